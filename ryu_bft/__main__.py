@@ -1,0 +1,3 @@
+from ryu_bft.cli.main import main
+
+main()

@@ -1,0 +1,47 @@
+"""Finds a command, runs it, and turns errors into exit codes."""
+
+import importlib
+import sys
+
+import click
+
+from ryu_bft.errors import RyuBftError
+
+# Imported on demand, so that a quick command never waits for a solver or a plotting library.
+COMMANDS = {
+    "assign": "assign:assign",
+    "exec": "network:exec_",
+    "link": "network:link",
+    "move": "network:move",
+    "switch": "network:switch",
+    "topology": "topology:topology",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module, attribute = COMMANDS[cmd_name].split(":")
+        command: click.Command = getattr(importlib.import_module(f"ryu_bft.cli.{module}"), attribute)
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except RyuBftError as error:
+            click.echo(f"error: {error}", err=True)
+            sys.exit(error.exit_code)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="ryu-bft")
+def cli() -> None:
+    """An SDN control plane that keeps routing correctly while controllers lie or crash."""
+
+
+def main() -> None:
+    cli(prog_name="ryu-bft")

@@ -1,0 +1,1 @@
+"""Networks: their model, the built-in ones and the file formats."""
