@@ -1,0 +1,177 @@
+"""Our own format, in YAML or TOML. docs/topologies.md describes it."""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from ryu_bft.errors import InputError
+from ryu_bft.topology.draft import Draft
+from ryu_bft.topology.geography import Position, fibre_delay_ms
+from ryu_bft.topology.model import Topology
+from ryu_bft.topology.reporting import Warn, located, some_of, suggestion
+from ryu_bft.units import parse_bandwidth, parse_delay
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+T = TypeVar("T")
+
+
+def parse_toml(text: str, name: str, warn: Warn) -> Topology:
+    try:
+        document = tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError("nested too deeply; a topology needs three levels") from None
+    return _from_document(document, name, warn)
+
+
+def parse_yaml(text: str, name: str, warn: Warn) -> Topology:
+    from ryu_bft.topology.plain_yaml import load_yaml
+
+    return _from_document(load_yaml(text), name, warn)
+
+
+class _Fields:
+    """A mapping with known keys. An empty value counts as left out."""
+
+    def __init__(self, value: object, *keys: str) -> None:
+        if not isinstance(value, dict | None):
+            raise InputError(f"expected a mapping with keys among: {', '.join(keys)}")
+        self._values = value or {}
+        for key in self._values:
+            if key not in keys:
+                remedy = suggestion(str(key), keys) or f"use {', '.join(keys)}"
+                raise InputError(f"unknown key {key!r}; {remedy}")
+
+    def raw(self, key: str) -> object:
+        return self._values.get(key)
+
+    def optional(self, key: str, parse: Callable[[str], T]) -> T | None:
+        if self.raw(key) is None:
+            return None
+        with located(key):
+            return parse(_text(self.raw(key)))
+
+    def required(self, key: str) -> str:
+        value = self.optional(key, str)
+        if not value:
+            raise InputError(f"{key!r} is missing; add it")
+        return value
+
+
+def _from_document(document: object, name: str, warn: Warn) -> Topology:
+    top = _Fields(document, "name", "defaults", "switches", "links", "hosts")
+    draft = Draft(top.optional("name", str) or name, warn)
+    with located("defaults"):
+        defaults = _Fields(top.raw("defaults"), "capacity", "delay")
+        capacity = defaults.optional("capacity", parse_bandwidth)
+        delay = defaults.optional("delay", parse_delay)
+
+    positions = {}
+    for key, entry in _named_entries(top, "switches"):
+        with located(f"switch {key!r}"):
+            positions[key] = _add_switch(draft, key, entry)
+    links = top.raw("links") or []
+    if not isinstance(links, list):
+        raise InputError("links: expected a list, with entries such as [s1, s2]")
+    for number, entry in enumerate(links, 1):
+        with located(f"link {number}"):
+            _add_link(draft, entry, capacity, delay)
+    for key, entry in _named_entries(top, "hosts"):
+        with located(f"host {key!r}"):
+            _add_host(draft, key, entry)
+
+    unplaced = [key for key, position in positions.items() if position is None]
+    if delay is None and 0 < len(unplaced) < len(positions):
+        warn(f"no coordinates for {some_of(unplaced)}; their links have no delay unless given one")
+    return draft.resolve()
+
+
+def _named_entries(top: _Fields, section: str) -> Iterator[tuple[str, object]]:
+    """From a mapping by name, or from a list of names or of mappings with a `name`."""
+    entries = top.raw(section) or []
+    if not isinstance(entries, dict | list):
+        raise InputError(f"{section}: expected a list, or a mapping by name")
+    with located(section):
+        if isinstance(entries, dict):
+            yield from ((_text(key), entry) for key, entry in entries.items())
+            return
+        for number, entry in enumerate(entries, 1):
+            if not isinstance(entry, dict):
+                yield _text(entry), None
+            elif "name" in entry:
+                yield _text(entry["name"]), {k: v for k, v in entry.items() if k != "name"}
+            else:
+                raise InputError(f"entry {number} has no 'name'; add one")
+
+
+def _add_switch(draft: Draft, key: str, entry: object) -> Position | None:
+    if isinstance(entry, str):
+        entry = {"label": entry}
+    fields = _Fields(entry, "label", "latitude", "longitude", "dpid")
+    latitude, longitude = (fields.optional(axis, _number) for axis in ("latitude", "longitude"))
+    if (latitude is None) != (longitude is None):
+        raise InputError("give both latitude and longitude, or neither")
+    position = None if latitude is None or longitude is None else Position(latitude, longitude)
+    draft.add_switch(key, fields.optional("label", str), position, fields.optional("dpid", _dpid))
+    return position
+
+
+def _add_link(draft: Draft, entry: object, capacity: int | None, delay: float | None) -> None:
+    if isinstance(entry, list) and len(entry) == 2:
+        entry = {"a": entry[0], "b": entry[1]}
+    if not isinstance(entry, dict):
+        raise InputError("expected two switches, as [s1, s2], or a mapping with 'a' and 'b'")
+    fields = _Fields(entry, "a", "b", "capacity", "delay", "km")
+    km, own_delay = fields.optional("km", _number), fields.optional("delay", parse_delay)
+    if km is not None and own_delay is not None:
+        raise InputError("give either delay or km, not both")
+    if km is not None:
+        if km < 0:
+            raise InputError("km: a length cannot be negative")
+        own_delay = fibre_delay_ms(km)
+    draft.add_link(
+        fields.required("a"),
+        fields.required("b"),
+        fields.optional("capacity", parse_bandwidth) or capacity,
+        delay if own_delay is None else own_delay,
+    )
+
+
+def _add_host(draft: Draft, key: str, entry: object) -> None:
+    fields = _Fields(entry if isinstance(entry, dict) else {"switch": entry}, "switch", "ip", "mac")
+    draft.add_host(
+        key,
+        fields.required("switch"),
+        ip=fields.optional("ip", lambda ip: ip.removesuffix("/16")),
+        mac=fields.optional("mac", lambda mac: mac.lower().replace("-", ":")),
+    )
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError("expected one word, text or number")
+    if isinstance(value, int) and value.bit_length() > 128:
+        raise InputError("the number is far too large")
+    return str(value).strip()
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    raise InputError(f"{text!r} is not a number; write one such as 12.5")
+
+
+def _dpid(text: str) -> int:
+    try:
+        return int(text, 0)
+    except ValueError:
+        raise InputError(f"{text!r} is not a datapath id; write one such as 26 or 0x1a") from None
