@@ -1,6 +1,7 @@
 """The one place that reads files which people wrote."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ryu_bft.errors import InputError
@@ -14,10 +15,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_XML_LEGACY_ENCODING = re.compile(
+    rb"""<\?xml[^>]{1,80}encoding=["'](iso-8859-(?:[1-9]|1[013-6])|latin1|windows-125[0-8])["']""",
+    re.IGNORECASE,
+)
 
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with no byte order mark and plain newlines."""
+    """The text of a file, with no byte order mark and with plain newlines.
+
+    It may be UTF-8, UTF-16, UTF-32, or XML that declares its code page. Nothing else is guessed.
+    """
     data = _read_bytes(path, limit)
     encoding = _encoding(data)
     try:
@@ -53,6 +61,8 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
+    if declared := _XML_LEGACY_ENCODING.match(data):
+        return declared[1].decode()
     # Every format we read starts in ASCII, so a zero byte gives away unmarked UTF-16.
     if data[1:2] == b"\0":
         return "utf-16-le"

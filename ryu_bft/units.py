@@ -1,5 +1,6 @@
 """Quantities as people write them."""
 
+import math
 import re
 from decimal import Decimal
 
@@ -58,6 +59,16 @@ def parse_delay(text: str | int | float) -> float:
     if number * scale > MAX_DELAY_MS:
         raise InputError(f"delay {text!r} is too long; give at most {MAX_DELAY_MS} ms")
     return float(number * scale)
+
+
+def parse_number(text: str) -> float:
+    try:
+        number = float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{text[:_MAX_LENGTH]!r} is not a number; write one such as 12.5")
+    return number
 
 
 def _split(value: str | int | float, what: str, advice: str) -> tuple[Decimal, str]:

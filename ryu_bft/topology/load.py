@@ -9,7 +9,7 @@ from ryu_bft.errors import InputError
 from ryu_bft.textfile import read_text
 from ryu_bft.topology import builtin
 from ryu_bft.topology.model import Topology
-from ryu_bft.topology.paths import components
+from ryu_bft.topology.paths import components, neighbours
 from ryu_bft.topology.reporting import Warn, located, some_of, suggestion
 
 # Imported on demand, so that a built-in network never waits for a parser.
@@ -33,7 +33,7 @@ def load_topology(spec: str, warn: Warn = _log.warning) -> Topology:
         warn(f"{spec}: {message}")
 
     topology = _load(spec, warn_about_spec)
-    largest, *cut_off = sorted(components(topology), key=len, reverse=True)
+    largest, *cut_off = sorted(components(neighbours(topology)), key=len, reverse=True)
     if cut_off:
         warn_about_spec(
             f"the network is in {len(cut_off) + 1} parts: there is no path from {largest[0]} to "

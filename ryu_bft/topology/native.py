@@ -1,6 +1,5 @@
 """Our own format, in YAML or TOML. docs/topologies.md describes it."""
 
-import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -10,7 +9,7 @@ from ryu_bft.topology.draft import Draft
 from ryu_bft.topology.geography import Position, fibre_delay_ms
 from ryu_bft.topology.model import Topology
 from ryu_bft.topology.reporting import Warn, located, some_of, suggestion
-from ryu_bft.units import parse_bandwidth, parse_delay
+from ryu_bft.units import parse_bandwidth, parse_delay, parse_number
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -114,7 +113,9 @@ def _add_switch(draft: Draft, key: str, entry: object) -> Position | None:
     if isinstance(entry, str):
         entry = {"label": entry}
     fields = _Fields(entry, "label", "latitude", "longitude", "dpid")
-    latitude, longitude = (fields.optional(axis, _number) for axis in ("latitude", "longitude"))
+    latitude, longitude = (
+        fields.optional(axis, parse_number) for axis in ("latitude", "longitude")
+    )
     if (latitude is None) != (longitude is None):
         raise InputError("give both latitude and longitude, or neither")
     position = None if latitude is None or longitude is None else Position(latitude, longitude)
@@ -128,7 +129,7 @@ def _add_link(draft: Draft, entry: object, capacity: int | None, delay: float | 
     if not isinstance(entry, dict):
         raise InputError("expected two switches, as [s1, s2], or a mapping with 'a' and 'b'")
     fields = _Fields(entry, "a", "b", "capacity", "delay", "km")
-    km, own_delay = fields.optional("km", _number), fields.optional("delay", parse_delay)
+    km, own_delay = fields.optional("km", parse_number), fields.optional("delay", parse_delay)
     if km is not None and own_delay is not None:
         raise InputError("give either delay or km, not both")
     if km is not None:
@@ -159,15 +160,6 @@ def _text(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 128:
         raise InputError("the number is far too large")
     return str(value).strip()
-
-
-def _number(text: str) -> float:
-    try:
-        if math.isfinite(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    raise InputError(f"{text!r} is not a number; write one such as 12.5")
 
 
 def _dpid(text: str) -> int:

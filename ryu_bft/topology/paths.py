@@ -1,32 +1,34 @@
 """Distances between switches."""
 
 import heapq
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Iterable, Mapping
 
 from ryu_bft.topology.model import Topology
-
-Weight = TypeVar("Weight", int, float)
 
 
 def delays_ms(topology: Topology) -> dict[str, dict[str, float]]:
     """The shortest one-way delay between switches. Pairs with no path are absent."""
     graph = neighbours(topology)
     return {
-        source: {name: round(delay, 6) for name, delay in distances(graph, {source: 0.0}).items()}
+        source: {name: round(delay, 6) for name, delay in distances(graph, source).items()}
         for source in graph
     }
 
 
-def components(topology: Topology) -> list[list[str]]:
-    """The switches of each connected part."""
-    graph = neighbours(topology)
-    parts: list[list[str]] = []
-    seen: set[str] = set()
-    for switch in graph:
-        if switch not in seen:
-            parts.append(list(distances(graph, {switch: 0.0})))
-            seen.update(parts[-1])
+def components(graph: Mapping[str, Iterable[str]], without: str | None = None) -> list[list[str]]:
+    """The switches of each connected part, once the switch `without` has failed."""
+    parts = []
+    seen = {without}
+    for start in graph:
+        if start not in seen:
+            seen.add(start)
+            part = [start]
+            for switch in part:
+                for neighbour in graph[switch]:
+                    if neighbour not in seen:
+                        seen.add(neighbour)
+                        part.append(neighbour)
+            parts.append(part)
     return parts
 
 
@@ -39,12 +41,10 @@ def neighbours(topology: Topology) -> dict[str, dict[str, float]]:
     return graph
 
 
-def distances(
-    graph: Mapping[str, Mapping[str, Weight]], starts: Mapping[str, Weight]
-) -> dict[str, Weight]:
-    """Dijkstra's algorithm, from the nearest of several starts, each with its initial distance."""
-    settled: dict[str, Weight] = {}
-    queue = sorted((distance, name) for name, distance in starts.items())
+def distances(graph: Mapping[str, Mapping[str, float]], source: str) -> dict[str, float]:
+    """Dijkstra's algorithm."""
+    settled: dict[str, float] = {}
+    queue = [(0.0, source)]
     while queue:
         distance, name = heapq.heappop(queue)
         if name not in settled:

@@ -1,0 +1,73 @@
+"""`ryu-bft topology`."""
+
+from pathlib import Path
+
+import click
+
+from ryu_bft.cli.output import json_option, print_json, print_table, warn
+from ryu_bft.errors import InputError
+from ryu_bft.topology.load import load_topology
+from ryu_bft.topology.model import Topology
+from ryu_bft.units import format_bandwidth
+
+
+@click.group()
+def topology() -> None:
+    """Inspect networks."""
+
+
+@topology.command()
+@click.argument("spec", metavar="[NAME|FILE]", required=False)
+@click.option(
+    "--dir",
+    "directory",
+    type=click.Path(path_type=Path),
+    help="The directory of the running network.",
+)
+@json_option
+def show(spec: str | None, directory: Path | None, as_json: bool) -> None:
+    """List a network's switches, links and hosts.
+
+    NAME is fat-tree[:K], internet2, linear:N or ring:N. FILE is GraphML, GML, YAML or TOML, or a
+    Mininet class as FILE.py:NAME. With neither, shows the running network.
+    """
+    if spec is None:
+        from ryu_bft.deployment.locate import running_topology
+
+        network = running_topology(directory)
+    elif directory is None:
+        network = load_topology(spec, warn)
+    else:
+        raise InputError("give either a topology or --dir, not both")
+    if as_json:
+        print_json(network)
+    else:
+        _print_tables(network)
+
+
+def _print_tables(network: Topology) -> None:
+    print_table(
+        ["NETWORK", "SWITCHES", "LINKS", "HOSTS"],
+        [[network.name, len(network.switches), len(network.links), len(network.hosts)]],
+    )
+    click.echo()
+    print_table(["SWITCH", "LABEL"], [[switch.name, switch.label] for switch in network.switches])
+    if network.links:
+        click.echo()
+        print_table(
+            ["FROM", "TO", "CAPACITY", "DELAY"],
+            [
+                [
+                    f"{link.a}:{link.a_port}",
+                    f"{link.b}:{link.b_port}",
+                    format_bandwidth(link.capacity_bps),
+                    f"{round(link.delay_ms, 3):g} ms",
+                ]
+                for link in network.links
+            ],
+        )
+    click.echo()
+    print_table(
+        ["HOST", "AT", "IPV4", "IPV6", "MAC"],
+        [[h.name, f"{h.switch}:{h.port}", h.ip, h.ip6, h.mac] for h in network.hosts],
+    )
