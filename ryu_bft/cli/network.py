@@ -1,0 +1,62 @@
+"""Commands that act on the network of a running emulation."""
+
+from pathlib import Path
+
+import click
+
+from ryu_bft.emulation.access import exec_in_node
+from ryu_bft.emulation.control import call
+from ryu_bft.emulation.registry import find_emulation
+
+directory_option = click.option(
+    "--dir",
+    "directory",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="The emulation's directory. Default: $RYU_BFT_DIR, else the only one running.",
+)
+
+
+@click.command("exec")
+@directory_option
+@click.argument("node")
+@click.argument("command", nargs=-1, required=True)
+def exec_(directory: Path | None, node: str, command: tuple[str, ...]) -> None:
+    """Run a command on a host, or beside a switch.
+
+    \b
+    ryu-bft exec h1 -- ping -c 3 10.0.0.2
+    ryu-bft exec s1 -- ovs-ofctl -O OpenFlow13 dump-flows s1
+    """
+    exec_in_node(find_emulation(directory), node, command)
+
+
+@click.command()
+@directory_option
+@click.argument("a")
+@click.argument("b")
+@click.argument("state", type=click.Choice(["down", "up"]))
+def link(directory: Path | None, a: str, b: str, state: str) -> None:
+    """Cut or restore every link between two nodes."""
+    call(find_emulation(directory), "link", a, b, state)
+    click.echo(f"link {a} - {b} is {state}")
+
+
+@click.command()
+@directory_option
+@click.argument("host")
+@click.argument("target", metavar="SWITCH")
+def move(directory: Path | None, host: str, target: str) -> None:
+    """Plug a host into another switch."""
+    port = call(find_emulation(directory), "move", host, target)
+    click.echo(f"{host} is on port {port} of {target}")
+
+
+@click.command()
+@directory_option
+@click.argument("name")
+@click.argument("action", type=click.Choice(["down", "up", "restart"]))
+def switch(directory: Path | None, name: str, action: str) -> None:
+    """Fail a switch with its links, bring it back, or restart it with empty tables."""
+    call(find_emulation(directory), "switch", name, action)
+    click.echo(f"{name} has restarted" if action == "restart" else f"{name} is {action}")

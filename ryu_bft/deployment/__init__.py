@@ -1,0 +1,1 @@
+"""What a deployment is made of: configuration, keys and the control network."""

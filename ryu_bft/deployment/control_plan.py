@@ -1,0 +1,66 @@
+"""In-band control: where each replica and guard is plugged in, and its address."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from ipaddress import IPv4Network, ip_network
+
+from ryu_bft.errors import InputError
+from ryu_bft.topology.model import Topology
+
+CONTROL_SUBNET = IPv4Network("10.255.0.0/16")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A replica, or the guard of the switch that it is named after."""
+
+    name: str
+    switch: str
+    port: int
+    ip: str
+    mac: str
+
+    @property
+    def is_replica(self) -> bool:
+        return self.name != self.switch
+
+    def talks_to(self, other: "Endpoint") -> bool:
+        return self != other and (self.is_replica or other.is_replica)
+
+
+def plan_endpoints(topology: Topology, replica_switches: Mapping[str, str]) -> dict[str, Endpoint]:
+    """Control ports follow the topology's own: first the guard's, then the replicas' by name."""
+    _check(topology, replica_switches)
+    last_port: dict[str, int] = defaultdict(int)
+    for switch, port in (
+        *((host.switch, host.port) for host in topology.hosts),
+        *((link.a, link.a_port) for link in topology.links),
+        *((link.b, link.b_port) for link in topology.links),
+    ):
+        last_port[switch] = max(last_port[switch], port)
+
+    places = [(switch.name, switch.name) for switch in topology.switches]
+    endpoints = {}
+    for number, (name, switch) in enumerate([*places, *sorted(replica_switches.items())], 1):
+        last_port[switch] += 1
+        address = CONTROL_SUBNET[number]
+        mac = (b"\x02\xbf" + address.packed).hex(":")
+        endpoints[name] = Endpoint(name, switch, last_port[switch], str(address), mac)
+    return endpoints
+
+
+def _check(topology: Topology, replica_switches: Mapping[str, str]) -> None:
+    switches = {switch.name for switch in topology.switches}
+    taken = switches | {host.name for host in topology.hosts}
+    for replica, switch in replica_switches.items():
+        if switch not in switches:
+            raise InputError(f"replica {replica} is placed on {switch!r}, which is not a switch")
+        if replica in taken:
+            raise InputError(f"{topology.name} has a node named like replica {replica}; rename it")
+    for host in topology.hosts:
+        if ip_network(host.ip).overlaps(CONTROL_SUBNET):
+            raise InputError(
+                f"host {host.name} has the address {host.ip}, but in-band control uses "
+                f"{CONTROL_SUBNET}; give it another"
+            )

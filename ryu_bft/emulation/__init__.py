@@ -1,0 +1,1 @@
+"""Mininet, Open vSwitch and the processes around them, inside private namespaces."""
