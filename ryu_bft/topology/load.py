@@ -21,7 +21,7 @@ _PARSERS = {
     ".yaml": "native:parse_yaml",
     ".yml": "native:parse_yaml",
 }
-_PYTHON_FILE = re.compile(r"(?P<path>.+\.py)(?::(?P<name>[^/]*))?")
+_PYTHON_FILE = re.compile(r"(?P<path>.+?\.py)(?::(?P<name>.*))?", re.IGNORECASE)
 
 _log = logging.getLogger(__name__)
 

@@ -1,5 +1,6 @@
 """Our own format, in YAML or TOML. docs/topologies.md describes it."""
 
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -8,7 +9,7 @@ from ryu_bft.errors import InputError
 from ryu_bft.topology.draft import Draft
 from ryu_bft.topology.geography import Position, fibre_delay_ms
 from ryu_bft.topology.model import Topology
-from ryu_bft.topology.reporting import Warn, located, some_of, suggestion
+from ryu_bft.topology.reporting import Warn, invisible_cause, located, some_of, suggestion
 from ryu_bft.units import parse_bandwidth, parse_delay, parse_number
 
 if sys.version_info >= (3, 11):
@@ -18,14 +19,23 @@ else:
 
 T = TypeVar("T")
 
+# tomllib needs time and memory quadratic in the number of parts of a dotted key.
+_DEEP_DOTTED_KEY = re.compile(
+    r"""(?:^|[{,])[ \t\[]*(?:(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*\.[ \t]*){16}""",
+    re.MULTILINE,
+)
+_TOO_DEEP = "nested too deeply; a topology needs three levels"
+
 
 def parse_toml(text: str, name: str, warn: Warn) -> Topology:
+    if _DEEP_DOTTED_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
         document = tomllib.loads(text)
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        raise InputError(f"not valid TOML: {error}{invisible_cause(text)}") from None
     except RecursionError:
-        raise InputError("nested too deeply; a topology needs three levels") from None
+        raise InputError(_TOO_DEEP) from None
     return _from_document(document, name, warn)
 
 

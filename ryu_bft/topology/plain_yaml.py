@@ -7,6 +7,7 @@ number in base 60.
 import yaml
 
 from ryu_bft.errors import InputError
+from ryu_bft.topology.reporting import invisible_cause
 
 MAX_DEPTH = 16
 MAX_VALUES = 500_000
@@ -25,7 +26,7 @@ def load_yaml(text: str) -> object:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         where = f"line {mark.line + 1}: " if mark else ""
-        advice = "; indent with spaces, not tabs" if "\n\t" in text else ""
+        advice = "; indent with spaces, not tabs" if "\n\t" in text else invisible_cause(text)
         raise InputError(f"{where}not valid YAML: {error.problem}{advice}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"not valid YAML: {str(error).splitlines()[0]}") from None

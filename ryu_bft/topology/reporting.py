@@ -28,3 +28,10 @@ def some_of(items: Sequence[str]) -> str:
 def suggestion(word: str, choices: Iterable[str]) -> str | None:
     close = difflib.get_close_matches(word[:100].lower(), list(choices), n=1, cutoff=0.7)
     return f"did you mean {close[0]!r}?" if close else None
+
+
+def invisible_cause(text: str) -> str:
+    """Advice to append to a syntax error, if the text has a likely cause that nobody can see."""
+    before, found, _ = text.partition("\N{NO-BREAK SPACE}")
+    line = before.count("\n") + 1
+    return f"; retype the no-break space on line {line} as a plain one" if found else ""
