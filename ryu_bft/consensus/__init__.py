@@ -1,0 +1,5 @@
+"""Agreement among the replicas. Messages and the time go in; records and messages come out.
+
+Nothing here touches a socket, clock or disk. To read it: `quorums`, `claims`, `voting`, then any
+of `mpbft`, `sbft` and `obft`; then `reports` and `closing`; `core` ties them together.
+"""

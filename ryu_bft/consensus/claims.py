@@ -1,0 +1,139 @@
+"""The runs of one epoch, and which of them stand in each other's way."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from ryu_bft import limits
+from ryu_bft.messages.service import Outcome
+from ryu_bft.messages.voting import Certificate, Claim, Confirm, Decision, Run, Vote
+
+
+def any_conflict(runs: Iterable[Run]) -> bool:
+    claims = [claim for run in runs for claim in run.claims]
+    return len(claims) != len(set(claims))
+
+
+@dataclass(slots=True, eq=False)
+class Tally:
+    """What peers have said about one digest, which may come before the run itself."""
+
+    proposers: set[str] = field(default_factory=set)
+    votes: dict[str, Vote] = field(default_factory=dict)
+    confirms: dict[str, Confirm] = field(default_factory=dict)
+    # Replicas that say the run is decided.
+    vouchers: set[str] = field(default_factory=set)
+    # MPBFT and SBFT: the outcome that each executor got, and those that came in full.
+    outputs: dict[str, bytes] = field(default_factory=dict)
+    outcomes: dict[bytes, Outcome] = field(default_factory=dict)
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """One run, and what this replica has done about it."""
+
+    run: Run
+    tally: Tally
+    since: float
+    proposed: bool = False
+    voted: bool = False
+    quorum_at: float | None = None
+    certificate: Certificate | None = None
+    decision: Decision | None = None
+    dead: bool = False
+    applied: bool = False
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.entries: dict[bytes, Entry] = {}
+        # Neither decided nor dead.
+        self.open: dict[bytes, Entry] = {}
+        self.decided: list[Entry] = []
+        # Set by whatever might let another rule fire.
+        self.changed = False
+        self._unapplied: list[Entry] = []
+        self._tallies: dict[bytes, Tally] = {}
+        self._claimants: dict[Claim, list[Entry]] = {}
+        self._winners: dict[Claim, Entry] = {}
+        self._digests_from: Counter[str] = Counter()
+        self._bytes_from: Counter[str] = Counter()
+
+    def tally(self, digest: bytes, sender: str) -> Tally | None:
+        """None once `sender` has brought up more runs than any correct replica would."""
+        if digest not in self._tallies:
+            if self._digests_from[sender] >= limits.RUNS_HEARD_PER_PEER:
+                return None
+            self._digests_from[sender] += 1
+            self._tallies[digest] = Tally()
+        self.changed = True
+        return self._tallies[digest]
+
+    def afford(self, size: int, sender: str) -> bool:
+        """Charge `sender` for something that is to be kept until the epoch ends."""
+        if size > limits.RUN_BYTES or self._bytes_from[sender] > limits.RUN_BYTES_HEARD_PER_PEER:
+            return False
+        self._bytes_from[sender] += size
+        return True
+
+    def hear(self, run: Run, sender: str, now: float) -> Entry | None:
+        known = run.digest in self.entries
+        if self.tally(run.digest, sender) and (known or self.afford(run.size, sender)):
+            return self.enter(run, now)
+        return None
+
+    def enter(self, run: Run, now: float) -> Entry:
+        self.changed = True
+        if entry := self.entries.get(run.digest):
+            return entry
+        entry = Entry(run, self._tallies.setdefault(run.digest, Tally()), now)
+        self.entries[run.digest] = entry
+        entry.dead = not self._winners.keys().isdisjoint(run.claims)
+        if not entry.dead:
+            self.open[run.digest] = entry
+            for claim in run.claims:
+                self._claimants.setdefault(claim, []).append(entry)
+        return entry
+
+    def unapplied(self) -> list[Entry]:
+        """Decided runs that wait for others to be applied first."""
+        self._unapplied = [entry for entry in self._unapplied if not entry.applied]
+        return self._unapplied
+
+    def winner(self, claim: Claim) -> Entry | None:
+        return self._winners.get(claim)
+
+    def claimants(self, claim: Claim) -> list[Entry]:
+        """The live runs, decided or not, that hold `claim`."""
+        return [entry for entry in self._claimants.get(claim, ()) if not entry.dead]
+
+    def rivals(self, run: Run) -> list[Entry]:
+        """The live runs that conflict with `run`, oldest first."""
+        rivals = {
+            entry.run.digest: entry
+            for claim in run.claims
+            for entry in self._claimants.get(claim, ())
+            if not entry.dead
+        }
+        rivals.pop(run.digest, None)
+        return sorted(rivals.values(), key=lambda entry: (entry.since, entry.run.digest))
+
+    def decide(self, entry: Entry, decision: Decision) -> list[Entry]:
+        """Returns the runs that die of it."""
+        if entry.dead:
+            raise SafetyError("two conflicting runs are both decided")
+        killed = self.rivals(entry.run)
+        for rival in killed:
+            rival.dead = True
+            del self.open[rival.run.digest]
+        entry.decision = decision
+        del self.open[entry.run.digest]
+        self.decided.append(entry)
+        self._unapplied.append(entry)
+        self._winners.update(dict.fromkeys(entry.run.claims, entry))
+        self.changed = True
+        return killed
+
+
+class SafetyError(Exception):
+    """An invariant broke: more than f replicas lie, or there is a bug. The replica must stop."""

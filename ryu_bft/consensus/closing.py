@@ -1,0 +1,309 @@
+"""Agreeing on one set of reports, by plain single-value PBFT.
+
+HANDOVER       each -> coordinator   its report; after view 0 also its view change and lock
+PROPOSAL       coordinator -> all    the reports, or the value of the highest lock
+ENDORSEMENT    all -> all            a quorum of these is a lock
+RATIFICATION   all -> all            a quorum of these closes the epoch
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
+
+from ryu_bft import limits
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.reports import is_valid_report, is_valid_set, is_valid_view_change
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.closing import (
+    Closed,
+    Endorsement,
+    Handover,
+    Lock,
+    Proposal,
+    Ratification,
+    Report,
+    ReportSet,
+    ViewChange,
+)
+from ryu_bft.messages.evidence import Proof
+from ryu_bft.messages.records import Locked
+
+V = TypeVar("V", Endorsement, Ratification, ViewChange)
+Ballot = TypeVar("Ballot", Endorsement, Ratification)
+
+
+class Closing:
+    """Listens from the start of the epoch, and speaks once `begin` has given it a report."""
+
+    def __init__(self, ctx: Context, epoch: int) -> None:
+        self.epoch = epoch
+        self.view = 0
+        self.report: Report | None = None
+        self._ctx = ctx
+        self._locked: Locked | None = None
+        self._proposal: Proposal | None = None
+        self._values: dict[bytes, ReportSet] = {}
+        # Only each replica's latest word is kept, which bounds all of these.
+        self._handovers: dict[str, Handover] = {}
+        self._view_changes: dict[str, ViewChange] = {}
+        self._endorsements: dict[str, Endorsement] = {}
+        self._ratifications: dict[str, Ratification] = {}
+        self._proposed_in: dict[str, int] = {}
+        self._timeouts = 0
+        self._deadline: float | None = None
+        self._repeat_at = 0.0
+
+    @property
+    def coordinator(self) -> str:
+        return self._coordinator_of(self.view)
+
+    @property
+    def is_under_way(self) -> bool:
+        """A valid proposal holds reports of correct replicas, so closing has begun."""
+        return self._proposal is not None
+
+    def begin(self, report: Report) -> None:
+        self.report = report
+        self._ctx.outbox.store(report)
+        self._repeat_at = self._ctx.clock.after(self._patience / 2)
+        self._hand_over()
+
+    def receive(self, sender: str, message: Message) -> None:
+        if isinstance(message, Handover):
+            self._on_handover(sender, message)
+        elif isinstance(message, Proposal):
+            self._on_proposal(sender, message)
+        elif isinstance(message, Endorsement):
+            _keep_latest(self._endorsements, sender, message)
+        elif isinstance(message, Ratification):
+            _keep_latest(self._ratifications, sender, message)
+        elif isinstance(message, ViewChange):
+            _keep_latest(self._view_changes, sender, message)
+
+    def advance(self) -> Closed | None:
+        if self.report:
+            self._change_view_if_due()
+            self._propose()
+            self._endorse()
+            self._ratify()
+            self._repeat_if_due()
+        for digest, value in self._values.items():
+            for view in {vote.view for vote in self._ratifications.values()}:
+                if ratifications := self._quorum(self._ratifications, view, digest):
+                    return Closed(self.epoch, value, ratifications)
+        return None
+
+    def restore(self, record: Report | ViewChange | Endorsement | Locked) -> None:
+        me = self._ctx.me
+        if isinstance(record, Report):
+            self.report = record
+        elif isinstance(record, ViewChange):
+            self.view, self._view_changes[me] = record.view, record
+        elif isinstance(record, Endorsement):
+            self.view, self._endorsements[me] = record.view, record
+        else:
+            self._lock(record)
+
+    # The coordinator
+
+    def _on_handover(self, sender: str, handover: Handover) -> None:
+        ctx, change = self._ctx, handover.view_change
+        earlier = self._handovers.get(sender)
+        if handover.report.signer != sender or (earlier and _view(earlier) >= _view(handover)):
+            return
+        if self._proposal and self._proposal.view >= _view(handover):
+            return
+        if not is_valid_report(handover.report, self.epoch, ctx):
+            if conviction := ctx.jury.judge(Proof(handover.report)):
+                ctx.listener.convicted(conviction)
+            return
+        if change:
+            locked = handover.locked.digest if handover.locked else None
+            if change.signer != sender or not is_valid_view_change(change, self.epoch, ctx):
+                return
+            if change.lock and change.lock.value != locked:
+                return
+        self._handovers[sender] = handover
+
+    def _propose(self) -> None:
+        ctx = self._ctx
+        if self.coordinator != ctx.me or self._has_endorsed:
+            return
+        present = [h for h in self._handovers.values() if _view(h) == self.view]
+        changes = tuple(h.view_change for h in present if h.view_change)
+        if self.view and len(changes) < ctx.quorums.quorum:
+            return
+        if lock := _highest_lock(changes):
+            value = next(h.locked for h in present if h.locked and h.locked.digest == lock.value)
+        elif len(self._handovers) >= ctx.quorums.reports:
+            reports = tuple(handover.report for handover in self._handovers.values())
+            value = ReportSet(reports[: ctx.quorums.reports])
+        else:
+            return
+        proposal = Proposal(self.epoch, self.view, value, changes)
+        ctx.broadcast(proposal)
+        self._accept(proposal)
+
+    # The two votes
+
+    def _on_proposal(self, sender: str, proposal: Proposal) -> None:
+        if sender != self._coordinator_of(proposal.view):
+            return
+        if proposal.view <= self._proposed_in.get(sender, -1):
+            return
+        self._proposed_in[sender] = proposal.view
+        if self._is_justified(proposal) and is_valid_set(proposal.value, self.epoch, self._ctx):
+            self._accept(proposal)
+
+    def _is_justified(self, proposal: Proposal) -> bool:
+        """After view 0, a quorum must have left the earlier views, and their locks must hold."""
+        if proposal.view == 0:
+            return True
+        changes = proposal.view_changes
+        lock = _highest_lock(changes)
+        return (
+            len({change.signer for change in changes}) >= self._ctx.quorums.quorum
+            and all(change.view == proposal.view for change in changes)
+            and all(is_valid_view_change(change, self.epoch, self._ctx) for change in changes)
+            and (lock is None or lock.value == proposal.value.digest)
+        )
+
+    def _accept(self, proposal: Proposal) -> None:
+        if self._proposal is None or proposal.view > self._proposal.view:
+            self._proposal = proposal
+            self._values = {proposal.value.digest: proposal.value}
+            if self._locked:
+                self._values[self._locked.lock.value] = self._locked.value
+
+    @property
+    def _has_endorsed(self) -> bool:
+        mine = self._endorsements.get(self._ctx.me)
+        return mine is not None and mine.view == self.view
+
+    def _endorse(self) -> None:
+        ctx, proposal = self._ctx, self._proposal
+        if proposal and proposal.view == self.view and not self._has_endorsed:
+            mine = ctx.keys.sign(Endorsement(self.epoch, self.view, proposal.value.digest))
+            self._endorsements[ctx.me] = mine
+            ctx.outbox.store(mine)
+            ctx.broadcast(mine)
+
+    def _ratify(self) -> None:
+        if self._locked and self._locked.lock.view == self.view:
+            return
+        for digest, value in self._values.items():
+            if endorsements := self._quorum(self._endorsements, self.view, digest):
+                locked = Locked(Lock(self.view, digest, endorsements), value)
+                self._ctx.outbox.store(locked)
+                self._ctx.broadcast(self._lock(locked))
+                return
+
+    def _lock(self, locked: Locked) -> Ratification:
+        self._locked, lock = locked, locked.lock
+        self.view = lock.view
+        self._values[lock.value] = locked.value
+        mine = self._ctx.keys.sign(Ratification(self.epoch, lock.view, lock.value))
+        self._ratifications[self._ctx.me] = mine
+        return mine
+
+    def _quorum(self, votes: dict[str, Ballot], view: int, value: bytes) -> tuple[Ballot, ...]:
+        """Exactly a quorum, or nothing. These will serve as proof, so each is verified."""
+        needed = self._ctx.quorums.quorum
+        matching = [vote for vote in votes.values() if (vote.view, vote.value) == (view, value)]
+        if len(matching) < needed:
+            return ()
+        valid: list[Ballot] = []
+        for vote in sorted(matching, key=lambda vote: vote.signer != self._ctx.me):
+            if not self._ctx.keys.verify(vote):
+                del votes[vote.signer]
+                continue
+            valid.append(vote)
+            if len(valid) == needed:
+                return tuple(valid)
+        return ()
+
+    # Changing views
+
+    @property
+    def _patience(self) -> float:
+        doublings = min(self._timeouts, limits.VIEW_TIMEOUT_DOUBLINGS)
+        return self._ctx.settings.timeout * (1 << doublings)
+
+    def _change_view_if_due(self) -> None:
+        ctx = self._ctx
+        views = sorted((change.view for change in self._view_changes.values()), reverse=True)
+        target = self.view
+        if len(views) >= ctx.quorums.witness:
+            target = max(target, views[ctx.quorums.witness - 1])
+        if self._proposal:
+            target = max(target, self._proposal.view)
+        if target == self.view and self._has_timed_out(views):
+            self._timeouts += 1
+            target += 1
+        if not (self._proposal and self._proposal.view == target):
+            distrusted = ctx.distrusted() - {ctx.me}
+            while self._coordinator_of(target) in distrusted:
+                target += 1
+        if target > self.view:
+            self._enter(target)
+            self._change_view_if_due()
+
+    def _has_timed_out(self, views: list[int]) -> bool:
+        """The timer runs only once a quorum is in the view, so that nobody races ahead alone."""
+        if self._deadline is None:
+            arrived = sum(view >= self.view for view in views) >= self._ctx.quorums.quorum
+            if not (self.view == 0 or arrived or self._has_endorsed):
+                return False
+            self._deadline = self._ctx.clock.now + self._patience
+        return self._ctx.clock.passed(self._deadline)
+
+    def _enter(self, view: int) -> None:
+        ctx = self._ctx
+        self.view, self._deadline = view, None
+        change = ViewChange(self.epoch, view, self._locked.lock if self._locked else None)
+        change = self._view_changes[ctx.me] = ctx.keys.sign(change)
+        ctx.outbox.store(change)
+        ctx.outbox.note("view_changed", view)
+        ctx.broadcast(change)
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        ctx = self._ctx
+        assert self.report is not None
+        change = self._view_changes.get(ctx.me)
+        locked = self._locked.value if self._locked and change and change.lock else None
+        handover = Handover(self.epoch, self.report, change, locked)
+        if self.coordinator == ctx.me:
+            self._on_handover(ctx.me, handover)
+        else:
+            ctx.send((self.coordinator,), handover)
+
+    def _repeat_if_due(self) -> None:
+        ctx = self._ctx
+        if not ctx.clock.passed(self._repeat_at):
+            return
+        self._repeat_at = ctx.clock.after(ctx.settings.timeout / 2)
+        if not self._has_endorsed:
+            self._hand_over()
+        elif self._proposal and self.coordinator == ctx.me:
+            ctx.broadcast(self._proposal)
+        said: Mapping[str, Message]
+        for said in (self._view_changes, self._endorsements, self._ratifications):
+            if ctx.me in said:
+                ctx.broadcast(said[ctx.me])
+
+    def _coordinator_of(self, view: int) -> str:
+        return self._ctx.replicas[(self.epoch + view) % self._ctx.quorums.n]
+
+
+def _keep_latest(latest: dict[str, V], sender: str, message: V) -> None:
+    if message.signer == sender and (sender not in latest or latest[sender].view < message.view):
+        latest[sender] = message
+
+
+def _view(handover: Handover) -> int:
+    return handover.view_change.view if handover.view_change else 0
+
+
+def _highest_lock(changes: Iterable[ViewChange]) -> Lock | None:
+    locks = (change.lock for change in changes if change.lock)
+    return max(locks, key=lambda lock: lock.view, default=None)

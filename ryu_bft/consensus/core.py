@@ -1,0 +1,167 @@
+"""One replica's consensus: a succession of epochs, with heartbeats and checkpoints."""
+
+from collections import deque
+
+from ryu_bft.consensus.catchup import CatchUp
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.early import EarlyMessages
+from ryu_bft.consensus.epoch import Epoch, EpochRecord
+from ryu_bft.consensus.history import History
+from ryu_bft.consensus.rejoin import Rejoin
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.catchup import AskEpoch, Chunk, Fetch, FetchChunk, Progress, TellEpoch
+from ryu_bft.messages.closing import Closed, Endorsement, Ratification, ViewChange
+from ryu_bft.messages.records import Abstention, Checkpoint, Conviction, Record
+from ryu_bft.messages.service import Assignment, Request
+from ryu_bft.messages.voting import Forward, InEpoch
+
+_IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
+
+
+class Consensus:
+    def __init__(self, ctx: Context, nonce: int) -> None:
+        """`nonce` must be new at every start."""
+        self.epoch = Epoch(ctx, 0)
+        self.history = History(ctx.settings.checkpoint_bytes)
+        self.catch_up = CatchUp(ctx, self.history)
+        self._ctx = ctx
+        self._rejoin = Rejoin(ctx, nonce)
+        self._early = EarlyMessages()
+        self._batch_sizes = deque([0], maxlen=2)
+        self._beat_at = 0.0
+
+    def submit(self, request: Request) -> bool:
+        """Take a request from its requester's own link. False if there is no room for it."""
+        waiting = self._ctx.pool.add(request, self._ctx.clock.now)
+        if waiting is None:
+            return False
+        if waiting.parked:
+            waiting.parked, waiting.since = False, self._ctx.clock.now
+        waiting.asked = True
+        return True
+
+    def receive(self, sender: str, message: Message) -> None:
+        """Take a message from the replica `sender`. Nothing follows until `advance`."""
+        ctx, number = self._ctx, self.epoch.number
+        if isinstance(message, _IN_EPOCH):
+            if message.epoch == number:
+                self.epoch.receive(sender, message)
+            elif message.epoch > number:
+                self._early.keep(message.epoch, sender, message)
+        elif isinstance(message, Progress):
+            self.catch_up.progress[sender] = message
+            ctx.suspicion.hear(sender, message, ctx.clock.now)
+        elif isinstance(message, Forward):
+            ctx.overhear(message.request)
+            if waiting := ctx.pool.get(message.request.id):
+                waiting.forwarded = True
+        elif isinstance(message, Fetch):
+            self.catch_up.on_fetch(sender, message, self.epoch)
+        elif isinstance(message, FetchChunk):
+            self.catch_up.on_fetch_chunk(sender, message)
+        elif isinstance(message, Chunk):
+            checkpoint = self.catch_up.on_chunk(sender, message)
+            if checkpoint and checkpoint.epoch > number:
+                ctx.outbox.note("state_fetched", checkpoint.epoch)
+                self._jump_to(checkpoint)
+                self._store(checkpoint)
+        elif isinstance(message, AskEpoch):
+            self._rejoin.on_ask(sender, message, number)
+        elif isinstance(message, TellEpoch):
+            self._rejoin.on_tell(sender, message)
+
+    def advance(self) -> None:
+        ctx = self._ctx
+        if ctx.clock.passed(self._beat_at):
+            self._beat_at = ctx.clock.after(ctx.settings.heartbeat)
+            self._beat()
+        while closed := self.epoch.advance():
+            ctx.outbox.store(closed)
+            ctx.outbox.note("epoch_closed", closed.epoch)
+            self._close(closed)
+            if self.history.is_checkpoint_due:
+                checkpoint = Checkpoint(self.epoch.number, ctx.machine.snapshot())
+                ctx.outbox.note("checkpointed", checkpoint.epoch)
+                self.history.rebase(checkpoint)
+                self._store(checkpoint)
+
+    def restore(self, record: Record) -> None:
+        ctx = self._ctx
+        if isinstance(record, Checkpoint):
+            self._jump_to(record)
+        elif isinstance(record, Closed):
+            self._close(record)
+        elif isinstance(record, Abstention):
+            ctx.first_voting_epoch = record.until
+        elif isinstance(record, Conviction):
+            ctx.jury.convictions[record.proof.accused.signer] = record
+        elif isinstance(record, Assignment):
+            ctx.groups.adopt(record)
+        elif isinstance(record, EpochRecord):
+            self.epoch.restore(record)
+
+    # From one epoch to the next
+
+    def _close(self, closed: Closed) -> None:
+        self._batch_sizes.append(self.epoch.finish(closed))
+        self.history.append(closed)
+        self._begin(closed.epoch + 1)
+
+    def _jump_to(self, checkpoint: Checkpoint) -> None:
+        self._ctx.machine.restore(checkpoint.snapshot)
+        self.history.rebase(checkpoint)
+        self._begin(checkpoint.epoch)
+
+    def _begin(self, number: int) -> None:
+        ctx = self._ctx
+        was_busy = 2 * max(self._batch_sizes) >= ctx.settings.batch_threshold
+        self.epoch = Epoch(ctx, number, batching=was_busy and not ctx.settings.paper)
+        ctx.jury.pardon_replaced_keys()
+        for waiting in list(ctx.pool):
+            waiting.proposal = waiting.behind = None
+            request = waiting.request
+            is_moot = ctx.machine.is_spent(request.id) or not ctx.machine.permits(request)
+            if is_moot or waiting.parked:
+                ctx.pool.remove(request.id)
+        for sender, message in self._early.take(number):
+            self.epoch.receive(sender, message)
+
+    def _store(self, checkpoint: Checkpoint) -> None:
+        """A checkpoint wipes the log, so what is not replicated state is written again."""
+        ctx = self._ctx
+        ctx.outbox.store(checkpoint)
+        ctx.outbox.store(Abstention(ctx.first_voting_epoch))
+        for conviction in ctx.jury.convictions.values():
+            ctx.outbox.store(conviction)
+        if ctx.groups.assignment:
+            ctx.outbox.store(ctx.groups.assignment)
+
+    # Heartbeats
+
+    def _beat(self) -> None:
+        ctx, epoch = self._ctx, self.epoch
+        ctx.suspicion.beat(epoch.number, ctx.clock.now)
+        progress = self.catch_up.own_progress(epoch)
+        ctx.broadcast(progress)
+        self.catch_up.beat(epoch, progress)
+        self._rejoin.beat(epoch.number)
+        self._forward_overdue()
+        if ctx.clock.now - epoch.started < ctx.settings.timeout:
+            return
+        epoch.repeat_complaints()
+        # A peer that lost its disk can vote again only in a later epoch.
+        if any(p.abstains and p.epoch == epoch.number for p in self.catch_up.progress.values()):
+            epoch.complain()
+
+    def _forward_overdue(self) -> None:
+        """After a timeout the group stops mattering, even if the requester has gone away."""
+        ctx = self._ctx
+        for waiting in list(ctx.pool):
+            request = waiting.request
+            if waiting.parked or ctx.clock.now - waiting.since < 2 * ctx.settings.timeout:
+                continue
+            if ctx.machine.is_spent(request.id) or not ctx.keys.verify(request):
+                ctx.pool.remove(request.id)
+            elif not waiting.forwarded:
+                waiting.forwarded = True
+                ctx.broadcast(Forward(request))

@@ -1,0 +1,106 @@
+"""Proofs of lying: finding them, checking them, and what follows from them."""
+
+from collections import defaultdict, deque
+from collections.abc import Collection, Hashable
+
+from ryu_bft import limits
+from ryu_bft.consensus.claims import any_conflict
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.keys import Verifier
+from ryu_bft.messages.closing import Report
+from ryu_bft.messages.evidence import Proof, Statement
+from ryu_bft.messages.records import Conviction
+from ryu_bft.messages.voting import Output
+
+
+def _question(statement: Statement) -> Hashable:
+    """All correct replicas give the same answer to this."""
+    if isinstance(statement, Output):
+        return statement.request, statement.state
+    return statement.switch, statement.version, statement.full
+
+
+def _answer(statement: Statement) -> bytes:
+    return statement.outcome if isinstance(statement, Output) else statement.update
+
+
+def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
+    """Needs public keys only. Two conflicting votes are no proof: the first may have died."""
+    accused = proof.accused
+    if isinstance(accused, Report):
+        return any_conflict(accused.voted) and keys.by_replica(accused)
+    answers = {_answer(witness) for witness in proof.witnesses}
+    return (
+        len(answers) == 1
+        and _answer(accused) not in answers
+        and all(_question(witness) == _question(accused) for witness in proof.witnesses)
+        and keys.by_replica(accused)
+        and keys.count_replicas(proof.witnesses) >= quorums.witness
+    )
+
+
+class Jury:
+    """The convictions that this process has checked for itself."""
+
+    def __init__(self, keys: Verifier, quorums: Quorums, shrink: bool) -> None:
+        self.convictions: dict[str, Conviction] = {}
+        self._keys = keys
+        self._quorums = quorums
+        self._shrink = shrink
+        self._heard: dict[Hashable, dict[str, Statement]] = {}
+        self._questions: defaultdict[str, deque[Hashable]] = defaultdict(deque)
+
+    def is_witness(self, replicas: Collection[str]) -> bool:
+        """Whether at least one of these distinct replicas must be correct."""
+        if not self.convictions:
+            return len(replicas) >= self._quorums.witness
+        needed = self._quorums.witness
+        if self._shrink:
+            needed = max(1, needed - len(self.convictions))
+        return sum(name not in self.convictions for name in replicas) >= needed
+
+    def judge(self, proof: Proof) -> Conviction | None:
+        """The conviction, if it is new."""
+        name = proof.accused.signer
+        if name in self.convictions or not proves_guilt(proof, self._keys, self._quorums):
+            return None
+        self.convictions[name] = Conviction(proof, self._keys.roster[name].key)
+        return self.convictions[name]
+
+    def hear(self, statement: Statement) -> list[Conviction]:
+        """Take a statement from its signer's own link. Signatures are checked only on dissent."""
+        if statement.signer in self.convictions:
+            return []
+        question = _question(statement)
+        statements = self._heard.setdefault(question, {})
+        if statement.signer in statements:
+            return []
+        statements[statement.signer] = statement
+        self._forget_oldest(statement.signer, question)
+
+        sides: dict[bytes, list[Statement]] = {}
+        for heard in statements.values():
+            sides.setdefault(_answer(heard), []).append(heard)
+        if len(sides) == 1:
+            return []
+        largest = max(sides.values(), key=len)
+        witnesses = tuple(largest)
+        if len(witnesses) < self._quorums.witness:
+            return []
+        verdicts = [self.judge(Proof(heard, witnesses)) for heard in statements.values()]
+        return [conviction for conviction in verdicts if conviction]
+
+    def pardon_replaced_keys(self) -> None:
+        """A conviction is of a key; a replica with a new one starts afresh."""
+        for name, conviction in list(self.convictions.items()):
+            if self._keys.roster[name].key != conviction.key:
+                del self.convictions[name]
+
+    def _forget_oldest(self, signer: str, newest: Hashable) -> None:
+        questions = self._questions[signer]
+        questions.append(newest)
+        if len(questions) > limits.STATEMENTS_PER_REPLICA:
+            oldest = questions.popleft()
+            del self._heard[oldest][signer]
+            if not self._heard[oldest]:
+                del self._heard[oldest]

@@ -1,0 +1,38 @@
+"""Who serves whom. Groups save work; safety never rests on them."""
+
+from collections.abc import Mapping, Sequence
+
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.messages.service import Assignment, Member
+
+REQUESTER_ROLES = ("guard", "client", "admin")
+
+
+class Groups:
+    def __init__(
+        self, settings: Settings, replicas: Sequence[str], founders: Mapping[str, Member]
+    ) -> None:
+        """Until there is an assignment, the founding requesters take the replicas in turn."""
+        self.assignment: Assignment | None = None
+        self._everyone = tuple(replicas)
+        self._one_group = settings.protocol == "mpbft"
+        size = 2 * settings.max_byzantine + settings.max_crashed + 1
+        requesters = sorted(m.name for m in founders.values() if m.role in REQUESTER_ROLES)
+        self._groups = {
+            name: tuple(replicas[(turn + i) % len(replicas)] for i in range(size))
+            for turn, name in enumerate(requesters)
+        }
+
+    @property
+    def number(self) -> int:
+        return self.assignment.number if self.assignment else 0
+
+    def of(self, requester: str) -> tuple[str, ...]:
+        return self._everyone if self._one_group else self._groups.get(requester, self._everyone)
+
+    def adopt(self, assignment: Assignment) -> None:
+        self.assignment = assignment
+        self._groups = {
+            requester: tuple(name for name in self._everyone if name in group) or self._everyone
+            for requester, group in assignment.groups
+        }

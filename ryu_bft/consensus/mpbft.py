@@ -1,0 +1,34 @@
+"""MPBFT: everyone numbers, votes and executes.
+
+PREPARE   all -> all   the proposed sequence number, which is also the vote
+COMMIT    all -> all   the output; f + 1 matching
+"""
+
+from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.pool import Waiting
+from ryu_bft.consensus.sequencer import Sequenced
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.service import Outcome
+from ryu_bft.messages.voting import Commit, Prepare
+
+
+class Mpbft(Sequenced):
+    def receive(self, sender: str, message: Message) -> None:
+        if isinstance(message, Prepare):
+            if message.run and self.voting.hear(message.run, sender):
+                self.ctx.overhear(message.run.request)
+            self.voting.on_vote(sender, message.vote)
+        elif isinstance(message, Commit):
+            self.on_commit(sender, message)
+
+    def propose(self, waiting: Waiting) -> None:
+        self.consider(self.number(waiting))
+
+    def consider(self, entry: Entry) -> None:
+        if entry.proposed and (vote := self.voting.vote(entry)):
+            self.ctx.broadcast(Prepare(self.epoch, vote, entry.run))
+
+    def outcome_of(self, entry: Entry) -> Outcome:
+        outcome, output = self.execute(entry)
+        self.ctx.broadcast(Commit(self.epoch, entry.run.digest, output))
+        return outcome

@@ -1,0 +1,77 @@
+"""OBFT: the group executes first; everyone then votes on the outcome. Nothing is numbered.
+
+COMMIT      group -> all   the outcome, with the version of each partition that it claims
+PRE-REPLY   all -> all     the vote, if those versions are the voter's current ones
+"""
+
+from collections.abc import Sequence
+
+from ryu_bft import limits
+from ryu_bft.consensus.claims import Entry, SafetyError
+from ryu_bft.consensus.pool import Waiting
+from ryu_bft.consensus.protocol import Protocol
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.voting import OptimisticCommit, PreReply, Run
+
+
+class Obft(Protocol):
+    def receive(self, sender: str, message: Message) -> None:
+        if isinstance(message, OptimisticCommit):
+            if message.output.signer == sender:
+                self.ctx.examine(message.output)
+            if entry := self.voting.hear(message.run, sender):
+                entry.tally.proposers.add(sender)
+        elif isinstance(message, PreReply):
+            self.voting.on_vote(sender, message.vote)
+
+    def propose(self, waiting: Waiting) -> None:
+        outcome = self.ctx.execute([waiting.request])
+        run = Run(self.epoch, waiting.request, outcome=outcome)
+        waiting.behind = self._in_the_way_of(run)
+        if run.size > limits.RUN_BYTES:
+            self.needs_closing = True
+        elif waiting.behind is None:
+            self.start(run, waiting)
+            output = self.ctx.attest(self.epoch, waiting.request, outcome)
+            self.ctx.broadcast(OptimisticCommit(self.epoch, run, output))
+
+    def consider(self, entry: Entry) -> None:
+        is_ripe = self.is_proposed_by_group(entry) and self.is_current(entry.run)
+        if is_ripe and (vote := self.voting.vote(entry)):
+            self.ctx.broadcast(PreReply(self.epoch, vote))
+
+    def is_current(self, run: Run) -> bool:
+        version = self.ctx.machine.version
+        return run.outcome is not None and all(
+            version(change.partition) == change.version for change in run.outcome.changes
+        )
+
+    def apply_decided(self) -> None:
+        for entry in self.ledger.unapplied():
+            if self.is_current(entry.run):
+                self._apply(entry.run)
+                entry.applied = self.ledger.changed = True
+
+    def apply_carried(self, runs: Sequence[Run]) -> None:
+        applied = {entry.run.digest for entry in self.ledger.decided if entry.applied}
+        lacking = [run for run in runs if run.digest not in applied]
+        while lacking:
+            # A correct replica voted for each, so whatever it builds on was decided, and is here.
+            run = next(filter(self.is_current, lacking), None)
+            if run is None:
+                raise SafetyError("a carried run builds on one that was not carried")
+            self.ctx.outbox.note("carried", run.request.id)
+            self._apply(run)
+            lacking.remove(run)
+
+    def _apply(self, run: Run) -> None:
+        assert run.outcome is not None
+        self.ctx.listener.reply(*self.ctx.apply(run.outcome))
+
+    def _in_the_way_of(self, run: Run) -> Entry | None:
+        """Queueing behind one's own run is quicker than fighting it. The paper fights."""
+        for rival in self.ledger.rivals(run):
+            is_mine = rival.proposed or rival.voted
+            if rival.decision or (is_mine and not self.ctx.settings.paper):
+                return rival
+        return None

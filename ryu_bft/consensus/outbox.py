@@ -1,0 +1,46 @@
+"""What a step asks its shell to do: first store the records, only then send the messages."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.records import Record
+
+Event = Literal[
+    "executed",
+    "decided_fast",
+    "decided_by_confirm",
+    "decided_by_word",
+    "rejected",
+    "carried",
+    "batched",
+    "complained",
+    "view_changed",
+    "epoch_closed",
+    "checkpointed",
+    "state_fetched",
+    "state_refused",
+    "rejoined",
+    "convicted",
+    "reassigned",
+    "overloaded",
+    "switch_diverged",
+]
+
+
+@dataclass(slots=True)
+class Outbox:
+    records: list[Record] = field(default_factory=list)
+    messages: list[tuple[tuple[str, ...], Message]] = field(default_factory=list)
+    # For logs, metrics and traces only.
+    events: list[tuple[Event, object]] = field(default_factory=list)
+
+    def store(self, record: Record) -> None:
+        self.records.append(record)
+
+    def send(self, recipients: Iterable[str], message: Message) -> None:
+        self.messages.append((tuple(recipients), message))
+
+    def note(self, event: Event, subject: object = None) -> None:
+        self.events.append((event, subject))

@@ -1,0 +1,39 @@
+"""After the loss of a disk: finding the first epoch in which this replica surely never spoke.
+
+To speak in epoch e it must have seen a quorum ratify the close of e - 1. Any `rejoin` peers
+include a correct member of that quorum, which is now in e - 1 or later. So e is at most one more
+than the highest epoch they name.
+"""
+
+from ryu_bft.consensus.context import Context
+from ryu_bft.messages.catchup import AskEpoch, TellEpoch
+from ryu_bft.messages.records import Abstention
+
+
+class Rejoin:
+    def __init__(self, ctx: Context, nonce: int) -> None:
+        self._ctx = ctx
+        self._nonce = nonce
+        self._epochs: dict[str, int] = {}
+
+    def on_ask(self, sender: str, ask: AskEpoch, epoch: int) -> None:
+        # A replica that has itself forgotten where it was is no witness.
+        if self._ctx.may_vote_in(epoch):
+            self._ctx.send((sender,), TellEpoch(ask.nonce, epoch))
+
+    def on_tell(self, sender: str, tell: TellEpoch) -> None:
+        if tell.nonce == self._nonce:
+            self._epochs.setdefault(sender, tell.epoch)
+
+    def beat(self, epoch: int) -> None:
+        ctx = self._ctx
+        if ctx.first_voting_epoch is not None:
+            return
+        # An answer counts once this replica has got there, so a liar cannot set a distant date.
+        reached = [told for told in self._epochs.values() if told <= epoch]
+        if len(reached) < min(ctx.quorums.rejoin, len(ctx.peers)):
+            ctx.broadcast(AskEpoch(self._nonce))
+            return
+        ctx.first_voting_epoch = max(reached, default=epoch) + 2
+        ctx.outbox.store(Abstention(ctx.first_voting_epoch))
+        ctx.outbox.note("rejoined", ctx.first_voting_epoch)

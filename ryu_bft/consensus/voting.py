@@ -1,0 +1,202 @@
+"""Votes, certificates and decisions: the part that all three protocols have in common."""
+
+from collections.abc import Callable, Iterable
+
+from ryu_bft import limits
+from ryu_bft.consensus.claims import Entry, Ledger
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.outbox import Event
+from ryu_bft.consensus.reports import is_certificate, proves_decision
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.closing import Report
+from ryu_bft.messages.records import Voted
+from ryu_bft.messages.voting import Certificate, Confirm, Confirming, Decision, Run, Vote
+
+
+class _Allowance:
+    """Keeps one section of the epoch's report within its bounds."""
+
+    def __init__(self) -> None:
+        self.runs = 0
+        self.bytes = 0
+
+    @property
+    def used_up(self) -> bool:
+        return self.runs >= limits.EPOCH_RUNS or self.bytes >= limits.EPOCH_BYTES
+
+    def spend(self, size: int) -> None:
+        self.runs += 1
+        self.bytes += size
+
+
+class Voting:
+    """One replica's voting in one epoch."""
+
+    def __init__(
+        self, ctx: Context, epoch: int, audience: Callable[[Entry], Iterable[str]]
+    ) -> None:
+        self.epoch = epoch
+        self.ledger = Ledger()
+        self.reported = False
+        self._ctx = ctx
+        self._audience = audience
+        self._votes = _Allowance()
+        self._certificates = _Allowance()
+
+    @property
+    def is_full(self) -> bool:
+        return (
+            self._votes.used_up
+            or self._certificates.used_up
+            or len(self.ledger.decided) >= limits.EPOCH_RUNS
+        )
+
+    @property
+    def is_open(self) -> bool:
+        """A report is final: after it, this replica adds nothing that it would have to mention."""
+        return not self.reported and self._ctx.may_vote_in(self.epoch)
+
+    def hear(self, run: Run, sender: str) -> Entry | None:
+        if run.epoch != self.epoch:
+            return None
+        return self.ledger.hear(run, sender, self._ctx.clock.now)
+
+    # Votes
+
+    def is_locked_against(self, run: Run) -> bool:
+        return any(rival.voted for rival in self.ledger.rivals(run))
+
+    def vote(self, entry: Entry) -> Vote | None:
+        """Vote, unless a rule forbids it. The protocol decides whom to tell."""
+        run = entry.run
+        if entry.voted or entry.dead or not self.is_open or self._votes.used_up:
+            return None
+        if self.is_locked_against(run) or self._ctx.machine.is_spent(run.request.id):
+            return None
+        self._ctx.outbox.store(Voted(run))
+        return self._cast(entry)
+
+    def on_vote(self, sender: str, vote: Vote) -> None:
+        """The link vouches for the sender, so the signature is left until it is needed as proof."""
+        is_own = vote.signer == sender and vote.epoch == self.epoch
+        if is_own and (tally := self.ledger.tally(vote.run, sender)):
+            tally.votes.setdefault(sender, vote)
+
+    def _cast(self, entry: Entry) -> Vote:
+        entry.voted = True
+        self._votes.spend(entry.run.size)
+        vote = self._ctx.keys.sign(Vote(self.epoch, entry.run.digest))
+        self.on_vote(self._ctx.me, vote)
+        return vote
+
+    # Deciding
+
+    def count(self) -> None:
+        quorums = self._ctx.quorums
+        for entry in list(self.ledger.open.values()):
+            run, tally = entry.run, entry.tally
+            if entry.dead:
+                continue
+            if len(tally.votes) >= quorums.fast:
+                votes = tuple(tally.votes.values())
+                self._decide(entry, Decision(self.epoch, run, votes=votes), "decided_fast")
+            elif len(tally.confirms) >= quorums.quorum:
+                decision = Decision(self.epoch, run, confirms=tuple(tally.confirms.values()))
+                self._decide(entry, decision, "decided_by_confirm")
+            elif self._ctx.jury.is_witness(tally.vouchers):
+                self._decide(entry, Decision(self.epoch, run), "decided_by_word")
+            elif len(tally.votes) >= quorums.quorum and self._may_confirm(entry):
+                self._certify_if_slow(entry)
+
+    def on_decision(self, sender: str, decision: Decision) -> None:
+        run = decision.run
+        known = self.ledger.entries.get(run.digest)
+        if run.epoch != self.epoch or (known and known.decision):
+            return
+        if proves_decision(decision, self._ctx):
+            self._decide(self.ledger.enter(run, self._ctx.clock.now), decision, "decided_by_word")
+        elif entry := self.hear(run, sender):
+            entry.tally.vouchers.add(sender)
+
+    def _decide(self, entry: Entry, decision: Decision, how: Event) -> None:
+        self._ctx.outbox.store(decision)
+        self._ctx.outbox.note(how, entry.run.request.id)
+        for killed in self.ledger.decide(entry, decision):
+            if killed.proposed and killed.run.request.id != entry.run.request.id:
+                self._ctx.outbox.note("rejected", killed.run.request.id)
+
+    # The slow path
+
+    def out_of_reach(self, entry: Entry, threshold: int) -> bool:
+        """Whether too many replicas are silent, or have voted for a rival."""
+        lost = set(self._ctx.suspicion.silent)
+        for rival in self.ledger.rivals(entry.run):
+            lost.update(rival.tally.votes)
+        return self._ctx.quorums.n - len(lost - entry.tally.votes.keys()) < threshold
+
+    def on_confirming(self, sender: str, message: Confirming) -> None:
+        ctx, confirm, certificate = self._ctx, message.confirm, message.certificate
+        entry = self.ledger.entries.get(confirm.run)
+        if entry and entry.decision:
+            if entry.certificate is None:
+                ctx.send((sender,), entry.decision)
+            return
+        if confirm.signer != sender or confirm.epoch != self.epoch or not ctx.keys.verify(confirm):
+            return
+        if tally := self.ledger.tally(confirm.run, sender):
+            tally.confirms[sender] = confirm
+        if certificate is None or (entry := self.hear(certificate.run, sender)) is None:
+            return
+        if self._may_confirm(entry) and is_certificate(certificate, self.epoch, ctx):
+            confirm = self._confirm(entry, certificate)
+            ctx.send(self._audience(entry), Confirming(self.epoch, confirm))
+
+    def _may_confirm(self, entry: Entry) -> bool:
+        is_new = entry.certificate is None and entry.decision is None and not entry.dead
+        return is_new and self.is_open and not self._certificates.used_up
+
+    def _certify_if_slow(self, entry: Entry) -> None:
+        ctx, votes = self._ctx, entry.tally.votes
+        if entry.quorum_at is None:
+            entry.quorum_at = ctx.clock.now
+        waited = ctx.clock.passed(entry.quorum_at + ctx.settings.grace)
+        if not waited and not self.out_of_reach(entry, ctx.quorums.fast):
+            return
+        for forger in [signer for signer, vote in votes.items() if not ctx.keys.verify(vote)]:
+            del votes[forger]
+        if len(votes) >= ctx.quorums.quorum:
+            certificate = Certificate(entry.run, tuple(votes.values()))
+            ctx.broadcast(Confirming(self.epoch, self._confirm(entry, certificate), certificate))
+
+    def _confirm(self, entry: Entry, certificate: Certificate) -> Confirm:
+        self._ctx.outbox.store(certificate)
+        return self._hold(entry, certificate)
+
+    def _hold(self, entry: Entry, certificate: Certificate) -> Confirm:
+        entry.certificate = certificate
+        self._certificates.spend(len(encode(certificate)))
+        confirm = self._ctx.keys.sign(Confirm(self.epoch, entry.run.digest))
+        entry.tally.confirms[self._ctx.me] = confirm
+        self.ledger.changed = True
+        return confirm
+
+    # Reporting and restarting
+
+    def report(self) -> Report:
+        self.reported = True
+        entries = self.ledger.entries.values()
+        return Report(
+            self.epoch,
+            voted=tuple(entry.run for entry in entries if entry.voted and not entry.dead),
+            certificates=tuple(entry.certificate for entry in entries if entry.certificate),
+            waiting=self._ctx.pool.oldest(),
+        )
+
+    def restore(self, record: Voted | Certificate | Decision) -> None:
+        entry = self.ledger.enter(record.run, self._ctx.clock.now)
+        if isinstance(record, Voted):
+            self._cast(entry)
+        elif isinstance(record, Certificate):
+            self._hold(entry, record)
+        else:
+            self.ledger.decide(entry, record)

@@ -1,0 +1,84 @@
+"""Closing an epoch: complaints, reports, and single-value PBFT on a set of reports."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from ryu_bft import limits
+from ryu_bft.messages.base import Digest, Digested, Message, Natural, Signed
+from ryu_bft.messages.service import Request
+from ryu_bft.messages.voting import Certificate, InEpoch, Run
+
+_PER_REPLICA = Meta(max_length=limits.REPLICAS)
+
+
+class Complaint(Signed, frozen=True):
+    epoch: Natural
+
+
+class Report(Signed, frozen=True):
+    epoch: Natural
+    voted: Annotated[tuple[Run, ...], Meta(max_length=limits.EPOCH_RUNS)]
+    certificates: Annotated[tuple[Certificate, ...], Meta(max_length=limits.EPOCH_RUNS)]
+    waiting: Annotated[tuple[Request, ...], Meta(max_length=limits.REPORT_REQUESTS)]
+
+
+class ReportSet(Digested, frozen=True):
+    """The value that closing agrees on."""
+
+    reports: Annotated[tuple[Report, ...], _PER_REPLICA]
+
+
+class Endorsement(Signed, frozen=True):
+    """PBFT's first vote. It is not called PREPARE because the paper's rounds have that name."""
+
+    epoch: Natural
+    view: Natural
+    value: Digest
+
+
+class Ratification(Signed, frozen=True):
+    """PBFT's second vote."""
+
+    epoch: Natural
+    view: Natural
+    value: Digest
+
+
+class Lock(Message, frozen=True):
+    """A quorum of endorsements, which binds all later views to `value`."""
+
+    view: Natural
+    value: Digest
+    endorsements: Annotated[tuple[Endorsement, ...], _PER_REPLICA]
+
+
+class ViewChange(Signed, frozen=True):
+    epoch: Natural
+    view: Natural
+    lock: Lock | None
+
+
+class Complaints(InEpoch, frozen=True):
+    complaints: Annotated[tuple[Complaint, ...], _PER_REPLICA]
+
+
+class Handover(InEpoch, frozen=True):
+    """To a view's coordinator: all it needs from this replica."""
+
+    report: Report
+    view_change: ViewChange | None = None
+    locked: ReportSet | None = None
+
+
+class Proposal(InEpoch, frozen=True):
+    view: Natural
+    value: ReportSet
+    view_changes: Annotated[tuple[ViewChange, ...], _PER_REPLICA] = ()
+
+
+class Closed(InEpoch, frozen=True):
+    """Takes a replica from anywhere in `epoch` to the start of the next."""
+
+    value: ReportSet
+    ratifications: Annotated[tuple[Ratification, ...], _PER_REPLICA]

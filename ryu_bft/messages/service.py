@@ -1,0 +1,152 @@
+"""What requesters (guards and clients) ask, and what replicas tell them."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from ryu_bft import limits
+from ryu_bft.messages.base import Digest, Digested, Message, Name, Natural, PublicKey, Signed
+
+Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
+Status = Literal["done", "refused", "expired"]
+Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
+Replicas = Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
+RequestId = tuple[str, int]
+
+
+class Member(Message, frozen=True):
+    name: Name
+    role: Role
+    key: PublicKey
+
+
+class PacketIn(Message, frozen=True):
+    port: Port
+    headers: Annotated[bytes, Meta(max_length=limits.PACKET_HEADER_BYTES)]
+
+
+class PortsUp(Message, frozen=True):
+    """All live ports of the guard's switch; none at all if the switch is gone."""
+
+    ports: Annotated[tuple[Port, ...], Meta(max_length=limits.PORTS_PER_SWITCH)]
+
+
+class RulesIdle(Message, frozen=True):
+    keys: Annotated[
+        tuple[Annotated[bytes, Meta(max_length=256)], ...],
+        Meta(max_length=limits.IDLE_RULES_PER_REQUEST),
+    ]
+
+
+class Command(Message, frozen=True):
+    """A client's call to the application, in the application's own encoding."""
+
+    payload: Annotated[bytes, Meta(max_length=limits.COMMAND_BYTES)]
+
+
+class Enrol(Message, frozen=True):
+    """An administrator adds or revokes a client, or gives a member a new key."""
+
+    member: Member
+
+
+Body = PacketIn | PortsUp | RulesIdle | Command | Enrol
+
+
+class Request(Signed, frozen=True):
+    counter: Natural
+    body: Body
+
+    @property
+    def id(self) -> RequestId:
+        return self.signer, self.counter
+
+
+class Verdict(Message, frozen=True):
+    """What a guard does with the packet that it held back: pass it on, answer it, or neither."""
+
+    forward: bool = False
+    reply: bytes | None = None
+
+
+class Result(Message, frozen=True):
+    requester: Name
+    counter: Natural
+    request: Digest
+    status: Status
+    payload: bytes
+    switches: tuple[Name, ...]
+
+
+class Change(Message, frozen=True):
+    """A claim on one version of one partition, and what turns it into the next version."""
+
+    partition: Name
+    version: Natural
+    writes: tuple[tuple[str, bytes | None], ...]
+    openflow: tuple[bytes, ...]
+
+
+class Outcome(Digested, frozen=True):
+    """All that executing some requests does, not yet applied."""
+
+    results: tuple[Result, ...]
+    changes: tuple[Change, ...]
+
+
+class Answer(Message, frozen=True):
+    """The REPLY to a requester. `unconfirmed` names switches that the replica gave up on."""
+
+    counter: Natural
+    request: Digest
+    status: Status
+    payload: Annotated[bytes, Meta(max_length=limits.ANSWER_BYTES)]
+    unconfirmed: tuple[Name, ...] = ()
+
+
+class Busy(Message, frozen=True):
+    counter: Natural
+    reason: Annotated[str, Meta(max_length=200)]
+
+
+class Update(Digested, frozen=True):
+    """The REPLY to a switch: OpenFlow messages that lead to `version`, from empty if `full`."""
+
+    switch: Name
+    version: Natural
+    full: bool
+    openflow: tuple[bytes, ...]
+
+
+class Installed(Message, frozen=True):
+    """A guard's confirmation of what its switch holds."""
+
+    version: Natural
+    configuration: Digest
+    wants_full: bool
+
+
+class Briefing(Message, frozen=True):
+    """What a requester must know of the cluster: whom to ask, and by which keys."""
+
+    assignment: Natural
+    group: Replicas
+    roster: Natural
+    replicas: Annotated[tuple[Member, ...], Meta(max_length=limits.REPLICAS)]
+
+
+class Assignment(Signed, frozen=True):
+    number: Natural
+    groups: Annotated[tuple[tuple[Name, Replicas], ...], Meta(max_length=limits.MEMBERS)]
+
+
+class Query(Message, frozen=True):
+    """A read. Without a payload it asks for the replica's `Standing`."""
+
+    nonce: Natural
+    payload: Annotated[bytes, Meta(max_length=limits.COMMAND_BYTES)] | None
+
+
+class Rows(Message, frozen=True):
+    nonce: Natural
+    rows: tuple[bytes, ...]
