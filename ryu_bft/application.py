@@ -1,0 +1,40 @@
+"""What an application implements to run under any of the three protocols."""
+
+from abc import ABC
+from collections.abc import Iterable, Sequence
+
+from ryu_bft.messages.service import Verdict
+from ryu_bft.state.transaction import Refusal, Transaction, View
+from ryu_bft.topology.model import Topology
+
+
+class Application(ABC):  # noqa: B024 - every handler is optional
+    """Each handler must be a pure function of its arguments.
+
+    Keep all state in the transaction and none on `self`; use no clock, no randomness and no
+    floats; never iterate over a set. Raising `Refusal` undoes the handler's writes.
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+
+    def start(self, tx: Transaction) -> None:  # noqa: B027
+        """Write the initial state and rules."""
+
+    def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
+        """A rule sent a packet to the controller. `headers` is its first 128 bytes."""
+        return Verdict()
+
+    def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:  # noqa: B027
+        """These ports are up and all others down. `tx.caller.counter` orders such reports."""
+
+    def on_idle(self, tx: Transaction, switch: str, match: bytes) -> None:  # noqa: B027
+        """A rule with `idle_seconds` has gone unused. `match` is its `Match.encode()`."""
+
+    def on_command(self, tx: Transaction, payload: bytes) -> bytes:
+        """A client called `Client.call`. The result is its answer."""
+        raise Refusal("this application takes no commands")
+
+    def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
+        """A client called `Client.query`. It believes each row that f + 1 replicas return."""
+        return ()

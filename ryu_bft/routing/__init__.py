@@ -1,0 +1,1 @@
+"""The paper's application: cheapest paths, with bandwidth reserved along them."""

@@ -1,0 +1,121 @@
+"""The table of flows: placing them, removing them, and moving them when the network changes."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from zlib import crc32
+
+import msgspec
+from msgspec.structs import replace
+
+from ryu_bft.messages.base import encode
+from ryu_bft.routing import lanes
+from ryu_bft.routing.fabric import Fabric
+from ryu_bft.routing.hosts import Hosts
+from ryu_bft.routing.records import Flow, Route
+from ryu_bft.state.transaction import Transaction, View
+from ryu_bft.units import format_bandwidth
+
+# Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
+_BUCKETS = tuple(f"#flows/{number}" for number in range(64))
+_STRANDED = "#stranded"
+
+decode_flow = msgspec.msgpack.Decoder(Flow).decode
+
+
+def _bucket(flow_id: str) -> str:
+    return _BUCKETS[crc32(flow_id.encode()) % len(_BUCKETS)]
+
+
+def encoded_flows(view: View) -> Iterator[bytes]:
+    for bucket in _BUCKETS:
+        for _, raw in view.peek_all(bucket):
+            yield raw
+
+
+def _out_of_order(old: Route, new: Route) -> tuple[str, int] | None:
+    """A link that could close a loop while some switches have `old` and others `new`.
+
+    Rules match the ingress port, so a packet changes routes only on a link that both share.
+    If they pass the shared links in the same order, it can only ever move forward.
+    """
+    position = {(hop.switch, hop.out_port): index for index, hop in enumerate(old[:-1])}
+    shared = [link for hop in new[:-1] if (link := (hop.switch, hop.out_port)) in position]
+    return next((b for a, b in pairwise(shared) if position[b] < position[a]), None)
+
+
+class Flows:
+    def __init__(self, fabric: Fabric, hosts: Hosts, idle_seconds: int) -> None:
+        self._fabric = fabric
+        self._hosts = hosts
+        self._idle_seconds = idle_seconds
+
+    def get(self, tx: Transaction, flow_id: str) -> Flow | None:
+        raw = tx.get(_bucket(flow_id), flow_id)
+        return decode_flow(raw) if raw else None
+
+    def route(self, tx: Transaction, flow: Flow) -> Flow:
+        """The flow on the cheapest path with room for it, or with the reason why there is none."""
+        ends = []
+        for name, mac in ((flow.src, flow.src_mac), (flow.dst, flow.dst_mac)):
+            host = self._hosts.by_mac(tx, mac)
+            if host:
+                tx.claim(host.switch)
+            if host is None or host.port not in self._fabric.ports_up(tx, host.switch):
+                return replace(flow, hops=(), reason=f"{name} is not connected")
+            ends.append(host)
+        src, dst = ends
+        if (src.switch, src.port) == (dst.switch, dst.port):
+            return replace(flow, hops=(), reason=f"{flow.src} and {flow.dst} share one port")
+        avoiding: list[tuple[str, int]] = []
+        while hops := self._fabric.cheapest(tx, src, dst, flow.bandwidth_bps, avoiding):
+            if (link := _out_of_order(flow.hops, hops)) is None:
+                return replace(flow, hops=hops, reason=None)
+            avoiding.append(link)
+        reason = f"no path from {flow.src} to {flow.dst}"
+        if self._fabric.cheapest(tx, src, dst, 0):
+            reason += f" has {format_bandwidth(flow.bandwidth_bps)} free"
+        else:
+            reason += f": {src.switch} and {dst.switch} are not connected"
+        return replace(flow, hops=(), reason=reason)
+
+    def add(self, tx: Transaction, flow: Flow) -> bytes:
+        """Returns the flow as it is stored."""
+        if flow.hops:
+            self._fabric.book(tx, flow.hops, flow.bandwidth_bps)
+            lanes.install(tx, flow, self._idle_seconds)
+        else:
+            tx.put(_STRANDED, flow.id, b"")
+        raw = encode(flow)
+        tx.put(_bucket(flow.id), flow.id, raw)
+        return raw
+
+    def remove(self, tx: Transaction, flow: Flow) -> None:
+        if flow.hops:
+            self._fabric.book(tx, flow.hops, -flow.bandwidth_bps)
+            lanes.uninstall(tx, flow)
+        else:
+            tx.delete(_STRANDED, flow.id)
+        tx.delete(_bucket(flow.id), flow.id)
+
+    def reroute(self, tx: Transaction, is_affected: Callable[[Flow], bool]) -> None:
+        """Reservations choose first. One that fits nowhere is kept, stranded, with the reason."""
+        flows = [decode_flow(raw) for bucket in _BUCKETS for _, raw in tx.get_all(bucket)]
+        affected = [flow for flow in flows if flow.hops and is_affected(flow)]
+        for flow in affected:
+            self.remove(tx, flow)
+        for flow in sorted(affected, key=lambda flow: (not flow.reserved, flow.id)):
+            moved = self.route(tx, flow)
+            if moved.hops or moved.reserved:
+                self.add(tx, moved)
+
+    def retry_stranded(self, tx: Transaction) -> None:
+        """Peeking is enough: whatever strands a flow claims all flows, the caller's included."""
+        for flow_id, _ in tx.peek_all(_STRANDED):
+            flow = self.get(tx, flow_id)
+            assert flow is not None
+            if (routed := self.route(tx, flow)) != flow:
+                self.remove(tx, flow)
+                self.add(tx, routed)
+
+    def claim_stranded(self, tx: Transaction) -> None:
+        tx.claim(_STRANDED)

@@ -1,0 +1,118 @@
+"""Where each host is, and which addresses it has.
+
+Lookups claim nothing, or every request would conflict with every other. That is safe because a
+move claims all flows, and so is ordered against each request that sets one up.
+"""
+
+import ipaddress
+from contextlib import suppress
+
+import msgspec
+from msgspec.structs import replace
+
+from ryu_bft.messages.base import encode
+from ryu_bft.routing.records import HostRecord
+from ryu_bft.state.transaction import Refusal, Transaction, View
+from ryu_bft.topology.model import Topology
+
+HOSTS_PER_PORT = 16
+ADDRESSES_PER_HOST = 8
+
+_PARTITION = "#hosts"
+_decode = msgspec.msgpack.Decoder(HostRecord).decode
+
+
+def _mac(text: str) -> bytes:
+    return bytes.fromhex(text.replace(":", ""))
+
+
+def _is_host_address(address: bytes) -> bool:
+    parsed = ipaddress.ip_address(address)
+    return not (parsed.is_unspecified or parsed.is_multicast or address == b"\xff" * 4)
+
+
+class Hosts:
+    def __init__(self, topology: Topology) -> None:
+        self._declared = {
+            host.name: HostRecord(
+                host.name,
+                _mac(host.mac),
+                host.switch,
+                host.port,
+                tuple(ipaddress.ip_address(ip).packed for ip in (host.ip, host.ip6)),
+            )
+            for host in topology.hosts
+        }
+        # Nobody can take over an address that the topology gives to a host.
+        self._pinned = {ip for host in self._declared.values() for ip in host.addresses}
+
+    def start(self, tx: Transaction) -> None:
+        for host in self._declared.values():
+            self._save(tx, host)
+            for address in host.addresses:
+                tx.put(_PARTITION, f"ip/{address.hex()}", host.mac)
+
+    def by_mac(self, view: View, mac: bytes) -> HostRecord | None:
+        raw = view.peek(_PARTITION, f"mac/{mac.hex()}")
+        return _decode(raw) if raw else None
+
+    def by_address(self, view: View, address: bytes) -> HostRecord | None:
+        mac = view.peek(_PARTITION, f"ip/{address.hex()}")
+        return self.by_mac(view, mac) if mac else None
+
+    def named(self, tx: Transaction, name: str) -> HostRecord:
+        """By its name in the topology, an IP address or its MAC address."""
+        host = self.by_mac(tx, self._declared[name].mac) if name in self._declared else None
+        with suppress(ValueError):
+            host = host or self.by_address(tx, ipaddress.ip_address(name).packed)
+        with suppress(ValueError):
+            host = host or self.by_mac(tx, _mac(name))
+        if host is None:
+            tx.claim(_PARTITION)
+            raise Refusal(f"there is no host {name!r}; give a host's name, IP or MAC address")
+        return host
+
+    def learn(self, tx: Transaction, mac: bytes, switch: str, port: int, address: bytes) -> bool:
+        """Note that `mac` is on this edge port. Returns whether it has moved there."""
+        known = self.by_mac(tx, mac)
+        host = known or HostRecord(mac.hex(":"), mac, switch, port, ())
+        has_moved = (host.switch, host.port) != (switch, port)
+        if known is None:
+            self._admit(tx, host)
+        if has_moved:
+            host = replace(host, switch=switch, port=port)
+        if address and address not in self._pinned and address not in host.addresses:
+            host = self._give(tx, host, address)
+        if host != known:
+            self._save(tx, host)
+        return has_moved
+
+    def _admit(self, tx: Transaction, host: HostRecord) -> None:
+        """A port that shows ever more addresses pushes out its own oldest, and nobody else's."""
+        key = f"port/{host.switch}/{host.port}"
+        macs = (tx.get(_PARTITION, key) or b"") + host.mac
+        if len(macs) > 6 * HOSTS_PER_PORT:
+            oldest, macs = self.by_mac(tx, macs[:6]), macs[6:]
+            if oldest and (oldest.switch, oldest.port) == (host.switch, host.port):
+                tx.delete(_PARTITION, f"mac/{oldest.mac.hex()}")
+                for address in oldest.addresses:
+                    tx.delete(_PARTITION, f"ip/{address.hex()}")
+        tx.put(_PARTITION, key, macs)
+
+    def _give(self, tx: Transaction, host: HostRecord, address: bytes) -> HostRecord:
+        if not _is_host_address(address):
+            return host
+        if previous := self.by_address(tx, address):
+            kept = tuple(other for other in previous.addresses if other != address)
+            self._save(tx, replace(previous, addresses=kept))
+        addresses = [*host.addresses, address]
+        if len(addresses) > ADDRESSES_PER_HOST:
+            oldest = next(other for other in addresses if other not in self._pinned)
+            addresses.remove(oldest)
+            tx.delete(_PARTITION, f"ip/{oldest.hex()}")
+        tx.put(_PARTITION, f"ip/{address.hex()}", host.mac)
+        return replace(host, addresses=tuple(addresses))
+
+    @staticmethod
+    def _save(tx: Transaction, host: HostRecord) -> None:
+        tx.put(_PARTITION, f"mac/{host.mac.hex()}", encode(host))

@@ -1,0 +1,1 @@
+"""The replicated state, and the transactions by which an application changes it."""

@@ -1,0 +1,155 @@
+"""Runs an application against the replicated state, on behalf of consensus."""
+
+import logging
+from collections.abc import Iterable, Sequence
+
+import msgspec
+
+from ryu_bft import limits
+from ryu_bft.application import Application
+from ryu_bft.consensus.machine import Effects
+from ryu_bft.messages.base import Message, encode
+from ryu_bft.messages.service import (
+    Command,
+    Member,
+    Outcome,
+    PacketIn,
+    PortsUp,
+    Request,
+    RequestId,
+    Result,
+    RulesIdle,
+    Status,
+    Verdict,
+)
+from ryu_bft.openflow.table import Table, match_of
+from ryu_bft.state import roster
+from ryu_bft.state.partitions import FrozenPartition, Partitions
+from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
+from ryu_bft.state.transaction import Batch, Caller, Refusal, View
+
+log = logging.getLogger(__name__)
+
+SNAPSHOT_VERSION = 1
+
+
+class Snapshot(Message, frozen=True):
+    version: int
+    partitions: tuple[FrozenPartition, ...]
+    windows: tuple[FrozenWindow, ...]
+
+
+class Machine:
+    def __init__(self, application: Application, founders: Iterable[Member]) -> None:
+        self.application = application
+        self.partitions = Partitions()
+        # Changed in place, as the keyring holds on to it.
+        self.roster = {member.name: member for member in founders}
+        self.switches = frozenset(m.name for m in self.roster.values() if m.role == "guard")
+        self.windows: dict[str, Window] = {}
+        tx = Batch(self.partitions, self.switches)
+        for member in self.roster.values():
+            roster.write(tx, member)
+        application.start(tx)
+        self.apply(Outcome((), tx.changes()))
+
+    # Reading
+
+    def permits(self, request: Request) -> bool:
+        return roster.may_ask(self.roster.get(request.signer), request.body)
+
+    def is_spent(self, request: RequestId) -> bool:
+        window = self.windows.get(request[0])
+        return window is not None and window.is_spent(request[1])
+
+    def receipt(self, request: RequestId) -> Receipt | None:
+        window = self.windows.get(request[0])
+        return window.receipts.get(request[1]) if window else None
+
+    def version(self, partition: str) -> int:
+        return self.partitions[partition].version
+
+    def table(self, switch: str) -> Table:
+        return self.partitions[switch].table
+
+    def digest(self) -> bytes:
+        return self.partitions.digest()
+
+    def query(self, payload: bytes) -> tuple[bytes, ...]:
+        try:
+            return tuple(self.application.on_query(View(self.partitions), payload))
+        except Exception:
+            log.exception("the application failed on a query")
+            return ()
+
+    # Executing
+
+    def execute(self, requests: Sequence[Request]) -> Outcome:
+        tx = Batch(self.partitions, self.switches)
+        results = tuple(self._execute(tx, request) for request in requests)
+        return Outcome(results, tx.changes())
+
+    def _execute(self, tx: Batch, request: Request) -> Result:
+        name = request.signer
+        tx.begin(Caller(name, self.roster[name].role == "admin", request.counter))
+        status: Status = "refused"
+        try:
+            payload = self._dispatch(tx, request)
+            if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:
+                raise Refusal(f"the answer is not bytes, or exceeds {limits.ANSWER_BYTES} of them")
+            status = "done"
+        except Refusal as refusal:
+            payload = str(refusal).encode(errors="replace")[: limits.ANSWER_BYTES]
+        except MemoryError:
+            raise
+        except Exception as error:
+            # It fails alike on every replica; stopping here would stop them all.
+            log.exception("the application failed on a request from %s", name)
+            payload = f"the application failed with {type(error).__name__}".encode()
+        if status == "refused":
+            tx.roll_back()
+        switches = tx.claimed_switches() if status == "done" else ()
+        return Result(name, request.counter, request.digest, status, payload, switches)
+
+    def _dispatch(self, tx: Batch, request: Request) -> bytes:
+        """A guard is named after its switch, so it can speak for no other."""
+        application, body = self.application, request.body
+        if isinstance(body, Command):
+            return application.on_command(tx, body.payload)
+        if isinstance(body, PacketIn):
+            verdict = application.on_packet(tx, request.signer, body.port, body.headers)
+            return encode(Verdict(verdict.forward, verdict.reply))
+        if isinstance(body, PortsUp):
+            application.on_ports(tx, request.signer, body.ports)
+        elif isinstance(body, RulesIdle):
+            for key in body.keys:
+                application.on_idle(tx, request.signer, match_of(key))
+        else:
+            roster.enrol(tx, body.member)
+        return b""
+
+    def apply(self, outcome: Outcome) -> Effects:
+        updates = [self.partitions.apply(change) for change in outcome.changes]
+        for result in outcome.results:
+            awaits = tuple([(switch, self.table(switch).version) for switch in result.switches])
+            if result.requester not in self.windows:
+                self.windows[result.requester] = Window()
+            self.windows[result.requester].add(
+                Receipt(result.counter, result.request, result.status, result.payload, awaits)
+            )
+        if any(change.partition == roster.PARTITION for change in outcome.changes):
+            self.roster.update(roster.read(View(self.partitions)))
+        return Effects(outcome, tuple(filter(None, updates)))
+
+    # Checkpoints
+
+    def snapshot(self) -> bytes:
+        windows = tuple(self.windows[name].freeze(name) for name in sorted(self.windows))
+        return encode(Snapshot(SNAPSHOT_VERSION, self.partitions.freeze(), windows))
+
+    def restore(self, snapshot: bytes) -> None:
+        frozen = msgspec.msgpack.decode(snapshot, type=Snapshot)
+        assert frozen.version == SNAPSHOT_VERSION
+        self.partitions = Partitions(frozen.partitions)
+        self.windows = {window.requester: Window(window) for window in frozen.windows}
+        self.roster.update(roster.read(View(self.partitions)))

@@ -1,0 +1,83 @@
+"""Versioned partitions of keys and values. Each switch is one, and also has its rules."""
+
+from hashlib import sha256
+
+from ryu_bft.messages.base import Message, encode
+from ryu_bft.messages.service import Change, Update
+from ryu_bft.openflow.table import Table
+
+
+class FrozenPartition(Message, frozen=True):
+    name: str
+    version: int
+    history: bytes
+    entries: tuple[tuple[str, bytes], ...]
+    table_version: int
+    table: tuple[bytes, ...]
+
+
+class Partition:
+    __slots__ = ("entries", "history", "table", "version")
+
+    def __init__(self) -> None:
+        # Rises with every claim, whether or not it writes. The table has a version of its own.
+        self.version = 0
+        # A hash chain over the changes so far, which fixes the contents without reading them.
+        self.history = b""
+        self.entries: dict[str, bytes] = {}
+        self.table = Table()
+
+
+_UNTOUCHED = Partition()
+
+
+class Partitions:
+    def __init__(self, frozen: tuple[FrozenPartition, ...] = ()) -> None:
+        self._partitions: dict[str, Partition] = {}
+        self._digest: bytes | None = None
+        for each in frozen:
+            partition = self._partitions[each.name] = Partition()
+            partition.version, partition.history = each.version, each.history
+            partition.entries = dict(each.entries)
+            partition.table = Table(each.table_version, each.table)
+
+    def __getitem__(self, name: str) -> Partition:
+        """For reading only."""
+        return self._partitions.get(name, _UNTOUCHED)
+
+    def apply(self, change: Change) -> Update | None:
+        if change.partition not in self._partitions:
+            self._partitions[change.partition] = Partition()
+        partition = self._partitions[change.partition]
+        assert partition.version == change.version, "a change was applied out of order"
+        self._digest = None
+        partition.version += 1
+        partition.history = sha256(partition.history + encode(change)).digest()
+        for key, value in change.writes:
+            if value is None:
+                partition.entries.pop(key, None)
+            else:
+                partition.entries[key] = value
+        if not change.openflow:
+            return None
+        partition.table.advance(change.openflow)
+        return Update(change.partition, partition.table.version, False, change.openflow)
+
+    def digest(self) -> bytes:
+        if self._digest is None:
+            histories = sorted([partition.history for partition in self._partitions.values()])
+            self._digest = sha256(b"".join(histories)).digest()
+        return self._digest
+
+    def freeze(self) -> tuple[FrozenPartition, ...]:
+        return tuple(
+            FrozenPartition(
+                name,
+                partition.version,
+                partition.history,
+                tuple(sorted(partition.entries.items())),
+                partition.table.version,
+                partition.table.contents(),
+            )
+            for name, partition in sorted(self._partitions.items())
+        )

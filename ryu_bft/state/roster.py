@@ -1,0 +1,51 @@
+"""Who belongs to the deployment. It is replicated state, changed only by administrators."""
+
+import msgspec
+
+from ryu_bft import limits
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.service import Body, Command, Enrol, Member, PacketIn, PortsUp, RulesIdle
+from ryu_bft.state.transaction import Refusal, Transaction, View
+
+PARTITION = "#roster"
+_CLIENT_ROLES = ("client", "admin", "revoked")
+_MAY_ASK: dict[str, tuple[type, ...]] = {
+    "guard": (PacketIn, PortsUp, RulesIdle),
+    "client": (Command,),
+    "admin": (Command, Enrol),
+}
+_decode = msgspec.msgpack.Decoder(Member).decode
+
+
+def may_ask(member: Member | None, body: Body) -> bool:
+    return member is not None and isinstance(body, _MAY_ASK.get(member.role, ()))
+
+
+def read(view: View) -> dict[str, Member]:
+    return {name: _decode(value) for name, value in view.peek_all(PARTITION)}
+
+
+def write(tx: Transaction, member: Member) -> None:
+    tx.put(PARTITION, member.name, encode(member))
+
+
+def enrol(tx: Transaction, member: Member) -> None:
+    """Clients come and go. Replicas, guards and the REASSIGNER can only get new keys."""
+    tx.claim(PARTITION)
+    roster = read(tx)
+    old = roster.get(member.name)
+    if old is None:
+        if member.role not in ("client", "admin"):
+            raise Refusal(f"there is no member {member.name!r}")
+        if len(roster) >= limits.MEMBERS:
+            raise Refusal(f"the roster is full ({limits.MEMBERS} members, revoked ones included)")
+    elif old.role != member.role and not (
+        old.role in _CLIENT_ROLES and member.role in _CLIENT_ROLES
+    ):
+        raise Refusal(f"{member.name} is a {old.role}, and can only be given a new key")
+    roster[member.name] = member
+    if member.role != "revoked" and sum(other.key == member.key for other in roster.values()) > 1:
+        raise Refusal("another member already has that key")
+    if not any(other.role == "admin" for other in roster.values()):
+        raise Refusal("that would leave no administrator; add another one first")
+    write(tx, member)

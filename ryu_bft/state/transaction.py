@@ -1,0 +1,183 @@
+"""An application's only way to read and change the replicated state."""
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+from typing import Any
+
+from ryu_bft import limits
+from ryu_bft.messages.service import Change
+from ryu_bft.openflow import rules, table, wire
+from ryu_bft.openflow.rules import Match, Rule
+from ryu_bft.state.partitions import Partitions
+
+_ABSENT: Any = object()
+_PACKET_BYTES = 9216
+_METERS = 0xFFFF
+
+
+class Refusal(Exception):
+    """Raise this to answer a request with "no", and the reason."""
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    name: str
+    is_admin: bool
+    # Unique for this caller, and higher in later requests.
+    counter: int
+
+
+@dataclass(slots=True)
+class _Draft:
+    """The pending change to one partition. None stands for a removal."""
+
+    writes: dict[str, bytes | None] = field(default_factory=dict)
+    table: dict[bytes, bytes | None] = field(default_factory=dict)
+    packets: dict[bytes, bytes] = field(default_factory=dict)
+
+
+class View:
+    """Reads that claim nothing. Under OBFT they may be slightly out of date."""
+
+    def __init__(self, partitions: Partitions) -> None:
+        self._partitions = partitions
+        self._drafts: dict[str, _Draft] = {}
+
+    def peek(self, partition: str, key: str) -> bytes | None:
+        draft = self._drafts.get(partition)
+        if draft and key in draft.writes:
+            return draft.writes[key]
+        return self._partitions[partition].entries.get(key)
+
+    def peek_all(self, partition: str) -> list[tuple[str, bytes]]:
+        """Every key and value, sorted by key."""
+        draft = self._drafts.get(partition)
+        merged = self._partitions[partition].entries | (draft.writes if draft else {})
+        return sorted((key, value) for key, value in merged.items() if value is not None)
+
+
+class Transaction(View):
+    """Everything but `peek` claims its partition: no other request changes it in between.
+
+    A partition is any name of up to 64 characters; each switch's name is one. Under OBFT,
+    requests that claim different partitions do not wait for each other.
+    """
+
+    def __init__(self, partitions: Partitions, switches: Container[str]) -> None:
+        super().__init__(partitions)
+        self.caller = Caller("", is_admin=True, counter=0)
+        self._switches = switches
+        self._claimed: dict[str, None] = {}
+        self._undo: list[tuple[dict[Any, Any], Any, Any]] = []
+
+    def claim(self, partition: str) -> None:
+        self._draft(partition)
+
+    def get(self, partition: str, key: str) -> bytes | None:
+        self._draft(partition)
+        return self.peek(partition, key)
+
+    def get_all(self, partition: str) -> list[tuple[str, bytes]]:
+        self._draft(partition)
+        return self.peek_all(partition)
+
+    def put(self, partition: str, key: str, value: bytes) -> None:
+        if not (isinstance(key, str) and isinstance(value, bytes)):
+            raise TypeError("a key must be str, and a value bytes")
+        writes, entries = self._draft(partition).writes, self._partitions[partition].entries
+        if key not in entries and len(entries) + len(writes) >= limits.PARTITION_ENTRIES:
+            raise Refusal(f"partition {partition} is full ({limits.PARTITION_ENTRIES} entries)")
+        self._set(writes, key, value)
+
+    def delete(self, partition: str, key: str) -> None:
+        if self.get(partition, key) is not None:
+            self._set(self._draft(partition).writes, key, None)
+
+    def install(self, switch: str, rule: Rule) -> None:
+        """Add a rule, replacing any with the same priority and match."""
+        if rule.meter is not None and not self.has_meter(switch, rule.meter):
+            raise ValueError(f"{switch} has no meter {rule.meter}")
+        raw = rule.add()
+        key = table.rule_key(rule.priority, wire.match_at(raw, table.MATCH_OFFSET))
+        self._configure(switch, key, raw)
+
+    def uninstall(self, switch: str, priority: int, match: Match) -> None:
+        self._configure(switch, table.rule_key(priority, match.encode()), None)
+
+    def has_meter(self, switch: str, meter: int) -> bool:
+        key, pending = table.meter_key(meter), self._switch_draft(switch).table
+        return pending.get(key, self._partitions[switch].table.entries.get(key)) is not None
+
+    def set_meter(self, switch: str, meter: int, bits_per_second: int) -> None:
+        if not (0 < meter <= _METERS and bits_per_second > 0):
+            raise ValueError(f"a meter needs a number from 1 to {_METERS} and a positive rate")
+        self._configure(switch, table.meter_key(meter), rules.meter_add(meter, bits_per_second))
+
+    def remove_meter(self, switch: str, meter: int) -> None:
+        """Uninstall the rules that use it in the same request."""
+        self._configure(switch, table.meter_key(meter), None)
+
+    def emit(self, switch: str, port: int, packet: bytes) -> None:
+        """Send a packet out of a port, at most once."""
+        rules.check_port(port)
+        if not 14 <= len(packet) <= _PACKET_BYTES:
+            raise ValueError(f"a packet must have from 14 to {_PACKET_BYTES} bytes")
+        raw = wire.packet_out(port, packet)
+        self._set(self._switch_draft(switch).packets, raw, raw)
+
+    def _configure(self, switch: str, key: bytes, raw: bytes | None) -> None:
+        pending, entries = self._switch_draft(switch).table, self._partitions[switch].table.entries
+        if raw and key not in entries and len(entries) + len(pending) >= limits.RULES_PER_SWITCH:
+            raise Refusal(f"{switch} is full ({limits.RULES_PER_SWITCH} rules)")
+        self._set(pending, key, raw)
+
+    def _switch_draft(self, switch: str) -> _Draft:
+        if switch not in self._switches:
+            raise ValueError(f"there is no switch {switch!r}")
+        return self._draft(switch)
+
+    def _draft(self, partition: str) -> _Draft:
+        draft = self._drafts.get(partition)
+        if draft is None:
+            if not (isinstance(partition, str) and 0 < len(partition) <= 64):
+                raise ValueError("a partition's name must have from 1 to 64 characters")
+            draft = self._drafts[partition] = _Draft()
+        self._claimed[partition] = None
+        return draft
+
+    def _set(self, pending: dict[Any, Any], key: object, value: object) -> None:
+        self._undo.append((pending, key, pending.get(key, _ABSENT)))
+        pending[key] = value
+
+
+class Batch(Transaction):
+    """The machine's side of a transaction, which may span several requests."""
+
+    def begin(self, caller: Caller) -> None:
+        self.caller = caller
+        self._claimed = {}
+        self._undo = []
+
+    def claimed_switches(self) -> tuple[str, ...]:
+        return tuple(name for name in self._claimed if name in self._switches)
+
+    def roll_back(self) -> None:
+        """Undo the current request's writes. Its claims stay: a refusal rests on what it read."""
+        for pending, key, previous in reversed(self._undo):
+            if previous is _ABSENT:
+                del pending[key]
+            else:
+                pending[key] = previous
+
+    def changes(self) -> tuple[Change, ...]:
+        return tuple(self._change(name, self._drafts[name]) for name in sorted(self._drafts))
+
+    def _change(self, name: str, draft: _Draft) -> Change:
+        partition = self._partitions[name]
+        entries = partition.table.entries
+        net = sorted(item for item in draft.table.items() if item[1] != entries.get(item[0]))
+        # New meters come before the rules that use them, and old ones go after.
+        additions = [raw for _, raw in net if raw]
+        removals = [table.removal(key) for key, raw in reversed(net) if raw is None]
+        openflow = (*additions, *removals, *draft.packets)
+        return Change(name, partition.version, tuple(sorted(draft.writes.items())), openflow)
