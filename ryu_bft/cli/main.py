@@ -13,6 +13,7 @@ COMMANDS = {
     "exec": "network:exec_",
     "link": "network:link",
     "move": "network:move",
+    "simulate": "simulate:simulate",
     "switch": "network:switch",
     "topology": "topology:topology",
 }
@@ -26,7 +27,9 @@ class _LazyGroup(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module, attribute = COMMANDS[cmd_name].split(":")
-        command: click.Command = getattr(importlib.import_module(f"ryu_bft.cli.{module}"), attribute)
+        command: click.Command = getattr(
+            importlib.import_module(f"ryu_bft.cli.{module}"), attribute
+        )
         return command
 
     def invoke(self, ctx: click.Context) -> object:

@@ -1,0 +1,1 @@
+"""The guard: a switch's only controller, which obeys f + 1 matching replicas and nothing less."""

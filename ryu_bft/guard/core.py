@@ -1,0 +1,164 @@
+"""All of a guard's decisions, without any I/O."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from ryu_bft import limits
+from ryu_bft.cluster import Cluster
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.guard.counter import UpdateCounter
+from ryu_bft.guard.packet_ins import HeldPackets
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.codec import MalformedError
+from ryu_bft.messages.evidence import SealedUpdate
+from ryu_bft.messages.service import Installed, PacketIn, PortsUp, RulesIdle, Update
+from ryu_bft.openflow.channel import Unsealed
+from ryu_bft.openflow.table import Table, effect_of
+from ryu_bft.requester import Requester
+
+Event = Literal["refused_unsealed", "refused_update", "convicted", "packet_in", "packet_dropped"]
+# Ethernet's header, and the largest packet that fits a packet-out.
+_FRAME_BYTES = range(14, 65_000)
+_NOTHING_YET = bytes(32)
+
+
+@dataclass(slots=True)
+class Orders:
+    """For the shell: apply each update atomically and `confirm` it; then send the packets."""
+
+    updates: list[tuple[Update, Installed]] = field(default_factory=list)
+    packet_outs: list[bytes] = field(default_factory=list)
+    messages: list[tuple[tuple[str, ...], Message]] = field(default_factory=list)
+    events: list[tuple[Event, str, object]] = field(default_factory=list)
+
+
+class Guard:
+    def __init__(
+        self, cluster: Cluster, switch: str, seed: bytes, floor: int = 0, packet_rate: int = 500
+    ) -> None:
+        """`floor` is the version that the switch had reached before a restart."""
+        self.switch = switch
+        self.clock = Clock()
+        self.requester = Requester(cluster, switch, seed, self.clock)
+        # None until a witness has sent the whole configuration.
+        self.table: Table | None = None
+        self._floor = floor
+        self._timeout = cluster.settings.timeout
+        self._counter = UpdateCounter(self.requester.jury.is_witness)
+        self._held = HeldPackets(packet_rate)
+        self._orders = Orders()
+        self._installed = Installed(floor, _NOTHING_YET, wants_full=True)
+        self._confirm_at = 0.0
+        self._stuck_since: float | None = None
+        self._ports: PortsUp | None = None
+        self._has_offers = False
+
+    # From replicas
+
+    def connected(self, replica: str) -> None:
+        """Whoever held this name before may have had another key, so its offers are void."""
+        self._counter.forget(replica)
+        self._orders.messages.append(((replica,), self._installed))
+
+    def receive(self, replica: str, message: Message, now: float) -> None:
+        self.clock.now = now
+        if isinstance(message, SealedUpdate):
+            self._on_update(replica, message)
+        elif isinstance(message, Unsealed):
+            self._orders.events.append(("refused_unsealed", replica, message.raw))
+        elif answer := self.requester.receive(replica, message):
+            self._orders.packet_outs += self._held.release(answer)
+
+    def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
+        if (sealed.seal.signer, sealed.update.switch) != (replica, self.switch):
+            return
+        for conviction in self.requester.jury.hear(sealed.seal):
+            self._orders.events.append(("convicted", conviction.proof.accused.signer, None))
+            self._orders.messages.append((self.requester.replicas, conviction.proof))
+        wanted = self.table.version + 1 if self.table else self._floor
+        self._counter.offer(replica, sealed.update, wanted)
+        self._has_offers = True
+
+    # From the switch. `serial` must not repeat across restarts: use the time.
+
+    def on_packet(self, port: int, frame: bytes, serial: int, now: float) -> None:
+        self.clock.now = now
+        if len(frame) not in _FRAME_BYTES or self._held.join(port, frame):
+            return
+        if self.requester.has_room and self._held.admits(port, frame, now):
+            body = PacketIn(port, frame[: limits.PACKET_HEADER_BYTES])
+            self._held.hold(self.requester.submit(body, serial).counter, port, frame)
+            self._orders.events.append(("packet_in", self.switch, port))
+        else:
+            self._orders.events.append(("packet_dropped", self.switch, port))
+
+    def on_ports(self, up: Iterable[int]) -> None:
+        self._ports = PortsUp(tuple(sorted(up))[: limits.PORTS_PER_SWITCH])
+
+    def on_idle(self, keys: Sequence[bytes], serial: int, now: float) -> None:
+        """What does not fit now is still idle at the next look."""
+        self.clock.now = now
+        size = limits.IDLE_RULES_PER_REQUEST
+        for start in range(0, len(keys), size):
+            if self.requester.has_room:
+                self.requester.submit(RulesIdle(tuple(keys[start : start + size])), serial)
+
+    def confirm(self, installed: Installed) -> None:
+        self._installed, self._confirm_at = installed, 0.0
+
+    # Stepping
+
+    def step(self, serial: int, now: float) -> Orders:
+        clock, requester = self.clock, self.requester
+        clock.set(now)
+        if self._has_offers:
+            self._has_offers = False
+            self._apply_agreed()
+        if self._ports and requester.has_room:
+            requester.submit(self._ports, serial)
+            self._ports = None
+        requester.advance()
+        orders, self._orders = self._orders, Orders()
+        if clock.passed(self._confirm_at):
+            self._confirm_at = clock.after(2 * self._timeout)
+            self._ask_for_everything_if_stuck()
+            orders.messages.append((requester.replicas, self._installed))
+        orders.messages += requester.take_outbox()
+        return orders
+
+    def _apply_agreed(self) -> None:
+        while update := self._next_agreed():
+            try:
+                for raw in update.openflow:
+                    effect_of(raw)
+            except MalformedError as error:
+                # More than f replicas lie. The bootstrap rules stay out of their reach even so.
+                self._orders.events.append(("refused_update", self.switch, str(error)))
+                self._counter.discard_through(update.version)
+                return
+            if update.full:
+                self.table = Table(update.version, update.openflow)
+            elif self.table:
+                self.table.advance(update.openflow)
+            assert self.table is not None
+            assert self.table.version == update.version
+            self._counter.discard_through(update.version)
+            self._stuck_since = None
+            installed = Installed(update.version, self.table.digest(), wants_full=False)
+            self._orders.updates.append((update, installed))
+
+    def _next_agreed(self) -> Update | None:
+        step = self._counter.agreed(self.table.version + 1) if self.table else None
+        return step or self._counter.agreed_full()
+
+    def _ask_for_everything_if_stuck(self) -> None:
+        """Some replicas may have only steps to offer, and others only the whole."""
+        now, installed = self.clock.now, self._installed
+        if not self._counter.is_anyone_ahead():
+            self._stuck_since = None
+        elif self._stuck_since is None:
+            self._stuck_since = now
+        is_stuck = self._stuck_since is not None and now - self._stuck_since > self._timeout
+        wants_full = is_stuck or installed.configuration == _NOTHING_YET
+        self._installed = Installed(installed.version, installed.configuration, wants_full)

@@ -1,0 +1,1 @@
+"""One replica: `node` is all of its logic, and the other modules give it links and a disk."""

@@ -1,0 +1,140 @@
+"""Asking the cluster, and believing only f + 1 matching answers. Guards and clients share this."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+from ryu_bft import limits
+from ryu_bft.cluster import Cluster
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.evidence import Jury
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.evidence import Proof
+from ryu_bft.messages.service import Answer, Body, Briefing, Busy, Request
+
+_LONGEST_BACKOFF = 8
+
+
+@dataclass(slots=True)
+class Pending:
+    request: Request
+    retry_at: float
+    attempts: int = 1
+    answers: dict[str, Answer] = field(default_factory=dict)
+    # Why replicas turned the latest attempt away.
+    busy: dict[str, str] = field(default_factory=dict)
+
+
+class Requester:
+    def __init__(self, cluster: Cluster, name: str, seed: bytes, clock: Clock) -> None:
+        self.replicas = cluster.replicas
+        self.roster = cluster.roster()
+        self.roster_number = 0
+        self.keys = cluster.keyring(name, seed, self.roster)
+        self.jury = Jury(self.keys, cluster.quorums, cluster.settings.shrink)
+        self.group: tuple[str, ...] | None = None
+        self.pending: dict[int, Pending] = {}
+        self.outbox: list[tuple[tuple[str, ...], Message]] = []
+        self.retransmissions = 0
+        self._clock = clock
+        self._timeout = cluster.settings.timeout
+        self._briefings: dict[str, Briefing] = {}
+        self._assignment = -1
+        self._counter = 0
+        self._serial = 0
+        self._serials: dict[int, int] = {}
+        self._retry_at = 0.0
+
+    @property
+    def has_room(self) -> bool:
+        """Limits the span from the oldest unanswered request, so that it cannot expire."""
+        oldest = next(iter(self._serials.values()), self._serial)
+        return self._serial - oldest < limits.REQUESTS_IN_FLIGHT
+
+    def submit(self, body: Body, counter: int) -> Request:
+        """`counter` must not repeat across restarts; it is raised if it does within this one."""
+        self._counter = max(self._counter + 1, counter)
+        request = self.keys.sign(Request(self._counter, body))
+        retry_at = self._clock.after(self._timeout)
+        self.pending[request.counter] = Pending(request, retry_at)
+        self._retry_at = min(self._retry_at, retry_at)
+        self._serials[request.counter] = self._serial
+        self._serial += 1
+        self.outbox.append((self.group or self.replicas, request))
+        return request
+
+    def abandon(self, counter: int) -> None:
+        self.pending.pop(counter, None)
+        self._serials.pop(counter, None)
+
+    def receive(self, sender: str, message: Message) -> Answer | None:
+        """Returns an answer when it becomes believable, which happens once."""
+        if isinstance(message, Answer):
+            return self._on_answer(sender, message)
+        if isinstance(message, Busy) and message.counter in self.pending:
+            self.pending[message.counter].busy[sender] = message.reason
+        elif isinstance(message, Briefing):
+            self._on_briefing(sender, message)
+        elif isinstance(message, Proof):
+            self.jury.judge(message)
+        return None
+
+    def advance(self) -> None:
+        """After a timeout the group stops mattering: ask everyone."""
+        if not (self.pending and self._clock.passed(self._retry_at)):
+            return
+        for pending in self.pending.values():
+            if self._clock.passed(pending.retry_at):
+                backoff = min(pending.attempts, _LONGEST_BACKOFF)
+                pending.retry_at = self._clock.after(backoff * self._timeout)
+                pending.attempts += 1
+                pending.busy.clear()
+                self.retransmissions += 1
+                self.outbox.append((self.replicas, pending.request))
+        self._retry_at = min(pending.retry_at for pending in self.pending.values())
+
+    def take_outbox(self) -> list[tuple[tuple[str, ...], Message]]:
+        outbox, self.outbox = self.outbox, []
+        return outbox
+
+    def _on_answer(self, sender: str, answer: Answer) -> Answer | None:
+        pending = self.pending.get(answer.counter)
+        if pending is None:
+            return None
+        pending.answers[sender] = answer
+        gist = _gist(answer)
+        agreeing = {name: each for name, each in pending.answers.items() if _gist(each) == gist}
+        if not self.jury.is_witness(agreeing):
+            return None
+        self.abandon(answer.counter)
+        if answer.request != pending.request.digest:
+            reason = b"another process with the same identity used this request number; try again"
+            return Answer(answer.counter, pending.request.digest, "refused", reason)
+        return min(agreeing.values(), key=lambda each: len(each.unconfirmed))
+
+    def _on_briefing(self, sender: str, briefing: Briefing) -> None:
+        self._briefings[sender] = briefing
+        if briefing.assignment > self._assignment and self._agreed(briefing, _on_group):
+            self._assignment, self.group = briefing.assignment, briefing.group
+        if briefing.roster > self.roster_number and self._agreed(briefing, _on_roster):
+            self.roster_number = briefing.roster
+            for member in briefing.replicas:
+                if self.roster[member.name] != member:
+                    self._briefings.pop(member.name, None)
+                self.roster[member.name] = member
+            self.jury.pardon_replaced_keys()
+
+    def _agreed(self, briefing: Briefing, part: Callable[[Briefing], Hashable]) -> bool:
+        names = [name for name, other in self._briefings.items() if part(other) == part(briefing)]
+        return self.jury.is_witness(names)
+
+
+def _gist(answer: Answer) -> Hashable:
+    return answer.request, answer.status, answer.payload, bool(answer.unconfirmed)
+
+
+def _on_group(briefing: Briefing) -> Hashable:
+    return briefing.assignment, briefing.group
+
+
+def _on_roster(briefing: Briefing) -> Hashable:
+    return briefing.roster, briefing.replicas

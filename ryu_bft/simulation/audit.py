@@ -1,0 +1,81 @@
+"""Checks on a finished simulation."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.records import FLOWS_QUERY
+from ryu_bft.routing.router import Router
+from ryu_bft.simulation.history import Violation
+from ryu_bft.state.machine import Machine
+from ryu_bft.topology.model import Topology
+
+if TYPE_CHECKING:
+    from ryu_bft.simulation.world import World
+
+
+def what_is_unsettled(world: "World") -> str | None:
+    """None once every request is answered and all replicas and switches are level."""
+    for process in world.requesters():
+        for counter in process.requester.pending:
+            return f"{process.name}#{counter} is unanswered"
+    machines = [replica.node.machine for replica in world.correct_replicas() if replica.is_up]
+    totals = {sum(window.total for window in machine.windows.values()) for machine in machines}
+    if totals != {len(world.history.results)}:
+        return "a correct replica has not applied everything"
+    for name, guard in world.guards.items():
+        if guard.guard.table is None or guard.version != machines[0].table(name).version:
+            return f"{name} is not up to date"
+    return None
+
+
+def audit(world: "World") -> None:
+    serial = _replay(world)
+    snapshot = serial.snapshot()
+    for replica in world.correct_replicas():
+        if replica.is_up and replica.node.machine.snapshot() != snapshot:
+            raise Violation("serial order", f"{replica.name} ends in another state")
+    for name, process in world.guards.items():
+        table = process.guard.table
+        if table is None or table.entries != serial.table(name).entries:
+            raise Violation("decided updates", f"{name} ends with other rules")
+    check_convictions(world)
+
+
+def check_convictions(world: "World") -> None:
+    correct = world.correct_replicas()
+    juries = [replica.node.ctx.jury for replica in correct]
+    juries += [each.requester.jury for each in world.requesters()]
+    for replica in correct:
+        if any(replica.name in jury.convictions for jury in juries):
+            raise Violation("convictions", f"{replica.name} is correct, and was convicted")
+
+
+def _replay(world: "World") -> Machine:
+    """Execute everything again on one machine, one outcome after the other."""
+    machine = Machine(world.application, world.cluster.founders)
+    for outcome in world.history.outcomes.values():
+        requests = [world.history.requests.get(result.request) for result in outcome.results]
+        if None in requests:
+            raise Violation("serial order", "a request that nobody made took effect")
+        again = machine.execute([request for request in requests if request])
+        # OBFT may pick a path by a slightly older view, but never another yes or no.
+        may_differ = world.cluster.settings.protocol == "obft" and len(requests) == 1
+        same_status = [r.status for r in again.results] == [r.status for r in outcome.results]
+        if not (again == outcome or (may_differ and same_status)):
+            request = outcome.results[0].requester, outcome.results[0].counter
+            raise Violation("serial order", f"{request} has another outcome when run alone")
+        machine.apply(outcome)
+        if isinstance(world.application, Router):
+            _check_links(machine, world.topology)
+    return machine
+
+
+def _check_links(machine: Machine, topology: Topology) -> None:
+    booked: Counter[tuple[str, int]] = Counter()
+    for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
+        for hop in flow.hops:
+            booked[hop.switch, hop.out_port] += flow.bandwidth_bps
+    for link in topology.links:
+        if max(booked[link.a, link.a_port], booked[link.b, link.b_port]) > link.capacity_bps:
+            raise Violation("capacity", f"the link {link.a}-{link.b} is overbooked")

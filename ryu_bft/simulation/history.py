@@ -1,0 +1,111 @@
+"""Safety checks that run as things happen. They share no logic with the protocols."""
+
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+from ryu_bft.consensus.machine import Effects
+from ryu_bft.messages.closing import Closed, Endorsement, Handover
+from ryu_bft.messages.records import Record
+from ryu_bft.messages.service import Answer, Change, Outcome, Request, RequestId, Result, Update
+from ryu_bft.messages.voting import Confirming, Decision, Prepare, PreReply
+from ryu_bft.openflow.table import Table
+from ryu_bft.simulation.network import Envelope
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+
+class Violation(Exception):
+    def __init__(self, check: str, detail: str) -> None:
+        super().__init__(f"{check}: {detail}")
+        self.check = check
+        self.detail = detail
+
+
+def _once(seen: dict[K, V], key: K, value: V, check: str, detail: str) -> None:
+    if seen.setdefault(key, value) != value:
+        raise Violation(check, detail)
+
+
+class History:
+    """Hears only from correct replicas, guards and clients."""
+
+    def __init__(self, genesis: dict[str, Table]) -> None:
+        self.requests: dict[bytes, Request] = {}
+        # In the order in which the quickest replica applied them.
+        self.outcomes: dict[bytes, Outcome] = {}
+        self.results: dict[RequestId, Result] = {}
+        self._genesis = genesis
+        self._outcome_of: dict[RequestId, bytes] = {}
+        self._changes: dict[tuple[str, int], Change] = {}
+        self._updates: dict[tuple[str, int], Update] = {}
+        self._decided: dict[Hashable, bytes] = {}
+        self._closings: dict[int, bytes] = {}
+        self._final_words: dict[Hashable, bytes] = {}
+
+    def submitted(self, request: Request) -> None:
+        self.requests[request.digest] = request
+
+    def stored(self, replica: str, record: Record) -> None:
+        if isinstance(record, Decision):
+            for claim in sorted(record.run.claims):
+                detail = f"{replica} decided a second run for {claim} in epoch {record.epoch}"
+                _once(self._decided, (record.epoch, claim), record.run.digest, "agreement", detail)
+        elif isinstance(record, Closed):
+            detail = f"{replica} closed epoch {record.epoch} with other reports"
+            _once(self._closings, record.epoch, record.value.digest, "agreement", detail)
+
+    def spoke(self, replica: str, envelopes: Iterable[Envelope]) -> None:
+        """A correct replica keeps its word, even across restarts."""
+        words = self._final_words
+        for _, message in envelopes:
+            if isinstance(message, Handover):
+                detail = f"{replica} made two reports for epoch {message.epoch}"
+                _once(words, (replica, message.epoch), message.report.digest, "promise", detail)
+            elif isinstance(message, Endorsement):
+                key = replica, message.epoch, message.view
+                _once(words, key, message.value, "promise", f"{replica} endorsed two values")
+            elif isinstance(message, Prepare | PreReply | Confirming):
+                ballot = message.confirm if isinstance(message, Confirming) else message.vote
+                is_new = (replica, ballot.digest) not in words
+                words[replica, ballot.digest] = b""
+                if is_new and (replica, message.epoch) in words:
+                    raise Violation("promise", f"{replica} voted in an epoch that it had reported")
+
+    def applied(self, replica: str, effects: Effects) -> None:
+        outcome = effects.outcome
+        for result in outcome.results:
+            request = result.requester, result.counter
+            detail = f"{replica} gave request {request} a second effect"
+            _once(self._outcome_of, request, outcome.digest, "at most once", detail)
+            self.results[request] = result
+        for change in outcome.changes:
+            key = change.partition, change.version
+            _once(self._changes, key, change, "agreement", f"{replica} has another version {key}")
+        for update in effects.updates:
+            self._updates.setdefault((update.switch, update.version), update)
+        self.outcomes.setdefault(outcome.digest, outcome)
+
+    def installed(self, update: Update, previous: int) -> None:
+        switch, version = update.switch, update.version
+        if version < previous or (not update.full and version != previous + 1):
+            raise Violation("causality", f"{switch} went from version {previous} to {version}")
+        if update.full:
+            is_decided = update.openflow == self._contents(switch, version)
+        else:
+            is_decided = update == self._updates.get((switch, version))
+        if not is_decided:
+            raise Violation("decided updates", f"{switch} took a version {version} nobody decided")
+
+    def answered(self, client: str, answer: Answer) -> None:
+        result = self.results.get((client, answer.counter))
+        if result is None or (result.status, result.payload) != (answer.status, answer.payload):
+            raise Violation("answers", f"{client} believed a false answer to #{answer.counter}")
+
+    def _contents(self, switch: str, version: int) -> tuple[bytes, ...] | None:
+        table = Table(self._genesis[switch].version, self._genesis[switch].contents())
+        while table.version < version:
+            if (update := self._updates.get((switch, table.version + 1))) is None:
+                return None
+            table.advance(update.openflow)
+        return table.contents()

@@ -1,0 +1,215 @@
+"""Simulated shells around the production replica, guard and client cores."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.machine import Effects
+from ryu_bft.faults.base import Fault
+from ryu_bft.guard.core import Guard
+from ryu_bft.messages.base import Message
+from ryu_bft.messages.records import Abstention, Checkpoint, Record
+from ryu_bft.messages.service import Answer, Body, Outcome, Request
+from ryu_bft.replica.node import Node
+from ryu_bft.requester import Requester
+from ryu_bft.simulation.network import Envelope, Process
+from ryu_bft.simulation.trace import describe
+from ryu_bft.state.machine import Machine
+
+if TYPE_CHECKING:
+    from ryu_bft.simulation.world import World
+
+
+class _Traced(Process):
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world.network, name)
+        self.world = world
+
+    def send(self, envelopes: Iterable[Envelope]) -> None:
+        envelopes = list(envelopes)
+        for recipients, message in envelopes:
+            if isinstance(message, Request):
+                self.world.history.submitted(message)
+            if self.network.is_traced and recipients and (text := describe(message)):
+                self.network.log(self.label, f"-> {','.join(recipients)}: {text}")
+        self.network.send(self, envelopes)
+
+    def serial(self) -> int:
+        return round(self.network.now * 1e6)
+
+
+class _WatchedMachine(Machine):
+    on_apply: Callable[[Effects], None] | None = None
+
+    def apply(self, outcome: Outcome) -> Effects:
+        effects = super().apply(outcome)
+        if self.on_apply:
+            self.on_apply(effects)
+        return effects
+
+
+class ReplicaProcess(_Traced):
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.disk: list[Record] = []
+        self.events: Counter[str] = Counter()
+        self.is_correct = True
+        self._fault_kind = Fault
+        self._dies_writing = False
+        self.start()
+
+    def start(self) -> None:
+        world = self.world
+        machine = _WatchedMachine(world.application, world.cluster.founders)
+        machine.on_apply = self._applied
+        nonce = self.network.random.getrandbits(62)
+        self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)
+        self.node.restore(self.disk, self.network.now)
+        self.fault = self._fault_kind(self.node, self.network.random)
+        self.is_up, self._dies_writing = True, False
+        self.wake(self.network.now)
+
+    def turn(self, fault: type[Fault]) -> None:
+        self.is_correct = False
+        self._fault_kind = fault
+        self.fault = fault(self.node, self.network.random)
+
+    def crash(self) -> None:
+        self.network.log(self.label, "CRASHES")
+        self.is_up = False
+
+    def crash_while_writing(self) -> None:
+        """At its next write: the write is lost, or it lasts and only some messages get out."""
+        self._dies_writing = True
+
+    def restart(self) -> None:
+        self.network.log(self.label, "RESTARTS")
+        self.start()
+        self.world.reconnect(self)
+
+    def lose_disk(self) -> None:
+        self.network.log(self.label, "LOSES ITS DISK")
+        self.disk = [Abstention(None)]
+        self.restart()
+
+    def receive(self, sender: str, message: Message) -> None:
+        self.fault.overhear(sender, message)
+        self.node.receive(sender, message, self.network.now)
+
+    def step(self) -> float:
+        random, now = self.network.random, self.network.now
+        outbox = self.node.step(now)
+        messages = outbox.messages if self.is_correct else self.fault.corrupt(outbox.messages, now)
+        for event, subject in outbox.events:
+            self.events[event] += 1
+            if self.network.is_traced:
+                self.network.log(self.label, f"[{event} {subject}]")
+        if outbox.records and self._dies_writing:
+            self.crash()
+            if random.random() < 0.5:
+                return math.inf
+            messages = [(self.fault.halves(names)[0], message) for names, message in messages]
+        for record in outbox.records:
+            if isinstance(record, Checkpoint):
+                self.disk = []
+            self.disk.append(record)
+            if self.is_correct:
+                self.world.history.stored(self.name, record)
+        if self.is_correct:
+            self.world.history.spoke(self.name, messages)
+        self.send(messages)
+        return min(self.node.alarm, self.fault.alarm)
+
+    def _applied(self, effects: Effects) -> None:
+        if self.is_correct:
+            self.world.history.applied(self.name, effects)
+
+
+class GuardProcess(_Traced):
+    """Its switch applies updates at once."""
+
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.version = 0
+        self.packet_outs: list[bytes] = []
+        self.guard = Guard(world.cluster, name, world.seed_of(name))
+        self.wake(0.0)
+
+    @property
+    def requester(self) -> Requester:
+        return self.guard.requester
+
+    def restart(self) -> None:
+        self.network.log(self.label, "RESTARTS")
+        self.guard = Guard(
+            self.world.cluster, self.name, self.world.seed_of(self.name), self.version
+        )
+        self.world.reconnect(self)
+
+    def packet(self, port: int, frame: bytes) -> None:
+        self.guard.on_packet(port, frame, self.serial(), self.network.now)
+        self.wake(self.network.now)
+
+    def ports(self, up: Iterable[int]) -> None:
+        self.guard.on_ports(up)
+        self.wake(self.network.now)
+
+    def receive(self, sender: str, message: Message) -> None:
+        self.guard.receive(sender, message, self.network.now)
+
+    def step(self) -> float:
+        orders = self.guard.step(self.serial(), self.network.now)
+        for update, installed in orders.updates:
+            self.network.log(self.label, f"applies version {update.version}")
+            self.world.history.installed(update, self.version)
+            self.version = update.version
+            self.guard.confirm(installed)
+        self.packet_outs += orders.packet_outs
+        self.send(orders.messages)
+        return self.network.now if orders.updates else self.guard.clock.alarm
+
+
+class ClientProcess(_Traced):
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.clock = Clock()
+        self.requester = Requester(world.cluster, name, world.seed_of(name), self.clock)
+        self.answers: dict[int, Answer] = {}
+        self._then: dict[int, Callable[[Answer], None]] = {}
+
+    def submit(self, body: Body, then: Callable[[Answer], None] | None = None) -> Request:
+        self.clock.now = self.network.now
+        request = self.requester.submit(body, self.serial())
+        if then:
+            self._then[request.counter] = then
+        self.wake(self.network.now)
+        return request
+
+    def receive(self, sender: str, message: Message) -> None:
+        if answer := self.requester.receive(sender, message):
+            self.answers[answer.counter] = answer
+            self.world.history.answered(self.name, answer)
+            if then := self._then.pop(answer.counter, None):
+                then(answer)
+
+    def step(self) -> float:
+        self.clock.set(self.network.now)
+        self.requester.advance()
+        self.send(self.requester.take_outbox())
+        return self.clock.alarm
+
+
+class Outsider(_Traced):
+    """Holds a key and says whatever it is told to: a lying client, or the REASSIGNER."""
+
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.keys = world.cluster.keyring(name, world.seed_of(name), world.cluster.roster())
+
+    def receive(self, sender: str, message: Message) -> None:
+        pass
+
+    def step(self) -> float:
+        return math.inf

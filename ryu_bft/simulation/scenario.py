@@ -1,0 +1,222 @@
+"""One seed: a cluster, its faults and a storm; then calm, in which everything must finish."""
+
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from random import Random
+
+from ryu_bft.application import Application
+from ryu_bft.consensus.claims import SafetyError
+from ryu_bft.consensus.settings import ProtocolName, Settings
+from ryu_bft.faults.kinds import FAULTS
+from ryu_bft.keys import ED25519
+from ryu_bft.routing.router import Router
+from ryu_bft.simulation.history import Violation
+from ryu_bft.simulation.network import Weather
+from ryu_bft.simulation.processes import ReplicaProcess
+from ryu_bft.simulation.workload import Workload
+from ryu_bft.simulation.world import World
+from ryu_bft.topology.load import load_topology
+from ryu_bft.topology.model import Topology
+
+STORM_SECONDS = 0.8
+# Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
+_SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
+_KINDS = [*FAULTS, "twins", "twins", "equivocate", "bad-coordinator"]
+_CALM = Weather(jitter=0.001)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What is left as None is chosen by each seed."""
+
+    protocol: ProtocolName
+    replicas: int | None = None
+    max_byzantine: int | None = None
+    max_crashed: int | None = None
+    paper: bool | None = None
+    real_signatures: bool = False
+    application: Callable[[Topology], Application] = Router
+
+
+@dataclass
+class Finding:
+    seed: int
+    replicas: int
+    requests: int = 0
+    completed: int = 0
+    # At how many seeds each event happened on a correct replica.
+    reached: Counter[str] = field(default_factory=Counter)
+    violation: tuple[str, str] | None = None
+
+
+def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = None) -> Finding:
+    scenario = Scenario(options, Random(seed), trace)
+    world = scenario.world
+    finding = Finding(seed, len(world.replicas))
+    try:
+        scenario.play()
+    except Violation as violation:
+        finding.violation = violation.check, violation.detail
+    except SafetyError as error:
+        finding.violation = "agreement", str(error)
+    except Exception as error:
+        finding.violation = "crash", f"{type(error).__name__}: {error}"
+        world.network.log("", traceback.format_exc())
+    asked = {r.id for r in world.history.requests.values() if r.signer != world.liar.name}
+    requesters = world.requesters()
+    unanswered = sum(len(each.requester.pending) for each in requesters)
+    finding.requests, finding.completed = len(asked), len(asked) - unanswered
+    finding.reached.update({event for r in world.correct_replicas() for event in r.events})
+    return finding
+
+
+class Scenario:
+    def __init__(
+        self, options: Options, random: Random, trace: Callable[[str], None] | None
+    ) -> None:
+        self._random = random
+        n, settings = self._choose_cluster(options)
+        self.world = World(
+            load_topology("ring:3" if random.random() < 0.5 else "ring:4"),
+            settings,
+            replicas=n,
+            random=random,
+            application=options.application,
+            scheme=ED25519 if options.real_signatures else None,
+            trace=trace,
+        )
+        self._network = self.world.network
+        self._network.log("", f"n = {n}, {settings}")
+        self._twins: list[ReplicaProcess] = []
+
+    def _choose_cluster(self, options: Options) -> tuple[int, Settings]:
+        random = self._random
+        least = 3 * (options.max_byzantine or 0) + 2 * (options.max_crashed or 0) + 1
+        sizes = {n: weight for n, weight in _SIZES.items() if n >= least} or {least: 1}
+        n = options.replicas or random.choices(list(sizes), list(sizes.values()))[0]
+        f, a = options.max_byzantine, options.max_crashed
+        if f is None:
+            most = max(0, (n - 1 - 2 * (a or 0)) // 3)
+            f = most if random.random() < 0.7 else random.randint(min(1, most), most)
+        if a is None:
+            most = max(0, (n - 1 - 3 * f) // 2)
+            a = most if random.random() < 0.7 else random.randint(0, most)
+        return n, Settings(
+            options.protocol,
+            max_byzantine=f,
+            max_crashed=a,
+            paper=random.random() < 0.2 if options.paper is None else options.paper,
+            shrink=random.random() < 0.3,
+            grace=0.01,
+            timeout=0.15,
+            heartbeat=0.1,
+            silence=0.4,
+            batch_threshold=random.choice((3, 6, 100)),
+            checkpoint_bytes=random.choice((1, 1, 10**6)),
+        )
+
+    def play(self) -> None:
+        random, network = self._random, self._network
+        network.gathering = 0.0005
+        self._corrupt_replicas()
+        self._schedule_work()
+        for _ in range(random.randint(1, 4)):
+            network.at(random.uniform(0, STORM_SECONDS), self._change_weather)
+        for _ in range(random.choice((0, 0, 2, 5)) + 3 * bool(self._twins)):
+            network.at(random.uniform(0, STORM_SECONDS), self._partition)
+        for _ in range(random.choice((0, 0, 2, 6))):
+            network.at(random.uniform(0, STORM_SECONDS), self._crash_briefly)
+        for _ in range(random.choice((0, 1, 3))):
+            network.at(random.uniform(0, STORM_SECONDS), self._reassign)
+        if random.random() < 0.2:
+            guard = random.choice(list(self.world.guards.values()))
+            network.at(random.uniform(0, STORM_SECONDS), guard.restart)
+        self._change_weather()
+        if self._twins:
+            self._partition()
+        network.run(STORM_SECONDS)
+        self._calm_down()
+        self.world.settle()
+
+    def _corrupt_replicas(self) -> None:
+        """Up to f lie and up to a stop for good. If some of that is left, one loses its disk."""
+        random, world = self._random, self.world
+        quorums = world.cluster.quorums
+        replicas = random.sample(list(world.replicas.values()), quorums.n)
+        liars = quorums.f if random.random() < 0.75 else random.randint(0, quorums.f)
+        shared_kind = random.choice(_KINDS) if random.random() < 0.5 else None
+        for _ in range(liars):
+            replica, kind = replicas.pop(), shared_kind or random.choice(_KINDS)
+            self._network.log(replica.name, f"IS FAULTY: {kind}")
+            if kind == "twins":
+                self._twins.append(world.twin(replica.name))
+            else:
+                replica.turn(FAULTS[kind])
+        self._doomed = [replicas.pop() for _ in range(random.randint(0, quorums.a))]
+        for replica in self._doomed:
+            self._network.at(random.uniform(0, STORM_SECONDS), replica.crash)
+        self._mortal = replicas
+        if liars + len(self._doomed) < quorums.f + quorums.a and random.random() < 0.7:
+            self._network.at(random.uniform(0, STORM_SECONDS), replicas[0].lose_disk)
+
+    def _schedule_work(self) -> None:
+        random = self._random
+        workload = Workload(self.world, random)
+        for _ in range(random.randint(2, 5)):
+            burst = random.uniform(0, 0.9 * STORM_SECONDS)
+            for _ in range(random.choice((1, 1, 2, 3, 4))):
+                self._network.at(burst + random.uniform(0, 0.003), workload.act)
+
+    def _change_weather(self) -> None:
+        choice = self._random.choice
+        self._network.weather = Weather(
+            drop=choice((0, 0, 0.02, 0.1, 0.3)),
+            duplicate=choice((0, 0.05)),
+            straggle=choice((0, 0.05, 0.3)),
+            jitter=choice((0.001, 0.005, 0.03)),
+        )
+        self._network.log("", str(self._network.weather))
+
+    def _partition(self) -> None:
+        random, world = self._random, self.world
+        is_split = random.random() < 0.8
+        for replica in world.replicas.values():
+            replica.side = random.randint(0, 1) if is_split else None
+        for twin in self._twins:
+            side = world.replicas[twin.name].side
+            twin.side = None if side is None else 1 - side
+        for process in world.requesters():
+            process.side = random.choice((None, None, 0, 1))
+        sides = {
+            replica.label: replica.side for replica in (*world.replicas.values(), *self._twins)
+        }
+        self._network.log("", f"PARTITION {sides}")
+
+    def _crash_briefly(self) -> None:
+        random = self._random
+        replica = random.choice(self._mortal)
+        if random.random() < 0.6:
+            replica.crash_while_writing()
+        else:
+            replica.crash()
+        self._network.at(self._network.now + random.choice((0.002, 0.02, 0.2)), replica.restart)
+
+    def _reassign(self) -> None:
+        """Honest, shrunk or lying: any groups at all, told to any replicas."""
+        random, world = self._random, self.world
+        replicas, full = world.cluster.replicas, world.cluster.quorums.group
+        size = random.choice((full, full, max(1, full - 2), random.randint(1, len(replicas))))
+        groups = {name: random.sample(replicas, size) for name in (*world.clients, *world.guards)}
+        world.assign(groups, told=random.sample(replicas, random.randint(1, len(replicas))))
+
+    def _calm_down(self) -> None:
+        """The liars go on lying, and the doomed stay down."""
+        self._network.log("", "CALM")
+        self._network.weather = _CALM
+        for processes in self._network.processes.values():
+            for process in processes:
+                process.side = None
+        # Restarts that are still due happen first.
+        self._network.run(0.21)

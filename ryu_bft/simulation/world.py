@@ -1,0 +1,98 @@
+"""A whole simulated deployment."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from hashlib import sha256
+from random import Random
+
+from ryu_bft.application import Application
+from ryu_bft.cluster import Cluster
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.keys import Scheme
+from ryu_bft.messages.service import Assignment, Member, Role
+from ryu_bft.routing.router import Router
+from ryu_bft.simulation.audit import audit, check_convictions, what_is_unsettled
+from ryu_bft.simulation.history import History, Violation
+from ryu_bft.simulation.network import Network, Process
+from ryu_bft.simulation.processes import ClientProcess, GuardProcess, Outsider, ReplicaProcess
+from ryu_bft.simulation.signatures import HashSignatures
+from ryu_bft.state.machine import Machine
+from ryu_bft.topology.model import Topology
+
+
+class World:
+    def __init__(
+        self,
+        topology: Topology,
+        settings: Settings,
+        replicas: int = 4,
+        clients: int = 2,
+        random: Random | None = None,
+        application: Callable[[Topology], Application] = Router,
+        scheme: Scheme | None = None,
+        trace: Callable[[str], None] | None = None,
+    ) -> None:
+        self.topology = topology
+        self.application = application(topology)
+        self.network = Network(random or Random(0), trace)
+        scheme = scheme or HashSignatures()
+        roles: dict[str, Role] = {f"c{i + 1}": "replica" for i in range(replicas)}
+        roles |= {switch.name: "guard" for switch in topology.switches}
+        roles |= {f"client{i + 1}": "client" for i in range(clients)}
+        roles |= {"admin": "admin", "liar": "client", "reassigner": "reassigner"}
+        founders = (
+            Member(n, role, scheme.keypair(self.seed_of(n))[0]) for n, role in roles.items()
+        )
+        self.cluster = Cluster("simulation", settings, tuple(founders), scheme)
+        genesis = Machine(self.application, self.cluster.founders)
+        self.history = History({name: genesis.table(name) for name in genesis.switches})
+        self.replicas = {name: ReplicaProcess(self, name) for name in self.cluster.replicas}
+        self.guards = {s.name: GuardProcess(self, s.name) for s in topology.switches}
+        names = [name for name in roles if name.startswith(("client", "admin"))]
+        self.clients = {name: ClientProcess(self, name) for name in names}
+        self.liar = Outsider(self, "liar")
+        self.reassigner = Outsider(self, "reassigner")
+        self._assignments = 0
+
+    @staticmethod
+    def seed_of(name: str) -> bytes:
+        return sha256(name.encode()).digest()
+
+    def correct_replicas(self) -> list[ReplicaProcess]:
+        return [replica for replica in self.replicas.values() if replica.is_correct]
+
+    def requesters(self) -> list[ClientProcess | GuardProcess]:
+        return [*self.clients.values(), *self.guards.values()]
+
+    def twin(self, name: str) -> ReplicaProcess:
+        """A second, unmodified copy with the same key. Between them, they equivocate."""
+        twin = ReplicaProcess(self, name)
+        twin.label = f"{name}'"
+        twin.is_correct = self.replicas[name].is_correct = False
+        return twin
+
+    def reconnect(self, process: Process) -> None:
+        """What the shells do when the links of a restarted process come up."""
+        for replica in self.replicas.values():
+            names = self.network.processes if replica is process else (process.name,)
+            for name in names:
+                if replica.is_up and name != replica.name:
+                    replica.node.connected(name)
+                    replica.wake(self.network.now)
+        process.wake(self.network.now)
+
+    def assign(self, groups: Mapping[str, Sequence[str]], told: Iterable[str] = ()) -> None:
+        self._assignments += 1
+        columns = tuple((name, tuple(group)) for name, group in groups.items())
+        assignment = self.reassigner.keys.sign(Assignment(self._assignments, columns))
+        self.reassigner.send([(tuple(told) or self.cluster.replicas, assignment)])
+
+    def settle(self, within: float = 120.0) -> None:
+        """Run until all work is done, and check the result. Raises `Violation`."""
+        deadline = self.network.now + within
+        self.network.run(0.01)
+        while unsettled := what_is_unsettled(self):
+            if self.network.now > deadline:
+                check_convictions(self)
+                raise Violation("liveness", f"after {within:g} calm seconds, {unsettled}")
+            self.network.run(0.05)
+        audit(self)
