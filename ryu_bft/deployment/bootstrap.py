@@ -112,7 +112,7 @@ class _Routes:
 class _Rules:
     def __init__(self, topology: Topology) -> None:
         names = [switch.name for switch in topology.switches]
-        drop = _flow_mod(DROP_PRIORITY, _TO_CONTROL_SUBNET, b"")
+        drop = _flow_mod(DROP_PRIORITY, _IPV4 + _TO_CONTROL_SUBNET, b"")
         self._flows = {name: [drop] for name in names}
         self._groups: dict[str, dict[bytes, int]] = {name: {} for name in names}
         self._tags: dict[tuple[_Hop, ...], int] = {}
@@ -179,14 +179,14 @@ def _field(field: int, value: bytes, mask: bytes = b"") -> bytes:
 
 
 _IPV4 = _field(_ETH_TYPE, b"\x08\x00")
-_TO_CONTROL_SUBNET = _IPV4 + _field(
+_TO_CONTROL_SUBNET = _field(
     _IPV4_DST, CONTROL_SUBNET.network_address.packed, CONTROL_SUBNET.netmask.packed
 )
 _POP_TAG = struct.pack("!HH4x", _POP_VLAN, 8)
 
 
 def _untagged(in_port: int, destination: Endpoint) -> bytes:
-    return _arriving(in_port, 0) + _IPV4 + _field(_IPV4_DST, IPv4Address(destination.ip).packed)
+    return _arriving(in_port, 0) + _field(_IPV4_DST, IPv4Address(destination.ip).packed)
 
 
 def _tagged(in_port: int, tag: int) -> bytes:
@@ -194,7 +194,8 @@ def _tagged(in_port: int, tag: int) -> bytes:
 
 
 def _arriving(in_port: int, vlan: int) -> bytes:
-    return _field(_IN_PORT, in_port.to_bytes(4, "big")) + _field(_VLAN_VID, vlan.to_bytes(2, "big"))
+    port = _field(_IN_PORT, in_port.to_bytes(4, "big"))
+    return port + _IPV4 + _field(_VLAN_VID, vlan.to_bytes(2, "big"))
 
 
 def _output(port: int) -> bytes:

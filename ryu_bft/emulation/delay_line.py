@@ -60,8 +60,11 @@ def main() -> None:
         a, b, milliseconds = link.split(":")
         directions[int(a)] = _Direction(int(b), float(milliseconds) / 1000)
         directions[int(b)] = _Direction(int(a), float(milliseconds) / 1000)
+    # Waking late, or waiting for a core, would add to every delay.
+    with contextlib.suppress(OSError), open("/proc/self/timerslack_ns", "w") as slack:
+        slack.write("1")
     with contextlib.suppress(PermissionError):
-        os.nice(-10)  # waiting for a core would add to every delay
+        os.nice(-10)
     print("ready", flush=True)
     carry(directions)
 

@@ -95,8 +95,12 @@ class Bridge:
         os.close(self._descriptor)
 
     def _port_command(self, number: int, interface: str) -> tuple[str, ...]:
-        return ("--", "add-port", self._switch.name, interface,
-                "--", "set", "Interface", interface, f"ofport_request={number}")  # fmt: skip
+        # Without linux-noop, Open vSwitch removes the port's netem queue, and so its delay.
+        return (
+            "--", f"--id=@queue{number}", "create", "QoS", "type=linux-noop",
+            "--", "add-port", self._switch.name, interface, f"qos=@queue{number}",
+            "--", "set", "Interface", interface, f"ofport_request={number}",
+        )  # fmt: skip
 
     def _check_ports(self) -> None:
         errors = self._vsctl("--bare", "--columns=error", "list", "Interface").strip()
