@@ -10,10 +10,23 @@ from ryu_bft.errors import RyuBftError
 # Imported on demand, so that a quick command never waits for a solver or a plotting library.
 COMMANDS = {
     "assign": "assign:assign",
+    "check": "deploy:check",
+    "emulate": "emulate:emulate",
+    "evidence": "status:evidence",
     "exec": "network:exec_",
+    "fault": "network:fault",
+    "flows": "flows:flows",
+    "guard": "processes:guard",
+    "init": "deploy:init",
     "link": "network:link",
+    "member": "member:member",
     "move": "network:move",
+    "reassigner": "processes:reassigner",
+    "release": "flows:release",
+    "replica": "processes:replica",
+    "reserve": "flows:reserve",
     "simulate": "simulate:simulate",
+    "status": "status:status",
     "switch": "network:switch",
     "topology": "topology:topology",
 }

@@ -60,3 +60,28 @@ def switch(directory: Path | None, name: str, action: str) -> None:
     """Fail a switch with its links, bring it back, or restart it with empty tables."""
     call(find_emulation(directory), "switch", name, action)
     click.echo(f"{name} has restarted" if action == "restart" else f"{name} is {action}")
+
+
+@click.command()
+@directory_option
+@click.argument("replica")
+@click.argument("kind")
+def fault(directory: Path | None, replica: str, kind: str) -> None:
+    """Make a replica fail, lie, or recover.
+
+    \b
+    kill, restart    SIGKILL; then start it again, as a correct replica
+    wipe             restart it without its disk
+    silent, slow     it sends nothing, or sends everything late
+    wrong-path       it points every flow at the wrong port
+    rogue-flow       unasked, it sends a drop-all rule, a table wipe and a packet-out
+    equivocate       it votes for everything, and tells peers different things
+    replay           it sends old messages again
+    bad-coordinator  it rigs the closing of the epochs that it coordinates
+    false-state      it offers a forged state to peers that catch up
+    none             it stops misbehaving; a conviction stays
+
+    `kill` and `restart` also take `reassigner`, or a switch's name for its guard's process.
+    """
+    call(find_emulation(directory), "fault", replica, kind)
+    click.echo(f"{replica}: {kind}")

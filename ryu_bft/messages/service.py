@@ -138,6 +138,8 @@ class Briefing(Message, frozen=True):
 class Assignment(Signed, frozen=True):
     number: Natural
     groups: Annotated[tuple[tuple[Name, Replicas], ...], Meta(max_length=limits.MEMBERS)]
+    # The requests a second that the groups were planned for. Only `status` reads these.
+    loads: Annotated[tuple[tuple[Name, Natural], ...], Meta(max_length=limits.MEMBERS)] = ()
 
 
 class Query(Message, frozen=True):

@@ -64,20 +64,18 @@ def padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % 8)
 
 
-def take_messages(buffer: bytearray) -> Iterator[bytes]:
-    """Yield the whole messages at the start of `buffer`, and remove them from it."""
-    data, start = bytes(buffer), 0
-    try:
-        while len(data) - start >= HEADER.size:
-            length = data[start + 2] << 8 | data[start + 3]
-            if length < HEADER.size:
-                raise MalformedError(f"an OpenFlow message of length {length}")
-            if start + length > len(data):
-                return
-            start += length
-            yield data[start - length : start]
-    finally:
-        del buffer[:start]
+def take_message(buffer: bytearray) -> bytes | None:
+    """Remove the first message from `buffer`, if all of it is there."""
+    if len(buffer) < HEADER.size:
+        return None
+    length = buffer[2] << 8 | buffer[3]
+    if length < HEADER.size:
+        raise MalformedError(f"an OpenFlow message of length {length}")
+    if len(buffer) < length:
+        return None
+    raw = bytes(buffer[:length])
+    del buffer[:length]
+    return raw
 
 
 def output_action(port: int) -> bytes:

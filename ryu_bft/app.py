@@ -1,0 +1,151 @@
+"""A replica as a Ryu app: `ryu-manager ryu_bft.app --config-file BUNDLE/ryu.conf`."""
+
+import logging
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from eventlet import patcher
+
+from ryu_bft import limits
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.messages.codec import MalformedError
+from ryu_bft.messages.service import PacketIn, Request
+from ryu_bft.net.link import Link
+from ryu_bft.net.reactor import Reactor
+from ryu_bft.observe.lifecycle import Shutdown
+from ryu_bft.observe.logs import configure_logging
+from ryu_bft.openflow import channel, wire
+from ryu_bft.openflow.wire import Type
+from ryu_bft.replica import framework
+from ryu_bft.replica.service import ReplicaService
+
+cfg = framework.module("cfg")
+handler = framework.module("controller.handler")
+hub = framework.module("lib.hub")
+ofp_event = framework.module("controller.ofp_event")
+ofproto = framework.module("ofproto.ofproto_v1_3")
+parser = framework.module("ofproto.ofproto_v1_3_parser")
+RyuApp: Any = framework.app_class()
+
+log = logging.getLogger(__name__)
+
+# How often the other apps of this process get to run.
+YIELD_SECONDS = 0.05
+# Ryu's parsers trust their input, so they get only the two simplest messages.
+_PARSED_BY_RYU = {Type.FEATURES_REPLY: parser.OFPSwitchFeatures, Type.PACKET_IN: parser.OFPPacketIn}
+
+
+class Datapath:
+    """A guard, as Ryu's messages and events expect to see a switch."""
+
+    ofproto = ofproto
+    ofproto_parser = parser
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.id: int | None = None
+        self.signature = b""
+
+
+class Replica(RyuApp):  # type: ignore[misc]
+    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        framework.close_plain_port()
+        self._datapaths: WeakKeyDictionary[Link, Datapath] = WeakKeyDictionary()
+        self._shutdown = Shutdown()
+        try:
+            bundle = Bundle(_bundle_directory(), "replica")
+            configure_logging(bundle)
+            self._dpids = {switch.name: switch.dpid for switch in bundle.topology.switches}
+            reactor = Reactor(patcher.original("select").epoll())
+            self._service = ReplicaService(bundle, reactor, openflow=self)
+        except RyuBftError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(error.exit_code)
+        log.info("the framework is %s", framework.package())
+
+    def start(self) -> Any:
+        super().start()
+        return hub.spawn(self._serve)
+
+    def switch_connected(self, link: Link) -> None:
+        datapath = self._datapaths[link] = Datapath(link.name)
+        for message in (parser.OFPHello(datapath), parser.OFPFeaturesRequest(datapath)):
+            message.serialize()
+            link.send(bytes(message.buf))
+
+    def switch_said(self, link: Link, raw: bytes) -> None:
+        """Events go straight to their handlers: Ryu's queue would cost a task switch each."""
+        datapath = self._datapaths[link]
+        note = channel.note_from_guard(raw)
+        if isinstance(note, channel.PacketSignature):
+            datapath.signature = note.signature
+        elif note:
+            self._service.deliver(link.name, note)
+        elif raw[1] in _PARSED_BY_RYU:
+            try:
+                message = _PARSED_BY_RYU[Type(raw[1])].parser(
+                    datapath, *wire.HEADER.unpack_from(raw), raw
+                )
+            except Exception as error:
+                raise MalformedError(f"Ryu cannot parse it: {error!r}") from None
+            event = ofp_event.ofp_msg_to_ev(message)
+            for handle in self.get_handlers(event):
+                handle(event)
+
+    @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures)  # type: ignore[untyped-decorator]
+    def on_features(self, event: Any) -> None:
+        datapath = event.msg.datapath
+        datapath.id = event.msg.datapath_id
+        if datapath.id != self._dpids[datapath.name]:
+            raise MalformedError(f"datapath id {datapath.id:#x} is not that of {datapath.name}")
+
+    @handler.set_ev_cls(ofp_event.EventOFPPacketIn)  # type: ignore[untyped-decorator]
+    def on_packet_in(self, event: Any) -> None:
+        message, datapath = event.msg, event.msg.datapath
+        port, headers = message.match.get("in_port"), bytes(message.data)
+        is_sound = isinstance(port, int) and 0 <= port <= wire.ANY and message.cookie < 2**63
+        if not is_sound or len(headers) > limits.PACKET_HEADER_BYTES:
+            raise MalformedError("a packet-in that no guard sends")
+        request = Request(
+            message.cookie,
+            PacketIn(port, headers),
+            signer=datapath.name,
+            signature=datapath.signature,
+        )
+        self._service.deliver(datapath.name, request)
+
+    def _serve(self) -> None:
+        """Ends the process itself, since Ryu would log an error and carry on without the app."""
+        code = 1
+        try:
+            while not self._shutdown.is_requested:
+                until = time.monotonic() + YIELD_SECONDS
+                while time.monotonic() < until:
+                    self._service.turn(until)
+                hub.sleep(0)
+            self._service.close()
+            code = 0
+        except RyuBftError as error:
+            log.critical("%s", error)
+        except Exception:
+            log.exception("the replica cannot go on safely")
+        logging.shutdown()
+        os._exit(code)
+
+
+def _bundle_directory() -> Path:
+    cfg.CONF.register_opt(cfg.StrOpt("bundle"), group="ryu_bft")
+    if not (cfg.CONF.ryu_bft.bundle and cfg.CONF.config_file):
+        raise InputError(
+            "no bundle is configured; pass --config-file with the ryu.conf that "
+            "`ryu-bft init` put in the replica's bundle"
+        )
+    return (Path(cfg.CONF.config_file[-1]).parent / str(cfg.CONF.ryu_bft.bundle)).resolve()

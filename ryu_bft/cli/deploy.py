@@ -1,0 +1,150 @@
+"""`ryu-bft init` and `ryu-bft check`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+from msgspec.structs import replace
+
+from ryu_bft.cli.options import ClusterChoices, cluster_options, topology_option
+from ryu_bft.cli.output import json_option, print_json, warn
+from ryu_bft.deployment.check import check_bundles, find_bundles
+from ryu_bft.deployment.config import ClusterConfig
+from ryu_bft.deployment.create import (
+    ADMIN,
+    AUTHORITY,
+    FIRST_METRICS_PORT,
+    FIRST_PORT,
+    REASSIGNER,
+    Founding,
+    create_deployment,
+    member_config,
+    replica_names,
+    suit_delays,
+)
+from ryu_bft.errors import InputError
+from ryu_bft.messages.service import Role
+from ryu_bft.net.address import Address
+from ryu_bft.topology.load import load_topology
+
+
+@click.command()
+@click.argument("directory", required=False, type=click.Path(path_type=Path))
+@click.option("--dir", "named", type=click.Path(path_type=Path), hidden=True)
+@topology_option
+@cluster_options
+@click.option(
+    "--host",
+    "hosts",
+    multiple=True,
+    metavar="HOST[:PORT]",
+    help="Where a replica runs; give one for each, in order. Default: all on this machine.",
+)
+@click.option("--client", "clients", multiple=True, metavar="NAME", help="Default: one, `client`.")
+@click.option(
+    "--ovs-run-dir",
+    default="/var/run/openvswitch",
+    show_default=True,
+    help="Where each guard finds SWITCH.mgmt.",
+)
+@click.option(
+    "--metrics-host",
+    default="127.0.0.1",
+    show_default=True,
+    help="The address on which processes serve metrics and health checks.",
+)
+@click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
+def init(
+    directory: Path | None,
+    named: Path | None,
+    topology: str,
+    hosts: tuple[str, ...],
+    clients: tuple[str, ...],
+    ovs_run_dir: str,
+    metrics_host: str,
+    log_format: str,
+    **cluster: Any,
+) -> None:
+    """Write a deployment's keys and configuration: one bundle for each process.
+
+    DIRECTORY defaults to ./deployment.
+    """
+    directory = directory or named or Path("deployment")
+    cluster["replicas"] = cluster["replicas"] or len(hosts) or None
+    choices, network = ClusterChoices(cluster), load_topology(topology, warn)
+    replicas = replica_names(choices.replicas)
+    addresses = _addresses(replicas, hosts or ("127.0.0.1",) * len(replicas))
+
+    def founding(name: str, role: Role, offset: int | None = None, **fields: object) -> Founding:
+        if offset is not None:
+            fields["metrics"] = str(_address(metrics_host, FIRST_METRICS_PORT + offset))
+        return Founding(role, replace(member_config(name), log_format=log_format, **fields))
+
+    members = [
+        founding(name, "replica", number, listen=(_listen_on(addresses[name]),))
+        for number, name in enumerate(replicas, 1)
+    ]
+    members += [
+        founding(
+            switch.name, "guard", 100 + number, switch=f"unix:{ovs_run_dir}/{switch.name}.mgmt"
+        )
+        for number, switch in enumerate(network.switches, 1)
+    ]
+    members += [founding(name, "client") for name in clients or ("client",)]
+    members += [founding(ADMIN, "admin"), founding(REASSIGNER, "reassigner", 0)]
+    config = ClusterConfig(
+        consensus=suit_delays(choices.settings, network),
+        addresses={name: str(address) for name, address in addresses.items()},
+        application=choices.application,
+        assignment=choices.assignment,
+    )
+    create_deployment(directory, config, network, members)
+    click.echo(
+        f"Wrote {len(members)} bundles to {directory}: {len(replicas)} replicas, "
+        f"{len(network.switches)} guards, the clients and the REASSIGNER.\n"
+        f"Move each bundle to its own machine, and keep {directory / AUTHORITY} offline."
+    )
+
+
+def _addresses(replicas: list[str], hosts: tuple[str, ...]) -> dict[str, Address]:
+    if len(hosts) != len(replicas):
+        raise InputError(f"{len(replicas)} replicas need as many --host options, not {len(hosts)}")
+    addresses: dict[str, Address] = {}
+    for number, (name, host) in enumerate(zip(replicas, hosts, strict=True), 1):
+        address = _address(host, FIRST_PORT + number)
+        if address in addresses.values():
+            raise InputError(f"--host {address} is given twice; give each replica its own port")
+        addresses[name] = address
+    return addresses
+
+
+def _address(host: str, port: int) -> Address:
+    has_port = host.count(":") == 1 or "]:" in host
+    try:
+        return Address.parse(host if has_port else f"{host}:{port}")
+    except ValueError:
+        raise InputError(f"{host!r} is not a host name or address, with or without :PORT") from None
+
+
+def _listen_on(address: Address) -> str:
+    """A name may stand for an address that is not the machine's own, as behind NAT."""
+    return f"0.0.0.0:{address.port}" if address.needs_lookup else str(address)
+
+
+@click.command()
+@click.argument("directory", required=False, type=click.Path(path_type=Path))
+@click.option("--dir", "named", type=click.Path(path_type=Path), hidden=True)
+@json_option
+def check(directory: Path | None, named: Path | None, as_json: bool) -> None:
+    """Validate a bundle, or a directory of them, without starting anything."""
+    bundles = find_bundles(directory or named or Path("deployment"))
+    problems = check_bundles(bundles)
+    if as_json:
+        print_json({"bundles": len(bundles), "problems": problems})
+    elif not problems:
+        click.echo(f"{len(bundles)} checked, and no problem found")
+    for problem in problems:
+        click.echo(f"error: {problem}", err=True)
+    if problems:
+        sys.exit(InputError.exit_code)

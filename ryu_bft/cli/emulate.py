@@ -1,0 +1,99 @@
+"""`ryu-bft emulate`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import click
+from msgspec import Meta
+
+from ryu_bft.cli.options import ClusterChoices, cluster_options, convert, pairs, topology_option
+from ryu_bft.cli.output import progress, warn
+from ryu_bft.emulation.cluster import Emulation
+from ryu_bft.emulation.plan import Plan
+from ryu_bft.emulation.registry import DIRECTORY_VARIABLE
+from ryu_bft.emulation.sandbox import enter_sandbox
+from ryu_bft.errors import InputError
+from ryu_bft.topology.load import load_topology
+
+_Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
+
+
+@click.command()
+@topology_option
+@cluster_options
+@click.option(
+    "--fault", "faults", multiple=True, metavar="REPLICA:KIND", help="As `ryu-bft fault`."
+)
+@click.option(
+    "--speed",
+    "speeds",
+    multiple=True,
+    metavar="REPLICA=RATE",
+    help="Slow a replica to so many executions a second, which also becomes its capacity.",
+)
+@click.option(
+    "--control",
+    type=click.Choice(["out-of-band", "in-band"]),
+    default="out-of-band",
+    show_default=True,
+)
+@click.option(
+    "--dir",
+    "directory",
+    type=click.Path(path_type=Path),
+    help="Keep bundles and logs here. Default: a temporary directory.",
+)
+@click.argument("command", nargs=-1)
+def emulate(
+    topology: str,
+    faults: tuple[str, ...],
+    speeds: tuple[str, ...],
+    control: str,
+    directory: Path | None,
+    command: tuple[str, ...],
+    **cluster: Any,
+) -> None:
+    """Start a network with its replicas, and open the Mininet prompt or run COMMAND.
+
+    \b
+    ryu-bft emulate --topology ring:5 --fault c2:wrong-path
+    ryu-bft emulate -- ryu-bft exec h1 -- ping -c 3 10.0.0.16
+    """
+    choices = ClusterChoices(cluster)
+    warnings: list[str] = []
+    plan = Plan(
+        load_topology(topology, warnings.append),
+        choices.settings,
+        choices.replicas,
+        in_band=control == "in-band",
+        application=choices.application,
+        assignment=choices.assignment,
+        speeds=convert("--speed", pairs("--speed", speeds), _Speeds),
+    )
+    planned_faults = [_parse_fault(text, plan) for text in faults]
+    enter_sandbox()
+    for warning in warnings:
+        warn(warning)
+    with Emulation(plan, directory, progress) as emulation:
+        for replica, kind in planned_faults:
+            emulation.fault(replica, kind)
+        network, protocol = emulation.network, plan.settings.protocol.upper()
+        progress(
+            f"ready: {protocol}, {plan.replica_count} replicas, {control} control, "
+            f"{network.datapath} datapath; link delay: {network.delay_method}"
+        )
+        if command:
+            sys.exit(emulation.run(command))
+        progress(f"from another terminal: export {DIRECTORY_VARIABLE}={emulation.directory}")
+        os.environ.update(emulation.environment())
+        network.prompt()
+
+
+def _parse_fault(text: str, plan: Plan) -> tuple[str, str]:
+    replica, colon, kind = text.partition(":")
+    if not colon:
+        raise InputError(f"--fault {text!r}: write it as REPLICA:KIND, such as c2:wrong-path")
+    plan.check_fault(replica, kind)
+    return replica, kind

@@ -1,0 +1,97 @@
+"""`ryu-bft reserve`, `release` and `flows`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ryu_bft.cli.options import client_options
+from ryu_bft.cli.output import json_option, print_json, print_table
+from ryu_bft.client.client import Client, Flow
+from ryu_bft.errors import RefusedError
+from ryu_bft.units import format_bandwidth, parse_bandwidth
+
+
+@click.command()
+@click.argument("src")
+@click.argument("dst")
+@click.option("--bandwidth", default="1M", show_default=True, help="Such as 500k, 10M or 1G.")
+@click.option(
+    "--protocol",
+    "--proto",
+    type=click.Choice(["tcp", "udp"], case_sensitive=False),
+    help="Only this traffic.",
+)
+@click.option("--port", type=click.IntRange(1, 65535), help="Only this destination port.")
+@client_options
+@json_option
+def reserve(
+    src: str,
+    dst: str,
+    bandwidth: str,
+    protocol: Any,
+    port: int | None,
+    directory: Path | None,
+    as_json: bool,
+    **who: Any,
+) -> None:
+    """Reserve bandwidth from one host to another, on the cheapest path that has it."""
+    bps = parse_bandwidth(bandwidth)
+    with Client(directory, **who) as client:
+        try:
+            flow = client.reserve(src, dst, bps, protocol=protocol, port=port)
+        except RefusedError as refusal:
+            if as_json:
+                asked = {"src": src, "dst": dst, "path": [], "bandwidth_bps": bps}
+                print_json({"id": None, "status": "refused", **asked, "reason": str(refusal)})
+            raise
+    if as_json:
+        print_json(flow)
+    else:
+        click.echo(
+            f"{flow.id}: {format_bandwidth(bps)} from {flow.src} to {flow.dst}, {_way(flow)}"
+        )
+
+
+@click.command()
+@click.argument("flow_id", metavar="ID")
+@client_options
+@json_option
+def release(flow_id: str, directory: Path | None, as_json: bool, **who: Any) -> None:
+    """Give a flow's bandwidth back, and remove its rules."""
+    with Client(directory, **who) as client:
+        try:
+            flow = client.release(flow_id)
+        except RefusedError as refusal:
+            if as_json:
+                print_json({"id": flow_id, "status": "refused", "reason": str(refusal)})
+            raise
+    if as_json:
+        print_json(asdict(flow) | {"status": "released"})
+    else:
+        click.echo(f"released {format_bandwidth(flow.bandwidth_bps)} from {flow.src} to {flow.dst}")
+
+
+@click.command()
+@client_options
+@json_option
+def flows(directory: Path | None, as_json: bool, **who: Any) -> None:
+    """List reservations, and the flows that packets have set up."""
+    with Client(directory, **who) as client:
+        listed = client.flows()
+    if as_json:
+        print_json(listed)
+    elif not listed:
+        click.echo("no flows")
+    else:
+        print_table(("id", "from", "to", "bandwidth", "traffic", "path"), map(_row, listed))
+
+
+def _row(flow: Flow) -> tuple[str, ...]:
+    traffic = "/".join(str(part) for part in (flow.protocol, flow.port) if part) or "all"
+    return flow.id, flow.src, flow.dst, format_bandwidth(flow.bandwidth_bps), traffic, _way(flow)
+
+
+def _way(flow: Flow) -> str:
+    return " > ".join(flow.path) or f"stranded: {flow.reason}"

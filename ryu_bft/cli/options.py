@@ -1,0 +1,141 @@
+"""Options that several commands share."""
+
+import functools
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+import msgspec
+
+from ryu_bft.client.connection import Connection
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
+from ryu_bft.deployment.locate import find_bundle
+from ryu_bft.errors import InputError
+
+Command = Callable[..., Any]
+T = TypeVar("T")
+
+
+def _all(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda c, option: option(c), reversed(options), command)
+
+
+directory_option = click.option(
+    "--dir",
+    "directory",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="A bundle, a directory of bundles, or an emulation's directory. "
+    "Default: $RYU_BFT_DIR, else the only running emulation.",
+)
+
+client_options = _all(
+    directory_option,
+    click.option(
+        "--as", "identity", default="admin", show_default=True, help="Whose bundle to use in DIR."
+    ),
+    click.option(
+        "--timeout", type=click.FloatRange(0.1, 86400), default=30.0, help="Seconds to wait (30)."
+    ),
+)
+
+topology_option = click.option(
+    "--topology",
+    default="fat-tree",
+    show_default=True,
+    metavar="NAME|FILE",
+    help="fat-tree[:K], internet2, linear:N, ring:N, or a file.",
+)
+
+cluster_options = _all(
+    click.option(
+        "--protocol",
+        type=click.Choice(PROTOCOL_NAMES, case_sensitive=False),
+        default=Settings().protocol,
+        show_default=True,
+    ),
+    click.option("--replicas", type=int, help="Default: 3F + 2A + 1."),
+    click.option(
+        "--max-byzantine", type=click.IntRange(0), default=1, metavar="F", show_default=True
+    ),
+    click.option(
+        "--max-crashed", type=click.IntRange(0), default=0, metavar="A", show_default=True
+    ),
+    click.option(
+        "--paper", is_flag=True, help="The paper's thresholds, and no batching or retries."
+    ),
+    click.option("--shrink", is_flag=True, help="Shrink groups as faulty replicas are found."),
+    click.option(
+        "--set",
+        "tuning",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Any other key of [consensus], such as timeout=1.",
+    ),
+    click.option("--application", default=ROUTER, metavar="MODULE:CLASS", help="Default: routing."),
+    click.option(
+        "--option",
+        "options",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="For the application, such as idle_seconds=10 or default_bandwidth=1M.",
+    ),
+    click.option("--capacity", multiple=True, metavar="REPLICA=RATE", help="Requests a second."),
+    click.option("--load", multiple=True, metavar="REQUESTER=RATE", help="Requests a second."),
+    click.option(
+        "--max-delay-ms", type=float, help="The farthest a replica may be from a requester."
+    ),
+)
+
+
+class ClusterChoices:
+    """The values of `cluster_options`, checked."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        flags = ("protocol", "max_byzantine", "max_crashed", "paper", "shrink")
+        fields = {name: given[name] for name in flags} | pairs("--set", given["tuning"])
+        self.settings = convert("--set", fields, Settings)
+        f, a = self.settings.max_byzantine, self.settings.max_crashed
+        self.replicas = (
+            max(4, 3 * f + 2 * a + 1) if given["replicas"] is None else given["replicas"]
+        )
+        Quorums(self.replicas, f, a)
+        self.application = ApplicationConfig(
+            factory=given["application"], options=pairs("--option", given["options"])
+        )
+        planned = {
+            "capacity": pairs("--capacity", given["capacity"]),
+            "load": pairs("--load", given["load"]),
+            "max_delay_ms": given["max_delay_ms"],
+        }
+        self.assignment = convert("--capacity, --load or --max-delay-ms", planned, AssignmentConfig)
+
+
+def pairs(flag: str, texts: Iterable[str]) -> dict[str, Any]:
+    """Values are read as JSON where they can be, and are otherwise text."""
+    values = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not (key and equals):
+            raise InputError(f"{flag} {text!r}: write it as NAME=VALUE")
+        try:
+            values[key] = msgspec.json.decode(value.encode(errors="replace"))
+        except (msgspec.DecodeError, RecursionError):
+            values[key] = value
+    return values
+
+
+def convert(flag: str, value: object, kind: type[T]) -> T:
+    try:
+        return msgspec.convert(value, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{flag}: {str(error).replace('`$.', '`')}") from None
+
+
+def connect(directory: Path | None, identity: str, timeout: float) -> Connection:
+    """For the values of `client_options`."""
+    return Connection(Bundle(find_bundle(directory, identity), "client", "admin"), timeout)

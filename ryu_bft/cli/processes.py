@@ -1,0 +1,48 @@
+"""`ryu-bft replica`, `guard` and `reassigner`. Each imports only what its process needs."""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from ryu_bft.deployment.bundle import RYU_FILE, Bundle
+from ryu_bft.errors import InputError
+from ryu_bft.observe.logs import configure_logging
+
+_BUNDLE = click.Path(path_type=Path)
+
+
+@click.command()
+@click.argument("bundle", type=_BUNDLE)
+def replica(bundle: Path) -> None:
+    """Run one replica, under Ryu if it is installed and otherwise under os-ken."""
+    Bundle(bundle, "replica")
+    config = bundle / RYU_FILE
+    if not config.exists():
+        raise InputError(f"{config} is missing; copy it from any replica's bundle")
+    # A new process, because eventlet must patch the standard library before it is used.
+    manager = [sys.executable, "-m", "ryu_bft.replica.manager"]
+    os.execv(sys.executable, [*manager, "ryu_bft.app", "--config-file", str(config)])
+
+
+@click.command()
+@click.argument("bundles", nargs=-1, required=True, type=_BUNDLE)
+def guard(bundles: tuple[Path, ...]) -> None:
+    """Guard one switch for each bundle. Logging and metrics follow the first."""
+    from ryu_bft.guard.service import run_guards
+
+    opened = [Bundle(path, "guard") for path in bundles]
+    configure_logging(opened[0])
+    run_guards(opened)
+
+
+@click.command()
+@click.argument("bundle", type=_BUNDLE)
+def reassigner(bundle: Path) -> None:
+    """Run the REASSIGNER, which keeps the groups fit for the loads and free of faulty replicas."""
+    from ryu_bft.reassigner.service import Reassigner
+
+    opened = Bundle(bundle, "reassigner")
+    configure_logging(opened)
+    Reassigner(opened).run()

@@ -1,0 +1,96 @@
+"""`ryu-bft status` and `ryu-bft evidence`."""
+
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ryu_bft.cli.options import client_options, connect
+from ryu_bft.cli.output import json_option, print_json, print_table, progress
+from ryu_bft.client.client import Client
+from ryu_bft.client.proofs import describe, verify_proof, write_proof
+from ryu_bft.client.survey import ReplicaStatus, Status
+from ryu_bft.deployment.locate import find_deployment
+
+
+@click.command()
+@client_options
+@json_option
+def status(directory: Path | None, as_json: bool, **who: Any) -> None:
+    """Show each replica's state, the groups, and how many more faults can be borne."""
+    with Client(directory, **who) as client:
+        found = client.status()
+    if as_json:
+        print_json(found)
+    else:
+        _print_status(found)
+
+
+def _print_status(found: Status) -> None:
+    click.echo(
+        f"{found.protocol.upper()} with n = {len(found.replicas)}, f = {found.max_byzantine}, "
+        f"a = {found.max_crashed}. Further faults that it can bear: {found.faults_left}, "
+        f"of which Byzantine: {found.byzantine_left}.\n"
+    )
+    header = "replica", "state", "epoch", "state hash", "groups", "utilisation"
+    print_table(header, map(_row, found.replicas))
+    served: dict[str, list[str]] = {}
+    for requester, group in found.groups.items():
+        served.setdefault(" ".join(group), []).append(requester)
+    click.echo()
+    print_table(("group", "serves"), ((group, " ".join(names)) for group, names in served.items()))
+    if found.switches_behind:
+        click.echo(f"\nNot yet confirmed by: {' '.join(found.switches_behind)}")
+
+
+def _row(replica: ReplicaStatus) -> tuple[object, ...]:
+    share = "-" if replica.utilisation is None else f"{replica.utilisation:.0%}"
+    return (
+        replica.name,
+        replica.state,
+        "-" if replica.epoch is None else replica.epoch,
+        (replica.state_hash or "no answer")[:12],
+        replica.groups,
+        f"{share} ({replica.load:g} of {replica.capacity:g}/s)",
+    )
+
+
+@click.command()
+@click.option(
+    "--export",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Write each proof to DIR/REPLICA.json.",
+)
+@click.option(
+    "--verify",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Check an exported proof offline. --dir then needs only cluster.toml.",
+)
+@client_options
+@json_option
+def evidence(
+    export: Path | None, verify: Path | None, directory: Path | None, as_json: bool, **who: Any
+) -> None:
+    """List the proofs against replicas, or verify one with public keys only."""
+    if verify:
+        charge = verify_proof(verify, find_deployment(directory))
+        if as_json:
+            print_json(asdict(charge) | {"valid": True})
+        else:
+            click.echo(f"valid: {charge.summary}")
+        return
+    with closing(connect(directory, **who)) as connection:
+        proofs = connection.survey().proofs
+        for name, proof in proofs.items() if export else ():
+            assert export is not None
+            write_proof(export / f"{name}.json", proof, connection.bundle)
+            progress(f"wrote {export / name}.json")
+    charges = [describe(proof) for proof in proofs.values()]
+    if as_json:
+        print_json(charges)
+    else:
+        click.echo("\n".join(charge.summary for charge in charges) or "no replica is convicted")

@@ -1,0 +1,1 @@
+"""Northbound clients, which believe only what f + 1 replicas say."""

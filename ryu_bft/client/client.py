@@ -1,0 +1,168 @@
+"""The public client."""
+
+import os
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from ryu_bft import limits
+from ryu_bft.client.connection import Connection
+from ryu_bft.client.survey import Status
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.locate import find_bundle
+from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.service import Command
+from ryu_bft.routing import records
+from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
+from ryu_bft.units import parse_bandwidth
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Bandwidth from `src` to `dst`. One that has lost its path is "stranded", with a `reason`."""
+
+    id: str
+    status: Literal["accepted", "stranded"]
+    src: str
+    dst: str
+    path: list[str]
+    bandwidth_bps: int
+    kind: Literal["reserved", "learned"]
+    owner: str
+    protocol: str | None
+    port: int | None
+    # The port by which it leaves each switch of `path`, which tells parallel links apart.
+    out_ports: list[int]
+    reason: str | None
+
+
+class UnconfirmedError(RyuBftError):
+    """The request took effect, but some switches have not confirmed it. They get it on return."""
+
+    def __init__(self, switches: tuple[str, ...], answer: bytes, subject: str = "it") -> None:
+        super().__init__(
+            f"the replicas agreed on {subject}, but {', '.join(switches)} did not confirm in time; "
+            "check the switch and its guard, which catch up by themselves"
+        )
+        self.switches = switches
+        self.answer = answer
+
+
+class Client:
+    """Talks to a cluster, believing only what f + 1 replicas say. Threads take turns.
+
+    `directory` is a client's bundle, or a deployment's or an emulation's directory, in which
+    `identity` picks the bundle. It defaults to $RYU_BFT_DIR, then to the only running emulation.
+    """
+
+    def __init__(
+        self,
+        directory: str | os.PathLike[str] | None = None,
+        *,
+        identity: str = "admin",
+        timeout: float = 30.0,
+    ) -> None:
+        path = find_bundle(Path(directory) if directory else None, identity)
+        self._connection = Connection(Bundle(path, "client", "admin"), timeout)
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    # Any application
+
+    def call(self, payload: bytes) -> bytes:
+        """Run `Application.on_command`, once. Returns when the switches have confirmed."""
+        _check_size(payload)
+        with self._lock:
+            answer = self._connection.request(Command(payload))
+        if answer.unconfirmed:
+            raise UnconfirmedError(answer.unconfirmed, answer.payload)
+        return answer.payload
+
+    def query(self, payload: bytes) -> list[bytes]:
+        """The rows of `Application.on_query` that f + 1 replicas return, each once."""
+        _check_size(payload)
+        with self._lock:
+            return self._connection.rows(payload)
+
+    def status(self) -> Status:
+        with self._lock:
+            return self._connection.survey().status(self._connection.bundle)
+
+    # Routing
+
+    def reserve(
+        self,
+        src: str,
+        dst: str,
+        bandwidth: int | str,
+        *,
+        protocol: Literal["tcp", "udp"] | None = None,
+        port: int | None = None,
+    ) -> Flow:
+        """Raises `RefusedError`, with the reason, if no path has room."""
+        if port is not None and protocol is None:
+            raise InputError("a port needs a protocol: tcp or udp")
+        return self._route(Reserve(src, dst, parse_bandwidth(bandwidth), protocol, port))
+
+    def release(self, flow_id: str) -> Flow:
+        return self._route(Release(flow_id))
+
+    def flows(self) -> list[Flow]:
+        return flows_in(self.query(FLOWS_QUERY))
+
+    def _route(self, command: Reserve | Release) -> Flow:
+        try:
+            payload = encode(command)
+            msgspec.msgpack.decode(payload, type=type(command))
+        except (msgspec.ValidationError, UnicodeEncodeError, OverflowError) as error:
+            fields = command.__struct_fields__
+            problem, _, index = str(error).partition(" - at `$[")
+            field = fields[int(index[0]) - 1] if index else "an argument"
+            raise InputError(f"{field} is not valid: {problem}") from None
+        try:
+            return _public(decode_flow(self.call(payload)))
+        except UnconfirmedError as error:
+            subject = f"the flow {decode_flow(error.answer).id}"
+            raise UnconfirmedError(error.switches, error.answer, subject) from None
+
+
+def flows_in(rows: list[bytes]) -> list[Flow]:
+    # A flow that is being rerouted can have a witness for each of its paths.
+    flows = {flow.id: _public(flow) for flow in map(decode_flow, rows)}
+    return [flows[flow_id] for flow_id in sorted(flows)]
+
+
+def _public(flow: records.Flow) -> Flow:
+    return Flow(
+        id=flow.id,
+        status="accepted" if flow.hops else "stranded",
+        src=flow.src,
+        dst=flow.dst,
+        path=flow.path,
+        bandwidth_bps=flow.bandwidth_bps,
+        kind="reserved" if flow.reserved else "learned",
+        owner=flow.owner,
+        protocol=flow.protocol,
+        port=flow.port,
+        out_ports=[hop.out_port for hop in flow.hops],
+        reason=flow.reason,
+    )
+
+
+def _check_size(payload: bytes) -> None:
+    if not isinstance(payload, bytes) or len(payload) > limits.COMMAND_BYTES:
+        raise InputError(f"a payload must be bytes, and at most {limits.COMMAND_BYTES} of them")

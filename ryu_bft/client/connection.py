@@ -1,0 +1,112 @@
+"""A session that blocks until it has an answer that can be believed."""
+
+import time
+from collections.abc import Callable
+
+from ryu_bft.client.session import Session
+from ryu_bft.client.survey import Survey, believed
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.errors import RefusedError, RyuBftError
+from ryu_bft.messages.evidence import Standing
+from ryu_bft.messages.service import Answer, Body, Rows
+from ryu_bft.net.reactor import Reactor
+
+CONNECT_SECONDS = 5.0
+# Once enough replicas have answered a query, the rest get this long.
+STRAGGLER_SECONDS = 0.05
+
+
+class Connection:
+    def __init__(self, bundle: Bundle, timeout: float, reactor: Reactor | None = None) -> None:
+        self.bundle = bundle
+        self.timeout = timeout
+        self.reactor = reactor or Reactor()
+        self.session = Session(bundle, self.reactor)
+        self.requester = self.session.requester
+
+    def close(self) -> None:
+        self.session.close()
+        self.reactor.close()
+
+    def wait(self, is_done: Callable[[], object], seconds: float) -> bool:
+        deadline = time.monotonic() + seconds
+        while not is_done():
+            if time.monotonic() >= deadline:
+                return False
+            self.reactor.poll(min(deadline, self.session.step()))
+        return True
+
+    def request(self, body: Body) -> Answer:
+        """Raises unless the answer is "done"."""
+        self._connect()
+        answers: list[Answer] = []
+        request = self.session.submit(body, answers.append)
+        pending = self.requester.pending[request.counter]
+
+        def is_turned_away() -> bool:
+            return len(pending.busy) >= self.bundle.quorums.reports
+
+        if not self.wait(lambda: answers or is_turned_away(), self.timeout) or not answers:
+            self.session.abandon(request)
+            problem = f"did not agree on an answer within {self.timeout:g} s"
+            if is_turned_away():
+                problem = f"are busy ({self.bundle.name} has {min(pending.busy.values())!r})"
+            raise RyuBftError(
+                f"the replicas {problem}; the request may still take effect, so look before "
+                f"repeating it\n{self.session.uplinks.problems()}".rstrip()
+            )
+        if answers[0].status == "refused":
+            raise RefusedError(answers[0].payload.decode(errors="replace"))
+        if answers[0].status == "expired":
+            raise RyuBftError(
+                f"the replicas remember only newer requests of {self.bundle.name}, so this one may "
+                "or may not have taken effect; is this machine's clock behind?"
+            )
+        return answers[0]
+
+    def rows(self, payload: bytes) -> list[bytes]:
+        replies = self._ask(payload, self.bundle.quorums.reports)
+        said = {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
+        return believed(said, self.requester.jury.is_witness)
+
+    def survey(self) -> Survey:
+        """Makes do with a witness, since it is needed most when the cluster is in trouble."""
+        replies = self._ask(None, self.bundle.quorums.witness)
+        standings = {name: reply for name, reply in replies.items() if isinstance(reply, Standing)}
+        return Survey(standings, self.requester)
+
+    def _connect(self) -> None:
+        uplinks, is_witness = self.session.uplinks, self.requester.jury.is_witness
+        # Links may have died while nobody was polling.
+        self.reactor.poll(0)
+        patience = min(self.timeout, CONNECT_SECONDS)
+        if self.bundle.role == "reassigner":
+            is_connected = self.wait(lambda: is_witness(uplinks.links), patience)
+        else:
+            is_connected = self.wait(lambda: is_witness(uplinks.answering), patience)
+        if not is_connected:
+            raise RyuBftError(
+                f"cannot reach {self.bundle.quorums.witness} replicas:\n{uplinks.problems()}"
+            )
+
+    def _ask(self, payload: bytes | None, least: int) -> dict[str, Rows | Standing]:
+        """With `reports` replies, f + 1 are correct, so a liar cannot make a row disappear."""
+        self._connect()
+        session, quorums = self.session, self.bundle.quorums
+        patience = self.bundle.cluster.settings.timeout
+        session.ask(payload)
+        deadline = time.monotonic() + self.timeout
+        while not self.wait(lambda: len(session.replies) >= quorums.reports, patience):
+            if len(session.replies) >= least or self._are_alike(session.replies):
+                break
+            if time.monotonic() >= deadline:
+                raise RyuBftError(
+                    f"only {len(session.replies)} replicas answered within {self.timeout:g} s, "
+                    f"and {least} are needed\n{session.uplinks.problems()}".rstrip()
+                )
+            session.ask_again()
+        self.wait(lambda: len(session.replies) == quorums.n, STRAGGLER_SECONDS)
+        return session.replies
+
+    def _are_alike(self, replies: dict[str, Rows | Standing]) -> bool:
+        return len(set(replies.values())) == 1 and self.requester.jury.is_witness(replies)

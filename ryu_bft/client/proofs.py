@@ -1,0 +1,78 @@
+"""Proofs as files that anyone can check, with public keys only."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from ryu_bft import limits
+from ryu_bft.consensus.evidence import proves_guilt
+from ryu_bft.deployment.bundle import Deployment
+from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.keys import Verifier
+from ryu_bft.messages.closing import Report
+from ryu_bft.messages.evidence import Proof
+from ryu_bft.messages.voting import Output
+from ryu_bft.textfile import read_text
+
+PROOF_VERSION = 1
+
+
+class ProofFile(Struct, forbid_unknown_fields=True):
+    version: int
+    deployment: str
+    proof: Proof
+
+
+@dataclass(frozen=True)
+class Charge:
+    replica: str
+    kind: str
+    summary: str
+    witnesses: list[str]
+
+
+def describe(proof: Proof) -> Charge:
+    accused = proof.accused
+    witnesses = sorted({witness.signer for witness in proof.witnesses})
+    others = " and ".join(witnesses)
+    if isinstance(accused, Report):
+        kind, deed = "report", f"a report for epoch {accused.epoch} with two conflicting votes"
+    elif isinstance(accused, Output):
+        kind = "output"
+        deed = (
+            f"an outcome for request {accused.request[:4].hex()} that differs from what {others} "
+            "computed from the same state"
+        )
+    else:
+        kind = "update"
+        deed = f"version {accused.version} of {accused.switch}'s rules otherwise than {others}"
+    return Charge(accused.signer, kind, f"{accused.signer} signed {deed}", witnesses)
+
+
+def write_proof(path: Path, proof: Proof, deployment: Deployment) -> None:
+    document = ProofFile(PROOF_VERSION, deployment.config.deployment, proof)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(msgspec.json.encode(document) + b"\n")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def verify_proof(path: Path, deployment: Deployment) -> Charge:
+    try:
+        document = msgspec.json.decode(read_text(path, 4 * limits.REPORT_BYTES), type=ProofFile)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not a proof ({error}); use `evidence --export`") from None
+    if document.version != PROOF_VERSION:
+        raise InputError(f"{path}: `version` is {document.version}; upgrade ryu-bft to read it")
+    if document.deployment != deployment.config.deployment:
+        raise RyuBftError(f"{path} is about another deployment than {deployment.directory}")
+    founders = deployment.cluster.roster()
+    for roster in (founders, founders | {m.name: m for m in deployment.known_keys().replicas}):
+        if proves_guilt(document.proof, Verifier(document.deployment, roster), deployment.quorums):
+            return describe(document.proof)
+    raise RyuBftError(
+        f"{path} proves nothing: a signature is wrong, or its statements do not clash"
+    )

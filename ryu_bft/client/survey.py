@@ -1,0 +1,153 @@
+"""What can be believed about a cluster, given what each of its replicas says."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
+from ryu_bft.deployment.bundle import Deployment
+from ryu_bft.messages.evidence import Proof, Standing
+from ryu_bft.messages.service import Assignment, Member
+from ryu_bft.requester import Requester
+
+T = TypeVar("T", bound=Hashable)
+State = Literal["active", "suspected", "convicted"]
+
+
+@dataclass(frozen=True)
+class ReplicaStatus:
+    """`state_hash` and `epoch` are the replica's own word, and None if it did not answer."""
+
+    name: str
+    state: State
+    state_hash: str | None
+    epoch: int | None
+    groups: int
+    load: float
+    capacity: float
+    utilisation: float | None
+
+
+@dataclass(frozen=True)
+class Status:
+    protocol: str
+    replicas: list[ReplicaStatus]
+    groups: dict[str, list[str]]
+    max_byzantine: int
+    max_crashed: int
+    # How many more replicas may fail, and how many of those may lie.
+    faults_left: int
+    byzantine_left: int
+    assignment: int
+    switches_behind: list[str]
+
+
+class Survey:
+    def __init__(self, standings: Mapping[str, Standing], requester: Requester) -> None:
+        self.standings = standings
+        self._requester = requester
+        self.roster: dict[str, Member] = {m.name: m for m in self.agreed(lambda s: s.roster)}
+        for standing in standings.values():
+            for proof in standing.proofs:
+                requester.jury.judge(proof)
+        self.proofs: dict[str, Proof] = {
+            name: conviction.proof for name, conviction in requester.jury.convictions.items()
+        }
+        self.suspected = set(self.agreed(lambda s: s.silent)) - self.proofs.keys()
+
+    def agreed(self, items: Callable[[Standing], Iterable[T]]) -> list[T]:
+        """The items that f + 1 replicas list."""
+        said = {name: items(standing) for name, standing in self.standings.items()}
+        return believed(said, self._requester.jury.is_witness)
+
+    def totals(self, items: Callable[[Standing], Iterable[tuple[str, int]]]) -> dict[str, int]:
+        """For each running total, the highest figure that f + 1 replicas reach."""
+        figures = {name: dict(items(standing)) for name, standing in self.standings.items()}
+        totals = {}
+        for key in self.agreed(lambda standing: dict(items(standing))):
+            ranked = sorted(figures, key=lambda name: -figures[name].get(key, 0))
+            is_witness = self._requester.jury.is_witness
+            last = next(n for i, n in enumerate(ranked, 1) if is_witness(ranked[:i]))
+            totals[key] = figures[last].get(key, 0)
+        return totals
+
+    def assignment(self) -> Assignment | None:
+        offered = (standing.assignment for standing in self.standings.values())
+        return max(filter(self._is_genuine, offered), key=_number, default=None)
+
+    def requesters(self) -> list[str]:
+        return [name for name, member in self.roster.items() if member.role in REQUESTER_ROLES]
+
+    def state_of(self, replica: str) -> State:
+        if replica in self.proofs:
+            return "convicted"
+        return "suspected" if replica in self.suspected else "active"
+
+    def status(self, deployment: Deployment) -> Status:
+        cluster, planned = deployment.cluster, deployment.config.assignment
+        quorums, assignment = cluster.quorums, self.assignment()
+        groups = self.groups(deployment)
+        loads = {name: planned.load.get(name, planned.default_load) for name in groups}
+        loads |= dict(assignment.loads) if assignment else {}
+        served = Counter(replica for group in groups.values() for replica in group)
+        replicas = []
+        for name in cluster.replicas:
+            standing = self.standings.get(name)
+            load = sum(loads[requester] for requester, group in groups.items() if name in group)
+            capacity = planned.capacity.get(name, planned.default_capacity)
+            replicas.append(
+                ReplicaStatus(
+                    name=name,
+                    state=self.state_of(name),
+                    state_hash=standing.state.hex() if standing else None,
+                    epoch=standing.epoch if standing else None,
+                    groups=served[name],
+                    load=load,
+                    capacity=capacity,
+                    utilisation=load / capacity if capacity else None,
+                )
+            )
+        faults_left = max(0, quorums.f + quorums.a - len(self.proofs) - len(self.suspected))
+        return Status(
+            protocol=cluster.settings.protocol,
+            replicas=replicas,
+            groups=groups,
+            max_byzantine=quorums.f,
+            max_crashed=quorums.a,
+            faults_left=faults_left,
+            byzantine_left=max(0, min(faults_left, quorums.f - len(self.proofs))),
+            assignment=_number(assignment),
+            switches_behind=self.agreed(lambda standing: standing.switches_behind),
+        )
+
+    def groups(self, deployment: Deployment) -> dict[str, list[str]]:
+        cluster = deployment.cluster
+        if cluster.settings.protocol == "mpbft":
+            # Its one group is everyone who is still listened to.
+            active = [name for name in cluster.replicas if self.state_of(name) == "active"]
+            return dict.fromkeys(self.requesters(), active)
+        groups = Groups(cluster.settings, cluster.replicas, cluster.roster())
+        if assignment := self.assignment():
+            groups.adopt(assignment)
+        return {name: list(groups.of(name)) for name in self.requesters()}
+
+    def _is_genuine(self, assignment: Assignment | None) -> bool:
+        signer = self.roster.get(assignment.signer) if assignment else None
+        if assignment is None or signer is None or signer.role != "reassigner":
+            return False
+        self._requester.roster[signer.name] = signer
+        return self._requester.keys.verify(assignment)
+
+
+def believed(said: Mapping[str, Iterable[T]], is_witness: Callable[[list[str]], bool]) -> list[T]:
+    """Voting item by item needs no two replicas to be at exactly the same point."""
+    sayers: dict[T, list[str]] = {}
+    for name, items in said.items():
+        for item in dict.fromkeys(items):
+            sayers.setdefault(item, []).append(name)
+    return [item for item, names in sayers.items() if is_witness(names)]
+
+
+def _number(assignment: Assignment | None) -> int:
+    return assignment.number if assignment else 0

@@ -1,0 +1,181 @@
+"""A bundle: the directory that holds all that one process needs, and no other process's secret."""
+
+import importlib
+import logging
+import os
+from collections.abc import Callable
+from functools import cached_property
+from hashlib import sha256
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from ryu_bft.application import Application
+from ryu_bft.cluster import Cluster
+from ryu_bft.deployment import pki
+from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config
+from ryu_bft.errors import InputError
+from ryu_bft.messages.service import Member, Role
+from ryu_bft.net.address import Address
+from ryu_bft.textfile import read_text
+from ryu_bft.topology.model import Topology
+from ryu_bft.topology.validate import validate
+
+log = logging.getLogger(__name__)
+
+CLUSTER_FILE = "cluster.toml"
+MEMBER_FILE = "member.toml"
+TOPOLOGY_FILE = "topology.json"
+AUTHORITY_FILE = "authority.pem"
+CERTIFICATE_FILE = "certificate.pem"
+KEY_FILE = "key.pem"
+RYU_FILE = "ryu.conf"
+BOOTSTRAP_FILE = "bootstrap.of"
+KNOWN_KEYS_FILE = "replica-keys.json"
+
+
+class KnownKeys(Struct, frozen=True):
+    """The replicas' keys as of roster `number`, once they differ from the founders'."""
+
+    version: int
+    number: int
+    replicas: tuple[Member, ...]
+
+
+class Deployment:
+    """The public part of a bundle, which is enough to check a proof."""
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.state = directory / "state"
+        if not directory.is_dir():
+            raise InputError(f"{directory} is not a directory; give one made by `ryu-bft init`")
+        path = directory / CLUSTER_FILE
+        self.config = read_config(path, ClusterConfig)
+        founders = self.config.founders.items()
+        members = (Member(name, each.role, bytes.fromhex(each.key)) for name, each in founders)
+        self.cluster = Cluster(self.config.deployment, self.config.consensus, tuple(members))
+        try:
+            self.quorums = self.cluster.quorums
+        except InputError as error:
+            raise InputError(f"{path}: `consensus`: {error}") from None
+
+    @cached_property
+    def topology(self) -> Topology:
+        path = self.directory / TOPOLOGY_FILE
+        text = read_text(path)
+        try:
+            topology = msgspec.json.decode(text, type=Topology)
+            validate(topology)
+        except (msgspec.DecodeError, RecursionError, InputError) as error:
+            raise InputError(f"{path}: {error}; copy it again from another bundle") from None
+        return topology
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Covers what members must agree on, and what a stored state depends on.
+
+        The fields are listed one by one: a later release may add settings, and must not thereby
+        disown the state that an earlier one stored.
+        """
+        settings, topology = self.config.consensus, self.topology
+        essence = (
+            self.config.deployment,
+            (settings.protocol, settings.max_byzantine, settings.max_crashed),
+            (settings.paper, settings.shrink, settings.checkpoint_bytes),
+            self.cluster.founders,
+            (self.config.application.factory, self.config.application.options),
+            [(s.name, s.dpid) for s in topology.switches],
+            [(k.a, k.b, k.a_port, k.b_port, k.capacity_bps, k.delay_ms) for k in topology.links],
+            [(h.name, h.switch, h.port, h.mac, h.ip, h.ip6) for h in topology.hosts],
+        )
+        return sha256(msgspec.msgpack.encode(essence, order="sorted")).hexdigest()[:16]
+
+    def application(self) -> Application:
+        chosen = self.config.application
+        try:
+            return load_factory(chosen.factory)(self.topology, **chosen.options)
+        except (TypeError, ValueError, InputError) as error:
+            raise InputError(f"{self.directory / CLUSTER_FILE}: `application`: {error}") from None
+
+    def known_keys(self) -> KnownKeys:
+        path = self.state / KNOWN_KEYS_FILE
+        if not path.exists():
+            replicas = tuple(m for m in self.cluster.founders if m.role == "replica")
+            return KnownKeys(FORMAT_VERSION, 0, replicas)
+        try:
+            return msgspec.json.decode(read_text(path), type=KnownKeys)
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise InputError(f"{path} is damaged ({error}); copy it from another bundle") from None
+
+    def remember_keys(self, number: int, replicas: tuple[Member, ...]) -> None:
+        path = self.state / KNOWN_KEYS_FILE
+        draft = path.with_suffix(f".{os.getpid()}")
+        try:
+            self.state.mkdir(exist_ok=True)
+            draft.write_bytes(msgspec.json.encode(KnownKeys(FORMAT_VERSION, number, replicas)))
+            draft.replace(path)
+        except OSError as error:
+            log.warning("cannot write %s (%s): after a restart old keys count", path, error)
+
+
+class Bundle(Deployment):
+    def __init__(self, directory: Path, *roles: Role) -> None:
+        """With `roles`, refuse a bundle that was made for any other."""
+        super().__init__(directory)
+        self.member = read_config(directory / MEMBER_FILE, MemberConfig)
+        self.name = self.member.name
+        founder = self.config.founders.get(self.name)
+        self.role: Role = founder.role if founder else "client"
+        if roles and self.role not in roles:
+            raise InputError(
+                f"{directory} is the bundle of {self.name}, whose role is {self.role}; "
+                f"give one whose role is {' or '.join(roles)}"
+            )
+        self.state = directory / self.member.state
+        key = pki.read_key(directory / KEY_FILE)
+        self.seed = key.private_bytes_raw()
+        certificate = pki.read_certificate(directory / CERTIFICATE_FILE)
+        self.authority = pki.read_certificate(directory / AUTHORITY_FILE)
+        if certificate.public_key() != key.public_key():
+            raise InputError(
+                f"{directory / KEY_FILE} does not match {CERTIFICATE_FILE}; copy the bundle again"
+            )
+        if pki.name_in(certificate) != self.name:
+            raise InputError(
+                f"{directory / MEMBER_FILE}: `name` is {self.name}, but the certificate is for "
+                f"{pki.name_in(certificate)}; use that name, or the bundle of {self.name}"
+            )
+
+    def address(self, text: str, field: str, file: str = MEMBER_FILE) -> Address:
+        try:
+            return Address.parse(text)
+        except ValueError as error:
+            raise InputError(f"{self.directory / file}: `{field}`: {error}") from None
+
+    def address_of(self, replica: str) -> Address:
+        field = f"addresses.{replica}"
+        if replica in self.member.addresses:
+            return self.address(self.member.addresses[replica], field)
+        if replica not in self.config.addresses:
+            raise InputError(f'{self.directory / CLUSTER_FILE}: add `{field} = "HOST:PORT"`')
+        return self.address(self.config.addresses[replica], field, CLUSTER_FILE)
+
+    def listen_addresses(self) -> list[Address]:
+        listen = [self.address(text, "listen") for text in self.member.listen]
+        return listen or [self.address_of(self.name)]
+
+
+def load_factory(spec: str) -> Callable[..., Application]:
+    module, _, name = spec.partition(":")
+    try:
+        factory: Callable[..., Application] = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"cannot load the application {spec!r} ({error}); "
+            "write it as module:Class, and install the module or put it on PYTHONPATH"
+        ) from None
+    if not (isinstance(factory, type) and issubclass(factory, Application)):
+        raise InputError(f"{spec!r} is not a subclass of ryu_bft.Application")
+    return factory

@@ -1,0 +1,160 @@
+"""Finding what is wrong with bundles before any process is started."""
+
+import stat
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+
+from cryptography.exceptions import InvalidSignature
+
+from ryu_bft.deployment import pki
+from ryu_bft.deployment.bundle import (
+    CERTIFICATE_FILE,
+    CLUSTER_FILE,
+    KEY_FILE,
+    MEMBER_FILE,
+    Bundle,
+)
+from ryu_bft.errors import InputError
+from ryu_bft.net.address import Address
+from ryu_bft.state.machine import Machine
+
+_ANYWHERE = ("0.0.0.0", "::")
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
+
+
+def find_bundles(directory: Path) -> list[Path]:
+    if (directory / MEMBER_FILE).exists():
+        return [directory]
+    found = sorted(path.parent for path in directory.glob(f"*/{MEMBER_FILE}"))
+    if not found:
+        raise InputError(
+            f"there is no {MEMBER_FILE} in or just below {directory}; run `ryu-bft init`"
+        )
+    return found
+
+
+def check_bundles(directories: list[Path]) -> list[str]:
+    """Every problem, each with its file and remedy."""
+    problems, bundles = [], []
+    for directory in directories:
+        try:
+            bundle = Bundle(directory)
+            problems += [*_check_keys(bundle), *_check_names(bundle), *_check_addresses(bundle)]
+            if bundle.role == "replica":
+                Machine(bundle.application(), bundle.cluster.founders)
+            bundles.append(bundle)
+        except InputError as error:
+            problems.append(str(error))
+    return [*problems, *_check_agreement(bundles), *_check_ports(bundles)]
+
+
+def _check_keys(bundle: Bundle) -> Iterator[str]:
+    key_file = bundle.directory / KEY_FILE
+    if stat.S_IMODE(key_file.stat().st_mode) & 0o077:
+        yield f"{key_file} can be read by other users; run `chmod 600` on it"
+    certificate = pki.read_certificate(bundle.directory / CERTIFICATE_FILE)
+    try:
+        certificate.verify_directly_issued_by(bundle.authority)
+    except (ValueError, TypeError, InvalidSignature):
+        yield f"{bundle.directory / CERTIFICATE_FILE} is from another authority; copy it again"
+    if not pki.name_in(bundle.authority).endswith(f" {bundle.config.deployment}"):
+        yield (
+            f"{bundle.directory / CLUSTER_FILE}: `deployment` is not that of the certificates; "
+            "copy the bundle again"
+        )
+    # A bundle issued after the founding has a newer key than the founder's, and says so.
+    known = bundle.known_keys()
+    listed = {m.name: m.key for m in known.replicas} if known.number else {}
+    founder = None if known.number else bundle.cluster.roster().get(bundle.name)
+    expected = listed.get(bundle.name, founder.key if founder else None)
+    if expected not in (None, bundle.cluster.scheme.keypair(bundle.seed)[0]):
+        yield (
+            f"{key_file} is not the key that the roster has for {bundle.name} (`founders` in "
+            f"{CLUSTER_FILE}); use the bundle that `init` or `member rekey` made last"
+        )
+
+
+def _check_names(bundle: Bundle) -> Iterator[str]:
+    path, plan = bundle.directory / CLUSTER_FILE, bundle.config.assignment
+    switches = {switch.name for switch in bundle.topology.switches}
+    guards = {m.name for m in bundle.cluster.founders if m.role == "guard"}
+    for name in sorted(switches ^ guards):
+        yield f"{path}: `founders` and topology.json disagree on the switch {name}; run `init` anew"
+    for field, names in (
+        ("addresses", bundle.config.addresses),
+        ("assignment.capacity", plan.capacity),
+    ):
+        for name in sorted(set(names) - set(bundle.cluster.replicas)):
+            yield f"{path}: `{field}.{name}` is not a replica; correct the name or remove it"
+    for name, switch in plan.location.items():
+        if switch not in switches:
+            yield f"{path}: `assignment.location.{name}` is {switch!r}; name one of the switches"
+    settings = bundle.config.consensus
+    if settings.silence < 2 * settings.heartbeat:
+        yield f"{path}: `consensus.silence` is under two heartbeats; raise it, or all are suspected"
+
+
+def _check_addresses(bundle: Bundle) -> Iterator[str]:
+    addresses = {name: bundle.address_of(name) for name in bundle.cluster.replicas}
+    for a, b in combinations(addresses, 2):
+        if addresses[a] == addresses[b]:
+            yield (
+                f"{bundle.directory / CLUSTER_FILE}: `addresses.{a}` and `addresses.{b}` are both "
+                f"{addresses[a]}; give each replica its own port"
+            )
+    _listeners(bundle)
+    if bundle.role == "guard":
+        if bundle.member.switch is None:
+            yield f'{bundle.directory / MEMBER_FILE}: add `switch = "unix:PATH.mgmt"`'
+        else:
+            bundle.address(bundle.member.switch, "switch")
+
+
+def _check_agreement(bundles: list[Bundle]) -> Iterator[str]:
+    prints = [bundle.fingerprint for bundle in bundles]
+    usual = max(bundles, key=lambda bundle: prints.count(bundle.fingerprint), default=None)
+    for bundle in bundles:
+        if usual and bundle.fingerprint != usual.fingerprint:
+            yield (
+                f"{bundle.directory}: its {CLUSTER_FILE} or topology.json differs from that in "
+                f"{usual.directory} (protocol, faults, founders, application or topology); "
+                "copy the right one over it"
+            )
+    guards = [bundle for bundle in bundles if bundle.role == "guard" and bundle.member.switch]
+    for a, b in combinations(guards, 2):
+        if a.member.switch == b.member.switch and a.name != b.name:
+            yield (
+                f"{b.directory / MEMBER_FILE}: `switch` is the same as for {a.name}; "
+                "point each guard at its own bridge"
+            )
+
+
+def _listeners(bundle: Bundle) -> list[tuple[str, Address]]:
+    found = []
+    if bundle.role == "replica":
+        found += [("listen", address) for address in bundle.listen_addresses()]
+    if bundle.member.metrics:
+        found.append(("metrics", bundle.address(bundle.member.metrics, "metrics")))
+    return found
+
+
+def _check_ports(bundles: list[Bundle]) -> Iterator[str]:
+    """Only replicas say which machine they are on, so the others are checked by address alone."""
+    sockets = []
+    for bundle in bundles:
+        machine = bundle.address_of(bundle.name).host if bundle.role == "replica" else None
+        sockets += [(bundle, machine, field, address) for field, address in _listeners(bundle)]
+    for (a, a_machine, a_field, a_address), (b, b_machine, b_field, b_address) in combinations(
+        sockets, 2
+    ):
+        is_local = a_address.host in (*_ANYWHERE, *_LOOPBACK)
+        overlap = a_address == b_address or (
+            a_address.port == b_address.port and {a_address.host, b_address.host} & set(_ANYWHERE)
+        )
+        together = a is b or (a_machine and a_machine == b_machine) or not is_local
+        if overlap and together and (a is b or a.name != b.name):
+            yield (
+                f"{b.directory / MEMBER_FILE}: `{b_field}` ({b_address}) clashes with `{a_field}` "
+                f"of {a.name}; choose another port"
+            )

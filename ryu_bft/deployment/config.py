@@ -1,0 +1,136 @@
+"""The two files that an operator edits: `cluster.toml` and `member.toml`."""
+
+import difflib
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+import tomli_w
+from msgspec import Meta, Struct, field
+
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.errors import InputError
+from ryu_bft.messages.service import Role
+from ryu_bft.textfile import read_text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+FORMAT_VERSION = 1
+ROUTER = "ryu_bft.routing.router:Router"
+NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_.-]{0,31}\Z"
+
+MemberName = Annotated[str, Meta(pattern=NAME_PATTERN)]
+Rate = Annotated[float, Meta(ge=0, le=1e9)]
+Milliseconds = Annotated[float, Meta(ge=0, le=3_600_000)]
+T = TypeVar("T", bound=Struct)
+
+
+class _Section(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    pass
+
+
+class Founder(_Section, frozen=True):
+    role: Role
+    key: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
+
+
+class ApplicationConfig(_Section, frozen=True):
+    factory: str = ROUTER
+    options: dict[str, Any] = {}
+
+
+class AssignmentConfig(_Section, frozen=True):
+    """Capacities and loads are in requests a second."""
+
+    default_capacity: Rate = 5000.0
+    default_load: Rate = 10.0
+    max_delay_ms: Milliseconds | None = None
+    time_limit: Annotated[float, Meta(gt=0, le=3600)] = 0.5
+    capacity: dict[str, Rate] = {}
+    load: dict[str, Rate] = {}
+    # The switch beside which each replica or client stands, for its delays.
+    location: dict[str, str] = {}
+
+
+class ClusterConfig(_Section, frozen=True):
+    """The same in every bundle."""
+
+    version: int = FORMAT_VERSION
+    deployment: str = ""
+    consensus: Settings = field(default_factory=Settings)
+    addresses: dict[str, str] = {}
+    application: ApplicationConfig = field(default_factory=ApplicationConfig)
+    assignment: AssignmentConfig = field(default_factory=AssignmentConfig)
+    founders: dict[MemberName, Founder] = {}
+
+
+class EmulationConfig(_Section, frozen=True, omit_defaults=True):
+    """Set by `ryu-bft emulate`, and never in a real deployment."""
+
+    faults: bool = False
+    executions_per_second: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    delay_ms: dict[str, Milliseconds] = {}
+
+
+class MemberConfig(_Section, frozen=True, omit_defaults=True):
+    version: int
+    name: MemberName
+    state: str = "state"
+    metrics: str | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
+    # Where this member reaches replicas, if not where everyone else does.
+    addresses: dict[str, str] = {}
+    # Replicas
+    listen: tuple[str, ...] = ()
+    # Guards
+    switch: str | None = None
+    packet_rate: Annotated[int, Meta(ge=1)] = 500
+    ignore_ports: tuple[int, ...] = ()
+    emulation: EmulationConfig = EmulationConfig()
+
+
+def read_config(path: Path, kind: type[T]) -> T:
+    return parse_config(read_text(path), path, kind)
+
+
+def parse_config(text: str, path: Path, kind: type[T]) -> T:
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}; correct that line") from None
+    version = document.get("version")
+    if version != FORMAT_VERSION:
+        remedy = "upgrade ryu-bft" if isinstance(version, int) and version > 1 else "set it to 1"
+        raise InputError(f"{path}: `version` is {version!r}, and this build reads 1; {remedy}")
+    try:
+        return msgspec.convert(document, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: {_explain(str(error))}") from None
+
+
+def write_config(path: Path, config: Struct) -> None:
+    path.write_text(tomli_w.dumps(_without_none(msgspec.to_builtins(config))), encoding="utf-8")
+
+
+def _explain(problem: str) -> str:
+    problem = problem.replace("`$.", "`")
+    if unknown := re.search(r"unknown field `(.*?)`", problem, re.DOTALL):
+        sections: tuple[type[Struct], ...] = (Settings, *_Section.__subclasses__())
+        known = [name for section in sections for name in section.__struct_fields__]
+        close = difflib.get_close_matches(unknown[1], set(known) - {unknown[1]}, n=1)
+        remedy = f"did you mean `{close[0]}`?" if close else "remove it, or move it to its section"
+        return f"{problem}; {remedy}"
+    return f"{problem}; correct it as described in docs/configuration.md"
+
+
+def _without_none(value: Any) -> Any:
+    """TOML has no null."""
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return value

@@ -1,0 +1,153 @@
+"""Making a deployment: an authority, and a bundle for each process."""
+
+import re
+import secrets
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec.structs import replace
+
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.deployment import bundle, pki
+from ryu_bft.deployment.bundle import load_factory
+from ryu_bft.deployment.config import (
+    FORMAT_VERSION,
+    NAME_PATTERN,
+    ClusterConfig,
+    Founder,
+    MemberConfig,
+    write_config,
+)
+from ryu_bft.errors import InputError
+from ryu_bft.messages.service import Role
+from ryu_bft.replica.store import Store
+from ryu_bft.topology.model import Topology
+from ryu_bft.topology.paths import delays_ms
+
+AUTHORITY = "authority"
+ADMIN = "admin"
+REASSIGNER = "reassigner"
+# Replica cI listens on the first plus I. Metrics: the REASSIGNER, then cI, and guards from 100 up.
+FIRST_PORT, FIRST_METRICS_PORT = 6700, 9700
+_SHARED_FILES = (bundle.CLUSTER_FILE, bundle.TOPOLOGY_FILE, bundle.AUTHORITY_FILE)
+
+
+@dataclass(frozen=True)
+class Founding:
+    role: Role
+    config: MemberConfig
+    bootstrap: Sequence[bytes] = ()
+
+
+def replica_names(count: int) -> list[str]:
+    return [f"c{number}" for number in range(1, count + 1)]
+
+
+def member_config(name: str) -> MemberConfig:
+    if not re.match(NAME_PATTERN, name) or name == AUTHORITY:
+        raise InputError(
+            f"{name!r} cannot name a member; use a letter, then up to 31 letters, digits or ._-"
+        )
+    return MemberConfig(version=FORMAT_VERSION, name=name)
+
+
+def suit_delays(settings: Settings, topology: Topology) -> Settings:
+    """Lengthen the timers by what the widest span of the network needs."""
+    span = max(max(row.values()) for row in delays_ms(topology).values()) / 1000
+    return replace(
+        settings,
+        grace=round(settings.grace + 2 * span, 4),
+        timeout=round(settings.timeout + 8 * span, 4),
+        silence=round(settings.silence + 2 * span, 4),
+    )
+
+
+def create_deployment(
+    directory: Path, config: ClusterConfig, topology: Topology, members: Sequence[Founding]
+) -> None:
+    """Fills in the deployment's id and founders. An existing deployment is never overwritten."""
+    _check_plan(directory, config, topology, members)
+    keys = {member.config.name: Ed25519PrivateKey.generate() for member in members}
+    founders = {
+        member.config.name: Founder(role=member.role, key=_public_hex(keys[member.config.name]))
+        for member in members
+    }
+    config = replace(config, deployment=secrets.token_hex(8), founders=founders)
+    try:
+        authority = _create_authority(directory / AUTHORITY, config, topology)
+        for member in members:
+            name = member.config.name
+            authority.issue(directory / name, member, keys[name])
+            if member.role == "replica":
+                # Only this first store says "has never voted". A missing one says "has forgotten".
+                Store.create(directory / name / member.config.state)
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+
+
+class Authority:
+    """Issues bundles. Its key is needed for nothing else, so keep it offline."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self.deployment = bundle.Deployment(directory)
+        self._key = pki.read_key(directory / bundle.KEY_FILE)
+
+    def issue(self, target: Path, member: Founding, key: Ed25519PrivateKey) -> None:
+        target.mkdir(mode=0o700, parents=True)
+        for name in _SHARED_FILES:
+            shutil.copyfile(self._directory / name, target / name)
+        write_config(target / bundle.MEMBER_FILE, member.config)
+        pki.write_key(target / bundle.KEY_FILE, key)
+        deployment = self.deployment.config.deployment
+        certificate = pki.certify(member.config.name, key.public_key(), deployment, self._key)
+        pki.write_certificate(target / bundle.CERTIFICATE_FILE, certificate)
+        if member.role == "replica":
+            (target / bundle.RYU_FILE).write_text(
+                "[ryu_bft]\n# Relative to this file.\nbundle = .\n"
+            )
+        if member.bootstrap:
+            (target / bundle.BOOTSTRAP_FILE).write_bytes(b"".join(member.bootstrap))
+        (target / member.config.state).mkdir(exist_ok=True)
+
+
+def _create_authority(directory: Path, config: ClusterConfig, topology: Topology) -> Authority:
+    key = Ed25519PrivateKey.generate()
+    directory.mkdir(mode=0o700, parents=True)
+    write_config(directory / bundle.CLUSTER_FILE, config)
+    document = msgspec.json.format(msgspec.json.encode(topology), indent=1)
+    (directory / bundle.TOPOLOGY_FILE).write_bytes(document + b"\n")
+    pki.write_key(directory / bundle.KEY_FILE, key)
+    certificate = pki.certify(AUTHORITY, key.public_key(), config.deployment, key)
+    pki.write_certificate(directory / bundle.AUTHORITY_FILE, certificate)
+    return Authority(directory)
+
+
+def _check_plan(
+    directory: Path, config: ClusterConfig, topology: Topology, members: Sequence[Founding]
+) -> None:
+    settings, names = config.consensus, [member.config.name for member in members]
+    replicas = sum(member.role == "replica" for member in members)
+    Quorums(replicas, settings.max_byzantine, settings.max_crashed)
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two members are named {twice[0]}; rename one")
+    for name in (AUTHORITY, *names):
+        if (directory / name).exists():
+            raise InputError(f"{directory / name} exists, and may hold keys; use a new directory")
+    check_application(config.application.factory, config.application.options, topology)
+
+
+def check_application(factory: str, options: Mapping[str, object], topology: Topology) -> None:
+    try:
+        load_factory(factory)(topology, **options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the application {factory} rejects its options: {error}") from None
+
+
+def _public_hex(key: Ed25519PrivateKey) -> str:
+    return key.public_key().public_bytes_raw().hex()

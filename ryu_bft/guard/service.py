@@ -1,0 +1,161 @@
+"""A guard process: for each of its switches, the links that surround a `Guard`."""
+
+import logging
+import os
+import struct
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
+from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.guard.core import Event, Guard
+from ryu_bft.guard.switch import SwitchConnection, serial
+from ryu_bft.messages.codec import MalformedError
+from ryu_bft.net.link import Link
+from ryu_bft.net.reactor import Reactor
+from ryu_bft.net.uplinks import Uplinks
+from ryu_bft.observe import metrics
+from ryu_bft.observe.http import serve_metrics
+from ryu_bft.observe.lifecycle import Shutdown, settle_heap
+from ryu_bft.observe.logs import Throttle
+from ryu_bft.observe.metrics import Sample
+from ryu_bft.openflow import channel, wire
+from ryu_bft.openflow.wire import Type
+
+log = logging.getLogger(__name__)
+
+# Holds the version that the switch has reached, so that no restart can take it backwards.
+VERSION_FILE = "switch.version"
+_NOT_PERMITTED = struct.pack("!HH", 1, 5)
+_NAMES = {kind.value: kind.name for kind in Type}
+
+
+class Post:
+    """One switch's guard. To each replica it looks like an OpenFlow 1.3 switch."""
+
+    def __init__(self, reactor: Reactor, bundle: Bundle) -> None:
+        self.name = bundle.name
+        self.alarm = 0.0
+        self._reactor = reactor
+        self._dpid = next(s.dpid for s in bundle.topology.switches if s.name == bundle.name)
+        try:
+            bundle.state.mkdir(parents=True, exist_ok=True)
+            self._version_file = os.open(bundle.state / VERSION_FILE, os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+        floor = int.from_bytes(os.pread(self._version_file, 8, 0), "big") % 2**63
+        self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, bundle.member.packet_rate)
+        self.switch = SwitchConnection(reactor, bundle, self.guard, _read_bootstrap(bundle))
+        self._readers: dict[str, channel.ReplicaReader] = {}
+        self._events: Counter[Event] = Counter()
+        self._throttle = Throttle()
+        self._uplinks = Uplinks(reactor, bundle, self.guard.requester, self, channel.to_openflow)
+
+    def greet(self, link: Link) -> None:
+        link.framing = wire.take_message
+        link.send(wire.message(Type.HELLO))
+        self._readers[link.name] = channel.ReplicaReader(link.name, self.name)
+        self.guard.connected(link.name)
+        self.alarm = 0.0
+
+    def received(self, link: Link, raw: bytes) -> None:
+        message = self._readers[link.name].read(raw)
+        if isinstance(message, channel.Unsealed):
+            if (reply := self._reply_to_question(raw)) is not None:
+                link.send(reply)
+                return
+            link.send(wire.reply_to(raw, Type.ERROR, _NOT_PERMITTED + raw[:64]))
+        if message:
+            self.guard.receive(link.name, message, self._reactor.now)
+            self.alarm = 0.0
+
+    def step(self) -> None:
+        self.switch.has_news = False
+        orders = self.guard.step(serial(), self._reactor.now)
+        self.alarm = self.guard.clock.alarm
+        if orders.updates:
+            os.pwrite(self._version_file, orders.updates[-1][0].version.to_bytes(8, "big"), 0)
+        self.switch.apply(orders.updates, orders.packet_outs)
+        self._uplinks.send(orders.messages)
+        for event, who, detail in orders.events:
+            self._events[event] += 1
+            self._log(event, who, detail)
+
+    def why_not_ready(self) -> str | None:
+        if self.switch.link is None:
+            return f"{self.name}: {self.switch.conflict or self.switch.dialer.problem}"
+        if not self.guard.requester.jury.is_witness(self._uplinks.answering):
+            return f"{self.name} reaches too few replicas:\n{self._uplinks.problems()}"
+        return None if self.switch.is_ready else f"{self.name} is not up to date yet"
+
+    def samples(self) -> list[Sample]:
+        name, table = self.name, self.guard.table
+        return [
+            metrics.SWITCH_CONNECTED(self.switch.link is not None, name),
+            metrics.SWITCH_VERSION(table.version if table else 0, name),
+            metrics.SWITCH_RULES(len(table.entries) if table else 0, name),
+            metrics.SWITCH_DRIFT(self.switch.drift, name),
+            metrics.REPLICAS_CONNECTED(len(self._uplinks.answering), name),
+            *(metrics.GUARD_EVENTS(count, name, event) for event, count in self._events.items()),
+        ]
+
+    def _reply_to_question(self, raw: bytes) -> bytes | None:
+        """None for anything that would change the switch or emit a packet."""
+        kind = raw[1]
+        if kind == Type.FEATURES_REQUEST:
+            features = struct.pack("!QIBB2xII", self._dpid, 0, 1, 0, 0, 0)
+            return wire.reply_to(raw, Type.FEATURES_REPLY, features)
+        if kind == Type.ECHO_REQUEST:
+            return wire.reply_to(raw, Type.ECHO_REPLY, raw[8:])
+        if kind == Type.BARRIER_REQUEST:
+            return wire.reply_to(raw, Type.BARRIER_REPLY)
+        return b"" if kind in (Type.HELLO, Type.ERROR, Type.ECHO_REPLY) else None
+
+    def _log(self, event: Event, who: str, detail: object) -> None:
+        if event == "convicted":
+            log.warning("%s: %s sent an update that f + 1 others contradict", self.name, who)
+        elif event == "refused_update" and self._throttle.allows(event):
+            log.critical("%s: f + 1 replicas agreed on %s", self.name, detail)
+        elif event == "packet_dropped" and self._throttle.allows(event):
+            log.warning("%s: port %s sends packet-ins too fast; dropping some", self.name, detail)
+        elif event == "refused_unsealed" and isinstance(detail, bytes):
+            kind = _NAMES.get(detail[1], "message")
+            if self._throttle.allows((who, kind)):
+                log.warning("%s: refused a %s on the word of %s alone", self.name, kind, who)
+
+
+def run_guards(bundles: Sequence[Bundle]) -> None:
+    """Until SIGTERM. The switches keep their rules, and go on forwarding."""
+    names = [bundle.name for bundle in bundles]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"the bundle of {twice[0]} is given twice; each switch has one guard")
+    shutdown, reactor = Shutdown(), Reactor()
+    posts = [Post(reactor, bundle) for bundle in bundles]
+    serve_metrics(
+        reactor,
+        bundles[0],
+        lambda: [sample for post in posts for sample in post.samples()],
+        lambda: next(filter(None, (post.why_not_ready() for post in posts)), None),
+    )
+    settle_heap()
+    while not shutdown.is_requested:
+        reactor.poll(min(time.monotonic() + 0.25, *(post.alarm for post in posts)))
+        for post in posts:
+            if post.alarm <= reactor.now or post.switch.has_news:
+                post.step()
+        if len(posts) == 1 and posts[0].switch.conflict:
+            raise RyuBftError(posts[0].switch.conflict)
+    log.info("the guard of %s has stopped", ", ".join(names))
+
+
+def _read_bootstrap(bundle: Bundle) -> list[bytes]:
+    path = bundle.directory / BOOTSTRAP_FILE
+    buffer = bytearray(path.read_bytes() if path.exists() else b"")
+    try:
+        messages = list(iter(lambda: wire.take_message(buffer), None))
+        if buffer or any(raw[1] not in (Type.FLOW_MOD, Type.GROUP_MOD) for raw in messages):
+            raise MalformedError("it holds something other than whole flow-mods and group-mods")
+    except MalformedError as error:
+        raise InputError(f"{path} is damaged ({error}); copy the bundle again") from None
+    return messages

@@ -1,0 +1,1 @@
+"""Sockets, TLS and a small event loop, shared by every kind of process."""

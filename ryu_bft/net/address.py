@@ -1,0 +1,64 @@
+"""Addresses as written in configuration: `HOST:PORT` or `unix:PATH`."""
+
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str = ""
+    port: int = 0
+    path: Path | None = None
+
+    @staticmethod
+    def parse(text: str) -> "Address":
+        if text.startswith("unix:") and len(text) > 5 and "\0" not in text:
+            return Address(path=Path(text[5:]))
+        host, _, port = text.removeprefix("tcp:").rpartition(":")
+        is_host = host.isascii() and all(0 < len(label) < 64 for label in host.split("."))
+        is_host = is_host and all(c.isalnum() or c in "-_.:[]%" for c in host)
+        if not (is_host and port.isascii() and port.isdigit() and 0 < int(port[:6]) < 65536):
+            raise ValueError(f"{text!r} is not HOST:PORT or unix:PATH")
+        return Address(host.strip("[]"), int(port))
+
+    def __str__(self) -> str:
+        if self.path:
+            return f"unix:{self.path}"
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def needs_lookup(self) -> bool:
+        for family in (socket.AF_INET, socket.AF_INET6):
+            with suppress(OSError):
+                socket.inet_pton(family, self.host)
+                return False
+        return self.path is None
+
+    def look_up(self) -> "Address":
+        """May block."""
+        found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+        first = min(found, key=lambda each: each[0] != socket.AF_INET)
+        return Address(str(first[4][0]), self.port)
+
+    def new_socket(self) -> socket.socket:
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        sock = socket.socket(socket.AF_UNIX if self.path else family, socket.SOCK_STREAM)
+        sock.setblocking(False)
+        return sock
+
+    @contextmanager
+    def for_socket(self) -> Iterator[Any]:
+        if self.path is None:
+            yield self.host, self.port
+            return
+        # A socket's address holds 107 bytes, and the directory's path may be longer.
+        directory = os.open(self.path.parent, os.O_PATH)
+        try:
+            yield f"/proc/self/fd/{directory}/{self.path.name}"
+        finally:
+            os.close(directory)

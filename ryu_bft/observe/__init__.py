@@ -1,0 +1,1 @@
+"""What a running process shows to its operator: logs, metrics, health, and a clean exit."""

@@ -1,0 +1,63 @@
+"""Every metric of every process. docs/operations.md lists them for operators."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    kind: Literal["counter", "gauge"]
+    help: str
+    labels: tuple[str, ...] = ()
+
+    def __call__(self, value: float, *labels: str) -> "Sample":
+        return Sample(self, float(value), labels)
+
+
+@dataclass(frozen=True)
+class Sample:
+    metric: Metric
+    value: float
+    labels: tuple[str, ...]
+
+
+def _gauge(name: str, text: str, *labels: str) -> Metric:
+    return Metric(f"ryu_bft_{name}", "gauge", text, labels)
+
+
+def _counter(name: str, text: str, *labels: str) -> Metric:
+    return Metric(f"ryu_bft_{name}_total", "counter", text, labels)
+
+
+# All processes
+READY = _gauge("ready", "1 if /readyz succeeds")
+
+# Replicas
+EPOCH = _gauge("epoch", "The current epoch")
+WAITING = _gauge("requests_waiting", "Requests that are not executed yet")
+EXECUTED = _counter("requests", "Requests that have taken effect since the deployment began")
+LATENCY = _gauge("request_latency_seconds", "Median time to answer, over the last 64 requests")
+EVENTS = _counter("consensus_events", "Decisions, closings, view changes and so on", "event")
+FAULT_BUDGET = _gauge("fault_budget", "f + a, less the peers that are silent or convicted")
+CONVICTED = _gauge("replica_convicted", "1 if a proof against this replica is held", "replica")
+SILENT = _gauge("replica_silent", "1 if this peer is silent or far behind", "replica")
+SWITCHES_BEHIND = _gauge("switches_behind", "Switches that have not confirmed their last update")
+STORE_BYTES = _gauge("store_bytes", "Size of the store on disk")
+CONNECTED = _gauge("members_connected", "Members with a link to this replica", "role")
+CONNECTIONS_REFUSED = _counter("connections_refused", "Connections that failed to authenticate")
+MESSAGES_SENT = _counter("messages_sent", "Messages sent, by the recipient's role", "role")
+
+# Guards
+SWITCH_CONNECTED = _gauge("switch_connected", "1 if the guard reaches its switch", "switch")
+SWITCH_VERSION = _gauge("switch_version", "The agreed version of the switch's rules", "switch")
+SWITCH_RULES = _gauge("switch_entries", "Agreed rules and meters", "switch")
+SWITCH_DRIFT = _counter("switch_drift", "Entries that were found wrong and repaired", "switch")
+GUARD_EVENTS = _counter("guard_events", "Packet-ins, drops and refusals", "switch", "event")
+REPLICAS_CONNECTED = _gauge("replicas_connected", "Replicas that the guard reaches", "switch")
+
+# The REASSIGNER
+ASSIGNMENTS = _counter("assignments", "Assignments published")
+ASSIGNMENT_FEASIBLE = _gauge("assignment_feasible", "0 if the groups break a capacity or delay")
+ASSIGNMENT_OBJECTIVE = _gauge("assignment_objective", "The objective of the current assignment")
+SOLVE_SECONDS = _gauge("assignment_solve_seconds", "How long the last solution took")

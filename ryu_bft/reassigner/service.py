@@ -1,0 +1,74 @@
+"""The REASSIGNER process: watch the cluster, solve, publish."""
+
+import logging
+import time
+
+from ryu_bft.client.connection import Connection
+from ryu_bft.client.survey import Survey
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.errors import RyuBftError
+from ryu_bft.messages.service import Assignment
+from ryu_bft.observe import metrics
+from ryu_bft.observe.http import serve_metrics
+from ryu_bft.observe.lifecycle import Shutdown
+from ryu_bft.observe.logs import Throttle
+from ryu_bft.observe.metrics import Sample
+from ryu_bft.reassigner.planner import Planner
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 0.25
+
+
+class Reassigner:
+    def __init__(self, bundle: Bundle) -> None:
+        self._bundle = bundle
+        self._planner = Planner(bundle)
+        self._connection = Connection(bundle, timeout=1.0)
+        self._published: Assignment | None = None
+        self._count = 0
+        self._problem: str | None = "it has not reached the replicas yet"
+        self._throttle = Throttle(30)
+        serve_metrics(self._connection.reactor, bundle, self._samples, lambda: self._problem)
+
+    def run(self) -> None:
+        shutdown = Shutdown()
+        while not shutdown.is_requested:
+            try:
+                survey = self._connection.survey()
+            except RyuBftError as error:
+                self._problem = str(error)
+                if self._throttle.allows("unreachable"):
+                    log.warning("%s", error)
+            else:
+                self._problem = None
+                self._act_on(survey)
+            self._connection.wait(lambda: shutdown.is_requested, POLL_SECONDS)
+        log.info("the REASSIGNER has stopped")
+
+    def _act_on(self, survey: Survey) -> None:
+        current = survey.assignment()
+        latest = current.number if current else 0
+        if plan := self._planner.replan(survey, time.monotonic()):
+            # From the clock as well, in case the replicas that hold the latest one are down.
+            number = min(max(latest + 1, time.time_ns() // 10**6), 2**63 - 1)
+            groups = tuple((name, tuple(group)) for name, group in plan.groups.items())
+            loads = tuple((name, round(load)) for name, load in plan.loads.items())
+            self._published = self._connection.requester.keys.sign(
+                Assignment(number, groups, loads)
+            )
+            self._count += 1
+        if self._published and self._published.number > latest:
+            self._connection.session.uplinks.send(
+                [(self._bundle.cluster.replicas, self._published)]
+            )
+
+    def _samples(self) -> list[Sample]:
+        samples = [metrics.ASSIGNMENTS(self._count)]
+        if plan := self._planner.plan:
+            samples += [
+                metrics.ASSIGNMENT_FEASIBLE(plan.is_feasible),
+                metrics.ASSIGNMENT_OBJECTIVE(plan.objective),
+                metrics.SOLVE_SECONDS(plan.seconds),
+            ]
+        return samples

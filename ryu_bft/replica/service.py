@@ -1,0 +1,124 @@
+"""The replica's loop: read, step, sync, write."""
+
+import logging
+import secrets
+import time
+from collections import Counter
+
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.messages.base import Message
+from ryu_bft.net.reactor import Reactor
+from ryu_bft.observe import metrics
+from ryu_bft.observe.http import serve_metrics
+from ryu_bft.observe.lifecycle import settle_heap
+from ryu_bft.observe.metrics import Sample
+from ryu_bft.replica.emulated import Handicaps
+from ryu_bft.replica.node import Node
+from ryu_bft.replica.store import Store
+from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
+from ryu_bft.state.machine import Machine
+
+log = logging.getLogger(__name__)
+
+_WORTH_LOGGING = {
+    "convicted": (logging.WARNING, "%s is convicted; `ryu-bft evidence` shows the proof"),
+    "state_fetched": (logging.INFO, "fetched the state at epoch %s from peers"),
+    "state_refused": (logging.WARNING, "%s sent a state that f + 1 peers do not vouch for"),
+    "rejoined": (logging.INFO, "will vote again from epoch %s"),
+    "reassigned": (logging.DEBUG, "adopted assignment %s"),
+    "checkpointed": (logging.DEBUG, "checkpoint at epoch %s"),
+    "view_changed": (logging.DEBUG, "moved to view %s"),
+    "switch_diverged": (logging.DEBUG, "%s confirms a configuration that was not agreed"),
+}
+
+
+class ReplicaService:
+    def __init__(self, bundle: Bundle, reactor: Reactor, openflow: OpenFlowSide) -> None:
+        self._reactor = reactor
+        self._store = Store(bundle.state)
+        records = self._store.load(bundle.name, bundle.fingerprint)
+        machine = Machine(bundle.application(), bundle.cluster.founders)
+        self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
+        self.node.restore(records, time.monotonic())
+        self._handicaps = Handicaps(bundle, self.node) if bundle.member.emulation.faults else None
+        self._switchboard = Switchboard(reactor, bundle, self.node, openflow, self.deliver)
+        self._alarm = 0.0
+        self._silent: set[str] = set()
+        serve_metrics(reactor, bundle, self._samples, self._why_not_ready)
+        epoch = self.node.consensus.epoch.number
+        log.info("%s starts in epoch %d, running %s", bundle.name, epoch, self._protocol)
+        if self.node.ctx.first_voting_epoch is None:
+            log.warning("%s had no store: it votes only once its peers have moved on", bundle.name)
+        del records
+        settle_heap()
+
+    def deliver(self, sender: str, message: Message) -> None:
+        if self._handicaps:
+            self._handicaps.fault.overhear(sender, message)
+        self.node.receive(sender, message, self._reactor.now)
+
+    def turn(self, until: float) -> None:
+        reactor = self._reactor
+        reactor.poll(min(until, self._alarm))
+        outbox = self.node.step(reactor.now)
+        self._alarm = self.node.alarm
+        # Nothing that rests on a record may leave before the record is safe.
+        if outbox.records:
+            self._store.append(outbox.records)
+        if self._handicaps:
+            self._handicaps.apply(outbox, reactor.now)
+            self._alarm = min(self._alarm, self._handicaps.fault.alarm)
+        self._switchboard.send(outbox.messages)
+        reactor.flush()
+        self._log(outbox)
+
+    def close(self) -> None:
+        self._store.close()
+        log.info("%s has stopped", self.node.name)
+
+    @property
+    def _protocol(self) -> str:
+        return self.node.ctx.settings.protocol.upper()
+
+    def _log(self, outbox: Outbox) -> None:
+        for event, subject in outbox.events:
+            if event in _WORTH_LOGGING:
+                log.log(*_WORTH_LOGGING[event], subject)
+        silent = self.node.ctx.suspicion.silent
+        if silent != self._silent:
+            log.info("peers that are silent or behind: %s", ", ".join(sorted(silent)) or "none")
+            self._silent = set(silent)
+
+    def _why_not_ready(self) -> str | None:
+        ctx, consensus = self.node.ctx, self.node.consensus
+        epoch = consensus.epoch.number
+        heard = [p for name, p in consensus.catch_up.progress.items() if name not in self._silent]
+        if not ctx.may_vote_in(epoch):
+            return "it lost its disk, and may not vote yet"
+        if len(heard) + 1 < ctx.quorums.quorum:
+            return f"it hears {len(heard)} peers, and needs {ctx.quorums.quorum - 1}"
+        if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.quorums.witness:
+            return "it is catching up"
+        return None
+
+    def _samples(self) -> list[Sample]:
+        node, ctx, board = self.node, self.node.ctx, self._switchboard
+        convicted, silent = ctx.jury.convictions, ctx.suspicion.silent
+        roles = Counter(node.machine.roster[name].role for name in board.links)
+        latencies = sorted(node.delivery.latencies)
+        return [
+            metrics.EPOCH(node.consensus.epoch.number),
+            metrics.WAITING(len(ctx.pool)),
+            metrics.EXECUTED(sum(window.total for window in node.machine.windows.values())),
+            metrics.FAULT_BUDGET(ctx.quorums.f + ctx.quorums.a - len(ctx.distrusted())),
+            metrics.SWITCHES_BEHIND(len(node.delivery.switches_behind())),
+            metrics.STORE_BYTES(self._store.size()),
+            metrics.CONNECTIONS_REFUSED(board.refused),
+            *(metrics.LATENCY(seconds) for seconds in latencies[len(latencies) // 2 :][:1]),
+            *(metrics.EVENTS(count, event) for event, count in node.events.items()),
+            *(metrics.CONVICTED(name in convicted, name) for name in ctx.replicas),
+            *(metrics.SILENT(name in silent, name) for name in ctx.peers),
+            *(metrics.CONNECTED(count, role) for role, count in roles.items()),
+            *(metrics.MESSAGES_SENT(count, role) for role, count in board.sent.items()),
+        ]

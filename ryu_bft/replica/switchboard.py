@@ -1,0 +1,172 @@
+"""A replica's links: who may connect, what each role may send, and where messages go."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+from ryu_bft import limits
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.messages import codec
+from ryu_bft.messages.base import Message, encode
+from ryu_bft.messages.evidence import Standing
+from ryu_bft.messages.service import Answer, Busy, Member, Query, Request, Rows
+from ryu_bft.net.endpoints import Dialer, Listener
+from ryu_bft.net.link import Link, frame, length_prefixed
+from ryu_bft.net.reactor import Reactor
+from ryu_bft.net.tls import Tls
+from ryu_bft.observe.logs import Throttle
+from ryu_bft.openflow import channel, wire
+from ryu_bft.replica.node import Node
+
+log = logging.getLogger(__name__)
+
+_CLIENT = codec.from_client, length_prefixed(limits.CLIENT_FRAME_BYTES)
+_DIALECTS = {
+    "replica": (codec.from_peer, length_prefixed(limits.PEER_FRAME_BYTES)),
+    "reassigner": (codec.from_reassigner, length_prefixed(limits.REASSIGNER_FRAME_BYTES)),
+    "client": _CLIENT,
+    "admin": _CLIENT,
+}
+
+
+class OpenFlowSide(Protocol):
+    """The Ryu app, to which each guard is a switch."""
+
+    def switch_connected(self, link: Link) -> None: ...
+
+    def switch_said(self, link: Link, raw: bytes) -> None: ...
+
+
+class Switchboard:
+    def __init__(
+        self,
+        reactor: Reactor,
+        bundle: Bundle,
+        node: Node,
+        openflow: OpenFlowSide,
+        deliver: Callable[[str, Message], None],
+    ) -> None:
+        self.links: dict[str, list[Link]] = {}
+        self.refused = 0
+        # Running totals of messages sent, by the role of their recipient.
+        self.sent: Counter[str] = Counter()
+        self._node = node
+        self._openflow = openflow
+        self._deliver = deliver
+        self._tls = Tls(bundle)
+        self._known = bundle.known_keys()
+        self._roster_number = node.roster_number
+        self._throttle = Throttle()
+        # One client may connect many times; each answer goes to the link that asked.
+        self._asked_on: dict[tuple[str, int], Link] = {}
+        server, client = self._tls.context(is_server=True), self._tls.context(is_server=False)
+        for address in bundle.listen_addresses():
+            Listener(reactor, address, self, server)
+        replicas = bundle.cluster.replicas
+        for peer in replicas[: replicas.index(node.name)]:
+            Dialer(reactor, peer, bundle.address_of(peer), self, client)
+
+    def send(self, envelopes: Iterable[tuple[tuple[str, ...], Message]]) -> None:
+        roster = self._node.machine.roster
+        for recipients, message in envelopes:
+            framed = b""
+            for name in recipients:
+                for link in self._links_for(name, message):
+                    role = roster[name].role
+                    self.sent[role] += 1
+                    if role == "guard":
+                        link.send(channel.to_openflow(message))
+                    else:
+                        framed = framed or frame(encode(message))
+                        link.send(framed)
+        if self._roster_number != self._node.roster_number:
+            self._drop_former_members()
+
+    def opened(self, link: Link) -> None:
+        member = self._tls.admit(link, self._find)
+        if member is None:
+            return
+        others = self.links.get(link.name, [])
+        if member.role in ("client", "admin"):
+            total = sum(map(len, self.links.values()))
+            if len(others) >= limits.CONNECTIONS_PER_CLIENT or total >= limits.CONNECTIONS:
+                link.close(f"{link.name} has too many connections")
+                return
+            link.queue_limit = limits.REQUESTER_SEND_QUEUE_BYTES
+        else:
+            for old in list(others):
+                old.close("it connected again; are two processes using its bundle?")
+            log.info("%s is connected", link.name)
+        self.links.setdefault(link.name, []).append(link)
+        if member.role == "guard":
+            link.framing = wire.take_message
+            self._openflow.switch_connected(link)
+        else:
+            link.framing = _DIALECTS[member.role][1]
+        self._node.connected(link.name)
+
+    def received(self, link: Link, raw: bytes) -> None:
+        role = self._node.machine.roster[link.name].role
+        if role == "guard":
+            self._openflow.switch_said(link, raw)
+        elif role in _DIALECTS:
+            message = _DIALECTS[role][0](raw)
+            if isinstance(message, Request | Query):
+                self._remember(
+                    link, message.nonce if isinstance(message, Query) else message.counter
+                )
+            self._deliver(link.name, message)
+
+    def closed(self, link: Link, reason: str) -> None:
+        if link not in self.links.get(link.name, ()):
+            if link.tls and link.tls.server_side:
+                self.refused += 1
+                if self._throttle.allows("stranger"):
+                    log.warning("refused a connection: %s", reason)
+            elif self._throttle.allows(link.name):
+                log.info("cannot reach %s: %s", link.name, reason)
+            return
+        self.links[link.name].remove(link)
+        if not self.links[link.name]:
+            del self.links[link.name]
+        is_routine = self._node.machine.roster[link.name].role in ("client", "admin")
+        if not is_routine or "malformed" in reason:
+            log.warning("lost %s: %s", link.name, reason)
+        self._node.disconnected(link.name)
+
+    def _find(self, name: str) -> Member | None:
+        """A replica that is behind has an old roster, but its bundle may know of newer keys."""
+        if name == self._node.name:
+            return None
+        if self._known.number > self._node.roster_number:
+            for member in self._known.replicas:
+                if member.name == name:
+                    return member
+        return self._node.machine.roster.get(name)
+
+    def _remember(self, link: Link, number: int) -> None:
+        if len(self._asked_on) >= limits.ANSWERS_HELD:
+            del self._asked_on[next(iter(self._asked_on))]
+        self._asked_on[link.name, number] = link
+
+    def _links_for(self, name: str, message: Message) -> Iterable[Link]:
+        links = self.links.get(name, ())
+        if name in self._node.machine.switches:
+            return links
+        if isinstance(message, Answer | Busy):
+            link = self._asked_on.pop((name, message.counter), None)
+        elif isinstance(message, Rows | Standing):
+            link = self._asked_on.pop((name, message.nonce), None)
+        else:
+            return links
+        if link and sum(each.queued for each in links) > limits.REQUESTER_SEND_QUEUE_BYTES:
+            max(links, key=lambda each: each.queued).close("it does not read its answers")
+        return (link,) if link else ()
+
+    def _drop_former_members(self) -> None:
+        self._roster_number = self._node.roster_number
+        for link in [link for links in self.links.values() for link in links]:
+            member = self._find(link.name)
+            if member is None or member.role == "revoked" or member.key != link.key:
+                link.close("its key was revoked or replaced")
