@@ -28,6 +28,8 @@ class CatchUp:
         self._transfer: _Transfer | None = None
         self._asked_at: defaultdict[str, float] = defaultdict(lambda: -1.0)
         self._served_at: dict[str, float] = {}
+        self._chunk_wanted: dict[str, FetchChunk] = {}
+        self._next_chunk_at: defaultdict[str, float] = defaultdict(float)
 
     def own_progress(self, epoch: Epoch) -> Progress:
         fingerprint = 0
@@ -118,9 +120,17 @@ class CatchUp:
                     ctx.send((sender,), entry.decision)
 
     def on_fetch_chunk(self, sender: str, fetch: FetchChunk) -> None:
-        if fetch.checkpoint == self._history.checkpoint and fetch.offset < fetch.checkpoint.size:
-            data = self._history.snapshot[fetch.offset : fetch.offset + limits.SNAPSHOT_CHUNK_BYTES]
-            self._ctx.send((sender,), Chunk(fetch.checkpoint, fetch.offset, data))
+        self._chunk_wanted[sender] = fetch
+
+    def serve_chunks(self) -> None:
+        """Paced, because a few bytes of question would otherwise buy a megabyte of answer."""
+        ctx, history = self._ctx, self._history
+        for peer in [p for p in self._chunk_wanted if ctx.clock.passed(self._next_chunk_at[p])]:
+            fetch = self._chunk_wanted.pop(peer)
+            if fetch.checkpoint == history.checkpoint and fetch.offset < fetch.checkpoint.size:
+                self._next_chunk_at[peer] = ctx.clock.now + ctx.settings.timeout / 20
+                data = history.snapshot[fetch.offset : fetch.offset + limits.SNAPSHOT_CHUNK_BYTES]
+                ctx.send((peer,), Chunk(fetch.checkpoint, fetch.offset, data))
 
 
 def _knows_more(theirs: Progress, mine: Progress) -> bool:

@@ -40,6 +40,8 @@ class Entry:
     quorum_at: float | None = None
     certificate: Certificate | None = None
     decision: Decision | None = None
+    # Who was sent the decision in answer to a CONFIRM. If it was lost, they fetch it.
+    told: set[str] = field(default_factory=set)
     dead: bool = False
     applied: bool = False
 

@@ -116,13 +116,13 @@ class Closing:
             if conviction := ctx.jury.judge(Proof(handover.report)):
                 ctx.listener.convicted(conviction)
             return
-        if change:
-            locked = handover.locked.digest if handover.locked else None
-            if change.signer != sender or not is_valid_view_change(change, self.epoch, ctx):
-                return
-            if change.lock and change.lock.value != locked:
-                return
-        self._handovers[sender] = handover
+        if change and not (
+            change.signer == sender and is_valid_view_change(change, self.epoch, ctx)
+        ):
+            return
+        named = change.lock.value if change and change.lock else None
+        if named == (handover.locked.digest if handover.locked else None):
+            self._handovers[sender] = handover
 
     def _propose(self) -> None:
         ctx = self._ctx

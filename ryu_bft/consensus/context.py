@@ -53,7 +53,9 @@ class Context:
         self.first_voting_epoch: int | None = 0
 
     def may_vote_in(self, epoch: int) -> bool:
-        return self.first_voting_epoch is not None and epoch >= self.first_voting_epoch
+        first = self.first_voting_epoch
+        is_enrolled = self.keys.roster[self.me].key == self.keys.public
+        return is_enrolled and first is not None and epoch >= first
 
     def distrusted(self) -> set[str]:
         return self.suspicion.silent | self.jury.convictions.keys()

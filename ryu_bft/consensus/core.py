@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from ryu_bft import limits
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.early import EarlyMessages
@@ -29,6 +30,9 @@ class Consensus:
         self._early = EarlyMessages()
         self._batch_sizes = deque([0], maxlen=2)
         self._beat_at = 0.0
+        self._roster = dict(ctx.machine.roster)
+        self._unpublished: Checkpoint | None = None
+        self._assignment_bytes = 0
 
     def submit(self, request: Request) -> bool:
         """Take a request from its requester's own link. False if there is no room for it."""
@@ -76,14 +80,15 @@ class Consensus:
             self._beat_at = ctx.clock.after(ctx.settings.heartbeat)
             self._beat()
         while closed := self.epoch.advance():
-            ctx.outbox.store(closed)
-            ctx.outbox.note("epoch_closed", closed.epoch)
             self._close(closed)
-            if self.history.is_checkpoint_due:
-                checkpoint = Checkpoint(self.epoch.number, ctx.machine.snapshot())
-                ctx.outbox.note("checkpointed", checkpoint.epoch)
-                self.history.rebase(checkpoint)
-                self._store(checkpoint)
+        self.catch_up.serve_chunks()
+
+    def reassign(self, assignment: Assignment) -> None:
+        """One that does not fit the log is stored with the next checkpoint."""
+        self._ctx.groups.adopt(assignment)
+        self._assignment_bytes += assignment.size
+        if self._assignment_bytes <= limits.REASSIGNER_FRAME_BYTES:
+            self._ctx.outbox.store(assignment)
 
     def restore(self, record: Record) -> None:
         ctx = self._ctx
@@ -96,18 +101,31 @@ class Consensus:
         elif isinstance(record, Conviction):
             ctx.jury.convictions[record.proof.accused.signer] = record
         elif isinstance(record, Assignment):
-            ctx.groups.adopt(record)
+            self.reassign(record)
         elif isinstance(record, EpochRecord):
             self.epoch.restore(record)
 
     # From one epoch to the next
 
     def _close(self, closed: Closed) -> None:
+        """A checkpoint is published one epoch late. So whoever is furthest ahead always holds
+        the proof that its peers need to follow, whether it has restarted or fetched its state."""
+        ctx = self._ctx
+        if checkpoint := self._unpublished:
+            ctx.outbox.note("checkpointed", checkpoint.epoch)
+            self.history.rebase(checkpoint)
+            self._store(checkpoint)
+        ctx.outbox.store(closed)
+        ctx.outbox.note("epoch_closed", closed.epoch)
         self._batch_sizes.append(self.epoch.finish(closed))
         self.history.append(closed)
+        self._unpublished = None
+        if self.history.is_checkpoint_due:
+            self._unpublished = Checkpoint(closed.epoch + 1, ctx.machine.snapshot())
         self._begin(closed.epoch + 1)
 
     def _jump_to(self, checkpoint: Checkpoint) -> None:
+        self._unpublished = None
         self._ctx.machine.restore(checkpoint.snapshot)
         self.history.rebase(checkpoint)
         self._begin(checkpoint.epoch)
@@ -116,15 +134,27 @@ class Consensus:
         ctx = self._ctx
         was_busy = 2 * max(self._batch_sizes) >= ctx.settings.batch_threshold
         self.epoch = Epoch(ctx, number, batching=was_busy and not ctx.settings.paper)
-        ctx.jury.pardon_replaced_keys()
+        if self._roster != ctx.machine.roster:
+            self._forget_replaced_members()
         for waiting in list(ctx.pool):
             waiting.proposal = waiting.behind = None
-            request = waiting.request
-            is_moot = ctx.machine.is_spent(request.id) or not ctx.machine.permits(request)
-            if is_moot or waiting.parked:
-                ctx.pool.remove(request.id)
+            if waiting.parked or ctx.machine.is_spent(waiting.request.id):
+                ctx.pool.remove(waiting.request.id)
         for sender, message in self._early.take(number):
             self.epoch.receive(sender, message)
+
+    def _forget_replaced_members(self) -> None:
+        """What a link vouched for under an old key or role must not count for the new one."""
+        ctx = self._ctx
+        replaced = {name for name, old in self._roster.items() if ctx.machine.roster[name] != old}
+        self._roster = dict(ctx.machine.roster)
+        ctx.jury.pardon_replaced_keys()
+        for name in replaced.intersection(ctx.peers):
+            self._early.forget(name)
+            self.catch_up.progress.pop(name, None)
+        for waiting in list(ctx.pool):
+            if waiting.request.signer in replaced:
+                ctx.pool.remove(waiting.request.id)
 
     def _store(self, checkpoint: Checkpoint) -> None:
         """A checkpoint wipes the log, so what is not replicated state is written again."""
@@ -133,8 +163,9 @@ class Consensus:
         ctx.outbox.store(Abstention(ctx.first_voting_epoch))
         for conviction in ctx.jury.convictions.values():
             ctx.outbox.store(conviction)
+        self._assignment_bytes = 0
         if ctx.groups.assignment:
-            ctx.outbox.store(ctx.groups.assignment)
+            self.reassign(ctx.groups.assignment)
 
     # Heartbeats
 

@@ -22,6 +22,11 @@ class EarlyMessages:
             self._counts[sender] += 1
             self._bytes[sender] += size
 
+    def forget(self, sender: str) -> None:
+        for kept in self._by_epoch.values():
+            kept[:] = [each for each in kept if each[0] != sender]
+        self._counts[sender] = self._bytes[sender] = 0
+
     def take(self, epoch: int) -> list[tuple[str, Message]]:
         """Those for `epoch`. Any for earlier epochs are discarded."""
         due = []

@@ -28,7 +28,9 @@ def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
     """Needs public keys only. Two conflicting votes are no proof: the first may have died."""
     accused = proof.accused
     if isinstance(accused, Report):
-        return any_conflict(accused.voted) and keys.by_replica(accused)
+        # A proof is stored, and sent to every member, so the accused must not choose its size.
+        is_small = accused.size <= limits.RUN_BYTES
+        return is_small and any_conflict(accused.voted) and keys.by_replica(accused)
     answers = {_answer(witness) for witness in proof.witnesses}
     return (
         len(answers) == 1

@@ -138,7 +138,8 @@ class Voting:
         ctx, confirm, certificate = self._ctx, message.confirm, message.certificate
         entry = self.ledger.entries.get(confirm.run)
         if entry and entry.decision:
-            if entry.certificate is None:
+            if entry.certificate is None and sender not in entry.told:
+                entry.told.add(sender)
                 ctx.send((sender,), entry.decision)
             return
         if confirm.signer != sender or confirm.epoch != self.epoch or not ctx.keys.verify(confirm):

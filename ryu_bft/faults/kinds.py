@@ -3,6 +3,7 @@
 from ryu_bft.faults.agreement import BadCoordinator, Equivocate, FalseState
 from ryu_bft.faults.base import Fault, Replay, Silent, Slow
 from ryu_bft.faults.data_plane import RogueFlow, WrongPath
+from ryu_bft.faults.garble import Garble
 
 FAULTS: dict[str, type[Fault]] = {
     "none": Fault,
@@ -14,4 +15,5 @@ FAULTS: dict[str, type[Fault]] = {
     "replay": Replay,
     "bad-coordinator": BadCoordinator,
     "false-state": FalseState,
+    "garble": Garble,
 }

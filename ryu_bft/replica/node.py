@@ -144,8 +144,7 @@ class Node:
         signer = self.machine.roster.get(assignment.signer)
         is_newer = assignment.number > ctx.groups.number
         if is_newer and signer and signer.role == "reassigner" and ctx.keys.verify(assignment):
-            ctx.groups.adopt(assignment)
-            ctx.outbox.store(assignment)
+            self.consensus.reassign(assignment)
             ctx.outbox.note("reassigned", assignment.number)
             if sender == assignment.signer:
                 ctx.broadcast(assignment)

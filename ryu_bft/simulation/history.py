@@ -7,7 +7,7 @@ from ryu_bft.consensus.machine import Effects
 from ryu_bft.messages.closing import Closed, Endorsement, Handover
 from ryu_bft.messages.records import Record
 from ryu_bft.messages.service import Answer, Change, Outcome, Request, RequestId, Result, Update
-from ryu_bft.messages.voting import Confirming, Decision, Prepare, PreReply
+from ryu_bft.messages.voting import Confirming, Decision, Prepare, PreReply, Run, Vote
 from ryu_bft.openflow.table import Table
 from ryu_bft.simulation.network import Envelope
 
@@ -42,9 +42,14 @@ class History:
         self._decided: dict[Hashable, bytes] = {}
         self._closings: dict[int, bytes] = {}
         self._final_words: dict[Hashable, bytes] = {}
+        self._runs: dict[bytes, Run] = {}
+        self._latest_vote: dict[Hashable, Run] = {}
 
     def submitted(self, request: Request) -> None:
         self.requests[request.digest] = request
+
+    def proposed(self, run: Run) -> None:
+        self._runs[run.digest] = run
 
     def stored(self, replica: str, record: Record) -> None:
         if isinstance(record, Decision):
@@ -71,6 +76,17 @@ class History:
                 words[replica, ballot.digest] = b""
                 if is_new and (replica, message.epoch) in words:
                     raise Violation("promise", f"{replica} voted in an epoch that it had reported")
+                if is_new and isinstance(ballot, Vote):
+                    self._voted(replica, self._runs[ballot.run])
+
+    def _voted(self, replica: str, run: Run) -> None:
+        """A claim is free again only once some other run has taken one of its holder's claims."""
+        for claim in sorted(run.claims):
+            holder = self._latest_vote.get((replica, run.epoch, claim), run)
+            winners = {self._decided.get((run.epoch, each)) for each in holder.claims}
+            if holder != run and winners <= {None, holder.digest}:
+                raise Violation("promise", f"{replica} voted for two live runs that claim {claim}")
+            self._latest_vote[replica, run.epoch, claim] = run
 
     def applied(self, replica: str, effects: Effects) -> None:
         outcome = effects.outcome

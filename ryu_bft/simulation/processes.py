@@ -12,6 +12,7 @@ from ryu_bft.guard.core import Guard
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.records import Abstention, Checkpoint, Record
 from ryu_bft.messages.service import Answer, Body, Outcome, Request
+from ryu_bft.messages.voting import OptimisticCommit, Prepare, PrePrepare
 from ryu_bft.replica.node import Node
 from ryu_bft.requester import Requester
 from ryu_bft.simulation.network import Envelope, Process
@@ -32,6 +33,8 @@ class _Traced(Process):
         for recipients, message in envelopes:
             if isinstance(message, Request):
                 self.world.history.submitted(message)
+            elif isinstance(message, PrePrepare | Prepare | OptimisticCommit) and message.run:
+                self.world.history.proposed(message.run)
             if self.network.is_traced and recipients and (text := describe(message)):
                 self.network.log(self.label, f"-> {','.join(recipients)}: {text}")
         self.network.send(self, envelopes)
@@ -76,6 +79,10 @@ class ReplicaProcess(_Traced):
         self._fault_kind = fault
         self.fault = fault(self.node, self.network.random)
 
+    def reform(self) -> None:
+        """From its next start."""
+        self.is_correct, self._fault_kind = True, Fault
+
     def crash(self) -> None:
         self.network.log(self.label, "CRASHES")
         self.is_up = False
@@ -117,9 +124,9 @@ class ReplicaProcess(_Traced):
             self.disk.append(record)
             if self.is_correct:
                 self.world.history.stored(self.name, record)
+        self.send(messages)
         if self.is_correct:
             self.world.history.spoke(self.name, messages)
-        self.send(messages)
         return min(self.node.alarm, self.fault.alarm)
 
     def _applied(self, effects: Effects) -> None:

@@ -4,6 +4,7 @@ import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from random import Random
 
 from ryu_bft.application import Application
@@ -11,7 +12,9 @@ from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import ProtocolName, Settings
 from ryu_bft.faults.kinds import FAULTS
 from ryu_bft.keys import ED25519
+from ryu_bft.messages.service import Command
 from ryu_bft.routing.router import Router
+from ryu_bft.simulation.ambush import Ambush
 from ryu_bft.simulation.history import Violation
 from ryu_bft.simulation.network import Weather
 from ryu_bft.simulation.processes import ReplicaProcess
@@ -23,8 +26,9 @@ from ryu_bft.topology.model import Topology
 STORM_SECONDS = 0.8
 # Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
 _SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
-_KINDS = [*FAULTS, "twins", "twins", "equivocate", "bad-coordinator"]
+_KINDS = [*FAULTS, "twins", "twins", "equivocate", "equivocate", "bad-coordinator"]
 _CALM = Weather(jitter=0.001)
+_topology = cache(load_topology)
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Scenario:
         self._random = random
         n, settings = self._choose_cluster(options)
         self.world = World(
-            load_topology("ring:3" if random.random() < 0.5 else "ring:4"),
+            _topology("ring:3" if random.random() < 0.5 else "ring:4"),
             settings,
             replicas=n,
             random=random,
@@ -122,6 +126,8 @@ class Scenario:
         network.gathering = 0.0005
         self._corrupt_replicas()
         self._schedule_work()
+        if random.random() < 0.15:
+            network.at(random.uniform(0, STORM_SECONDS), self._cut_power)
         for _ in range(random.randint(1, 4)):
             network.at(random.uniform(0, STORM_SECONDS), self._change_weather)
         for _ in range(random.choice((0, 0, 2, 5)) + 3 * bool(self._twins)):
@@ -130,6 +136,9 @@ class Scenario:
             network.at(random.uniform(0, STORM_SECONDS), self._crash_briefly)
         for _ in range(random.choice((0, 1, 3))):
             network.at(random.uniform(0, STORM_SECONDS), self._reassign)
+        for _ in range(random.choice((0, 1, 2))):
+            ambush = Ambush(network, random, random.choice(self._mortal))
+            network.at(random.uniform(0, 0.7 * STORM_SECONDS), ambush.spring)
         if random.random() < 0.2:
             guard = random.choice(list(self.world.guards.values()))
             network.at(random.uniform(0, STORM_SECONDS), guard.restart)
@@ -141,7 +150,8 @@ class Scenario:
         self.world.settle()
 
     def _corrupt_replicas(self) -> None:
-        """Up to f lie and up to a stop for good. If some of that is left, one loses its disk."""
+        """Up to f lie and up to a stop for good. If some of that is left, one loses its disk,
+        and perhaps its key."""
         random, world = self._random, self.world
         quorums = world.cluster.quorums
         replicas = random.sample(list(world.replicas.values()), quorums.n)
@@ -159,7 +169,12 @@ class Scenario:
             self._network.at(random.uniform(0, STORM_SECONDS), replica.crash)
         self._mortal = replicas
         if liars + len(self._doomed) < quorums.f + quorums.a and random.random() < 0.7:
-            self._network.at(random.uniform(0, STORM_SECONDS), replicas[0].lose_disk)
+            unlucky, when = replicas[0], random.uniform(0, STORM_SECONDS)
+            if random.random() < 0.7:
+                self._network.at(when, unlucky.lose_disk)
+            else:
+                self._mortal = replicas[1:]
+                self._network.at(when, world.replace_key, unlucky.name)
 
     def _schedule_work(self) -> None:
         random = self._random
@@ -203,6 +218,12 @@ class Scenario:
             replica.crash()
         self._network.at(self._network.now + random.choice((0.002, 0.02, 0.2)), replica.restart)
 
+    def _cut_power(self) -> None:
+        """Nothing is left but the disks, so whoever is far behind needs a checkpoint."""
+        for replica in self._mortal:
+            replica.crash()
+            self._network.at(self._network.now + self._random.uniform(0, 0.05), replica.restart)
+
     def _reassign(self) -> None:
         """Honest, shrunk or lying: any groups at all, told to any replicas."""
         random, world = self._random, self.world
@@ -215,8 +236,11 @@ class Scenario:
         """The liars go on lying, and the doomed stay down."""
         self._network.log("", "CALM")
         self._network.weather = _CALM
+        self._network.fate = self._network.by_weather
         for processes in self._network.processes.values():
             for process in processes:
                 process.side = None
         # Restarts that are still due happen first.
         self._network.run(0.21)
+        # A cluster that is wedged but idle would otherwise pass.
+        self.world.clients["client1"].submit(Command(b""))

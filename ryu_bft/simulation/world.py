@@ -8,7 +8,7 @@ from ryu_bft.application import Application
 from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.keys import Scheme
-from ryu_bft.messages.service import Assignment, Member, Role
+from ryu_bft.messages.service import Answer, Assignment, Enrol, Member, Role
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.audit import audit, check_convictions, what_is_unsettled
 from ryu_bft.simulation.history import History, Violation
@@ -32,6 +32,7 @@ class World:
         trace: Callable[[str], None] | None = None,
     ) -> None:
         self.topology = topology
+        self._seeds: dict[str, bytes] = {}
         self.application = application(topology)
         self.network = Network(random or Random(0), trace)
         scheme = scheme or HashSignatures()
@@ -53,9 +54,8 @@ class World:
         self.reassigner = Outsider(self, "reassigner")
         self._assignments = 0
 
-    @staticmethod
-    def seed_of(name: str) -> bytes:
-        return sha256(name.encode()).digest()
+    def seed_of(self, name: str) -> bytes:
+        return self._seeds.get(name) or sha256(name.encode()).digest()
 
     def correct_replicas(self) -> list[ReplicaProcess]:
         return [replica for replica in self.replicas.values() if replica.is_correct]
@@ -69,6 +69,19 @@ class World:
         twin.label = f"{name}'"
         twin.is_correct = self.replicas[name].is_correct = False
         return twin
+
+    def replace_key(self, name: str) -> None:
+        """As an operator would: stop the replica, enrol a new key, and start it afresh."""
+        replica, seed = self.replicas[name], sha256(self.seed_of(name)).digest()
+
+        def start_afresh(_: Answer) -> None:
+            self._seeds[name] = seed
+            replica.reform()
+            replica.lose_disk()
+
+        replica.crash()
+        member = Member(name, "replica", self.cluster.scheme.keypair(seed)[0])
+        self.clients["admin"].submit(Enrol(member), start_afresh)
 
     def reconnect(self, process: Process) -> None:
         """What the shells do when the links of a restarted process come up."""

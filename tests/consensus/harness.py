@@ -1,0 +1,135 @@
+"""A small simulated cluster whose every message a test can see, drop or forge."""
+
+from functools import cached_property
+
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.faults.base import Silent
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.closing import Report
+from ryu_bft.messages.service import Command, Request
+from ryu_bft.messages.voting import Certificate, Decision, Prepare, Run, Vote
+from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
+from ryu_bft.simulation.world import World
+from ryu_bft.topology.load import load_topology
+
+P0, P1, P2, B = "c1", "c2", "c3", "c4"
+CORRECT = P0, P1, P2
+TIMEOUT = 0.15
+
+
+class Stage(World):
+    """Two switches and one link. Every message takes a millisecond, unless `lose` says so."""
+
+    def __init__(self, protocol, n=4, f=1, a=0, clients=2, **settings):
+        timers = {"grace": 0.01, "timeout": TIMEOUT, "heartbeat": 0.1, "silence": 0.4}
+        settings = Settings(protocol, f, a, **timers | settings)
+        super().__init__(load_topology("linear:2"), settings, n, clients)
+        self.lose = lambda source, target, message: False
+        self.wire = []
+        self.network.fate = self._fate
+        self.run(0.02)
+        self.wire.clear()
+
+    def _fate(self, source, target, message):
+        self.wire.append((source.name, target.name, message))
+        return () if self.lose(source.name, target.name, message) else (0.001,)
+
+    def run(self, seconds):
+        self.network.run(seconds)
+
+    def cut_off(self, *names):
+        self.lose = lambda source, target, _: source in names or target in names
+
+    def heal(self):
+        self.cut_off()
+
+    def hijack(self, name):
+        """From now on it says only what the test makes it say."""
+        self.replicas[name].turn(Silent)
+
+    def tell(self, sender, recipients, message):
+        """Delivered at once, whatever `lose` says."""
+        for name in recipients:
+            (process,) = self.network.processes[name]
+            process.receive(sender, message)
+            process.wake(self.network.now)
+        self.run(0.0001)
+
+    def sent(self, kind, by=None, to=None):
+        return [
+            message
+            for source, target, message in self.wire
+            if isinstance(message, kind) and by in (None, source) and to in (None, target)
+        ]
+
+    # Making messages
+
+    def sign(self, name, message):
+        return self.cluster.keyring(name, self.seed_of(name), {}).sign(message)
+
+    @cached_property
+    def capacity(self):
+        return self.topology.links[0].capacity_bps
+
+    def reservation(self, percent=1):
+        return Command(encode(Reserve("h1", "h2", self.capacity * percent // 100)))
+
+    def reserve(self, client="client1", percent=1):
+        return self.clients[client].submit(self.reservation(percent))
+
+    def release(self, request):
+        flow = decode_flow(self.answer(request).payload)
+        return self.clients[request.signer].submit(Command(encode(Release(flow.id))))
+
+    def request(self, counter, percent=1, signer="liar"):
+        """Signed, and not sent to anyone yet."""
+        request = self.sign(signer, Request(counter, self.reservation(percent)))
+        self.history.submitted(request)
+        return request
+
+    def votes(self, run, names):
+        return tuple(self.sign(name, Vote(run.epoch, run.digest)) for name in names)
+
+    def prepare(self, name, run: Run):
+        return Prepare(run.epoch, *self.votes(run, [name]), run)
+
+    def certificate(self, run, names):
+        return Certificate(run, self.votes(run, names))
+
+    def decision(self, run):
+        return Decision(run.epoch, run, self.votes(run, self.replicas))
+
+    def report(self, name, epoch=0, voted=(), certificates=(), waiting=()):
+        return self.sign(name, Report(epoch, tuple(voted), tuple(certificates), tuple(waiting)))
+
+    # Looking
+
+    def node(self, name):
+        return self.replicas[name].node
+
+    def epoch(self, name=P0):
+        return self.node(name).consensus.epoch
+
+    def answer(self, request):
+        return self.clients[request.signer].answers.get(request.counter)
+
+    def flows(self, name=P0):
+        return [decode_flow(raw) for raw in self.node(name).machine.query(FLOWS_QUERY)]
+
+    def count(self, event):
+        return sum(replica.events[event] for replica in self.correct_replicas())
+
+    def complain(self, names=CORRECT):
+        for name in names:
+            self.epoch(name).complain()
+            self.replicas[name].wake(self.network.now)
+
+    def close_epoch(self, names=CORRECT):
+        number = self.epoch(names[0]).number
+        self.complain(names)
+        for _ in range(200):
+            self.run(0.01)
+            if all(self.epoch(name).number > number for name in names):
+                return
+        raise AssertionError(f"epoch {number} did not close")
