@@ -119,9 +119,15 @@ class Requester:
             self.roster_number = briefing.roster
             for member in briefing.replicas:
                 if self.roster[member.name] != member:
-                    self._briefings.pop(member.name, None)
+                    self._forget(member.name)
                 self.roster[member.name] = member
             self.jury.pardon_replaced_keys()
+
+    def _forget(self, replica: str) -> None:
+        """What was said under an old key must not count for the new one."""
+        self._briefings.pop(replica, None)
+        for pending in self.pending.values():
+            pending.answers.pop(replica, None)
 
     def _agreed(self, briefing: Briefing, part: Callable[[Briefing], Hashable]) -> bool:
         names = [name for name, other in self._briefings.items() if part(other) == part(briefing)]

@@ -94,7 +94,8 @@ class BadCoordinator(Fault):
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         if not isinstance(message, Proposal):
             return ((recipients, message),)
-        return [each for half in self.halves(recipients) for each in self._push(half, message)]
+        camps = self.random.choice((self.halves(recipients), (recipients,)))
+        return [each for camp in camps for each in self._push(camp, message)]
 
     def _push(self, recipients: tuple[str, ...], proposal: Proposal) -> Iterator[Envelope]:
         sign, epoch, needed = self.ctx.keys.sign, proposal.epoch, self.ctx.quorums.reports

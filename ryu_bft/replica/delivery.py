@@ -22,6 +22,8 @@ class _Switch:
     confirmed: int = 0
     wants_full: bool = False
     heard_at: float | None = None
+    # A whole configuration is dear, so a guard gets one at once only so often.
+    may_hurry_at: float = 0.0
     unconfirmed: deque[Update] = field(default_factory=lambda: deque(maxlen=limits.UPDATES_AHEAD))
 
 
@@ -95,8 +97,8 @@ class Delivery:
             self._ctx.outbox.note("switch_diverged", name)
         if not self._is_behind(name):
             self._resend_at.pop(name, None)
-        elif is_asking_anew:
-            self._resend_at[name] = now
+        elif is_asking_anew and now >= switch.may_hurry_at:
+            self._resend_at[name], switch.may_hurry_at = now, now + self._timeout
         else:
             self._resend_at.setdefault(name, now + self._timeout)
         self._has_news = True

@@ -11,6 +11,23 @@ from ryu_bft.simulation.scenario import Finding, Options, run_seed
 
 _SEEDS_PER_ROUND = 2000
 
+# A campaign without violations means little unless it got to these.
+REACH = {
+    "decided_fast": "fast path",
+    "decided_by_confirm": "CONFIRM",
+    "decided_by_word": "decision learned from peers",
+    "rejected": "rejecting run",
+    "epoch_closed": "closing",
+    "carried": "run carried by closing",
+    "batched": "request batched by closing",
+    "view_changed": "view change",
+    "checkpointed": "checkpoint",
+    "state_fetched": "state fetched",
+    "rejoined": "rejoin after a lost disk",
+    "convicted": "conviction",
+    "reassigned": "reassignment",
+}
+
 
 @dataclass
 class Failure:
@@ -40,9 +57,15 @@ class Summary:
         if finding.violation:
             self.violations.append(Failure(finding.seed, *finding.violation, replay(finding.seed)))
 
+    def document(self) -> dict[str, object]:
+        return vars(self) | {
+            "replicas": dict(sorted(self.replicas.items())),
+            "reached": {event: self.reached[event] for event in REACH},
+        }
+
 
 def run_seeds(options: Options, seeds: range, jobs: int | None = None) -> Iterator[Finding]:
-    jobs = min(jobs or os.cpu_count() or 1, len(seeds))
+    jobs = min(jobs or os.cpu_count() or 1, len(seeds[:_SEEDS_PER_ROUND]))
     run = partial(run_seed, options)
     if jobs <= 1:
         yield from map(run, seeds)

@@ -28,7 +28,7 @@ def _once(seen: dict[K, V], key: K, value: V, check: str, detail: str) -> None:
 
 
 class History:
-    """Hears only from correct replicas, guards and clients."""
+    """Judges only correct replicas, guards and clients."""
 
     def __init__(self, genesis: dict[str, Table]) -> None:
         self.requests: dict[bytes, Request] = {}
@@ -42,6 +42,7 @@ class History:
         self._decided: dict[Hashable, bytes] = {}
         self._closings: dict[int, bytes] = {}
         self._final_words: dict[Hashable, bytes] = {}
+        self._computed: set[bytes] = set()
         self._runs: dict[bytes, Run] = {}
         self._latest_vote: dict[Hashable, Run] = {}
 
@@ -50,6 +51,10 @@ class History:
 
     def proposed(self, run: Run) -> None:
         self._runs[run.digest] = run
+
+    def computed(self, outcome: Outcome) -> None:
+        """By the real application. A fault forges outcomes only on their way out."""
+        self._computed.add(outcome.digest)
 
     def stored(self, replica: str, record: Record) -> None:
         if isinstance(record, Decision):
@@ -90,6 +95,8 @@ class History:
 
     def applied(self, replica: str, effects: Effects) -> None:
         outcome = effects.outcome
+        if outcome.digest not in self._computed:
+            raise Violation("validity", f"{replica} applied what the application never computed")
         for result in outcome.results:
             request = result.requester, result.counter
             detail = f"{replica} gave request {request} a second effect"

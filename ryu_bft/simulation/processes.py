@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from ryu_bft.consensus.clock import Clock
@@ -44,7 +44,13 @@ class _Traced(Process):
 
 
 class _WatchedMachine(Machine):
+    on_execute: Callable[[Outcome], None]
     on_apply: Callable[[Effects], None] | None = None
+
+    def execute(self, requests: Sequence[Request]) -> Outcome:
+        outcome = super().execute(requests)
+        self.on_execute(outcome)
+        return outcome
 
     def apply(self, outcome: Outcome) -> Effects:
         effects = super().apply(outcome)
@@ -66,7 +72,7 @@ class ReplicaProcess(_Traced):
     def start(self) -> None:
         world = self.world
         machine = _WatchedMachine(world.application, world.cluster.founders)
-        machine.on_apply = self._applied
+        machine.on_execute, machine.on_apply = world.history.computed, self._applied
         nonce = self.network.random.getrandbits(62)
         self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)
         self.node.restore(self.disk, self.network.now)

@@ -42,6 +42,8 @@ class Options:
     paper: bool | None = None
     real_signatures: bool = False
     application: Callable[[Topology], Application] = Router
+    # The kind of each faulty replica. More than f break the fault model.
+    liars: tuple[str, ...] | None = None
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Finding:
     replicas: int
     requests: int = 0
     completed: int = 0
-    # At how many seeds each event happened on a correct replica.
+    # One for each event that happened on a correct replica.
     reached: Counter[str] = field(default_factory=Counter)
     violation: tuple[str, str] | None = None
 
@@ -94,6 +96,7 @@ class Scenario:
         self._network = self.world.network
         self._network.log("", f"n = {n}, {settings}")
         self._twins: list[ReplicaProcess] = []
+        self._liars = options.liars
 
     def _choose_cluster(self, options: Options) -> tuple[int, Settings]:
         random = self._random
@@ -157,8 +160,10 @@ class Scenario:
         replicas = random.sample(list(world.replicas.values()), quorums.n)
         liars = quorums.f if random.random() < 0.75 else random.randint(0, quorums.f)
         shared_kind = random.choice(_KINDS) if random.random() < 0.5 else None
-        for _ in range(liars):
-            replica, kind = replicas.pop(), shared_kind or random.choice(_KINDS)
+        if self._liars is not None:
+            liars = len(self._liars)
+        for kind in self._liars or (shared_kind or random.choice(_KINDS) for _ in range(liars)):
+            replica = replicas.pop()
             self._network.log(replica.name, f"IS FAULTY: {kind}")
             if kind == "twins":
                 self._twins.append(world.twin(replica.name))

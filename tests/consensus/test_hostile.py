@@ -8,9 +8,9 @@ from ryu_bft.messages.base import encode
 from ryu_bft.messages.catchup import Chunk, FetchChunk
 from ryu_bft.messages.closing import Complaint, Complaints, Handover, Proposal, ReportSet
 from ryu_bft.messages.evidence import Proof, Seal, SealedUpdate
-from ryu_bft.messages.service import Answer, Assignment, Busy, Update
+from ryu_bft.messages.service import Answer, Assignment, Busy, Installed, Update
 from ryu_bft.messages.voting import Confirm, Confirming, Decision, Forward, Output, Run
-from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage
+from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage
 
 
 @pytest.fixture
@@ -156,3 +156,11 @@ def test_replaying_every_message_ever_sent_changes_nothing(protocol):
     stage.run(0.5)
     stage.settle()
     assert (stage.node(P0).machine.snapshot(), stage.guards["s1"].version) == before
+
+
+def test_a_guard_that_keeps_asking_for_everything_is_served_once_a_timeout(stage):
+    stage.cut_off("s1")
+    stage.run(TIMEOUT)
+    for wants_full in (True, False) * 20:
+        stage.tell("s1", [P0], Installed(0, bytes(32), wants_full))
+    assert len(stage.sent(SealedUpdate, by=P0)) == 1

@@ -151,6 +151,17 @@ def test_what_an_old_key_said_of_a_later_epoch_does_not_count_for_the_new_key():
     assert run.digest not in stage.epoch().ledger.entries
 
 
+def test_an_answer_given_under_an_old_key_does_not_count_for_the_new_key():
+    stage = Stage("mpbft")
+    stage.lose = lambda source, target, message: source == "client1"
+    request = stage.reserve()
+    lie = Answer(request.counter, request.digest, "done", b"a lie")
+    stage.tell(B, ["client1"], lie)
+    enrol(stage, B, "replica")
+    stage.tell(P2, ["client1"], lie)
+    assert stage.answer(request) is None
+
+
 def test_a_replica_whose_key_was_replaced_stops_voting():
     stage = Stage("mpbft")
     enrol(stage, B, "replica")

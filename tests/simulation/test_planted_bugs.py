@@ -1,0 +1,67 @@
+"""The simulator finds each planted bug, on a seed that passes without it."""
+
+import pytest
+
+from ryu_bft.simulation.scenario import Options, run_seed
+from tests.simulation import bugs
+
+MPBFT, SBFT, OBFT = (Options(protocol, replicas=4) for protocol in ("mpbft", "sbft", "obft"))
+
+# The bug, a cluster, the checker that must catch it, and a seed that does so.
+PLANTED = [
+    (bugs.deciding_on_a_plain_quorum, MPBFT, "agreement", 2),
+    (bugs.no_obft_lock, OBFT, "promise", 0),
+    (bugs.no_stored_vote, MPBFT, "promise", 1),
+    (bugs.no_stored_report, SBFT, "promise", 9),
+    (bugs.a_guard_that_takes_f_replies, SBFT, "decided updates", 1),
+    (bugs.voting_after_reporting, OBFT, "promise", 14),
+    (bugs.not_carrying_certificates, OBFT, "agreement", 11),
+    (bugs.not_carrying_majorities, SBFT, "agreement", 1),
+    (bugs.executing_spent_ids_again, MPBFT, "at most once", 0),
+    (bugs.ignoring_view_change_locks, MPBFT, "agreement", 122),
+    (bugs.taking_state_on_one_peers_word, OBFT, "agreement", 47),
+    (bugs.a_client_that_believes_one_answer, SBFT, "answers", 10),
+    (bugs.voting_at_once_after_a_lost_disk, OBFT, "promise", 48),
+    # These two need one kind of liar, and would take hundreds of seeds to meet it by chance.
+    (
+        bugs.taking_one_proposer_for_the_group,
+        Options("obft", 7, 1, liars=("wrong-path",)),
+        "validity",
+        0,
+    ),
+    (
+        bugs.counting_one_report_twice,
+        Options("obft", 4, liars=("bad-coordinator",)),
+        "agreement",
+        1,
+    ),
+    (bugs.convicting_across_different_states, OBFT, "convictions", 0),
+    (bugs.never_resending_updates, SBFT, "liveness", 2),
+]
+
+
+def first_seed_to_violate(check, options, hint):
+    """The hint only saves time. Any change to the protocols may move a bug to other seeds."""
+    for seed in (hint, *range(1000)):
+        violation = run_seed(options, seed).violation
+        if violation and violation[0] == check:
+            return seed
+    raise AssertionError(f"no seed violates {check}")
+
+
+@pytest.mark.parametrize(
+    ("plant", "options", "check", "hint"), PLANTED, ids=[row[0].__name__ for row in PLANTED]
+)
+def test_the_simulator_catches(plant, options, check, hint, monkeypatch):
+    with monkeypatch.context() as patch:
+        plant(patch)
+        seed = first_seed_to_violate(check, options, hint)
+    assert run_seed(options, seed).violation is None
+
+
+@pytest.mark.parametrize(("protocol", "hint"), [("mpbft", 0), ("sbft", 0), ("obft", 8)])
+def test_f_plus_one_twins_fork_the_system_and_f_do_not(protocol, hint):
+    seed = first_seed_to_violate(
+        "agreement", Options(protocol, replicas=4, liars=("twins",) * 2), hint
+    )
+    assert run_seed(Options(protocol, replicas=4, liars=("twins",)), seed).violation is None

@@ -1,0 +1,36 @@
+"""A fixed slice of the campaign. scripts/campaign runs the whole."""
+
+from collections import Counter
+
+import pytest
+
+from ryu_bft.consensus.settings import PROTOCOL_NAMES
+from ryu_bft.simulation.campaign import REACH
+from ryu_bft.simulation.scenario import Options, run_seed
+
+every_protocol = pytest.mark.parametrize("protocol", PROTOCOL_NAMES)
+
+
+def passing(options, seeds):
+    findings = [run_seed(options, seed) for seed in seeds]
+    assert [(each.seed, each.violation) for each in findings if each.violation] == []
+    assert all(0 < each.requests == each.completed for each in findings)
+    return findings
+
+
+@every_protocol
+def test_the_first_seeds_pass_and_reach_every_path(protocol):
+    reached = sum((each.reached for each in passing(Options(protocol), range(60))), Counter())
+    # Fetching state is too rare to count on here. tests/consensus/test_recovery.py scripts it.
+    assert REACH.keys() - reached.keys() <= {"state_fetched"}
+
+
+@every_protocol
+def test_with_real_signatures(protocol):
+    passing(Options(protocol, replicas=4, real_signatures=True), range(100, 104))
+
+
+@every_protocol
+@pytest.mark.parametrize(("n", "f", "a"), [(13, 4, 0), (12, 3, 1), (3, 0, 1)])
+def test_the_most_faults_that_a_cluster_bears(protocol, n, f, a):
+    passing(Options(protocol, n, f, a), [200])
