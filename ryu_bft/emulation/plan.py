@@ -59,7 +59,7 @@ class Plan:
     speeds: Mapping[str, float] = field(default_factory=dict)
     # A client that stands beside a switch talks through the network, as that switch's guard does.
     clients: Mapping[str, str | None] = field(default_factory=lambda: {"client": None})
-    with_reassigner: bool = False
+    with_reassigner: bool = True
 
     def __post_init__(self) -> None:
         quorums = Quorums(

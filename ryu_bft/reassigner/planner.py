@@ -6,11 +6,12 @@ from collections import deque
 from dataclasses import dataclass
 
 import msgspec
-from ryu_bft.reassigner.problem import Infeasible, Problem
-from ryu_bft.reassigner.solve import nearest, solve
 
 from ryu_bft.client.survey import Survey
 from ryu_bft.deployment.bundle import Deployment
+from ryu_bft.errors import RyuBftError
+from ryu_bft.reassigner.problem import Problem
+from ryu_bft.reassigner.solve import nearest, solve
 from ryu_bft.topology.paths import delays_ms
 
 log = logging.getLogger(__name__)
@@ -98,7 +99,7 @@ class Planner:
         problem, is_feasible = self._problem(replicas, size, loads), True
         try:
             solution = solve(problem, time_limit=limit, current=current)
-        except Infeasible as cause:
+        except RyuBftError as cause:
             log.warning("no assignment fits, so the nearest one is used: %s", cause)
             solution, is_feasible = nearest(problem, current, limit), False
         seconds = time.monotonic() - started

@@ -1,0 +1,71 @@
+"""`ryu-bft assign`."""
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+import msgspec
+
+from ryu_bft.cli.output import json_option, print_json, print_table
+from ryu_bft.errors import InputError
+from ryu_bft.reassigner.problem import Infeasible, Problem
+from ryu_bft.reassigner.solve import solve
+from ryu_bft.reassigner.solvers import SOLVER_NAMES
+from ryu_bft.textfile import read_text
+
+T = TypeVar("T")
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option(
+    "--solver",
+    type=click.Choice(SOLVER_NAMES, case_sensitive=False),
+    help="Default: Gurobi if it is installed and licensed for the model, else HiGHS.",
+)
+@click.option(
+    "--time-limit", type=click.FloatRange(0.01, 86400), default=8.0, help="Seconds (default 8)."
+)
+@click.option(
+    "--current",
+    type=click.Path(path_type=Path),
+    help="An earlier --json output. Among equal optima, the fewest requesters move.",
+)
+@json_option
+def assign(
+    file: Path, solver: str | None, time_limit: float, current: Path | None, as_json: bool
+) -> None:
+    """Group replicas by capacity and delay, for the problem in a JSON file."""
+    problem = _read(file, "problem", Problem)
+    try:
+        problem.check_names()
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    groups = _read(current, "groups", dict[str, list[str]]) if current else None
+    try:
+        solution = solve(problem, solver=solver, time_limit=time_limit, current=groups)
+    except Infeasible as cause:
+        if as_json:
+            nothing = {"groups": None, "objective": None, "optimal": False, "solver": solver}
+            print_json(nothing | {"reason": str(cause)})
+        raise Infeasible(f"{file} is infeasible: {cause}") from None
+    if as_json:
+        print_json(solution)
+        return
+    print_table(("requester", "group"), ((n, " ".join(g)) for n, g in solution.groups.items()))
+    quality = "optimal" if solution.optimal else f"within {solution.gap:.1%} of the optimum"
+    click.echo(
+        f"\nobjective {solution.objective}, {quality}; by {solution.solver} ({solution.why})"
+    )
+
+
+def _read(path: Path, wrapper: str, kind: type[T]) -> T:
+    """The document itself, or what it holds under the key `wrapper`."""
+    try:
+        document: Any = msgspec.json.decode(read_text(path))
+        if isinstance(document, dict) and wrapper in document:
+            document = document[wrapper]
+        return msgspec.convert(document, kind)
+    except (msgspec.DecodeError, RecursionError) as error:
+        problem = str(error).replace("`$.", "`")
+        raise InputError(f"{path}: {problem}; docs/assignment.md shows the format") from None

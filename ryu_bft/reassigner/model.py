@@ -1,0 +1,108 @@
+"""The ILP, stated once, in a form that any solver can read."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+from ryu_bft.reassigner.problem import Groups, Problem, spread
+
+
+@dataclass(frozen=True)
+class Row:
+    terms: dict[int, float]
+    low: float = -math.inf
+    high: float = math.inf
+
+
+@dataclass
+class Model:
+    """Minimise. Variables are numbered; each is binary, or else continuous and not negative."""
+
+    costs: list[float] = field(default_factory=list)
+    is_binary: list[bool] = field(default_factory=list)
+    # Their values in the assignment to start from.
+    start: list[float] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    # The paper's x[c, s].
+    serves: dict[tuple[str, str], int] = field(default_factory=dict)
+
+    def variable(self, cost: float, start: float, is_binary: bool = True) -> int:
+        self.costs.append(cost)
+        self.is_binary.append(is_binary)
+        self.start.append(start)
+        return len(self.costs) - 1
+
+    def groups(self, values: list[float]) -> dict[str, list[str]]:
+        groups: dict[str, list[str]] = {}
+        for (replica, requester), variable in self.serves.items():
+            if values[variable] > 0.5:
+                groups.setdefault(requester, []).append(replica)
+        return groups
+
+
+def move_cost(problem: Problem) -> float:
+    """All moves together cost less than 1, and the objective is whole, so they only break ties."""
+    return 1 / (len(problem.requesters) + 1)
+
+
+def best_assignment(problem: Problem, current: Groups, start: Groups) -> Model:
+    """The objective depends only on how many requesters each replica serves. Giving each such
+    count a variable keeps the model linear, and far smaller than a variable for each pair."""
+    model = Model()
+    _add_groups(model, problem, start, late_cost=None)
+    for replica in problem.replicas:
+        loads = _loads_on(model, problem, replica)
+        model.rows.append(Row(loads, high=problem.room(replica)))
+        totals = accumulate(sorted(loads.values()))
+        most = sum(total <= problem.room(replica) + 1e-9 for total in totals)
+        serving = sum(replica in group for group in start.values())
+        counts = {
+            model.variable(spread(count, len(problem.requesters)), count == serving): count
+            for count in range(most + 1)
+        }
+        model.rows.append(Row(dict.fromkeys(counts, 1), 1, 1))
+        model.rows.append(Row(dict.fromkeys(loads, -1.0) | counts, 0, 0))
+    _add_moves(model, problem, current, start, move_cost(problem))
+    return model
+
+
+def least_violation(problem: Problem, current: Groups, start: Groups, strict_delay: bool) -> Model:
+    """A request a second of overload costs as much as a millisecond of excess delay."""
+    model = Model()
+    _add_groups(model, problem, start, late_cost=None if strict_delay else 1)
+    overloads = problem.overloads(start)
+    for replica in problem.replicas:
+        overload = model.variable(1, overloads.get(replica, 0), is_binary=False)
+        loads = _loads_on(model, problem, replica)
+        model.rows.append(Row(loads | {overload: -1}, high=problem.room(replica)))
+    _add_moves(model, problem, current, start, move_cost(problem) / 100)
+    return model
+
+
+def _add_groups(model: Model, problem: Problem, start: Groups, late_cost: float | None) -> None:
+    size = min(problem.group_size, len(problem.replicas))
+    for requester in problem.requesters:
+        column = {}
+        for replica in problem.in_reach(requester) if late_cost is None else problem.replicas:
+            cost = (late_cost or 0) * problem.excess_delay(replica, requester)
+            variable = model.variable(cost, replica in start[requester])
+            model.serves[replica, requester] = variable
+            column[variable] = 1.0
+        model.rows.append(Row(column, size, size))
+
+
+def _loads_on(model: Model, problem: Problem, replica: str) -> dict[int, float]:
+    return {
+        model.serves[replica, name]: requester.load
+        for name, requester in problem.requesters.items()
+        if (replica, name) in model.serves
+    }
+
+
+def _add_moves(model: Model, problem: Problem, current: Groups, start: Groups, cost: float) -> None:
+    for requester in problem.requesters:
+        group = set(current.get(requester, ()))
+        kept = [model.serves.get((replica, requester)) for replica in sorted(group)]
+        if len(group) == problem.group_size and None not in kept:
+            moved = model.variable(cost, set(start[requester]) != group)
+            model.rows += [Row({moved: 1, each: 1}, low=1) for each in kept if each is not None]

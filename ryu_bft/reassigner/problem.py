@@ -1,0 +1,85 @@
+"""An assignment problem, and what makes one answer better than another."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from ryu_bft import limits
+from ryu_bft.errors import InputError, RefusedError
+
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
+Groups = Mapping[str, Sequence[str]]
+
+
+class Infeasible(RefusedError):
+    """No assignment meets the constraints; the message says why."""
+
+
+class Replica(Struct, frozen=True, forbid_unknown_fields=True):
+    capacity: Amount
+
+
+class Requester(Struct, frozen=True, forbid_unknown_fields=True):
+    load: Amount
+    delay_ms: dict[str, Amount] | None = None
+
+
+class Problem(Struct, frozen=True, forbid_unknown_fields=True):
+    group_size: Annotated[int, Meta(ge=1)]
+    replicas: Annotated[dict[str, Replica], Meta(min_length=1, max_length=4 * limits.REPLICAS)]
+    requesters: Annotated[dict[str, Requester], Meta(min_length=1, max_length=limits.MEMBERS)]
+    max_delay_ms: Amount | None = None
+    # From clients without a group of their own; it is taken off every replica.
+    northbound_load: Amount = 0
+
+    def check_names(self) -> None:
+        for name, requester in self.requesters.items():
+            delays = requester.delay_ms
+            for replica in sorted(set(delays or ()) - set(self.replicas)):
+                raise InputError(f"`requesters.{name}.delay_ms` names {replica}, not a replica")
+            if delays and self.max_delay_ms is not None:
+                for replica in sorted(set(self.replicas) - set(delays)):
+                    raise InputError(f"`requesters.{name}.delay_ms` lacks {replica}; add it")
+
+    def room(self, replica: str) -> float:
+        return max(0.0, self.replicas[replica].capacity - self.northbound_load)
+
+    def excess_delay(self, replica: str, requester: str) -> float:
+        delay = (self.requesters[requester].delay_ms or {}).get(replica, 0.0)
+        return 0.0 if self.max_delay_ms is None else max(0.0, delay - self.max_delay_ms)
+
+    def in_reach(self, requester: str) -> list[str]:
+        return [name for name in self.replicas if not self.excess_delay(name, requester)]
+
+    def overloads(self, groups: Groups) -> dict[str, float]:
+        loads = dict.fromkeys(self.replicas, 0.0)
+        for requester, group in groups.items():
+            for replica in group:
+                loads[replica] += self.requesters[requester].load
+        excess = {name: load - self.room(name) for name, load in loads.items()}
+        return {name: amount for name, amount in excess.items() if amount > 1e-6}
+
+    def allows(self, groups: Groups) -> bool:
+        return not self.overloads(groups) and all(
+            len(set(groups[name]).intersection(self.in_reach(name))) == self.group_size
+            for name in self.requesters
+        )
+
+
+def spread(serving: int, requesters: int) -> int:
+    """One replica's share of the objective: the ordered pairs of which it serves just one."""
+    return 2 * serving * (requesters - serving)
+
+
+def objective(groups: Groups) -> int:
+    """The paper's: the Hamming distance between groups, summed over ordered pairs."""
+    serving = Counter(replica for group in groups.values() for replica in group)
+    return sum(spread(count, len(groups)) for count in serving.values())
+
+
+def moves(groups: Groups, current: Groups) -> int:
+    return sum(
+        name in current and set(group) != set(current[name]) for name, group in groups.items()
+    )
