@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from typing import Any
 
 import click
 
@@ -10,7 +11,9 @@ from ryu_bft.errors import RyuBftError
 # Imported on demand, so that a quick command never waits for a solver or a plotting library.
 COMMANDS = {
     "assign": "assign:assign",
+    "bench": "bench:bench",
     "check": "deploy:check",
+    "demo": "demo:demo",
     "emulate": "emulate:emulate",
     "evidence": "status:evidence",
     "exec": "network:exec_",
@@ -32,17 +35,19 @@ COMMANDS = {
 }
 
 
-class _LazyGroup(click.Group):
+class LazyGroup(click.Group):
+    def __init__(self, homes: dict[str, str], **options: Any) -> None:
+        super().__init__(**options)
+        self._homes = homes
+
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(COMMANDS)
+        return sorted(self._homes)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in self._homes:
             return None
-        module, attribute = COMMANDS[cmd_name].split(":")
-        command: click.Command = getattr(
-            importlib.import_module(f"ryu_bft.cli.{module}"), attribute
-        )
+        module, name = self._homes[cmd_name].split(":")
+        command: click.Command = getattr(importlib.import_module(f"ryu_bft.cli.{module}"), name)
         return command
 
     def invoke(self, ctx: click.Context) -> object:
@@ -53,7 +58,9 @@ class _LazyGroup(click.Group):
             sys.exit(error.exit_code)
 
 
-@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LazyGroup, homes=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="ryu-bft")
 def cli() -> None:
     """An SDN control plane that keeps routing correctly while controllers lie or crash."""

@@ -34,7 +34,7 @@ _NAMES = {kind.value: kind.name for kind in Type}
 class Post:
     """One switch's guard. To each replica it looks like an OpenFlow 1.3 switch."""
 
-    def __init__(self, reactor: Reactor, bundle: Bundle) -> None:
+    def __init__(self, reactor: Reactor, bundle: Bundle, connect: type[SwitchConnection]) -> None:
         self.name = bundle.name
         self.alarm = 0.0
         self._reactor = reactor
@@ -46,7 +46,7 @@ class Post:
             raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
         floor = int.from_bytes(os.pread(self._version_file, 8, 0), "big") % 2**63
         self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, bundle.member.packet_rate)
-        self.switch = SwitchConnection(reactor, bundle, self.guard, _read_bootstrap(bundle))
+        self.switch = connect(reactor, bundle, self.guard, _read_bootstrap(bundle))
         self._readers: dict[str, channel.ReplicaReader] = {}
         self._events: Counter[Event] = Counter()
         self._throttle = Throttle()
@@ -125,13 +125,15 @@ class Post:
                 log.warning("%s: refused a %s on the word of %s alone", self.name, kind, who)
 
 
-def run_guards(bundles: Sequence[Bundle]) -> None:
+def run_guards(
+    bundles: Sequence[Bundle], connect: type[SwitchConnection] = SwitchConnection
+) -> None:
     """Until SIGTERM. The switches keep their rules, and go on forwarding."""
     names = [bundle.name for bundle in bundles]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"the bundle of {twice[0]} is given twice; each switch has one guard")
     shutdown, reactor = Shutdown(), Reactor()
-    posts = [Post(reactor, bundle) for bundle in bundles]
+    posts = [Post(reactor, bundle, connect) for bundle in bundles]
     serve_metrics(
         reactor,
         bundles[0],

@@ -28,7 +28,7 @@ AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE = 1.0, 0.01
 OUTAGE_SECONDS = 2.0
 # A switch that does not finish an audit in this time is taken to hang.
 HANG_SECONDS = 10.0
-_AUDIT_XID = 0xFFFFFFFF
+AUDIT_XID = 0xFFFFFFFF
 
 
 def serial() -> int:
@@ -153,7 +153,7 @@ class SwitchConnection:
             self._unconfirmed.clear()
 
     def _on_barrier(self, xid: int) -> None:
-        if xid == _AUDIT_XID:
+        if xid == AUDIT_XID:
             self._finish_audit()
         elif self._unconfirmed and self._unconfirmed[0][0] == xid:
             _, installed = self._unconfirmed.popleft()
@@ -179,7 +179,7 @@ class SwitchConnection:
             if raw[1] == Type.METER_MOD:
                 is_gone = raw[9] == rules.METER_DELETE
                 (self._meters.discard if is_gone else self._meters.add)(raw[12:16])
-        xid = next(self._xids) % _AUDIT_XID
+        xid = next(self._xids) % AUDIT_XID
         bundle = dumps.atomically(changes.flow_mods, xid) if changes.flow_mods else b""
         barrier = wire.message(Type.BARRIER_REQUEST, xid=xid)
         self.link.send(b"".join((*changes.before, bundle, *changes.after, barrier)))
@@ -214,7 +214,7 @@ class SwitchConnection:
             self._holdings, self._audit_at = Holdings(), self._reactor.now + HANG_SECONDS
             self._is_drift_countable = self._is_level
             requests = map(dumps.dump_request, (dumps.METERS, dumps.GROUPS, dumps.FLOWS))
-            self.link.send(b"".join(requests) + wire.message(Type.BARRIER_REQUEST, xid=_AUDIT_XID))
+            self.link.send(b"".join(requests) + wire.message(Type.BARRIER_REQUEST, xid=AUDIT_XID))
 
     def _finish_audit(self) -> None:
         held, table, now = self._holdings, self._guard.table, self._reactor.now

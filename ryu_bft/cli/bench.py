@@ -1,0 +1,55 @@
+"""`ryu-bft bench`."""
+
+import click
+
+from ryu_bft.cli.main import LazyGroup
+from ryu_bft.cli.output import json_option, print_json, print_table, progress
+from ryu_bft.emulation.sandbox import enter_sandbox
+
+
+@click.group(
+    cls=LazyGroup,
+    homes={
+        "assignment": "bench_targets:assignment",
+        "failover": "bench_targets:failover",
+        "faults": "bench_targets:faults",
+        "load": "bench_targets:load",
+        "overhead": "bench:overhead",
+        "paper": "bench_paper:paper",
+        "scale": "bench_targets:scale",
+        "soak": "bench_targets:soak",
+    },
+)
+def bench() -> None:
+    """Measure the system. Keep the machine otherwise idle."""
+
+
+@click.command()
+@json_option
+def overhead(as_json: bool) -> None:
+    """Compare the cluster with one plain Ryu controller, on the same switches."""
+    from ryu_bft.bench.overhead import BASELINE, run
+
+    enter_sandbox()
+    result = run(progress)
+    if as_json:
+        print_json(result)
+        return
+    contenders = {BASELINE: result.baseline, **result.protocols}
+    rows = {
+        "median set-up, ms": [each.latency_ms for each in contenders.values()],
+        "p99 set-up, ms": [each.latency_p99_ms for each in contenders.values()],
+        "first packet, ms": [each.first_packet_ms for each in contenders.values()],
+        "flows a second": [each.flows_per_second for each in contenders.values()],
+        "flows lost": [each.flows_lost for each in contenders.values()],
+        "CPU ms a flow": [each.cpu_ms_per_flow for each in contenders.values()],
+        "largest process, MB": [max(each.memory_mb.values()) for each in contenders.values()],
+    }
+    print_table(("", *contenders), ((name, *values) for name, values in rows.items()))
+    alone = result.consensus_only
+    click.echo(
+        f"\n{result.protocol.upper()} has {result.latency_ratio} times the baseline's latency, "
+        f"and {result.throughput_ratio} of its throughput.\n"
+        f"Consensus only: median {alone.one_client_median_ms} ms with one client; "
+        f"{alone.requests_per_second} requests/s with {alone.clients}.\n{result.hardware}"
+    )

@@ -1,0 +1,70 @@
+"""The smaller benchmarks, each of which prints one table."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+
+import click
+
+from ryu_bft.bench import assignment as ilp
+from ryu_bft.bench import targets
+from ryu_bft.cli.output import json_option, print_json, print_table, progress
+from ryu_bft.emulation.sandbox import enter_sandbox
+
+
+def _report(measured: Iterable[Mapping[str, object]], as_json: bool) -> None:
+    rows = []
+    for row in measured:
+        progress(", ".join(f"{key} {value}" for key, value in row.items()))
+        rows.append(row)
+    if as_json:
+        print_json(rows)
+    else:
+        print_table([key.replace("_", " ") for key in rows[0]], [list(r.values()) for r in rows])
+
+
+@click.command()
+@json_option
+def assignment(as_json: bool) -> None:
+    """Time both ILP solvers on 34 and 340 requesters. None: not installed, or not licensed."""
+    _report(map(asdict, ilp.run()), as_json)
+
+
+@click.command()
+@json_option
+def faults(as_json: bool) -> None:
+    """Throughput with one replica silent or lying."""
+    enter_sandbox()
+    _report(targets.faults(), as_json)
+
+
+@click.command()
+@json_option
+def load(as_json: bool) -> None:
+    """Steady requests on both topologies, and then ever more of them at once."""
+    enter_sandbox()
+    _report(targets.load(), as_json)
+
+
+@click.command()
+@json_option
+def scale(as_json: bool) -> None:
+    """Cost and memory with 1,000 and with 10,000 standing flows."""
+    enter_sandbox()
+    _report(targets.scale(), as_json)
+
+
+@click.command()
+@click.option("--pairs", type=click.IntRange(100), default=100_000, show_default=True)
+@json_option
+def soak(pairs: int, as_json: bool) -> None:
+    """Reserve and release for a long time, watching memory and disk."""
+    enter_sandbox()
+    _report(targets.soak(pairs), as_json)
+
+
+@click.command()
+@json_option
+def failover(as_json: bool) -> None:
+    """How soon traffic is back after a link is cut, and a faulty replica is out of the groups."""
+    enter_sandbox()
+    _report(targets.failover(), as_json)

@@ -1,0 +1,1 @@
+"""`ryu-bft demo`: the main job, told as a story."""
