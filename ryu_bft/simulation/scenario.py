@@ -126,7 +126,8 @@ class Scenario:
 
     def play(self) -> None:
         random, network = self._random, self._network
-        network.gathering = 0.0005
+        # The more peers a replica has, the more it reads in one turn.
+        network.gathering = 0.0003 * len(self.world.replicas)
         self._corrupt_replicas()
         self._schedule_work()
         if random.random() < 0.15:
@@ -176,6 +177,9 @@ class Scenario:
         if liars + len(self._doomed) < quorums.f + quorums.a and random.random() < 0.7:
             unlucky, when = replicas[0], random.uniform(0, STORM_SECONDS)
             if random.random() < 0.7:
+                if random.random() < 0.5:
+                    when = random.uniform(0.8, 1) * STORM_SECONDS
+                    self._network.at(when, self._cut_power)
                 self._network.at(when, unlucky.lose_disk)
             else:
                 self._mortal = replicas[1:]

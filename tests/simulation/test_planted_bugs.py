@@ -10,18 +10,18 @@ MPBFT, SBFT, OBFT = (Options(protocol, replicas=4) for protocol in ("mpbft", "sb
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
 PLANTED = [
     (bugs.deciding_on_a_plain_quorum, MPBFT, "agreement", 2),
-    (bugs.no_obft_lock, OBFT, "promise", 0),
-    (bugs.no_stored_vote, MPBFT, "promise", 1),
-    (bugs.no_stored_report, SBFT, "promise", 9),
-    (bugs.a_guard_that_takes_f_replies, SBFT, "decided updates", 1),
-    (bugs.voting_after_reporting, OBFT, "promise", 14),
-    (bugs.not_carrying_certificates, OBFT, "agreement", 11),
-    (bugs.not_carrying_majorities, SBFT, "agreement", 1),
+    (bugs.no_obft_lock, OBFT, "promise", 6),
+    (bugs.no_stored_vote, MPBFT, "promise", 14),
+    (bugs.no_stored_report, SBFT, "promise", 0),
+    (bugs.a_guard_that_takes_f_replies, SBFT, "decided updates", 6),
+    (bugs.voting_after_reporting, OBFT, "promise", 1),
+    (bugs.not_carrying_certificates, OBFT, "agreement", 62),
+    (bugs.not_carrying_majorities, SBFT, "agreement", 0),
     (bugs.executing_spent_ids_again, MPBFT, "at most once", 0),
-    (bugs.ignoring_view_change_locks, MPBFT, "agreement", 122),
+    (bugs.ignoring_view_change_locks, MPBFT, "agreement", 102),
     (bugs.taking_state_on_one_peers_word, OBFT, "agreement", 47),
-    (bugs.a_client_that_believes_one_answer, SBFT, "answers", 10),
-    (bugs.voting_at_once_after_a_lost_disk, OBFT, "promise", 48),
+    (bugs.a_client_that_believes_one_answer, SBFT, "answers", 1),
+    (bugs.voting_at_once_after_a_lost_disk, OBFT, "promise", 27),
     # These two need one kind of liar, and would take hundreds of seeds to meet it by chance.
     (
         bugs.taking_one_proposer_for_the_group,
@@ -33,10 +33,10 @@ PLANTED = [
         bugs.counting_one_report_twice,
         Options("obft", 4, liars=("bad-coordinator",)),
         "agreement",
-        1,
+        17,
     ),
-    (bugs.convicting_across_different_states, OBFT, "convictions", 0),
-    (bugs.never_resending_updates, SBFT, "liveness", 2),
+    (bugs.convicting_across_different_states, OBFT, "convictions", 1),
+    (bugs.never_resending_updates, SBFT, "liveness", 8),
 ]
 
 
@@ -59,7 +59,7 @@ def test_the_simulator_catches(plant, options, check, hint, monkeypatch):
     assert run_seed(options, seed).violation is None
 
 
-@pytest.mark.parametrize(("protocol", "hint"), [("mpbft", 0), ("sbft", 0), ("obft", 8)])
+@pytest.mark.parametrize(("protocol", "hint"), [("mpbft", 20), ("sbft", 9), ("obft", 11)])
 def test_f_plus_one_twins_fork_the_system_and_f_do_not(protocol, hint):
     seed = first_seed_to_violate(
         "agreement", Options(protocol, replicas=4, liars=("twins",) * 2), hint
