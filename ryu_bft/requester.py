@@ -38,7 +38,6 @@ class Requester:
         self._clock = clock
         self._timeout = cluster.settings.timeout
         self._briefings: dict[str, Briefing] = {}
-        self._assignment = -1
         self._counter = 0
         self._serial = 0
         self._serials: dict[int, int] = {}
@@ -113,8 +112,8 @@ class Requester:
 
     def _on_briefing(self, sender: str, briefing: Briefing) -> None:
         self._briefings[sender] = briefing
-        if briefing.assignment > self._assignment and self._agreed(briefing, _on_group):
-            self._assignment, self.group = briefing.assignment, briefing.group
+        if self._agreed(briefing, lambda each: each.group):
+            self.group = briefing.group
         if briefing.roster > self.roster_number and self._agreed(briefing, _on_roster):
             self.roster_number = briefing.roster
             for member in briefing.replicas:
@@ -136,10 +135,6 @@ class Requester:
 
 def _gist(answer: Answer) -> Hashable:
     return answer.request, answer.status, answer.payload, bool(answer.unconfirmed)
-
-
-def _on_group(briefing: Briefing) -> Hashable:
-    return briefing.assignment, briefing.group
 
 
 def _on_roster(briefing: Briefing) -> Hashable:

@@ -21,7 +21,7 @@ from ryu_bft.deployment.create import (
     create_deployment,
     member_config,
     replica_names,
-    suit_delays,
+    suit_timers,
 )
 from ryu_bft.errors import InputError
 from ryu_bft.messages.service import Role
@@ -94,7 +94,7 @@ def init(
     members += [founding(name, "client") for name in clients or ("client",)]
     members += [founding(ADMIN, "admin"), founding(REASSIGNER, "reassigner", 0)]
     config = ClusterConfig(
-        consensus=suit_delays(choices.settings, network),
+        consensus=suit_timers(choices.settings, network, len(replicas)),
         addresses={name: str(address) for name, address in addresses.items()},
         application=choices.application,
         assignment=choices.assignment,

@@ -56,14 +56,16 @@ def member_config(name: str) -> MemberConfig:
     return MemberConfig(version=FORMAT_VERSION, name=name)
 
 
-def suit_delays(settings: Settings, topology: Topology) -> Settings:
-    """Lengthen the timers by what the widest span of the network needs."""
+def suit_timers(settings: Settings, topology: Topology, replicas: int) -> Settings:
+    """Lengthen the timers for the network's widest span, and for heartbeats that go all to all."""
     span = max(max(row.values()) for row in delays_ms(topology).values()) / 1000
+    slower = max(1.0, replicas / 5)
     return replace(
         settings,
         grace=round(settings.grace + 2 * span, 4),
         timeout=round(settings.timeout + 8 * span, 4),
-        silence=round(settings.silence + 2 * span, 4),
+        heartbeat=round(slower * (settings.heartbeat + 4 * span), 4),
+        silence=round(slower * (settings.silence + 16 * span), 4),
     )
 
 

@@ -27,7 +27,7 @@ from ryu_bft.deployment.create import (
     create_deployment,
     member_config,
     replica_names,
-    suit_delays,
+    suit_timers,
 )
 from ryu_bft.errors import InputError
 from ryu_bft.faults.kinds import FAULTS
@@ -167,7 +167,7 @@ def write_bundles(directory: Path, plan: Plan, network: "Network") -> None:
         location={**plan.placement, **located},
     )
     config = ClusterConfig(
-        consensus=suit_delays(plan.settings, topology),
+        consensus=suit_timers(plan.settings, topology, plan.replica_count),
         addresses=tcp,
         application=plan.application,
         assignment=assignment,

@@ -21,6 +21,7 @@ Event = Literal["refused_unsealed", "refused_update", "convicted", "packet_in", 
 # Ethernet's header, and the largest packet that fits a packet-out.
 _FRAME_BYTES = range(14, 65_000)
 _NOTHING_YET = bytes(32)
+_REMINDER_TIMEOUTS = 30
 
 
 @dataclass(slots=True)
@@ -49,7 +50,8 @@ class Guard:
         self._held = HeldPackets(packet_rate)
         self._orders = Orders()
         self._installed = Installed(floor, _NOTHING_YET, wants_full=True)
-        self._confirm_at = 0.0
+        self._has_news = True
+        self._told_at = self._look_at = 0.0
         self._stuck_since: float | None = None
         self._ports: PortsUp | None = None
         self._has_offers = False
@@ -77,6 +79,9 @@ class Guard:
             self._orders.events.append(("convicted", conviction.proof.accused.signer, None))
             self._orders.messages.append((self.requester.replicas, conviction.proof))
         wanted = self.table.version + 1 if self.table else self._floor
+        is_resent = self.clock.now - self._told_at > self._timeout / 2
+        if is_resent and sealed.update.version < wanted:
+            self._orders.messages.append(((replica,), self._installed))
         self._counter.offer(replica, sealed.update, wanted)
         self._has_offers = True
 
@@ -105,7 +110,7 @@ class Guard:
                 self.requester.submit(RulesIdle(tuple(keys[start : start + size])), serial)
 
     def confirm(self, installed: Installed) -> None:
-        self._installed, self._confirm_at = installed, 0.0
+        self._installed, self._has_news = installed, True
 
     # Stepping
 
@@ -120,9 +125,12 @@ class Guard:
             self._ports = None
         requester.advance()
         orders, self._orders = self._orders, Orders()
-        if clock.passed(self._confirm_at):
-            self._confirm_at = clock.after(2 * self._timeout)
+        if clock.passed(self._look_at):
+            self._look_at = clock.after(self._timeout)
             self._ask_for_everything_if_stuck()
+        # Silence is the norm: in band, every idle message costs each switch that it crosses.
+        if self._has_news or now - self._told_at > _REMINDER_TIMEOUTS * self._timeout:
+            self._has_news, self._told_at = False, now
             orders.messages.append((requester.replicas, self._installed))
         orders.messages += requester.take_outbox()
         return orders
@@ -161,4 +169,5 @@ class Guard:
             self._stuck_since = now
         is_stuck = self._stuck_since is not None and now - self._stuck_since > self._timeout
         wants_full = is_stuck or installed.configuration == _NOTHING_YET
-        self._installed = Installed(installed.version, installed.configuration, wants_full)
+        if wants_full or installed.wants_full:
+            self.confirm(Installed(installed.version, installed.configuration, wants_full))

@@ -129,7 +129,6 @@ class Installed(Message, frozen=True):
 class Briefing(Message, frozen=True):
     """What a requester must know of the cluster: whom to ask, and by which keys."""
 
-    assignment: Natural
     group: Replicas
     roster: Natural
     replicas: Annotated[tuple[Member, ...], Meta(max_length=limits.REPLICAS)]

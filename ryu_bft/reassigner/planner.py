@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 WINDOW_SECONDS = 3.0
 # A load has drifted when it is off by both this share and this many requests a second.
 DRIFT_SHARE, DRIFT_RATE = 0.25, 5.0
+# A replica leaves the groups at once, but returns only after this long without a fault.
+PROBATION_SECONDS = 1.5
 # Stands for the delay across a gap in the network.
 _UNREACHABLE_MS = 1e6
 
@@ -43,12 +45,13 @@ class Planner:
         self._delays = delays_ms(deployment.topology)
         self._served: deque[tuple[float, dict[str, int]]] = deque()
         self._planned_at = 0.0
+        self._back_at: dict[str, float] = {}
 
     def replan(self, survey: Survey, now: float) -> Plan | None:
         """A new plan, if a replica has failed or returned, or the requesters have changed."""
         cluster = self._deployment.cluster
         loads = self._loads(survey, now)
-        active = [name for name in cluster.replicas if survey.state_of(name) == "active"]
+        active = self._dependable(survey, now)
         size = cluster.quorums.group
         if cluster.settings.shrink:
             size = cluster.quorums.shrunk_group(len(survey.proofs), len(survey.suspected))
@@ -70,6 +73,13 @@ class Planner:
         current = survey.groups(self._deployment)
         self.plan, self._planned_at = self._solve(active, size, loads, current, reason), now
         return self.plan
+
+    def _dependable(self, survey: Survey, now: float) -> list[str]:
+        replicas = self._deployment.cluster.replicas
+        for name in replicas:
+            if survey.state_of(name) != "active":
+                self._back_at[name] = now + PROBATION_SECONDS
+        return [name for name in replicas if now >= self._back_at.get(name, now)]
 
     def _loads(self, survey: Survey, now: float) -> dict[str, float]:
         """What is declared stays set aside; what is measured counts where it is more."""

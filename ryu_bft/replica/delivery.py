@@ -13,7 +13,7 @@ from ryu_bft.messages.service import Answer, Installed, Request, RequestId, Upda
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt
 
-# In timeouts: how long an answer waits for a switch, and a silent guard is still sent updates.
+# In timeouts: how long an answer waits for a switch, and the longest pause between two resends.
 PATIENCE = 6
 
 
@@ -21,7 +21,8 @@ PATIENCE = 6
 class _Switch:
     confirmed: int = 0
     wants_full: bool = False
-    heard_at: float | None = None
+    # Since the guard was last heard.
+    resends: int = 0
     # A whole configuration is dear, so a guard gets one at once only so often.
     may_hurry_at: float = 0.0
     unconfirmed: deque[Update] = field(default_factory=lambda: deque(maxlen=limits.UPDATES_AHEAD))
@@ -89,7 +90,7 @@ class Delivery:
     def on_installed(self, name: str, installed: Installed) -> None:
         switch, table, now = self._switches[name], self._machine.table(name), self._ctx.clock.now
         is_asking_anew = installed.wants_full and not switch.wants_full
-        switch.wants_full, switch.heard_at = installed.wants_full, now
+        switch.wants_full, switch.resends = installed.wants_full, 0
         switch.confirmed = 0 if installed.wants_full else installed.version
         while switch.unconfirmed and switch.unconfirmed[0].version <= switch.confirmed:
             switch.unconfirmed.popleft()
@@ -106,6 +107,7 @@ class Delivery:
     def forget_guard(self, name: str) -> None:
         """Its connection is new, so what was sent before may not have arrived."""
         self._switches[name].wants_full = False
+        self._resend_at[name] = self._ctx.clock.now + self._timeout
 
     def advance(self) -> None:
         clock = self._ctx.clock
@@ -128,14 +130,12 @@ class Delivery:
 
     def _resend(self, name: str) -> None:
         """Every replica does this, in the group or not, so a group cannot withhold an update."""
-        switch, now = self._switches[name], self._ctx.clock.now
-        is_listening = (
-            switch.heard_at is not None and now - switch.heard_at < PATIENCE * self._timeout
-        )
-        if not (is_listening and self._is_behind(name)):
+        switch = self._switches[name]
+        if not self._is_behind(name):
             del self._resend_at[name]
             return
-        self._resend_at[name] = self._ctx.clock.after(self._timeout)
+        switch.resends += 1
+        self._resend_at[name] = self._ctx.clock.after(min(switch.resends, PATIENCE) * self._timeout)
         missing = range(switch.confirmed + 1, self._machine.table(name).version + 1)
         updates = [update for update in switch.unconfirmed if update.version in missing]
         if switch.wants_full or len(updates) < len(missing):

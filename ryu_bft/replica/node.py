@@ -45,6 +45,7 @@ class Node:
             lambda: TokenBucket(limits.QUERIES_PER_SECOND)
         )
         self._briefed_on = 0, 0
+        self._briefings: dict[str, Briefing] = {}
 
     @property
     def alarm(self) -> float:
@@ -109,7 +110,7 @@ class Node:
             self._briefed_on = ctx.groups.number, self.roster_number
             for member in self.machine.roster.values():
                 if member.role in REQUESTER_ROLES:
-                    self._brief(member.name)
+                    self._brief(member.name, only_news=True)
         outbox, ctx.outbox = ctx.outbox, Outbox()
         for event, _ in outbox.events:
             self.events[event] += 1
@@ -160,13 +161,12 @@ class Node:
             rate.spend(len(rows) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
 
-    def _brief(self, requester: str) -> None:
-        ctx = self.ctx
-        replicas = tuple(self.machine.roster[name] for name in ctx.replicas)
-        group = ctx.groups.of(requester)
-        ctx.outbox.send(
-            (requester,), Briefing(ctx.groups.number, group, self.roster_number, replicas)
-        )
+    def _brief(self, requester: str, only_news: bool = False) -> None:
+        replicas = tuple(self.machine.roster[name] for name in self.ctx.replicas)
+        briefing = Briefing(self.ctx.groups.of(requester), self.roster_number, replicas)
+        if not (only_news and briefing == self._briefings.get(requester)):
+            self._briefings[requester] = briefing
+            self.ctx.outbox.send((requester,), briefing)
 
     def standing(self, nonce: int = 0) -> Standing:
         ctx, epoch = self.ctx, self.consensus.epoch.number

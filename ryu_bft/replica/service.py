@@ -95,7 +95,7 @@ class ReplicaService:
         epoch = consensus.epoch.number
         heard = [p for name, p in consensus.catch_up.progress.items() if name not in self._silent]
         if not ctx.may_vote_in(epoch):
-            return "it lost its disk, and may not vote yet"
+            return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
         if len(heard) + 1 < ctx.quorums.quorum:
             return f"it hears {len(heard)} peers, and needs {ctx.quorums.quorum - 1}"
         if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.quorums.witness:

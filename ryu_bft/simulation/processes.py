@@ -147,6 +147,7 @@ class GuardProcess(_Traced):
         super().__init__(world, name)
         self.version = 0
         self.packet_outs: list[bytes] = []
+        self.events: Counter[tuple[str, str]] = Counter()
         self.guard = Guard(world.cluster, name, world.seed_of(name))
         self.wake(0.0)
 
@@ -180,6 +181,7 @@ class GuardProcess(_Traced):
             self.version = update.version
             self.guard.confirm(installed)
         self.packet_outs += orders.packet_outs
+        self.events.update((event, who) for event, who, _ in orders.events)
         self.send(orders.messages)
         return self.network.now if orders.updates else self.guard.clock.alarm
 
