@@ -1,5 +1,8 @@
 """`ryu-bft assign`."""
 
+import json
+import math
+from collections import Counter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,7 +11,7 @@ import msgspec
 
 from ryu_bft.cli.output import json_option, print_json, print_table
 from ryu_bft.errors import InputError
-from ryu_bft.reassigner.problem import Infeasible, Problem
+from ryu_bft.reassigner.problem import Infeasible, Problem, Replica, Requester
 from ryu_bft.reassigner.solve import solve
 from ryu_bft.reassigner.solvers import SOLVER_NAMES
 from ryu_bft.textfile import read_text
@@ -36,6 +39,8 @@ def assign(
     file: Path, solver: str | None, time_limit: float, current: Path | None, as_json: bool
 ) -> None:
     """Group replicas by capacity and delay, for the problem in a JSON file."""
+    if math.isnan(time_limit):
+        raise InputError("--time-limit must be a number of seconds")
     problem = _read(file, "problem", Problem)
     try:
         problem.check_names()
@@ -61,11 +66,36 @@ def assign(
 
 def _read(path: Path, wrapper: str, kind: type[T]) -> T:
     """The document itself, or what it holds under the key `wrapper`."""
+    text = read_text(path)
     try:
-        document: Any = msgspec.json.decode(read_text(path))
+        document = json.loads(text, object_pairs_hook=_without_repeats)
         if isinstance(document, dict) and wrapper in document:
             document = document[wrapper]
+        if kind is Problem and isinstance(document, dict):
+            _check_members(document)
         return msgspec.convert(document, kind)
-    except (msgspec.DecodeError, RecursionError) as error:
+    except (ValueError, msgspec.ValidationError, RecursionError) as error:
         problem = str(error).replace("`$.", "`")
         raise InputError(f"{path}: {problem}; docs/assignment.md shows the format") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A parser would keep the last, and a replica or requester would silently go missing."""
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"`{name}` is given twice")
+        # Refuses half a surrogate pair, which JSON allows and nothing can print.
+        name.encode()
+    return dict(pairs)
+
+
+def _check_members(document: dict[str, Any]) -> None:
+    """One by one, because msgspec's own message leaves out which member is wrong."""
+    for section, kind in (("replicas", Replica), ("requesters", Requester)):
+        members = document.get(section)
+        for name, member in members.items() if isinstance(members, dict) else ():
+            try:
+                msgspec.convert(member, kind)
+            except msgspec.ValidationError as error:
+                message, _, field = str(error).partition(" - at `$")
+                raise ValueError(f"{message} - at `{section}.{name}{field or '`'}") from None

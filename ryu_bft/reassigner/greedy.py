@@ -1,49 +1,51 @@
 """Quick assignments, which give the solver a start and a time limit something to return."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import product
 
+from ryu_bft.reassigner.deadline import OutOfTimeError, before
 from ryu_bft.reassigner.problem import Groups, Problem
 
 
-def candidates(problem: Problem, current: Groups) -> Iterator[Groups]:
-    """Full groups by several rules of thumb. Each breaks a constraint only where it must."""
-    room: dict[str, float] = {}
-    serving: Counter[str] = Counter()
-
-    def build(order: list[str], preference: Callable[[str, str], tuple[float, ...]]) -> Groups:
-        room.update({name: problem.room(name) for name in problem.replicas})
-        serving.clear()
-        groups = {}
-        for requester in order:
-            load = problem.requesters[requester].load
-            ranked = sorted(
-                (
-                    problem.excess_delay(c, requester),
-                    max(0, load - room[c]),
-                    preference(c, requester),
-                    c,
-                )
-                for c in problem.replicas
-            )
-            groups[requester] = [replica for *_, replica in ranked[: problem.group_size]]
-            for replica in groups[requester]:
-                room[replica] -= load
-                serving[replica] += 1
-        return groups
-
-    def staying(replica: str, requester: str) -> tuple[float, ...]:
-        return replica not in current.get(requester, ()), -serving[replica], -room[replica]
-
-    def overlapping(replica: str, requester: str) -> tuple[float, ...]:
-        return -serving[replica], -room[replica]
-
-    def balancing(replica: str, requester: str) -> tuple[float, ...]:
-        return (-room[replica],)
-
+def candidates(problem: Problem, current: Groups, deadline: float) -> Iterator[Groups]:
+    """Full groups by several rules of thumb. The first is finished however late it is."""
     lightest = sorted(problem.requesters, key=lambda name: problem.requesters[name].load)
     heaviest = lightest[::-1]
-    hardest = sorted(heaviest, key=lambda name: len(problem.in_reach(name)))
-    for order in (lightest, heaviest, hardest):
-        for preference in (staying, overlapping, balancing):
-            yield build(order, preference)
+    yield _fill(problem, lightest, current, True, math.inf)
+    with suppress(OutOfTimeError):
+        reach = {name: len(problem.in_reach(name)) for name in before(deadline, heaviest)}
+        hardest = sorted(heaviest, key=reach.__getitem__)
+        # Spreading the hardest first is the likeliest to fit, so it comes next.
+        for order, crowd in product((hardest, heaviest, lightest), (False, True)):
+            yield _fill(problem, order, {}, crowd, deadline)
+            if current:
+                yield _fill(problem, order, current, crowd, deadline)
+
+
+def _fill(
+    problem: Problem, order: list[str], current: Groups, crowd: bool, deadline: float
+) -> Groups:
+    """Each requester in turn takes replicas that are in reach and have room, where it can.
+
+    Of those it prefers its current ones, then the busiest if `crowd`, then the roomiest.
+    """
+    room = {name: problem.room(name) for name in problem.replicas}
+    serving = dict.fromkeys(problem.replicas, 0)
+    groups = {}
+    for requester in before(deadline, order):
+        load, kept = problem.requesters[requester].load, current.get(requester, ())
+        near = problem.in_reach(requester)
+        if len(near) < problem.group_size:
+            nearest_first = sorted((problem.excess_delay(c, requester), c) for c in room)
+            near = [replica for _, replica in nearest_first[: problem.group_size]]
+        ranked = sorted(
+            (load - room[c] if load > room[c] else 0, c not in kept, -serving[c], -room[c], c)
+            for c in near
+        )
+        groups[requester] = [rank[-1] for rank in ranked[: problem.group_size]]
+        for replica in groups[requester]:
+            room[replica] -= load
+            serving[replica] += crowd
+    return groups

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import accumulate
 
+from ryu_bft.reassigner.bounds import least_objective, most_that_fit
+from ryu_bft.reassigner.deadline import before
 from ryu_bft.reassigner.problem import Groups, Problem, spread
 
 
@@ -18,6 +19,8 @@ class Row:
 class Model:
     """Minimise. Variables are numbered; each is binary, or else continuous and not negative."""
 
+    # No solution costs less, so a solver may stop at one that costs this much.
+    floor: float = 0
     costs: list[float] = field(default_factory=list)
     is_binary: list[bool] = field(default_factory=list)
     # Their values in the assignment to start from.
@@ -45,16 +48,15 @@ def move_cost(problem: Problem) -> float:
     return 1 / (len(problem.requesters) + 1)
 
 
-def best_assignment(problem: Problem, current: Groups, start: Groups) -> Model:
+def best_assignment(problem: Problem, current: Groups, start: Groups, deadline: float) -> Model:
     """The objective depends only on how many requesters each replica serves. Giving each such
     count a variable keeps the model linear, and far smaller than a variable for each pair."""
-    model = Model()
-    _add_groups(model, problem, start, late_cost=None)
-    for replica in problem.replicas:
+    model = Model(floor=least_objective(problem))
+    _add_groups(model, problem, start, deadline, strict_delay=True)
+    for replica in before(deadline, problem.replicas):
         loads = _loads_on(model, problem, replica)
         model.rows.append(Row(loads, high=problem.room(replica)))
-        totals = accumulate(sorted(loads.values()))
-        most = sum(total <= problem.room(replica) + 1e-9 for total in totals)
+        most = most_that_fit(loads.values(), problem.room(replica))
         serving = sum(replica in group for group in start.values())
         counts = {
             model.variable(spread(count, len(problem.requesters)), count == serving): count
@@ -66,12 +68,14 @@ def best_assignment(problem: Problem, current: Groups, start: Groups) -> Model:
     return model
 
 
-def least_violation(problem: Problem, current: Groups, start: Groups, strict_delay: bool) -> Model:
-    """A request a second of overload costs as much as a millisecond of excess delay."""
+def least_violation(
+    problem: Problem, current: Groups, start: Groups, deadline: float, strict_delay: bool
+) -> Model:
+    """Minimises `Problem.violation`."""
     model = Model()
-    _add_groups(model, problem, start, late_cost=None if strict_delay else 1)
+    _add_groups(model, problem, start, deadline, strict_delay)
     overloads = problem.overloads(start)
-    for replica in problem.replicas:
+    for replica in before(deadline, problem.replicas):
         overload = model.variable(1, overloads.get(replica, 0), is_binary=False)
         loads = _loads_on(model, problem, replica)
         model.rows.append(Row(loads | {overload: -1}, high=problem.room(replica)))
@@ -79,12 +83,14 @@ def least_violation(problem: Problem, current: Groups, start: Groups, strict_del
     return model
 
 
-def _add_groups(model: Model, problem: Problem, start: Groups, late_cost: float | None) -> None:
+def _add_groups(
+    model: Model, problem: Problem, start: Groups, deadline: float, strict_delay: bool
+) -> None:
     size = min(problem.group_size, len(problem.replicas))
-    for requester in problem.requesters:
+    for requester in before(deadline, problem.requesters):
         column = {}
-        for replica in problem.in_reach(requester) if late_cost is None else problem.replicas:
-            cost = (late_cost or 0) * problem.excess_delay(replica, requester)
+        for replica in problem.in_reach(requester) if strict_delay else problem.replicas:
+            cost = problem.excess_delay(replica, requester)
             variable = model.variable(cost, replica in start[requester])
             model.serves[replica, requester] = variable
             column[variable] = 1.0

@@ -11,6 +11,8 @@ from ryu_bft.errors import InputError, RefusedError
 
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Groups = Mapping[str, Sequence[str]]
+# An overload this small is a rounding error.
+TOLERANCE = 1e-6
 
 
 class Infeasible(RefusedError):
@@ -51,7 +53,10 @@ class Problem(Struct, frozen=True, forbid_unknown_fields=True):
         return 0.0 if self.max_delay_ms is None else max(0.0, delay - self.max_delay_ms)
 
     def in_reach(self, requester: str) -> list[str]:
-        return [name for name in self.replicas if not self.excess_delay(name, requester)]
+        delays, bound = self.requesters[requester].delay_ms, self.max_delay_ms
+        if not delays or bound is None:
+            return list(self.replicas)
+        return [name for name in self.replicas if delays.get(name, 0.0) <= bound]
 
     def overloads(self, groups: Groups) -> dict[str, float]:
         loads = dict.fromkeys(self.replicas, 0.0)
@@ -59,13 +64,16 @@ class Problem(Struct, frozen=True, forbid_unknown_fields=True):
             for replica in group:
                 loads[replica] += self.requesters[requester].load
         excess = {name: load - self.room(name) for name, load in loads.items()}
-        return {name: amount for name, amount in excess.items() if amount > 1e-6}
+        return {name: amount for name, amount in excess.items() if amount > TOLERANCE}
+
+    def violation(self, groups: Groups) -> float:
+        """A request a second of overload counts as much as a millisecond of excess delay."""
+        late = sum(self.excess_delay(c, name) for name, group in groups.items() for c in group)
+        return late + sum(self.overloads(groups).values())
 
     def allows(self, groups: Groups) -> bool:
-        return not self.overloads(groups) and all(
-            len(set(groups[name]).intersection(self.in_reach(name))) == self.group_size
-            for name in self.requesters
-        )
+        is_full = all(len(set(groups[name])) == self.group_size for name in self.requesters)
+        return is_full and not self.violation(groups)
 
 
 def spread(serving: int, requesters: int) -> int:

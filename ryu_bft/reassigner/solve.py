@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 from ryu_bft.errors import RyuBftError
 from ryu_bft.reassigner import greedy, solvers
+from ryu_bft.reassigner.bounds import least_objective
+from ryu_bft.reassigner.deadline import OutOfTimeError
 from ryu_bft.reassigner.model import best_assignment, least_violation
-from ryu_bft.reassigner.problem import Groups, Infeasible, Problem, moves, objective
+from ryu_bft.reassigner.problem import TOLERANCE, Groups, Infeasible, Problem, moves, objective
 
-# Solvers look at the clock only now and then, so they are told to stop a little early.
-_SOLVER_SHARE = 0.8
+# The rest of the time limit is for checking the answer.
+_SEARCH_SHARE = 0.9
+_NO_RESULT = solvers.Result(None, -math.inf, "greedy")
+_TOO_LATE = "time ran out before a solver could start"
 
 
 @dataclass(frozen=True)
@@ -33,16 +37,20 @@ def solve(
     current: Groups | None = None,
 ) -> Solution:
     """Raises `Infeasible`, or `RyuBftError` if time runs out before any assignment is found."""
-    deadline = time.monotonic() + _SOLVER_SHARE * time_limit
+    deadline = time.monotonic() + _SEARCH_SHARE * time_limit
     current = current or {}
     _rule_out_quickly(problem)
 
     def rank(groups: Groups) -> tuple[bool, int, int]:
         return not problem.allows(groups), objective(groups), moves(groups, current)
 
-    best = min(greedy.candidates(problem, current), key=rank)
-    model = best_assignment(problem, current, start=best)
-    result, why = solvers.run(model, solver, deadline)
+    floor = least_objective(problem)
+    best = min(greedy.candidates(problem, current, deadline), key=rank)
+    try:
+        model = best_assignment(problem, current, best, deadline)
+        result, why = solvers.run(model, solver, deadline)
+    except OutOfTimeError:
+        result, why = _NO_RESULT, _TOO_LATE
     if result.values:
         best = min(model.groups(result.values), best, key=rank)
     if not problem.allows(best):
@@ -53,8 +61,8 @@ def solve(
             "allow more time"
         )
     # The objective is even, and moves add less than 1 to the solver's bound.
-    least = 2 * math.ceil((max(0.0, result.bound) - 1) / 2 + 1e-9)
     value = objective(best)
+    least = 2 * math.ceil((min(value, max(floor, result.bound)) - 1) / 2 + 1e-9)
     gap = max(0.0, 1 - least / value) if value else 0.0
     groups = _in_order(problem, best)
     return Solution(
@@ -64,7 +72,7 @@ def solve(
 
 def nearest(problem: Problem, current: Groups, time_limit: float) -> Solution:
     """Full groups, or everyone if there are too few, with the least overload and excess delay."""
-    deadline = time.monotonic() + _SOLVER_SHARE * time_limit
+    deadline = time.monotonic() + _SEARCH_SHARE * time_limit
     groups, result, why = _least_violation(problem, current, None, deadline, strict_delay=False)
     ordered = _in_order(problem, groups)
     return Solution(
@@ -75,10 +83,13 @@ def nearest(problem: Problem, current: Groups, time_limit: float) -> Solution:
 def _least_violation(
     problem: Problem, current: Groups, solver: str | None, deadline: float, strict_delay: bool
 ) -> tuple[Groups, solvers.Result, str]:
-    starts = greedy.candidates(problem, current)
-    start = min(starts, key=lambda groups: sum(problem.overloads(groups).values()))
-    model = least_violation(problem, current, start, strict_delay)
-    result, why = solvers.run(model, solver, deadline)
+    starts = greedy.candidates(problem, current, deadline)
+    start = min(starts, key=lambda groups: (problem.violation(groups), moves(groups, current)))
+    try:
+        model = least_violation(problem, current, start, deadline, strict_delay)
+        result, why = solvers.run(model, solver, deadline)
+    except (OutOfTimeError, RyuBftError) as error:
+        return start, _NO_RESULT, str(error) or _TOO_LATE
     return model.groups(result.values) if result.values else start, result, why
 
 
@@ -104,7 +115,7 @@ def _rule_out_quickly(problem: Problem) -> None:
             )
     needed = size * sum(requester.load for requester in problem.requesters.values())
     available = sum(map(problem.room, problem.replicas))
-    if needed > available + 1e-6:
+    if needed > available + TOLERANCE:
         raise Infeasible(
             f"groups of {size} need a capacity of {needed:g} in all, and the replicas have "
             f"{available:g}; at least {needed - available:g} is missing"

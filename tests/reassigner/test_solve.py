@@ -2,15 +2,14 @@ import json
 import sys
 from itertools import combinations, product
 from pathlib import Path
-from random import Random
 
 import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_bft.bench.assignment import random_problem
 from ryu_bft.reassigner import solvers
+from ryu_bft.reassigner.bounds import least_objective
 from ryu_bft.reassigner.problem import Infeasible, Problem, Replica, Requester
 from ryu_bft.reassigner.solve import nearest, solve
 from tests.rig import ryu_bft
@@ -49,6 +48,12 @@ def test_known_optima(case, solver):
     assert is_feasible(problem, solution.groups)
 
 
+def every_assignment(problem):
+    columns = list(combinations(problem.replicas, problem.group_size))
+    for groups in product(columns, repeat=len(problem.requesters)):
+        yield dict(zip(problem.requesters, groups, strict=True))
+
+
 @st.composite
 def small_problems(draw):
     names = [f"c{i}" for i in range(draw(st.integers(2, 5)))]
@@ -67,12 +72,9 @@ def small_problems(draw):
 @given(small_problems())
 def test_agrees_with_exhaustive_search_and_moves_fewest(solver, drawn):
     problem, current = drawn
-    columns = list(combinations(problem.replicas, problem.group_size))
-    every = product(columns, repeat=len(problem.requesters))
-    every = (dict(zip(problem.requesters, groups, strict=True)) for groups in every)
     ranks = [
         (hamming(groups), sum(set(groups[s]) != set(current[s]) for s in groups))
-        for groups in every
+        for groups in every_assignment(problem)
         if is_feasible(problem, groups)
     ]
     if not ranks:
@@ -83,6 +85,23 @@ def test_agrees_with_exhaustive_search_and_moves_fewest(solver, drawn):
     assert is_feasible(problem, solution.groups)
     assert (solution.objective, solution.moved) == min(ranks)
     assert solution.optimal
+    assert least_objective(problem) <= solution.objective
+
+
+@settings(max_examples=60)
+@given(small_problems())
+def test_the_nearest_assignment_agrees_with_exhaustive_search(drawn):
+    problem, current = drawn
+
+    def violation(groups):
+        late = sum(
+            max(0, problem.requesters[s].delay_ms[c] - 10) for s in groups for c in groups[s]
+        )
+        return late + sum(problem.overloads(groups).values())
+
+    groups = nearest(problem, current, 60).groups
+    assert {len(set(group)) for group in groups.values()} == {problem.group_size}
+    assert violation(groups) == min(map(violation, every_assignment(problem)))
 
 
 def plain(size, capacities, loads, **rest):
@@ -117,13 +136,13 @@ def test_the_nearest_assignment_has_full_groups_and_the_least_overload():
 
 
 def test_gurobi_is_used_while_its_free_licence_covers_the_model():
-    assert solve(random_problem(34, 13, Random(1)), time_limit=0.3).solver == "gurobi"
-    problem = random_problem(340, 13, Random(1))
-    large = solve(problem, time_limit=1)
-    assert (large.solver, large.optimal) == ("highs", False)
+    # With room for everyone on every replica, the model is at its largest and yet easy.
+    assert solve(plain(3, [999] * 13, [Requester(1)] * 34), time_limit=60).solver == "gurobi"
+    problem = plain(3, [999] * 13, [Requester(1)] * 80)
+    large = solve(problem, time_limit=60)
+    assert (large.solver, large.objective) == ("highs", 0)
     assert "licence does not cover" in large.why
     assert is_feasible(problem, large.groups)
-    assert 0 < large.gap <= 1
 
 
 def test_without_gurobi_highs_is_used(monkeypatch):
@@ -154,3 +173,31 @@ def test_the_command_tells_infeasible_from_wrong(tmp_path):
     assert done.returncode == 2
     assert "problem.json" in done.stderr
     assert "group_size" in done.stderr
+
+
+def test_a_wrong_field_is_named_with_its_owner(tmp_path):
+    replicas = WORKED_EXAMPLE["replicas"] | {"c4": {"capacity": -1}}
+    done = assign(tmp_path, WORKED_EXAMPLE | {"replicas": replicas})
+    assert done.returncode == 2
+    assert "`replicas.c4.capacity`" in done.stderr
+
+
+def test_a_name_given_twice_is_refused(tmp_path):
+    path = tmp_path / "problem.json"
+    path.write_text(json.dumps(WORKED_EXAMPLE).replace("client2", "client1"))
+    done = ryu_bft("assign", path, check=False)
+    assert done.returncode == 2
+    assert "`client1` is given twice" in done.stderr
+
+
+def test_the_command_takes_a_whole_case_and_keeps_current_groups(tmp_path):
+    groups = {"client1": ["c2", "c3", "c5"], "client2": ["c1", "c3", "c4"]}
+    (tmp_path / "now.json").write_text(json.dumps({"groups": groups}))
+    done = assign(tmp_path, CASES[0], "--json", "--current", tmp_path / "now.json")
+    assert json.loads(done.stdout)["groups"] == groups
+
+
+def test_a_time_limit_must_be_a_number(tmp_path):
+    done = assign(tmp_path, WORKED_EXAMPLE, "--time-limit", "nan")
+    assert done.returncode == 2
+    assert "--time-limit" in done.stderr
