@@ -1,0 +1,34 @@
+"""`ryu-bft dashboard`."""
+
+import signal
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ryu_bft.cli.options import client_options, connect
+from ryu_bft.cli.output import progress
+from ryu_bft.dashboard.poller import Poller
+from ryu_bft.dashboard.server import serving
+from ryu_bft.dashboard.site import Site
+
+
+@click.command()
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8080,
+    show_default=True,
+    help="On 127.0.0.1. With 0, any free one.",
+)
+@client_options
+def dashboard(port: int, directory: Path | None, **who: Any) -> None:
+    """Serve a live, read-only page about the network, the replicas and their faults."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), closing(connect(directory, **who)) as connection:
+        poller = Poller(connection)
+        with serving(Site(connection.bundle, poller).get, port) as url:
+            click.echo(url)
+            progress("Open that in a browser. Ctrl-C stops the dashboard.")
+            poller.run()
