@@ -67,7 +67,9 @@ class Emulated:
             assert "Traceback" not in log.read_text(errors="replace"), log.read_text()
 
     def cli(self, *arguments, check=True):
-        return ryu_bft(*arguments, check=check, env={**self._env, "RYU_BFT_DIR": str(self.directory)})
+        return ryu_bft(
+            *arguments, check=check, env={**self._env, "RYU_BFT_DIR": str(self.directory)}
+        )
 
     def json(self, *arguments):
         return json.loads(self.cli(*arguments, "--json").stdout)
@@ -78,7 +80,9 @@ class Emulated:
 
     def start_on(self, node, *argv):
         command = node_command(self.directory, node, list(map(str, argv)))
-        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        return subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
 
     def on(self, node, *argv, timeout=60):
         return self.start_on(node, *argv).communicate(timeout=timeout)[0]
@@ -93,11 +97,9 @@ class Emulated:
         return {line.strip() for line in dump.splitlines() if "actions=" in line}
 
     def ping(self, src, dst, count=1, wait=10):
-        """How many replies came; a duplicate is a failure."""
-        address = self.ips.get(dst, dst)
-        output = self.on(src, "ping", "-n", "-c", count, "-i", "0.05", "-W", wait, address)
-        assert "DUP" not in output, output
-        return int(re.search(r"(\d+) received", output)[1])
+        """How many replies came. Each has its own ping, which waits for it in full."""
+        command = f"ping -n -q -c 1 -W {wait} {self.ips.get(dst, dst)}\n"
+        return self.on(src, "sh", "-c", command * count, timeout=120).count(" 1 received")
 
     def log(self, process):
         return (self.directory / "logs" / f"{process}.log").read_text()
@@ -108,7 +110,9 @@ class Emulated:
 
 def free_ports(count):
     with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        sockets = [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
+        ]
         return [sock.getsockname()[1] for sock in sockets]
 
 

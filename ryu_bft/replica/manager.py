@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from types import ModuleType
+
+from packaging.version import Version
 
 from ryu_bft.replica import framework
 
@@ -12,12 +15,18 @@ def main() -> None:
         import eventlet.wsgi
 
     if framework.package() == "ryu":
-        # Ryu 4.34 imports this name, which eventlet has dropped. Only its REST server uses it.
-        if not hasattr(eventlet.wsgi, "ALREADY_HANDLED"):
-            eventlet.wsgi.ALREADY_HANDLED = object()
+        _supply_what_ryu_misses(eventlet.wsgi)
         framework.module("cmd.manager").main(prog="ryu-manager")
     else:
         _run_os_ken()
+
+
+def _supply_what_ryu_misses(wsgi: ModuleType) -> None:
+    """Ryu 4.34 imports two names that are gone. Only its REST and Zebra servers use them."""
+    vars(wsgi).setdefault("ALREADY_HANDLED", object())
+    # Where setuptools still stands in for distutils, it is a third of a replica's start-up.
+    stand_in = sys.modules.setdefault("distutils.version", ModuleType("distutils.version"))
+    vars(stand_in).setdefault("LooseVersion", Version)
 
 
 def _run_os_ken() -> None:

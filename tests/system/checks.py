@@ -9,17 +9,25 @@ PROTOCOLS = ("obft", "sbft", "mpbft")
 
 
 def ping_all(net):
-    """Every ordered pair, twice, from cold ARP caches. Returns how many pairs lost nothing."""
+    """One ping for every ordered pair, from cold ARP caches. Returns how many were answered."""
 
     def from_host(host):
         others = [ip for name, ip in net.ips.items() if name != host]
-        pings = "".join(f"ping -n -q -c 2 -i 0.01 -W 20 {ip}\n" for ip in others)
+        pings = "".join(f"ping -n -q -c 1 -W 20 {ip}\n" for ip in others)
         return net.on(host, "sh", "-c", f"ip neigh flush all\n{pings}", timeout=200)
 
+    def echoes_received(host):
+        """By the kernel's count, since ping is gone before a duplicate could arrive."""
+        lines = net.on(host, "cat", "/proc/net/snmp").splitlines()
+        names, values = (line.split() for line in lines if line.startswith("Icmp:"))
+        return sum(int(values[names.index(name)]) for name in ("InEchos", "InEchoReps"))
+
     with ThreadPoolExecutor(4) as pool:
+        before = sum(pool.map(echoes_received, net.ips))
         output = "".join(pool.map(from_host, net.ips))
-    assert "duplicates" not in output, output
-    return output.count("2 packets transmitted, 2 received, 0% packet loss")
+        answered = output.count("1 packets transmitted, 1 received")
+        assert sum(pool.map(echoes_received, net.ips)) - before == 2 * answered, output
+    return answered
 
 
 def iperf(net, src, dst, *flags):

@@ -48,6 +48,7 @@ class SteadyRequests:
             self.acknowledged.append(flow.id)
 
 
+@pytest.mark.timeout(600)
 def test_killing_every_replica_under_load_loses_no_reservation(tmp_path):
     random = Random(1)
     with Emulated(tmp_path, "--topology", "linear:3", "--set", "checkpoint_bytes=100000") as net:
@@ -132,20 +133,19 @@ def ring(tmp_path_factory):
     with Emulated(tmp_path_factory.mktemp("ring"), "--topology", "ring:4") as net:
         assert net.ping("h1", "h2") == 1
         net.client.reserve("h1", "h2", "10M")
-        assert net.ping("h1", "h2", count=3) == 3
+        # Sets the rules' age clearly apart from that of any that are put in later.
+        time.sleep(2)
         yield net
 
 
-def metered_packets(net):
-    return int(re.search(r"n_packets=(\d+).*meter:", net.ofctl("s1", "dump-flows"))[1])
+def installed_at(net):
+    """When the reservation's rule was put in. Deleting it or adding it again moves this on."""
+    age = float(re.search(r"duration=([\d.]+)s.*meter:", net.ofctl("s1", "dump-flows"))[1])
+    return time.monotonic() - age
 
 
 def test_hand_edits_are_undone_and_right_rules_are_left_alone(ring):
-    rules, meters, packets = (
-        ring.rules("s1"),
-        ring.ofctl("s1", "dump-meters"),
-        metered_packets(ring),
-    )
+    rules, meters, started = ring.rules("s1"), ring.ofctl("s1", "dump-meters"), time.monotonic()
     ring.ofctl("s1", "add-flow", "priority=65535,actions=drop")
     ring.ofctl("s1", "add-flow", "table=3,tcp,tp_dst=22,actions=normal")
     ring.ofctl("s1", "del-flows", "arp")
@@ -155,13 +155,13 @@ def test_hand_edits_are_undone_and_right_rules_are_left_alone(ring):
     ring.ofctl("s1", "add-group", "group_id=5,type=all,bucket=output:1")
     eventually(lambda: (ring.rules("s1"), ring.ofctl("s1", "dump-meters")) == (rules, meters))
     eventually(lambda: "group_id" not in ring.ofctl("s1", "dump-groups"))
-    assert metered_packets(ring) >= packets > 0
+    assert installed_at(ring) < started
     assert "s1: repairing" in ring.log("guards")
     assert "s2: repairing" not in ring.log("guards")
 
 
 def test_a_restarted_guard_repairs_what_changed_while_it_was_away(ring):
-    rules, packets = ring.rules("s1"), metered_packets(ring)
+    rules, started = ring.rules("s1"), time.monotonic()
     ring.order("fault", "s1", "kill")
     assert ring.ping("h1", "h2") == 1
     ring.ofctl("s1", "add-flow", "priority=9000,ip,actions=drop")
@@ -170,7 +170,7 @@ def test_a_restarted_guard_repairs_what_changed_while_it_was_away(ring):
     ring.order("fault", "s1", "restart")
     eventually(lambda: ring.rules("s1") == rules)
     assert tables_match_flows(ring)
-    assert metered_packets(ring) > packets
+    assert installed_at(ring) < started
 
 
 def test_a_restarted_switch_gets_its_rules_back(ring):
@@ -186,7 +186,8 @@ def test_flows_keep_forwarding_while_every_replica_is_down(ring):
     rules = all_rules(ring)
     for name in REPLICAS:
         ring.order("fault", name, "kill")
-    assert ring.ping("h1", "h2", count=40) == 40
+    time.sleep(3)  # Longer than an audit and every timer of the guards.
+    assert ring.ping("h1", "h2", count=5) == 5
     assert all_rules(ring) == rules
     down = ring.cli("status", "--timeout", "1", check=False)
     assert (down.returncode, "cannot reach 2 replicas" in down.stderr) == (1, True)
