@@ -17,6 +17,11 @@
 #endif
 #define EPOCHS 2
 
+#if defined(NO_EARLY_REPORTS) \
+    && (defined(BUG_VOTE_AFTER_REPORT) || defined(BUG_CONFIRM_AFTER_REPORT))
+#error "NO_EARLY_REPORTS would hide this bug: leave it out"
+#endif
+
 #define CORRECT (N - F)
 #define QUORUM ((N + F + 2) / 2)
 #define REPORTS (N - F - A)
@@ -190,8 +195,7 @@ inline report() {
     reports_signed++;
     ME.report_votes = LIVE_VOTES;
     ME.report_certificates = ME.confirmed;
-    CHECK(correct_report_is_valid, !CONFLICT(ME.report_votes));
-    sort_replicas()
+    CHECK(correct_report_is_valid, !CONFLICT(ME.report_votes))
 }
 
 proctype correct_replica(byte p) {
@@ -201,8 +205,8 @@ end:
     :: act_on(1)
     :: act_on(2)
     :: act_on(3)
-#ifndef NO_CLOSING
-    :: d_step { !closing && !ME.reported -> report() }
+#if !defined(NO_CLOSING) && !defined(NO_EARLY_REPORTS)
+    :: d_step { !closing && !ME.reported -> report(); sort_replicas() }
 #endif
     od
 }
@@ -217,6 +221,21 @@ inline take_report(its_votes, its_certificates) {
         support[j] = support[j] + HAS(its_votes, j)
     }
     skip
+}
+
+inline await_reports() {
+#ifdef NO_EARLY_REPORTS
+    /* A replica does nothing after its report, so it may as well sign it last. */
+    d_step {
+        !closing;
+        for (p : 0 .. CORRECT - 1) {
+            report()
+        }
+        p = 0
+    }
+#else
+    reports_signed == CORRECT
+#endif
 }
 
 inline forget_replicas() {
@@ -310,7 +329,7 @@ inline open_next_epoch() {
 }
 
 init {
-    byte k, forged_votes, forged_certificates;
+    byte k, p, forged_votes, forged_certificates;
     atomic {
         for (k : 0 .. CORRECT - 1) {
             run correct_replica(k)
@@ -319,7 +338,7 @@ init {
     }
 end:
     do
-    :: atomic { reports_signed == CORRECT -> closing = true; choose_correct_reports() }
+    :: atomic { await_reports(); closing = true; choose_correct_reports() }
         forge_remaining_reports();
         atomic {
             d_step { carry(); open_next_epoch() }
