@@ -58,6 +58,7 @@ export class NetworkMap {
 
   // scene: { booked, down, states, path, ways }
   draw(scene) {
+    const isNewPath = `${scene.path}` !== `${this.scene?.path}`;
     this.scene = scene;
     const size = this.measure();
     if (`${size}` !== `${this.size}`) this.arrange(size);
@@ -74,6 +75,9 @@ export class NetworkMap {
         this.labels.map(label),
         this.badges.map((each) => badge(each, new Map(scene.states).get(each.name))));
     });
+    const midway = isNewPath && this.nodes.get(scene.path[scene.path.length >> 1]);
+    const { clientWidth, clientHeight } = this.element;
+    if (midway) this.element.scrollTo(midway.x - clientWidth / 2, midway.y - clientHeight / 2);
   }
 
   // A network too large for the card is drawn larger, and scrolls.
