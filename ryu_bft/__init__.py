@@ -9,22 +9,49 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ryu_bft.application import Application as Application
     from ryu_bft.client.client import Client as Client
+    from ryu_bft.client.client import Flow as Flow
     from ryu_bft.client.client import UnconfirmedError as UnconfirmedError
+    from ryu_bft.client.survey import Status as Status
     from ryu_bft.errors import InputError as InputError
     from ryu_bft.errors import RefusedError as RefusedError
     from ryu_bft.errors import RyuBftError as RyuBftError
+    from ryu_bft.messages.service import Verdict as Verdict
+    from ryu_bft.openflow.rules import ARP as ARP
+    from ryu_bft.openflow.rules import CONTROLLER as CONTROLLER
+    from ryu_bft.openflow.rules import IPV4 as IPV4
+    from ryu_bft.openflow.rules import IPV6 as IPV6
+    from ryu_bft.openflow.rules import TCP as TCP
+    from ryu_bft.openflow.rules import UDP as UDP
+    from ryu_bft.openflow.rules import Match as Match
+    from ryu_bft.openflow.rules import Rule as Rule
+    from ryu_bft.packets import Packet as Packet
+    from ryu_bft.packets import parse_packet as parse_packet
+    from ryu_bft.routing.records import HostRecord as HostRecord
     from ryu_bft.routing.router import Router as Router
+    from ryu_bft.state.transaction import Refusal as Refusal
+    from ryu_bft.state.transaction import Transaction as Transaction
+    from ryu_bft.state.transaction import View as View
+    from ryu_bft.testing import Testbed as Testbed
+    from ryu_bft.testing import check_determinism as check_determinism
+    from ryu_bft.testing import simulate as simulate
+    from ryu_bft.topology.model import Topology as Topology
 
 # Loaded on first use: a replica must let eventlet patch the standard library before anything else.
-_HOMES = {
-    "Application": "application",
-    "Client": "client.client",
-    "InputError": "errors",
-    "RefusedError": "errors",
-    "Router": "routing.router",
-    "RyuBftError": "errors",
-    "UnconfirmedError": "client.client",
+_EXPORTS = {
+    "application": ("Application",),
+    "client.client": ("Client", "Flow", "UnconfirmedError"),
+    "client.survey": ("Status",),
+    "errors": ("InputError", "RefusedError", "RyuBftError"),
+    "messages.service": ("Verdict",),
+    "openflow.rules": ("ARP", "CONTROLLER", "IPV4", "IPV6", "TCP", "UDP", "Match", "Rule"),
+    "packets": ("Packet", "parse_packet"),
+    "routing.records": ("HostRecord",),
+    "routing.router": ("Router",),
+    "state.transaction": ("Refusal", "Transaction", "View"),
+    "testing": ("Testbed", "check_determinism", "simulate"),
+    "topology.model": ("Topology",),
 }
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
 
 
@@ -32,3 +59,7 @@ def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,6 +4,7 @@ from abc import ABC
 from collections.abc import Iterable, Sequence
 
 from ryu_bft.messages.service import Verdict
+from ryu_bft.openflow.rules import Rule
 from ryu_bft.state.transaction import Refusal, Transaction, View
 from ryu_bft.topology.model import Topology
 
@@ -28,8 +29,8 @@ class Application(ABC):  # noqa: B024 - every handler is optional
     def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:  # noqa: B027
         """These ports are up and all others down. `tx.caller.counter` orders such reports."""
 
-    def on_idle(self, tx: Transaction, switch: str, match: bytes) -> None:  # noqa: B027
-        """A rule with `idle_seconds` has gone unused. `match` is its `Match.encode()`."""
+    def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:  # noqa: B027
+        """A rule has gone unused for its `idle_seconds`. It stays until it is uninstalled."""
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
         """A client called `Client.call`. The result is its answer."""

@@ -4,7 +4,6 @@ Anything a host sends arrives here on every replica at once, so this reads fixed
 no recursion, no loops, and no payloads.
 """
 
-import socket
 import struct
 from dataclasses import dataclass
 
@@ -61,6 +60,10 @@ def parse(frame: bytes) -> Packet | None:
     return None
 
 
+# Its name in the public API.
+parse_packet = parse
+
+
 def _parse_ipv6(ethernet: tuple[bytes, bytes, int], frame: bytes) -> Packet | None:
     source, destination, proto, body = frame[22:38], frame[38:54], frame[20], frame[54:]
     if proto != ICMPV6 or not body or body[0] not in (SOLICITATION, ADVERTISEMENT):
@@ -110,7 +113,7 @@ def _checksum(data: bytes) -> int:
 def tcp_frame(src: Host, dst: Host, dst_port: int, src_port: int = 40_000) -> bytes:
     """The headers of a SYN, without checksums: enough for a switch or a controller to act on."""
     macs = bytes.fromhex((dst.mac + src.mac).replace(":", ""))
-    ips = socket.inet_aton(src.ip) + socket.inet_aton(dst.ip)
+    ips = bytes(map(int, f"{src.ip}.{dst.ip}".split(".")))
     ip = struct.pack("!BBHHHBBH", 0x45, 0, 40, 0, 0, 64, TCP, 0) + ips
     tcp = struct.pack("!HHIIBBHHH", src_port, dst_port, 0, 0, 0x50, 0x02, 1024, 0, 0)
     return macs + IPV4.to_bytes(2, "big") + ip + tcp

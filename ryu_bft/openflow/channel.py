@@ -20,6 +20,8 @@ from ryu_bft.openflow.wire import Type
 EXPERIMENTER = 0x0002BF70
 _EXTENSION = struct.Struct("!II")
 _NOTE_START = wire.HEADER.size + _EXTENSION.size
+# What it costs to keep a message, beyond its bytes. It matters when a replica sends tiny ones.
+_PART_OVERHEAD = 48
 
 
 class _Subtype(IntEnum):
@@ -96,7 +98,7 @@ class ReplicaReader:
         """None while an update is incomplete."""
         if self._header:
             self._parts.append(raw)
-            self._bytes += len(raw)
+            self._bytes += len(raw) + _PART_OVERHEAD
             if self._bytes > limits.UPDATE_BYTES:
                 raise MalformedError(f"an update of more than {limits.UPDATE_BYTES} bytes")
         elif not _is_note(raw):

@@ -5,6 +5,7 @@ library's version. They are also many times cheaper to make than Ryu's objects.
 """
 
 import struct
+from typing import Any
 
 from msgspec import Struct
 
@@ -14,6 +15,7 @@ from ryu_bft.openflow.wire import Type
 CONTROLLER = wire.PORT_CONTROLLER
 # From here up, priorities belong to the guard's bootstrap rules.
 RESERVED_PRIORITY = 0xF000
+PORTS = range(1, 0xFF00)
 
 TCP, UDP, ICMPV6 = 6, 17, 58
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
@@ -25,6 +27,11 @@ _FLOW_MOD = struct.Struct("!QQBBHHHIIIH2x")
 _GROUP_BIT = b"\x01\0\0\0\0\0"
 _ETH_DST, _ETH_SRC = 3, 4
 _PORT_FIELDS = {TCP: (13, 14), UDP: (15, 16)}
+_ADDRESS_FIELDS = {_ETH_DST: "eth_dst", _ETH_SRC: "eth_src", 11: "ipv4_src", 12: "ipv4_dst"}
+_NUMBER_FIELDS = {0: "in_port", 5: "eth_type", 10: "ip_proto", 29: "icmpv6_type"}
+_NUMBER_FIELDS |= {13: "src_port", 14: "dst_port", 15: "src_port", 16: "dst_port"}
+_MATCH_OFFSET = wire.HEADER.size + _FLOW_MOD.size
+_METER_INSTRUCTION = struct.pack("!HH", 6, 8)
 
 
 def _field(number: int, value: bytes, mask: bytes = b"") -> bytes:
@@ -77,6 +84,22 @@ class Match(Struct, frozen=True, kw_only=True):
             fields += _field(29, bytes((self.icmpv6_type,)))
         return struct.pack("!HH", 1, 4 + len(fields)) + fields
 
+    @staticmethod
+    def decode(encoded: bytes) -> "Match":
+        """Only for what `encode` made."""
+        values: dict[str, Any] = {}
+        for field in wire.fields_of(encoded):
+            number, is_masked, value = field[2] >> 1, field[2] & 1, field[4:]
+            if is_masked:
+                values["unicast"] = True
+            elif number in _ADDRESS_FIELDS:
+                values[_ADDRESS_FIELDS[number]] = value
+            elif number in _NUMBER_FIELDS:
+                values[_NUMBER_FIELDS[number]] = int.from_bytes(value, "big")
+            else:
+                values["untagged"] = True
+        return Match(**values)
+
     def _check(self) -> None:
         """A rule that the switch rejects would block every later update, so it stops here."""
         sizes = (self.eth_dst, 6), (self.eth_src, 6), (self.ipv4_src, 4), (self.ipv4_dst, 4)
@@ -95,8 +118,8 @@ class Match(Struct, frozen=True, kw_only=True):
 
 
 def check_port(port: int) -> None:
-    if not 0 < port < 0xFF00:
-        raise ValueError(f"{port} is not an Open vSwitch port number")
+    if not (isinstance(port, int) and port in PORTS):
+        raise ValueError(f"{port!r} is not an Open vSwitch port number")
 
 
 class Rule(Struct, frozen=True):
@@ -113,7 +136,7 @@ class Rule(Struct, frozen=True):
             raise ValueError(f"a priority must be from 0 to {RESERVED_PRIORITY - 1}")
         instructions = b""
         if self.meter is not None:
-            instructions += struct.pack("!HHI", 6, 8, self.meter)
+            instructions += _METER_INSTRUCTION + self.meter.to_bytes(4, "big")
         if self.output is not None:
             if self.output != CONTROLLER:
                 check_port(self.output)
@@ -121,6 +144,25 @@ class Rule(Struct, frozen=True):
         # The switch must never expire a rule by itself, so the time goes in the cookie.
         match = self.match.encode()
         return flow_mod(FLOW_ADD, self.priority, match, instructions, cookie=self.idle_seconds)
+
+    @staticmethod
+    def decode(raw: bytes) -> "Rule":
+        """Only for what `add` made."""
+        cookie, _, _, _, _, _, priority, *_ = _FLOW_MOD.unpack_from(raw, wire.HEADER.size)
+        match = wire.match_at(raw, _MATCH_OFFSET)
+        has_action = len(raw) - _MATCH_OFFSET - len(wire.padded(match)) > 8
+        output = int.from_bytes(raw[-12:-8], "big") if has_action else None
+        return Rule(priority, Match.decode(match), output, meter_of(raw), cookie)
+
+
+def meter_of(raw: bytes) -> int | None:
+    """The meter that a message uses, if it is a flow-mod."""
+    if raw[1] != Type.FLOW_MOD:
+        return None
+    start = _MATCH_OFFSET + ((raw[_MATCH_OFFSET + 2] << 8 | raw[_MATCH_OFFSET + 3]) + 7 & ~7)
+    if raw.startswith(_METER_INSTRUCTION, start):
+        return int.from_bytes(raw[start + 4 : start + 8], "big")
+    return None
 
 
 def flow_mod(
@@ -149,9 +191,3 @@ def meter_add(meter: int, bits_per_second: int) -> bytes:
 
 def meter_delete(meter: int) -> bytes:
     return wire.message(Type.METER_MOD, struct.pack("!HHI", METER_DELETE, 0, meter))
-
-
-def ethernet_addresses(match: bytes) -> tuple[bytes | None, bytes | None]:
-    """The exact source and destination that an encoded match asks for."""
-    exact = {field[2] >> 1: field[4:] for field in wire.fields_of(match) if len(field) == 10}
-    return exact.get(_ETH_SRC), exact.get(_ETH_DST)

@@ -47,7 +47,7 @@ def effect_of(raw: bytes) -> tuple[bytes, bool] | None:
             raise MalformedError("a flow-mod outside the tables and priorities of the application")
         if command in (rules.FLOW_ADD, rules.FLOW_DELETE_STRICT):
             return rule_key(priority, match), command == rules.FLOW_ADD
-    elif raw[1] == Type.METER_MOD and raw[9] in (rules.METER_ADD, rules.METER_DELETE):
+    elif raw[1] == Type.METER_MOD and raw[8] << 8 | raw[9] in (rules.METER_ADD, rules.METER_DELETE):
         return METER + raw[12:16], raw[9] == rules.METER_ADD
     elif raw[1] == Type.PACKET_OUT:
         return None
@@ -62,6 +62,8 @@ class Table:
     def __init__(self, version: int = 0, openflow: Iterable[bytes] = ()) -> None:
         self.version = version
         self.entries: dict[bytes, bytes] = {}
+        # For each meter, the keys of the rules that use it.
+        self.metered: dict[int, set[bytes]] = {}
         # A sum costs nothing to keep current. It only detects drift; no decision rests on it.
         self._sum = 0
         self._change(openflow)
@@ -82,6 +84,12 @@ class Table:
                 key, is_set = effect
                 if old := self.entries.pop(key, None):
                     self._sum -= _weight(old)
+                    if meter := rules.meter_of(old):
+                        self.metered[meter].remove(key)
+                        if not self.metered[meter]:
+                            del self.metered[meter]
                 if is_set:
                     self.entries[key] = raw
                     self._sum += _weight(raw)
+                    if meter := rules.meter_of(raw):
+                        self.metered.setdefault(meter, set()).add(key)

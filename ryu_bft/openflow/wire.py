@@ -88,6 +88,11 @@ def packet_out(port: int, packet: bytes, in_port: int = PORT_CONTROLLER) -> byte
     return message(Type.PACKET_OUT, fixed + action + packet)
 
 
+def parse_packet_out(raw: bytes) -> tuple[int, bytes]:
+    """The port and the packet. Only for what `packet_out` made."""
+    return int.from_bytes(raw[28:32], "big"), raw[40:]
+
+
 def packet_in(port: int, packet: bytes, cookie: int) -> bytes:
     fixed = struct.pack("!IHBBQ", NO_BUFFER, len(packet), 0, 0, cookie)
     match = padded(struct.pack("!HHII", 1, 12, OXM_IN_PORT, port))

@@ -8,6 +8,7 @@ from functools import lru_cache
 import msgspec
 
 from ryu_bft.messages.base import encode
+from ryu_bft.openflow.rules import PORTS
 from ryu_bft.routing.records import Hop, HostRecord, LinkDown, Route
 from ryu_bft.state.transaction import Transaction, View
 from ryu_bft.topology.model import Topology
@@ -76,7 +77,7 @@ class Fabric:
         number = tx.caller.counter.to_bytes(8, "big")
         if number > (tx.get(switch, _PORTS_REPORT) or b""):
             tx.put(switch, _PORTS_REPORT, number)
-            tx.put(switch, _PORTS, encode(sorted(set(ports))))
+            tx.put(switch, _PORTS, encode(sorted({port for port in ports if port in PORTS})))
 
     def is_intact(self, view: View, route: Route) -> bool:
         return all({hop.in_port, hop.out_port} <= self.ports_up(view, hop.switch) for hop in route)

@@ -12,12 +12,14 @@ from ryu_bft.routing import lanes
 from ryu_bft.routing.fabric import Fabric
 from ryu_bft.routing.hosts import Hosts
 from ryu_bft.routing.records import Flow, Route
-from ryu_bft.state.transaction import Transaction, View
+from ryu_bft.state.transaction import Refusal, Transaction, View
 from ryu_bft.units import format_bandwidth
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
 _BUCKETS = tuple(f"#flows/{number}" for number in range(64))
 _STRANDED = "#stranded"
+# Marked while more flows are stranded than one partition can list.
+_OVERFLOW = "#stranded/overflow"
 
 decode_flow = msgspec.msgpack.Decoder(Flow).decode
 
@@ -53,6 +55,9 @@ class Flows:
         raw = tx.get(_bucket(flow_id), flow_id)
         return decode_flow(raw) if raw else None
 
+    def claim_all(self, tx: Transaction) -> list[Flow]:
+        return [decode_flow(raw) for bucket in _BUCKETS for _, raw in tx.get_all(bucket)]
+
     def route(self, tx: Transaction, flow: Flow) -> Flow:
         """The flow on the cheapest path with room for it, or with the reason why there is none."""
         ends = []
@@ -83,8 +88,9 @@ class Flows:
         if flow.hops:
             self._fabric.book(tx, flow.hops, flow.bandwidth_bps)
             lanes.install(tx, flow, self._idle_seconds)
+            self._hosts.count_flow(tx, flow, 1)
         else:
-            tx.put(_STRANDED, flow.id, b"")
+            _list_as_stranded(tx, flow)
         raw = encode(flow)
         tx.put(_bucket(flow.id), flow.id, raw)
         return raw
@@ -93,29 +99,50 @@ class Flows:
         if flow.hops:
             self._fabric.book(tx, flow.hops, -flow.bandwidth_bps)
             lanes.uninstall(tx, flow)
+            self._hosts.count_flow(tx, flow, -1)
         else:
             tx.delete(_STRANDED, flow.id)
         tx.delete(_bucket(flow.id), flow.id)
 
     def reroute(self, tx: Transaction, is_affected: Callable[[Flow], bool]) -> None:
         """Reservations choose first. One that fits nowhere is kept, stranded, with the reason."""
-        flows = [decode_flow(raw) for bucket in _BUCKETS for _, raw in tx.get_all(bucket)]
-        affected = [flow for flow in flows if flow.hops and is_affected(flow)]
+        affected = [flow for flow in self.claim_all(tx) if flow.hops and is_affected(flow)]
         for flow in affected:
             self.remove(tx, flow)
         for flow in sorted(affected, key=lambda flow: (not flow.reserved, flow.id)):
-            moved = self.route(tx, flow)
-            if moved.hops or moved.reserved:
-                self.add(tx, moved)
+            self._put_back(tx, self.route(tx, flow))
 
     def retry_stranded(self, tx: Transaction) -> None:
         """Peeking is enough: whatever strands a flow claims all flows, the caller's included."""
-        for flow_id, _ in tx.peek_all(_STRANDED):
+        flow_ids = [flow_id for flow_id, _ in tx.peek_all(_STRANDED)]
+        if has_overflowed := tx.peek(_OVERFLOW, "") is not None:
+            tx.delete(_OVERFLOW, "")
+            flow_ids = sorted(flow.id for flow in self.claim_all(tx) if not flow.hops)
+        for flow_id in flow_ids:
             flow = self.get(tx, flow_id)
             assert flow is not None
-            if (routed := self.route(tx, flow)) != flow:
+            if (routed := self.route(tx, flow)) != flow or has_overflowed:
                 self.remove(tx, flow)
-                self.add(tx, routed)
+                self._put_back(tx, routed)
 
     def claim_stranded(self, tx: Transaction) -> None:
         tx.claim(_STRANDED)
+
+    def _put_back(self, tx: Transaction, flow: Flow) -> None:
+        """One full switch must not undo the request, which may be the report of a failure."""
+        if flow.hops:
+            try:
+                with tx.attempt():
+                    self.add(tx, flow)
+                return
+            except Refusal as refusal:
+                flow = replace(flow, hops=(), reason=str(refusal))
+        if flow.reserved:
+            self.add(tx, flow)
+
+
+def _list_as_stranded(tx: Transaction, flow: Flow) -> None:
+    try:
+        tx.put(_STRANDED, flow.id, b"")
+    except Refusal:
+        tx.put(_OVERFLOW, "", b"")

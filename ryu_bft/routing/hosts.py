@@ -6,17 +6,20 @@ move claims all flows, and so is ordered against each request that sets one up.
 
 import ipaddress
 from contextlib import suppress
+from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.messages.base import encode
-from ryu_bft.routing.records import HostRecord
+from ryu_bft.routing.records import Flow, HostRecord
 from ryu_bft.state.transaction import Refusal, Transaction, View
 from ryu_bft.topology.model import Topology
 
 HOSTS_PER_PORT = 16
 ADDRESSES_PER_HOST = 8
+
+Sighting = Literal["familiar", "new", "moved", "crowded out"]
 
 _PARTITION = "#hosts"
 _decode = msgspec.msgpack.Decoder(HostRecord).decode
@@ -26,9 +29,27 @@ def _mac(text: str) -> bytes:
     return bytes.fromhex(text.replace(":", ""))
 
 
-def _is_host_address(address: bytes) -> bool:
+def is_host_address(address: bytes) -> bool:
     parsed = ipaddress.ip_address(address)
     return not (parsed.is_unspecified or parsed.is_multicast or address == b"\xff" * 4)
+
+
+def _flows_key(mac: bytes) -> str:
+    return f"flows/{mac.hex()}"
+
+
+def _residents(tx: Transaction, host: HostRecord) -> list[bytes]:
+    """The learned hosts on this one's port, oldest first."""
+    macs = tx.get(_PARTITION, f"port/{host.switch}/{host.port}") or b""
+    return [macs[start : start + 6] for start in range(0, len(macs), 6)]
+
+
+def _set_residents(tx: Transaction, host: HostRecord, macs: list[bytes]) -> None:
+    key = f"port/{host.switch}/{host.port}"
+    if macs:
+        tx.put(_PARTITION, key, b"".join(macs))
+    else:
+        tx.delete(_PARTITION, key)
 
 
 class Hosts:
@@ -43,6 +64,7 @@ class Hosts:
             )
             for host in topology.hosts
         }
+        self._declared_macs = {host.mac for host in self._declared.values()}
         # Nobody can take over an address that the topology gives to a host.
         self._pinned = {ip for host in self._declared.values() for ip in host.addresses}
 
@@ -72,35 +94,59 @@ class Hosts:
             raise Refusal(f"there is no host {name!r}; give a host's name, IP or MAC address")
         return host
 
-    def learn(self, tx: Transaction, mac: bytes, switch: str, port: int, address: bytes) -> bool:
-        """Note that `mac` is on this edge port. Returns whether it has moved there."""
+    def learn(
+        self, tx: Transaction, mac: bytes, switch: str, port: int, address: bytes
+    ) -> Sighting:
+        """Note that `mac` is on this edge port."""
         known = self.by_mac(tx, mac)
         host = known or HostRecord(mac.hex(":"), mac, switch, port, ())
-        has_moved = (host.switch, host.port) != (switch, port)
-        if known is None:
-            self._admit(tx, host)
-        if has_moved:
-            host = replace(host, switch=switch, port=port)
+        sighting: Sighting = "familiar"
+        if known is None or (known.switch, known.port) != (switch, port):
+            sighting, host = "moved" if known else "new", replace(host, switch=switch, port=port)
+            if mac not in self._declared_macs:
+                if not self._admit(tx, host):
+                    return "crowded out"
+                if known:
+                    others = [other for other in _residents(tx, known) if other != mac]
+                    _set_residents(tx, known, others)
         if address and address not in self._pinned and address not in host.addresses:
             host = self._give(tx, host, address)
         if host != known:
             self._save(tx, host)
-        return has_moved
+        return sighting
 
-    def _admit(self, tx: Transaction, host: HostRecord) -> None:
-        """A port that shows ever more addresses pushes out its own oldest, and nobody else's."""
-        key = f"port/{host.switch}/{host.port}"
-        macs = (tx.get(_PARTITION, key) or b"") + host.mac
-        if len(macs) > 6 * HOSTS_PER_PORT:
-            oldest, macs = self.by_mac(tx, macs[:6]), macs[6:]
+    def count_flow(self, tx: Transaction, flow: Flow, change: int) -> None:
+        """Kept at the host's switch, which the flow claims anyway."""
+        for mac, hop in ((flow.src_mac, flow.hops[0]), (flow.dst_mac, flow.hops[-1])):
+            if mac not in self._declared_macs:
+                key = _flows_key(mac)
+                count = int(tx.get(hop.switch, key) or 0) + change
+                if count > 0:
+                    tx.put(hop.switch, key, b"%d" % count)
+                else:
+                    tx.delete(hop.switch, key)
+
+    def _admit(self, tx: Transaction, host: HostRecord) -> bool:
+        """A full port pushes out its oldest host that has no flow.
+
+        Were flows to outlive their hosts, forged addresses could book every link.
+        """
+        macs = _residents(tx, host)
+        if len(macs) >= HOSTS_PER_PORT:
+            unused = next((mac for mac in macs if not tx.get(host.switch, _flows_key(mac))), None)
+            if unused is None:
+                return False
+            macs.remove(unused)
+            oldest = self.by_mac(tx, unused)
             if oldest and (oldest.switch, oldest.port) == (host.switch, host.port):
-                tx.delete(_PARTITION, f"mac/{oldest.mac.hex()}")
+                tx.delete(_PARTITION, f"mac/{unused.hex()}")
                 for address in oldest.addresses:
                     tx.delete(_PARTITION, f"ip/{address.hex()}")
-        tx.put(_PARTITION, key, macs)
+        _set_residents(tx, host, [*macs, host.mac])
+        return True
 
     def _give(self, tx: Transaction, host: HostRecord, address: bytes) -> HostRecord:
-        if not _is_host_address(address):
+        if not is_host_address(address):
             return host
         if previous := self.by_address(tx, address):
             kept = tuple(other for other in previous.addresses if other != address)

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from ryu_bft.messages.base import encode
 from ryu_bft.openflow.rules import IPV4, IPV6, TCP, UDP, Match, Rule
-from ryu_bft.routing.records import Flow, Hop, Lane
+from ryu_bft.packets import Packet
+from ryu_bft.routing.records import Flow, Hop, Lane, Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 LANES_PER_MATCH = 1000
@@ -41,10 +42,25 @@ def _key(src: bytes, dst: bytes, protocol: str | None, port: int | None) -> str:
     return f"lanes/{src.hex()}/{dst.hex()}/{protocol or ''}/{port or ''}"
 
 
-def reserved_lanes(view: View, ingress: str, src: bytes, dst: bytes) -> list[Lane]:
-    """Those that take all traffic from `src` to `dst`."""
-    raw = view.peek(ingress, _key(src, dst, None, None))
-    return _decode(raw) if raw else []
+def reserved_route(
+    view: View,
+    ingress: str,
+    src: bytes,
+    dst: bytes,
+    protocol: str | None = None,
+    port: int | None = None,
+) -> Route:
+    """That of the lane which carries the traffic of exactly this match."""
+    raw = view.peek(ingress, _key(src, dst, protocol, port))
+    return min(_decode(raw), key=lambda lane: lane.slot).hops if raw else ()
+
+
+def narrowed_route(view: View, ingress: str, packet: Packet) -> Route:
+    protocol = {TCP: "tcp", UDP: "udp"}.get(packet.ip_proto or 0)
+    ends = view, ingress, packet.eth_src, packet.eth_dst
+    if protocol is None:
+        return ()
+    return reserved_route(*ends, protocol, packet.dst_port) or reserved_route(*ends, protocol)
 
 
 def install(tx: Transaction, flow: Flow, idle_seconds: int) -> None:

@@ -9,21 +9,12 @@ from ryu_bft import packets
 from ryu_bft.application import Application
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import Verdict
-from ryu_bft.openflow.rules import (
-    ARP,
-    CONTROLLER,
-    ICMPV6,
-    IPV4,
-    IPV6,
-    Match,
-    Rule,
-    ethernet_addresses,
-)
+from ryu_bft.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, Match, Rule
 from ryu_bft.packets import Packet
 from ryu_bft.routing import lanes
 from ryu_bft.routing.fabric import Fabric
 from ryu_bft.routing.flows import Flows, encoded_flows
-from ryu_bft.routing.hosts import Hosts
+from ryu_bft.routing.hosts import Hosts, is_host_address
 from ryu_bft.routing.records import (
     FLOWS_QUERY,
     LINKS_DOWN_QUERY,
@@ -58,7 +49,7 @@ class Router(Application):
     ) -> None:
         """A flow that a packet sets up books `default_bandwidth`, until `idle_seconds` unused."""
         super().__init__(topology)
-        if not (isinstance(idle_seconds, int) and 0 < idle_seconds < 2**32):
+        if not (type(idle_seconds) is int and 0 < idle_seconds < 2**32):
             raise ValueError("idle_seconds must be a whole number of seconds, at least 1")
         self.default_bandwidth = parse_bandwidth(default_bandwidth)
         self.fabric = Fabric(topology)
@@ -71,6 +62,28 @@ class Router(Application):
         for switch in self.topology.switches:
             for priority, match in enumerate(_OF_INTEREST, start=1):
                 tx.install(switch.name, Rule(priority, match, CONTROLLER))
+
+    # For subclasses
+
+    def permits(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> bool:
+        """Asked before each reservation, and before a packet sets up a flow and its way back."""
+        return True
+
+    def find_host(self, tx: Transaction, name: str) -> HostRecord:
+        """By its name, IP address or MAC address. Raises `Refusal` if there is none."""
+        return self.hosts.named(tx, name)
+
+    def is_connected(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> bool:
+        """Whether some flow carries all that `src` sends to `dst`."""
+        tx.claim(src.switch)
+        return bool(self._existing_route(tx, src, dst))
+
+    def disconnect(self, tx: Transaction, host: HostRecord) -> None:
+        """Remove the host's learned flows, so that `permits` is asked again."""
+        for flow in self.flows.claim_all(tx):
+            if not flow.reserved and host.mac in (flow.src_mac, flow.dst_mac):
+                self.flows.remove(tx, flow)
+        self.flows.retry_stranded(tx)
 
     # Clients
 
@@ -94,6 +107,8 @@ class Router(Application):
         src, dst = self.hosts.named(tx, wanted.src), self.hosts.named(tx, wanted.dst)
         if src == dst:
             raise Refusal(f"the source and the destination are both {src.name}")
+        if not self.permits(tx, src, dst):
+            raise Refusal(f"{src.name} is not permitted to reach {dst.name}")
         flow = Flow(
             f"{tx.caller.name}-{tx.caller.counter:x}",
             tx.caller.name,
@@ -133,8 +148,10 @@ class Router(Application):
             self.flows.claim_stranded(tx)
             self.flows.retry_stranded(tx)
 
-    def on_idle(self, tx: Transaction, switch: str, match: bytes) -> None:
-        src, dst = ethernet_addresses(match)
+    def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:
+        if rule.priority != lanes.LEARNED_PRIORITY:
+            return
+        src, dst = rule.match.eth_src, rule.match.eth_dst
         flow = self.flows.get(tx, _learned_id(src, dst)) if src and dst else None
         if flow and flow.hops[0].switch == switch:
             self.flows.remove(tx, flow)
@@ -142,7 +159,7 @@ class Router(Application):
 
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
         packet = packets.parse(headers)
-        if packet is None:
+        if packet is None or port not in PORTS:
             return _DROP
         if port in self.fabric.exits[switch]:
             return self._on_packet_in_transit(tx, switch, port, packet)
@@ -154,8 +171,12 @@ class Router(Application):
             return _DROP
         # A router sends packets from addresses that are not its own.
         address = packet.ip_src if is_resolution else b""
-        if self.hosts.learn(tx, packet.eth_src, switch, port, address):
+        sighting = self.hosts.learn(tx, packet.eth_src, switch, port, address)
+        if sighting == "crowded out":
+            return _DROP
+        if sighting == "moved":
             self.flows.reroute(tx, lambda flow: packet.eth_src in (flow.src_mac, flow.dst_mac))
+        if sighting != "familiar":
             self.flows.retry_stranded(tx)
         if packet.is_question:
             return self._on_question(tx, (switch, port), packet, headers)
@@ -171,15 +192,17 @@ class Router(Application):
             return _DROP
         src = self.hosts.by_mac(tx, packet.eth_src)
         assert src is not None
-        return self.connect(tx, src, dst, packet)
+        return self._connect(tx, src, dst)
 
-    def connect(self, tx: Transaction, src: HostRecord, dst: HostRecord, packet: Packet) -> Verdict:
+    def _connect(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> Verdict:
         """Set up the way there, and the same way back, since most packets get a reply."""
         hops = self._existing_route(tx, src, dst)
         if hops:
             for hop in hops:
                 tx.claim(hop.switch)
             return _FORWARD
+        if not self.permits(tx, src, dst):
+            return _DROP
         there = self.flows.route(tx, self._learned(tx, src, dst))
         if not there.hops:
             return _DROP
@@ -196,8 +219,8 @@ class Router(Application):
         return Flow(flow_id, tx.caller.name, *ends, self.default_bandwidth, reserved=False)
 
     def _existing_route(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> tuple[Hop, ...]:
-        if reserved := lanes.reserved_lanes(tx, src.switch, src.mac, dst.mac):
-            return min(reserved, key=lambda lane: lane.slot).hops
+        if hops := lanes.reserved_route(tx, src.switch, src.mac, dst.mac):
+            return hops
         flow = self.flows.get(tx, _learned_id(src.mac, dst.mac))
         return flow.hops if flow else ()
 
@@ -206,7 +229,9 @@ class Router(Application):
     ) -> Verdict:
         """It overtook its own rules. It goes on once they are confirmed, and teaches nothing."""
         src, dst = self.hosts.by_mac(tx, packet.eth_src), self.hosts.by_mac(tx, packet.eth_dst)
-        hops = self._existing_route(tx, src, dst) if src and dst else ()
+        if not (src and dst):
+            return _DROP
+        hops = lanes.narrowed_route(tx, src.switch, packet) + self._existing_route(tx, src, dst)
         if not any((hop.switch, hop.in_port) == (switch, port) for hop in hops):
             return _DROP
         tx.claim(switch)
@@ -220,7 +245,8 @@ class Router(Application):
             return _DROP
         if owner and self._is_present(tx, owner):
             return Verdict(reply=packets.answer(question, owner.mac))
-        self._probe(tx, ingress, frame)
+        if is_host_address(question.ip_dst):
+            self._probe(tx, ingress, frame)
         return _DROP
 
     def _probe(self, tx: Transaction, ingress: tuple[str, int], question: bytes) -> None:

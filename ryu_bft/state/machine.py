@@ -11,6 +11,7 @@ from ryu_bft.consensus.machine import Effects
 from ryu_bft.messages.base import Message, encode
 from ryu_bft.messages.service import (
     Command,
+    Enrol,
     Member,
     Outcome,
     PacketIn,
@@ -22,15 +23,16 @@ from ryu_bft.messages.service import (
     Status,
     Verdict,
 )
-from ryu_bft.openflow.table import Table, match_of
+from ryu_bft.openflow.table import Table
 from ryu_bft.state import roster
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
-from ryu_bft.state.transaction import Batch, Caller, Refusal, View
+from ryu_bft.state.transaction import Batch, Caller, Refusal, View, check_packet
 
 log = logging.getLogger(__name__)
 
 SNAPSHOT_VERSION = 1
+FAILURE = "the application failed with"
 
 
 class Snapshot(Message, frozen=True):
@@ -77,9 +79,14 @@ class Machine:
 
     def query(self, payload: bytes) -> tuple[bytes, ...]:
         try:
-            return tuple(self.application.on_query(View(self.partitions), payload))
-        except Exception:
-            log.exception("the application failed on a query")
+            rows = tuple(self.application.on_query(View(self.partitions), payload))
+            if not all(isinstance(row, bytes) for row in rows):
+                raise TypeError("on_query must return rows of bytes")
+            return rows
+        except Refusal:
+            return ()
+        except Exception as error:
+            self.on_failure(error, "a query")
             return ()
 
     # Executing
@@ -91,10 +98,16 @@ class Machine:
 
     def _execute(self, tx: Batch, request: Request) -> Result:
         name = request.signer
-        tx.begin(Caller(name, self.roster[name].role == "admin", request.counter))
+        # Not from `self.roster`: an earlier request of this batch may have changed the role.
+        member = roster.find(tx, name)
+        tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
         status: Status = "refused"
         try:
+            if not roster.may_ask(member, request.body):
+                raise Refusal(f"{name} may no longer ask for that")
             payload = self._dispatch(tx, request)
+            if tx.has_claimed(roster.PARTITION) and not isinstance(request.body, Enrol):
+                raise Refusal(f"the partition {roster.PARTITION} is closed to applications")
             if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:
                 raise Refusal(f"the answer is not bytes, or exceeds {limits.ANSWER_BYTES} of them")
             status = "done"
@@ -103,13 +116,16 @@ class Machine:
         except MemoryError:
             raise
         except Exception as error:
-            # It fails alike on every replica; stopping here would stop them all.
-            log.exception("the application failed on a request from %s", name)
-            payload = f"the application failed with {type(error).__name__}".encode()
+            self.on_failure(error, f"a request from {name}")
+            payload = f"{FAILURE} {type(error).__name__}".encode()
         if status == "refused":
             tx.roll_back()
         switches = tx.claimed_switches() if status == "done" else ()
         return Result(name, request.counter, request.digest, status, payload, switches)
+
+    def on_failure(self, error: Exception, where: str) -> None:
+        """It fails alike on every replica; stopping here would stop them all."""
+        log.error("the application failed on %s", where, exc_info=error)
 
     def _dispatch(self, tx: Batch, request: Request) -> bytes:
         """A guard is named after its switch, so it can speak for no other."""
@@ -118,12 +134,17 @@ class Machine:
             return application.on_command(tx, body.payload)
         if isinstance(body, PacketIn):
             verdict = application.on_packet(tx, request.signer, body.port, body.headers)
+            if not isinstance(verdict.forward, bool):
+                raise TypeError("a verdict's `forward` must be True or False")
+            if verdict.reply is not None:
+                check_packet(verdict.reply)
             return encode(Verdict(verdict.forward, verdict.reply))
         if isinstance(body, PortsUp):
             application.on_ports(tx, request.signer, body.ports)
         elif isinstance(body, RulesIdle):
             for key in body.keys:
-                application.on_idle(tx, request.signer, match_of(key))
+                if (rule := tx.rule(request.signer, key)) and rule.idle_seconds:
+                    application.on_idle(tx, request.signer, rule)
         else:
             roster.enrol(tx, body.member)
         return b""

@@ -25,6 +25,11 @@ def read(view: View) -> dict[str, Member]:
     return {name: _decode(value) for name, value in view.peek_all(PARTITION)}
 
 
+def find(view: View, name: str) -> Member | None:
+    raw = view.peek(PARTITION, name)
+    return _decode(raw) if raw else None
+
+
 def write(tx: Transaction, member: Member) -> None:
     tx.put(PARTITION, member.name, encode(member))
 

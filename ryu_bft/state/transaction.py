@@ -1,6 +1,7 @@
 """An application's only way to read and change the replicated state."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,11 @@ class Refusal(Exception):
     """Raise this to answer a request with "no", and the reason."""
 
 
+def check_packet(packet: bytes) -> None:
+    if not (isinstance(packet, bytes) and 14 <= len(packet) <= _PACKET_BYTES):
+        raise ValueError(f"a packet must be from 14 to {_PACKET_BYTES} bytes")
+
+
 @dataclass(frozen=True, slots=True)
 class Caller:
     name: str
@@ -34,6 +40,16 @@ class _Draft:
     writes: dict[str, bytes | None] = field(default_factory=dict)
     table: dict[bytes, bytes | None] = field(default_factory=dict)
     packets: dict[bytes, bytes] = field(default_factory=dict)
+    # For each meter, the keys of rules that were given it, and may still have it.
+    metered: dict[int, list[bytes]] = field(default_factory=dict)
+
+
+def _is_full(entries: dict[Any, bytes], pending: dict[Any, Any], key: object, limit: int) -> bool:
+    """Exact, so that a request fares the same in a batch as alone."""
+    if len(entries) + len(pending) < limit or pending.get(key, entries.get(key)) is not None:
+        return False
+    growth = sum((value is not None) - (other in entries) for other, value in pending.items())
+    return bool(len(entries) + growth >= limit)
 
 
 class View:
@@ -84,8 +100,15 @@ class Transaction(View):
     def put(self, partition: str, key: str, value: bytes) -> None:
         if not (isinstance(key, str) and isinstance(value, bytes)):
             raise TypeError("a key must be str, and a value bytes")
+        if len(key) > limits.KEY_CHARACTERS or len(value) > limits.VALUE_BYTES:
+            raise Refusal(
+                f"a key may have {limits.KEY_CHARACTERS} characters, "
+                f"and a value {limits.VALUE_BYTES} bytes"
+            )
+        # A lone surrogate must fail here, and not when the outcome is encoded.
+        key.encode()
         writes, entries = self._draft(partition).writes, self._partitions[partition].entries
-        if key not in entries and len(entries) + len(writes) >= limits.PARTITION_ENTRIES:
+        if _is_full(entries, writes, key, limits.PARTITION_ENTRIES):
             raise Refusal(f"partition {partition} is full ({limits.PARTITION_ENTRIES} entries)")
         self._set(writes, key, value)
 
@@ -100,13 +123,14 @@ class Transaction(View):
         raw = rule.add()
         key = table.rule_key(rule.priority, wire.match_at(raw, table.MATCH_OFFSET))
         self._configure(switch, key, raw)
+        if rule.meter is not None:
+            self._drafts[switch].metered.setdefault(rule.meter, []).append(key)
 
     def uninstall(self, switch: str, priority: int, match: Match) -> None:
         self._configure(switch, table.rule_key(priority, match.encode()), None)
 
     def has_meter(self, switch: str, meter: int) -> bool:
-        key, pending = table.meter_key(meter), self._switch_draft(switch).table
-        return pending.get(key, self._partitions[switch].table.entries.get(key)) is not None
+        return self._entry(switch, table.meter_key(meter)) is not None
 
     def set_meter(self, switch: str, meter: int, bits_per_second: int) -> None:
         if not (0 < meter <= _METERS and bits_per_second > 0):
@@ -114,20 +138,45 @@ class Transaction(View):
         self._configure(switch, table.meter_key(meter), rules.meter_add(meter, bits_per_second))
 
     def remove_meter(self, switch: str, meter: int) -> None:
-        """Uninstall the rules that use it in the same request."""
+        """Uninstall the rules that use it first."""
+        pending, held = self._switch_draft(switch).metered, self._partitions[switch].table.metered
+        for key in (*pending.get(meter, ()), *held.get(meter, ())):
+            if (raw := self._entry(switch, key)) and rules.meter_of(raw) == meter:
+                raise ValueError(f"a rule on {switch} still uses meter {meter}")
         self._configure(switch, table.meter_key(meter), None)
 
     def emit(self, switch: str, port: int, packet: bytes) -> None:
         """Send a packet out of a port, at most once."""
         rules.check_port(port)
-        if not 14 <= len(packet) <= _PACKET_BYTES:
-            raise ValueError(f"a packet must have from 14 to {_PACKET_BYTES} bytes")
+        check_packet(packet)
         raw = wire.packet_out(port, packet)
         self._set(self._switch_draft(switch).packets, raw, raw)
 
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """If the block raises `Refusal`, its writes are undone, so the handler may catch it."""
+        mark = len(self._undo)
+        try:
+            yield
+        except Refusal:
+            self._undo_to(mark)
+            raise
+
+    def _undo_to(self, mark: int) -> None:
+        while len(self._undo) > mark:
+            pending, key, previous = self._undo.pop()
+            if previous is _ABSENT:
+                del pending[key]
+            else:
+                pending[key] = previous
+
+    def _entry(self, switch: str, key: bytes) -> bytes | None:
+        pending = self._switch_draft(switch).table
+        return pending.get(key, self._partitions[switch].table.entries.get(key))
+
     def _configure(self, switch: str, key: bytes, raw: bytes | None) -> None:
         pending, entries = self._switch_draft(switch).table, self._partitions[switch].table.entries
-        if raw and key not in entries and len(entries) + len(pending) >= limits.RULES_PER_SWITCH:
+        if raw and _is_full(entries, pending, key, limits.RULES_PER_SWITCH):
             raise Refusal(f"{switch} is full ({limits.RULES_PER_SWITCH} rules)")
         self._set(pending, key, raw)
 
@@ -141,6 +190,7 @@ class Transaction(View):
         if draft is None:
             if not (isinstance(partition, str) and 0 < len(partition) <= 64):
                 raise ValueError("a partition's name must have from 1 to 64 characters")
+            partition.encode()
             draft = self._drafts[partition] = _Draft()
         self._claimed[partition] = None
         return draft
@@ -158,16 +208,19 @@ class Batch(Transaction):
         self._claimed = {}
         self._undo = []
 
+    def rule(self, switch: str, key: bytes) -> Rule | None:
+        raw = self._entry(switch, key) if key.startswith(table.RULE) else None
+        return Rule.decode(raw) if raw else None
+
+    def has_claimed(self, partition: str) -> bool:
+        return partition in self._claimed
+
     def claimed_switches(self) -> tuple[str, ...]:
         return tuple(name for name in self._claimed if name in self._switches)
 
     def roll_back(self) -> None:
         """Undo the current request's writes. Its claims stay: a refusal rests on what it read."""
-        for pending, key, previous in reversed(self._undo):
-            if previous is _ABSENT:
-                del pending[key]
-            else:
-                pending[key] = previous
+        self._undo_to(0)
 
     def changes(self) -> tuple[Change, ...]:
         return tuple(self._change(name, self._drafts[name]) for name in sorted(self._drafts))

@@ -1,0 +1,116 @@
+"""After anything at all, switches hold exactly what the flows imply, and nothing is overbooked."""
+
+from contextlib import suppress
+from unittest.mock import patch
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+from msgspec.structs import replace
+
+from ryu_bft import RefusedError, check_determinism
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.service import Request
+from ryu_bft.packets import tcp_frame
+from ryu_bft.routing import hosts
+from ryu_bft.routing.records import Reserve
+from ryu_bft.routing.router import Router
+from ryu_bft.state.transaction import Batch
+from tests.routing.harness import Bed, M, mac, network, who_has
+
+LINKS = [(1, 2), (1, 2, 40, 1), (2, 3), (3, 4, 50, 0), (4, 1), (2, 4, 30, 2)]
+TOPOLOGY = network(4, LINKS)
+switches = st.sampled_from(("s1", "s2", "s3", "s4"))
+# The first four are declared hosts.
+macs = st.integers(1, 8).map(mac)
+
+
+class Network(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.small_ports = patch.object(hosts, "HOSTS_PER_PORT", 2)
+        self.small_ports.start()
+        self.bed = Bed(TOPOLOGY, default_bandwidth="10M")
+
+    @rule(
+        src=macs,
+        dst=macs,
+        megabits=st.sampled_from((5, 30, 60)),
+        narrowing=st.sampled_from(((), (), ("tcp",), ("udp", 53))),
+    )
+    def reserve(self, src, dst, megabits, narrowing):
+        with suppress(RefusedError):
+            self.bed.reserve(src, dst, megabits, *narrowing)
+
+    @precondition(lambda self: self.bed.flows())
+    @rule(index=st.integers(0, 9))
+    def release(self, index):
+        flows = list(self.bed.flows().values())
+        self.bed.release(flows[index % len(flows)])
+
+    @rule(src=macs, dst=macs, elsewhere=st.none() | switches)
+    def packet(self, src, dst, elsewhere):
+        known, host = self.bed.host(src), TOPOLOGY.hosts[0]
+        switch = elsewhere or (known.switch if known else "s1")
+        self.bed.packet_in(switch, 1, tcp_frame(replace(host, mac=src), replace(host, mac=dst), 80))
+
+    @rule(switch=switches, down=st.sets(st.integers(1, 5), max_size=2))
+    def change_ports(self, switch, down):
+        self.bed.report_ports(switch, {1, *self.bed.router.fabric.exits[switch]} - down)
+
+    @rule(switch=switches)
+    def lose_switch(self, switch):
+        self.bed.report_ports(switch, ())
+
+    @rule(switch=switches)
+    def expire(self, switch):
+        self.bed.expire(switch)
+
+    @invariant()
+    def is_consistent(self):
+        self.bed.check()
+        assert len(self.bed.known_macs()) <= 4 + 4 * 2
+
+    @invariant()
+    def no_stranded_flow_would_fit(self):
+        tx = Batch(self.bed.machine.partitions, self.bed.machine.switches)
+        for flow in self.bed.flows().values():
+            assert flow.hops or not self.bed.router.flows.route(tx, flow).hops
+
+    def teardown(self):
+        try:
+            self.check_that_one_batch_does_the_same()
+        finally:
+            self.small_ports.stop()
+
+    def check_that_one_batch_does_the_same(self):
+        serial, batched = self.bed.machine, Bed(TOPOLOGY, default_bandwidth="10M").machine
+        requests = [step for step in self.bed.steps if isinstance(step, Request)]
+        outcome = batched.execute(requests)
+        batched.apply(outcome)
+        for result in outcome.results:
+            receipt = serial.receipt((result.requester, result.counter))
+            assert (result.status, result.payload) == (receipt.status, receipt.payload)
+        assert contents(batched) == contents(serial)
+
+
+def contents(machine):
+    return [(each.name, each.entries, each.table) for each in machine.partitions.freeze()]
+
+
+TestAnySequence = Network.TestCase
+TestAnySequence.settings = settings(max_examples=60, stateful_step_count=30)
+
+
+def test_the_router_is_deterministic():
+    def script(bed):
+        for src in range(1, 5):
+            for dst in range(1, 5):
+                bed.send(f"h{src}", f"h{dst}")
+        bed.call(encode(Reserve("h1", "h3", 60 * M)))
+        bed.set_link("s1", "s2", up=False)
+        bed.packet_in("s3", 1, who_has("10.0.0.77", mac(1), "10.0.0.1"))
+        bed.expire("s2")
+        bed.query(b"flows")
+
+    check_determinism(Router, script, TOPOLOGY)
