@@ -11,7 +11,7 @@ import msgspec
 from ryu_bft.client.connection import Connection
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
-from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
 from ryu_bft.deployment.locate import find_bundle
 from ryu_bft.errors import InputError
@@ -76,7 +76,12 @@ cluster_options = _all(
         metavar="KEY=VALUE",
         help="Any other key of [consensus], such as timeout=1.",
     ),
-    click.option("--application", default=ROUTER, metavar="MODULE:CLASS", help="Default: routing."),
+    click.option(
+        "--application",
+        default=ROUTER,
+        metavar="MODULE:CLASS",
+        help="Or FILE.py:CLASS. Default: routing.",
+    ),
     click.option(
         "--option",
         "options",
@@ -105,7 +110,8 @@ class ClusterChoices:
         )
         Quorums(self.replicas, f, a)
         self.application = ApplicationConfig(
-            factory=given["application"], options=pairs("--option", given["options"])
+            factory=anchor_factory(given["application"]),
+            options=pairs("--option", given["options"]),
         )
         planned = {
             "capacity": pairs("--capacity", given["capacity"]),

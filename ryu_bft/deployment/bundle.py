@@ -1,12 +1,14 @@
 """A bundle: the directory that holds all that one process needs, and no other process's secret."""
 
-import importlib
+import importlib.util
 import logging
 import os
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
+from types import ModuleType
 
 import msgspec
 from msgspec import Struct
@@ -168,14 +170,36 @@ class Bundle(Deployment):
 
 
 def load_factory(spec: str) -> Callable[..., Application]:
-    module, _, name = spec.partition(":")
+    source, _, name = spec.rpartition(":")
+    load = _import_file if source.endswith(".py") else importlib.import_module
     try:
-        factory: Callable[..., Application] = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        factory: Callable[..., Application] = getattr(load(source), name)
+    except Exception as error:
         raise InputError(
-            f"cannot load the application {spec!r} ({error}); "
-            "write it as module:Class, and install the module or put it on PYTHONPATH"
+            f"cannot load the application {spec!r} ({type(error).__name__}: {error}); write it as "
+            "file.py:Class, or as module:Class with the module installed or on PYTHONPATH"
         ) from None
     if not (isinstance(factory, type) and issubclass(factory, Application)):
         raise InputError(f"{spec!r} is not a subclass of ryu_bft.Application")
     return factory
+
+
+def anchor_factory(spec: str) -> str:
+    """With a file's path made absolute, as the replicas may start in another directory."""
+    source, _, name = spec.rpartition(":")
+    return f"{os.path.abspath(source)}:{name}" if source.endswith(".py") else spec
+
+
+def _import_file(path: str) -> ModuleType:
+    name = f"application_{sha256(os.fsencode(os.path.abspath(path))).hexdigest()[:12]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        # Dataclasses and pickle look a class's module up by name, some while it still loads.
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
