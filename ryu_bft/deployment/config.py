@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -14,15 +13,13 @@ from ryu_bft.consensus.settings import Settings
 from ryu_bft.errors import InputError
 from ryu_bft.messages.service import Role
 from ryu_bft.textfile import read_text
-
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
+from ryu_bft.topology.native import load_toml
 
 FORMAT_VERSION = 1
 ROUTER = "ryu_bft.routing.router:Router"
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_.-]{0,31}\Z"
+_MAX_DEPTH = 16
+_TOO_DEEP = f"nested too deeply; use at most {_MAX_DEPTH} levels"
 
 MemberName = Annotated[str, Meta(pattern=NAME_PATTERN)]
 Rate = Annotated[float, Meta(ge=0, le=1e9)]
@@ -101,10 +98,13 @@ def read_config(path: Path, kind: type[T]) -> T:
 
 def parse_config(text: str, path: Path, kind: type[T]) -> T:
     try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}; correct that line") from None
+        document = load_toml(text, _TOO_DEEP)
+        _check_values(document, ())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     version = document.get("version")
+    if version is None:
+        raise InputError(f"{path}: `version` is missing; put `version = 1` on the first line")
     if version != FORMAT_VERSION:
         remedy = "upgrade ryu-bft" if isinstance(version, int) and version > 1 else "set it to 1"
         raise InputError(f"{path}: `version` is {version!r}, and this build reads 1; {remedy}")
@@ -116,6 +116,20 @@ def parse_config(text: str, path: Path, kind: type[T]) -> T:
 
 def write_config(path: Path, config: Struct) -> None:
     path.write_text(tomli_w.dumps(_without_none(msgspec.to_builtins(config))), encoding="utf-8")
+
+
+def _check_values(value: object, keys: tuple[str, ...], depth: int = 0) -> None:
+    """An application's options can be anything, yet must fit the bundle's fingerprint."""
+    if depth > _MAX_DEPTH:
+        raise InputError(_TOO_DEEP)
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise InputError(f"`{'.'.join(keys)}` does not fit in 64 bits; give a smaller number")
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_values(item, (*keys, key), depth + 1)
+    elif isinstance(value, list):
+        for item in value:
+            _check_values(item, keys, depth + 1)
 
 
 def _explain(problem: str) -> str:

@@ -20,11 +20,14 @@ class Address:
         if text.startswith("unix:") and len(text) > 5 and "\0" not in text:
             return Address(path=Path(text[5:]))
         host, _, port = text.removeprefix("tcp:").rpartition(":")
+        if host.startswith("[") and host.endswith("]"):
+            host = host[1:-1]
         is_host = host.isascii() and all(0 < len(label) < 64 for label in host.split("."))
-        is_host = is_host and all(c.isalnum() or c in "-_.:[]%" for c in host)
-        if not (is_host and port.isascii() and port.isdigit() and 0 < int(port[:6]) < 65536):
+        is_host = is_host and all(c.isalnum() or c in "-_.:%" for c in host)
+        is_port = port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536
+        if not (is_host and is_port):
             raise ValueError(f"{text!r} is not HOST:PORT or unix:PATH")
-        return Address(host.strip("[]"), int(port))
+        return Address(host, int(port))
 
     def __str__(self) -> str:
         if self.path:

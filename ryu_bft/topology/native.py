@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ryu_bft.errors import InputError
 from ryu_bft.topology.draft import Draft
@@ -27,16 +27,19 @@ _DEEP_DOTTED_KEY = re.compile(
 _TOO_DEEP = "nested too deeply; a topology needs three levels"
 
 
-def parse_toml(text: str, name: str, warn: Warn) -> Topology:
+def load_toml(text: str, too_deep: str) -> dict[str, Any]:
     if _DEEP_DOTTED_KEY.search(text):
-        raise InputError(_TOO_DEEP)
+        raise InputError(too_deep)
     try:
-        document = tomllib.loads(text)
+        return tomllib.loads(text)
     except ValueError as error:
         raise InputError(f"not valid TOML: {error}{invisible_cause(text)}") from None
     except RecursionError:
-        raise InputError(_TOO_DEEP) from None
-    return _from_document(document, name, warn)
+        raise InputError(too_deep) from None
+
+
+def parse_toml(text: str, name: str, warn: Warn) -> Topology:
+    return _from_document(load_toml(text, _TOO_DEEP), name, warn)
 
 
 def parse_yaml(text: str, name: str, warn: Warn) -> Topology:
