@@ -1,0 +1,113 @@
+"""Which points each experiment needs. A point that several need is measured once."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
+
+Source = Literal["real", "simulated"]
+SOURCES: tuple[Source, ...] = ("real", "simulated")
+EXPERIMENTS = (1, 2, 3, 4, 5)
+FAT_TREE, INTERNET2 = "fat-tree", "internet2"
+# Requests a second, over all clients. The paper states it for its fourth experiment.
+RATE = 16.0
+# It states none for the first two. This leaves a small machine some room at the larger sizes.
+LIGHT_RATE = 3.0
+
+# The worked example, at a twentieth of the paper's rates.
+EXAMPLE_TOPOLOGY = "linear:4"
+EXAMPLE_SPEEDS = {"c1": 25.0, "c2": 40.0, "c3": 45.0, "c4": 25.0, "c5": 25.0}
+EXAMPLE_LOADS = (25.0, 20.0)
+# Those loads fill replicas to exactly 100%, where no queue with random arrivals settles.
+EXAMPLE_RATE = 0.8 * sum(EXAMPLE_LOADS)
+
+
+@dataclass(frozen=True, order=True)
+class Setup:
+    """One start of a cluster."""
+
+    topology: str
+    replicas: int
+    f: int
+    protocol: ProtocolName
+
+    @property
+    def is_example(self) -> bool:
+        return self.topology == EXAMPLE_TOPOLOGY
+
+    def __str__(self) -> str:
+        return f"{self.protocol.upper()} on {self.topology}, n = {self.replicas}, f = {self.f}"
+
+
+@dataclass(frozen=True, order=True)
+class Point:
+    setup: Setup
+    rate: float
+
+
+@dataclass(frozen=True)
+class Design:
+    form: str = "full"
+    repeats: int = 4
+    seconds: float = 2.0
+    warm_up: float = 1.0
+    topologies: tuple[str, ...] = (FAT_TREE, INTERNET2)
+    sizes: tuple[int, ...] = (4, 7, 10, 13)
+    # Experiment 1 varies f in a cluster of one size.
+    fault_size: int = 10
+    faults: tuple[int, ...] = (1, 2, 3)
+    rates: tuple[float, ...] = (16.0, 32.0, 64.0)
+    # Simulated only: more replicas on the paper's fat tree, then larger trees under the most.
+    projected_sizes: tuple[int, ...] = (19, 31)
+    projected_trees: tuple[str, ...] = ("fat-tree:14", "fat-tree:28")
+
+    def __str__(self) -> str:
+        return (
+            f"{self.form} form, {self.repeats} windows of {self.seconds:g} s "
+            f"after {self.warm_up:g} s of warm-up"
+        )
+
+    def points(self, experiment: int) -> list[Point]:
+        trees, smallest = self.topologies, self.sizes[0]
+        shapes = {
+            1: [(t, self.fault_size, f, LIGHT_RATE) for t in trees for f in self.faults],
+            2: [(t, n, 1, LIGHT_RATE) for t in trees for n in self.sizes],
+            3: [(FAT_TREE, smallest, 1, rate) for rate in self.rates],
+            4: [(FAT_TREE, n, 1, RATE) for n in self.sizes],
+            5: [(EXAMPLE_TOPOLOGY, len(EXAMPLE_SPEEDS), 1, EXAMPLE_RATE)],
+        }
+        return list(_under_each_protocol(shapes[experiment]))
+
+    def projection(self) -> list[Point]:
+        shapes = [(FAT_TREE, n, 1, RATE) for n in self.projected_sizes]
+        shapes += [(t, self.projected_sizes[-1], 1, RATE) for t in self.projected_trees]
+        return list(_under_each_protocol(shapes))
+
+    def wanted(self, experiments: Iterable[int], source: Source) -> list[Point]:
+        """The projection extends experiment 4, and runs with it."""
+        experiments = list(experiments)
+        points = {point for number in experiments for point in self.points(number)}
+        if source == "simulated" and 4 in experiments:
+            points.update(self.projection())
+        return sorted(points)
+
+
+QUICK = Design(
+    form="quick",
+    repeats=3,
+    seconds=1.0,
+    topologies=(FAT_TREE,),
+    sizes=(4, 7),
+    fault_size=7,
+    faults=(1,),
+    rates=(16.0, 64.0),
+    projected_sizes=(13,),
+    projected_trees=("fat-tree:8",),
+)
+
+
+def _under_each_protocol(shapes: Iterable[tuple[str, int, int, float]]) -> Iterator[Point]:
+    for topology, replicas, f, rate in shapes:
+        for protocol in PROTOCOL_NAMES:
+            yield Point(Setup(topology, replicas, f, protocol), rate)
