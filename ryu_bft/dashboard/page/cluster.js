@@ -4,16 +4,24 @@ import { TONES, byId, clock, counted, html, show, sign } from "./dom.js";
 
 export function showReplicas(status, network) {
   const labels = new Map(network.topology.switches.map((each) => [each.name, each.label]));
-  show(byId("replicas"), status.replicas, (replicas) => replicas.map((replica) => {
-    const place = labels.get(network.locations[replica.name]) ?? "–";
-    return html("tr", {},
-      html("th", { scope: "row" }, replica.name),
-      html("td", {}, sign(TONES[replica.state]), replica.state),
-      html("td", { class: "place", title: place }, place),
-      html("td", { class: "number" }, replica.epoch ?? "–"),
-      html("td", { class: "muted" },
-        replica.state_hash ? html("code", {}, replica.state_hash.slice(0, 8)) : "no answer"));
-  }));
+  show(byId("replicas"), status.replicas, (replicas) =>
+    replicas.map((replica) => {
+      const place = labels.get(network.locations[replica.name]) ?? "–";
+      return html(
+        "tr",
+        {},
+        html("th", { scope: "row" }, replica.name),
+        html("td", {}, sign(TONES[replica.state]), replica.state),
+        html("td", { class: "place", title: place }, place),
+        html("td", { class: "number" }, replica.epoch ?? "–"),
+        html(
+          "td",
+          { class: "muted" },
+          replica.state_hash ? html("code", {}, replica.state_hash.slice(0, 8)) : "no answer",
+        ),
+      );
+    }),
+  );
   showGroups(status.groups);
 }
 
@@ -26,30 +34,64 @@ function showGroups(groups) {
   }
   const parent = byId("groups");
   const open = [...parent.querySelectorAll("[open] summary")].map((each) => each.dataset.key);
-  show(parent, [...served], (rows) => rows.map(([key, requesters]) =>
-    html("details", open.includes(key) ? { open: "" } : {},
-      html("summary", { "data-key": key },
-        key.split(" ").map((name) => html("span", { class: "chip" }, name)),
-        html("span", { class: "muted" }, ` serve ${counted(requesters.length, "requester")}`)),
-      html("p", { class: "muted" }, requesters.join(", ")))));
+  show(parent, [...served], (rows) =>
+    rows.map(([key, requesters]) =>
+      html(
+        "details",
+        open.includes(key) ? { open: "" } : {},
+        html(
+          "summary",
+          { "data-key": key },
+          key.split(" ").map((name) => html("span", { class: "chip" }, name)),
+          html("span", { class: "muted" }, ` serve ${counted(requesters.length, "requester")}`),
+        ),
+        html("p", { class: "muted" }, requesters.join(", ")),
+      ),
+    ),
+  );
 }
 
 export function showTimeline(entries) {
   byId("no-faults").hidden = entries.length > 0;
-  show(byId("timeline"), entries, () => entries.map(({ tone, title, time, detail, evidence }) =>
-    html("li", {},
-      sign(tone),
-      html("strong", {}, title),
-      html("span", { class: "muted" }, time === null ? "earlier" : clock(time)),
-      detail && html("p", {}, detail),
-      evidence.length > 0 && proof(evidence))));
+  show(byId("timeline"), entries, () =>
+    entries.map(({ tone, title, time, detail, evidence }) =>
+      html(
+        "li",
+        {},
+        sign(tone),
+        html("strong", {}, title),
+        html("span", { class: "muted" }, time === null ? "earlier" : clock(time)),
+        detail && html("p", {}, detail),
+        evidence.length > 0 && proof(evidence),
+      ),
+    ),
+  );
 }
 
-const proof = (statements) => html("table", { class: "evidence" },
-  html("thead", {}, html("tr", {},
-    ["Signer", "Statement", "Signature"].map((heading) => html("th", {}, heading)))),
-  html("tbody", {}, statements.map(({ signer, is_accused, says, signature }) =>
-    html("tr", is_accused ? { class: "accused" } : {},
-      html("td", {}, `${signer} ${is_accused ? "✕" : "✓"}`),
-      html("td", {}, html("code", {}, says)),
-      html("td", {}, html("code", {}, signature))))));
+const proof = (statements) =>
+  html(
+    "table",
+    { class: "evidence" },
+    html(
+      "thead",
+      {},
+      html(
+        "tr",
+        {},
+        ["Signer", "Statement", "Signature"].map((heading) => html("th", {}, heading)),
+      ),
+    ),
+    html(
+      "tbody",
+      {},
+      statements.map(({ signer, is_accused, says, signature }) =>
+        html(
+          "tr",
+          is_accused ? { class: "accused" } : {},
+          html("td", {}, `${signer} ${is_accused ? "✕" : "✓"}`),
+          html("td", {}, html("code", {}, says)),
+          html("td", {}, html("code", {}, signature)),
+        ),
+      ),
+    ),
+  );

@@ -19,15 +19,20 @@ function sparkline(history, pick, least = 0) {
   if (known.length < 2) return null;
   const [first, last] = [known[0].time, known.at(-1).time];
   const top = Math.max(least, ...known.map(pick)) || 1;
-  const points = known.map((point) => [
-    (CHART.width * (point.time - first)) / (last - first || 1),
-    CHART.height - 1 - ((CHART.height - 3) * pick(point)) / top,
-  ]).join(" ");
+  const points = known
+    .map((point) => [
+      (CHART.width * (point.time - first)) / (last - first || 1),
+      CHART.height - 1 - ((CHART.height - 3) * pick(point)) / top,
+    ])
+    .join(" ");
   const frame = { viewBox: `0 0 ${CHART.width} ${CHART.height}`, preserveAspectRatio: "none" };
-  return svg("svg", { class: "sparkline", "aria-hidden": true, ...frame },
+  return svg(
+    "svg",
+    { class: "sparkline", "aria-hidden": true, ...frame },
     svg("title", {}, `The last ${whole(last - first)} s`),
     svg("polygon", { points: `0,${CHART.height} ${points} ${CHART.width},${CHART.height}` }),
-    svg("polyline", { points }));
+    svg("polyline", { points }),
+  );
 }
 
 function budget({ max_byzantine, max_crashed, faults_left, byzantine_left }) {
@@ -36,28 +41,51 @@ function budget({ max_byzantine, max_crashed, faults_left, byzantine_left }) {
     ? `${counted(faults_left, "more replica")} may fail, ${byzantine_left} by lying`
     : "No further fault is covered";
   const pips = Array.from({ length: total }, (_, n) => sign(n < faults_left ? "good" : "warning"));
-  return figure("budget", faults_left, ` of ${total} left`, note, html("p", { class: "pips" }, pips));
+  return figure(
+    "budget",
+    faults_left,
+    ` of ${total} left`,
+    note,
+    html("p", { class: "pips" }, pips),
+  );
 }
 
 function latency(history) {
   const { latency_ms: median, latency_p95_ms: p95 } = history.at(-1);
   if (median === null) return figure("latency", NONE, "", "Too few replicas have timed a request");
-  return figure("latency", rounded(median), " ms", `Median; 95% within ${rounded(p95)}\u00a0ms`,
-    sparkline(history, (point) => point.latency_ms));
+  return figure(
+    "latency",
+    rounded(median),
+    " ms",
+    `Median; 95% within ${rounded(p95)}\u00a0ms`,
+    sparkline(history, (point) => point.latency_ms),
+  );
 }
 
 function acceptance(history) {
   const now = history.at(-1).acceptance;
   if (!now) return figure("acceptance", NONE, "", "Too few replicas have decided a request");
-  const counts = ["decided", "rejected", "batched"].map((kind) => `${whole(now[kind])}\u00a0${kind}`);
-  return figure("acceptance", percent(now.share), now.is_recent ? " last minute" : " since start",
-    counts.join(", "), sparkline(history, (point) => point.acceptance?.share, 1));
+  const counts = ["decided", "rejected", "batched"].map(
+    (kind) => `${whole(now[kind])}\u00a0${kind}`,
+  );
+  return figure(
+    "acceptance",
+    percent(now.share),
+    now.is_recent ? " last minute" : " since start",
+    counts.join(", "),
+    sparkline(history, (point) => point.acceptance?.share, 1),
+  );
 }
 
 function requests(history) {
   const { requests_per_second: rate, served } = history.at(-1);
-  return figure("requests", rate === null ? NONE : rounded(+rate.toFixed(1)), " a second",
-    `${whole(served)} served in all`, sparkline(history, (point) => point.requests_per_second));
+  return figure(
+    "requests",
+    rate === null ? NONE : rounded(+rate.toFixed(1)),
+    " a second",
+    `${whole(served)} served in all`,
+    sparkline(history, (point) => point.requests_per_second),
+  );
 }
 
 export function showFigures({ status, history }) {

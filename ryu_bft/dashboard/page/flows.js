@@ -35,7 +35,9 @@ export class FlowList {
   }
 
   step(event) {
-    const sibling = { ArrowDown: "nextElementSibling", ArrowUp: "previousElementSibling" }[event.key];
+    const sibling = { ArrowDown: "nextElementSibling", ArrowUp: "previousElementSibling" }[
+      event.key
+    ];
     const button = sibling && event.target.closest("tr")[sibling]?.querySelector("button");
     if (!button) return;
     event.preventDefault();
@@ -55,28 +57,40 @@ export class FlowList {
     // The list is one stop for the Tab key; the arrow keys move within it.
     const stop = flows.find((flow) => flow.id === chosen?.id) ?? flows[0];
     show(byId("flows"), [flows, chosen?.id], () =>
-      flows.map((flow) => row(flow, flow.id === chosen?.id, flow === stop)));
+      flows.map((flow) => row(flow, flow.id === chosen?.id, flow === stop)),
+    );
   }
 
   whyEmpty(total, isKnown) {
     const { has_flows, application } = this.network;
     if (!has_flows) return `The application, ${application}, has no flows to show.`;
     if (!isKnown) return "Not known yet.";
-    return total ? "No flow matches." : "No flows yet. Make one with ryu-bft reserve, or send a ping.";
+    return total
+      ? "No flow matches."
+      : "No flows yet. Make one with ryu-bft reserve, or send a ping.";
   }
 }
 
 function row(flow, isChosen, isTabStop) {
   const traffic = [flow.protocol, flow.port].filter(Boolean).join("/");
   const button = { type: "button", "data-key": flow.id, "aria-pressed": isChosen };
-  return html("tr", isChosen ? { class: "is-chosen" } : {},
-    html("td", {},
-      html("button", { ...button, tabindex: isTabStop ? 0 : -1 }, `${flow.src} → ${flow.dst}`)),
+  return html(
+    "tr",
+    isChosen ? { class: "is-chosen" } : {},
+    html(
+      "td",
+      {},
+      html("button", { ...button, tabindex: isTabStop ? 0 : -1 }, `${flow.src} → ${flow.dst}`),
+    ),
     html("td", { class: "number" }, bandwidth(flow.bandwidth_bps)),
-    html("td", { class: "path" },
-      flow.path.length ? flow.path.join(" › ") : [sign("warning"), `stranded: ${flow.reason}`]),
+    html(
+      "td",
+      { class: "path" },
+      flow.path.length ? flow.path.join(" › ") : [sign("warning"), `stranded: ${flow.reason}`],
+    ),
     html("td", { class: "optional muted" }, `${flow.kind} ${traffic}`),
-    html("td", { class: "optional muted" }, html("code", {}, flow.id)));
+    html("td", { class: "optional muted" }, html("code", {}, flow.id)),
+  );
 }
 
 // Under the map, in words: the chosen flow's path, or else the busiest links.
@@ -85,15 +99,25 @@ export function showCaption({ topology }, booked, { chosen, chosen_ways: ways })
   const labels = new Map(topology.switches.map((each) => [each.name, each.label]));
   let words = ["", ""];
   if (chosen) {
-    const fullest = ways.length ? `; its fullest link is at ${percent(Math.max(...ways.map(share)))}` : "";
+    const fullest = ways.length
+      ? `; its fullest link is at ${percent(Math.max(...ways.map(share)))}`
+      : "";
     const path = chosen.path.map((name) => labels.get(name)).join(" › ");
     words = [`${chosen.src} → ${chosen.dst}`, path ? path + fullest : `stranded: ${chosen.reason}`];
   } else {
-    const used = booked.flatMap((_, n) => [[n, 0], [n, 1]]).filter(share);
-    const busiest = used.sort((a, b) => share(b) - share(a)).slice(0, BUSIEST).map(([n, way]) => {
-      const ends = [topology.links[n].a, topology.links[n].b].map((name) => labels.get(name));
-      return `${ends[way]} → ${ends[1 - way]} (${percent(share([n, way]))})`;
-    });
+    const used = booked
+      .flatMap((_, n) => [
+        [n, 0],
+        [n, 1],
+      ])
+      .filter(share);
+    const busiest = used
+      .sort((a, b) => share(b) - share(a))
+      .slice(0, BUSIEST)
+      .map(([n, way]) => {
+        const ends = [topology.links[n].a, topology.links[n].b].map((name) => labels.get(name));
+        return `${ends[way]} → ${ends[1 - way]} (${percent(share([n, way]))})`;
+      });
     if (busiest.length) words = ["Busiest", busiest.join(" · ")];
   }
   show(byId("caption"), words, ([lead, rest]) => [html("strong", {}, lead), " ", rest]);

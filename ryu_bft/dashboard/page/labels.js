@@ -1,6 +1,15 @@
 // Finds room on the map for labels. A box is a centre with a width and a height, in pixels.
 
-const DIRECTIONS = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]];
+const DIRECTIONS = [
+  [0, 1],
+  [0, -1],
+  [1, 0],
+  [-1, 0],
+  [1, 1],
+  [-1, 1],
+  [1, -1],
+  [-1, -1],
+];
 const LINE_LENGTH = 12;
 const LABEL_LENGTH = 26;
 
@@ -27,7 +36,8 @@ export class Room {
         const box = { x, y: anchor.y + dy * (gap + height / 2), width, height };
         const others = taken.filter((other) => other !== anchor);
         if (!this.holds(box) || others.some((other) => overlap(box, other))) return;
-        box.cost = wires.filter((point) => overlap(point, box)).length + preference / 20 + extra / 4;
+        box.cost =
+          wires.filter((point) => overlap(point, box)).length + preference / 20 + extra / 4;
         if (!best || box.cost < best.cost) best = box;
       });
     }
@@ -43,10 +53,13 @@ export class Room {
 // One line, or two if the label is long and has a space.
 export function linesOf(label) {
   const letters = [...label];
-  const text = letters.length > LABEL_LENGTH ? `${letters.slice(0, LABEL_LENGTH).join("")}…` : label;
+  const text =
+    letters.length > LABEL_LENGTH ? `${letters.slice(0, LABEL_LENGTH).join("")}…` : label;
   const spaces = [...text.matchAll(/ /g)].map((match) => match.index);
   if (text.length <= LINE_LENGTH || !spaces.length) return [text];
-  const [cut] = spaces.sort((a, b) => Math.abs(2 * a - text.length) - Math.abs(2 * b - text.length));
+  const [cut] = spaces.sort(
+    (a, b) => Math.abs(2 * a - text.length) - Math.abs(2 * b - text.length),
+  );
   return [text.slice(0, cut), text.slice(cut + 1)];
 }
 

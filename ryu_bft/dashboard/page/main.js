@@ -21,10 +21,14 @@ async function get(path, query = {}) {
 function health({ status, problem, time }, now, quorum) {
   if (problem) return ["bad", "Cluster unreachable", problem];
   if (!status) return ["note", "Connecting"];
-  if (now - time > STALE_SECONDS) return ["bad", "Cluster not answering", "Still waiting for the replicas."];
+  if (now - time > STALE_SECONDS)
+    return ["bad", "Cluster not answering", "Still waiting for the replicas."];
   const answering = status.replicas.filter((each) => each.state_hash).length;
   if (answering < quorum) {
-    return ["bad", `Only ${answering} of ${status.replicas.length} replicas answer; deciding takes ${quorum}`];
+    return [
+      "bad",
+      `Only ${answering} of ${status.replicas.length} replicas answer; deciding takes ${quorum}`,
+    ];
   }
   const faulty = status.replicas.filter((each) => each.state !== "active");
   const words = faulty.map((each) => `${each.name} ${each.state}`).join(", ");
@@ -39,11 +43,16 @@ function showHealth([tone, words, problem], time) {
   show(byId("health"), [tone, words], () => [sign(tone), words]);
   document.body.classList.toggle("stale", Boolean(problem));
   byId("problem").hidden = !problem;
-  show(byId("problem"), [words, problem ?? "", problem && time], () => problem && [
-    html("strong", {}, `${words}. `),
-    time ? `What follows is from ${clock(time)}. Trying again.` : "Trying again.",
-    html("pre", {}, problem),
-  ]);
+  show(
+    byId("problem"),
+    [words, problem ?? "", problem && time],
+    () =>
+      problem && [
+        html("strong", {}, `${words}. `),
+        time ? `What follows is from ${clock(time)}. Trying again.` : "Trying again.",
+        html("pre", {}, problem),
+      ],
+  );
 }
 
 class Page {
@@ -57,7 +66,9 @@ class Page {
 
   async refresh() {
     const turn = ++this.asked;
-    const answers = await Promise.all([get("reading"), get("flows", this.flows.query)]).catch(() => null);
+    const answers = await Promise.all([get("reading"), get("flows", this.flows.query)]).catch(
+      () => null,
+    );
     if (turn !== this.asked) return;
     if (answers) this.show(...answers);
     else showStopped(this.reading?.time);
@@ -89,9 +100,14 @@ class Page {
 }
 
 function subject({ name, switches, links, hosts }, status) {
-  const parts = [name, [
-    counted(switches.length, "switch", "switches"), counted(links.length, "link"), counted(hosts.length, "host"),
-  ].join(", ")];
+  const parts = [
+    name,
+    [
+      counted(switches.length, "switch", "switches"),
+      counted(links.length, "link"),
+      counted(hosts.length, "host"),
+    ].join(", "),
+  ];
   if (status) {
     const { protocol, replicas, max_byzantine: f, max_crashed: a } = status;
     parts.push(`${protocol.toUpperCase()}, n = ${replicas.length}, f = ${f}, a = ${a}`);
@@ -100,13 +116,19 @@ function subject({ name, switches, links, hosts }, status) {
 }
 
 const showStopped = (time) =>
-  showHealth(["bad", "Dashboard stopped", "ryu-bft dashboard does not answer. Start it again."], time);
+  showHealth(
+    ["bad", "Dashboard stopped", "ryu-bft dashboard does not answer. Start it again."],
+    time,
+  );
 
 let page = null;
 
 async function tick() {
   try {
-    page ??= await get("network").then((network) => new Page(network), () => showStopped());
+    page ??= await get("network").then(
+      (network) => new Page(network),
+      () => showStopped(),
+    );
     if (!document.hidden) await page?.refresh();
   } finally {
     setTimeout(tick, REFRESH_MS);

@@ -33,7 +33,11 @@ class Wire {
   }
 
   path(aside = 0) {
-    const [start, control, end] = [this.at(0, aside), this.at(0.5, aside + this.bow), this.at(1, aside)];
+    const [start, control, end] = [
+      this.at(0, aside),
+      this.at(0.5, aside + this.bow),
+      this.at(1, aside),
+    ];
     return `M${start.x} ${start.y}Q${control.x} ${control.y} ${end.x} ${end.y}`;
   }
 
@@ -66,14 +70,18 @@ export class NetworkMap {
     const { links, switches } = this.network.topology;
     show(this.element, [size, scene], () => {
       const down = new Set(scene.down);
-      const drawLink = (n) => this.link(links[n], this.wires[n], scene.booked[n] ?? [0, 0], down.has(n));
-      return svg("svg", { width, height, role: "img", "aria-label": "Switches and their links" },
+      const drawLink = (n) =>
+        this.link(links[n], this.wires[n], scene.booked[n] ?? [0, 0], down.has(n));
+      return svg(
+        "svg",
+        { width, height, role: "img", "aria-label": "Switches and their links" },
         scene.ways.map(([n]) => svg("path", { class: "chosen", d: this.wires[n].path() })),
         [...links.keys()].filter((n) => !down.has(n)).map(drawLink),
         scene.down.map(drawLink),
         switches.map((each) => this.switch(each, scene.path.includes(each.name))),
         this.labels.map(label),
-        this.badges.map((each) => badge(each, new Map(scene.states).get(each.name))));
+        this.badges.map((each) => badge(each, new Map(scene.states).get(each.name))),
+      );
     });
     const midway = isNewPath && this.nodes.get(scene.path[scene.path.length >> 1]);
     const { clientWidth, clientHeight } = this.element;
@@ -108,13 +116,18 @@ export class NetworkMap {
     const stretch = this.isLayered ? Infinity : 1.3;
     const [sx, sy] = fits.map((fit) => Math.min(fit, stretch * Math.min(...fits)));
     const radius = this.hasShortNames ? RADIUS : 7;
-    this.nodes = new Map([...this.points].map(([name, [x, y]]) => [name, {
-      x: (width - gutter) / 2 + (x - span[0] / 2) * sx,
-      y: height / 2 + (y - span[1] / 2) * sy,
-      radius,
-      width: 2 * radius,
-      height: 2 * radius,
-    }]));
+    this.nodes = new Map(
+      [...this.points].map(([name, [x, y]]) => [
+        name,
+        {
+          x: (width - gutter) / 2 + (x - span[0] / 2) * sx,
+          y: height / 2 + (y - span[1] / 2) * sy,
+          radius,
+          width: 2 * radius,
+          height: 2 * radius,
+        },
+      ]),
+    );
   }
 
   placeLinks() {
@@ -140,62 +153,103 @@ export class NetworkMap {
       return Array.from({ length }, (_, n) => ({ ...wire.at(n / length), width: 5, height: 5 }));
     });
     const room = new Room(width, height, [...this.nodes.values()], samples);
-    this.badges = replicas.filter((name) => this.nodes.has(locations[name])).map((name) => {
-      const box = room.claim(this.nodes.get(locations[name]), widthOf(name, "600 11px") + 25, 18);
-      return { name, box };
-    }).filter(({ box }) => box);
-    this.labels = (isLabelled ? topology.switches : []).map(({ name, label: text }) => {
-      if (this.hasShortNames && text === name) return {};
-      const lines = linesOf(text);
-      const longest = Math.max(...lines.map((line) => widthOf(line, "10.5px")));
-      const side = this.points.get(name)[1] === 0 ? ABOVE : RIGHT;
-      const sides = this.isLayered ? side : undefined;
-      const box = room.claim(this.nodes.get(name), longest + 4, LINE_HEIGHT * lines.length, sides);
-      return { lines, box };
-    }).filter(({ box }) => box);
+    this.badges = replicas
+      .filter((name) => this.nodes.has(locations[name]))
+      .map((name) => {
+        const box = room.claim(this.nodes.get(locations[name]), widthOf(name, "600 11px") + 25, 18);
+        return { name, box };
+      })
+      .filter(({ box }) => box);
+    this.labels = (isLabelled ? topology.switches : [])
+      .map(({ name, label: text }) => {
+        if (this.hasShortNames && text === name) return {};
+        const lines = linesOf(text);
+        const longest = Math.max(...lines.map((line) => widthOf(line, "10.5px")));
+        const side = this.points.get(name)[1] === 0 ? ABOVE : RIGHT;
+        const sides = this.isLayered ? side : undefined;
+        const box = room.claim(
+          this.nodes.get(name),
+          longest + 4,
+          LINE_HEIGHT * lines.length,
+          sides,
+        );
+        return { lines, box };
+      })
+      .filter(({ box }) => box);
   }
 
   // Each direction keeps to its right, as on a road.
   link(link, wire, booked, isDown) {
-    const ways = [[link.a, link.b, wire], [link.b, link.a, wire.reversed()]];
-    const lines = ways.map(([from, to], way) =>
-      `${from} → ${to}: ${bandwidth(booked[way])} (${percent(booked[way] / link.capacity_bps)})`);
+    const ways = [
+      [link.a, link.b, wire],
+      [link.b, link.a, wire.reversed()],
+    ];
+    const lines = ways.map(
+      ([from, to], way) =>
+        `${from} → ${to}: ${bandwidth(booked[way])} (${percent(booked[way] / link.capacity_bps)})`,
+    );
     // Links often cross at their middles, so arrows keep away from there.
     const arrowAt = wire.length > 100 ? 0.7 : 0.5;
-    const strands = ways.map(([, , directed], way) => booked[way] > 0 &&
-      svg("g", { class: `strand ${loadClass(booked[way] / link.capacity_bps)}` },
-        svg("path", { d: directed.path(3) }),
-        wire.length > 3 * RADIUS &&
-          svg("polygon", { points: "6,-1 -5,-1 -5,7", transform: directed.frame(arrowAt, 3) })));
+    const strands = ways.map(
+      ([, , directed], way) =>
+        booked[way] > 0 &&
+        svg(
+          "g",
+          { class: `strand ${loadClass(booked[way] / link.capacity_bps)}` },
+          svg("path", { d: directed.path(3) }),
+          wire.length > 3 * RADIUS &&
+            svg("polygon", { points: "6,-1 -5,-1 -5,7", transform: directed.frame(arrowAt, 3) }),
+        ),
+    );
     const about = `${bandwidth(link.capacity_bps)}, ${+link.delay_ms.toFixed(2)} ms`;
-    return svg("g", { class: isDown ? "link down" : "link" },
+    return svg(
+      "g",
+      { class: isDown ? "link down" : "link" },
       svg("title", {}, [isDown ? `Down (${about})` : about, ...lines].join("\n")),
       svg("path", { class: "target", d: wire.path() }),
       (isDown || !strands.every(Boolean)) && svg("path", { class: "wire", d: wire.path() }),
       strands,
-      isDown && svg("path", { class: "cross", d: "M-5 -5L5 5M-5 5L5 -5", transform: wire.frame(0.5) }));
+      isDown &&
+        svg("path", { class: "cross", d: "M-5 -5L5 5M-5 5L5 -5", transform: wire.frame(0.5) }),
+    );
   }
 
   switch({ name, label: text }, isOnPath) {
     const { x, y, radius } = this.nodes.get(name);
     const hosts = this.network.topology.hosts.filter((host) => host.switch === name);
-    const element = svg("g", { class: isOnPath ? "switch on-path" : "switch" },
-      svg("title", {}, text === name ? name : `${name}: ${text}`,
-        hosts.length > 0 && `\nHosts: ${hosts.map((host) => host.name).join(", ")}`),
+    const element = svg(
+      "g",
+      { class: isOnPath ? "switch on-path" : "switch" },
+      svg(
+        "title",
+        {},
+        text === name ? name : `${name}: ${text}`,
+        hosts.length > 0 && `\nHosts: ${hosts.map((host) => host.name).join(", ")}`,
+      ),
       svg("circle", { cx: x, cy: y, r: radius }),
-      this.hasShortNames && svg("text", { x, y }, name));
+      this.hasShortNames && svg("text", { x, y }, name),
+    );
     element.addEventListener("click", () => this.onSwitch(name));
     return element;
   }
 }
 
-const label = ({ lines, box }) => svg("g", { class: "label" }, lines.map((line, n) =>
-  svg("text", { x: box.x, y: box.y + (n - (lines.length - 1) / 2) * LINE_HEIGHT }, line)));
+const label = ({ lines, box }) =>
+  svg(
+    "g",
+    { class: "label" },
+    lines.map((line, n) =>
+      svg("text", { x: box.x, y: box.y + (n - (lines.length - 1) / 2) * LINE_HEIGHT }, line),
+    ),
+  );
 
 function badge({ name, box: { x, y, width, height } }, state) {
   const tone = TONES[state] ?? "note";
-  return svg("g", { class: `badge ${tone}` },
+  return svg(
+    "g",
+    { class: `badge ${tone}` },
     svg("title", {}, `Replica ${name}: ${state ?? "state unknown"}`),
     svg("rect", { x: x - width / 2, y: y - height / 2, width, height, rx: 4 }),
-    svg("text", { x, y }, `${SIGNS[tone]} ${name}`));
+    svg("text", { x, y }, `${SIGNS[tone]} ${name}`),
+  );
 }
