@@ -117,8 +117,11 @@ def test_bad_addresses(text):
         ("version = 1\napplication.options.x = " + "[" * 50 + "]" * 50, "nested too deeply"),
         ("version\N{NO-BREAK SPACE}= 1", "no-break space on line 1"),
         ("", "`version` is missing"),
+        ('version = "1"', "without quotes"),
+        ('version = 1\nconsensus.protocol = "OBFT"', "use one of: mpbft, obft, sbft"),
+        ('version = 1\nfounders.c1.role = "Replica"', "use one of: admin, client, guard"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_bad_configuration(text, problem):
     with pytest.raises(InputError, match=f"cluster.toml.*{problem}"):

@@ -3,7 +3,7 @@
 import difflib
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import msgspec
 import tomli_w
@@ -107,6 +107,7 @@ def parse_config(text: str, path: Path, kind: type[T]) -> T:
         raise InputError(f"{path}: `version` is missing; put `version = 1` on the first line")
     if version != FORMAT_VERSION:
         remedy = "upgrade ryu-bft" if isinstance(version, int) and version > 1 else "set it to 1"
+        remedy += ", without quotes" if isinstance(version, str) else ""
         raise InputError(f"{path}: `version` is {version!r}, and this build reads 1; {remedy}")
     try:
         return msgspec.convert(document, kind)
@@ -134,12 +135,16 @@ def _check_values(value: object, keys: tuple[str, ...], depth: int = 0) -> None:
 
 def _explain(problem: str) -> str:
     problem = problem.replace("`$.", "`")
+    sections: tuple[type[Struct], ...] = (Settings, *_Section.__subclasses__())
     if unknown := re.search(r"unknown field `(.*?)`", problem, re.DOTALL):
-        sections: tuple[type[Struct], ...] = (Settings, *_Section.__subclasses__())
         known = [name for section in sections for name in section.__struct_fields__]
         close = difflib.get_close_matches(unknown[1], set(known) - {unknown[1]}, n=1)
         remedy = f"did you mean `{close[0]}`?" if close else "remove it, or move it to its section"
         return f"{problem}; {remedy}"
+    if choice := re.fullmatch(r"Invalid enum value .*[`.](\w+)`", problem, re.DOTALL):
+        for section in sections:
+            if values := get_args(section.__annotations__.get(choice[1])):
+                return f"{problem}; use one of: {', '.join(sorted(values))}"
     return f"{problem}; correct it as described in docs/configuration.md"
 
 
