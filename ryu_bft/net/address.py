@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ryu_bft.net import unpatched
+
 
 @dataclass(frozen=True)
 class Address:
@@ -44,7 +46,7 @@ class Address:
 
     def look_up(self) -> "Address":
         """May block."""
-        found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+        found = unpatched.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
         first = min(found, key=lambda each: each[0] != socket.AF_INET)
         return Address(str(first[4][0]), self.port)
 

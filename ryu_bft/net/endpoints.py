@@ -4,11 +4,11 @@ import errno
 import os
 import socket
 import ssl
-import threading
 from contextlib import suppress
 
 from ryu_bft import limits
 from ryu_bft.errors import RyuBftError
+from ryu_bft.net import unpatched
 from ryu_bft.net.address import Address
 from ryu_bft.net.link import Handler, Link
 from ryu_bft.net.reactor import READABLE, Reactor
@@ -110,7 +110,7 @@ class Dialer:
         self._handler = handler
         self._tls = tls
         self._target = None if address.needs_lookup else address
-        self._lookup: threading.Thread | None = None
+        self._is_looking_up = False
         self._pause = _FIRST_RETRY
         self._is_stopped = False
         self._dial()
@@ -163,13 +163,16 @@ class Dialer:
 
     def _refresh_address(self) -> None:
         """On a thread: a name server that is cut off must not stall the loop."""
-        if self.address.needs_lookup and not (self._lookup and self._lookup.is_alive()):
-            self._lookup = threading.Thread(target=self._look_up, daemon=True)
-            self._lookup.start()
+        if self.address.needs_lookup and not self._is_looking_up:
+            self._is_looking_up = True
+            unpatched.start_new_thread(self._look_up, ())
 
     def _look_up(self) -> None:
-        with suppress(OSError):
-            self._target = self.address.look_up()
+        try:
+            with suppress(OSError):
+                self._target = self.address.look_up()
+        finally:
+            self._is_looking_up = False
 
 
 def _give_up_unless_open(link: Link) -> None:
