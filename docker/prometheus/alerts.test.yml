@@ -1,0 +1,36 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+
+tests:
+  - name: one replica's word raises no alarm about the cluster
+    interval: 1m
+    input_series:
+      - {series: 'ryu_bft_fault_budget{instance="c1"}', values: -2x5}
+      - {series: 'ryu_bft_fault_budget{instance="c2"}', values: 1x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 0x5}
+      - {series: 'ryu_bft_switch_drift_total{switch="s1"}', values: 4x5}
+      - {series: 'ryu_bft_ready{instance="c1"}', values: 1x5}
+      - {series: 'up{job="ryu-bft",instance="c1"}', values: 1x5}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 5m, exp_samples: []}
+
+  - name: each alert fires
+    interval: 1m
+    input_series:
+      - {series: 'ryu_bft_fault_budget{instance="c1"}', values: 0x5}
+      - {series: 'ryu_bft_fault_budget{instance="c2"}', values: 0x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 1x5}
+      - {series: 'ryu_bft_switch_drift_total{switch="s1"}', values: 0 0 1x3}
+      - {series: 'ryu_bft_ready{instance="c1"}', values: 0x5}
+      - {series: 'up{job="ryu-bft",instance="c4"}', values: 0x5}
+    promql_expr_test:
+      - expr: count by (alertname, replica, switch) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - {labels: '{alertname="FaultBudgetSpent"}', value: 1}
+          - {labels: '{alertname="ReplicaConvicted",replica="c3"}', value: 1}
+          - {labels: '{alertname="SwitchDrifted",switch="s1"}', value: 1}
+          - {labels: '{alertname="ProcessNotReady"}', value: 1}
+          - {labels: '{alertname="ProcessDown"}', value: 1}
