@@ -12,8 +12,6 @@ EXPERIMENTS = (1, 2, 3, 4, 5)
 FAT_TREE, INTERNET2 = "fat-tree", "internet2"
 # Requests a second, over all clients. The paper states it for its fourth experiment.
 RATE = 16.0
-# It states none for the first two. This leaves a small machine some room at the larger sizes.
-LIGHT_RATE = 3.0
 
 # The worked example, at a twentieth of the paper's rates.
 EXAMPLE_TOPOLOGY = "linear:4"
@@ -57,6 +55,8 @@ class Design:
     # Experiment 1 varies f in a cluster of one size.
     fault_size: int = 10
     faults: tuple[int, ...] = (1, 2, 3)
+    # The paper states no load for experiments 1 and 2. This leaves a small machine some room.
+    light_rate: float = 3.0
     rates: tuple[float, ...] = (16.0, 32.0, 64.0)
     # Simulated only: more replicas on the paper's fat tree, then larger trees under the most.
     projected_sizes: tuple[int, ...] = (19, 31)
@@ -71,8 +71,8 @@ class Design:
     def points(self, experiment: int) -> list[Point]:
         trees, smallest = self.topologies, self.sizes[0]
         shapes = {
-            1: [(t, self.fault_size, f, LIGHT_RATE) for t in trees for f in self.faults],
-            2: [(t, n, 1, LIGHT_RATE) for t in trees for n in self.sizes],
+            1: [(t, self.fault_size, f, self.light_rate) for t in trees for f in self.faults],
+            2: [(t, n, 1, self.light_rate) for t in trees for n in self.sizes],
             3: [(FAT_TREE, smallest, 1, rate) for rate in self.rates],
             4: [(FAT_TREE, n, 1, RATE) for n in self.sizes],
             5: [(EXAMPLE_TOPOLOGY, len(EXAMPLE_SPEEDS), 1, EXAMPLE_RATE)],
@@ -101,6 +101,7 @@ QUICK = Design(
     sizes=(4, 7),
     fault_size=7,
     faults=(1,),
+    light_rate=RATE,
     rates=(16.0, 64.0),
     projected_sizes=(13,),
     projected_trees=("fat-tree:8",),

@@ -29,6 +29,7 @@ from ryu_bft.routing.router import Router
 from ryu_bft.simulation.network import Envelope, Network, Process
 from ryu_bft.simulation.signatures import HashSignatures
 from ryu_bft.state.machine import Machine
+from ryu_bft.topology.load import load_topology
 from ryu_bft.topology.paths import delays_ms
 from ryu_bft.topology.placement import place_replicas
 
@@ -269,5 +270,6 @@ def _seed(name: str) -> bytes:
 
 @cache
 def _placement(topology: str, count: int) -> dict[str, str]:
-    switches = place_replicas(workload.topology_named(topology), count)
+    """A fat tree is known by its hosts, so this needs all of them."""
+    switches = place_replicas(load_topology(topology), count)
     return dict(zip(replica_names(count), switches, strict=True))

@@ -7,7 +7,14 @@ from random import Random
 
 from msgspec.structs import replace
 
-from ryu_bft.bench.paper.design import EXAMPLE_LOADS, EXAMPLE_SPEEDS, Design, Point, Setup
+from ryu_bft.bench.paper.design import (
+    EXAMPLE_LOADS,
+    EXAMPLE_SPEEDS,
+    INTERNET2,
+    Design,
+    Point,
+    Setup,
+)
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.create import replica_names
 from ryu_bft.messages.base import encode
@@ -23,7 +30,7 @@ BANDWIDTH_BPS = 100_000
 # As many as on Internet2. Larger networks share the same load among this many of their hosts.
 MOST_CLIENTS = 34
 # How long the last answers are waited for. What is still unanswered then counts as unserved.
-DRAIN_SECONDS = 60.0
+DRAIN_SECONDS = 40.0
 _SOLVER_SECONDS = 0.5
 
 
@@ -55,7 +62,11 @@ def topology_named(name: str) -> Topology:
 
 
 def settings_of(setup: Setup) -> Settings:
-    return Settings(protocol=setup.protocol, max_byzantine=setup.f, paper=True)
+    settings = Settings(protocol=setup.protocol, max_byzantine=setup.f, paper=True)
+    if setup.topology != INTERNET2:
+        return settings
+    # At the usual pace, idle chatter alone takes a whole core to carry over its long paths.
+    return replace(settings, timeout=2.0, heartbeat=1.0, silence=10.0)
 
 
 def speeds_of(setup: Setup) -> dict[str, float]:
