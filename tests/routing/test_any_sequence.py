@@ -1,5 +1,6 @@
 """After anything at all, switches hold exactly what the flows imply, and nothing is overbooked."""
 
+from collections import Counter
 from contextlib import suppress
 from unittest.mock import patch
 
@@ -16,7 +17,7 @@ from ryu_bft.routing import hosts
 from ryu_bft.routing.records import Reserve
 from ryu_bft.routing.router import Router
 from ryu_bft.state.transaction import Batch
-from tests.routing.harness import Bed, M, mac, network, who_has
+from tests.routing.harness import Bed, M, mac, network, raw, who_has
 
 LINKS = [(1, 2), (1, 2, 40, 1), (2, 3), (3, 4, 50, 0), (4, 1), (2, 4, 30, 2)]
 TOPOLOGY = network(4, LINKS)
@@ -70,6 +71,16 @@ class Network(RuleBasedStateMachine):
     def is_consistent(self):
         self.bed.check()
         assert len(self.bed.known_macs()) <= 4 + 4 * 2
+
+    @invariant()
+    def a_learned_host_with_flows_is_marked_as_in_use(self):
+        declared, counted = {raw(host.mac) for host in TOPOLOGY.hosts}, Counter()
+        for switch in self.bed.machine.switches:
+            for key, value in self.bed.machine.partitions[switch].entries.items():
+                if key.startswith("flows/"):
+                    counted[raw(key[6:])] += int(value)
+        ends = [m for f in self.bed.flows().values() if f.hops for m in (f.src_mac, f.dst_mac)]
+        assert counted == Counter(end for end in ends if end not in declared)
 
     @invariant()
     def no_stranded_flow_would_fit(self):
