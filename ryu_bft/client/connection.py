@@ -86,7 +86,7 @@ class Connection:
             is_connected = self.wait(lambda: is_witness(uplinks.answering), patience)
         if not is_connected:
             raise RyuBftError(
-                f"cannot reach {self.bundle.quorums.witness} replicas:\n{uplinks.problems()}"
+                f"fewer than {self.bundle.quorums.witness} replicas answer:\n{uplinks.problems()}"
             )
 
     def _ask(self, payload: bytes | None, least: int) -> dict[str, Rows | Standing]:

@@ -17,7 +17,7 @@ from ryu_bft.messages.closing import (
     ReportSet,
     ViewChange,
 )
-from ryu_bft.messages.service import Request
+from ryu_bft.messages.service import Request, RequestId
 from ryu_bft.messages.voting import Certificate, Confirm, Decision, Run, Vote
 
 
@@ -104,14 +104,12 @@ def waiting_requests(value: ReportSet, ctx: Context) -> list[Request]:
     A correct replica lists only what came over the requester's own link or has a good signature,
     so a request in f + 1 reports is authentic without a check.
     """
-    listed = [{request.digest: request for request in r.waiting} for r in value.reports]
-    mentions = Counter(digest for requests in listed for digest in requests)
-    union = {digest: request for requests in listed for digest, request in requests.items()}
-    batch: dict[tuple[str, int], Request] = {}
-    for request in sorted(union.values(), key=lambda request: (request.id, request.digest)):
+    mentions = Counter(request for report in value.reports for request in set(report.waiting))
+    batch: dict[RequestId, Request] = {}
+    for request in sorted(mentions, key=lambda request: (request.id, request.digest)):
         if request.id in batch or ctx.machine.is_spent(request.id):
             continue
-        is_vouched_for = mentions[request.digest] >= ctx.quorums.witness
+        is_vouched_for = mentions[request] >= ctx.quorums.witness
         if ctx.machine.permits(request) and (is_vouched_for or ctx.keys.verify(request)):
             batch[request.id] = request
     return list(batch.values())

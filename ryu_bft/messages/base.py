@@ -1,11 +1,13 @@
 """The one encoding, and what all messages share."""
 
-from functools import cached_property
+from collections.abc import Callable
 from hashlib import sha256
-from typing import Annotated
+from typing import Annotated, Any, Generic, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
+
+T = TypeVar("T")
 
 Name = Annotated[str, Meta(max_length=64)]
 Natural = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -25,21 +27,29 @@ class Message(Struct, frozen=True, array_like=True, tag=True):
     """Encoded as an array that starts with the name of its class."""
 
 
+class once(Generic[T]):
+    """`functools.cached_property` without the slow lock that it has before Python 3.12."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+
+    def __get__(self, message: Any, owner: type) -> T:
+        if message is None:
+            raise AttributeError(self._compute.__name__)
+        value = message.__dict__[self._compute.__name__] = self._compute(message)
+        return value
+
+
 class Digested(Message, frozen=True, dict=True):
     """A message that others name by its hash."""
 
-    @cached_property
-    def _measured(self) -> tuple[bytes, int]:
-        encoded = encode(self)
-        return sha256(encoded).digest(), len(encoded)
-
-    @property
+    @once
     def digest(self) -> bytes:
-        return self._measured[0]
+        return digest_of(self)
 
-    @property
+    @once
     def size(self) -> int:
-        return self._measured[1]
+        return len(encode(self))
 
 
 class Signed(Digested, frozen=True, kw_only=True):

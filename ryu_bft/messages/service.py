@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from ryu_bft import limits
-from ryu_bft.messages.base import Digest, Digested, Message, Name, Natural, PublicKey, Signed
+from ryu_bft.messages.base import Digest, Digested, Message, Name, Natural, PublicKey, Signed, once
 
 Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
@@ -57,7 +57,7 @@ class Request(Signed, frozen=True):
     counter: Natural
     body: Body
 
-    @property
+    @once
     def id(self) -> RequestId:
         return self.signer, self.counter
 

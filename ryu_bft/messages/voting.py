@@ -1,12 +1,11 @@
 """The rounds of one run. Class names follow the paper where it has one."""
 
-from functools import cached_property
 from typing import Annotated
 
 from msgspec import Meta
 
 from ryu_bft import limits
-from ryu_bft.messages.base import Digest, Digested, Message, Natural, Signed
+from ryu_bft.messages.base import Digest, Digested, Message, Natural, Signed, once
 from ryu_bft.messages.service import Outcome, Request
 
 Claim = tuple[str, str, int]
@@ -24,7 +23,7 @@ class Run(Digested, frozen=True):
     sequence: Natural = 0
     outcome: Outcome | None = None
 
-    @cached_property
+    @once
     def claims(self) -> frozenset[Claim]:
         """Two runs conflict if they share one of these."""
         claims = [("request", *self.request.id)]

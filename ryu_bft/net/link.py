@@ -1,5 +1,6 @@
 """One connection, with or without TLS, that delivers whole messages and never blocks."""
 
+import io
 import os
 import socket
 import ssl
@@ -70,6 +71,8 @@ class Link:
         self.delay = 0.0
         self._reactor = reactor
         self._sock = sock
+        # Past eventlet's wrappers, which cost as much as the system calls themselves.
+        self._io = io.FileIO(sock.fileno(), "r+", closefd=False)
         self._handler = handler
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self.tls = tls.wrap_bio(self._incoming, self._outgoing, is_server) if tls else None
@@ -150,13 +153,13 @@ class Link:
         self._handler.opened(self)
 
     def _read(self) -> None:
-        try:
-            data = self._sock.recv(limits.READ_BYTES_PER_TURN)
-        except BlockingIOError:
+        count = self._io.readinto(self._reactor.scratch)
+        if count is None:
             return
-        if not data:
+        if count == 0:
             self.close("the other end closed the connection")
             return
+        data = self._reactor.scratch[:count]
         if self.tls is None:
             self._inbox += data
         else:
@@ -180,7 +183,9 @@ class Link:
         deadline = time.monotonic() + limits.LINK_SECONDS_PER_TURN
         self._has_backlog = False
         try:
-            while self.is_open and (message := self.framing(self._inbox)) is not None:
+            while self._inbox and self.is_open:
+                if (message := self.framing(self._inbox)) is None:
+                    break
                 self._handler.received(self, message)
                 if self._inbox and time.monotonic() > deadline:
                     self._has_backlog = True
@@ -206,10 +211,7 @@ class Link:
 
     def _write(self) -> None:
         if self._wire:
-            try:
-                sent = self._sock.send(self._wire)
-            except BlockingIOError:
-                sent = 0
+            sent = self._io.write(self._wire) or 0
             del self._wire[:sent]
             self.queued = max(0, self.queued - sent)
         if self._is_finishing and not (self._wire or self._unsent):

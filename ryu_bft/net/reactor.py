@@ -11,6 +11,8 @@ from collections.abc import Callable
 from itertools import count
 from typing import Any, Protocol
 
+from ryu_bft import limits
+
 READABLE, WRITABLE = 0x001, 0x004
 
 
@@ -26,6 +28,8 @@ class Reactor:
     def __init__(self, epoll: Any = None) -> None:
         """eventlet hides `select.epoll`, so a Ryu app passes in the original."""
         self.now = time.monotonic()
+        # Every link reads into this; a new buffer for each read would be mapped and unmapped.
+        self.scratch = memoryview(bytearray(limits.READ_BYTES_PER_TURN))
         self._epoll = epoll or select.epoll()
         self._watched: dict[int, Watched] = {}
         self._timers: list[tuple[float, int, Callable[[], None]]] = []

@@ -190,7 +190,7 @@ def test_flows_keep_forwarding_while_every_replica_is_down(ring):
     assert ring.ping("h1", "h2", count=5) == 5
     assert all_rules(ring) == rules
     down = ring.cli("status", "--timeout", "1", check=False)
-    assert (down.returncode, "cannot reach 2 replicas" in down.stderr) == (1, True)
+    assert (down.returncode, "fewer than 2 replicas answer" in down.stderr) == (1, True)
     for name in REPLICAS:
         ring.order("fault", name, "restart")
     assert ring.ping("h2", "h4", wait=30) == 1
