@@ -13,10 +13,11 @@ FAT_TREE, INTERNET2 = "fat-tree", "internet2"
 # Requests a second, over all clients. The paper states it for its fourth experiment.
 RATE = 16.0
 
-# The worked example, at a twentieth of the paper's rates.
+# The worked example, at a fiftieth of the paper's rates. It ignores conflicts, so requests must
+# seldom overlap: every replica executes the batch that settles a conflict.
 EXAMPLE_TOPOLOGY = "linear:4"
-EXAMPLE_SPEEDS = {"c1": 25.0, "c2": 40.0, "c3": 45.0, "c4": 25.0, "c5": 25.0}
-EXAMPLE_LOADS = (25.0, 20.0)
+EXAMPLE_SPEEDS = {"c1": 10.0, "c2": 16.0, "c3": 18.0, "c4": 10.0, "c5": 10.0}
+EXAMPLE_LOADS = (10.0, 8.0)
 # Those loads fill replicas to exactly 100%, where no queue with random arrivals settles.
 EXAMPLE_RATE = 0.8 * sum(EXAMPLE_LOADS)
 

@@ -99,7 +99,7 @@ def _pictures(design: Design) -> dict[str, tuple[str, list[_Panel]]]:
             "Projection to larger clusters and fat trees (simulated only)",
             [
                 _Panel("20 switches", grown, _N, "response_ms", _RESPONSE),
-                _Panel("between replicas", grown, _N, "replica_messages", each),
+                _Panel("20 switches, between replicas", grown, _N, "replica_messages", each),
                 _Panel(f"n = {most}", widened, _SWITCHES, "response_ms", _RESPONSE),
             ],
         ),
@@ -172,9 +172,9 @@ def _scale(axes: Axes, panel: _Panel, means: Sequence[float]) -> None:
     if not means:
         axes.text(0.5, 0.5, "no data", ha="center", transform=axes.transAxes)
     elif panel.figure == "acceptance":
-        axes.set_ylim(0, 1.05)
+        axes.set_ylim(-0.04, 1.05)
     elif panel.figure == "timely":
-        axes.set_ylim(0, 1.1)
+        axes.set_ylim(-0.04, 1.1)
         axes.axhline(SUSTAINED, color="0.4", linestyle="--", linewidth=1)
         axes.text(-0.45, SUSTAINED + 0.02, "sustained", color="0.4")
     elif panel.y == _RESPONSE and max(means) > 10 * min(means):

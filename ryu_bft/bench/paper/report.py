@@ -14,9 +14,9 @@ VERDICTS_FILE = "verdicts.md"
 _METHOD = f"""\
 Figures are means over successive windows of one start of the cluster, ± their 95% confidence
 interval. Every protocol meets the same arrivals, so windows are compared in pairs. A comparison
-is reproduced if the interval of the differences lies wholly on the paper's
-side, not reproduced if wholly on the other, and otherwise inconclusive. A claim is reproduced if
-all of its comparisons are, and not reproduced if any one is not.
+is reproduced if the interval of the differences lies wholly on the paper's side, not reproduced
+if wholly on the other, and otherwise inconclusive. A claim is reproduced if all of its comparisons
+are, and not reproduced if any one is not.
 
 Response time is a window's median, from a request's arrival until a replica hears the last
 switch's confirmation, over accepting runs. A run is accepting unless its request was executed in

@@ -92,8 +92,8 @@ def reservation(source: Host, destination: Host) -> Command:
 
 
 def window_edges(setup: Setup, design: Design, start: float) -> list[float]:
-    # A slowed replica has a second's work in hand, which an overload must first use up.
-    warm_up = design.warm_up + (4 if setup.is_example else 0)
+    # A slowed replica has a second's work in hand, and an overload takes a while to show.
+    warm_up = design.warm_up + (7 if setup.is_example else 0)
     return [start + warm_up + i * design.seconds for i in range(design.repeats + 1)]
 
 
