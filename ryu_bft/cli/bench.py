@@ -36,7 +36,7 @@ def overhead(as_json: bool) -> None:
         print_json(result)
         return
     contenders = {BASELINE: result.baseline, **result.protocols}
-    rows = {
+    rows: dict[str, list[float]] = {
         "median set-up, ms": [each.latency_ms for each in contenders.values()],
         "p99 set-up, ms": [each.latency_p99_ms for each in contenders.values()],
         "first packet, ms": [each.first_packet_ms for each in contenders.values()],
