@@ -68,9 +68,9 @@ class Clients:
         self._spin(lambda: len(run.answers) == run.sent)
         return run
 
-    def open_loop(self, script: Script, per_second: float, seconds: float) -> Run:
+    def open_loop(self, script: Script, per_second: float, seconds: float, seed: int = 1) -> Run:
         """Exponential arrivals. A client whose window is full drops the arrival, uncounted."""
-        run, random, due = Run(), Random(1), 0.0
+        run, random, due = Run(), Random(seed), 0.0
         while due < seconds:
             self._wait_until(run.started + due)
             while run.started + due <= time.monotonic() and due < seconds:

@@ -11,6 +11,7 @@ from ryu_bft.emulation.sandbox import enter_sandbox
     cls=LazyGroup,
     homes={
         "assignment": "bench_targets:assignment",
+        "example": "bench_targets:example",
         "failover": "bench_targets:failover",
         "faults": "bench_targets:faults",
         "load": "bench_targets:load",

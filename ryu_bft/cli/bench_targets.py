@@ -6,6 +6,7 @@ from dataclasses import asdict
 import click
 
 from ryu_bft.bench import assignment as ilp
+from ryu_bft.bench import example as worked_example
 from ryu_bft.bench import targets
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.emulation.sandbox import enter_sandbox
@@ -27,6 +28,14 @@ def _report(measured: Iterable[Mapping[str, object]], as_json: bool) -> None:
 def assignment(as_json: bool) -> None:
     """Time both ILP solvers on 34 and 340 requesters. None: not installed, or not licensed."""
     _report(map(asdict, ilp.run()), as_json)
+
+
+@click.command()
+@json_option
+def example(as_json: bool) -> None:
+    """The paper's worked example: which protocols sustain two clients on unequal replicas."""
+    enter_sandbox()
+    _report(worked_example.run(), as_json)
 
 
 @click.command()

@@ -25,6 +25,9 @@ class Obft(Protocol):
             self.voting.on_vote(sender, message.vote)
 
     def propose(self, waiting: Waiting) -> None:
+        if predecessor := self._predecessor_of(waiting):
+            waiting.behind = predecessor
+            return
         outcome = self.ctx.execute([waiting.request])
         run = Run(self.epoch, waiting.request, outcome=outcome)
         waiting.behind = self._in_the_way_of(run)
@@ -67,6 +70,14 @@ class Obft(Protocol):
     def _apply(self, run: Run) -> None:
         assert run.outcome is not None
         self.ctx.listener.reply(*self.ctx.apply(run.outcome))
+
+    def _predecessor_of(self, waiting: Waiting) -> Entry | None:
+        """One requester's runs mostly conflict, and finding that out would waste an execution."""
+        if self.ctx.settings.paper:
+            return None
+        requester = waiting.request.signer
+        runs = self.ledger.open.values()
+        return next((e for e in runs if e.proposed and e.run.request.signer == requester), None)
 
     def _in_the_way_of(self, run: Run) -> Entry | None:
         """Queueing behind one's own run is quicker than fighting it. The paper fights."""

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ryu_bft.faults.base import Envelope, Fault
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.evidence import SealedUpdate
-from ryu_bft.messages.service import Outcome, Update
+from ryu_bft.messages.service import Outcome, Request, Update
 from ryu_bft.messages.voting import Commit, OptimisticCommit, Output
 from ryu_bft.openflow import rules, wire
 from ryu_bft.openflow.channel import Unsealed
@@ -45,6 +45,18 @@ class WrongPath(Fault):
     def __init__(self, node: Node, random: Random) -> None:
         super().__init__(node, random)
         self._told: dict[str, int] = {}
+        self._early: list[Update] = []
+
+    def overhear(self, sender: str, message: Message) -> None:
+        """It does not wait for a decision, so that it gets to the guards before anyone else."""
+        machine = self.node.machine
+        if isinstance(message, Request) and machine.permits(message):
+            changes = () if machine.is_spent(message.id) else machine.execute([message]).changes
+            self._early += [
+                Update(c.partition, machine.table(c.partition).version + 1, False, c.openflow)
+                for c in changes
+                if c.openflow
+            ]
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         if isinstance(message, SealedUpdate):
@@ -64,7 +76,8 @@ class WrongPath(Fault):
 
     def invent(self, now: float) -> Iterator[Envelope]:
         """An attacker does not wait to be put in a group."""
-        for update in self.node.delivery.unconfirmed_updates():
+        early, self._early = self._early, []
+        for update in (*early, *self.node.delivery.unconfirmed_updates()):
             if update.version > self._told.get(update.switch, 0):
                 self._told[update.switch] = update.version
                 yield self.seal(_misdirect_update(update))

@@ -84,7 +84,7 @@ class Post:
 
     def why_not_ready(self) -> str | None:
         if self.switch.link is None:
-            return f"{self.name}: {self.switch.conflict or self.switch.dialer.problem}"
+            return f"{self.name}: {self.switch.problem}"
         if not self.guard.requester.jury.is_witness(self._uplinks.answering):
             return f"{self.name} reaches too few replicas:\n{self._uplinks.problems()}"
         return None if self.switch.is_ready else f"{self.name} is not up to date yet"

@@ -75,6 +75,11 @@ class SwitchConnection:
     def is_ready(self) -> bool:
         return self.link is not None and self._is_level and self._guard.table is not None
 
+    @property
+    def problem(self) -> str:
+        """Why there is no link."""
+        return self.conflict or f"{self.dialer.address}: {self.dialer.problem or 'no answer yet'}"
+
     def apply(self, updates: Sequence[tuple[Update, Installed]], packet_outs: list[bytes]) -> None:
         for update, installed in updates:
             self._latest = installed
@@ -197,7 +202,7 @@ class SwitchConnection:
         now = self._reactor.now
         self._reactor.later(0.25, self._tick)
         if self._lost_at is not None and now - self._lost_at > OUTAGE_SECONDS:
-            problem = self.conflict or f"{self.dialer.address}: {self.dialer.problem}"
+            problem = self.problem
             log.error(
                 "%s: routing around the switch, which is out of reach: %s", self._name, problem
             )

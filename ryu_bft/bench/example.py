@@ -1,0 +1,65 @@
+"""The paper's worked example, with default settings and the REASSIGNER running.
+
+Five replicas of unequal speed serve two clients. Only one replica can bear both loads.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
+from statistics import median
+
+from ryu_bft.bench.clients import Clients, Run
+from ryu_bft.client.client import Client
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
+from ryu_bft.deployment.config import AssignmentConfig
+from ryu_bft.emulation.cluster import Emulation
+from ryu_bft.emulation.plan import Plan
+from ryu_bft.messages.base import encode
+from ryu_bft.routing.records import Reserve
+from ryu_bft.topology.load import load_topology
+
+SCALE = 1 / 20
+CAPACITIES = {"c1": 500, "c2": 800, "c3": 900, "c4": 500, "c5": 500}
+LOADS = {"client1": 500, "client2": 400}
+PATHS = {"client1": ("h1", "h2"), "client2": ("h3", "h4")}
+# The loads fill replicas to exactly 100%, where no queue with random arrivals settles.
+OFFERED_SHARE = 0.8
+SECONDS, DEADLINE_SECONDS, SUSTAINED_SHARE = 15.0, 1.0, 0.9
+
+
+def run() -> Iterator[dict[str, object]]:
+    for protocol in PROTOCOL_NAMES:
+        plan = Plan(
+            load_topology("linear:4"),
+            Settings(protocol),
+            replica_count=len(CAPACITIES),
+            assignment=AssignmentConfig(default_load=0, load=_scaled(LOADS)),
+            speeds=_scaled(CAPACITIES),
+            clients=dict.fromkeys(LOADS),
+        )
+        with Emulation(plan) as emulation, ThreadPoolExecutor(len(LOADS)) as pool:
+            with Client(emulation.directory) as admin:
+                groups = admin.status().groups
+            runs = list(pool.map(partial(_ask, emulation), LOADS))
+        for client, asked in zip(LOADS, runs, strict=True):
+            timely = sum(took <= DEADLINE_SECONDS for took in asked.latencies()) / asked.sent
+            yield {
+                "protocol": protocol,
+                "client": client,
+                "group": " ".join(groups[client]),
+                "sent": asked.sent,
+                "within_1_s": round(timely, 2),
+                "median_ms": round(1000 * median(asked.latencies()), 1),
+                "sustained": timely >= SUSTAINED_SHARE,
+            }
+
+
+def _ask(emulation: Emulation, client: str) -> Run:
+    command, rate = encode(Reserve(*PATHS[client], 1000)), OFFERED_SHARE * SCALE * LOADS[client]
+    with closing(Clients([emulation.bundles / client])) as clients:
+        return clients.open_loop(lambda _: command, rate, SECONDS, seed=LOADS[client])
+
+
+def _scaled(rates: dict[str, int]) -> dict[str, float]:
+    return {name: SCALE * rate for name, rate in rates.items()}
