@@ -4,9 +4,11 @@ import json
 import shutil
 import socket
 import ssl
+import threading
 import time
 import urllib.error
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -251,6 +253,33 @@ def test_a_flooding_client_is_turned_away_and_others_are_served(cluster):
         with cluster.client("admin") as admin:
             reserve(admin)
     eventually(lambda: metric(cluster, "ryu_bft_requests_waiting") == 0)
+
+
+def test_a_flooding_replica_cannot_starve_the_others(cluster):
+    """Each of its messages costs a signature check, and it sends them as fast as they are read."""
+    with cluster.client() as admin:
+        cluster.processes.stop("c4")
+        context, stop = context_of(cluster.directory / "c4"), threading.Event()
+        forged = replace(signed(cluster, "c4", Assignment(2**62, ())), signer="reassigner")
+        burst = frame(encode(forged)) * 1000
+
+        def flood(replica):
+            deadline = time.monotonic() + 60
+            with connection(cluster, context, replica) as sock:
+                while not stop.is_set():
+                    assert time.monotonic() < deadline
+                    sock.sendall(burst)
+
+        with ThreadPoolExecutor(3) as pool:
+            floods = [pool.submit(flood, replica) for replica in cluster.names[:3]]
+            try:
+                for _ in range(3):
+                    reserve(admin)
+                assert not any(each.done() for each in floods)
+            finally:
+                stop.set()
+        cluster.start("c4")
+        eventually(lambda: {each.state for each in admin.status().replicas} == {"active"})
 
 
 def test_idle_strangers_cannot_lock_members_out(cluster):

@@ -1,5 +1,6 @@
 import re
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -147,6 +148,16 @@ def test_internet2_runs_in_band_with_ten_replicas(tmp_path):
         eventually(lambda: flow_from(net, "h1", "learned").path != path)
         assert net.ping("h33", "h19", wait=30) == 1
         assert bootstrap and bootstrap <= net.rules(path[1])
+
+
+def test_out_of_band_control_takes_as_long_as_its_path_would(tmp_path):
+    far = tmp_path / "far.yaml"
+    far.write_text("switches: [s1, s2]\nlinks:\n  - {a: s1, b: s2, delay: 100ms}\n")
+    with Emulated(tmp_path, "--topology", far) as net:
+        started = time.monotonic()
+        net.client.reserve("h1", "h2", "1M")
+        # The replicas stand on both switches, so their votes must cross the link.
+        assert time.monotonic() - started > 0.2
 
 
 @pytest.mark.parametrize("name", ["Heanet.gml", "Geant2012.graphml"])
