@@ -19,7 +19,7 @@ def rules_with(net, text):
 
 def check_everything_works(net):
     assert ping_all(net) == 240
-    assert iperf(net, "h1", "h16", "--bytes", "200K") > 0
+    assert iperf(net, "h1", "h16", "--reverse", "--bytes", "200K") > 0
     assert rules_with(net, WRONG) == rules_with(net, ROGUE) == []
     assert tables_match_flows(net)
 
