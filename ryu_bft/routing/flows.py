@@ -60,6 +60,8 @@ class Flows:
 
     def route(self, tx: Transaction, flow: Flow) -> Flow:
         """The flow on the cheapest path with room for it, or with the reason why there is none."""
+        # Whatever the answer, it rests on where the hosts are, and a move claims every bucket.
+        tx.claim(_bucket(flow.id))
         ends = []
         for name, mac in ((flow.src, flow.src_mac), (flow.dst, flow.dst_mac)):
             host = self._hosts.by_mac(tx, mac)

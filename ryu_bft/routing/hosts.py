@@ -1,7 +1,7 @@
 """Where each host is, and which addresses it has.
 
-Lookups claim nothing, or every request would conflict with every other. That is safe because a
-move claims all flows, and so is ordered against each request that sets one up.
+Most lookups claim nothing, or every request would conflict with every other. That is safe because a
+move claims all flows, and so is ordered against each request that tries to route one.
 """
 
 import ipaddress
@@ -85,12 +85,14 @@ class Hosts:
     def named(self, tx: Transaction, name: str) -> HostRecord:
         """By its name in the topology, an IP address or its MAC address."""
         host = self.by_mac(tx, self._declared[name].mac) if name in self._declared else None
+        if host is None:
+            # Addresses change hands, and learned hosts come and go.
+            tx.claim(_PARTITION)
         with suppress(ValueError):
             host = host or self.by_address(tx, ipaddress.ip_address(name).packed)
         with suppress(ValueError):
             host = host or self.by_mac(tx, _mac(name))
         if host is None:
-            tx.claim(_PARTITION)
             raise Refusal(f"there is no host {name!r}; give a host's name, IP or MAC address")
         return host
 
