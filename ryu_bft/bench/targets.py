@@ -104,6 +104,10 @@ def soak(pairs: int) -> Iterator[Row]:
             if run.refused or len(run.answers) < run.sent:
                 raise RyuBftError(f"of {run.sent} requests, some were refused or never answered")
             done += len(run.answers)
+            # A round ends in the middle of some pairs, and their flows would pass for a leak.
+            with Client(emulation.directory) as admin:
+                for flow in admin.flows():
+                    admin.release(flow.id)
             yield {
                 "pairs": done // 2,
                 "largest_replica_mb": max(resident_mb(processes.pid(name)) for name in replicas),

@@ -8,7 +8,7 @@ def settle_heap() -> None:
     """What exists after start-up lives for good; collecting it again only makes latency uneven."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(20_000, 5, 5)
+    gc.set_threshold(20_000, 20, 100)
 
 
 class Shutdown:
