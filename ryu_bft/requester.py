@@ -34,7 +34,6 @@ class Requester:
         self.group: tuple[str, ...] | None = None
         self.pending: dict[int, Pending] = {}
         self.outbox: list[tuple[tuple[str, ...], Message]] = []
-        self.retransmissions = 0
         self._clock = clock
         self._timeout = cluster.settings.timeout
         self._briefings: dict[str, Briefing] = {}
@@ -87,7 +86,6 @@ class Requester:
                 pending.retry_at = self._clock.after(backoff * self._timeout)
                 pending.attempts += 1
                 pending.busy.clear()
-                self.retransmissions += 1
                 self.outbox.append((self.replicas, pending.request))
         self._retry_at = min(pending.retry_at for pending in self.pending.values())
 
