@@ -8,8 +8,12 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# A shell's background job ignores Ctrl-C, and what the tests interrupt would inherit that.
+# A background job ignores Ctrl-C, and nohup a hang-up. What the tests signal would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
+# It would point the commands under test at the user's own emulation.
+os.environ.pop("RYU_BFT_DIR", None)
 
 
 def need(present, what):
