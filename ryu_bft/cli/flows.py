@@ -1,5 +1,6 @@
 """`ryu-bft reserve`, `release` and `flows`."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import click
 
 from ryu_bft.cli.options import client_options
-from ryu_bft.cli.output import json_option, print_json, print_table
+from ryu_bft.cli.output import json_option, print_json, print_table, warn
 from ryu_bft.client.client import Client, Flow
-from ryu_bft.errors import RefusedError
+from ryu_bft.errors import RefusedError, RyuBftError
+from ryu_bft.routing.records import SHADOWED_QUERY
 from ryu_bft.units import format_bandwidth, parse_bandwidth
 
 
@@ -46,12 +48,24 @@ def reserve(
                 asked = {"src": src, "dst": dst, "path": [], "bandwidth_bps": bps}
                 print_json({"id": None, "status": "refused", **asked, "reason": str(refusal)})
             raise
-    if as_json:
-        print_json(flow)
-    else:
-        click.echo(
-            f"{flow.id}: {format_bandwidth(bps)} from {flow.src} to {flow.dst}, {_way(flow)}"
-        )
+        if as_json:
+            print_json(flow)
+        else:
+            click.echo(
+                f"{flow.id}: {format_bandwidth(bps)} from {flow.src} to {flow.dst}, {_way(flow)}"
+            )
+        _warn_if_shadowed(client, flow)
+
+
+def _warn_if_shadowed(client: Client, flow: Flow) -> None:
+    # The reservation stands, so a failure here must not read as its failure.
+    with suppress(RyuBftError):
+        if client.query(SHADOWED_QUERY + flow.id.encode()):
+            warn(
+                "another reservation carries this traffic on a different path, so this one adds "
+                "nothing until that is released; release both and reserve the total, or narrow "
+                "them with --protocol and --port"
+            )
 
 
 @click.command()

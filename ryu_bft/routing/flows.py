@@ -34,6 +34,16 @@ def encoded_flows(view: View) -> Iterator[bytes]:
             yield raw
 
 
+def is_shadowed(view: View, flow_id: str) -> bool:
+    """Whether a reservation with the same match, on another path, takes this one's packets."""
+    raw = view.peek(_bucket(flow_id), flow_id)
+    flow = decode_flow(raw) if raw else None
+    if not (flow and flow.reserved and flow.hops):
+        return False
+    match = flow.src_mac, flow.dst_mac, flow.protocol, flow.port
+    return lanes.reserved_route(view, flow.hops[0].switch, *match) != flow.hops
+
+
 def _out_of_order(old: Route, new: Route) -> tuple[str, int] | None:
     """A link that could close a loop while some switches have `old` and others `new`.
 

@@ -8,6 +8,8 @@ from ryu_bft.messages.base import Message
 
 FLOWS_QUERY = b"flows"
 LINKS_DOWN_QUERY = b"links-down"
+# Followed by a reservation's id, which comes back if another one carries its packets.
+SHADOWED_QUERY = b"shadowed/"
 
 Transport = Literal["tcp", "udp"]
 Word = Annotated[str, Meta(max_length=200)]

@@ -13,11 +13,12 @@ from ryu_bft.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, M
 from ryu_bft.packets import Packet
 from ryu_bft.routing import lanes
 from ryu_bft.routing.fabric import Fabric
-from ryu_bft.routing.flows import Flows, encoded_flows
+from ryu_bft.routing.flows import Flows, encoded_flows, is_shadowed
 from ryu_bft.routing.hosts import Hosts, is_host_address
 from ryu_bft.routing.records import (
     FLOWS_QUERY,
     LINKS_DOWN_QUERY,
+    SHADOWED_QUERY,
     Flow,
     Hop,
     HostRecord,
@@ -99,6 +100,9 @@ class Router(Application):
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
         if payload == LINKS_DOWN_QUERY:
             return map(encode, self.fabric.links_down(view))
+        if payload.startswith(SHADOWED_QUERY):
+            flow_id = payload.removeprefix(SHADOWED_QUERY)
+            return [flow_id] if is_shadowed(view, flow_id.decode(errors="replace")) else ()
         return encoded_flows(view) if payload == FLOWS_QUERY else ()
 
     def _reserve(self, tx: Transaction, wanted: Reserve) -> bytes:

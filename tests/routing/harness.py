@@ -7,7 +7,7 @@ from ryu.lib.packet import arp, ethernet, packet
 from ryu_bft import CONTROLLER, IPV4, IPV6, TCP, UDP, Match, Router, Testbed, Topology
 from ryu_bft.messages.base import encode
 from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
+from ryu_bft.routing.records import FLOWS_QUERY, SHADOWED_QUERY, Release, Reserve
 from ryu_bft.state.transaction import View
 from ryu_bft.topology.model import Host, Link, Switch
 
@@ -68,6 +68,9 @@ class Bed(Testbed):
 
     def flows(self):
         return {flow.id: flow for flow in map(decode_flow, self.machine.query(FLOWS_QUERY))}
+
+    def is_shadowed(self, flow):
+        return bool(self.machine.query(SHADOWED_QUERY + flow.id.encode()))
 
     def announce(self, switch, port, address, ip):
         return self.packet_in(switch, port, who_has(ip, address, ip))

@@ -121,7 +121,11 @@ def test_of_two_lanes_the_first_carries_the_traffic_until_it_is_released():
     first, second = bed.reserve("h1", "h3", 60), bed.reserve("h1", "h3", 60)
     assert first.path != second.path
     assert bed.flow_rules("s1")[0].output == first.hops[0].out_port
+    narrowed = bed.reserve("h1", "h3", 1, "udp")
+    assert [bed.is_shadowed(flow) for flow in (first, second, narrowed)] == [False, True, False]
+    bed.release(narrowed)
     bed.release(first)
+    assert not bed.is_shadowed(first) and not bed.is_shadowed(second)
     assert bed.flow_rules("s1")[0].output == second.hops[0].out_port
     assert bed.send("h1", "h3")
 

@@ -44,6 +44,14 @@ def test_flows_move_off_a_cut_link_and_stranded_ones_return(tmp_path, protocol):
         assert net.ping("h1", "h2", count=3) == 3
 
 
+def test_a_reservation_that_adds_nothing_says_so(tmp_path):
+    with Emulated(tmp_path, "--topology", "ring:4") as net:
+        first, second = (net.cli("reserve", "h1", "h3", "--bandwidth", "600M") for _ in range(2))
+        assert first.stderr == ""
+        assert "600 Mbit/s from h1 to h3" in second.stdout
+        assert "warning: another reservation carries this traffic" in second.stderr
+
+
 @pytest.fixture(scope="module")
 def line(tmp_path_factory):
     arguments = "--topology", "linear:3", "--option", "idle_seconds=2"
