@@ -14,7 +14,7 @@ def ping_all(net):
     def from_host(host):
         others = [ip for name, ip in net.ips.items() if name != host]
         pings = "".join(f"ping -n -q -c 1 -W 20 {ip}\n" for ip in others)
-        return net.on(host, "sh", "-c", f"ip neigh flush all\n{pings}", timeout=200)
+        return net.on(host, "sh", "-c", pings, timeout=200)
 
     def echoes_received(host):
         """By the kernel's count, since ping is gone before a duplicate could arrive."""
@@ -23,6 +23,8 @@ def ping_all(net):
         return sum(int(values[names.index(name)]) for name in ("InEchos", "InEchoReps"))
 
     with ThreadPoolExecutor(4) as pool:
+        # Before any ping: a flush also drops the replies that are waiting for an address.
+        list(pool.map(lambda host: net.on(host, "ip", "neigh", "flush", "all"), net.ips))
         before = sum(pool.map(echoes_received, net.ips))
         output = "".join(pool.map(from_host, net.ips))
         answered = output.count("1 packets transmitted, 1 received")
