@@ -37,6 +37,8 @@ REPORT_BYTES = 1 * MIB
 EARLY_MESSAGES_PER_PEER = 1024
 EARLY_BYTES_PER_PEER = 4 * MIB
 VIEW_TIMEOUT_DOUBLINGS = 8
+# After this many view changes in one epoch, even a suspected coordinator is waited for.
+HASTY_VIEWS = 3
 
 # Catching up
 CLOSED_EPOCHS_BEFORE_CHECKPOINT = 8

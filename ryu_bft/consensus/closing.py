@@ -48,7 +48,7 @@ class Closing:
         self._endorsements: dict[str, Endorsement] = {}
         self._ratifications: dict[str, Ratification] = {}
         self._proposed_in: dict[str, int] = {}
-        self._timeouts = 0
+        self._views_left = 0
         self._deadline: float | None = None
         self._repeat_at = 0.0
 
@@ -64,7 +64,7 @@ class Closing:
     def begin(self, report: Report) -> None:
         self.report = report
         self._ctx.outbox.store(report)
-        self._repeat_at = self._ctx.clock.after(self._patience / 2)
+        self._put_off_repeating()
         self._hand_over()
 
     def receive(self, sender: str, message: Message) -> None:
@@ -225,7 +225,7 @@ class Closing:
 
     @property
     def _patience(self) -> float:
-        doublings = min(self._timeouts, limits.VIEW_TIMEOUT_DOUBLINGS)
+        doublings = min(self._views_left, limits.VIEW_TIMEOUT_DOUBLINGS)
         return self._ctx.settings.timeout * (1 << doublings)
 
     def _change_view_if_due(self) -> None:
@@ -237,15 +237,20 @@ class Closing:
         if self._proposal:
             target = max(target, self._proposal.view)
         if target == self.view and self._has_timed_out(views):
-            self._timeouts += 1
             target += 1
         if not (self._proposal and self._proposal.view == target):
-            distrusted = ctx.distrusted() - {ctx.me}
-            while self._coordinator_of(target) in distrusted:
+            while self._is_passed_over(self._coordinator_of(target)):
                 target += 1
         if target > self.view:
             self._enter(target)
             self._change_view_if_due()
+
+    def _is_passed_over(self, coordinator: str) -> bool:
+        """On a slow enough network all suspect all, so suspicion counts only in the first views."""
+        ctx = self._ctx
+        is_hasty = self._views_left < limits.HASTY_VIEWS
+        unwanted = ctx.distrusted() if is_hasty else ctx.jury.convictions
+        return coordinator != ctx.me and coordinator in unwanted
 
     def _has_timed_out(self, views: list[int]) -> bool:
         """The timer runs only once a quorum is in the view, so that nobody races ahead alone."""
@@ -259,6 +264,8 @@ class Closing:
     def _enter(self, view: int) -> None:
         ctx = self._ctx
         self.view, self._deadline = view, None
+        self._views_left += 1
+        self._put_off_repeating()
         change = ViewChange(self.epoch, view, self._locked.lock if self._locked else None)
         change = self._view_changes[ctx.me] = ctx.keys.sign(change)
         ctx.outbox.store(change)
@@ -277,11 +284,15 @@ class Closing:
         else:
             ctx.send((self.coordinator,), handover)
 
+    def _put_off_repeating(self) -> None:
+        """At a fixed pace, repeats could fill a slow network faster than it drains."""
+        self._repeat_at = self._ctx.clock.after(self._patience / 2)
+
     def _repeat_if_due(self) -> None:
         ctx = self._ctx
         if not ctx.clock.passed(self._repeat_at):
             return
-        self._repeat_at = ctx.clock.after(ctx.settings.timeout / 2)
+        self._put_off_repeating()
         if not self._has_endorsed:
             self._hand_over()
         elif self._proposal and self.coordinator == ctx.me:

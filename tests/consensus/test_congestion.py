@@ -1,0 +1,56 @@
+"""Closing an epoch on a network that is far slower than the timers assume."""
+
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.catchup import Progress
+from ryu_bft.messages.closing import Proposal
+from tests.consensus.harness import TIMEOUT, Stage
+
+BYTES_PER_SECOND = 600_000
+
+
+def closes_within(stage, timeouts):
+    stage.complain(stage.replicas)
+    for _ in range(timeouts):
+        stage.run(TIMEOUT)
+        if all(stage.epoch(name).number for name in stage.replicas):
+            return True
+    return False
+
+
+def delay(stage, seconds_for):
+    """`seconds_for` returns None to lose the message."""
+
+    def fate(source, target, message):
+        stage.wire.append((source.name, target.name, message))
+        seconds = seconds_for(message)
+        return () if seconds is None else (seconds,)
+
+    stage.network.fate = fate
+
+
+def test_an_epoch_closes_although_everyone_suspects_everyone():
+    stage = Stage("obft", n=7)
+    delay(stage, lambda message: None if isinstance(message, Progress) else 2 * TIMEOUT)
+    stage.run(1)
+    assert all(len(stage.node(name).ctx.suspicion.silent) == 6 for name in stage.replicas)
+    assert closes_within(stage, 200)
+
+
+def test_repeating_a_proposal_does_not_choke_the_network():
+    """All links share one queue, as emulated switches share a processor."""
+    stage = Stage("obft", n=7, silence=100.0, heartbeat=1.0, paper=True)
+    requests = [stage.request(counter) for counter in range(1, 41)]
+    for name in stage.replicas:
+        for request in requests:
+            stage.node(name).ctx.pool.add(request, stage.network.now)
+    free_at = stage.network.now
+
+    def queue(message):
+        nonlocal free_at
+        free_at = max(free_at, stage.network.now) + len(encode(message)) / BYTES_PER_SECOND
+        return free_at - stage.network.now
+
+    delay(stage, queue)
+    assert closes_within(stage, 300)
+    broadcast_bytes = 6 * len(encode(stage.sent(Proposal)[0]))
+    assert broadcast_bytes > BYTES_PER_SECOND * TIMEOUT / 2
