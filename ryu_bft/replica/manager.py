@@ -1,5 +1,6 @@
 """`ryu-manager`, made to start on today's eventlet; and its equal for os-ken, which has none."""
 
+import os
 import sys
 import warnings
 from types import ModuleType
@@ -10,6 +11,8 @@ from ryu_bft.replica import framework
 
 
 def main() -> None:
+    # Names are looked up on a real thread, and eventlet's own resolver is slow to import.
+    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import eventlet.wsgi
