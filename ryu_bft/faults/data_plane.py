@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from ryu_bft.faults.base import Envelope, Fault
 from ryu_bft.messages.base import Message
-from ryu_bft.messages.evidence import SealedUpdate
+from ryu_bft.messages.evidence import Proof, SealedUpdate
 from ryu_bft.messages.service import Outcome, Request, Update
 from ryu_bft.messages.voting import Commit, OptimisticCommit, Output
 from ryu_bft.openflow import rules, wire
@@ -59,6 +59,9 @@ class WrongPath(Fault):
             ]
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
+        if isinstance(message, Proof):
+            # Its honest core would denounce its accomplices.
+            return ()
         if isinstance(message, SealedUpdate):
             update = message.update
             self._told[update.switch] = max(update.version, self._told.get(update.switch, 0))
