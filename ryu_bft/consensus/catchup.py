@@ -26,6 +26,7 @@ class CatchUp:
         self._ctx = ctx
         self._history = history
         self._transfer: _Transfer | None = None
+        self._transfers_timed_out = 0
         self._asked_at: defaultdict[str, float] = defaultdict(lambda: -1.0)
         self._served_at: dict[str, float] = {}
         self._chunk_wanted: dict[str, FetchChunk] = {}
@@ -54,7 +55,10 @@ class CatchUp:
             known = tuple(entry.run.digest for entry in epoch.ledger.decided)
             fetch = Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS])
             self._ctx.send((self._in_turn(helpful),), fetch)
-        if self._transfer is None or self._transfer.deadline <= self._ctx.clock.now:
+        if self._transfer and self._transfer.deadline <= self._ctx.clock.now:
+            self._transfer = None
+            self._transfers_timed_out += 1
+        if self._transfer is None:
             self._start_transfer(mine.epoch)
 
     def on_chunk(self, sender: str, chunk: Chunk) -> Checkpoint | None:
@@ -74,10 +78,10 @@ class CatchUp:
         if sha256(transfer.data).digest() != transfer.checkpoint.digest:
             self._ctx.outbox.note("state_refused", sender)
             return None
+        self._transfers_timed_out = 0
         return Checkpoint(transfer.checkpoint.epoch, bytes(transfer.data))
 
     def _start_transfer(self, epoch: int) -> None:
-        self._transfer = None
         vouchers: dict[CheckpointId, list[str]] = {}
         for peer, theirs in self.progress.items():
             if theirs.checkpoint and theirs.checkpoint.epoch > epoch:
@@ -93,7 +97,8 @@ class CatchUp:
         return len(peers) >= self._ctx.quorums.witness
 
     def _ask_for_chunk(self, transfer: _Transfer) -> None:
-        transfer.deadline = self._ctx.clock.now + 2 * self._ctx.settings.timeout
+        doublings = min(self._transfers_timed_out, limits.CHUNK_TIMEOUT_DOUBLINGS)
+        transfer.deadline = self._ctx.clock.now + self._ctx.settings.timeout * (2 << doublings)
         self._ctx.send((transfer.source,), FetchChunk(transfer.checkpoint, len(transfer.data)))
 
     def _in_turn(self, peers: list[str]) -> str:

@@ -9,6 +9,7 @@ from ryu_bft import limits
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.messages import codec
 from ryu_bft.messages.base import Message, encode
+from ryu_bft.messages.catchup import Fetch
 from ryu_bft.messages.evidence import Standing
 from ryu_bft.messages.service import Answer, Busy, Member, Query, Request, Rows
 from ryu_bft.net.endpoints import Dialer, Listener
@@ -112,6 +113,9 @@ class Switchboard:
             self._openflow.switch_said(link, raw)
         elif role in _DIALECTS:
             message = _DIALECTS[role][0](raw)
+            if isinstance(message, Fetch) and link.queued > limits.FETCH_BACKLOG_BYTES:
+                # The last answer is still on its way. The peer asks again if it must.
+                return
             if isinstance(message, Request | Query):
                 self._remember(
                     link, message.nonce if isinstance(message, Query) else message.counter

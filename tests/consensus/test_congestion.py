@@ -1,9 +1,10 @@
-"""Closing an epoch on a network that is far slower than the timers assume."""
+"""Recovering on a network that is far slower than the timers assume."""
 
+from ryu_bft import limits
 from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Progress
+from ryu_bft.messages.catchup import Chunk, Progress
 from ryu_bft.messages.closing import Proposal
-from tests.consensus.harness import TIMEOUT, Stage
+from tests.consensus.harness import TIMEOUT, B, Stage
 
 BYTES_PER_SECOND = 600_000
 
@@ -54,3 +55,16 @@ def test_repeating_a_proposal_does_not_choke_the_network():
     assert closes_within(stage, 300)
     broadcast_bytes = 6 * len(encode(stage.sent(Proposal)[0]))
     assert broadcast_bytes > BYTES_PER_SECOND * TIMEOUT / 2
+
+
+def test_state_is_fetched_although_a_chunk_takes_longer_than_the_timeout(monkeypatch):
+    monkeypatch.setattr(limits, "CLOSED_EPOCHS_BEFORE_CHECKPOINT", 1)
+    stage = Stage("obft", checkpoint_bytes=1)
+    stage.cut_off(B)
+    for _ in range(12):
+        stage.reserve()
+        stage.close_epoch()
+    delay(stage, lambda message: 5 * TIMEOUT if isinstance(message, Chunk) else 0.001)
+    stage.run(40 * TIMEOUT)
+    assert stage.replicas[B].events["state_fetched"]
+    assert stage.flows(B) == stage.flows() != []
