@@ -48,7 +48,7 @@ class Closing:
         self._endorsements: dict[str, Endorsement] = {}
         self._ratifications: dict[str, Ratification] = {}
         self._proposed_in: dict[str, int] = {}
-        self._views_left = 0
+        self._views_given_up = 0
         self._deadline: float | None = None
         self._repeat_at = 0.0
 
@@ -225,7 +225,7 @@ class Closing:
 
     @property
     def _patience(self) -> float:
-        doublings = min(self._views_left, limits.VIEW_TIMEOUT_DOUBLINGS)
+        doublings = min(self._views_given_up, limits.VIEW_TIMEOUT_DOUBLINGS)
         return self._ctx.settings.timeout * (1 << doublings)
 
     def _change_view_if_due(self) -> None:
@@ -248,7 +248,7 @@ class Closing:
     def _is_passed_over(self, coordinator: str) -> bool:
         """On a slow enough network all suspect all, so suspicion counts only in the first views."""
         ctx = self._ctx
-        is_hasty = self._views_left < limits.HASTY_VIEWS
+        is_hasty = self._views_given_up < limits.HASTY_VIEWS
         unwanted = ctx.distrusted() if is_hasty else ctx.jury.convictions
         return coordinator != ctx.me and coordinator in unwanted
 
@@ -264,7 +264,7 @@ class Closing:
     def _enter(self, view: int) -> None:
         ctx = self._ctx
         self.view, self._deadline = view, None
-        self._views_left += 1
+        self._views_given_up += 1
         self._put_off_repeating()
         change = ViewChange(self.epoch, view, self._locked.lock if self._locked else None)
         change = self._view_changes[ctx.me] = ctx.keys.sign(change)
