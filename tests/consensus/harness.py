@@ -19,13 +19,14 @@ TIMEOUT = 0.15
 
 
 class Stage(World):
-    """Two switches and one link. Every message takes a millisecond, unless `lose` says so."""
+    """Two switches and one link. Messages take a millisecond, unless `lose` or `delay` say so."""
 
     def __init__(self, protocol, n=4, f=1, a=0, clients=2, **settings):
         timers = {"grace": 0.01, "timeout": TIMEOUT, "heartbeat": 0.1, "silence": 0.4}
         settings = Settings(protocol, f, a, **timers | settings)
         super().__init__(load_topology("linear:2"), settings, n, clients)
         self.lose = lambda source, target, message: False
+        self.delay = lambda message: 0.001
         self.wire = []
         self.network.fate = self._fate
         self.run(0.02)
@@ -33,7 +34,7 @@ class Stage(World):
 
     def _fate(self, source, target, message):
         self.wire.append((source.name, target.name, message))
-        return () if self.lose(source.name, target.name, message) else (0.001,)
+        return () if self.lose(source.name, target.name, message) else (self.delay(message),)
 
     def run(self, seconds):
         self.network.run(seconds)

@@ -18,20 +18,10 @@ def closes_within(stage, timeouts):
     return False
 
 
-def delay(stage, seconds_for):
-    """`seconds_for` returns None to lose the message."""
-
-    def fate(source, target, message):
-        stage.wire.append((source.name, target.name, message))
-        seconds = seconds_for(message)
-        return () if seconds is None else (seconds,)
-
-    stage.network.fate = fate
-
-
 def test_an_epoch_closes_although_everyone_suspects_everyone():
     stage = Stage("obft", n=7)
-    delay(stage, lambda message: None if isinstance(message, Progress) else 2 * TIMEOUT)
+    stage.lose = lambda source, target, message: isinstance(message, Progress)
+    stage.delay = lambda message: 2 * TIMEOUT
     stage.run(1)
     assert all(len(stage.node(name).ctx.suspicion.silent) == 6 for name in stage.replicas)
     assert closes_within(stage, 200)
@@ -51,7 +41,7 @@ def test_repeating_a_proposal_does_not_choke_the_network():
         free_at = max(free_at, stage.network.now) + len(encode(message)) / BYTES_PER_SECOND
         return free_at - stage.network.now
 
-    delay(stage, queue)
+    stage.delay = queue
     assert closes_within(stage, 300)
     broadcast_bytes = 6 * len(encode(stage.sent(Proposal)[0]))
     assert broadcast_bytes > BYTES_PER_SECOND * TIMEOUT / 2
@@ -64,7 +54,8 @@ def test_state_is_fetched_although_a_chunk_takes_longer_than_the_timeout(monkeyp
     for _ in range(12):
         stage.reserve()
         stage.close_epoch()
-    delay(stage, lambda message: 5 * TIMEOUT if isinstance(message, Chunk) else 0.001)
+    stage.heal()
+    stage.delay = lambda message: 5 * TIMEOUT if isinstance(message, Chunk) else 0.001
     stage.run(40 * TIMEOUT)
     assert stage.replicas[B].events["state_fetched"]
     assert stage.flows(B) == stage.flows() != []

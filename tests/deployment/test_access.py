@@ -2,14 +2,13 @@
 
 import json
 import shutil
-import socket
 import ssl
 import threading
 import time
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -17,7 +16,6 @@ from msgspec.structs import replace
 
 from ryu_bft import RefusedError, RyuBftError, limits
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages import codec
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.catchup import Fetch
 from ryu_bft.messages.service import (
@@ -31,10 +29,10 @@ from ryu_bft.messages.service import (
     Query,
     Request,
 )
-from ryu_bft.net.link import frame, length_prefixed
-from ryu_bft.net.tls import Tls
+from ryu_bft.net.link import frame
 from ryu_bft.openflow import channel
 from ryu_bft.routing.records import Reserve
+from tests.deployment.links import connection, context_of, messages_on
 from tests.rig import Loopback, eventually, ryu_bft
 
 RESERVE = Command(encode(Reserve("h1", "h2", 1000)))
@@ -50,16 +48,6 @@ def cluster(request, tmp_path_factory):
         yield running
 
 
-def context_of(directory):
-    return Tls(Bundle(directory)).context(is_server=False)
-
-
-@contextmanager
-def connection(cluster, context, replica="c1"):
-    with socket.create_connection(("127.0.0.1", cluster.ports[replica]), timeout=30) as plain:
-        yield context.wrap_socket(plain) if context else plain
-
-
 def is_shut_out(cluster, context, say=b"", at_once=True):
     """Whether the replica hangs up; with `at_once`, before saying a word."""
     try:
@@ -72,16 +60,6 @@ def is_shut_out(cluster, context, say=b"", at_once=True):
     except (ssl.SSLError, ConnectionError):
         pass
     return True
-
-
-def messages_on(sock):
-    buffer, take = bytearray(), length_prefixed(1 << 24)
-    while True:
-        while (raw := take(buffer)) is None:
-            data = sock.recv(65536)
-            assert data, "the replica hung up"
-            buffer += data
-        yield codec.to_client(raw)
 
 
 def signed(cluster, name, message):
