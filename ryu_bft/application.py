@@ -22,6 +22,9 @@ class Application(ABC):  # noqa: B024 - every handler is optional
     def start(self, tx: Transaction) -> None:  # noqa: B027
         """Write the initial state and rules."""
 
+    def on_upgrade(self, tx: Transaction) -> None:  # noqa: B027
+        """`tx.level` has just risen. Migrate state and rules here, in the same transaction."""
+
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
         """A rule sent a packet to the controller. `headers` is its first 128 bytes."""
         return Verdict()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from ryu_bft import levels
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.keys import ED25519, Keyring, Scheme
@@ -16,6 +17,7 @@ class Cluster:
     # The roster at the very beginning. It never changes; later rosters are replicated state.
     founders: tuple[Member, ...]
     scheme: Scheme = ED25519
+    founding_level: int = levels.HIGHEST
 
     @cached_property
     def replicas(self) -> tuple[str, ...]:

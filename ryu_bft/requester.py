@@ -29,6 +29,7 @@ class Requester:
         self.replicas = cluster.replicas
         self.roster = cluster.roster()
         self.roster_number = 0
+        self.level = cluster.founding_level
         self.keys = cluster.keyring(name, seed, self.roster)
         self.jury = Jury(self.keys, cluster.quorums, cluster.settings.shrink)
         self.group: tuple[str, ...] | None = None
@@ -112,6 +113,8 @@ class Requester:
         self._briefings[sender] = briefing
         if self._agreed(briefing, lambda each: each.group):
             self.group = briefing.group
+        if briefing.level > self.level and self._agreed(briefing, lambda each: each.level):
+            self.level = briefing.level
         if briefing.roster > self.roster_number and self._agreed(briefing, _on_roster):
             self.roster_number = briefing.roster
             for member in briefing.replicas:

@@ -12,7 +12,7 @@ from ryu_bft.consensus.sbft import Sbft
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.closing import Closed, Complaint, Complaints, Endorsement, Report, ViewChange
 from ryu_bft.messages.records import Locked, Voted
-from ryu_bft.messages.service import Enrol
+from ryu_bft.messages.service import Enrol, Upgrade
 from ryu_bft.messages.voting import Certificate, Confirming, Decision
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
@@ -110,7 +110,7 @@ class Epoch:
             return False
         if waiting.behind and not (waiting.behind.dead or waiting.behind.applied):
             return False
-        if isinstance(request.body, Enrol):
+        if isinstance(request.body, Enrol | Upgrade):
             # The roster is fixed within an epoch, so that all agree on what is validly signed.
             self.protocol.needs_closing = True
             return False

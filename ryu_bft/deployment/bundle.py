@@ -20,6 +20,7 @@ from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfi
 from ryu_bft.errors import InputError
 from ryu_bft.messages.service import Member, Role
 from ryu_bft.net.address import Address
+from ryu_bft.state.machine import Machine
 from ryu_bft.textfile import read_text
 from ryu_bft.topology.model import Topology
 from ryu_bft.topology.validate import validate
@@ -57,7 +58,12 @@ class Deployment:
         self.config = read_config(path, ClusterConfig)
         founders = self.config.founders.items()
         members = (Member(name, each.role, bytes.fromhex(each.key)) for name, each in founders)
-        self.cluster = Cluster(self.config.deployment, self.config.consensus, tuple(members))
+        self.cluster = Cluster(
+            self.config.deployment,
+            self.config.consensus,
+            tuple(members),
+            founding_level=self.config.version,
+        )
         try:
             self.quorums = self.cluster.quorums
         except InputError as error:
@@ -91,6 +97,7 @@ class Deployment:
             [(s.name, s.dpid) for s in topology.switches],
             [(k.a, k.b, k.a_port, k.b_port, k.capacity_bps, k.delay_ms) for k in topology.links],
             [(h.name, h.switch, h.port, h.mac, h.ip, h.ip6) for h in topology.hosts],
+            *([self.config.version] if self.config.version > 1 else []),
         )
         return sha256(msgspec.msgpack.encode(essence, order="sorted")).hexdigest()[:16]
 
@@ -100,6 +107,10 @@ class Deployment:
             return load_factory(chosen.factory)(self.topology, **chosen.options)
         except (TypeError, ValueError, InputError) as error:
             raise InputError(f"{self.directory / CLUSTER_FILE}: `application`: {error}") from None
+
+    def machine(self) -> Machine:
+        """The replicated state at the very beginning."""
+        return Machine(self.application(), self.cluster.founders, self.cluster.founding_level)
 
     def known_keys(self) -> KnownKeys:
         path = self.state / KNOWN_KEYS_FILE

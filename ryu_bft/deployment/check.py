@@ -17,7 +17,6 @@ from ryu_bft.deployment.bundle import (
 )
 from ryu_bft.errors import InputError
 from ryu_bft.net.address import Address
-from ryu_bft.state.machine import Machine
 
 _ANYWHERE = ("0.0.0.0", "::")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
@@ -42,7 +41,7 @@ def check_bundles(directories: list[Path]) -> list[str]:
             bundle = Bundle(directory)
             problems += [*_check_keys(bundle), *_check_names(bundle), *_check_addresses(bundle)]
             if bundle.role == "replica":
-                Machine(bundle.application(), bundle.cluster.founders)
+                bundle.machine()
             bundles.append(bundle)
         except InputError as error:
             problems.append(str(error))

@@ -9,12 +9,14 @@ import msgspec
 import tomli_w
 from msgspec import Meta, Struct, field
 
+from ryu_bft import levels
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.errors import InputError
 from ryu_bft.messages.service import Role
 from ryu_bft.textfile import read_text
 from ryu_bft.topology.native import load_toml
 
+# Of member.toml. That of cluster.toml is the level at which the deployment was made.
 FORMAT_VERSION = 1
 ROUTER = "ryu_bft.routing.router:Router"
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_.-]{0,31}\Z"
@@ -57,7 +59,7 @@ class AssignmentConfig(_Section, frozen=True):
 class ClusterConfig(_Section, frozen=True):
     """The same in every bundle."""
 
-    version: int = FORMAT_VERSION
+    version: int = levels.HIGHEST
     deployment: str = ""
     consensus: Settings = field(default_factory=Settings)
     addresses: dict[str, str] = {}
@@ -104,11 +106,15 @@ def parse_config(text: str, path: Path, kind: type[T]) -> T:
         raise InputError(f"{path}: {error}") from None
     version = document.get("version")
     if version is None:
-        raise InputError(f"{path}: `version` is missing; put `version = 1` on the first line")
-    if version != FORMAT_VERSION:
-        remedy = "upgrade ryu-bft" if isinstance(version, int) and version > 1 else "set it to 1"
+        raise InputError(f"{path}: `version` is missing; copy its line from another bundle")
+    highest = levels.HIGHEST if kind is ClusterConfig else FORMAT_VERSION
+    if version not in range(1, highest + 1):
+        is_newer = isinstance(version, int) and version > highest
+        remedy = "upgrade ryu-bft" if is_newer else "set it as in the other bundles"
         remedy += ", without quotes" if isinstance(version, str) else ""
-        raise InputError(f"{path}: `version` is {version!r}, and this build reads 1; {remedy}")
+        raise InputError(
+            f"{path}: `version` is {version!r}, and this build reads up to {highest}; {remedy}"
+        )
     try:
         return msgspec.convert(document, kind)
     except msgspec.ValidationError as error:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from ryu_bft import limits
+from ryu_bft import levels, limits
 from ryu_bft.messages.base import Digest, Digested, Message, Name, Natural, PublicKey, Signed, once
 
 Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
@@ -50,7 +50,13 @@ class Enrol(Message, frozen=True):
     member: Member
 
 
-Body = PacketIn | PortsUp | RulesIdle | Command | Enrol
+class Upgrade(Message, frozen=True):
+    """An administrator raises the level. No build can decode one that it could not follow."""
+
+    level: Annotated[int, Meta(ge=2, le=levels.HIGHEST)]
+
+
+Body = PacketIn | PortsUp | RulesIdle | Command | Enrol | Upgrade
 
 
 class Request(Signed, frozen=True):
@@ -132,6 +138,7 @@ class Briefing(Message, frozen=True):
     group: Replicas
     roster: Natural
     replicas: Annotated[tuple[Member, ...], Meta(max_length=limits.REPLICAS)]
+    level: Natural = 1
 
 
 class Assignment(Signed, frozen=True):

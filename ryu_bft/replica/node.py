@@ -44,7 +44,7 @@ class Node:
         self._query_rates: dict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(limits.QUERIES_PER_SECOND)
         )
-        self._briefed_on = 0, 0
+        self._briefed_on = 0, 0, 0
         self._briefings: dict[str, Briefing] = {}
 
     @property
@@ -106,8 +106,9 @@ class Node:
         ctx.clock.set(now)
         self.consensus.advance()
         self.delivery.advance()
-        if self._briefed_on != (ctx.groups.number, self.roster_number):
-            self._briefed_on = ctx.groups.number, self.roster_number
+        news = ctx.groups.number, self.roster_number, self.machine.level
+        if self._briefed_on != news:
+            self._briefed_on = news
             for member in self.machine.roster.values():
                 if member.role in REQUESTER_ROLES:
                     self._brief(member.name, only_news=True)
@@ -163,7 +164,8 @@ class Node:
 
     def _brief(self, requester: str, only_news: bool = False) -> None:
         replicas = tuple(self.machine.roster[name] for name in self.ctx.replicas)
-        briefing = Briefing(self.ctx.groups.of(requester), self.roster_number, replicas)
+        group = self.ctx.groups.of(requester)
+        briefing = Briefing(group, self.roster_number, replicas, self.machine.level)
         if not (only_news and briefing == self._briefings.get(requester)):
             self._briefings[requester] = briefing
             self.ctx.outbox.send((requester,), briefing)

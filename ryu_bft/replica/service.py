@@ -17,7 +17,6 @@ from ryu_bft.replica.emulated import Handicaps
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.store import Store
 from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
-from ryu_bft.state.machine import Machine
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +37,7 @@ class ReplicaService:
         self._reactor = reactor
         self._store = Store(bundle.state)
         records = self._store.load(bundle.name, bundle.fingerprint)
-        machine = Machine(bundle.application(), bundle.cluster.founders)
+        machine = bundle.machine()
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
         self.node.restore(records, time.monotonic())
         self._handicaps = Handicaps(bundle, self.node) if bundle.member.emulation.faults else None

@@ -56,7 +56,7 @@ def check_convictions(world: "World") -> None:
 
 def _replay(world: "World") -> Machine:
     """Execute everything again on one machine, one outcome after the other."""
-    machine = Machine(world.application, world.cluster.founders)
+    machine = Machine(world.application, world.cluster.founders, world.cluster.founding_level)
     for outcome in world.history.outcomes.values():
         requests = [world.history.requests.get(result.request) for result in outcome.results]
         if None in requests:

@@ -71,7 +71,8 @@ class ReplicaProcess(_Traced):
 
     def start(self) -> None:
         world = self.world
-        machine = _WatchedMachine(world.application, world.cluster.founders)
+        cluster = world.cluster
+        machine = _WatchedMachine(world.application, cluster.founders, cluster.founding_level)
         machine.on_execute, machine.on_apply = world.history.computed, self._applied
         nonce = self.network.random.getrandbits(62)
         self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)

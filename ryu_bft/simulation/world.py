@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from random import Random
 
+from ryu_bft import levels
 from ryu_bft.application import Application
 from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.settings import Settings
@@ -30,6 +31,7 @@ class World:
         application: Callable[[Topology], Application] = Router,
         scheme: Scheme | None = None,
         trace: Callable[[str], None] | None = None,
+        level: int = levels.HIGHEST,
     ) -> None:
         self.topology = topology
         self._seeds: dict[str, bytes] = {}
@@ -43,8 +45,8 @@ class World:
         founders = (
             Member(n, role, scheme.keypair(self.seed_of(n))[0]) for n, role in roles.items()
         )
-        self.cluster = Cluster("simulation", settings, tuple(founders), scheme)
-        genesis = Machine(self.application, self.cluster.founders)
+        self.cluster = Cluster("simulation", settings, tuple(founders), scheme, level)
+        genesis = Machine(self.application, self.cluster.founders, level)
         self.history = History({name: genesis.table(name) for name in genesis.switches})
         self.replicas = {name: ReplicaProcess(self, name) for name in self.cluster.replicas}
         self.guards = {s.name: GuardProcess(self, s.name) for s in topology.switches}

@@ -5,29 +5,25 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from ryu_bft import limits
+from ryu_bft import levels, limits
 from ryu_bft.application import Application
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.messages.base import Message, encode
 from ryu_bft.messages.service import (
-    Command,
     Enrol,
     Member,
     Outcome,
-    PacketIn,
-    PortsUp,
     Request,
     RequestId,
     Result,
-    RulesIdle,
     Status,
-    Verdict,
 )
 from ryu_bft.openflow.table import Table
 from ryu_bft.state import roster
+from ryu_bft.state.dispatch import dispatch, set_level
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
-from ryu_bft.state.transaction import Batch, Caller, Refusal, View, check_packet
+from ryu_bft.state.transaction import Batch, Caller, Refusal, View
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +38,10 @@ class Snapshot(Message, frozen=True):
 
 
 class Machine:
-    def __init__(self, application: Application, founders: Iterable[Member]) -> None:
+    def __init__(
+        self, application: Application, founders: Iterable[Member], level: int = levels.HIGHEST
+    ) -> None:
+        """`level` is the one at which the deployment was made."""
         self.application = application
         self.partitions = Partitions()
         # Changed in place, as the keyring holds on to it.
@@ -52,10 +51,15 @@ class Machine:
         tx = Batch(self.partitions, self.switches)
         for member in self.roster.values():
             roster.write(tx, member)
+        set_level(tx, level)
         application.start(tx)
         self.apply(Outcome((), tx.changes()))
 
     # Reading
+
+    @property
+    def level(self) -> int:
+        return View(self.partitions).level
 
     def permits(self, request: Request) -> bool:
         return roster.may_ask(self.roster.get(request.signer), request.body)
@@ -105,7 +109,7 @@ class Machine:
         try:
             if not roster.may_ask(member, request.body):
                 raise Refusal(f"{name} may no longer ask for that")
-            payload = self._dispatch(tx, request)
+            payload = dispatch(self.application, tx, request)
             if tx.has_claimed(roster.PARTITION) and not isinstance(request.body, Enrol):
                 raise Refusal(f"the partition {roster.PARTITION} is closed to applications")
             if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:
@@ -126,28 +130,6 @@ class Machine:
     def on_failure(self, error: Exception, where: str) -> None:
         """It fails alike on every replica; stopping here would stop them all."""
         log.error("the application failed on %s", where, exc_info=error)
-
-    def _dispatch(self, tx: Batch, request: Request) -> bytes:
-        """A guard is named after its switch, so it can speak for no other."""
-        application, body = self.application, request.body
-        if isinstance(body, Command):
-            return application.on_command(tx, body.payload)
-        if isinstance(body, PacketIn):
-            verdict = application.on_packet(tx, request.signer, body.port, body.headers)
-            if not isinstance(verdict.forward, bool):
-                raise TypeError("a verdict's `forward` must be True or False")
-            if verdict.reply is not None:
-                check_packet(verdict.reply)
-            return encode(Verdict(verdict.forward, verdict.reply))
-        if isinstance(body, PortsUp):
-            application.on_ports(tx, request.signer, body.ports)
-        elif isinstance(body, RulesIdle):
-            for key in body.keys:
-                if (rule := tx.rule(request.signer, key)) and rule.idle_seconds:
-                    application.on_idle(tx, request.signer, rule)
-        else:
-            roster.enrol(tx, body.member)
-        return b""
 
     def apply(self, outcome: Outcome) -> Effects:
         updates = [self.partitions.apply(change) for change in outcome.changes]

@@ -4,7 +4,16 @@ import msgspec
 
 from ryu_bft import limits
 from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Body, Command, Enrol, Member, PacketIn, PortsUp, RulesIdle
+from ryu_bft.messages.service import (
+    Body,
+    Command,
+    Enrol,
+    Member,
+    PacketIn,
+    PortsUp,
+    RulesIdle,
+    Upgrade,
+)
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 PARTITION = "#roster"
@@ -12,7 +21,7 @@ _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
     "guard": (PacketIn, PortsUp, RulesIdle),
     "client": (Command,),
-    "admin": (Command, Enrol),
+    "admin": (Command, Enrol, Upgrade),
 }
 _decode = msgspec.msgpack.Decoder(Member).decode
 

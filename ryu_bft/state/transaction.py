@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ryu_bft import limits
+from ryu_bft import levels, limits
 from ryu_bft.messages.service import Change
 from ryu_bft.openflow import rules, table, wire
 from ryu_bft.openflow.rules import Match, Rule
@@ -58,6 +58,11 @@ class View:
     def __init__(self, partitions: Partitions) -> None:
         self._partitions = partitions
         self._drafts: dict[str, _Draft] = {}
+
+    @property
+    def level(self) -> int:
+        """The cluster's level. It changes only between epochs."""
+        return int(self.peek(levels.PARTITION, levels.KEY) or 1)
 
     def peek(self, partition: str, key: str) -> bytes | None:
         draft = self._drafts.get(partition)

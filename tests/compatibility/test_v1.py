@@ -10,7 +10,6 @@ from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.store import Store
 from ryu_bft.routing.records import FLOWS_QUERY
-from ryu_bft.state.machine import Machine
 from tests.rig import ryu_bft
 
 
@@ -34,7 +33,7 @@ def test_the_store_opens_whole(v1):
     kinds = {type(record).__name__ for record in records}
     assert kinds >= {"Checkpoint", "Closed", "Voted", "Certificate", "Decision", "Conviction"}
 
-    machine = Machine(bundle.application(), bundle.cluster.founders)
+    machine = bundle.machine()
     node = Node(bundle.cluster, bundle.name, bundle.seed, machine, nonce=1)
     node.restore(records, now=0.0)
     node.step(now=0.0)

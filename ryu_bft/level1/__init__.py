@@ -1,0 +1,1 @@
+"""What exists only so that a cluster made by release 1 keeps serving until it is upgraded."""

@@ -1,0 +1,8 @@
+"""The level of a cluster fixes its messages, and what the built-in application computes.
+
+It is replicated state. New deployments start at the highest, and `ryu-bft upgrade` raises it.
+"""
+
+HIGHEST = 2
+# Where the replicated state holds it. Level 1 has no entry.
+PARTITION, KEY = "#cluster", "level"
