@@ -35,6 +35,15 @@ class Application(ABC):  # noqa: B024 - every handler is optional
     def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:  # noqa: B027
         """A rule has gone unused for its `idle_seconds`. It stays until it is uninstalled."""
 
+    def on_capacity(self, tx: Transaction, switch: str, rules: int, meters: int) -> None:  # noqa: B027
+        """The switch has room for so many rules in all, and for meters 1 to `meters`."""
+
+    def on_refused(self, tx: Transaction, switch: str, entry: Rule | int, reason: str) -> None:  # noqa: B027
+        """The switch will not take this rule, or the meter of this number, and says why.
+
+        The guard keeps trying until it is removed. Meanwhile rules go without a refused meter.
+        """
+
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
         """A client called `Client.call`. The result is its answer."""
         raise Refusal("this application takes no commands")

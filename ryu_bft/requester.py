@@ -12,6 +12,10 @@ from ryu_bft.messages.evidence import Proof
 from ryu_bft.messages.service import Answer, Body, Briefing, Busy, Request
 
 _LONGEST_BACKOFF = 8
+# How much of the clock is kept when it is behind, to keep processes with one identity apart.
+_SPREAD = 2**30
+# Above this, counting on would soon overflow. Only a thief of the key gets there.
+_HIGHEST_SPENT = 2**63 - 2**50
 
 
 @dataclass(slots=True)
@@ -33,12 +37,16 @@ class Requester:
         self.keys = cluster.keyring(name, seed, self.roster)
         self.jury = Jury(self.keys, cluster.quorums, cluster.settings.shrink)
         self.group: tuple[str, ...] | None = None
+        # The counter of the latest request, and the highest that a witness has seen executed.
+        self.counter = 0
+        self.spent = 0
         self.pending: dict[int, Pending] = {}
         self.outbox: list[tuple[tuple[str, ...], Message]] = []
         self._clock = clock
         self._timeout = cluster.settings.timeout
+        self._enough = cluster.quorums.reports
         self._briefings: dict[str, Briefing] = {}
-        self._counter = 0
+        self._spent_by: dict[str, int] = {}
         self._serial = 0
         self._serials: dict[int, int] = {}
         self._retry_at = 0.0
@@ -49,10 +57,17 @@ class Requester:
         oldest = next(iter(self._serials.values()), self._serial)
         return self._serial - oldest < limits.REQUESTS_IN_FLIGHT
 
+    def may_be_behind(self, counter: int) -> bool:
+        """Whether some replica says that `counter` is used, and more should be heard first."""
+        is_doubted = max(self._spent_by.values(), default=0) > max(counter, self.spent)
+        return is_doubted and len(self._spent_by) < self._enough
+
     def submit(self, body: Body, counter: int) -> Request:
-        """`counter` must not repeat across restarts; it is raised if it does within this one."""
-        self._counter = max(self._counter + 1, counter)
-        request = self.keys.sign(Request(self._counter, body))
+        """`counter` is the time. It is raised above all that are known to be used."""
+        if self.spent and counter <= self.spent:
+            counter = self.spent + 1 + counter % _SPREAD
+        self.counter = max(self.counter + 1, counter)
+        request = self.keys.sign(Request(self.counter, body))
         retry_at = self._clock.after(self._timeout)
         self.pending[request.counter] = Pending(request, retry_at)
         self._retry_at = min(self._retry_at, retry_at)
@@ -111,6 +126,7 @@ class Requester:
 
     def _on_briefing(self, sender: str, briefing: Briefing) -> None:
         self._briefings[sender] = briefing
+        self._on_spent(sender, briefing.spent)
         if self._agreed(briefing, lambda each: each.group):
             self.group = briefing.group
         if briefing.level > self.level and self._agreed(briefing, lambda each: each.level):
@@ -123,9 +139,20 @@ class Requester:
                 self.roster[member.name] = member
             self.jury.pardon_replaced_keys()
 
+    def _on_spent(self, sender: str, spent: int) -> None:
+        """Liars can neither raise it beyond what a correct replica says, nor hold it down."""
+        said = self._spent_by
+        said[sender] = max(said.get(sender, 0), spent if spent < _HIGHEST_SPENT else 0)
+        for value in sorted(said.values(), reverse=True):
+            if value <= self.spent:
+                break
+            if self.jury.is_witness([name for name in said if said[name] >= value]):
+                self.spent = value
+
     def _forget(self, replica: str) -> None:
         """What was said under an old key must not count for the new one."""
         self._briefings.pop(replica, None)
+        self._spent_by.pop(replica, None)
         for pending in self.pending.values():
             pending.answers.pop(replica, None)
 

@@ -9,6 +9,7 @@ from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.guard.packet_ins import HeldPackets
+from ryu_bft.guard.reports import Reports
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.codec import MalformedError
 from ryu_bft.messages.evidence import SealedUpdate
@@ -42,6 +43,7 @@ class Guard:
         self.switch = switch
         self.clock = Clock()
         self.requester = Requester(cluster, switch, seed, self.clock)
+        self.reports = Reports(self.requester)
         # None until a witness has sent the whole configuration.
         self.table: Table | None = None
         self._floor = floor
@@ -53,7 +55,6 @@ class Guard:
         self._has_news = True
         self._told_at = self._look_at = 0.0
         self._stuck_since: float | None = None
-        self._ports: PortsUp | None = None
         self._has_offers = False
 
     # From replicas
@@ -85,7 +86,7 @@ class Guard:
         self._counter.offer(replica, sealed.update, wanted)
         self._has_offers = True
 
-    # From the switch. `serial` must not repeat across restarts: use the time.
+    # From the switch. `serial` is the time, which `Requester.submit` makes a counter of.
 
     def on_packet(self, port: int, frame: bytes, serial: int, now: float) -> None:
         self.clock.now = now
@@ -99,7 +100,7 @@ class Guard:
             self._orders.events.append(("packet_dropped", self.switch, port))
 
     def on_ports(self, up: Iterable[int]) -> None:
-        self._ports = PortsUp(tuple(sorted(up))[: limits.PORTS_PER_SWITCH])
+        self.reports.ports(PortsUp(tuple(sorted(up))[: limits.PORTS_PER_SWITCH]))
 
     def on_idle(self, keys: Sequence[bytes], serial: int, now: float) -> None:
         """What does not fit now is still idle at the next look."""
@@ -120,9 +121,7 @@ class Guard:
         if self._has_offers:
             self._has_offers = False
             self._apply_agreed()
-        if self._ports and requester.has_room:
-            requester.submit(self._ports, serial)
-            self._ports = None
+        self.reports.send(serial)
         requester.advance()
         orders, self._orders = self._orders, Orders()
         if clock.passed(self._look_at):

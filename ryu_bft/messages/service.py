@@ -12,6 +12,9 @@ Status = Literal["done", "refused", "expired"]
 Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Replicas = Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
 RequestId = tuple[str, int]
+TableKey = Annotated[bytes, Meta(max_length=256)]
+# It ends up on terminals, so it has no control characters.
+Reason = Annotated[str, Meta(max_length=100, pattern=r"\A[ -~]*\Z")]
 
 
 class Member(Message, frozen=True):
@@ -32,9 +35,21 @@ class PortsUp(Message, frozen=True):
 
 
 class RulesIdle(Message, frozen=True):
-    keys: Annotated[
-        tuple[Annotated[bytes, Meta(max_length=256)], ...],
-        Meta(max_length=limits.IDLE_RULES_PER_REQUEST),
+    keys: Annotated[tuple[TableKey, ...], Meta(max_length=limits.IDLE_RULES_PER_REQUEST)]
+
+
+class Capacity(Message, frozen=True):
+    """From level 2: the most that the guard's switch holds for the application."""
+
+    rules: Annotated[int, Meta(ge=0, le=limits.RULES_PER_SWITCH)]
+    meters: Annotated[int, Meta(ge=0, le=limits.RULES_PER_SWITCH)]
+
+
+class EntriesRefused(Message, frozen=True):
+    """From level 2: rules and meters that the guard's switch will not take, each with why."""
+
+    entries: Annotated[
+        tuple[tuple[TableKey, Reason], ...], Meta(max_length=limits.REFUSALS_PER_REQUEST)
     ]
 
 
@@ -56,7 +71,7 @@ class Upgrade(Message, frozen=True):
     level: Annotated[int, Meta(ge=2, le=levels.HIGHEST)]
 
 
-Body = PacketIn | PortsUp | RulesIdle | Command | Enrol | Upgrade
+Body = PacketIn | PortsUp | RulesIdle | Capacity | EntriesRefused | Command | Enrol | Upgrade
 
 
 class Request(Signed, frozen=True):
@@ -139,6 +154,8 @@ class Briefing(Message, frozen=True):
     roster: Natural
     replicas: Annotated[tuple[Member, ...], Meta(max_length=limits.REPLICAS)]
     level: Natural = 1
+    # The highest counter that the requester has used, for one whose clock is behind. 0 is no news.
+    spent: Natural = 0
 
 
 class Assignment(Signed, frozen=True):

@@ -4,14 +4,17 @@ from ryu_bft import levels
 from ryu_bft.application import Application
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import (
+    Capacity,
     Command,
     Enrol,
+    EntriesRefused,
     PacketIn,
     PortsUp,
     Request,
     RulesIdle,
     Verdict,
 )
+from ryu_bft.openflow import table
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Batch, Refusal, Transaction, check_packet
 
@@ -34,6 +37,8 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
         for key in body.keys:
             if (rule := tx.rule(request.signer, key)) and rule.idle_seconds:
                 application.on_idle(tx, request.signer, rule)
+    elif isinstance(body, Capacity | EntriesRefused):
+        _on_switch_limits(application, tx, request.signer, body)
     elif isinstance(body, Enrol):
         roster.enrol(tx, body.member)
     else:
@@ -44,6 +49,22 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
 def set_level(tx: Transaction, level: int) -> None:
     if level > 1:
         tx.put(levels.PARTITION, levels.KEY, b"%d" % level)
+
+
+def _on_switch_limits(
+    application: Application, tx: Batch, switch: str, body: Capacity | EntriesRefused
+) -> None:
+    if tx.level < 2:
+        raise Refusal("that report needs level 2")
+    if isinstance(body, Capacity):
+        application.on_capacity(tx, switch, body.rules, body.meters)
+        return
+    for key, reason in body.entries:
+        meter = int.from_bytes(key[1:5], "big")
+        if rule := tx.rule(switch, key):
+            application.on_refused(tx, switch, rule, reason)
+        elif key == table.meter_key(meter) and tx.has_meter(switch, meter):
+            application.on_refused(tx, switch, meter, reason)
 
 
 def _upgrade(application: Application, tx: Transaction, level: int) -> None:

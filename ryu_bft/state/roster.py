@@ -6,8 +6,10 @@ from ryu_bft import limits
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import (
     Body,
+    Capacity,
     Command,
     Enrol,
+    EntriesRefused,
     Member,
     PacketIn,
     PortsUp,
@@ -19,7 +21,7 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 PARTITION = "#roster"
 _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
-    "guard": (PacketIn, PortsUp, RulesIdle),
+    "guard": (PacketIn, PortsUp, RulesIdle, Capacity, EntriesRefused),
     "client": (Command,),
     "admin": (Command, Enrol, Upgrade),
 }

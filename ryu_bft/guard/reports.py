@@ -1,0 +1,52 @@
+"""What a guard tells the replicas about its switch, beyond packets."""
+
+from collections.abc import Mapping
+from itertools import islice
+
+from ryu_bft import limits
+from ryu_bft.messages.service import Capacity, EntriesRefused, PortsUp
+from ryu_bft.requester import Requester
+
+
+class Reports:
+    """Holds the latest of each kind until there is room to send it."""
+
+    def __init__(self, requester: Requester) -> None:
+        self._requester = requester
+        self._ports: PortsUp | None = None
+        # The request that carried the latest report of its kind. None while it is still to go.
+        self._ports_in: int | None = None
+        self._capacity: Capacity | None = None
+        self._capacity_sent: Capacity | None = None
+        self._capacity_in = -1
+        self._refused: dict[bytes, str] = {}
+
+    def ports(self, report: PortsUp) -> None:
+        self._ports, self._ports_in = report, None
+
+    def capacity(self, rules: int, meters: int) -> None:
+        most = limits.RULES_PER_SWITCH
+        self._capacity = Capacity(max(0, min(rules, most)), max(0, min(meters, most)))
+
+    def refused(self, reasons: Mapping[bytes, str]) -> None:
+        """By the keys of the switch's table. Level 1 has no way to say this."""
+        if self._requester.level > 1:
+            self._refused.update(reasons)
+
+    def send(self, serial: int) -> None:
+        requester = self._requester
+        # The replicas take the report with the highest counter for the newest.
+        is_due = self._ports_in is None or self._ports_in < requester.spent
+        if self._ports and is_due and requester.has_room:
+            self._ports_in = requester.submit(self._ports, serial).counter
+        # One at a time, so that none overtakes another.
+        is_due = self._capacity != self._capacity_sent or self._capacity_in < requester.spent
+        is_free = self._capacity_in not in requester.pending and requester.has_room
+        if self._capacity and is_due and is_free and requester.level > 1:
+            self._capacity_in = requester.submit(self._capacity, serial).counter
+            self._capacity_sent = self._capacity
+        # The capacity goes first, or the application would try the same again.
+        while self._refused and requester.has_room and self._capacity_in not in requester.pending:
+            keys = list(islice(self._refused, limits.REFUSALS_PER_REQUEST))
+            entries = tuple((key, self._refused.pop(key)) for key in keys)
+            requester.submit(EntriesRefused(entries), serial)
