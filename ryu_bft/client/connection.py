@@ -39,6 +39,7 @@ class Connection:
     def request(self, body: Body) -> Answer:
         """Raises unless the answer is "done"."""
         self._connect()
+        self.wait(self.session.knows_its_counter, self.bundle.cluster.settings.timeout)
         answers: list[Answer] = []
         request = self.session.submit(body, answers.append)
         pending = self.requester.pending[request.counter]
@@ -60,7 +61,7 @@ class Connection:
         if answers[0].status == "expired":
             raise RyuBftError(
                 f"the replicas remember only newer requests of {self.bundle.name}, so this one may "
-                "or may not have taken effect; is this machine's clock behind?"
+                "or may not have taken effect; look before repeating it"
             )
         return answers[0]
 

@@ -33,11 +33,14 @@ class Session:
     def submit(self, body: Body, then: Callable[[Answer], None]) -> Request:
         """Call only while `requester.has_room`."""
         self.clock.now = time.monotonic()
-        # The time of day keeps counters apart, across restarts and between processes.
+        # The time of day keeps processes apart. If it is behind, the replicas say by how much.
         request = self.requester.submit(body, time.time_ns())
         self._then[request.counter] = then
         self.uplinks.send(self.requester.take_outbox())
         return request
+
+    def knows_its_counter(self) -> bool:
+        return not self.requester.may_be_behind(time.time_ns())
 
     def abandon(self, request: Request) -> None:
         self.requester.abandon(request.counter)

@@ -17,6 +17,7 @@ from ryu_bft.application import Application
 from ryu_bft.cluster import Cluster
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config
+from ryu_bft.disk import replace_file
 from ryu_bft.errors import InputError
 from ryu_bft.messages.service import Member, Role
 from ryu_bft.net.address import Address
@@ -124,11 +125,9 @@ class Deployment:
 
     def remember_keys(self, number: int, replicas: tuple[Member, ...]) -> None:
         path = self.state / KNOWN_KEYS_FILE
-        draft = path.with_suffix(f".{os.getpid()}")
         try:
             self.state.mkdir(exist_ok=True)
-            draft.write_bytes(msgspec.json.encode(KnownKeys(FORMAT_VERSION, number, replicas)))
-            draft.replace(path)
+            replace_file(path, msgspec.json.encode(KnownKeys(FORMAT_VERSION, number, replicas)))
         except OSError as error:
             log.warning("cannot write %s (%s): after a restart old keys count", path, error)
 

@@ -3,6 +3,7 @@
 import re
 import secrets
 import shutil
+import sqlite3
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -89,7 +90,9 @@ def create_deployment(
                 # Only this first store says "has never voted". A missing one says "has forgotten".
                 Store.create(directory / name / member.config.state)
     except OSError as error:
-        raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+        raise InputError(f"cannot write {error.filename or directory}: {error.strerror}") from None
+    except sqlite3.Error as error:
+        raise InputError(f"cannot write a store in {directory}: {error}") from None
 
 
 class Authority:

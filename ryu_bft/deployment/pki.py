@@ -15,6 +15,8 @@ from ryu_bft.textfile import read_text
 
 # The roster revokes, so expiry would add nothing but a day on which the network stops.
 _LIFETIME = timedelta(days=100 * 365)
+# A machine with no battery for its clock starts here.
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 
 def certify(
@@ -23,15 +25,14 @@ def certify(
     """The authority's own certificate if `key` is its key; otherwise a member's."""
     is_authority = key == authority.public_key()
     issuer = _subject(f"ryu-bft {deployment}")
-    start = datetime.now(timezone.utc) - timedelta(days=2)
     return (
         x509.CertificateBuilder()
         .subject_name(issuer if is_authority else _subject(name))
         .issuer_name(issuer)
         .public_key(key)
         .serial_number(x509.random_serial_number())
-        .not_valid_before(start)
-        .not_valid_after(start + _LIFETIME)
+        .not_valid_before(_EPOCH)
+        .not_valid_after(datetime.now(timezone.utc) + _LIFETIME)
         .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
         .sign(authority, None)
     )

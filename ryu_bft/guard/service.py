@@ -1,7 +1,6 @@
 """A guard process: for each of its switches, the links that surround a `Guard`."""
 
 import logging
-import os
 import struct
 import time
 from collections import Counter
@@ -10,6 +9,7 @@ from collections.abc import Sequence
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
 from ryu_bft.errors import InputError, RyuBftError
 from ryu_bft.guard.core import Event, Guard
+from ryu_bft.guard.marks import Marks
 from ryu_bft.guard.switch import SwitchConnection, serial
 from ryu_bft.messages.codec import MalformedError
 from ryu_bft.net.link import Link
@@ -25,8 +25,6 @@ from ryu_bft.openflow.wire import Type
 
 log = logging.getLogger(__name__)
 
-# Holds the version that the switch has reached, so that no restart can take it backwards.
-VERSION_FILE = "switch.version"
 _NOT_PERMITTED = struct.pack("!HH", 1, 5)
 _NAMES = {kind.value: kind.name for kind in Type}
 
@@ -39,13 +37,10 @@ class Post:
         self.alarm = 0.0
         self._reactor = reactor
         self._dpid = next(s.dpid for s in bundle.topology.switches if s.name == bundle.name)
-        try:
-            bundle.state.mkdir(parents=True, exist_ok=True)
-            self._version_file = os.open(bundle.state / VERSION_FILE, os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
-        floor = int.from_bytes(os.pread(self._version_file, 8, 0), "big") % 2**63
+        self._marks = Marks(bundle.state)
+        floor = self._marks.version
         self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, bundle.member.packet_rate)
+        self.guard.requester.counter = self._marks.counter
         self.switch = connect(reactor, bundle, self.guard, _read_bootstrap(bundle))
         self._readers: dict[str, channel.ReplicaReader] = {}
         self._events: Counter[Event] = Counter()
@@ -74,8 +69,8 @@ class Post:
         self.switch.has_news = False
         orders = self.guard.step(serial(), self._reactor.now)
         self.alarm = self.guard.clock.alarm
-        if orders.updates:
-            os.pwrite(self._version_file, orders.updates[-1][0].version.to_bytes(8, "big"), 0)
+        version = orders.updates[-1][0].version if orders.updates else self._marks.version
+        self._marks.keep(version, self.guard.requester.counter)
         self.switch.apply(orders.updates, orders.packet_outs)
         self._uplinks.send(orders.messages)
         for event, who, detail in orders.events:

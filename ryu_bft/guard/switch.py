@@ -32,7 +32,7 @@ AUDIT_XID = 0xFFFFFFFF
 
 
 def serial() -> int:
-    """Request counters must rise across restarts, so they come from the time of day."""
+    """Where request counters start from, unless higher ones are known to be used."""
     return time.time_ns()
 
 

@@ -17,6 +17,8 @@ from ryu_bft.net.reactor import READABLE, WRITABLE, Reactor
 Framing = Callable[[bytearray], bytes | None]
 # A peer that acknowledges nothing for this long is taken to be gone.
 _DEAD_PEER_SECONDS = 6
+# OpenSSL's codes for a certificate that is not yet valid, and no longer.
+_NOT_VALID_NOW = (9, 10)
 
 
 def frame(payload: bytes) -> bytes:
@@ -239,6 +241,8 @@ def _tune(sock: socket.socket) -> None:
 
 def _explain(error: OSError) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
+        if error.verify_code in _NOT_VALID_NOW:
+            return f"{error.verify_message}, by this machine's clock; set the clock"
         return f"its certificate is not from this deployment ({error.verify_message})"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {str(error.reason).lower().replace('_', ' ')}"

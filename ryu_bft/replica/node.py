@@ -3,6 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from ryu_bft import limits
 from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.context import Context
@@ -130,6 +132,8 @@ class Node:
                 (sender,), Answer(request.counter, request.digest, "refused", answer)
             )
         elif self.machine.is_spent(request.id):
+            if not self.machine.receipt(request.id):
+                self._brief(sender)
             self.delivery.answer_again(request)
         elif self.consensus.submit(request):
             self.delivery.asked(request)
@@ -168,6 +172,8 @@ class Node:
         briefing = Briefing(group, self.roster_number, replicas, self.machine.level)
         if not (only_news and briefing == self._briefings.get(requester)):
             self._briefings[requester] = briefing
+            if not only_news and (window := self.machine.windows.get(requester)):
+                briefing = replace(briefing, spent=max(window.receipts, default=0))
             self.ctx.outbox.send((requester,), briefing)
 
     def standing(self, nonce: int = 0) -> Standing:

@@ -1,12 +1,15 @@
 """A replica's records on disk: an append-only, hash-chained log in SQLite."""
 
+import errno
 import os
 import sqlite3
 from collections.abc import Sequence
+from contextlib import closing
 from hashlib import sha256
 from pathlib import Path
 from typing import cast
 
+from ryu_bft import disk
 from ryu_bft.errors import RyuBftError
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.codec import MalformedError, from_store
@@ -16,6 +19,10 @@ STORE_VERSION = 1
 DATABASE_FILE = "replica.db"
 # SQLite takes a damaged or missing write-ahead log for a shorter one. This file gives that away.
 MARK_FILE = "replica.mark"
+
+# SQLite's words for FULL, IOERR, READONLY, CANTOPEN and PERM. Python 3.10 does not give the codes.
+_NOT_THE_FILES_FAULT = ("is full", "I/O error", "readonly", "unable to open", "permission denied")
+_DISK_ERRORS = (errno.EIO, errno.EDQUOT, errno.EFBIG, errno.ENOSPC)
 
 _SCHEMA = f"""
     CREATE TABLE owner (name TEXT NOT NULL, fingerprint TEXT NOT NULL);
@@ -48,15 +55,11 @@ class Store:
         draft = directory / "draft.db"
         for leftover in (draft.name, MARK_FILE, f"{DATABASE_FILE}-wal"):
             (directory / leftover).unlink(missing_ok=True)
-        db = sqlite3.connect(draft)
-        db.executescript(_SCHEMA)
-        with db:
+        with closing(sqlite3.connect(draft)) as db, db:
+            db.executescript(_SCHEMA)
             db.executemany("INSERT INTO log VALUES (?, ?, ?)", _rows(records, 0, b""))
-        db.close()
         draft.replace(directory / DATABASE_FILE)
-        folder = os.open(directory, os.O_RDONLY)
-        os.fsync(folder)
-        os.close(folder)
+        disk.sync_directory(directory)
 
     def load(self, name: str, fingerprint: str) -> list[Record]:
         """Every record, after checking all of them."""
@@ -64,7 +67,7 @@ class Store:
             self._check_format()
             records = self._read_log()
             self._check_owner(name, fingerprint)
-        except (sqlite3.Error, MalformedError, UnicodeDecodeError, TypeError) as error:
+        except (sqlite3.Error, OSError, MalformedError, UnicodeDecodeError, TypeError) as error:
             raise self._unusable(error) from None
         return records
 
@@ -82,7 +85,7 @@ class Store:
             self._number, self._chain, _ = rows[-1]
             os.pwrite(self._mark, self._number.to_bytes(8, "big"), 0)
         except (sqlite3.Error, OSError) as error:
-            raise StoreError(f"cannot write {self.path}: {error}; is the disk full?") from None
+            raise self._out_of_reach("write", error) from None
 
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.path.parent.glob(f"{DATABASE_FILE}*"))
@@ -123,7 +126,10 @@ class Store:
             with self._db:
                 self._db.execute("INSERT INTO owner VALUES (?, ?)", (name, fingerprint))
         elif owner[0] != name:
-            raise StoreError(f"{self.path} belongs to {owner[0]}, not to {name}; remove it")
+            raise StoreError(
+                f"{self.path} belongs to {owner[0]}, not to {name}; move it back to the bundle of "
+                f"{owner[0]}, or correct `state` in member.toml"
+            )
         elif owner[1] != fingerprint:
             raise StoreError(
                 f"{self.path} was written with another topology, application, protocol or set of "
@@ -133,14 +139,25 @@ class Store:
     def _unusable(self, error: Exception) -> StoreError:
         if "locked" in str(error):
             return StoreError(f"{self.path} is in use; is this replica running already?")
-        if isinstance(error, OSError) or "readonly" in str(error) or "unable to open" in str(error):
-            return StoreError(f"cannot open {self.path}: {error}; check its owner and mode")
+        if isinstance(error, OSError) or any(sign in str(error) for sign in _NOT_THE_FILES_FAULT):
+            return self._out_of_reach("open", error)
         return self._damaged(str(error))
+
+    def _out_of_reach(self, verb: str, error: Exception) -> StoreError:
+        remedy = "check its owner and mode, and that its disk is mounted for writing"
+        if "is full" in str(error) or disk.is_full(self.path):
+            remedy = "the disk is full, so free some space"
+        elif "I/O" in str(error) or getattr(error, "errno", None) in _DISK_ERRORS:
+            remedy = "check the disk (see dmesg), and any quota or limit on the size of files"
+        return StoreError(
+            f"cannot {verb} {self.path}: {error}; {remedy}. Keep every file in its directory, "
+            "as they hold this replica's votes"
+        )
 
     def _damaged(self, how: str) -> StoreError:
         return StoreError(
-            f"{self.path} is damaged: {how}. Move it away and start the replica again: "
-            "it will fetch the state from its peers"
+            f"{self.path} is damaged: {how}. Rename its directory, keep that, and start the "
+            "replica again: it will fetch the state from its peers"
         )
 
 

@@ -1,0 +1,41 @@
+"""Writes that outlast a power failure, and why a write failed."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+# Less than SQLite needs to open a store and write one batch.
+_NEARLY_NOTHING = 256 * 1024
+
+
+def sync_directory(directory: Path) -> None:
+    """Syncing a new or renamed file does not sync its name."""
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Afterwards it holds the old bytes or the new ones, whatever happens."""
+    draft = path.with_suffix(f".{os.getpid()}")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_directory(path.parent)
+
+
+def is_full(path: Path) -> bool:
+    """Whether the disk on which `path` is, or would be, is out of blocks or inodes."""
+    for each in (path, *path.parents):
+        with suppress(OSError):
+            disk = os.statvfs(each)
+            lacks_blocks = disk.f_blocks > 0 and disk.f_bavail * disk.f_frsize < _NEARLY_NOTHING
+            return lacks_blocks or (disk.f_files > 0 and disk.f_favail == 0)
+    return False

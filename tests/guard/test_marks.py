@@ -1,0 +1,83 @@
+"""What a guard keeps on disk, and when."""
+
+import os
+
+import pytest
+
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.errors import RyuBftError
+from ryu_bft.guard.core import Orders
+from ryu_bft.guard.service import Post
+from ryu_bft.guard.switch import SwitchConnection
+from ryu_bft.messages.service import Installed, Update
+from ryu_bft.net.reactor import Reactor
+from tests.rig import free_ports, ryu_bft
+
+
+@pytest.fixture
+def bundle(tmp_path):
+    hosts = [f"--host=127.0.0.1:{port}" for port in free_ports(4)]
+    ryu_bft("init", tmp_path / "d", "--topology=ring:3", f"--ovs-run-dir={tmp_path}", *hosts)
+    return Bundle(tmp_path / "d" / "s1")
+
+
+@pytest.fixture
+def synced(monkeypatch):
+    """What a power failure would leave: each file as it was when it was last synced."""
+    disk = {}
+
+    def sync(descriptor):
+        path = os.readlink(f"/proc/self/fd/{descriptor}")
+        if os.path.isdir(path):
+            disk[path] = os.listdir(path)
+        else:
+            with open(path, "rb") as file:
+                disk[path] = file.read()
+
+    monkeypatch.setattr(os, "fsync", sync)
+    monkeypatch.setattr(os, "fdatasync", sync)
+    return disk
+
+
+def post_with_an_update(bundle):
+    post = Post(Reactor(), bundle, SwitchConnection)
+    update = Update("s1", 7, True, ()), Installed(7, bytes(32), False)
+    post.guard.step = lambda *_: Orders(updates=[update])
+    return post
+
+
+def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
+    post, then = post_with_an_update(bundle), {}
+    post.switch.apply = lambda *_: then.update(synced)
+    post.step()
+    assert then[str(bundle.state / "switch.version")][:8] == (7).to_bytes(8, "big")
+    assert "switch.version" in then[str(bundle.state)]
+
+
+def test_a_new_key_of_a_replica_outlasts_a_power_failure(bundle, synced):
+    bundle.remember_keys(3, ())
+    assert (bundle.state / "replica-keys.json").read_bytes() in synced.values()
+    assert "replica-keys.json" in synced[str(bundle.state)]
+
+
+def test_a_version_that_cannot_be_kept_is_not_applied(bundle, monkeypatch):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    post = post_with_an_update(bundle)
+    post.switch.apply = lambda *_: pytest.fail("applied")
+    monkeypatch.setattr(os, "pwrite", fail)
+    with pytest.raises(RyuBftError, match=r"switch\.version: No space.*free some space"):
+        post.step()
+
+
+def test_a_restarted_guard_counts_on_without_the_clock_or_the_replicas(bundle, monkeypatch):
+    def counter_of_a_report():
+        post = Post(Reactor(), bundle, SwitchConnection)
+        post.guard.on_ports([1])
+        post.step()
+        return max(post.guard.requester.pending)
+
+    first = counter_of_a_report()
+    monkeypatch.setattr("time.time_ns", lambda: 1)
+    assert counter_of_a_report() > first
