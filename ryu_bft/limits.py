@@ -9,6 +9,8 @@ MEMBERS = 4096
 
 # Requests
 COMMAND_BYTES = 4 * KIB
+# Only an assignment comes near this.
+REQUEST_BYTES = 192 * KIB
 ANSWER_BYTES = 16 * KIB
 PACKET_HEADER_BYTES = 128
 PORTS_PER_SWITCH = 1024
@@ -17,11 +19,13 @@ REFUSALS_PER_REQUEST = 64
 RECEIPTS_PER_REQUESTER = 512
 # Half the receipts, so that a request in flight cannot slide out of the window.
 REQUESTS_IN_FLIGHT = RECEIPTS_PER_REQUESTER // 2
+WAITING_BYTES_PER_REQUESTER = 2 * MIB
 QUERIES_PER_SECOND = 200
 # A long answer counts as one more query for each so many rows.
 ROWS_PER_QUERY = 200
 
 # Replicated state
+STATE_BYTES = 256 * MIB
 PARTITION_ENTRIES = 65536
 KEY_CHARACTERS = 1024
 VALUE_BYTES = 1 * MIB
@@ -38,10 +42,21 @@ REPORT_BYTES = 1 * MIB
 EARLY_MESSAGES_PER_PEER = 1024
 EARLY_BYTES_PER_PEER = 4 * MIB
 VIEW_TIMEOUT_DOUBLINGS = 8
+# The timers lengthen with the round trips between replicas, by at most this factor.
+TIMER_STRETCH = 32
 # After this many view changes in one epoch, even a suspected coordinator is waited for.
 HASTY_VIEWS = 3
 
+# Executing
+EXECUTIONS_PER_TURN = 256
+EXECUTION_SECONDS_PER_TURN = 0.03
+# Every member of a group sends an outcome up to the first size; one does up to the second.
+SMALL_OUTCOME_BYTES = 4 * KIB
+OUTCOME_BYTES = 4 * MIB
+OUTCOME_BYTES_HEARD_PER_PEER = 2 * OUTCOME_BYTES
+
 # Catching up
+PART_BYTES_PER_SECOND = 16 * MIB
 CLOSED_EPOCHS_BEFORE_CHECKPOINT = 8
 FETCH_BYTES = 4 * MIB
 FETCH_BACKLOG_BYTES = 256 * KIB
@@ -56,6 +71,8 @@ SIGNATURE_CACHE = 4096
 # Switches
 UPDATES_AHEAD = 256
 UPDATE_BYTES = 32 * MIB
+UNCONFIRMED_BYTES_PER_SWITCH = 1 * MIB
+RESENT_BYTES_PER_SECOND = 1 * MIB
 FULL_UPDATES_PER_REPLICA = 4
 PACKET_INS_PENDING = 128
 PACKET_INS_PENDING_PER_PORT = 32
@@ -70,6 +87,9 @@ SEND_QUEUE_BYTES = 64 * MIB
 REQUESTER_SEND_QUEUE_BYTES = 16 * MIB
 READ_BYTES_PER_TURN = 256 * KIB
 LINK_SECONDS_PER_TURN = 0.005
+# A member whose messages are of no use more often than this is not read for a while.
+WASTED_MESSAGES_PER_SECOND = 1024
+MUTED_SECONDS = 4.0
 CONNECTIONS_PER_CLIENT = 256
 CONNECTIONS = 4096
 HANDSHAKES = 256

@@ -71,7 +71,24 @@ class Upgrade(Message, frozen=True):
     level: Annotated[int, Meta(ge=2, le=levels.HIGHEST)]
 
 
-Body = PacketIn | PortsUp | RulesIdle | Capacity | EntriesRefused | Command | Enrol | Upgrade
+class Assignment(Signed, frozen=True):
+    """The REASSIGNER's request. Without groups, the founding ones hold."""
+
+    number: Natural
+    groups: Annotated[tuple[tuple[Name, Replicas], ...], Meta(max_length=limits.MEMBERS)]
+    # The requests a second that the groups were planned for. Only `status` reads these.
+    loads: Annotated[tuple[tuple[Name, Natural], ...], Meta(max_length=limits.MEMBERS)] = ()
+
+
+class BarReassigner(Message, frozen=True):
+    """An administrator undoes the REASSIGNER's work and shuts it out, or lets it in again."""
+
+    barred: bool
+
+
+# These change the cluster itself, and so take effect only between epochs.
+ClusterChange = Enrol | Upgrade | Assignment | BarReassigner
+Body = PacketIn | PortsUp | RulesIdle | Capacity | EntriesRefused | Command | ClusterChange
 
 
 class Request(Signed, frozen=True):
@@ -156,13 +173,6 @@ class Briefing(Message, frozen=True):
     level: Natural = 1
     # The highest counter that the requester has used, for one whose clock is behind. 0 is no news.
     spent: Natural = 0
-
-
-class Assignment(Signed, frozen=True):
-    number: Natural
-    groups: Annotated[tuple[tuple[Name, Replicas], ...], Meta(max_length=limits.MEMBERS)]
-    # The requests a second that the groups were planned for. Only `status` reads these.
-    loads: Annotated[tuple[tuple[Name, Natural], ...], Meta(max_length=limits.MEMBERS)] = ()
 
 
 class Query(Message, frozen=True):

@@ -4,6 +4,8 @@ from ryu_bft import levels
 from ryu_bft.application import Application
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import (
+    Assignment,
+    BarReassigner,
     Capacity,
     Command,
     Enrol,
@@ -15,7 +17,7 @@ from ryu_bft.messages.service import (
     Verdict,
 )
 from ryu_bft.openflow import table
-from ryu_bft.state import roster
+from ryu_bft.state import assignment, roster
 from ryu_bft.state.transaction import Batch, Refusal, Transaction, check_packet
 
 
@@ -39,6 +41,10 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
                 application.on_idle(tx, request.signer, rule)
     elif isinstance(body, Capacity | EntriesRefused):
         _on_switch_limits(application, tx, request.signer, body)
+    elif isinstance(body, Assignment):
+        assignment.adopt(tx, body)
+    elif isinstance(body, BarReassigner):
+        assignment.bar_reassigner(tx, body.barred)
     elif isinstance(body, Enrol):
         roster.enrol(tx, body.member)
     else:

@@ -5,6 +5,8 @@ import msgspec
 from ryu_bft import limits
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import (
+    Assignment,
+    BarReassigner,
     Body,
     Capacity,
     Command,
@@ -23,7 +25,8 @@ _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
     "guard": (PacketIn, PortsUp, RulesIdle, Capacity, EntriesRefused),
     "client": (Command,),
-    "admin": (Command, Enrol, Upgrade),
+    "admin": (Command, Enrol, Upgrade, BarReassigner),
+    "reassigner": (Assignment,),
 }
 _decode = msgspec.msgpack.Decoder(Member).decode
 
