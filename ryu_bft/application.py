@@ -3,7 +3,7 @@
 from abc import ABC
 from collections.abc import Iterable, Sequence
 
-from ryu_bft.messages.service import Verdict
+from ryu_bft.messages.service import Cable, Verdict
 from ryu_bft.openflow.rules import Rule
 from ryu_bft.state.transaction import Refusal, Transaction, View
 from ryu_bft.topology.model import Topology
@@ -30,7 +30,13 @@ class Application(ABC):  # noqa: B024 - every handler is optional
         return Verdict()
 
     def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:  # noqa: B027
-        """These ports are up and all others down. `tx.caller.counter` orders such reports."""
+        """These ports are up and all others down. `tx.caller.counter` orders such reports.
+
+        From level 2, a port whose cable is silent, miswired or stray counts as down.
+        """
+
+    def on_cables(self, tx: Transaction, switch: str, cables: Sequence[Cable]) -> None:  # noqa: B027
+        """The guard's probes find something new. These are all ports that lead to a switch."""
 
     def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:  # noqa: B027
         """A rule has gone unused for its `idle_seconds`. It stays until it is uninstalled."""

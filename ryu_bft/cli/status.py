@@ -19,7 +19,7 @@ from ryu_bft.deployment.locate import find_deployment
 @client_options
 @json_option
 def status(directory: Path | None, as_json: bool, **who: Any) -> None:
-    """Show each replica's state, the groups, and how many more faults can be borne."""
+    """Show each replica's state, the groups, faulty cables, and the faults that can be borne."""
     with Client(directory, **who) as client:
         found = client.status()
     if as_json:
@@ -43,6 +43,9 @@ def _print_status(found: Status) -> None:
     print_table(("group", "serves"), ((group, " ".join(names)) for group, names in served.items()))
     if found.switches_behind:
         click.echo(f"\nNot yet confirmed by: {' '.join(found.switches_behind)}")
+    if faulty := [cable for cable in found.cables if cable.state != "ok"]:
+        click.echo("\nThese cables differ from the topology, and carry no flows:")
+        print_table(("state", "finding"), ((cable.state, cable.summary) for cable in faulty))
 
 
 def _row(replica: ReplicaStatus) -> tuple[object, ...]:

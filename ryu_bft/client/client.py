@@ -2,13 +2,14 @@
 
 import os
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import msgspec
 
 from ryu_bft import limits
+from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Status
 from ryu_bft.deployment.bundle import Bundle
@@ -100,7 +101,8 @@ class Client:
 
     def status(self) -> Status:
         with self._lock:
-            return self._connection.survey().status(self._connection.bundle)
+            status = self._connection.survey().status(self._connection.bundle)
+            return replace(status, cables=read_cables(self._connection))
 
     # Routing
 

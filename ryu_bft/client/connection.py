@@ -65,8 +65,8 @@ class Connection:
             )
         return answers[0]
 
-    def rows(self, payload: bytes) -> list[bytes]:
-        replies = self._ask(payload, self.bundle.quorums.reports)
+    def rows(self, payload: bytes, least: int | None = None) -> list[bytes]:
+        replies = self._ask(payload, least or self.bundle.quorums.reports)
         said = {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
         return believed(said, self.requester.jury.is_witness)
 

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
+from ryu_bft.client.cables import CableStatus
 from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.messages.evidence import Proof, Standing
@@ -41,6 +42,8 @@ class Status:
     byzantine_left: int
     assignment: int
     switches_behind: list[str]
+    # What the guards' probes find at each port that leads to a switch, or should.
+    cables: list[CableStatus] = field(default_factory=list)
 
 
 class Survey:

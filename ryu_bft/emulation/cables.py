@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from ryu_bft.emulation import delay_line
+from ryu_bft.emulation import delay_line, shaping
 from ryu_bft.emulation.namespaces import ip, network_of, run
 from ryu_bft.errors import RyuBftError
 
@@ -34,26 +34,33 @@ class Cable(NamedTuple):
     a: End
     b: End
     delay_ms: float = 0
+    capacity_bps: int | None = None
 
 
 def lay(cables: Sequence[Cable], log: Path, stack: ExitStack) -> str:
     """Make every cable's two devices, still down. Returns how delays are applied."""
     delayed = [cable for cable in cables if cable.delay_ms > 0]
-    if not delayed:
-        _make_veths(cables)
-        return NO_DELAY
     try:
-        if _has_netem(delayed[0].a.pid):
+        method = NO_DELAY if not delayed else NETEM if _has_netem(delayed[0].a.pid) else USERSPACE
+        if method == USERSPACE:
+            _make_veths([cable for cable in cables if cable.delay_ms <= 0])
+            _start_delay_line(delayed, log, stack)
+        else:
             _make_veths(cables)
-            for cable in delayed:
-                _add_netem(cable.a, cable.delay_ms)
-                _add_netem(cable.b, cable.delay_ms)
-            return NETEM
-        _make_veths([cable for cable in cables if cable.delay_ms <= 0])
-        _start_delay_line(delayed, log, stack)
+        for cable in cables:
+            for end in cable.a, cable.b:
+                _add_queues(end, cable.capacity_bps, cable.delay_ms if method == NETEM else 0)
     except (OSError, RyuBftError) as error:
-        raise RyuBftError(f"cannot apply the topology's link delays: {error}") from None
-    return USERSPACE
+        raise RyuBftError(f"cannot make the links with their delay and capacity: {error}") from None
+    return method
+
+
+def _add_queues(end: End, capacity_bps: int | None, delay_ms: float) -> None:
+    if capacity_bps is not None and capacity_bps < shaping.UNSHAPED_FROM_BPS:
+        script = "\n".join(shaping.commands(end.interface, capacity_bps, delay_ms))
+        run(end.pid, "tc", "-batch", "-", stdin=script + "\n")
+    elif delay_ms:
+        _add_netem(end, delay_ms)
 
 
 def _make_veths(cables: Sequence[Cable]) -> None:
@@ -63,7 +70,7 @@ def _make_veths(cables: Sequence[Cable]) -> None:
     def device(end: End) -> str:
         return f"name {end.interface} index {next(index)} netns {end.pid}"
 
-    ip(os.getpid(), (f"link add {device(a)} type veth peer {device(b)}" for a, b, _ in cables))
+    ip(os.getpid(), (f"link add {device(a)} type veth peer {device(b)}" for a, b, *_ in cables))
 
 
 def _has_netem(pid: int) -> bool:
@@ -82,7 +89,7 @@ def _add_netem(end: End, delay_ms: float) -> None:
 
 def _start_delay_line(cables: Sequence[Cable], log: Path, stack: ExitStack) -> None:
     with ExitStack() as ours, log.open("wb") as errors:
-        taps = [(_open_tap(a, ours), _open_tap(b, ours), delay) for a, b, delay in cables]
+        taps = [(_open_tap(a, ours), _open_tap(b, ours), delay) for a, b, delay, _ in cables]
         process = subprocess.Popen(
             [sys.executable, "-I", "-S", delay_line.__file__]
             + [f"{a}:{b}:{delay}" for a, b, delay in taps],

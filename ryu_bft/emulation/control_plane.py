@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.deployment.bundle import RYU_FILE, Bundle
 from ryu_bft.deployment.create import ADMIN, AUTHORITY, REASSIGNER
@@ -128,7 +129,15 @@ class ControlPlane:
                 return f"{name} does not hear {', '.join(sorted(silent))}"
             if self.plan.with_reassigner and standing.assignment is None:
                 return "the REASSIGNER has published nothing"
-        return None
+        return self._link_not_heard(admin)
+
+    def _link_not_heard(self, admin: Connection) -> str | None:
+        """A link whose far end started late counts as silent until a probe has crossed it."""
+        try:
+            cables = read_cables(admin)
+        except RyuBftError as error:
+            return str(error)
+        return next((cable.summary for cable in cables if cable.state == "silent"), None)
 
 
 def _clear_earlier_run(bundles: Path) -> None:

@@ -177,11 +177,16 @@ class Network:
             interfaces.prepare(node.pid, is_host=name in self._hosts)
 
     def _add_links(self) -> list[Cable]:
-        def connect(a: str, a_port: int, b: str, b_port: int, delay_ms: float = 0) -> Cable:
+        def connect(a: str, a_port: int, b: str, b_port: int) -> Cable:
             link = self._net.addLink(a, b, a_port, b_port)
-            return Cable(_end(link.intf1), _end(link.intf2), delay_ms)
+            return Cable(_end(link.intf1), _end(link.intf2))
 
-        laid = [connect(k.a, k.a_port, k.b, k.b_port, k.delay_ms) for k in self.topology.links]
+        laid = [
+            connect(link.a, link.a_port, link.b, link.b_port)._replace(
+                delay_ms=link.delay_ms, capacity_bps=link.capacity_bps
+            )
+            for link in self.topology.links
+        ]
         laid += (connect(host.name, 0, host.switch, host.port) for host in self._hosts.values())
         for endpoint in self._endpoints.values():
             if endpoint.is_replica:

@@ -1,24 +1,35 @@
 """All of a guard's decisions, without any I/O."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from ryu_bft import limits
 from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.guard import probe_frames
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.guard.packet_ins import HeldPackets
+from ryu_bft.guard.prober import Prober
 from ryu_bft.guard.reports import Reports
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.codec import MalformedError
 from ryu_bft.messages.evidence import SealedUpdate
-from ryu_bft.messages.service import Installed, PacketIn, PortsUp, RulesIdle, Update
+from ryu_bft.messages.service import Cable, Cables, Installed, PacketIn, PortsUp, RulesIdle, Update
 from ryu_bft.openflow.channel import Unsealed
 from ryu_bft.openflow.table import Table, effect_of
 from ryu_bft.requester import Requester
+from ryu_bft.topology.model import Topology
 
-Event = Literal["refused_unsealed", "refused_update", "convicted", "packet_in", "packet_dropped"]
+Event = Literal[
+    "refused_unsealed",
+    "refused_update",
+    "convicted",
+    "packet_in",
+    "packet_dropped",
+    "packet_astray",
+    "cable_changed",
+]
 # Ethernet's header, and the largest packet that fits a packet-out.
 _FRAME_BYTES = range(14, 65_000)
 _NOTHING_YET = bytes(32)
@@ -37,9 +48,18 @@ class Orders:
 
 class Guard:
     def __init__(
-        self, cluster: Cluster, switch: str, seed: bytes, floor: int = 0, packet_rate: int = 500
+        self,
+        cluster: Cluster,
+        switch: str,
+        seed: bytes,
+        floor: int = 0,
+        packet_rate: int = 500,
+        topology: Topology | None = None,
     ) -> None:
-        """`floor` is the version that the switch had reached before a restart."""
+        """`floor` is the version that the switch had reached before a restart.
+
+        With a `topology` it probes the switch's cables, from level 2.
+        """
         self.switch = switch
         self.clock = Clock()
         self.requester = Requester(cluster, switch, seed, self.clock)
@@ -56,6 +76,26 @@ class Guard:
         self._told_at = self._look_at = 0.0
         self._stuck_since: float | None = None
         self._has_offers = False
+        self._prober = Prober(topology, self.requester.keys, seed, self.clock) if topology else None
+        self._up: tuple[int, ...] | None = None
+        self._unusable: frozenset[int] = frozenset()
+        self.faulty_cables: tuple[Cable, ...] = ()
+
+    @property
+    def prober(self) -> Prober | None:
+        return self._prober if self.requester.level > 1 else None
+
+    @property
+    def own_entries_key(self) -> Hashable:
+        """Changes whenever `own_entries` may have."""
+        return self._unusable if self.prober else None
+
+    def own_entries(self, bootstrap: Sequence[bytes]) -> Sequence[bytes]:
+        """What the switch holds beside the replicas' rules. Control traffic avoids bad cables."""
+        if not self.prober:
+            return bootstrap
+        steered = (probe_frames.avoiding(raw, self._unusable) for raw in bootstrap)
+        return (*steered, *probe_frames.RULES)
 
     # From replicas
 
@@ -90,6 +130,13 @@ class Guard:
 
     def on_packet(self, port: int, frame: bytes, serial: int, now: float) -> None:
         self.clock.now = now
+        if prober := self.prober:
+            if probe_frames.is_probe(frame):
+                prober.on_frame(port, frame, serial)
+                return
+            if not prober.admits(port, frame):
+                self._orders.events.append(("packet_astray", self.switch, port))
+                return
         if len(frame) not in _FRAME_BYTES or self._held.join(port, frame):
             return
         if self.requester.has_room and self._held.admits(port, frame, now):
@@ -100,7 +147,11 @@ class Guard:
             self._orders.events.append(("packet_dropped", self.switch, port))
 
     def on_ports(self, up: Iterable[int]) -> None:
-        self.reports.ports(PortsUp(tuple(sorted(up))[: limits.PORTS_PER_SWITCH]))
+        self._up = tuple(sorted(up))[: limits.PORTS_PER_SWITCH]
+        if self._prober:
+            self._prober.on_ports(self._up)
+            self._unusable = self._prober.unusable()
+        self._report_ports()
 
     def on_idle(self, keys: Sequence[bytes], serial: int, now: float) -> None:
         """What does not fit now is still idle at the next look."""
@@ -121,6 +172,8 @@ class Guard:
         if self._has_offers:
             self._has_offers = False
             self._apply_agreed()
+        if prober := self.prober:
+            self._probe(prober, serial)
         self.reports.send(serial)
         requester.advance()
         orders, self._orders = self._orders, Orders()
@@ -133,6 +186,25 @@ class Guard:
             orders.messages.append((requester.replicas, self._installed))
         orders.messages += requester.take_outbox()
         return orders
+
+    def _probe(self, prober: Prober, serial: int) -> None:
+        self._orders.packet_outs += prober.step(serial)
+        if not prober.has_news:
+            return
+        prober.has_news = False
+        cables, unusable = prober.cables(), prober.unusable()
+        self.reports.cables(Cables(cables))
+        if unusable != self._unusable:
+            self._unusable = unusable
+            self._report_ports()
+        faulty = tuple(cable for cable in cables if cable.state != "ok")
+        if faulty != self.faulty_cables:
+            self.faulty_cables = faulty
+            self._orders.events.append(("cable_changed", self.switch, faulty))
+
+    def _report_ports(self) -> None:
+        if self._up is not None:
+            self.reports.ports(PortsUp(tuple(p for p in self._up if p not in self._unusable)))
 
     def _apply_agreed(self) -> None:
         while update := self._next_agreed():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import islice
 
 from ryu_bft import limits
-from ryu_bft.messages.service import Capacity, EntriesRefused, PortsUp
+from ryu_bft.messages.service import Cables, Capacity, EntriesRefused, PortsUp
 from ryu_bft.requester import Requester
 
 
@@ -16,6 +16,9 @@ class Reports:
         self._ports: PortsUp | None = None
         # The request that carried the latest report of its kind. None while it is still to go.
         self._ports_in: int | None = None
+        self._cables: Cables | None = None
+        self._cables_sent: Cables | None = None
+        self._cables_in = -1
         self._capacity: Capacity | None = None
         self._capacity_sent: Capacity | None = None
         self._capacity_in = -1
@@ -23,6 +26,9 @@ class Reports:
 
     def ports(self, report: PortsUp) -> None:
         self._ports, self._ports_in = report, None
+
+    def cables(self, report: Cables) -> None:
+        self._cables = report
 
     def capacity(self, rules: int, meters: int) -> None:
         most = limits.RULES_PER_SWITCH
@@ -39,6 +45,12 @@ class Reports:
         is_due = self._ports_in is None or self._ports_in < requester.spent
         if self._ports and is_due and requester.has_room:
             self._ports_in = requester.submit(self._ports, serial).counter
+        # A cable that flaps has one report under way at most.
+        is_due = self._cables != self._cables_sent or self._cables_in < requester.spent
+        is_free = self._cables_in not in requester.pending and requester.has_room
+        if self._cables and is_due and is_free:
+            self._cables_in = requester.submit(self._cables, serial).counter
+            self._cables_sent = self._cables
         # One at a time, so that none overtakes another.
         is_due = self._capacity != self._capacity_sent or self._capacity_in < requester.spent
         is_free = self._capacity_in not in requester.pending and requester.has_room

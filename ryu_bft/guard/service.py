@@ -22,6 +22,7 @@ from ryu_bft.observe.logs import Throttle
 from ryu_bft.observe.metrics import Sample
 from ryu_bft.openflow import channel, wire
 from ryu_bft.openflow.wire import Type
+from ryu_bft.topology.cabling import describe
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +37,11 @@ class Post:
         self.name = bundle.name
         self.alarm = 0.0
         self._reactor = reactor
+        self._topology = bundle.topology
         self._dpid = next(s.dpid for s in bundle.topology.switches if s.name == bundle.name)
         self._marks = Marks(bundle.state)
-        floor = self._marks.version
-        self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, bundle.member.packet_rate)
+        floor, rate = self._marks.version, bundle.member.packet_rate
+        self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, rate, bundle.topology)
         self.guard.requester.counter = self._marks.counter
         self.switch = connect(reactor, bundle, self.guard, _read_bootstrap(bundle))
         self._readers: dict[str, channel.ReplicaReader] = {}
@@ -91,6 +93,7 @@ class Post:
             metrics.SWITCH_VERSION(table.version if table else 0, name),
             metrics.SWITCH_RULES(len(table.entries) if table else 0, name),
             metrics.SWITCH_DRIFT(self.switch.drift, name),
+            metrics.CABLES_FAULTY(len(self.guard.faulty_cables), name),
             metrics.REPLICAS_CONNECTED(len(self._uplinks.answering), name),
             *(metrics.GUARD_EVENTS(count, name, event) for event, count in self._events.items()),
         ]
@@ -114,6 +117,16 @@ class Post:
             log.critical("%s: f + 1 replicas agreed on %s", self.name, detail)
         elif event == "packet_dropped" and self._throttle.allows(event):
             log.warning("%s: port %s sends packet-ins too fast; dropping some", self.name, detail)
+        elif event == "packet_astray" and self._throttle.allows(event):
+            log.warning(
+                "%s: dropping what comes over the faulty cable at port %s", self.name, detail
+            )
+        elif event == "cable_changed":
+            faults = [describe(self._topology, self.name, c) for c in self.guard.faulty_cables]
+            if faults:
+                log.warning("%s", "; ".join(faults))
+            else:
+                log.info("%s: no cable is faulty now", self.name)
         elif event == "refused_unsealed" and isinstance(detail, bytes):
             kind = _NAMES.get(detail[1], "message")
             if self._throttle.allows((who, kind)):

@@ -9,6 +9,7 @@ from zlib import crc32
 
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.errors import InputError
+from ryu_bft.guard import probe_frames
 from ryu_bft.guard.audit import Changes, Holdings, IdleWatch, as_modification, compare
 from ryu_bft.guard.core import Guard
 from ryu_bft.messages.service import Installed, Update
@@ -48,6 +49,7 @@ class SwitchConnection:
         self._bundle = bundle
         self._guard = guard
         self._bootstrap = bootstrap
+        self._own_key = guard.own_entries_key
         self._name = bundle.name
         self._ports: set[int] = set()
         self._meters: set[bytes] = set()
@@ -90,7 +92,8 @@ class SwitchConnection:
             else:
                 self._is_drift_countable = False
                 self._send_packets([raw for raw in update.openflow if raw[1] == Type.PACKET_OUT])
-        if updates and not self._is_level:
+        is_own_stale = self._own_key != self._guard.own_entries_key
+        if (updates and not self._is_level) or is_own_stale:
             self._start_audit()
         self._send_packets(packet_outs)
 
@@ -226,7 +229,13 @@ class SwitchConnection:
         if held is None:
             return
         # Until the replicas have said what is right, what the switch holds is left to forward.
-        wanted = (*self._bootstrap, *(table.entries.values() if table else ()))
+        own = self._guard.own_entries(self._bootstrap)
+        wanted = (*own, *(table.entries.values() if table else ()))
+        if self._own_key != self._guard.own_entries_key:
+            self._own_key, self._is_drift_countable = self._guard.own_entries_key, False
+        if table is None and not self._guard.prober:
+            # The level is not known yet, and the neighbours rely on the rules for their probes.
+            held.rules = [rule for rule in held.rules if rule.priority != probe_frames.PRIORITY]
         findings = compare(held, wanted, bootstrap_only=table is None)
         wrong = len(list(findings.repair))
         if wrong and self._is_drift_countable:

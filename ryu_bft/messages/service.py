@@ -2,13 +2,14 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from ryu_bft import levels, limits
 from ryu_bft.messages.base import Digest, Digested, Message, Name, Natural, PublicKey, Signed, once
 
 Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
+CableState = Literal["ok", "silent", "miswired", "stray"]
 Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Replicas = Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
 RequestId = tuple[str, int]
@@ -32,6 +33,27 @@ class PortsUp(Message, frozen=True):
     """All live ports of the guard's switch; none at all if the switch is gone."""
 
     ports: Annotated[tuple[Port, ...], Meta(max_length=limits.PORTS_PER_SWITCH)]
+
+
+class Cable(Struct, frozen=True, array_like=True):
+    """What a guard's probes find at one port.
+
+    A port with a link in the topology is "ok", "silent" or "miswired". Any other port that
+    hears a switch is "stray". The peer is None while its guard has not said who it is.
+    """
+
+    port: Port
+    state: CableState
+    peer: Annotated[str, Meta(max_length=16, pattern=r"\A[!-~]+\Z")] | None = None
+    peer_port: Port | None = None
+    # Whether the peer has answered us. If not, frames may only be passing one way.
+    both_ways: bool = False
+
+
+class Cables(Message, frozen=True):
+    """From level 2: each live port of the guard's switch that hears a switch, or should."""
+
+    cables: Annotated[tuple[Cable, ...], Meta(max_length=limits.CABLES_PER_SWITCH)]
 
 
 class RulesIdle(Message, frozen=True):
@@ -88,7 +110,7 @@ class BarReassigner(Message, frozen=True):
 
 # These change the cluster itself, and so take effect only between epochs.
 ClusterChange = Enrol | Upgrade | Assignment | BarReassigner
-Body = PacketIn | PortsUp | RulesIdle | Capacity | EntriesRefused | Command | ClusterChange
+Body = PacketIn | PortsUp | Cables | RulesIdle | Capacity | EntriesRefused | Command | ClusterChange
 
 
 class Request(Signed, frozen=True):

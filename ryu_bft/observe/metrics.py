@@ -53,6 +53,7 @@ SWITCH_CONNECTED = _gauge("switch_connected", "1 if the guard reaches its switch
 SWITCH_VERSION = _gauge("switch_version", "The agreed version of the switch's rules", "switch")
 SWITCH_RULES = _gauge("switch_entries", "Agreed rules and meters", "switch")
 SWITCH_DRIFT = _counter("switch_drift", "Entries that were found wrong and repaired", "switch")
+CABLES_FAULTY = _gauge("cables_faulty", "Ports that are silent, miswired or stray", "switch")
 GUARD_EVENTS = _counter("guard_events", "Packet-ins, drops and refusals", "switch", "event")
 REPLICAS_CONNECTED = _gauge("replicas_connected", "Replicas that the guard reaches", "switch")
 

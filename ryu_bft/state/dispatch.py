@@ -6,6 +6,7 @@ from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import (
     Assignment,
     BarReassigner,
+    Cables,
     Capacity,
     Command,
     Enrol,
@@ -17,7 +18,7 @@ from ryu_bft.messages.service import (
     Verdict,
 )
 from ryu_bft.openflow import table
-from ryu_bft.state import assignment, roster
+from ryu_bft.state import assignment, cables, roster
 from ryu_bft.state.transaction import Batch, Refusal, Transaction, check_packet
 
 
@@ -35,6 +36,8 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
         return encode(Verdict(verdict.forward, verdict.reply))
     if isinstance(body, PortsUp):
         application.on_ports(tx, request.signer, body.ports)
+    elif isinstance(body, Cables):
+        _on_cables(application, tx, request.signer, body)
     elif isinstance(body, RulesIdle):
         for key in body.keys:
             if (rule := tx.rule(request.signer, key)) and rule.idle_seconds:
@@ -55,6 +58,14 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
 def set_level(tx: Transaction, level: int) -> None:
     if level > 1:
         tx.put(levels.PARTITION, levels.KEY, b"%d" % level)
+
+
+def _on_cables(application: Application, tx: Batch, switch: str, body: Cables) -> None:
+    if tx.level < 2:
+        raise Refusal("that report needs level 2")
+    cables.check(body, {each.name for each in application.topology.switches})
+    if cables.record(tx, switch, body):
+        application.on_cables(tx, switch, body.cables)
 
 
 def _on_switch_limits(

@@ -19,7 +19,7 @@ from ryu_bft.messages.service import (
     Status,
 )
 from ryu_bft.openflow.table import Table
-from ryu_bft.state import roster
+from ryu_bft.state import cables, roster
 from ryu_bft.state.dispatch import dispatch, set_level
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
@@ -82,6 +82,8 @@ class Machine:
         return self.partitions.digest()
 
     def query(self, payload: bytes) -> tuple[bytes, ...]:
+        if payload == cables.QUERY and self.level > 1:
+            return cables.rows(View(self.partitions), self.switches)
         try:
             rows = tuple(self.application.on_query(View(self.partitions), payload))
             if not all(isinstance(row, bytes) for row in rows):

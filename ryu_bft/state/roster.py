@@ -8,6 +8,7 @@ from ryu_bft.messages.service import (
     Assignment,
     BarReassigner,
     Body,
+    Cables,
     Capacity,
     Command,
     Enrol,
@@ -23,7 +24,7 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 PARTITION = "#roster"
 _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
-    "guard": (PacketIn, PortsUp, RulesIdle, Capacity, EntriesRefused),
+    "guard": (PacketIn, PortsUp, Cables, RulesIdle, Capacity, EntriesRefused),
     "client": (Command,),
     "admin": (Command, Enrol, Upgrade, BarReassigner),
     "reassigner": (Assignment,),

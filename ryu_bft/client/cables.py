@@ -1,0 +1,45 @@
+"""Asks the replicas what the guards' probes have found."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ryu_bft.messages.service import CableState
+from ryu_bft.state.cables import QUERY, decode_row
+from ryu_bft.topology.cabling import describe
+
+if TYPE_CHECKING:
+    from ryu_bft.client.connection import Connection
+
+
+@dataclass(frozen=True)
+class CableStatus:
+    """One end of a cable, on the word of the guard of `switch`."""
+
+    switch: str
+    port: int
+    state: CableState
+    peer: str | None
+    peer_port: int | None
+    both_ways: bool
+    summary: str
+
+
+def read_cables(connection: "Connection") -> list[CableStatus]:
+    """Like a survey, it makes do with a witness. Level 1 has no probes."""
+    if connection.requester.level < 2:
+        return []
+    bundle = connection.bundle
+    order = {switch.name: number for number, switch in enumerate(bundle.topology.switches)}
+    found = [
+        CableStatus(
+            switch,
+            c.port,
+            c.state,
+            c.peer,
+            c.peer_port,
+            c.both_ways,
+            describe(bundle.topology, switch, c),
+        )
+        for switch, c in map(decode_row, connection.rows(QUERY, bundle.quorums.witness))
+    ]
+    return sorted(found, key=lambda cable: (order[cable.switch], cable.port))
