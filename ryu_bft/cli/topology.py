@@ -7,7 +7,7 @@ import click
 from ryu_bft.cli.output import json_option, print_json, print_table, warn
 from ryu_bft.errors import InputError
 from ryu_bft.topology.load import load_topology
-from ryu_bft.topology.model import Topology
+from ryu_bft.topology.model import DEFAULT_PREFIX, Host, Topology
 from ryu_bft.units import format_bandwidth
 
 
@@ -69,5 +69,14 @@ def _print_tables(network: Topology) -> None:
     click.echo()
     print_table(
         ["HOST", "AT", "IPV4", "IPV6", "MAC"],
-        [[h.name, f"{h.switch}:{h.port}", h.ip, h.ip6, h.mac] for h in network.hosts],
+        [[h.name, _place(h), _address(h), h.ip6, h.mac] for h in network.hosts],
     )
+
+
+def _place(host: Host) -> str:
+    return f"{host.switch}:{host.port}" + " (pinned)" * host.pinned
+
+
+def _address(host: Host) -> str:
+    address = host.ip if host.prefix == DEFAULT_PREFIX else f"{host.ip}/{host.prefix}"
+    return f"{address} via {host.gateway}" if host.gateway else address

@@ -23,7 +23,7 @@ from ryu_bft.messages.service import Member, Role
 from ryu_bft.net.address import Address
 from ryu_bft.state.machine import Machine
 from ryu_bft.textfile import read_text
-from ryu_bft.topology.model import Topology
+from ryu_bft.topology.model import DEFAULT_PREFIX, Topology
 from ryu_bft.topology.validate import validate
 
 log = logging.getLogger(__name__)
@@ -99,6 +99,11 @@ class Deployment:
             [(k.a, k.b, k.a_port, k.b_port, k.capacity_bps, k.delay_ms) for k in topology.links],
             [(h.name, h.switch, h.port, h.mac, h.ip, h.ip6) for h in topology.hosts],
             *([self.config.version] if self.config.version > 1 else []),
+            *(
+                (h.name, h.prefix, h.pinned, h.part_of)
+                for h in topology.hosts
+                if h.pinned or h.part_of or h.prefix != DEFAULT_PREFIX
+            ),
         )
         return sha256(msgspec.msgpack.encode(essence, order="sorted")).hexdigest()[:16]
 

@@ -22,7 +22,8 @@ USERSPACE = "userspace delay line (this kernel has no netem)"
 _TUNSETIFF = 0x400454CA
 _TUNSETPERSIST = 0x400454CB
 _TAP_WITHOUT_HEADER = 0x0002 | 0x1000
-_FIRST_INDEX = 10_000
+# The kernel reports a change of carrier up to a second late if both ends have the same index.
+_indexes = itertools.count(10_000)
 
 
 class End(NamedTuple):
@@ -64,11 +65,8 @@ def _add_queues(end: End, capacity_bps: int | None, delay_ms: float) -> None:
 
 
 def _make_veths(cables: Sequence[Cable]) -> None:
-    # The kernel reports a change of carrier up to a second late if both ends have the same index.
-    index = itertools.count(_FIRST_INDEX)
-
     def device(end: End) -> str:
-        return f"name {end.interface} index {next(index)} netns {end.pid}"
+        return f"name {end.interface} index {next(_indexes)} netns {end.pid}"
 
     ip(os.getpid(), (f"link add {device(a)} type veth peer {device(b)}" for a, b, *_ in cables))
 
@@ -88,7 +86,7 @@ def _add_netem(end: End, delay_ms: float) -> None:
 
 
 def _start_delay_line(cables: Sequence[Cable], log: Path, stack: ExitStack) -> None:
-    with ExitStack() as ours, log.open("wb") as errors:
+    with ExitStack() as ours, log.open("ab") as errors:
         taps = [(_open_tap(a, ours), _open_tap(b, ours), delay) for a, b, delay, _ in cables]
         process = subprocess.Popen(
             [sys.executable, "-I", "-S", delay_line.__file__]

@@ -3,7 +3,8 @@
 import socket
 import struct
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from ipaddress import IPv4Network
 from pathlib import Path
 
 from ryu_bft.deployment.control_plan import CONTROL_SUBNET, Endpoint
@@ -11,7 +12,6 @@ from ryu_bft.emulation.cables import End
 from ryu_bft.emulation.namespaces import ip, network_of, run, set_sysctls
 from ryu_bft.topology.model import Host
 
-HOST_PREFIX = 16
 HOST_PREFIX6 = 64
 CONTROL_MTU = 1496  # leaves room for a detour's VLAN tag
 
@@ -21,6 +21,13 @@ _HOST_SYSCTLS = {
     "ipv6/conf/default/router_solicitations": 0,
     "ipv6/conf/default/keep_addr_on_down": 1,
 }
+# Each address is answered for on its own link only, or it would seem to be in two places.
+_ROUTER_SYSCTLS = {
+    "ipv4/ip_forward": 1,
+    "ipv4/conf/all/arp_ignore": 1,
+    "ipv4/conf/all/arp_announce": 2,
+}
+_FIRST_ROUTING_TABLE = 1000
 # On the userspace datapath a switch's own stack also hears every port, and must not answer.
 _SILENT_SYSCTLS = {
     "ipv6/conf/default/disable_ipv6": 1,
@@ -36,11 +43,25 @@ def prepare(pid: int, is_host: bool) -> None:
     set_sysctls(pid, _HOST_SYSCTLS if is_host else _SILENT_SYSCTLS)
 
 
-def configure_host(end: End, host: Host) -> None:
-    commands = [f"address add {host.ip}/{HOST_PREFIX} broadcast + dev {end.interface}"]
-    if Path("/proc/sys/net/ipv6").exists():
-        commands.append(f"address add {host.ip6}/{HOST_PREFIX6} dev {end.interface} nodad")
-    _bring_up(end, f"address {host.mac}", commands)
+def configure_host(links: Sequence[tuple[End, Host]]) -> None:
+    """A host with several links forwards between them."""
+    if len(links) > 1:
+        set_sysctls(links[0][0].pid, _ROUTER_SYSCTLS)
+    subnets = []
+    for number, (end, host) in enumerate(links):
+        device, metric = f"dev {end.interface}", f"metric {number}"
+        commands = [f"address add {host.ip}/{host.prefix} broadcast + {device} {metric}"]
+        if Path("/proc/sys/net/ipv6").exists():
+            commands.append(f"address add {host.ip6}/{HOST_PREFIX6} {device} nodad")
+        if host.gateway:
+            commands.append(f"route add default via {host.gateway} {device}")
+        subnet = IPv4Network((host.ip, host.prefix), strict=False)
+        if subnet in subnets:
+            # Or its replies would leave by the first link in that subnet.
+            table = f"table {_FIRST_ROUTING_TABLE + number}"
+            commands += f"route add {subnet} {device} {table}", f"rule add from {host.ip} {table}"
+        subnets.append(subnet)
+        bring_up(end, f"address {host.mac}", commands)
 
 
 def configure_control(end: End, endpoint: Endpoint, peers: Iterable[Endpoint]) -> None:
@@ -49,12 +70,12 @@ def configure_control(end: End, endpoint: Endpoint, peers: Iterable[Endpoint]) -
         f"neighbour add {peer.ip} lladdr {peer.mac} dev {end.interface} nud permanent"
         for peer in peers
     )
-    _bring_up(end, f"address {endpoint.mac} mtu {CONTROL_MTU}", commands)
+    bring_up(end, f"address {endpoint.mac} mtu {CONTROL_MTU}", commands)
 
 
-def announce(end: End, host: Host) -> None:
+def announce(end: End, mac_text: str, ip_text: str) -> None:
     """Send a gratuitous ARP request, twice, as a host does when it is plugged in."""
-    mac, address = bytes.fromhex(host.mac.replace(":", "")), socket.inet_aton(host.ip)
+    mac, address = bytes.fromhex(mac_text.replace(":", "")), socket.inet_aton(ip_text)
     header = struct.pack("!6s6sHHHBBH", b"\xff" * 6, mac, 0x0806, 1, 0x0800, 6, 4, 1)
     frame = header + mac + address + bytes(6) + address
     with network_of(end.pid), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as raw:
@@ -63,7 +84,7 @@ def announce(end: End, host: Host) -> None:
         raw.sendto(frame, (end.interface, 0))
 
 
-def _bring_up(end: End, settings: str, commands: list[str]) -> None:
+def bring_up(end: End, settings: str = "", commands: Sequence[str] = ()) -> None:
     # Nothing on the way would fill in checksums or cut up large segments, and TCP would hang.
     run(end.pid, "ethtool", "-K", end.interface, "tx", "off")
     ip(end.pid, ["link set lo up", f"link set dev {end.interface} {settings} up", *commands])

@@ -3,9 +3,9 @@
 import os
 import subprocess
 import threading
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,14 @@ from ryu_bft.deployment.bootstrap import bootstrap_messages
 from ryu_bft.deployment.control_plan import plan_endpoints
 from ryu_bft.emulation import cables, interfaces
 from ryu_bft.emulation.cables import Cable, End
-from ryu_bft.emulation.mininet_parts import Net, Prompt, interface_name
+from ryu_bft.emulation.editor import Editor
+from ryu_bft.emulation.mininet_parts import Net, interface_name
 from ryu_bft.emulation.namespaces import ip
 from ryu_bft.emulation.ovs import Bridge, find_datapath
 from ryu_bft.emulation.processes import Supervisor
+from ryu_bft.emulation.prompt import Prompt
 from ryu_bft.errors import InputError, RefusedError
-from ryu_bft.topology.model import Topology
+from ryu_bft.topology.model import Host, Topology
 
 SWITCH_ACTIONS = ("down", "up", "restart")
 CONTROL_INTERFACE = "control0"
@@ -46,7 +48,11 @@ class Network:
         self.directory = directory.resolve()
         self.in_band = replica_switches is not None
         self._endpoints = plan_endpoints(topology, replica_switches or {}) if self.in_band else {}
-        self._hosts = {host.name: host for host in topology.hosts}
+        # Each host's links, and the names by which its further ones go.
+        self._hosts: dict[str, list[Host]] = {}
+        for host in topology.hosts:
+            self._hosts.setdefault(host.part_of or host.name, []).append(host)
+        self._legs = {host.name: host.part_of for host in topology.hosts if host.part_of}
         self._bridges: dict[str, Bridge] = {}
         self._last_port: dict[str, int] = {}
         self._cut_links: set[Any] = set()
@@ -60,8 +66,8 @@ class Network:
             supervisor = stack.enter_context(Supervisor(self.directory, self))
             self._add_nodes(supervisor)
             self.datapath = find_datapath(self._net.switches[0].pid)
-            log = supervisor.log_path("delay-line")
-            self.delay_method = cables.lay(self._add_links(), log, stack)
+            self._delay_log = supervisor.log_path("delay-line")
+            self.delay_method = cables.lay(self._add_links(), self._delay_log, stack)
             _in_parallel(self._start_node, self._net.nameToNode)
             self._stack = stack.pop_all()
         return self
@@ -88,6 +94,7 @@ class Network:
 
     def prompt(self) -> None:
         """Mininet's command line, until the user leaves it."""
+        self._net.editor = Editor(self, self._net, self._bridges)
         Prompt(self._net, self)
 
     def control_ip(self, node: str) -> str:
@@ -109,6 +116,8 @@ class Network:
         """Cut or restore every link between two nodes."""
         with self._lock:
             links = self._net.linksBetween(self._node(a), self._node(b))
+            for leg in self._legs.keys() & {a, b}:
+                links = [link for link in links if leg in (end.name for end in _ends(link))]
             if not links:
                 neighbours = {end.node.name for link in self._links(a) for end in _ends(link)}
                 raise InputError(
@@ -138,12 +147,16 @@ class Network:
     def move_host(self, host: str, switch: str) -> int:
         """Plug a host into a new port of a switch, and return the port's number."""
         with self._lock:
-            _require(host, self._hosts, "host")
+            _require(host, [*self._hosts, *self._legs], "host")
             if not self._bridge(switch).running:
                 raise RefusedError(f"{switch} is down; first run `ryu-bft switch {switch} up`")
-            (link,) = self._links(host)
-            plug, target = link.intf2, self._node(switch)
-            port = self._last_port[switch] = self._last_port[switch] + 1
+            node = self._node(host)
+            own: Any = node.nameToIntf.get(host) or next(iter(node.intfList()), None)
+            link = own and own.link
+            plug = link and (link.intf2 if link.intf1 is own else link.intf1)
+            if not plug or plug.node.name not in self._bridges:
+                raise RefusedError(f"{host} is not plugged into a switch, so it cannot move")
+            target, port = self._node(switch), self.new_port(switch)
             name = interface_name(switch, port)
 
             self._bridge(plug.node.name).remove_port(plug.name)
@@ -155,8 +168,30 @@ class Network:
             self._cut_links.discard(link)
             self._update_ports([link])
             self._bridge(switch).add_port(port, name)
-            interfaces.announce(_end(link.intf1), self._hosts[host])
+            if own.ip and own.mac:
+                interfaces.announce(_end(own), own.mac, own.ip)
             return port
+
+    # For changes from the prompt
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        with self._lock:
+            yield
+
+    def new_port(self, switch: str, wanted: int | None = None) -> int:
+        port = self._last_port[switch] + 1 if wanted is None else wanted
+        self._last_port[switch] = max(port, self._last_port[switch])
+        return port
+
+    def lay(self, cable: Cable) -> None:
+        cables.lay([cable], self._delay_log, self._stack)
+
+    def note_host(self, name: str, exists: bool) -> None:
+        if exists:
+            self._hosts[name] = []
+        else:
+            self._hosts.pop(name, None)
 
     @cached_property
     def _bootstrap(self) -> dict[str, tuple[bytes, ...]]:
@@ -187,7 +222,8 @@ class Network:
             )
             for link in self.topology.links
         ]
-        laid += (connect(host.name, 0, host.switch, host.port) for host in self._hosts.values())
+        for name, links in self._hosts.items():
+            laid += (connect(name, own, host.switch, host.port) for own, host in enumerate(links))
         for endpoint in self._endpoints.values():
             if endpoint.is_replica:
                 laid.append(connect(endpoint.name, 0, endpoint.switch, endpoint.port))
@@ -205,11 +241,13 @@ class Network:
                 ports[endpoint.port] = interface_name(name, endpoint.port)
             self._last_port[name] = max(ports, default=0)
             ip(node.pid, (f"link set dev {device} up" for device in ("lo", *ports.values())))
-            node.export(self._variables(name))
+            node.prepare_shell(self._variables(name))
             self._bridges[name].start(self.datapath, ports)
-        elif host := self._hosts.get(name):
-            interfaces.configure_host(_end(node.intf()), host)
-            node.intf().ip, node.intf().mac = host.ip, host.mac
+        elif name in self._hosts:
+            links = list(zip(node.intfList(), self._hosts[name], strict=True))
+            interfaces.configure_host([(_end(own), host) for own, host in links])
+            for own, host in links:
+                own.ip, own.prefixLen, own.mac = host.ip, host.prefix, host.mac
         if endpoint:
             end = _end(node.intf()) if endpoint.is_replica else End(node.pid, CONTROL_INTERFACE)
             peers = filter(endpoint.talks_to, self._endpoints.values())
@@ -233,9 +271,10 @@ class Network:
                     ip(end.node.pid, [f"link set dev {end.name} {state}"])
 
     def _links(self, node: str) -> list[Any]:
-        return [interface.link for interface in self._node(node).intfList()]
+        return [own.link for own in self._node(node).intfList() if own.link]
 
     def _node(self, name: str) -> Any:
+        name = self._legs.get(name, name)
         _require(name, self._net.nameToNode, "node")
         return self._net[name]
 

@@ -91,6 +91,9 @@ class Bridge:
     def remove_port(self, interface: str) -> None:
         self._vsctl(*(() if self.running else ("--no-wait",)), "del-port", interface)
 
+    def ports(self) -> list[str]:
+        return self._vsctl("list-ports", self._switch.name).split()
+
     def close(self) -> None:
         os.close(self._descriptor)
 

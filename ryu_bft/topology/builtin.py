@@ -4,7 +4,7 @@ import re
 from importlib import resources
 
 from ryu_bft.errors import InputError
-from ryu_bft.topology.draft import Draft
+from ryu_bft.topology.draft import Draft, Plug
 from ryu_bft.topology.model import Topology
 from ryu_bft.topology.native import parse_toml
 from ryu_bft.topology.reporting import Warn
@@ -63,7 +63,7 @@ def _fat_tree(draft: Draft, k: int) -> None:
 
     for n, (pod, i) in enumerate(slots):
         for j in range(half):
-            draft.add_host(f"h{n * half + j + 1}", leaves[pod, i])
+            draft.add_host(f"h{n * half + j + 1}", [Plug(leaves[pod, i])])
             draft.add_link(leaves[pod, i], aggregators[pod, j])
     for pod, i in slots:
         for j in range(half):

@@ -3,14 +3,23 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from ipaddress import IPv4Interface
 from itertools import count
 from typing import NamedTuple
 
 from ryu_bft.errors import InputError
 from ryu_bft.topology.geography import Position, distance_km, fibre_delay_ms
-from ryu_bft.topology.model import Host, Link, Switch, Topology
+from ryu_bft.topology.model import DEFAULT_PREFIX, Host, Link, Switch, Topology
 from ryu_bft.topology.reporting import Warn, some_of, suggestion
-from ryu_bft.topology.validate import MAX_HOSTS, NAME_RULE, check_size, is_safe_name, validate
+from ryu_bft.topology.validate import (
+    HOST_NETWORK,
+    MAX_HOSTS,
+    NAME_RULE,
+    check_size,
+    is_gateway,
+    is_safe_name,
+    validate,
+)
 
 DEFAULT_CAPACITY_BPS = 10**9
 
@@ -29,21 +38,33 @@ class _LinkDraft(NamedTuple):
     ports: tuple[int | None, int | None]
 
 
-class _HostDraft(NamedTuple):
+class Plug(NamedTuple):
+    """One link of a host. What is None is given out."""
+
     switch: str
-    port: int | None
-    ip: str | None
-    mac: str | None
+    port: int | None = None
+    ip: str | None = None
+    prefix: int = DEFAULT_PREFIX
+    mac: str | None = None
+
+
+class _HostDraft(NamedTuple):
+    plugs: Sequence[Plug]
+    gateway: str | None = None
+    pinned: bool = False
 
 
 class Draft:
     """Nodes go by the file's own keys. A key that is safe as a name becomes the name."""
 
     def __init__(self, name: str, warn: Warn) -> None:
+        # For the hosts that are added if the file has none.
+        self.pins_hosts = False
         self._name = name
         self._warn = warn
         self._switches: dict[str, _SwitchDraft] = {}
         self._hosts: dict[str, _HostDraft] = {}
+        self._plugs = 0
         self._links: list[_LinkDraft] = []
         self._self_loops: list[str] = []
 
@@ -79,17 +100,16 @@ class Draft:
         self._links.append(_LinkDraft(a, b, capacity_bps or DEFAULT_CAPACITY_BPS, delay_ms, ports))
 
     def add_host(
-        self,
-        key: str,
-        switch: str,
-        port: int | None = None,
-        ip: str | None = None,
-        mac: str | None = None,
+        self, key: str, plugs: Sequence[Plug], gateway: str | None = None, pinned: bool = False
     ) -> None:
         self._check_new(key)
-        self._switch(switch)
-        check_size(hosts=len(self._hosts) + 1)
-        self._hosts[key] = _HostDraft(switch, port, ip, mac)
+        if not plugs:
+            raise InputError("has 0 links; link it to a switch")
+        for plug in plugs:
+            self._switch(plug.switch)
+        self._plugs += len(plugs)
+        check_size(hosts=self._plugs)
+        self._hosts[key] = _HostDraft(plugs, gateway, pinned)
 
     def resolve(self) -> Topology:
         names = self._give_names()
@@ -140,7 +160,7 @@ class Draft:
     def _add_default_hosts(self, names: dict[str, str], taken: set[str]) -> None:
         for position, switch in enumerate(self._switches, 1):
             name = _free_name("h", _number_in(names[switch], "s") or position, taken)
-            self._hosts[name] = _HostDraft(switch, None, None, None)
+            self._hosts[name] = _HostDraft([Plug(switch)], pinned=self.pins_hosts)
             names[name] = name
 
     def _switch_wishes(self, names: dict[str, str]) -> list[int | None]:
@@ -152,25 +172,35 @@ class Draft:
         ]
 
     def _resolve_hosts(self, names: dict[str, str], ports: "_Ports") -> Iterator[Host]:
-        given = {address for host in self._hosts.values() for address in (host.ip, host.mac)}
+        plugs = [plug for host in self._hosts.values() for plug in host.plugs]
+        given = {address for plug in plugs for address in (plug.ip, plug.mac)}
         numbers = _numbers([_number_in(names[key], "h") for key in self._hosts])
         spare = count(max(numbers, default=0) + 1)
-        for number, (key, host) in zip(numbers, self._hosts.items(), strict=True):
-            while (not host.ip and _ip(number) in given) or (
-                not host.mac and _mac(number) in given
-            ):
-                number = next(spare)
-            yield Host(
-                name=names[key],
-                switch=names[host.switch],
-                port=ports.take(host.switch, host.port),
-                mac=host.mac or _mac(number),
-                ip=host.ip or _ip(number),
-                ip6=f"fd00::{number}" if number < 10_000 else f"fd00::1:{number:x}",
-            )
+        for first, (key, host) in zip(numbers, self._hosts.items(), strict=True):
+            # The gateway goes with the link that reaches it. If none does, validation says so.
+            reaching = (is_gateway(host.gateway or "", p.ip or "", p.prefix) for p in host.plugs)
+            towards_gateway = next((index for index, does in enumerate(reaching) if does), 0)
+            for index, plug in enumerate(host.plugs):
+                number = next(spare) if index else first
+                while (not plug.ip and _ip(number) in given) or (
+                    not plug.mac and _mac(number) in given
+                ):
+                    number = next(spare)
+                yield Host(
+                    name=f"{names[key]}-eth{index}" if index else names[key],
+                    switch=names[plug.switch],
+                    port=ports.take(plug.switch, plug.port),
+                    mac=plug.mac or _mac(number),
+                    ip=plug.ip or _ip(number),
+                    ip6=f"fd00::{number}" if number < 10_000 else f"fd00::1:{number:x}",
+                    prefix=plug.prefix,
+                    gateway=host.gateway if index == towards_gateway else None,
+                    pinned=host.pinned,
+                    part_of=names[key] if index else None,
+                )
 
     def _ports(self) -> "_Ports":
-        wanted = {(host.switch, host.port) for host in self._hosts.values()}
+        wanted = {(plug.switch, plug.port) for host in self._hosts.values() for plug in host.plugs}
         for link in self._links:
             wanted.update(zip((link.a, link.b), link.ports, strict=True))
         return _Ports(wanted)
@@ -197,6 +227,20 @@ class _Ports:
         if wish is not None:
             return wish
         return next(port for port in self._counters[switch] if (switch, port) not in self._wanted)
+
+
+def split_address(text: str, elsewhere: int) -> tuple[str, int]:
+    """An address and its prefix length, which outside 10.0/16 defaults to `elsewhere`."""
+    ip, slash, mask = (part.strip() for part in text.partition("/"))
+    try:
+        address = IPv4Interface(ip + slash + mask)
+    except ValueError:
+        raise InputError(
+            f"{text[:64]!r} is not an IPv4 address; write one such as 192.168.1.10/24"
+        ) from None
+    if slash:
+        return ip, address.network.prefixlen
+    return ip, DEFAULT_PREFIX if address.ip in HOST_NETWORK else elsewhere
 
 
 def _numbers(wishes: Sequence[int | None]) -> list[int]:

@@ -1,5 +1,6 @@
 """A Mininet `Topo` class from a Python file, which is run just as `mn --custom` would run it."""
 
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -12,14 +13,18 @@ from mininet.topo import Topo
 from mininet.util import splitArgs
 
 from ryu_bft.errors import InputError
-from ryu_bft.topology.draft import Draft
+from ryu_bft.topology.draft import Draft, Plug, split_address
 from ryu_bft.topology.model import Topology
-from ryu_bft.topology.reporting import Warn, located, some_of
-from ryu_bft.topology.validate import HOST_NETWORK, is_host_address
+from ryu_bft.topology.reporting import Warn, located
+from ryu_bft.topology.validate import is_gateway
 from ryu_bft.units import parse_bandwidth, parse_delay
 
 _MODULE_NAME = "ryu_bft_user_topology"
 _LINK_BOOKKEEPING = {"node1", "node2", "port1", "port2", "cls", "use_htb"}
+MININET_PREFIX = 8
+# Stands for an address that is yet to be given out: they share one subnet.
+_ANY_GIVEN_OUT = "10.0.255.253"
+_VIA = re.compile(r"via\s+([\d.]+)(?:\s+dev\s+\S+)?|dev\s+\S+\s+via\s+([\d.]+)")
 
 Options = dict[str, Any]
 
@@ -85,49 +90,77 @@ def _convert(topo: Any, name: str, warn: Warn) -> Topology:
         with located(f"switch {switch!r}"):
             draft.add_switch(switch, dpid=_dpid(topo.nodeInfo(switch).get("dpid")))
 
-    uplinks: dict[str, list[tuple[str, int]]] = {host: [] for host in topo.hosts()}
+    # By the host's own port number, which orders its interfaces.
+    plugs: dict[str, dict[int, Plug]] = {host: {} for host in topo.hosts()}
     for a, b, options in topo.links(sort=True, withInfo=True):
         given = {key for key, value in options.items() if value} - _LINK_BOOKKEEPING
         with located(f"link from {a!r} to {b!r}"):
             ports = (_port(options["port1"]), _port(options["port2"]))
-            if a in uplinks and b in uplinks:
-                raise InputError("neither is a switch; add one with addSwitch")
-            if a in uplinks or b in uplinks:
-                host, uplink = (a, (b, ports[1])) if a in uplinks else (b, (a, ports[0]))
-                uplinks[host].append(uplink)
+            if a in plugs and b in plugs:
+                raise InputError("neither is a switch; add one between them with addSwitch")
+            if a in plugs or b in plugs:
+                host, switch, side = (a, b, 0) if a in plugs else (b, a, 1)
+                if ports[side] in plugs[host]:
+                    raise InputError(f"port {ports[side]} of {host} is used twice; choose another")
+                own = dict(options.get(f"params{side + 1}") or {})
+                mac = own.pop("mac", None) or options.get(f"addr{side + 1}")
+                plug = Plug(switch, ports[1 - side])
+                plugs[host][ports[side]] = _addressed(plug, own.pop("ip", None), mac)
+                given = given - {f"params{side + 1}", f"addr{side + 1}"} | own.keys()
                 ignored.update(f"{key} on a host's link" for key in given)
             else:
-                draft.add_link(a, b, _capacity(options), _delay(options), ports)
+                draft.add_link(a, b, link_capacity(options), link_delay(options), ports)
                 ignored.update(f"{key} on a link" for key in given - {"bw", "delay"})
 
-    readdressed = []
-    for host, attached in uplinks.items():
+    hosts = {}
+    for host, by_port in plugs.items():
         options = topo.nodeInfo(host)
-        ignored.update(f"{key} on a host" for key in options.keys() - {"ip", "mac"})
-        ip = str(options.get("ip") or "").partition("/")[0]
-        if ip and not is_host_address(ip):
-            readdressed.append(host)
-            ip = ""
+        hosts[host] = [by_port[port] for port in sorted(by_port)]
         with located(f"host {host!r}"):
-            if len(attached) != 1:
-                raise InputError(f"has {len(attached)} links; link it to exactly one switch")
-            mac = str(options.get("mac") or "").lower()
-            draft.add_host(host, *attached[0], ip=ip or None, mac=mac or None)
+            hosts[host][:1] = (
+                _addressed(first, options.get("ip"), options.get("mac"))
+                for first in hosts[host][:1]
+            )
+    _add_hosts(draft, topo, hosts, ignored)
 
     topology = draft.resolve()
     if ignored:
         warn(f"these options have no effect: {', '.join(sorted(ignored))}")
-    if readdressed:
-        warn(f"hosts live in {HOST_NETWORK}, so {some_of(readdressed)} got new addresses")
     return topology
 
 
-def _capacity(options: Options) -> int | None:
+def _add_hosts(draft: Draft, topo: Any, hosts: dict[str, list[Plug]], ignored: set[str]) -> None:
+    # Hosts that are given no address must still reach all of Mininet's 10.0.0.0/8.
+    given = [plug for plugs in hosts.values() for plug in plugs if plug.ip]
+    is_wide = any(p.prefix == MININET_PREFIX and re.match(r"10\.[^0]", p.ip or "") for p in given)
+    for host, plugs in hosts.items():
+        options = topo.nodeInfo(host)
+        if is_wide:
+            plugs = [plug if plug.ip else plug._replace(prefix=MININET_PREFIX) for plug in plugs]
+        route = _VIA.fullmatch(str(options.get("defaultRoute") or "").strip())
+        gateway = route[1] or route[2] if route else ""
+        is_reached = any(is_gateway(gateway, p.ip or _ANY_GIVEN_OUT, p.prefix) for p in plugs)
+        kept = {"ip", "mac", "pinned", *(["defaultRoute"] if is_reached else [])}
+        ignored.update(f"{key} on a host" for key in options.keys() - kept)
+        with located(f"host {host!r}"):
+            draft.add_host(
+                host, plugs, gateway if is_reached else None, bool(options.get("pinned"))
+            )
+
+
+def _addressed(plug: Plug, ip: object, mac: object) -> Plug:
+    if ip:
+        address, prefix = split_address(str(ip), MININET_PREFIX)
+        plug = plug._replace(ip=address, prefix=prefix)
+    return plug._replace(mac=str(mac).lower()) if mac else plug
+
+
+def link_capacity(options: Options) -> int | None:
     with located("bw, in Mbit/s"):
         return parse_bandwidth(f"{options['bw']}M") if options.get("bw") else None
 
 
-def _delay(options: Options) -> float:
+def link_delay(options: Options) -> float:
     delay = str(options.get("delay") or 0).strip()
     # Mininet hands the value to tc, for which a bare number is in microseconds.
     return parse_delay(f"{delay}us" if delay[-1:].isdigit() else delay)

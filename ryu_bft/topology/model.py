@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+DEFAULT_PREFIX = 16
+
 
 class Switch(Struct, frozen=True, forbid_unknown_fields=True):
     name: str
@@ -22,13 +24,20 @@ class Link(Struct, frozen=True, forbid_unknown_fields=True):
     delay_ms: float
 
 
-class Host(Struct, frozen=True, forbid_unknown_fields=True):
+class Host(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """One interface. A host's further links are `part_of` it, and named as in `r1-eth1`."""
+
     name: str
     switch: str
     port: int
     mac: str
     ip: str
     ip6: str
+    prefix: int = DEFAULT_PREFIX
+    gateway: str | None = None
+    # Its MAC address counts on this port only.
+    pinned: bool = False
+    part_of: str | None = None
 
 
 class Topology(Struct, frozen=True, forbid_unknown_fields=True):

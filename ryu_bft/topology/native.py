@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from ryu_bft.errors import InputError
-from ryu_bft.topology.draft import Draft
+from ryu_bft.topology.draft import Draft, Plug, split_address
 from ryu_bft.topology.geography import Position, fibre_delay_ms
-from ryu_bft.topology.model import Topology
+from ryu_bft.topology.model import DEFAULT_PREFIX, Topology
 from ryu_bft.topology.reporting import Warn, invisible_cause, located, some_of, suggestion
 from ryu_bft.units import parse_bandwidth, parse_delay, parse_number
 
@@ -24,7 +24,10 @@ _DEEP_DOTTED_KEY = re.compile(
     r"""(?:^|[{,])[ \t\[]*(?:(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*\.[ \t]*){16}""",
     re.MULTILINE,
 )
-_TOO_DEEP = "nested too deeply; a topology needs three levels"
+_TOO_DEEP = "nested too deeply; a topology needs five levels at most"
+_FLAGS = {"true": True, "yes": True, "false": False, "no": False}
+_PLUG_KEYS = "switch", "port", "ip", "mac"
+_USUAL_PREFIX = 24
 
 
 def load_toml(text: str, too_deep: str) -> dict[str, Any]:
@@ -69,6 +72,15 @@ class _Fields:
         with located(key):
             return parse(_text(self.raw(key)))
 
+    def flag(self, key: str, default: bool) -> bool:
+        value = self.raw(key)
+        if value is None:
+            return default
+        word = str(value).strip().lower() if isinstance(value, bool | str) else ""
+        if word not in _FLAGS:
+            raise InputError(f"{key}: expected true or false")
+        return _FLAGS[word]
+
     def required(self, key: str) -> str:
         value = self.optional(key, str)
         if not value:
@@ -80,7 +92,8 @@ def _from_document(document: object, name: str, warn: Warn) -> Topology:
     top = _Fields(document, "name", "defaults", "switches", "links", "hosts")
     draft = Draft(top.optional("name", str) or name, warn)
     with located("defaults"):
-        defaults = _Fields(top.raw("defaults"), "capacity", "delay")
+        defaults = _Fields(top.raw("defaults"), "capacity", "delay", "pinned")
+        draft.pins_hosts = defaults.flag("pinned", False)
         capacity = defaults.optional("capacity", parse_bandwidth)
         delay = defaults.optional("delay", parse_delay)
 
@@ -141,7 +154,7 @@ def _add_link(draft: Draft, entry: object, capacity: int | None, delay: float | 
         entry = {"a": entry[0], "b": entry[1]}
     if not isinstance(entry, dict):
         raise InputError("expected two switches, as [s1, s2], or a mapping with 'a' and 'b'")
-    fields = _Fields(entry, "a", "b", "capacity", "delay", "km")
+    fields = _Fields(entry, "a", "b", "a_port", "b_port", "capacity", "delay", "km")
     km, own_delay = fields.optional("km", parse_number), fields.optional("delay", parse_delay)
     if km is not None and own_delay is not None:
         raise InputError("give either delay or km, not both")
@@ -154,17 +167,42 @@ def _add_link(draft: Draft, entry: object, capacity: int | None, delay: float | 
         fields.required("b"),
         fields.optional("capacity", parse_bandwidth) or capacity,
         delay if own_delay is None else own_delay,
+        (fields.optional("a_port", _port), fields.optional("b_port", _port)),
     )
 
 
 def _add_host(draft: Draft, key: str, entry: object) -> None:
-    fields = _Fields(entry if isinstance(entry, dict) else {"switch": entry}, "switch", "ip", "mac")
-    draft.add_host(
-        key,
-        fields.required("switch"),
-        ip=fields.optional("ip", lambda ip: ip.removesuffix("/16")),
-        mac=fields.optional("mac", lambda mac: mac.lower().replace("-", ":")),
+    if not isinstance(entry, dict):
+        entry = {"links" if isinstance(entry, list) else "switch": entry}
+    fields = _Fields(entry, *_PLUG_KEYS, "links", "gateway", "pinned")
+    links = fields.raw("links")
+    if links is None:
+        plugs = [_plug(fields)]
+    elif not isinstance(links, list) or any(fields.raw(key) is not None for key in _PLUG_KEYS):
+        raise InputError(f"links: expected a list, each entry with its own {', '.join(_PLUG_KEYS)}")
+    else:
+        plugs = []
+        for number, link in enumerate(links, 1):
+            with located(f"link {number}"):
+                mapping = link if isinstance(link, dict) else {"switch": link}
+                plugs.append(_plug(_Fields(mapping, *_PLUG_KEYS)))
+    gateway, pinned = fields.optional("gateway", str), fields.flag("pinned", draft.pins_hosts)
+    draft.add_host(key, plugs, gateway, pinned)
+
+
+def _plug(fields: _Fields) -> Plug:
+    address = fields.optional(
+        "ip", lambda text: split_address(text, _USUAL_PREFIX) if text else None
     )
+    ip, prefix = address or (None, DEFAULT_PREFIX)
+    mac = fields.optional("mac", lambda mac: mac.lower().replace("-", ":"))
+    return Plug(fields.required("switch"), fields.optional("port", _port), ip, prefix, mac)
+
+
+def _port(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,9}", text):
+        raise InputError(f"{text[:40]!r} is not a port number; write one such as 3")
+    return int(text)
 
 
 def _text(value: object) -> str:

@@ -5,7 +5,6 @@ from typing import Any
 from mininet.topo import Topo
 
 from ryu_bft.topology.model import Topology
-from ryu_bft.topology.validate import HOST_NETWORK
 
 
 def to_mininet(topology: Topology) -> Any:
@@ -13,8 +12,15 @@ def to_mininet(topology: Topology) -> Any:
     for switch in topology.switches:
         topo.addSwitch(switch.name, dpid=f"{switch.dpid:016x}")
     for host in topology.hosts:
-        topo.addHost(host.name, ip=f"{host.ip}/{HOST_NETWORK.prefixlen}", mac=host.mac)
-        topo.addLink(host.name, host.switch, port2=host.port)
+        address = f"{host.ip}/{host.prefix}"
+        if host.part_of:
+            own = {"params1": {"ip": address}, "addr1": host.mac}
+            topo.addLink(host.part_of, host.switch, port2=host.port, **own)
+        else:
+            topo.addHost(host.name, ip=address, mac=host.mac)
+            topo.addLink(host.name, host.switch, port2=host.port)
+        if host.gateway:
+            topo.nodeInfo(host.part_of or host.name)["defaultRoute"] = f"via {host.gateway}"
     for link in topology.links:
         delay = {"delay": f"{link.delay_ms:f}ms"} if link.delay_ms else {}
         topo.addLink(link.a, link.b, link.a_port, link.b_port, bw=link.capacity_bps / 1e6, **delay)

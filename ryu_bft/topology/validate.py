@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable
-from ipaddress import IPv4Network, IPv6Network, ip_address
+from collections.abc import Hashable, Iterable, Sequence
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 from ryu_bft.errors import InputError
 from ryu_bft.topology.model import Host, Link, Switch, Topology
@@ -14,6 +14,7 @@ MAX_LINKS = 20_000
 MAX_HOSTS = 8_192
 MAX_LABEL_LENGTH = 200
 MAX_PORT = 0xFEFF  # Open vSwitch keeps the higher numbers for itself
+# Where hosts get addresses that the file leaves open.
 HOST_NETWORK = IPv4Network("10.0.0.0/16")
 HOST_NETWORK6 = IPv6Network("fd00::/64")
 
@@ -33,13 +34,32 @@ def is_safe_name(name: str) -> bool:
     return bool(_NAME.fullmatch(name)) and not _RESERVED.fullmatch(name.lower())
 
 
-def is_host_address(text: str, network: IPv4Network | IPv6Network = HOST_NETWORK) -> bool:
+def is_host_address(text: str, prefix: int = 32) -> bool:
     try:
-        address = ip_address(text)
+        address = IPv4Address(text)
+        network = IPv4Network((text, prefix), strict=False)
     except ValueError:
         return False
-    canonical = str(address) == text and "%" not in text
-    return canonical and address in network and address not in (network[0], network[-1])
+    if address.is_loopback or not 0 < address.packed[0] < 224:
+        return False
+    return prefix > 30 or address not in (network[0], network[-1])
+
+
+def is_gateway(text: str, ip: str, prefix: int) -> bool:
+    """Whether a host with this address can reach it directly."""
+    if text == ip or not (is_host_address(text, prefix) and is_host_address(ip, prefix)):
+        return False
+    return IPv4Address(text) in IPv4Network((ip, prefix), strict=False)
+
+
+def _is_host_address6(text: str) -> bool:
+    try:
+        address = IPv6Address(text)
+    except ValueError:
+        return False
+    is_canonical = str(address) == text and "%" not in text
+    is_inside = address in HOST_NETWORK6 and address not in (HOST_NETWORK6[0], HOST_NETWORK6[-1])
+    return is_canonical and is_inside
 
 
 def is_host_mac(text: str) -> bool:
@@ -62,10 +82,11 @@ def validate(topology: Topology) -> None:
     check_size(len(switches), len(links), len(hosts))
     _check_label(topology.name)
 
-    names = [switch.name for switch in switches] + [host.name for host in hosts]
+    names = [switch.name for switch in switches] + [host.name for host in hosts if not host.part_of]
     for name in names:
         _require(is_safe_name(name), f"{name!r} cannot be a name; {NAME_RULE}")
     _check_unique("name", (name.lower() for name in names))
+    _check_further_links(hosts)
 
     for switch in switches:
         _check_switch(switch)
@@ -111,11 +132,35 @@ def _check_host(host: Host) -> None:
         is_host_mac(host.mac),
         f"{where}: mac {host.mac!r} must be a unicast address, such as 02:00:00:00:00:01",
     )
-    for address, network in ((host.ip, HOST_NETWORK), (host.ip6, HOST_NETWORK6)):
-        _require(
-            is_host_address(address, network),
-            f"{where}: ip {address!r} must be a host's address in {network}, such as {network[1]}",
-        )
+    _require(0 < host.prefix <= 32, f"{where}: the prefix length must be from 1 to 32")
+    _require(
+        is_host_address(host.ip, host.prefix),
+        f"{where}: ip {host.ip!r} must be a host's address in its IPv4 subnet, "
+        "such as 10.0.0.1 or 192.168.1.10/24",
+    )
+    _require(
+        _is_host_address6(host.ip6),
+        f"{where}: ip6 {host.ip6!r} must be a host's address in {HOST_NETWORK6}",
+    )
+    _require(
+        host.gateway is None or is_gateway(host.gateway, host.ip, host.prefix),
+        f"{where}: gateway {host.gateway!r} must be another address in the subnet of "
+        f"{host.ip}/{host.prefix}",
+    )
+
+
+def _check_further_links(hosts: Sequence[Host]) -> None:
+    counts = {host.name: 0 for host in hosts if not host.part_of}
+    for host in hosts:
+        if host.part_of is not None:
+            _require(host.part_of in counts, f"there is no host {host.part_of!r}; add it")
+            counts[host.part_of] += 1
+            name = f"{host.part_of}-eth{counts[host.part_of]}"
+            _require(host.name == name, f"the link {host.name!r} of a host must be named {name}")
+            _require(
+                len(name) <= _MAX_INTERFACE_NAME,
+                f"{name} is too long for an interface name; shorten the host's name",
+            )
 
 
 def _check_ports(topology: Topology) -> None:

@@ -61,9 +61,31 @@ def test_nothing_is_ignored_silently(load, warnings):
             "self.addLink(self.addHost('h1', ip='192.0.2.1/24'), s1, delay='1ms')",
         ),
     )
-    assert topology.hosts[0].ip == "10.0.0.1"
+    assert topology.hosts[0].ip == "192.0.2.1"
     assert "delay on a host's link, loss on a link" in warnings[0]
-    assert "h1 got new addresses" in warnings[1]
+
+
+def test_a_router_keeps_its_subnets_and_its_hosts_their_gateways(load, warnings):
+    text = script(
+        "r1 = self.addHost('r1', ip='192.168.1.1/24')",
+        "self.addLink(s1, s2)",
+        "self.addLink(r1, s1)",
+        "self.addLink(s2, r1, params2={'ip': '172.16.0.1/12'}, addr2='02:00:00:00:00:AA')",
+        "self.addLink(self.addHost('h1', ip='172.16.0.9/12', defaultRoute='via 172.16.0.1'), s2)",
+    )
+    hosts = load("net.py", text).hosts
+    assert [(h.name, h.part_of, h.switch, h.ip, h.prefix, h.gateway) for h in hosts] == [
+        ("h1", None, "s2", "172.16.0.9", 12, "172.16.0.1"),
+        ("r1", None, "s1", "192.168.1.1", 24, None),
+        ("r1-eth1", "r1", "s2", "172.16.0.1", 12, None),
+    ]
+    assert hosts[2].mac == "02:00:00:00:00:aa"
+    assert not warnings
+
+
+def test_hosts_without_an_address_reach_all_of_mininets_own_subnet(load):
+    lines = (f"self.addLink(s1, self.addHost({host}))" for host in ("'a'", "'b', ip='10.7.0.1'"))
+    assert [host.prefix for host in load("net.py", script(*lines)).hosts] == [8, 8]
 
 
 def test_prints_stay_off_standard_output(load, capsys):
