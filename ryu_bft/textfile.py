@@ -21,13 +21,16 @@ _XML_LEGACY_ENCODING = re.compile(
 )
 
 
-def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+def read_text(path: Path, limit: int = MAX_FILE_BYTES, fallback: str | None = None) -> str:
     """The text of a file, with no byte order mark and with plain newlines.
 
-    It may be UTF-8, UTF-16, UTF-32, or XML that declares its code page. Nothing else is guessed.
+    It may be UTF-8, UTF-16, UTF-32, or XML that declares its code page. Nothing else is guessed,
+    unless the format has an encoding of its own, which is the `fallback`.
     """
     data = _read_bytes(path, limit)
     encoding = _encoding(data)
+    if fallback and encoding == "utf-8" and not _is_utf_8(data):
+        encoding = fallback
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -55,6 +58,14 @@ def _read_bytes(path: Path, limit: int) -> bytes:
     if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {limit:,} bytes; give a smaller file")
     return data
+
+
+def _is_utf_8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return data.startswith(codecs.BOM_UTF8)
+    return True
 
 
 def _encoding(data: bytes) -> str:

@@ -28,8 +28,8 @@ def topology() -> None:
 def show(spec: str | None, directory: Path | None, as_json: bool) -> None:
     """List a network's switches, links and hosts.
 
-    NAME is fat-tree[:K], internet2, linear:N or ring:N. FILE is GraphML, GML, YAML or TOML, or a
-    Mininet class as FILE.py:NAME. With neither, shows the running network.
+    NAME is fat-tree[:K], internet2, linear:N or ring:N. FILE is GraphML, GML, GEXF, JSON, YAML
+    or TOML, or a Mininet class as FILE.py:NAME. With neither, shows the running network.
     """
     if spec is None:
         from ryu_bft.deployment.locate import running_topology

@@ -57,7 +57,9 @@ class _HostDraft(NamedTuple):
 class Draft:
     """Nodes go by the file's own keys. A key that is safe as a name becomes the name."""
 
-    def __init__(self, name: str, warn: Warn) -> None:
+    def __init__(self, name: str, warn: Warn, renames_lookalikes: bool = False) -> None:
+        """Keys that differ only in case are an error, unless `renames_lookalikes`."""
+        self._renames_lookalikes = renames_lookalikes
         # For the hosts that are added if the file has none.
         self.pins_hosts = False
         self._name = name
@@ -142,6 +144,9 @@ class Draft:
     def _give_names(self) -> dict[str, str]:
         keys = [*self._switches, *self._hosts]
         names = {key: key for key in keys if is_safe_name(key)}
+        if self._renames_lookalikes:
+            firsts = {key.lower(): key for key in reversed(names)}
+            names = {key: key for key in firsts.values()}
         taken = {name.lower() for name in names}
         renamed = []
         for prefix, group in (("s", self._switches), ("h", self._hosts)):

@@ -14,7 +14,7 @@ MAX_DEPTH = 32
 MAX_BLOCKS = 200_000
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"]|[^\s\[\]"#]+')
-_KEY = re.compile(r"[A-Za-z_]\w*")
+_KEY = re.compile(r"[^\W\d][\w.:/()-]*")
 _REFERENCE = re.compile(r"&#?\w{1,32};")
 
 
@@ -37,17 +37,29 @@ class _Block:
 
 
 def parse_gml(text: str, name: str, warn: Warn) -> Topology:
-    graphs = _parse_blocks(text).blocks("graph")
+    file = _parse_blocks(text)
+    graphs = file.blocks("graph")
     if len(graphs) != 1:
         raise InputError(f"found {len(graphs)} 'graph [ ... ]' blocks; give GML with exactly one")
     [graph] = graphs
-    directed = graph.values.get("directed") == "1"
-    nodes = [Node(node.required("id"), node.values) for node in graph.blocks("node")]
-    edges = [
-        Edge(edge.required("source"), edge.required("target"), directed, edge.values)
-        for edge in graph.blocks("edge")
+    is_yed = file.values.get("creator", "").lower().startswith("yfiles")
+    nodes = [
+        Node(node.required("id"), node.values, is_group=node.values.get("isgroup") == "1")
+        for node in graph.blocks("node")
     ]
-    return from_graph(name, nodes, edges, warn)
+    edges = []
+    for edge in graph.blocks("edge"):
+        directed = edge.values.get("directed", graph.values.get("directed")) == "1"
+        # yEd calls every graph directed. What the user drew shows in the arrows.
+        if is_yed and not any(_has_arrow(drawing) for drawing in edge.blocks("graphics")):
+            directed = False
+        edges.append(Edge(edge.required("source"), edge.required("target"), directed, edge.values))
+    return from_graph(name, nodes, edges, warn, graph.values)
+
+
+def _has_arrow(drawing: _Block) -> bool:
+    arrows = (drawing.values.get(key, "none") for key in ("sourcearrow", "targetarrow", "arrow"))
+    return any(arrow != "none" for arrow in arrows)
 
 
 def _parse_blocks(text: str) -> _Block:

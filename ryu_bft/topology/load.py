@@ -14,10 +14,12 @@ from ryu_bft.topology.reporting import Warn, located, some_of, suggestion
 
 # Imported on demand, so that a built-in network never waits for a parser.
 _PARSERS = {
+    ".gexf": "xml_graphs:parse_xml_graph",
     ".gml": "gml:parse_gml",
     ".graphml": "graphml:parse_graphml",
+    ".json": "node_link:parse_json",
     ".toml": "native:parse_toml",
-    ".xml": "graphml:parse_graphml",
+    ".xml": "xml_graphs:parse_xml_graph",
     ".yaml": "native:parse_yaml",
     ".yml": "native:parse_yaml",
 }
@@ -63,7 +65,8 @@ def _load(spec: str, warn: Warn) -> Topology:
             f"unknown topology {spec!r}; {remedy + ' Use' if remedy else 'use'} {builtin.USAGE}, "
             f"a file ending in {', '.join(_PARSERS)}, or FILE.py:NAME"
         )
-    text = read_text(path)
+    # The GML standard prescribes ISO 8859-1, and yEd and older tools keep to it.
+    text = read_text(path, fallback="latin-1" if path.suffix.lower() == ".gml" else None)
     module, function = _PARSERS[path.suffix.lower()].split(":")
     parse = getattr(importlib.import_module(f"ryu_bft.topology.{module}"), function)
     with located(spec):

@@ -14,13 +14,16 @@ from ryu_bft.topology.gml import parse_gml
 from ryu_bft.topology.graphml import parse_graphml
 from ryu_bft.topology.model import Topology
 from ryu_bft.topology.native import parse_toml, parse_yaml
+from ryu_bft.topology.node_link import parse_json
 from ryu_bft.topology.validate import validate
+from ryu_bft.topology.xml_graphs import parse_xml_graph
 
 SAMPLES = {
     parse_yaml: """
         switches: {a: &p {latitude: 1, longitude: 2}, b: {<<: *p, dpid: 7, label: "x"}}
         links: [[a, b], {a: a, b: b, capacity: 1G, km: 5}]
-        hosts: {h1: a, h2: {switch: b, ip: 10.0.0.9}}
+        hosts: {h1: a, h2: {switch: b, ip: 10.0.0.9},
+          r: {pinned: true, gateway: 10.1.0.2, links: [a, {switch: b, ip: 10.1.0.1/24, port: 9}]}}
     """,
     parse_toml: """
         switches = { a = { latitude = 1, longitude = 2 }, b = { dpid = 7, label = "x" } }
@@ -28,12 +31,21 @@ SAMPLES = {
     """,
     parse_gml: """graph [ directed 1
         node [ id 0 label "x" Latitude 1 Longitude 2 ] node [ id 1 Latitude 3 Longitude 4 ]
-        edge [ source 0 target 1 LinkSpeedRaw 5 ] ]
+        edge [ source 0 target 1 LinkSpeedRaw 5 dist 3 ] ]
     """,
     parse_graphml: """<?xml version="1.0" encoding="utf-8"?><graphml>
         <key id="k" attr.name="Latitude"><default>1</default></key><graph>
         <node id="0"><data key="lon">2</data></node><node id="1"/>
         <edge source="0" target="1"><data key="capacity">5</data></edge></graph></graphml>
+    """,
+    parse_xml_graph: """<gexf><graph defaultedgetype="directed"><attributes class="edge">
+        <attribute id="0" title="length"><default>1</default></attribute></attributes>
+        <nodes><node id="0" label="x"/><node id="1"/></nodes><edges><edge source="0" target="1">
+        <attvalues><attvalue for="0" value="5"/></attvalues></edge></edges></graph></gexf>
+    """,
+    parse_json: """{"directed": true, "graph": {"delay_unit": "ms"},
+        "nodes": [{"id": 0, "name": "x", "lat": 1, "lon": 2}, {"id": [1, 2]}],
+        "edges": [{"source": 0, "target": [1, 2], "delay": 5, "bw": 3}]}
     """,
 }
 AWKWARD = [
