@@ -53,19 +53,34 @@ def _replica() -> list[str]:
 def _guard() -> list[str]:
     if sys.platform != "linux":
         return ["Linux (run the guard on the switch's own machine)"]
-    directory = Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch")
+    directory = _run_directory()
     if os.path.isdir(directory) and not os.access(directory, os.R_OK | os.X_OK):
         return [f"access to {directory} (use sudo, or join its group)"]
     if sockets := sorted(directory.glob("*.mgmt")):
         if any(os.access(socket, os.W_OK) for socket in sockets):
             return []
-        return [f"write access to {sockets[0]} (give it to your group, and chmod g+w)"]
+        return [f"write access to {sockets[0]} (as root, run `ryu-bft share-socket` on it)"]
     if not _has("ovs-vswitchd"):
         return ["Open vSwitch (apt install openvswitch-switch)"]
     return [
         f"a bridge's socket in {directory} "
         "(start Open vSwitch and run `ovs-vsctl add-br NAME`, or set OVS_RUNDIR)"
     ]
+
+
+def _bridge() -> list[str]:
+    if missing := _guard():
+        return missing
+    from ryu_bft.deployment.bridge import examine_bridge
+
+    findings = (
+        each for path in sorted(_run_directory().glob("*.mgmt")) for each in examine_bridge(path)
+    )
+    return [f"mending: {finding.problem} ({finding.remedy})" for finding in findings]
+
+
+def _run_directory() -> Path:
+    return Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch")
 
 
 def _highs() -> list[str]:
@@ -123,6 +138,7 @@ USES: dict[str, tuple[str, Callable[[], list[str]]]] = {
     "emulation": ("emulate, demo and bench on real switches", _emulation),
     "replica": ("running a replica", _replica),
     "guard": ("guarding a bridge on this machine", _guard),
+    "bridge": ("the settings of every bridge on this machine", _bridge),
     "highs": ("the REASSIGNER's free solver", _highs),
     "gurobi": ("the REASSIGNER's optional solver", _gurobi),
     "docker": ("the Compose deployment", _docker),

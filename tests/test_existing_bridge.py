@@ -3,34 +3,20 @@
 It all runs in private network and mount namespaces, with its own /etc, /run and /var/lib.
 """
 
-import os
 import re
 import shutil
-import subprocess
-import sys
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import pytest
 
 from tests.conftest import need
 from tests.guide import block
+from tests.machine import DATAPATH_TYPE, private_machine
 from tests.rig import eventually
 
 pytestmark = pytest.mark.switches
 
-PRIVATE_MACHINE = """
-for directory in /run /var/lib /var/log; do mount -t tmpfs -o mode=755 none $directory; done
-mkdir /run/openvswitch /run/etc /run/etc-work
-mount -t overlay -o lowerdir=/etc,upperdir=/run/etc,workdir=/run/etc-work none /etc
-ip link set lo up
-for n in 1 2 3 4; do ip address add 10.20.0.$n/32 dev lo; done
-ovsdb-tool create /run/conf.db
-echo ready
-read _
-"""
 # Each has a controller, a rule, and a datapath id and port numbers that are not the topology's.
-OLD_BRIDGES = """
+OLD_BRIDGES = f"""
 ip link add eth2 type veth peer eth4
 for n in 1 2; do
   bridge=br$((n - 1)) edge=eth$((2 * n - 1)) trunk=eth$((2 * n))
@@ -38,7 +24,7 @@ for n in 1 2; do
   ip link add $edge type veth peer eth0 netns host$n
   ip -n host$n address add 10.0.0.$n/16 dev eth0
   ip -n host$n link set eth0 address 02:00:00:00:00:0$n up
-  ovs-vsctl add-br $bridge -- set bridge $bridge datapath_type=netdev
+  ovs-vsctl add-br $bridge -- set bridge $bridge datapath_type={DATAPATH_TYPE}
   ovs-vsctl set-controller $bridge unix:/run/old-controller
   for port in $trunk $edge; do
     ip link set $port arp off addrgenmode none
@@ -57,51 +43,19 @@ GUARDS = {"br0": 9801, "br1": 9802}
 FOR_BR1 = {"br0": "br1", "eth1": "eth3", "eth2": "eth4", "0000000000000001": "0000000000000002"}
 
 
-class Machine:
-    def __init__(self, directory, holder, stack):
-        self._directory = directory
-        self._stack = stack
-        self._enter = ["nsenter", f"--target={holder.pid}", "--net", "--mount", f"--wd={directory}"]
-        path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        self._env = {"PATH": path, "PYTHONDONTWRITEBYTECODE": "1"}
-
-    def sh(self, script, check=True):
-        command = [*self._enter, "sh", "-ec", script]
-        done = subprocess.run(command, env=self._env, capture_output=True, text=True, timeout=60)
-        assert not check or done.returncode == 0, script + done.stdout + done.stderr
-        return done.stdout
-
-    def start(self, name, command):
-        with (self._directory / f"{name}.log").open("w") as log:
-            argv = [*self._enter, *command.split()]
-            process = subprocess.Popen(argv, env=self._env, stdout=log, stderr=log)
-        self._stack.enter_context(process)
-        self._stack.callback(process.kill)
-        return process
-
-    def start_member(self, name):
-        like = "br0" if name in GUARDS else "reassigner" if name == "reassigner" else "c1"
-        (line,) = (each for each in block("ryu-bft replica /").splitlines() if each.endswith(like))
-        return self.start(name, f"{AS_SERVICE_USER} {line.replace(like, name)}")
-
-    def log(self, name):
-        return (self._directory / f"{name}.log").read_text()
-
-    def readiness(self, name):
-        return self.sh(f"curl -s -m 5 127.0.0.1:{(MEMBERS | GUARDS)[name]}/readyz", check=False)
-
-    def rules(self, bridge):
-        return self.sh(f"ovs-ofctl -O OpenFlow13 dump-flows {bridge} --no-stats")
+def start_member(machine, name):
+    like = "br0" if name in GUARDS else "reassigner" if name == "reassigner" else "c1"
+    (line,) = (each for each in block("ryu-bft replica /").splitlines() if each.endswith(like))
+    return machine.start(name, f"{AS_SERVICE_USER} {line.replace(like, name)}")
 
 
-@contextmanager
-def private_machine(directory):
-    unshare = ["unshare", "--net", "--mount", "sh", "-ec", PRIVATE_MACHINE]
-    with ExitStack() as stack:
-        holder = subprocess.Popen(unshare, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        stack.enter_context(holder)
-        assert holder.stdout.readline() == b"ready\n"
-        yield Machine(directory, holder, stack)
+def readiness(machine, name):
+    return machine.sh(f"curl -s -m 5 127.0.0.1:{(MEMBERS | GUARDS)[name]}/readyz", check=False)
+
+
+def prepare(bridge):
+    script = block("del-controller")
+    return script if bridge == "br0" else re.sub("|".join(FOR_BR1), lambda f: FOR_BR1[f[0]], script)
 
 
 @pytest.fixture(scope="module")
@@ -110,20 +64,15 @@ def machine(tmp_path_factory):
     directory = tmp_path_factory.mktemp("guide")
     (directory / "network.yaml").write_text(block("dpid: 1"))
     with private_machine(directory) as machine:
-        daemon = "setpriv --pdeathsig KILL"
-        socket = "punix:/run/openvswitch/db.sock"
-        machine.start("ovsdb", f"{daemon} ovsdb-server /run/conf.db --remote={socket}")
-        machine.sh("ovs-vsctl --retry --timeout=30 --no-wait init")
-        machine.start("vswitchd", f"{daemon} ovs-vswitchd")
         machine.sh(OLD_BRIDGES)
 
         machine.sh(block("ryu-bft init deployment"))
         for name in MEMBERS | GUARDS:
             machine.sh(block("useradd").replace("c1", name))
         machine.sh(block("ryu-bft topology show"))
-        prepare = block("del-controller")
-        machine.sh(prepare)
-        machine.sh(re.sub("|".join(FOR_BR1), lambda found: FOR_BR1[found[0]], prepare))
+        for bridge in GUARDS:
+            machine.sh(prepare(bridge))
+            machine.start(f"{bridge}-socket", block("share-socket /").replace("br0", bridge))
         yield machine
 
 
@@ -131,10 +80,15 @@ def test_the_doctor_finds_the_bridges(machine):
     assert re.search(r"^guard +ready", machine.sh(block("ryu-bft doctor")), re.MULTILINE)
 
 
+def test_a_bridge_that_was_prepared_by_the_guide_passes_its_check(machine):
+    machine.sh("ryu-bft doctor bridge")
+    assert "no problem found" in machine.sh(block("ryu-bft check /var"))
+
+
 def test_a_guard_refuses_another_switch_s_bridge_and_says_how_to_mend_it(machine):
     machine.sh("ovs-vsctl set bridge br1 other-config:datapath-id=0000000000000001")
     machine.sh("ovs-ofctl -O OpenFlow13 add-flow br1 priority=77,actions=drop")
-    assert machine.start_member("br1").wait(60) == 1
+    assert start_member(machine, "br1").wait(60) == 1
     said = machine.log("br1")
     assert "has datapath id 0000000000000001, which belongs to br0" in said
     assert "Traceback" not in said
@@ -143,12 +97,12 @@ def test_a_guard_refuses_another_switch_s_bridge_and_says_how_to_mend_it(machine
     assert "0000000000000002" in machine.sh("ovs-vsctl get bridge br1 datapath_id")
 
 
-def test_hosts_talk_through_guarded_bridges_and_every_process_stops_cleanly(machine):
+def test_hosts_talk_through_guarded_bridges_one_made_anew_and_every_process_stops_cleanly(machine):
     machine.sh("ovs-ofctl -O OpenFlow13 add-flow br0 priority=65000,actions=drop")
-    processes = {name: machine.start_member(name) for name in GUARDS}
-    eventually(lambda: "reaches too few replicas" in machine.readiness("br0"), 60)
-    processes |= {name: machine.start_member(name) for name in MEMBERS}
-    eventually(lambda: all(machine.readiness(name) == "ok\n" for name in processes), 90)
+    processes = {name: start_member(machine, name) for name in GUARDS}
+    eventually(lambda: "reaches too few replicas" in readiness(machine, "br0"), 60)
+    processes |= {name: start_member(machine, name) for name in MEMBERS}
+    eventually(lambda: all(readiness(machine, name) == "ok\n" for name in processes), 90)
     assert machine.sh(block("/healthz")) == "ok\nok\n"
     assert machine.sh(block("--dir deployment/admin")).count(" active ") == 4
 
@@ -157,6 +111,17 @@ def test_hosts_talk_through_guarded_bridges_and_every_process_stops_cleanly(mach
     assert "priority=65000" not in machine.rules("br0")
     for bridge in GUARDS:
         assert "02:00:00:00:00:02" in machine.rules(bridge)
+
+    machine.sh(f"""
+        ovs-vsctl del-br br0
+        ovs-vsctl add-br br0 -- set bridge br0 datapath_type={DATAPATH_TYPE}
+        ovs-vsctl add-port br0 eth1 -- add-port br0 eth2
+    """)
+    # Its socket is new, and for now so is its datapath id.
+    eventually(lambda: "which no switch has" in readiness(machine, "br0"))
+    machine.sh(prepare("br0"))
+    eventually(lambda: readiness(machine, "br0") == "ok\n")
+    machine.sh(ping)
 
     for process in processes.values():
         process.terminate()

@@ -23,6 +23,7 @@ tests:
       - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_switch_drift_total{switch="s1"}', values: 0 0 1x3}
+      - {series: 'ryu_bft_switch_refused{switch="s2"}', values: 1x5}
       - {series: 'ryu_bft_ready{instance="c1"}', values: 0x5}
       - {series: 'up{job="ryu-bft",instance="c4"}', values: 0x5}
     promql_expr_test:
@@ -32,5 +33,6 @@ tests:
           - {labels: '{alertname="FaultBudgetSpent"}', value: 1}
           - {labels: '{alertname="ReplicaConvicted",replica="c3"}', value: 1}
           - {labels: '{alertname="SwitchDrifted",switch="s1"}', value: 1}
+          - {labels: '{alertname="SwitchRefuses",switch="s2"}', value: 1}
           - {labels: '{alertname="ProcessNotReady"}', value: 1}
           - {labels: '{alertname="ProcessDown"}', value: 1}

@@ -25,6 +25,14 @@ groups:
           summary: "{{ $labels.switch }} held rules that were not agreed"
           description: Its guard has repaired it. Find what else writes to the bridge.
 
+      - alert: SwitchRefuses
+        expr: ryu_bft_switch_refused > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.switch }} refuses agreed rules or meters"
+          description: Its guard's log gives the switch's reason.
+
       - alert: ProcessNotReady
         expr: ryu_bft_ready == 0
         for: 1m

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from ryu_bft.bench.stopwatch import Stopwatch
 from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.guard.installer import AUDIT_XID
 from ryu_bft.guard.service import run_guards
-from ryu_bft.guard.switch import AUDIT_XID, SwitchConnection
+from ryu_bft.guard.switch import SwitchConnection
 from ryu_bft.net.link import Link
 from ryu_bft.observe.logs import configure_logging
 from ryu_bft.openflow import wire

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from ryu_bft.cli.options import ClusterChoices, cluster_options, topology_option
 from ryu_bft.cli.output import json_option, print_json, warn
-from ryu_bft.deployment.check import check_bundles, find_bundles
+from ryu_bft.deployment.check import check_bridges, check_bundles, find_bundles
 from ryu_bft.deployment.config import ClusterConfig
 from ryu_bft.deployment.create import (
     ADMIN,
@@ -128,18 +128,29 @@ def _address(host: str, port: int) -> Address:
 
 
 def _listen_on(address: Address) -> str:
-    """A name may stand for an address that is not the machine's own, as behind NAT."""
-    return f"0.0.0.0:{address.port}" if address.needs_lookup else str(address)
+    """A name may stand for an address that is not the machine's own, as behind NAT.
+
+    `[::]` takes both families.
+    """
+    return f"[::]:{address.port}" if address.needs_lookup else str(address)
 
 
 @click.command()
 @click.argument("directory", required=False, type=click.Path(path_type=Path))
 @click.option("--dir", "named", type=click.Path(path_type=Path), hidden=True)
+@click.option("--bridges", is_flag=True, help="Examine the bridge of every guard among them.")
 @json_option
-def check(directory: Path | None, named: Path | None, as_json: bool) -> None:
-    """Validate a bundle, or a directory of them, without starting anything."""
+def check(directory: Path | None, named: Path | None, bridges: bool, as_json: bool) -> None:
+    """Validate a bundle, or a directory of them, without starting anything.
+
+    Given one guard's bundle, it also examines that guard's bridge, if that is on this machine.
+    """
     bundles = find_bundles(directory or named or Path("deployment"))
     problems = check_bundles(bundles)
+    if bridges or len(bundles) == 1:
+        for finding in check_bridges(bundles, must_exist=bridges):
+            report = problems.append if finding.is_certain or bridges else warn
+            report(f"{finding.problem}; {finding.remedy}")
     if as_json:
         print_json({"bundles": len(bundles), "problems": problems})
     elif not problems:

@@ -30,6 +30,7 @@ COMMANDS = {
     "release": "flows:release",
     "replica": "processes:replica",
     "reserve": "flows:reserve",
+    "share-socket": "processes:share_socket",
     "simulate": "simulate:simulate",
     "status": "status:status",
     "switch": "network:switch",

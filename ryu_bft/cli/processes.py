@@ -1,5 +1,6 @@
-"""`ryu-bft replica`, `guard` and `reassigner`. Each imports only what its process needs."""
+"""`ryu-bft replica`, `guard`, `share-socket` and `reassigner`. Each imports only what it needs."""
 
+import logging
 import os
 import sys
 from pathlib import Path
@@ -35,6 +36,17 @@ def guard(bundles: tuple[Path, ...]) -> None:
     opened = [Bundle(path, "guard") for path in bundles]
     configure_logging(opened[0])
     run_guards(opened)
+
+
+@click.command()
+@click.argument("sockets", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False))
+@click.option("--group", default="ryu-bft", show_default=True, help="The guard's group.")
+def share_socket(sockets: tuple[Path, ...], group: str) -> None:
+    """As root, keep each BRIDGE.mgmt open to its guard, whenever Open vSwitch makes it anew."""
+    from ryu_bft.deployment.sockets import share_sockets
+
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    share_sockets(sockets, group)
 
 
 @click.command()

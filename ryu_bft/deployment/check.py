@@ -1,5 +1,6 @@
 """Finding what is wrong with bundles before any process is started."""
 
+import os
 import stat
 from collections.abc import Iterator
 from itertools import combinations
@@ -8,6 +9,7 @@ from pathlib import Path
 from cryptography.exceptions import InvalidSignature
 
 from ryu_bft.deployment import pki
+from ryu_bft.deployment.bridge import Expected, Finding, examine_bridge
 from ryu_bft.deployment.bundle import (
     CERTIFICATE_FILE,
     CLUSTER_FILE,
@@ -46,6 +48,32 @@ def check_bundles(directories: list[Path]) -> list[str]:
         except InputError as error:
             problems.append(str(error))
     return [*problems, *_check_agreement(bundles), *_check_ports(bundles)]
+
+
+def check_bridges(directories: list[Path], must_exist: bool) -> Iterator[Finding]:
+    for directory in directories:
+        try:
+            bundle = Bundle(directory, "guard")
+            address, expected = (
+                bundle.address(bundle.member.switch or "", "switch"),
+                _cabling(bundle),
+            )
+        except InputError:
+            # Not a guard, or `check_bundles` has said what is wrong with it.
+            continue
+        if address.path and (must_exist or os.path.exists(address.path)):
+            yield from examine_bridge(address.path, expected)
+        elif must_exist:
+            problem = f"{bundle.name} is at {address}, and only a local socket can be examined"
+            yield Finding(problem, "run `ryu-bft doctor bridge` on its machine")
+
+
+def _cabling(guard: Bundle) -> Expected | None:
+    topology, name = guard.topology, guard.name
+    ports = {host.port: host.name for host in topology.hosts if host.switch == name}
+    ports |= {link.a_port: link.b for link in topology.links if link.a == name}
+    ports |= {link.b_port: link.a for link in topology.links if link.b == name}
+    return next((Expected(s.dpid, ports) for s in topology.switches if s.name == name), None)
 
 
 def _check_keys(bundle: Bundle) -> Iterator[str]:

@@ -10,6 +10,7 @@ from ryu_bft.openflow.switch_messages import DumpedRule
 from ryu_bft.openflow.wire import Type
 
 _GROUP_DELETE = 2
+_WHOLE_COOKIE = b"\xff" * 8
 # Switches list a match's fields in an order of their own.
 _Identity = tuple[int, int, frozenset[bytes]]
 
@@ -24,10 +25,10 @@ class Holdings:
 
     def add(self, reply: bytes) -> None:
         kind = dumps.dump_kind(reply)
-        for entry in dumps.dump_entries(reply):
-            if kind == dumps.FLOWS:
-                self.rules.append(dumps.parse_rule(entry))
-            else:
+        if kind == dumps.FLOWS:
+            self.rules += map(dumps.parse_rule, dumps.dump_entries(reply))
+        elif kind in (dumps.METERS, dumps.GROUPS):
+            for entry in dumps.dump_entries(reply):
                 (self.meters if kind == dumps.METERS else self.groups)[entry[4:8]] = entry[2:]
 
 
@@ -48,6 +49,15 @@ class Findings:
     repair: Changes
     # For each right rule that has an idle time: that time, and its packets so far.
     activity: dict[bytes, tuple[int, int]]
+    # Rules that nobody asked for.
+    strays: list[DumpedRule] = field(default_factory=list)
+
+
+def key_of(raw: bytes) -> bytes:
+    """The table key of the rule or meter that a message is about. Groups get one too."""
+    if raw[1] == Type.FLOW_MOD:
+        return table.rule_key(raw[30] << 8 | raw[31], wire.match_at(raw, table.MATCH_OFFSET))
+    return (table.METER if raw[1] == Type.METER_MOD else raw[1:2]) + raw[12:16]
 
 
 def as_modification(add: bytes) -> bytes:
@@ -59,7 +69,10 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
     """Rules that are right are not touched, so their traffic and counters carry on."""
     findings = Findings(Changes(), {})
     repair = findings.repair
-    found = {_identity(rule.table, rule.priority, rule.match): rule for rule in held.rules}
+    # Several can look alike, as OpenFlow 1.3 cannot express every match of Open vSwitch.
+    found: dict[_Identity, list[DumpedRule]] = {}
+    for rule in held.rules:
+        found.setdefault(_identity(rule.table, rule.priority, rule.match), []).append(rule)
     spare = {Type.METER_MOD.value: dict(held.meters), Type.GROUP_MOD.value: dict(held.groups)}
     for raw in wanted:
         if raw[1] != Type.FLOW_MOD:
@@ -70,21 +83,27 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
         match, priority = wire.match_at(raw, table.MATCH_OFFSET), raw[30] << 8 | raw[31]
         cookie = int.from_bytes(raw[8:16], "big")
         instructions = raw[table.MATCH_OFFSET + len(wire.padded(match)) :]
-        rule = found.pop(_identity(0, priority, match), None)
-        if (
-            rule is None
-            or rule.expires
-            or (rule.cookie, rule.instructions) != (cookie, instructions)
-        ):
+        alike = found.pop(_identity(0, priority, match), [])
+        for rule in alike:
+            if (rule.cookie, rule.instructions, rule.expires) == (cookie, instructions, False):
+                if cookie:
+                    findings.activity[table.rule_key(priority, match)] = cookie, rule.packets
+                # Deleting these by their match would hit the right one.
+                findings.strays += [other for other in alike if other is not rule]
+                break
+        else:
             repair.flow_mods.append(raw)
-        elif cookie:
-            findings.activity[table.rule_key(priority, match)] = cookie, rule.packets
-    removals = [
-        rules.flow_mod(rules.FLOW_DELETE_STRICT, rule.priority, rule.match, table=rule.table)
-        for rule in found.values()
+    unwanted = [
+        rule
+        for alike in found.values()
+        for rule in alike
         if not bootstrap_only or rule.priority >= rules.RESERVED_PRIORITY
     ]
-    repair.flow_mods[:0] = removals
+    findings.strays += unwanted
+    repair.flow_mods[:0] = [
+        rules.flow_mod(rules.FLOW_DELETE_STRICT, rule.priority, rule.match, table=rule.table)
+        for rule in unwanted
+    ]
     if not bootstrap_only:
         repair.after += [table.removal(table.METER + meter) for meter in spare[Type.METER_MOD]]
         delete = struct.pack("!HBx", _GROUP_DELETE, 0)
@@ -96,6 +115,37 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
 
 def _identity(table_id: int, priority: int, match: bytes) -> _Identity:
     return table_id, priority, frozenset(wire.fields_of(match))
+
+
+class StrayWatch:
+    """Gets rid of rules that deleting by their match does not remove, or counts them."""
+
+    def __init__(self) -> None:
+        self._sightings: dict[_Identity, int] = {}
+
+    @property
+    def lasting(self) -> int:
+        """How many have outlived a sweep."""
+        return sum(sightings > 2 for sightings in self._sightings.values())
+
+    def sweep(self, findings: Findings, wanted: Iterable[bytes]) -> None:
+        """Add to the repair, which must then be atomic: delete by cookie, and put back ours."""
+        before, self._sightings, targets = self._sightings, {}, set()
+        for rule in findings.strays:
+            identity = _identity(rule.table, rule.priority, rule.match)
+            sightings = self._sightings[identity] = before.get(identity, 0) + 1
+            # Ever more rarely, as a sweep also resets the counters of right rules.
+            if sightings > 1 and sightings.bit_count() == 1:
+                targets.add((rule.table, rule.cookie.to_bytes(8, "big")))
+        if not targets:
+            return
+        flow_mods, planned = findings.repair.flow_mods, set(findings.repair.flow_mods)
+        for table_id, cookie in sorted(targets):
+            delete = rules.flow_mod(rules.FLOW_DELETE, 0, dumps.ANY_MATCH, table=table_id)
+            flow_mods.insert(0, delete[:8] + cookie + _WHOLE_COOKIE + delete[24:])
+        for raw in wanted:
+            if raw[1] == Type.FLOW_MOD and (0, raw[8:16]) in targets and raw not in planned:
+                flow_mods.append(raw)
 
 
 class IdleWatch:

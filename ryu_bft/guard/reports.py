@@ -57,8 +57,7 @@ class Reports:
         if self._capacity and is_due and is_free and requester.level > 1:
             self._capacity_in = requester.submit(self._capacity, serial).counter
             self._capacity_sent = self._capacity
-        # The capacity goes first, or the application would try the same again.
-        while self._refused and requester.has_room and self._capacity_in not in requester.pending:
+        while self._refused and requester.has_room:
             keys = list(islice(self._refused, limits.REFUSALS_PER_REQUEST))
             entries = tuple((key, self._refused.pop(key)) for key in keys)
             requester.submit(EntriesRefused(entries), serial)

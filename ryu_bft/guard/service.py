@@ -84,6 +84,8 @@ class Post:
             return f"{self.name}: {self.switch.problem}"
         if not self.guard.requester.jury.is_witness(self._uplinks.answering):
             return f"{self.name} reaches too few replicas:\n{self._uplinks.problems()}"
+        if self.switch.strays:
+            return self.switch.alarm
         return None if self.switch.is_ready else f"{self.name} is not up to date yet"
 
     def samples(self) -> list[Sample]:
@@ -93,6 +95,8 @@ class Post:
             metrics.SWITCH_VERSION(table.version if table else 0, name),
             metrics.SWITCH_RULES(len(table.entries) if table else 0, name),
             metrics.SWITCH_DRIFT(self.switch.drift, name),
+            metrics.SWITCH_REFUSED(self.switch.refused, name),
+            metrics.SWITCH_STRAYS(self.switch.strays, name),
             metrics.CABLES_FAULTY(len(self.guard.faulty_cables), name),
             metrics.REPLICAS_CONNECTED(len(self._uplinks.answering), name),
             *(metrics.GUARD_EVENTS(count, name, event) for event, count in self._events.items()),
@@ -154,7 +158,8 @@ def run_guards(
         for post in posts:
             if post.alarm <= reactor.now or post.switch.has_news:
                 post.step()
-        if len(posts) == 1 and posts[0].switch.conflict:
+        # A bridge that is being made again has another id for a moment, so only the first counts.
+        if len(posts) == 1 and posts[0].switch.conflict and not posts[0].switch.was_connected:
             raise RyuBftError(posts[0].switch.conflict)
     log.info("the guard of %s has stopped", ", ".join(names))
 

@@ -1,24 +1,28 @@
 """The guard's connection to its switch: applying updates, and keeping the switch true to them."""
 
+import errno
 import logging
+import os
 import time
-from collections import deque
 from collections.abc import Sequence
-from itertools import count
 from zlib import crc32
 
+from ryu_bft import limits
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.errors import InputError
 from ryu_bft.guard import probe_frames
-from ryu_bft.guard.audit import Changes, Holdings, IdleWatch, as_modification, compare
+from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.guard.core import Guard
+from ryu_bft.guard.installer import AUDIT_XID, Installer
 from ryu_bft.messages.service import Installed, Update
 from ryu_bft.net.endpoints import Dialer
 from ryu_bft.net.link import Link
 from ryu_bft.net.reactor import Reactor
 from ryu_bft.observe.logs import Throttle
-from ryu_bft.openflow import rules, wire
 from ryu_bft.openflow import switch_messages as dumps
+from ryu_bft.openflow import wire
+from ryu_bft.openflow.errors import SwitchError
+from ryu_bft.openflow.features import METERS_CURE, NO_METERS, Features, offers_our_version
 from ryu_bft.openflow.wire import Type
 
 log = logging.getLogger(__name__)
@@ -29,7 +33,10 @@ AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE = 1.0, 0.01
 OUTAGE_SECONDS = 2.0
 # A switch that does not finish an audit in this time is taken to hang.
 HANG_SECONDS = 10.0
-AUDIT_XID = 0xFFFFFFFF
+# Nothing announces a change in what a switch can hold, and the answer is long.
+LIMITS_SECONDS = 15.0
+_RELEASES_REMEMBERED = 256
+_NO_OPENFLOW_13 = "it has OpenFlow 1.3 off; run: ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"
 
 
 def serial() -> int:
@@ -45,26 +52,29 @@ class SwitchConnection:
         self.drift = 0
         self.conflict: str | None = None
         self.has_news = False
+        self.was_connected = False
         self._reactor = reactor
         self._bundle = bundle
         self._guard = guard
         self._bootstrap = bootstrap
         self._own_key = guard.own_entries_key
         self._name = bundle.name
-        self._ports: set[int] = set()
-        self._meters: set[bytes] = set()
+        self._features = Features()
+        self._had_meters = True
+        self._installer = Installer(guard)
+        self._strays = StrayWatch()
+        # While the switch refuses something: the packets just given back to it, and their ports.
+        self._released: dict[bytes, int] = {}
         self._idle = IdleWatch()
         self._throttle = Throttle()
-        self._xids = count()
         self._latest: Installed | None = None
-        self._unconfirmed: deque[tuple[int, Installed | None]] = deque()
         # Whether the switch held the previous version, so that an update can be sent as it is.
         self._is_level = False
         # While a dump is being read, the switch is sent nothing; the repair brings it up to date.
         self._holdings: Holdings | None = None
         self._is_drift_countable = False
         self._deferred: list[bytes] = []
-        self._audit_at = 0.0
+        self._audit_at = self._limits_at = 0.0
         self._lost_at: float | None = reactor.now
         if bundle.member.switch is None:
             raise InputError(f'{bundle.directory}/member.toml: add `switch = "unix:PATH.mgmt"`')
@@ -80,15 +90,33 @@ class SwitchConnection:
     @property
     def problem(self) -> str:
         """Why there is no link."""
-        return self.conflict or f"{self.dialer.address}: {self.dialer.problem or 'no answer yet'}"
+        problem = self.dialer.problem or "no answer yet"
+        if problem == os.strerror(errno.EACCES):
+            problem += f"; as root, run `ryu-bft share-socket {self.dialer.address.path}`"
+        return self.conflict or f"{self.dialer.address}: {problem}"
+
+    @property
+    def refused(self) -> int:
+        return len(self._installer.refused)
+
+    @property
+    def strays(self) -> int:
+        return self._strays.lasting
+
+    @property
+    def alarm(self) -> str:
+        return (
+            f"{self._name} holds rules that were not agreed, and that do not stay deleted "
+            f"({self.strays}); find what writes to the bridge"
+        )
 
     def apply(self, updates: Sequence[tuple[Update, Installed]], packet_outs: list[bytes]) -> None:
         for update, installed in updates:
             self._latest = installed
             if update.full:
                 self._is_level = False
-            if self._is_level and self._holdings is None:
-                self._send(self._sort(update.openflow), installed)
+            if self.link and self._is_level and self._holdings is None:
+                self.link.send(self._installer.update(update.openflow, installed))
             else:
                 self._is_drift_countable = False
                 self._send_packets([raw for raw in update.openflow if raw[1] == Type.PACKET_OUT])
@@ -108,7 +136,7 @@ class SwitchConnection:
             log.warning("%s: lost the switch: %s", self._name, reason)
             self._lost_at = self._reactor.now
         self.link, self._is_level, self._holdings, self._deferred = None, False, None, []
-        self._unconfirmed.clear()
+        self._installer.forget_the_switch()
 
     def received(self, link: Link, raw: bytes) -> None:
         kind, self.has_news = raw[1], True
@@ -116,20 +144,21 @@ class SwitchConnection:
             self._on_features(link, int.from_bytes(raw[8:16], "big"))
         elif kind == Type.ECHO_REQUEST:
             link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
-        elif kind == Type.ERROR:
-            self._on_error(raw)
+        elif kind == Type.HELLO and not offers_our_version(raw):
+            link.close(_NO_OPENFLOW_13)
         elif link is not self.link:
             return
+        elif kind == Type.ERROR:
+            self._installer.on_error(wire.xid_of(raw), SwitchError.parse(raw))
         elif kind == Type.PACKET_IN:
-            port, frame = wire.parse_packet_in(raw)
-            if port < wire.PORT_MAX and port not in self._bundle.member.ignore_ports:
-                self._guard.on_packet(port, frame, serial(), self._reactor.now)
+            self._on_packet(*wire.parse_packet_in(raw))
         elif kind == Type.BARRIER_REPLY:
             self._on_barrier(wire.xid_of(raw))
-        elif kind == Type.PORT_STATUS or dumps.is_port_dump(raw):
-            self._on_ports(raw)
-        elif kind == Type.MULTIPART_REPLY and self._holdings:
-            self._holdings.add(raw)
+        elif kind in (Type.PORT_STATUS, Type.MULTIPART_REPLY):
+            if self._features.read(raw):
+                self._on_ports()
+            if kind == Type.MULTIPART_REPLY and self._holdings:
+                self._holdings.add(raw)
 
     def _on_features(self, link: Link, dpid: int) -> None:
         names = {switch.dpid: switch.name for switch in self._bundle.topology.switches}
@@ -144,60 +173,49 @@ class SwitchConnection:
             link.close(self.conflict)
             return
         log.info("%s: connected to the switch", self._name)
-        self.link, self.conflict, self._lost_at, self._ports = link, None, None, set()
+        self.link, self.conflict, self._lost_at, self.was_connected = link, None, None, True
+        self._features, self._limits_at = Features(), 0.0
         self._start_audit()
 
-    def _on_ports(self, raw: bytes) -> None:
-        for port, is_up in dumps.parse_ports(raw):
-            (self._ports.add if is_up else self._ports.discard)(port)
-        self._guard.on_ports(self._ports.difference(self._bundle.member.ignore_ports))
+    def _on_packet(self, port: int, frame: bytes) -> None:
+        if self._released.pop(frame, None) == port:
+            # Its rule was refused, so it would go round between switch and replicas for ever.
+            return
+        if port < wire.PORT_MAX and port not in self._bundle.member.ignore_ports:
+            self._guard.on_packet(port, frame, serial(), self._reactor.now)
 
-    def _on_error(self, raw: bytes) -> None:
-        if self._throttle.allows("error"):
-            log.warning("%s: the switch reports %s", self._name, wire.parse_error(raw))
-        # The error quotes what it refuses. A lost packet is harmless; anything else is not.
-        if raw[13:14] != bytes([Type.PACKET_OUT]):
-            self._is_level = False
-            self._unconfirmed.clear()
+    def _on_ports(self) -> None:
+        up = self._features.ports_up.difference(self._bundle.member.ignore_ports)
+        if len(up) > limits.PORTS_PER_SWITCH and self._throttle.allows("ports"):
+            log.error("%s: only the first %d ports count", self._name, limits.PORTS_PER_SWITCH)
+        self._guard.on_ports(up)
 
     def _on_barrier(self, xid: int) -> None:
         if xid == AUDIT_XID:
             self._finish_audit()
-        elif self._unconfirmed and self._unconfirmed[0][0] == xid:
-            _, installed = self._unconfirmed.popleft()
-            if installed:
-                self._guard.confirm(installed)
+            return
+        self._installer.on_barrier(xid, self._reactor.now)
+        if self._installer.needs_audit:
+            self._is_level = self._is_drift_countable = False
+            self._start_audit()
 
     # Changing the switch
-
-    def _sort(self, openflow: Sequence[bytes]) -> Changes:
-        changes = Changes()
-        for raw in openflow:
-            if raw[1] == Type.FLOW_MOD:
-                changes.flow_mods.append(raw)
-            elif raw[1] == Type.METER_MOD and raw[9] == rules.METER_ADD:
-                changes.before.append(as_modification(raw) if raw[12:16] in self._meters else raw)
-            else:
-                changes.after.append(raw)
-        return changes
-
-    def _send(self, changes: Changes, installed: Installed | None) -> None:
-        assert self.link is not None
-        for raw in (*changes.before, *changes.after):
-            if raw[1] == Type.METER_MOD:
-                is_gone = raw[9] == rules.METER_DELETE
-                (self._meters.discard if is_gone else self._meters.add)(raw[12:16])
-        xid = next(self._xids) % AUDIT_XID
-        bundle = dumps.atomically(changes.flow_mods, xid) if changes.flow_mods else b""
-        barrier = wire.message(Type.BARRIER_REQUEST, xid=xid)
-        self.link.send(b"".join((*changes.before, bundle, *changes.after, barrier)))
-        self._unconfirmed.append((xid, installed))
 
     def _send_packets(self, packet_outs: list[bytes]) -> None:
         if self._holdings is not None:
             self._deferred += packet_outs
         elif self.link and packet_outs:
             self.link.send(b"".join(packet_outs))
+            if self._installer.refused:
+                self._remember_released(packet_outs)
+
+    def _remember_released(self, packet_outs: list[bytes]) -> None:
+        for raw in packet_outs:
+            port, frame = wire.parse_packet_out(raw)
+            if port == wire.PORT_TABLE:
+                if len(self._released) >= _RELEASES_REMEMBERED:
+                    del self._released[next(iter(self._released))]
+                self._released[frame] = int.from_bytes(raw[12:16], "big")
 
     # Audits
 
@@ -211,6 +229,9 @@ class SwitchConnection:
             )
             self._lost_at, self.has_news = None, True
             self._guard.on_ports(())
+        if self._installer.refused:
+            self._installer.advance(now)
+            self.has_news = True
         if self.link and now >= self._audit_at:
             if self._holdings is None:
                 self._start_audit()
@@ -218,35 +239,62 @@ class SwitchConnection:
                 self.link.close("it does not answer")
 
     def _start_audit(self) -> None:
-        if self.link and self._holdings is None:
-            self._holdings, self._audit_at = Holdings(), self._reactor.now + HANG_SECONDS
-            self._is_drift_countable = self._is_level
-            requests = map(dumps.dump_request, (dumps.METERS, dumps.GROUPS, dumps.FLOWS))
-            self.link.send(b"".join(requests) + wire.message(Type.BARRIER_REQUEST, xid=AUDIT_XID))
+        if not self.link or self._holdings is not None:
+            return
+        now = self._reactor.now
+        self._holdings, self._audit_at = Holdings(), now + HANG_SECONDS
+        self._is_drift_countable = self._is_level
+        if self._installer.needs_audit or now >= self._limits_at:
+            self._limits_at = now + LIMITS_SECONDS
+            self.link.send(dumps.limits_request())
+        requests = map(dumps.dump_request, (dumps.METERS, dumps.GROUPS, dumps.FLOWS))
+        self.link.send(b"".join(requests) + wire.message(Type.BARRIER_REQUEST, xid=AUDIT_XID))
 
     def _finish_audit(self) -> None:
         held, table, now = self._holdings, self._guard.table, self._reactor.now
-        if held is None:
+        if held is None or self.link is None:
             return
+        installer, own = self._installer, self._guard.own_entries(self._bootstrap)
+        installer.take_stock(held)
+        self._report_capacity(own)
         # Until the replicas have said what is right, what the switch holds is left to forward.
-        own = self._guard.own_entries(self._bootstrap)
-        wanted = (*own, *(table.entries.values() if table else ()))
+        wanted = (*own, *installer.as_far_as_possible(table.entries.values() if table else ()))
         if self._own_key != self._guard.own_entries_key:
             self._own_key, self._is_drift_countable = self._guard.own_entries_key, False
         if table is None and not self._guard.prober:
             # The level is not known yet, and the neighbours rely on the rules for their probes.
             held.rules = [rule for rule in held.rules if rule.priority != probe_frames.PRIORITY]
         findings = compare(held, wanted, bootstrap_only=table is None)
-        wrong = len(list(findings.repair))
+        wrong = sum(key_of(raw) not in installer.refused for raw in findings.repair)
+        self._note_drift(max(wrong, len(findings.strays)))
+        if table and not installer.is_careful:
+            self._strays.sweep(findings, wanted)
+            if self.strays and self._throttle.allows("strays"):
+                log.error("%s", self.alarm)
+        if any(findings.repair) or installer.refused or not self._is_drift_countable:
+            self.link.send(installer.repair(findings, self._latest))
+        self._holdings, self._is_level = None, True
+        self._released.clear()
+        packet_outs, self._deferred = self._deferred, []
+        self._send_packets(packet_outs)
+        self._guard.on_idle(self._idle.idle_rules(findings.activity, now), serial(), now)
+        size = max(len(held.rules), self.refused)
+        self._audit_at = now + max(AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE * size)
+
+    def _note_drift(self, wrong: int) -> None:
         if wrong and self._is_drift_countable:
             self.drift += wrong
             if self._throttle.allows("drift"):
                 log.warning("%s: repairing %d entries that had drifted", self._name, wrong)
-        self._holdings, self._meters = None, set(held.meters)
-        if wrong or not self._is_drift_countable:
-            self._send(findings.repair, self._latest)
-        self._is_level = True
-        packet_outs, self._deferred = self._deferred, []
-        self._send_packets(packet_outs)
-        self._guard.on_idle(self._idle.idle_rules(findings.activity, now), serial(), now)
-        self._audit_at = now + max(AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE * len(held.rules))
+
+    def _report_capacity(self, own: Sequence[bytes]) -> None:
+        """What a switch does not tell is taken to be plenty, until it refuses something."""
+        rules, meters = self._features.max_rules, self._features.max_meters
+        if meters == 0 and self._had_meters:
+            log.error("%s %s; %s", self._name, NO_METERS, METERS_CURE)
+        self._had_meters = meters != 0
+        own_rules = sum(raw[1] == Type.FLOW_MOD for raw in own)
+        self._guard.reports.capacity(
+            limits.RULES_PER_SWITCH if rules is None else rules - own_rules,
+            limits.RULES_PER_SWITCH if meters is None else meters,
+        )

@@ -44,11 +44,13 @@ class Address:
                 return False
         return self.path is None
 
-    def look_up(self) -> "Address":
-        """May block."""
+    def look_up(self) -> list["Address"]:
+        """Every address of the name. May block."""
         found = unpatched.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
-        first = min(found, key=lambda each: each[0] != socket.AF_INET)
-        return Address(str(first[4][0]), self.port)
+        places: list[Any] = [each[4] for each in found]
+        # A link-local address means nothing without the number of its interface.
+        hosts = (f"{at[0]}%{at[3]}" if any(at[3:]) else at[0] for at in places)
+        return [Address(host, self.port) for host in dict.fromkeys(hosts)]
 
     def new_socket(self) -> socket.socket:
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
@@ -59,7 +61,8 @@ class Address:
     @contextmanager
     def for_socket(self) -> Iterator[Any]:
         if self.path is None:
-            yield self.host, self.port
+            host, _, scope = self.host.partition("%")
+            yield (host, self.port, 0, int(scope)) if scope else (host, self.port)
             return
         # A socket's address holds 107 bytes, and the directory's path may be longer.
         directory = os.open(self.path.parent, os.O_PATH)

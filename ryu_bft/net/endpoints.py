@@ -14,6 +14,8 @@ from ryu_bft.net.link import Handler, Link
 from ryu_bft.net.reactor import READABLE, Reactor
 
 _FIRST_RETRY, _LAST_RETRY = 0.05, 0.5
+# How long one of a name's several addresses may take to accept, before the next is tried.
+_FIRST_PATIENCE = 0.75
 
 
 class Listener:
@@ -27,7 +29,7 @@ class Listener:
         self._tls = tls
         self._strangers: dict[Link, float] = {}
         try:
-            self._sock = _listen(address)
+            self._socks = _listen_on_all(address)
         except OSError as error:
             raise RyuBftError(
                 f"cannot listen on {address}: {error.strerror}; "
@@ -37,12 +39,16 @@ class Listener:
         self._sweep()
 
     def on_events(self, events: int) -> None:
+        for listening in self._socks:
+            self._accept(listening)
+
+    def _accept(self, listening: socket.socket) -> None:
         for _ in range(8):
             try:
-                sock, _ = self._sock.accept()
+                sock, _ = listening.accept()
             except OSError as error:
                 if error.errno in (errno.EMFILE, errno.ENFILE):
-                    self._reactor.forget(self._sock.fileno())
+                    self._reactor.forget(listening.fileno())
                     self._reactor.later(0.1, self._resume)
                 return
             # The oldest goes, not the newest, or idle strangers could lock members out.
@@ -64,7 +70,8 @@ class Listener:
         self._handler.closed(link, reason)
 
     def _resume(self) -> None:
-        self._reactor.watch(self._sock.fileno(), self, READABLE)
+        for sock in self._socks:
+            self._reactor.watch(sock.fileno(), self, READABLE)
 
     def _sweep(self) -> None:
         for link, since in list(self._strangers.items()):
@@ -77,17 +84,39 @@ class Listener:
         link.close("it did not identify itself in time")
 
 
+def _listen_on_all(address: Address) -> list[socket.socket]:
+    """On each address of a name that this machine has. `[::]` takes IPv4 too, or instead."""
+    socks: list[socket.socket] = []
+    absent = None
+    for each in address.look_up() if address.needs_lookup else [address]:
+        try:
+            socks.append(_listen(each))
+        except OSError as error:
+            if error.errno not in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
+                raise
+            absent = error
+    if absent and not socks:
+        if address.host != "::":
+            raise absent
+        socks.append(_listen(Address("0.0.0.0", address.port)))
+    return socks
+
+
 def _listen(address: Address) -> socket.socket:
-    if address.needs_lookup:
-        address = address.look_up()
     sock = address.new_socket()
-    if address.path:
-        address.path.unlink(missing_ok=True)
-    else:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    with address.for_socket() as where:
-        sock.bind(where)
-    sock.listen(1024)
+    try:
+        if address.path:
+            address.path.unlink(missing_ok=True)
+        else:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if address.host == "::":
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        with address.for_socket() as where:
+            sock.bind(where)
+        sock.listen(1024)
+    except OSError:
+        sock.close()
+        raise
     return sock
 
 
@@ -109,7 +138,10 @@ class Dialer:
         self._name = name
         self._handler = handler
         self._tls = tls
-        self._target = None if address.needs_lookup else address
+        self._targets = [] if address.needs_lookup else [address]
+        # Which of them is being tried. It stays on one that has spoken.
+        self._turn = 0
+        self._has_spoken = False
         self._is_looking_up = False
         self._pause = _FIRST_RETRY
         self._is_stopped = False
@@ -125,7 +157,7 @@ class Dialer:
         self._handler.opened(link)
 
     def received(self, link: Link, message: bytes) -> None:
-        self._pause = _FIRST_RETRY
+        self._pause, self._has_spoken = _FIRST_RETRY, True
         self._handler.received(link, message)
 
     def closed(self, link: Link, reason: str) -> None:
@@ -137,13 +169,14 @@ class Dialer:
         if self._is_stopped:
             return
         self._refresh_address()
-        if self._target is None:
+        targets = self._targets
+        if not targets:
             self._retry(f"cannot resolve {self.address.host}")
             return
-        sock = None
+        target, sock = targets[self._turn % len(targets)], None
         try:
-            sock = self._target.new_socket()
-            with self._target.for_socket() as where:
+            sock = target.new_socket()
+            with target.for_socket() as where:
                 code = sock.connect_ex(where)
             if code not in (0, errno.EINPROGRESS):
                 raise OSError(code, os.strerror(code))
@@ -155,11 +188,18 @@ class Dialer:
         link = self.link = Link(self._reactor, sock, self, self._tls)
         link.name = self._name
         self._reactor.later(limits.HANDSHAKE_SECONDS, lambda: _give_up_unless_open(link))
+        if len(targets) > 1:
+            # Twice as long in each round, in case all of them are far away.
+            patience = _FIRST_PATIENCE * 2 ** min(self._turn // len(targets), 3)
+            self._reactor.later(patience, lambda: _give_up_unless_connected(link, sock))
 
     def _retry(self, problem: str) -> None:
-        self.problem = problem
+        self.problem, count = problem, len(self._targets) or 1
+        self._turn = self._turn % count if self._has_spoken else self._turn + bool(self._targets)
+        self._has_spoken = False
         self._reactor.later(self._pause, self._dial)
-        self._pause = min(2 * self._pause, _LAST_RETRY)
+        if self._turn % count == 0:
+            self._pause = min(2 * self._pause, _LAST_RETRY)
 
     def _refresh_address(self) -> None:
         """On a thread: a name server that is cut off must not stall the loop."""
@@ -170,9 +210,21 @@ class Dialer:
     def _look_up(self) -> None:
         try:
             with suppress(OSError):
-                self._target = self.address.look_up()
+                self._targets = sorted(self.address.look_up(), key=_steady_order)
         finally:
             self._is_looking_up = False
+
+
+def _steady_order(address: Address) -> tuple[bool, str]:
+    """Name servers shuffle their answers, and taking turns would then skip some."""
+    return ":" in address.host, address.host
+
+
+def _give_up_unless_connected(link: Link, sock: socket.socket) -> None:
+    try:
+        sock.getpeername()
+    except OSError:
+        link.close("no answer")
 
 
 def _give_up_unless_open(link: Link) -> None:

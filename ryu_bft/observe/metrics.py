@@ -54,6 +54,8 @@ SWITCH_VERSION = _gauge("switch_version", "The agreed version of the switch's ru
 SWITCH_RULES = _gauge("switch_entries", "Agreed rules and meters", "switch")
 SWITCH_DRIFT = _counter("switch_drift", "Entries that were found wrong and repaired", "switch")
 CABLES_FAULTY = _gauge("cables_faulty", "Ports that are silent, miswired or stray", "switch")
+SWITCH_REFUSED = _gauge("switch_refused", "Rules and meters that the switch refuses", "switch")
+SWITCH_STRAYS = _gauge("switch_strays", "Foreign rules that do not stay deleted", "switch")
 GUARD_EVENTS = _counter("guard_events", "Packet-ins, drops and refusals", "switch", "event")
 REPLICAS_CONNECTED = _gauge("replicas_connected", "Replicas that the guard reaches", "switch")
 

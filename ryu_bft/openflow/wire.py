@@ -123,8 +123,3 @@ def fields_of(match: bytes) -> Iterator[bytes]:
         end = start + 4 + match[start + 3]
         yield match[start:end]
         start = end
-
-
-def parse_error(raw: bytes) -> str:
-    kind, code = int.from_bytes(raw[8:10], "big"), int.from_bytes(raw[10:12], "big")
-    return f"OpenFlow error type {kind}, code {code}"

@@ -13,7 +13,7 @@ from tests.conftest import need
 
 DOCKER = Path(__file__).parents[2] / "docker"
 PROMETHEUS = DOCKER / "prometheus"
-UNITS = ["ryu-bft-replica@.service", "ryu-bft-guard@.service", "ryu-bft-reassigner.service"]
+UNITS = sorted(path.name for path in (DOCKER / "systemd").iterdir())
 
 
 def tool(*command):

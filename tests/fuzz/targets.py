@@ -26,6 +26,8 @@ from ryu_bft.messages.service import Command, Member, PacketIn, Request, Update
 from ryu_bft.net.address import Address
 from ryu_bft.net.link import frame, length_prefixed
 from ryu_bft.openflow import channel, rules, switch_messages, table, wire
+from ryu_bft.openflow.errors import SwitchError
+from ryu_bft.openflow.features import Features
 from ryu_bft.openflow.wire import Type
 from ryu_bft.routing.records import Release, Reserve
 from ryu_bft.topology import gml, graphml, native
@@ -92,13 +94,12 @@ def from_switch(raw):
     held = Holdings()
     if raw[1] == Type.PACKET_IN:
         wire.parse_packet_in(raw)
-    elif raw[1] == Type.PORT_STATUS or switch_messages.is_port_dump(raw):
-        list(switch_messages.parse_ports(raw))
-    elif raw[1] == Type.MULTIPART_REPLY:
+    elif raw[1] in (Type.PORT_STATUS, Type.MULTIPART_REPLY):
+        Features().read(raw)
         held.add(raw)
         compare(held, MODS[:2])
     else:
-        wire.parse_error(raw)
+        str(SwitchError.parse(raw))
 
 
 def into_table(data):
