@@ -76,8 +76,9 @@ class Guard:
         self._told_at = self._look_at = 0.0
         self._stuck_since: float | None = None
         self._has_offers = False
-        self._prober = Prober(topology, self.requester.keys, seed, self.clock) if topology else None
+        self._prober = Prober(topology, self.requester, seed, self.clock) if topology else None
         self._up: tuple[int, ...] | None = None
+        self._has_looked = False
         self._unusable: frozenset[int] = frozenset()
         self.faulty_cables: tuple[Cable, ...] = ()
 
@@ -112,6 +113,8 @@ class Guard:
             self._orders.events.append(("refused_unsealed", replica, message.raw))
         elif answer := self.requester.receive(replica, message):
             self._orders.packet_outs += self._held.release(answer)
+            if self._prober and (keys := self.reports.keys_in(answer)) is not None:
+                self._prober.learn_keys(keys)
 
     def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
         if (sealed.seal.signer, sealed.update.switch) != (replica, self.switch):
@@ -147,7 +150,9 @@ class Guard:
             self._orders.events.append(("packet_dropped", self.switch, port))
 
     def on_ports(self, up: Iterable[int]) -> None:
-        self._up = tuple(sorted(up))[: limits.PORTS_PER_SWITCH]
+        before, self._up = self._up, tuple(sorted(up))[: limits.PORTS_PER_SWITCH]
+        # The first report waits for the probes. A change, or the loss of the switch, does not.
+        self._has_looked |= not self._up or before not in (None, self._up)
         if self._prober:
             self._prober.on_ports(self._up)
             self._unusable = self._prober.unusable()
@@ -189,11 +194,15 @@ class Guard:
 
     def _probe(self, prober: Prober, serial: int) -> None:
         self._orders.packet_outs += prober.step(serial)
+        if not self._has_looked and prober.has_looked():
+            self._has_looked = prober.has_news = True
+            self._report_ports()
         if not prober.has_news:
             return
         prober.has_news = False
         cables, unusable = prober.cables(), prober.unusable()
-        self.reports.cables(Cables(cables))
+        if self._has_looked:
+            self.reports.cables(Cables(cables, tuple(sorted(prober.strangers))))
         if unusable != self._unusable:
             self._unusable = unusable
             self._report_ports()
@@ -203,7 +212,7 @@ class Guard:
             self._orders.events.append(("cable_changed", self.switch, faulty))
 
     def _report_ports(self) -> None:
-        if self._up is not None:
+        if self._up is not None and (self._has_looked or not self.prober):
             self.reports.ports(PortsUp(tuple(p for p in self._up if p not in self._unusable)))
 
     def _apply_agreed(self) -> None:

@@ -14,10 +14,10 @@ from ryu_bft import limits
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.guard import probe_frames as frames
 from ryu_bft.guard.probe_frames import ECHO, GREETING, SELF_TEST, Greeting
-from ryu_bft.keys import Keyring
-from ryu_bft.messages.service import Cable, CableState
+from ryu_bft.messages.service import Cable, CableState, Member
 from ryu_bft.openflow import rules, wire
 from ryu_bft.rate import TokenBucket
+from ryu_bft.requester import Requester
 from ryu_bft.topology.model import Topology
 
 # A link gets an echo every round. Other ports get one, and a greeting, every second round.
@@ -30,6 +30,7 @@ RETRY_SECONDS, ECHOES_PER_RETRY = 0.1, 3
 TRIES_UNTIL_SILENT = 12
 # The switch at the far end may be starting too.
 TRIES_AT_START = 50
+FIRST_LOOK_SECONDS = 0.6
 ROUNDS_UNTIL_MENDED = 3
 TRIES_UNTIL_UNPLUGGED = 4
 # An answer may take this long, beyond the link's delay.
@@ -75,8 +76,9 @@ class _Port:
 
 
 class Prober:
-    def __init__(self, topology: Topology, keys: Keyring, seed: bytes, clock: Clock) -> None:
-        self._keys, self._seed, self._clock = keys, seed, clock
+    def __init__(self, topology: Topology, requester: Requester, seed: bytes, clock: Clock) -> None:
+        keys = self._keys = requester.keys
+        self._roster, self._seed, self._clock = requester.roster, seed, clock
         self._switches = {switch.name for switch in topology.switches}
         self._links: dict[int, tuple[_End, float]] = {}
         for link in topology.links:
@@ -96,7 +98,10 @@ class Prober:
         self._round = 0
         self._round_at = 0.0
         self._outs: list[bytes] = []
+        self._started_at = math.inf
         self.has_news = False
+        # Switches in whose name a bad signature came. Their guards may have been given new keys.
+        self.strangers: set[str] = set()
 
     # Findings
 
@@ -120,12 +125,24 @@ class Prober:
             if port.state not in (None, "ok") and number not in self._hosts
         )
 
+    def has_looked(self) -> bool:
+        """Whether every port has had its chance, so that a restart does not hide a known fault."""
+        if not self._clock.passed(self._started_at + FIRST_LOOK_SECONDS):
+            return False
+        return all(p.is_echoing or p.is_silent for p in self._ports.values() if p.declared)
+
     def admits(self, number: int, frame: bytes) -> bool:
         """What comes over a wrong cable would teach the replicas wrong places for hosts."""
         port = self._ports.get(number)
         if port is None or port.state in (None, "ok"):
             return True
         return frame[6:12] in self._hosts.get(number, ())
+
+    def learn_keys(self, members: Iterable[Member]) -> None:
+        for member in members:
+            self._roster[member.name] = member
+            self.strangers.discard(member.name)
+            self.has_news = True
 
     # From the switch
 
@@ -182,7 +199,12 @@ class Prober:
             is_fresh = abs(serial - greeting.sent) < FRESH_NANOSECONDS
             is_reflection = sender == (self._keys.name, port.number)
             counts = is_fresh and not (port.declared or is_reflection)
-        if not (counts and greeting.port in rules.PORTS and self._keys.verify(greeting)):
+        if not (counts and greeting.port in rules.PORTS):
+            return
+        if not self._keys.verify(greeting):
+            if greeting.is_answer and len(self.strangers) < limits.KEYS_PER_REPORT:
+                self.has_news |= greeting.signer not in self.strangers
+                self.strangers.add(greeting.signer)
             return
         is_better = sender == port.declared or greeting.is_answer > port.both_ways
         # Behind a plain bridge several may answer. We keep to one for as long as it does.
@@ -221,6 +243,7 @@ class Prober:
         for port in self._unprobed:
             (self._probe_link if port.declared else self._probe_edge)(port, serial)
             port.is_new = False
+            self._started_at = min(self._started_at, clock.now)
         outs, self._outs, self._unprobed = self._outs, [], []
         return outs
 
@@ -231,14 +254,14 @@ class Prober:
             patience = 2 * ROUND_SECONDS / 3 if port.is_silent else RETRY_SECONDS
             port.retry_at = self._clock.after(port.round_trip + patience)
             self._waiting[port.number] = port
-        is_due = self._round % ROUNDS_PER_CHECK == 0 or port.peer is None
+        is_due = self._round % ROUNDS_PER_CHECK == 0 or port.peer is None or port.peer_age > 0
         if port.is_echoing and is_due:
             self._greet(port, serial)
 
     def _retry(self, port: _Port) -> None:
         port.misses += port.passed_self_test
         tries = TRIES_UNTIL_SILENT if port.number in self._ever_heard else TRIES_AT_START
-        if port.is_silent or port.misses >= tries:
+        if port.is_silent or port.misses >= tries + port.round_trip // RETRY_SECONDS:
             self.has_news |= not port.is_silent
             port.is_silent, port.is_echoing, port.peer, port.both_ways = True, False, None, False
             port.streak, port.retry_at = 0, None
@@ -246,8 +269,7 @@ class Prober:
             return
         self._echo(port, ECHOES_PER_RETRY)
         self._self_test(port)
-        # The first retry gets the time to come back before the others are counted.
-        port.retry_at = self._clock.after(RETRY_SECONDS + (port.misses == 1) * port.round_trip)
+        port.retry_at = self._clock.after(RETRY_SECONDS)
 
     def _probe_edge(self, port: _Port, serial: int) -> None:
         if self._round % ROUNDS_PER_EDGE_PROBE and not port.is_new:

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from itertools import islice
 
+import msgspec
+
 from ryu_bft import limits
-from ryu_bft.messages.service import Cables, Capacity, EntriesRefused, PortsUp
+from ryu_bft.messages.service import Answer, Cables, Capacity, EntriesRefused, Member, PortsUp
 from ryu_bft.requester import Requester
 
 
@@ -29,6 +31,12 @@ class Reports:
 
     def cables(self, report: Cables) -> None:
         self._cables = report
+
+    def keys_in(self, answer: Answer) -> list[Member] | None:
+        """The keys that a report on cables asked for, if this is its answer."""
+        if answer.counter != self._cables_in or answer.status != "done":
+            return None
+        return msgspec.msgpack.decode(answer.payload, type=list[Member])
 
     def capacity(self, rules: int, meters: int) -> None:
         most = limits.RULES_PER_SWITCH

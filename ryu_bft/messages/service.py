@@ -54,6 +54,8 @@ class Cables(Message, frozen=True):
     """From level 2: each live port of the guard's switch that hears a switch, or should."""
 
     cables: Annotated[tuple[Cable, ...], Meta(max_length=limits.CABLES_PER_SWITCH)]
+    # The answer has the present keys of these switches' guards.
+    keys_wanted: Annotated[tuple[Name, ...], Meta(max_length=limits.KEYS_PER_REPORT)] = ()
 
 
 class RulesIdle(Message, frozen=True):

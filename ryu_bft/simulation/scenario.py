@@ -18,12 +18,15 @@ from ryu_bft.simulation.ambush import Ambush
 from ryu_bft.simulation.history import Violation
 from ryu_bft.simulation.network import Weather
 from ryu_bft.simulation.processes import ReplicaProcess
+from ryu_bft.simulation.wiring import Wiring
 from ryu_bft.simulation.workload import Workload
 from ryu_bft.simulation.world import World
 from ryu_bft.topology.load import load_topology
 from ryu_bft.topology.model import Topology
 
 STORM_SECONDS = 0.8
+# In these seeds the guards probe, and cables go wrong. They take several times as long.
+WIRED_SHARE = 0.05
 # Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
 _SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
 _KINDS = [*FAULTS, "twins", "twins", "equivocate", "equivocate", "bad-coordinator"]
@@ -128,6 +131,12 @@ class Scenario:
         random, network = self._random, self._network
         # The more peers a replica has, the more it reads in one turn.
         network.gathering = 0.0003 * len(self.world.replicas)
+        # From a generator of its own, so that the other seeds' storms do not depend on it.
+        cabling = Random(random.getstate()[1][1])
+        is_wired = cabling.random() < WIRED_SHARE and self.world.cluster.founding_level > 1
+        wiring = Wiring(self.world) if is_wired else None
+        for _ in range(cabling.randint(1, 3) if wiring else 0):
+            network.at(cabling.uniform(0, STORM_SECONDS), Wiring.mishap, wiring, cabling)
         self._corrupt_replicas()
         self._schedule_work()
         if random.random() < 0.15:
@@ -152,6 +161,8 @@ class Scenario:
         network.run(STORM_SECONDS)
         self._calm_down()
         self.world.settle()
+        if wiring:
+            wiring.settle()
 
     def _corrupt_replicas(self) -> None:
         """Up to f lie and up to a stop for good. If some of that is left, one loses its disk,

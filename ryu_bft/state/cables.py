@@ -40,7 +40,7 @@ def record(tx: Transaction, switch: str, report: Cables) -> bool:
         return False
     is_news = report.cables != read(tx, switch)
     tx.put(partition, _NUMBER, number)
-    tx.put(partition, _REPORT, encode(report))
+    tx.put(partition, _REPORT, encode(Cables(report.cables)))
     return is_news
 
 

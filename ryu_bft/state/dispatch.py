@@ -34,10 +34,10 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
         if verdict.reply is not None:
             check_packet(verdict.reply)
         return encode(Verdict(verdict.forward, verdict.reply))
+    if isinstance(body, Cables):
+        return _on_cables(application, tx, request.signer, body)
     if isinstance(body, PortsUp):
         application.on_ports(tx, request.signer, body.ports)
-    elif isinstance(body, Cables):
-        _on_cables(application, tx, request.signer, body)
     elif isinstance(body, RulesIdle):
         for key in body.keys:
             if (rule := tx.rule(request.signer, key)) and rule.idle_seconds:
@@ -60,12 +60,14 @@ def set_level(tx: Transaction, level: int) -> None:
         tx.put(levels.PARTITION, levels.KEY, b"%d" % level)
 
 
-def _on_cables(application: Application, tx: Batch, switch: str, body: Cables) -> None:
+def _on_cables(application: Application, tx: Batch, switch: str, body: Cables) -> bytes:
     if tx.level < 2:
         raise Refusal("that report needs level 2")
     cables.check(body, {each.name for each in application.topology.switches})
     if cables.record(tx, switch, body):
         application.on_cables(tx, switch, body.cables)
+    members = (roster.find(tx, name) for name in body.keys_wanted)
+    return encode([member for member in members if member and member.role == "guard"])
 
 
 def _on_switch_limits(
