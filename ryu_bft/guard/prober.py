@@ -114,6 +114,7 @@ class Prober:
             for port in self._ports.values()
             if (state := port.state) and (state != "ok" or port.peer)
         ]
+        found += (Cable(number, "down") for number in self._links if number not in self._ports)
         found.sort(key=lambda cable: (cable.state == "ok", cable.port))
         return tuple(sorted(found[: limits.CABLES_PER_SWITCH], key=lambda cable: cable.port))
 

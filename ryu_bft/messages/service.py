@@ -9,7 +9,7 @@ from ryu_bft.messages.base import Digest, Digested, Message, Name, Natural, Publ
 
 Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
-CableState = Literal["ok", "silent", "miswired", "stray"]
+CableState = Literal["ok", "down", "silent", "miswired", "stray"]
 Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Replicas = Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
 RequestId = tuple[str, int]
@@ -38,8 +38,8 @@ class PortsUp(Message, frozen=True):
 class Cable(Struct, frozen=True, array_like=True):
     """What a guard's probes find at one port.
 
-    A port with a link in the topology is "ok", "silent" or "miswired". Any other port that
-    hears a switch is "stray". The peer is None while its guard has not said who it is.
+    A port with a link in the topology is "ok", "down", "silent" or "miswired". Any other port
+    that hears a switch is "stray". The peer is None while its guard has not said who it is.
     """
 
     port: Port
@@ -51,7 +51,7 @@ class Cable(Struct, frozen=True, array_like=True):
 
 
 class Cables(Message, frozen=True):
-    """From level 2: each live port of the guard's switch that hears a switch, or should."""
+    """From level 2: each port of the guard's switch that hears a switch, or should."""
 
     cables: Annotated[tuple[Cable, ...], Meta(max_length=limits.CABLES_PER_SWITCH)]
     # The answer has the present keys of these switches' guards.

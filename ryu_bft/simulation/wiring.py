@@ -149,8 +149,8 @@ class Wiring:
             far = carrying.get(end)
             if far and carrying.get(far) == end:
                 found[end] = "ok" if far == declared else "miswired", far
-            elif self._is_up(end):
-                found[end] = "silent", None
+            else:
+                found[end] = "silent" if self._is_up(end) else "down", None
         for far, end in carrying.items():
             # A silent link sends no greetings, so where it now leads, nothing is heard.
             if end not in self._declared and found.get(far, ("ok",))[0] != "silent":
@@ -184,7 +184,7 @@ class Wiring:
             if truth.get(end) != reported.get(end):
                 return f"{end} is {truth.get(end)}, but is held to be {reported.get(end)}"
         if isinstance(self._world.application, Router):
-            faulty = sum(truth.get(end, ("down",))[0] != "ok" for end in self._declared) // 2
+            faulty = sum(truth[end][0] != "ok" for end in self._declared) // 2
             if (avoided := len(self._query(LINKS_DOWN_QUERY))) != faulty:
                 return f"{faulty} links are faulty, but the router avoids {avoided}"
         return None

@@ -10,6 +10,8 @@ def describe(topology: Topology, switch: str, cable: Cable) -> str:
     if cable.state == "ok":
         return f"{here} leads to {heard}"
     declared = _declared(topology, switch, cable.port)
+    if cable.state == "down":
+        return f"{here} is down or missing, but should lead to {declared}"
     if cable.state == "silent":
         return f"{here} is up, but probes to {declared} do not come back"
     if cable.peer and not cable.both_ways:

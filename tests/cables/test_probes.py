@@ -62,6 +62,14 @@ def test_a_silent_link_is_avoided_within_two_seconds_and_used_again(lost, phase)
     assert not machine(world).query(LINKS_DOWN_QUERY)
 
 
+def test_a_cable_in_the_wrong_port_is_named_at_all_three():
+    world, wiring = wired()
+    world.guards["s1"].ports([1, 3])
+    wiring.join(spare := wiring.new_port("s1"), B)
+    wiring.settle(within=4)
+    assert faults(wiring) == {A: ("down", None), B: ("miswired", spare), spare: ("stray", B)}
+
+
 def test_a_sound_network_costs_the_replicas_nothing():
     world, _ = wired()
     executed = len(world.history.results)
