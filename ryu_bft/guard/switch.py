@@ -81,6 +81,7 @@ class SwitchConnection:
         self.dialer = Dialer(
             reactor, self._name, bundle.address(bundle.member.switch, "switch"), self, tls=None
         )
+        self._ticked_at = reactor.now
         reactor.later(crc32(self._name.encode()) % 250 / 1000, self._tick)
 
     @property
@@ -221,7 +222,13 @@ class SwitchConnection:
 
     def _tick(self) -> None:
         now = self._reactor.now
-        self._reactor.later(0.25, self._tick)
+        self._reactor.later(TICK_SECONDS, self._tick)
+        # While we get no CPU, the switch beside us may get none either. That time does not count.
+        late, self._ticked_at = max(0.0, now - self._ticked_at - TICK_SECONDS), now
+        if self._lost_at is not None:
+            self._lost_at = min(now, self._lost_at + late)
+        if self._holdings is not None:
+            self._audit_at += late
         if self._lost_at is not None and now - self._lost_at > OUTAGE_SECONDS:
             problem = self.problem
             log.error(
