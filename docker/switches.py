@@ -41,7 +41,7 @@ def add_switch(switch: Switch) -> None:
     run(
         f"ovs-vsctl --timeout=60 add-br {switch.name} -- set bridge {switch.name} "
         "datapath_type=netdev protocols=OpenFlow13 fail_mode=secure "
-        f"other-config:datapath-id={switch.dpid:016x}"
+        f"other-config:datapath-id={switch.dpid:016x} other-config:disable-in-band=true"
     )
     socket = RUN_DIRECTORY / f"{switch.name}.mgmt"
     shutil.chown(socket, group=USER)
@@ -68,7 +68,7 @@ def add_link(link: Link) -> None:
 def add_host(host: Host) -> None:
     run(f"ip netns add {host.name}")
     run(f"ip link add {host.switch}-eth{host.port} type veth peer eth0 netns {host.name}")
-    run(f"ip -n {host.name} address add {host.ip}/16 dev eth0")
+    run(f"ip -n {host.name} address add {host.ip}/{host.prefix} dev eth0")
     run(f"ip -n {host.name} link set eth0 address {host.mac} up")
     run(f"ip -n {host.name} link set lo up")
     # The userspace datapath does not finish checksums that a sender leaves to the hardware.

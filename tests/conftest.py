@@ -5,6 +5,8 @@ import signal
 import pytest
 from hypothesis import settings
 
+from tests.machine import ON_TEST_KERNEL
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -20,6 +22,14 @@ def need(present, what):
     """Skip for want of a real part, except in CI, where that is a failure."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def pytest_collection_modifyitems(config, items):
+    """These would change the kernel that they run on, so they get one of their own."""
+    if not ON_TEST_KERNEL:
+        elsewhere = [item for item in items if item.get_closest_marker("kernel")]
+        config.hook.pytest_deselected(items=elsewhere)
+        items[:] = [item for item in items if item not in elsewhere]
 
 
 @pytest.hookimpl(tryfirst=True)

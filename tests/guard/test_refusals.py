@@ -8,7 +8,6 @@ from ryu_bft import CONTROLLER, Match, Rule
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import Answer, PacketIn, Verdict
 from ryu_bft.openflow import rules, table
-from tests.machine import ON_TEST_KERNEL
 
 pytestmark = pytest.mark.switches
 at_both_levels = pytest.mark.parametrize("level", [1, 2])
@@ -148,7 +147,7 @@ def test_a_packet_whose_rule_was_refused_does_not_go_round_for_ever(guard):
     assert len(guard.requests(PacketIn)) == 1
 
 
-@pytest.mark.skipif(not ON_TEST_KERNEL, reason="scripts/test-kernel runs this")
+@pytest.mark.kernel
 def test_rules_come_back_when_a_restart_costs_the_kernel_datapath_its_meters(guard, caplog):
     machine = guard.machine
     guard.install(*(rules.meter_add(n, 10**6) for n in range(1, 1101)), rule(1), rule(2, 1))
