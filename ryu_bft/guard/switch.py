@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import math
 import os
 import time
 from collections.abc import Sequence
@@ -31,10 +32,11 @@ log = logging.getLogger(__name__)
 AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE = 1.0, 0.01
 # A switch that is back within this time has only restarted, and its flows stay where they are.
 OUTAGE_SECONDS = 2.0
-# A switch that does not finish an audit in this time is taken to hang.
+# A switch that says nothing of an audit for this long is taken to hang.
 HANG_SECONDS = 10.0
-# Nothing announces a change in what a switch can hold, and the answer is long.
-LIMITS_SECONDS = 15.0
+# Nothing announces a change in what a switch can hold, and Open vSwitch's answer is over 1 MB.
+# A new limit shows in a refusal, so it is asked often only while there is one that may be lifted.
+LIMITS_SECONDS, LIMITS_SECONDS_WHILE_LIMITED = 60.0, 5.0
 _RELEASES_REMEMBERED = 256
 _NO_OPENFLOW_13 = "it has OpenFlow 1.3 off; run: ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"
 
@@ -74,7 +76,7 @@ class SwitchConnection:
         self._holdings: Holdings | None = None
         self._is_drift_countable = False
         self._deferred: list[bytes] = []
-        self._audit_at = self._limits_at = 0.0
+        self._audit_at, self._limits_asked_at = 0.0, -math.inf
         self._lost_at: float | None = reactor.now
         if bundle.member.switch is None:
             raise InputError(f'{bundle.directory}/member.toml: add `switch = "unix:PATH.mgmt"`')
@@ -160,6 +162,7 @@ class SwitchConnection:
                 self._on_ports()
             if kind == Type.MULTIPART_REPLY and self._holdings:
                 self._holdings.add(raw)
+                self._audit_at = self._reactor.now + HANG_SECONDS
 
     def _on_features(self, link: Link, dpid: int) -> None:
         names = {switch.dpid: switch.name for switch in self._bundle.topology.switches}
@@ -175,7 +178,7 @@ class SwitchConnection:
             return
         log.info("%s: connected to the switch", self._name)
         self.link, self.conflict, self._lost_at, self.was_connected = link, None, None, True
-        self._features, self._limits_at = Features(), 0.0
+        self._features, self._limits_asked_at = Features(), -math.inf
         self._start_audit()
 
     def _on_packet(self, port: int, frame: bytes) -> None:
@@ -251,8 +254,10 @@ class SwitchConnection:
         now = self._reactor.now
         self._holdings, self._audit_at = Holdings(), now + HANG_SECONDS
         self._is_drift_countable = self._is_level
-        if self._installer.needs_audit or now >= self._limits_at:
-            self._limits_at = now + LIMITS_SECONDS
+        is_limited = (self._features.max_rules or math.inf) < limits.RULES_PER_SWITCH
+        pause = LIMITS_SECONDS_WHILE_LIMITED if is_limited else LIMITS_SECONDS
+        if self._installer.needs_audit or now >= self._limits_asked_at + pause:
+            self._limits_asked_at = now
             self.link.send(dumps.limits_request())
         requests = map(dumps.dump_request, (dumps.METERS, dumps.GROUPS, dumps.FLOWS))
         self.link.send(b"".join(requests) + wire.message(Type.BARRIER_REQUEST, xid=AUDIT_XID))
