@@ -34,6 +34,7 @@ AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE = 1.0, 0.01
 OUTAGE_SECONDS = 2.0
 # A switch that says nothing of an audit for this long is taken to hang.
 HANG_SECONDS = 10.0
+TICK_SECONDS = 0.25
 # Nothing announces a change in what a switch can hold, and Open vSwitch's answer is over 1 MB.
 # A new limit shows in a refusal, so it is asked often only while there is one that may be lifted.
 LIMITS_SECONDS, LIMITS_SECONDS_WHILE_LIMITED = 60.0, 5.0
