@@ -20,7 +20,8 @@ def test_the_emulation_uses_the_kernel_datapath_and_netem(tmp_path):
 
 
 @pytest.mark.timeout(900)
-def test_the_demo():
-    said = ryu_bft("demo", timeout=900).stdout
-    assert "20 Open vSwitch instances" in said
-    assert "20 of 20 guards refused" in said
+@pytest.mark.parametrize(("topology", "switches"), [("ring:4", 4), ("fat-tree", 20)])
+def test_the_demo(topology, switches):
+    said = ryu_bft("demo", "--topology", topology, timeout=900).stdout
+    assert f"{switches} Open vSwitch instances" in said
+    assert f"{switches} of {switches} guards refused" in said
