@@ -29,7 +29,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES, fallback: str | None = No
     """
     data = _read_bytes(path, limit)
     encoding = _encoding(data)
-    if fallback and encoding == "utf-8" and not _is_utf_8(data):
+    if fallback and encoding == "utf-8" and not _has_utf_8(data):
         encoding = fallback
     try:
         text = data.decode(encoding)
@@ -60,12 +60,9 @@ def _read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def _is_utf_8(data: bytes) -> bool:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return data.startswith(codecs.BOM_UTF8)
-    return True
+def _has_utf_8(data: bytes) -> bool:
+    """Then a byte that does not fit is damage, and no sign of another encoding."""
+    return not data.decode(errors="ignore").isascii()
 
 
 def _encoding(data: bytes) -> str:

@@ -74,6 +74,8 @@ def test_a_version_that_cannot_be_kept_is_not_applied(bundle, monkeypatch):
 def test_a_restarted_guard_counts_on_without_the_clock_or_the_replicas(bundle, monkeypatch):
     def counter_of_a_report():
         post = Post(Reactor(), bundle, SwitchConnection)
+        # The first report would wait for the probes. A change does not.
+        post.guard.on_ports([1, 2])
         post.guard.on_ports([1])
         post.step()
         return max(post.guard.requester.pending)

@@ -93,6 +93,12 @@ def test_yed_gml_in_latin_1_with_a_group(load):
     assert (len(topology.switches), joined(topology)) == (2, ["Köln-b", "Köln-b"])
 
 
+def test_damaged_utf_8_is_not_taken_for_latin_1(load):
+    text = 'graph [ node [ id 0 label "Köln" ] ] #'.encode().decode("latin-1") + "\xff"
+    with pytest.raises(InputError, match="not UTF-8"):
+        load("net.gml", text, "latin-1")
+
+
 def test_gephi_gml_says_of_each_edge_whether_it_is_directed(load):
     edges = "edge [ source 0 target 1 directed 0 ] edge [ source 1 target 0 directed 0 ]"
     text = f"graph [ directed 1 node [ id 0 Eigenvector-Centrality 1 ] node [ id 1 ] {edges} ]"
