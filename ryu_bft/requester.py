@@ -12,6 +12,8 @@ from ryu_bft.messages.evidence import Proof
 from ryu_bft.messages.service import Answer, Body, Briefing, Busy, Request
 
 _LONGEST_BACKOFF = 8
+# A request is repeated no sooner than after this many times what answers have lately taken.
+_MARGIN = 3
 # How much of the clock is kept when it is behind, to keep processes with one identity apart.
 _SPREAD = 2**30
 # Above this, counting on would soon overflow. Only a thief of the key gets there.
@@ -21,6 +23,7 @@ _HIGHEST_SPENT = 2**63 - 2**50
 @dataclass(slots=True)
 class Pending:
     request: Request
+    sent_at: float
     retry_at: float
     attempts: int = 1
     answers: dict[str, Answer] = field(default_factory=dict)
@@ -43,7 +46,8 @@ class Requester:
         self.pending: dict[int, Pending] = {}
         self.outbox: list[tuple[tuple[str, ...], Message]] = []
         self._clock = clock
-        self._timeout = cluster.settings.timeout
+        self._settings = cluster.settings
+        self._usual_seconds = 0.0
         self._enough = cluster.quorums.reports
         self._briefings: dict[str, Briefing] = {}
         self._spent_by: dict[str, int] = {}
@@ -57,6 +61,12 @@ class Requester:
         oldest = next(iter(self._serials.values()), self._serial)
         return self._serial - oldest < limits.REQUESTS_IN_FLIGHT
 
+    @property
+    def _timeout(self) -> float:
+        """Asking a busy cluster again only adds to its load. The paper's timer is fixed."""
+        least, wanted = self._settings.timeout, _MARGIN * self._usual_seconds
+        return least if self._settings.paper else min(max(least, wanted), _LONGEST_BACKOFF * least)
+
     def may_be_behind(self, counter: int) -> bool:
         """Whether some replica says that `counter` is used, and more should be heard first."""
         is_doubted = max(self._spent_by.values(), default=0) > max(counter, self.spent)
@@ -69,7 +79,7 @@ class Requester:
         self.counter = max(self.counter + 1, counter)
         request = self.keys.sign(Request(self.counter, body))
         retry_at = self._clock.after(self._timeout)
-        self.pending[request.counter] = Pending(request, retry_at)
+        self.pending[request.counter] = Pending(request, self._clock.now, retry_at)
         self._retry_at = min(self._retry_at, retry_at)
         self._serials[request.counter] = self._serial
         self._serial += 1
@@ -98,7 +108,7 @@ class Requester:
             return
         for pending in self.pending.values():
             if self._clock.passed(pending.retry_at):
-                backoff = min(pending.attempts, _LONGEST_BACKOFF)
+                backoff = min(2 ** min(pending.attempts, 8) // 2, _LONGEST_BACKOFF)
                 pending.retry_at = self._clock.after(backoff * self._timeout)
                 pending.attempts += 1
                 pending.busy.clear()
@@ -119,6 +129,7 @@ class Requester:
         if not self.jury.is_witness(agreeing):
             return None
         self.abandon(answer.counter)
+        self._usual_seconds += (self._clock.now - pending.sent_at - self._usual_seconds) / 4
         if answer.request != pending.request.digest:
             reason = b"another process with the same identity used this request number; try again"
             return Answer(answer.counter, pending.request.digest, "refused", reason)

@@ -21,6 +21,7 @@ COMMANDS = {
     "exec": "network:exec_",
     "fault": "network:fault",
     "flows": "flows:flows",
+    "groups": "groups:groups",
     "guard": "processes:guard",
     "init": "deploy:init",
     "link": "network:link",
@@ -35,6 +36,7 @@ COMMANDS = {
     "status": "status:status",
     "switch": "network:switch",
     "topology": "topology:topology",
+    "upgrade": "upgrade:upgrade",
 }
 
 

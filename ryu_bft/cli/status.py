@@ -31,16 +31,16 @@ def status(directory: Path | None, as_json: bool, **who: Any) -> None:
 def _print_status(found: Status) -> None:
     click.echo(
         f"{found.protocol.upper()} with n = {len(found.replicas)}, f = {found.max_byzantine}, "
-        f"a = {found.max_crashed}. Further faults that it can bear: {found.faults_left}, "
-        f"of which Byzantine: {found.byzantine_left}.\n"
+        f"a = {found.max_crashed}, at level {found.level}. Further faults that it can bear: "
+        f"{found.faults_left}, of which Byzantine: {found.byzantine_left}.\n"
     )
     header = "replica", "state", "epoch", "state hash", "groups", "utilisation"
     print_table(header, map(_row, found.replicas))
-    served: dict[str, list[str]] = {}
-    for requester, group in found.groups.items():
-        served.setdefault(" ".join(group), []).append(requester)
-    click.echo()
-    print_table(("group", "serves"), ((group, " ".join(names)) for group, names in served.items()))
+    _print_by_value(("group", "serves"), {n: " ".join(g) for n, g in found.groups.items()})
+    if found.is_reassigner_barred:
+        click.echo("The REASSIGNER is barred, until `ryu-bft groups resume`.")
+    spoken = {name: str(level or "no link") for name, level in found.member_levels.items()}
+    _print_by_value(("highest level", "members"), spoken)
     if found.switches_behind:
         click.echo(f"\nNot yet confirmed by: {' '.join(found.switches_behind)}")
     if faulty := [cable for cable in found.cables if cable.state != "ok"]:
@@ -48,11 +48,19 @@ def _print_status(found: Status) -> None:
         print_table(("state", "finding"), ((cable.state, cable.summary) for cable in faulty))
 
 
+def _print_by_value(header: tuple[str, str], values: dict[str, str]) -> None:
+    names: dict[str, list[str]] = {}
+    for name, value in values.items():
+        names.setdefault(value, []).append(name)
+    click.echo()
+    print_table(header, ((value, " ".join(alike)) for value, alike in names.items()))
+
+
 def _row(replica: ReplicaStatus) -> tuple[object, ...]:
     share = "-" if replica.utilisation is None else f"{replica.utilisation:.0%}"
     return (
         replica.name,
-        replica.state,
+        f"{replica.state}, slowing the others" if replica.is_slow else replica.state,
         "-" if replica.epoch is None else replica.epoch,
         (replica.state_hash or "no answer")[:12],
         replica.groups,

@@ -74,7 +74,7 @@ class Session:
         self.uplinks.send(((link.name,), message) for message in overdue)
 
     def received(self, link: Link, raw: bytes) -> None:
-        message = codec.to_client(raw)
+        message, self.clock.now = codec.to_client(raw), time.monotonic()
         if isinstance(message, Rows | Standing):
             is_right_kind = isinstance(message, Standing) == (self._query.payload is None)
             if message.nonce == self._query.nonce and is_right_kind:

@@ -28,6 +28,8 @@ class ReplicaStatus:
     load: float
     capacity: float
     utilisation: float | None
+    # Whether f + 1 others are kept waiting by it.
+    is_slow: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Status:
     switches_behind: list[str]
     # What the guards' probes find at each port that leads to a switch, or should.
     cables: list[CableStatus] = field(default_factory=list)
+    level: int = 1
+    # The highest level that each member's build speaks. None if it is not connected.
+    member_levels: dict[str, int | None] = field(default_factory=dict)
+    is_reassigner_barred: bool = False
 
 
 class Survey:
@@ -58,6 +64,9 @@ class Survey:
             name: conviction.proof for name, conviction in requester.jury.convictions.items()
         }
         self.suspected = set(self.agreed(lambda s: s.silent)) - self.proofs.keys()
+        self.slow = set(self.agreed(lambda s: s.slow)) - self.suspected - self.proofs.keys()
+        self.level = max(self.agreed(lambda s: range(min(s.level, 64) + 1)), default=1)
+        self.is_reassigner_barred = any(self.agreed(lambda s: [s.is_reassigner_barred]))
 
     def agreed(self, items: Callable[[Standing], Iterable[T]]) -> list[T]:
         """The items that f + 1 replicas list."""
@@ -76,8 +85,17 @@ class Survey:
         return totals
 
     def assignment(self) -> Assignment | None:
+        if self.level > 1:
+            return max(self.agreed(lambda s: [s.assignment]), key=_number, default=None)
         offered = (standing.assignment for standing in self.standings.values())
         return max(filter(self._is_genuine, offered), key=_number, default=None)
+
+    def member_levels(self) -> dict[str, int | None]:
+        """A replica's is its own word. Release 1 gives none, nor any for other members."""
+        spoken = self.totals(lambda standing: standing.speaks)
+        for name, standing in self.standings.items():
+            spoken[name] = dict(standing.speaks).get(name, 1)
+        return {m.name: spoken.get(m.name) for m in self.roster.values() if m.role != "revoked"}
 
     def requesters(self) -> list[str]:
         return [name for name, member in self.roster.items() if member.role in REQUESTER_ROLES]
@@ -109,6 +127,7 @@ class Survey:
                     load=load,
                     capacity=capacity,
                     utilisation=load / capacity if capacity else None,
+                    is_slow=name in self.slow,
                 )
             )
         faults_left = max(0, quorums.f + quorums.a - len(self.proofs) - len(self.suspected))
@@ -122,6 +141,9 @@ class Survey:
             byzantine_left=max(0, min(faults_left, quorums.f - len(self.proofs))),
             assignment=_number(assignment),
             switches_behind=self.agreed(lambda standing: standing.switches_behind),
+            level=self.level,
+            member_levels=self.member_levels(),
+            is_reassigner_barred=self.is_reassigner_barred,
         )
 
     def groups(self, deployment: Deployment) -> dict[str, list[str]]:

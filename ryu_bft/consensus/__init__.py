@@ -1,5 +1,6 @@
 """Agreement among the replicas. Messages and the time go in; records and messages come out.
 
 Nothing here touches a socket, clock or disk. To read it: `quorums`, `claims`, `voting`, then any
-of `mpbft`, `sbft` and `obft`; then `reports` and `closing`; `core` ties them together.
+of `mpbft`, `sbft` and `obft`; then `reports`, `closing` and `library`; then `outcomes` and
+`segments`. `epoch` and `core` tie them together.
 """

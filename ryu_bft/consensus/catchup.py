@@ -7,7 +7,6 @@ from hashlib import sha256
 from ryu_bft import limits
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.epoch import Epoch
-from ryu_bft.consensus.history import History
 from ryu_bft.messages.catchup import CheckpointId, Chunk, Fetch, FetchChunk, Progress
 from ryu_bft.messages.records import Checkpoint
 
@@ -21,45 +20,73 @@ class _Transfer:
 
 
 class CatchUp:
-    def __init__(self, ctx: Context, history: History) -> None:
+    def __init__(self, ctx: Context) -> None:
+        # Each peer's latest heartbeat, while it is recent.
         self.progress: dict[str, Progress] = {}
         self._ctx = ctx
-        self._history = history
+        self._heard_at: dict[str, float] = {}
+        self._a_beat_ago: dict[str, Progress] = {}
+        self._is_fetching = False
+        self._fetched_from: tuple[int, int] | None = None
+        self._fetch_again_at = 0.0
         self._transfer: _Transfer | None = None
         self._transfers_timed_out = 0
         self._asked_at: defaultdict[str, float] = defaultdict(lambda: -1.0)
-        self._served_at: dict[str, float] = {}
-        self._chunk_wanted: dict[str, FetchChunk] = {}
-        self._next_chunk_at: defaultdict[str, float] = defaultdict(float)
 
-    def own_progress(self, epoch: Epoch) -> Progress:
-        fingerprint = 0
-        for entry in epoch.ledger.decided:
-            fingerprint ^= int.from_bytes(entry.run.digest[:7], "big")
-        return Progress(
-            epoch=epoch.number,
-            decided=len(epoch.ledger.decided),
-            fingerprint=fingerprint,
-            checkpoint=self._history.checkpoint,
-            oldest_closed=self._history.oldest_closed(epoch.number),
-            silent=tuple(sorted(self._ctx.suspicion.silent)),
-            abstains=not self._ctx.may_vote_in(epoch.number),
-        )
+    def hear(self, peer: str, progress: Progress) -> None:
+        self.progress[peer], self._heard_at[peer] = progress, self._ctx.clock.now
 
-    # Asking
+    def forget(self, peer: str) -> None:
+        self.progress.pop(peer, None)
+
+    def is_behind(self, epoch: Epoch) -> bool:
+        """Whether it is fetching, and a witness has applied what comes next."""
+        if not self._is_fetching:
+            return False
+        mine = epoch.number, len(epoch.applied)
+        ahead = [peer for peer, its in self.progress.items() if (its.epoch, its.applied) > mine]
+        return self._ctx.jury.is_witness(ahead)
 
     def beat(self, epoch: Epoch, mine: Progress) -> None:
-        ahead = [peer for peer, theirs in self.progress.items() if _knows_more(theirs, mine)]
-        helpful = [peer for peer in ahead if self.progress[peer].oldest_closed <= mine.epoch]
-        if helpful:
-            known = tuple(entry.run.digest for entry in epoch.ledger.decided)
-            fetch = Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS])
-            self._ctx.send((self._in_turn(helpful),), fetch)
-        if self._transfer and self._transfer.deadline <= self._ctx.clock.now:
+        ctx = self._ctx
+        self._forget_stale_news()
+        if not mine.wants_state:
+            self._fetch(epoch, mine)
+        self._a_beat_ago = dict(self.progress)
+        if self._transfer and self._transfer.deadline <= ctx.clock.now:
             self._transfer = None
             self._transfers_timed_out += 1
         if self._transfer is None:
-            self._start_transfer(mine.epoch)
+            self._start_transfer(mine)
+
+    def _forget_stale_news(self) -> None:
+        """Or a liar could keep up a witness with one that crashed long ago."""
+        oldest = self._ctx.clock.now - 2 * self._ctx.pace.silence
+        self.progress = {p: its for p, its in self.progress.items() if self._heard_at[p] >= oldest}
+
+    # Epochs and decisions
+
+    def _fetch(self, epoch: Epoch, mine: Progress) -> None:
+        """A peer that is only a moment ahead has sent everything already."""
+        ctx = self._ctx
+        ahead = [peer for peer, its in self._a_beat_ago.items() if _knows_more(its, mine)]
+        helpful = [p for p in ahead if p in self.progress and self._has_log(p, mine.epoch)]
+        self._is_fetching = bool(helpful)
+        position = mine.epoch, mine.applied
+        is_repeat = position == self._fetched_from and ctx.clock.now < self._fetch_again_at
+        if not helpful or is_repeat:
+            return
+        self._fetched_from, self._fetch_again_at = position, ctx.clock.now + ctx.pace.timeout / 2
+        known = tuple(entry.run.digest for entry in epoch.ledger.decided)
+        source = self._in_turn(helpful)
+        ctx.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))
+        if epoch.level > 1:
+            ctx.send(set(helpful) - {source}, Fetch(mine.epoch, (), only_word=True))
+
+    def _has_log(self, peer: str, epoch: int) -> bool:
+        return self.progress[peer].oldest_closed <= epoch
+
+    # The whole state
 
     def on_chunk(self, sender: str, chunk: Chunk) -> Checkpoint | None:
         """Returns the checkpoint once it is whole and is what f + 1 peers vouched for."""
@@ -81,24 +108,28 @@ class CatchUp:
         self._transfers_timed_out = 0
         return Checkpoint(transfer.checkpoint.epoch, bytes(transfer.data))
 
-    def _start_transfer(self, epoch: int) -> None:
+    def _start_transfer(self, mine: Progress) -> None:
+        """Any peer that holds a checkpoint with a witness may be the source. They take turns."""
         vouchers: dict[CheckpointId, list[str]] = {}
         for peer, theirs in self.progress.items():
-            if theirs.checkpoint and theirs.checkpoint.epoch > epoch:
+            if theirs.checkpoint and theirs.checkpoint.epoch > mine.epoch:
                 vouchers.setdefault(theirs.checkpoint, []).append(peer)
+        sources: dict[str, CheckpointId] = {}
         for checkpoint, peers in vouchers.items():
-            log_is_gone = any(self.progress[peer].oldest_closed > epoch for peer in peers)
-            if log_is_gone and self.is_vouched_for(peers):
-                self._transfer = _Transfer(checkpoint, self._in_turn(peers), deadline=0.0)
-                self._ask_for_chunk(self._transfer)
-                return
+            is_needed = mine.wants_state or not all(self._has_log(p, mine.epoch) for p in peers)
+            if is_needed and self.is_vouched_for(peers):
+                sources |= dict.fromkeys(peers, checkpoint)
+        if sources:
+            source = self._in_turn(list(sources))
+            self._transfer = _Transfer(sources[source], source, deadline=0.0)
+            self._ask_for_chunk(self._transfer)
 
     def is_vouched_for(self, peers: list[str]) -> bool:
         return len(peers) >= self._ctx.quorums.witness
 
     def _ask_for_chunk(self, transfer: _Transfer) -> None:
         doublings = min(self._transfers_timed_out, limits.CHUNK_TIMEOUT_DOUBLINGS)
-        transfer.deadline = self._ctx.clock.now + self._ctx.settings.timeout * (2 << doublings)
+        transfer.deadline = self._ctx.clock.now + self._ctx.pace.timeout * (2 << doublings)
         self._ctx.send((transfer.source,), FetchChunk(transfer.checkpoint, len(transfer.data)))
 
     def _in_turn(self, peers: list[str]) -> str:
@@ -107,38 +138,11 @@ class CatchUp:
         self._asked_at[peer] = max(self._asked_at.values()) + 1
         return peer
 
-    # Answering
-
-    def on_fetch(self, sender: str, fetch: Fetch, epoch: Epoch) -> None:
-        ctx = self._ctx
-        if ctx.clock.now < self._served_at.get(sender, 0.0):
-            return
-        self._served_at[sender] = ctx.clock.now + ctx.settings.heartbeat / 2
-        reached = fetch.epoch
-        for closed in self._history.since(fetch.epoch):
-            ctx.send((sender,), closed)
-            reached += 1
-        if reached == epoch.number:
-            known = set(fetch.known)
-            for entry in epoch.ledger.decided:
-                if entry.decision and entry.run.digest not in known:
-                    ctx.send((sender,), entry.decision)
-
-    def on_fetch_chunk(self, sender: str, fetch: FetchChunk) -> None:
-        self._chunk_wanted[sender] = fetch
-
-    def serve_chunks(self) -> None:
-        """Paced, because a few bytes of question would otherwise buy a megabyte of answer."""
-        ctx, history = self._ctx, self._history
-        for peer in [p for p in self._chunk_wanted if ctx.clock.passed(self._next_chunk_at[p])]:
-            fetch = self._chunk_wanted.pop(peer)
-            if fetch.checkpoint == history.checkpoint and fetch.offset < fetch.checkpoint.size:
-                self._next_chunk_at[peer] = ctx.clock.now + ctx.settings.timeout / 20
-                data = history.snapshot[fetch.offset : fetch.offset + limits.SNAPSHOT_CHUNK_BYTES]
-                ctx.send((peer,), Chunk(fetch.checkpoint, fetch.offset, data))
-
 
 def _knows_more(theirs: Progress, mine: Progress) -> bool:
     if theirs.epoch != mine.epoch:
         return theirs.epoch > mine.epoch
-    return theirs.decided >= mine.decided and theirs.fingerprint != mine.fingerprint
+    if theirs.applied > mine.applied or theirs.is_closed > mine.is_closed:
+        return True
+    has_others = theirs.decided >= mine.decided and theirs.fingerprint != mine.fingerprint
+    return has_others and not mine.is_closed

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ryu_bft import limits
-from ryu_bft.messages.service import Outcome
 from ryu_bft.messages.voting import Certificate, Claim, Confirm, Decision, Run, Vote
 
 
@@ -23,9 +22,6 @@ class Tally:
     confirms: dict[str, Confirm] = field(default_factory=dict)
     # Replicas that say the run is decided.
     vouchers: set[str] = field(default_factory=set)
-    # MPBFT and SBFT: the outcome that each executor got, and those that came in full.
-    outputs: dict[str, bytes] = field(default_factory=dict)
-    outcomes: dict[bytes, Outcome] = field(default_factory=dict)
 
 
 @dataclass(slots=True, eq=False)
@@ -42,6 +38,7 @@ class Entry:
     decision: Decision | None = None
     # Who was sent the decision in answer to a CONFIRM. If it was lost, they fetch it.
     told: set[str] = field(default_factory=set)
+    is_proven: bool | None = None
     dead: bool = False
     applied: bool = False
 
@@ -109,6 +106,11 @@ class Ledger:
         """The live runs, decided or not, that hold `claim`."""
         return [entry for entry in self._claimants.get(claim, ()) if not entry.dead]
 
+    def heard_from(self, run: Run) -> set[str]:
+        """Who has voted for `run`, or for any rival of it, live or dead."""
+        holders = (entry for claim in run.claims for entry in self._claimants.get(claim, ()))
+        return {voter for entry in holders for voter in entry.tally.votes}
+
     def rivals(self, run: Run) -> list[Entry]:
         """The live runs that conflict with `run`, oldest first."""
         rivals = {
@@ -139,3 +141,7 @@ class Ledger:
 
 class SafetyError(Exception):
     """An invariant broke: more than f replicas lie, or there is a bug. The replica must stop."""
+
+
+class DivergedError(SafetyError):
+    """What the cluster agreed on does not fit this replica's state, so that state is wrong."""

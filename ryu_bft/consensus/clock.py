@@ -20,6 +20,10 @@ class Clock:
             self.alarm = deadline
         return False
 
+    def hurry(self) -> None:
+        """There is work left, so step again as soon as the links have had their turn."""
+        self.alarm = self.now
+
     def after(self, delay: float) -> float:
         """A new deadline, with the alarm set for it."""
         deadline = self.now + delay

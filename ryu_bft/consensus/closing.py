@@ -6,25 +6,26 @@ ENDORSEMENT    all -> all            a quorum of these is a lock
 RATIFICATION   all -> all            a quorum of these closes the epoch
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
 from ryu_bft import limits
 from ryu_bft.consensus.context import Context
-from ryu_bft.consensus.reports import is_valid_report, is_valid_set, is_valid_view_change
+from ryu_bft.consensus.library import Library
+from ryu_bft.consensus.reports import is_valid_view_change
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.closing import (
     Closed,
     Endorsement,
     Handover,
     Lock,
+    Outline,
     Proposal,
     Ratification,
     Report,
     ReportSet,
     ViewChange,
 )
-from ryu_bft.messages.evidence import Proof
 from ryu_bft.messages.records import Locked
 
 V = TypeVar("V", Endorsement, Ratification, ViewChange)
@@ -34,22 +35,27 @@ Ballot = TypeVar("Ballot", Endorsement, Ratification)
 class Closing:
     """Listens from the start of the epoch, and speaks once `begin` has given it a report."""
 
-    def __init__(self, ctx: Context, epoch: int) -> None:
+    def __init__(self, ctx: Context, epoch: int, library: Library, benched: Collection[str]):
         self.epoch = epoch
         self.view = 0
-        self.report: Report | None = None
+        self.report: Report | Outline | None = None
         self._ctx = ctx
+        self._library = library
+        self._rota = _rota(ctx.replicas, benched, epoch)
         self._locked: Locked | None = None
         self._proposal: Proposal | None = None
+        # Only those whose parts are all at hand.
         self._values: dict[bytes, ReportSet] = {}
         # Only each replica's latest word is kept, which bounds all of these.
         self._handovers: dict[str, Handover] = {}
+        self._complete: set[str] = set()
         self._view_changes: dict[str, ViewChange] = {}
         self._endorsements: dict[str, Endorsement] = {}
         self._ratifications: dict[str, Ratification] = {}
         self._proposed_in: dict[str, int] = {}
         self._views_given_up = 0
-        self._deadline: float | None = None
+        self._entered_at: float | None = None
+        self._timer_from: float | None = None
         self._repeat_at = 0.0
 
     @property
@@ -61,9 +67,9 @@ class Closing:
         """A valid proposal holds reports of correct replicas, so closing has begun."""
         return self._proposal is not None
 
-    def begin(self, report: Report) -> None:
-        self.report = report
-        self._ctx.outbox.store(report)
+    def begin(self, report: Report | Outline) -> None:
+        """The report must be stored."""
+        self.report, self._entered_at = report, self._ctx.clock.now
         self._put_off_repeating()
         self._hand_over()
 
@@ -80,6 +86,7 @@ class Closing:
             _keep_latest(self._view_changes, sender, message)
 
     def advance(self) -> Closed | None:
+        self._complete_proposal()
         if self.report:
             self._change_view_if_due()
             self._propose()
@@ -89,12 +96,13 @@ class Closing:
         for digest, value in self._values.items():
             for view in {vote.view for vote in self._ratifications.values()}:
                 if ratifications := self._quorum(self._ratifications, view, digest):
+                    self._judge_coordinator(has_closed=True)
                     return Closed(self.epoch, value, ratifications)
         return None
 
-    def restore(self, record: Report | ViewChange | Endorsement | Locked) -> None:
+    def restore(self, record: Report | Outline | ViewChange | Endorsement | Locked) -> None:
         me = self._ctx.me
-        if isinstance(record, Report):
+        if isinstance(record, Report | Outline):
             self.report = record
         elif isinstance(record, ViewChange):
             self.view, self._view_changes[me] = record.view, record
@@ -112,9 +120,8 @@ class Closing:
             return
         if self._proposal and self._proposal.view >= _view(handover):
             return
-        if not is_valid_report(handover.report, self.epoch, ctx):
-            if conviction := ctx.jury.judge(Proof(handover.report)):
-                ctx.listener.convicted(conviction)
+        is_another = earlier is not None and earlier.report != handover.report
+        if is_another or not self._library.is_valid(handover.report, sender):
             return
         if change and not (
             change.signer == sender and is_valid_view_change(change, self.epoch, ctx)
@@ -123,25 +130,52 @@ class Closing:
         named = change.lock.value if change and change.lock else None
         if named == (handover.locked.digest if handover.locked else None):
             self._handovers[sender] = handover
+            self._complete.discard(sender)
+            self._library.enclosed([handover.report], handover.requests)
 
     def _propose(self) -> None:
         ctx = self._ctx
         if self.coordinator != ctx.me or self._has_endorsed:
             return
-        present = [h for h in self._handovers.values() if _view(h) == self.view]
+        usable = [each for each in self._handovers.values() if self._is_usable(each)]
+        present = [h for h in usable if _view(h) == self.view]
         changes = tuple(h.view_change for h in present if h.view_change)
         if self.view and len(changes) < ctx.quorums.quorum:
             return
         if lock := _highest_lock(changes):
             value = next(h.locked for h in present if h.locked and h.locked.digest == lock.value)
-        elif len(self._handovers) >= ctx.quorums.reports:
-            reports = tuple(handover.report for handover in self._handovers.values())
-            value = ReportSet(reports[: ctx.quorums.reports])
-        else:
+        elif (chosen := self._choose(usable)) is None:
             return
-        proposal = Proposal(self.epoch, self.view, value, changes)
+        else:
+            value = chosen
+        requests = self._library.enclosures(value.reports)
+        proposal = Proposal(self.epoch, self.view, value, changes, requests)
         ctx.broadcast(proposal)
         self._accept(proposal)
+        self._values[value.digest] = value
+
+    def _is_usable(self, handover: Handover) -> bool:
+        library, sender, locked = self._library, handover.report.signer, handover.locked
+        if sender not in self._complete:
+            has_report = library.is_complete([handover.report], [sender])
+            has_lock = not locked or library.is_complete(locked.reports, [sender], is_proven=True)
+            if has_report and has_lock:
+                self._complete.add(sender)
+        return sender in self._complete
+
+    def _choose(self, handovers: list[Handover]) -> ReportSet | None:
+        """Those of this view come first, since their senders are still there to be asked."""
+        ctx, needed = self._ctx, self._ctx.quorums.reports
+        if len(handovers) < needed:
+            return None
+        avoided = ctx.lateness.slow
+        handovers.sort(key=lambda each: (_view(each) < self.view, each.report.signer in avoided))
+        reports = tuple(handover.report for handover in handovers[:needed])
+        signers = [report.signer for report in reports]
+        may_get_better = avoided.intersection(signers) and not ctx.suspicion.silent
+        if may_get_better and not ctx.clock.passed((self._entered_at or 0.0) + ctx.pace.grace):
+            return None
+        return ReportSet(reports) if self._library.is_complete(reports, signers) else None
 
     # The two votes
 
@@ -151,8 +185,16 @@ class Closing:
         if proposal.view <= self._proposed_in.get(sender, -1):
             return
         self._proposed_in[sender] = proposal.view
-        if self._is_justified(proposal) and is_valid_set(proposal.value, self.epoch, self._ctx):
+        if self._is_justified(proposal) and self._library.is_valid_set(proposal.value, sender):
             self._accept(proposal)
+
+    def _complete_proposal(self) -> None:
+        proposal = self._proposal
+        if proposal and proposal.value.digest not in self._values:
+            value, source = proposal.value, self._coordinator_of(proposal.view)
+            is_proven = _highest_lock(proposal.view_changes) is not None and proposal.view > 0
+            if self._library.is_complete(value.reports, [source], is_proven):
+                self._values[value.digest] = value
 
     def _is_justified(self, proposal: Proposal) -> bool:
         """After view 0, a quorum must have left the earlier views, and their locks must hold."""
@@ -170,9 +212,20 @@ class Closing:
     def _accept(self, proposal: Proposal) -> None:
         if self._proposal is None or proposal.view > self._proposal.view:
             self._proposal = proposal
-            self._values = {proposal.value.digest: proposal.value}
-            if self._locked:
-                self._values[self._locked.lock.value] = self._locked.value
+            self._values = {self._locked.lock.value: self._locked.value} if self._locked else {}
+            if proposal.view:
+                self._library.retain(self._reports_in_play(proposal))
+            self._library.enclosed(proposal.value.reports, proposal.requests)
+
+    def _reports_in_play(self, proposal: Proposal) -> list[Report | Outline]:
+        handovers = self._handovers.values()
+        values = [
+            proposal.value,
+            *self._values.values(),
+            *(h.locked for h in handovers if h.locked),
+        ]
+        reports = [report for value in values for report in value.reports]
+        return [*reports, *(h.report for h in handovers), *filter(None, [self.report])]
 
     @property
     def _has_endorsed(self) -> bool:
@@ -181,7 +234,9 @@ class Closing:
 
     def _endorse(self) -> None:
         ctx, proposal = self._ctx, self._proposal
-        if proposal and proposal.view == self.view and not self._has_endorsed:
+        if proposal is None or proposal.value.digest not in self._values:
+            return
+        if proposal.view == self.view and not self._has_endorsed:
             mine = ctx.keys.sign(Endorsement(self.epoch, self.view, proposal.value.digest))
             self._endorsements[ctx.me] = mine
             ctx.outbox.store(mine)
@@ -193,6 +248,7 @@ class Closing:
         for digest, value in self._values.items():
             if endorsements := self._quorum(self._endorsements, self.view, digest):
                 locked = Locked(Lock(self.view, digest, endorsements), value)
+                self._library.store(value.reports)
                 self._ctx.outbox.store(locked)
                 self._ctx.broadcast(self._lock(locked))
                 return
@@ -226,7 +282,7 @@ class Closing:
     @property
     def _patience(self) -> float:
         doublings = min(self._views_given_up, limits.VIEW_TIMEOUT_DOUBLINGS)
-        return self._ctx.settings.timeout * (1 << doublings)
+        return self._ctx.pace.timeout * (1 << doublings)
 
     def _change_view_if_due(self) -> None:
         ctx = self._ctx
@@ -254,16 +310,22 @@ class Closing:
 
     def _has_timed_out(self, views: list[int]) -> bool:
         """The timer runs only once a quorum is in the view, so that nobody races ahead alone."""
-        if self._deadline is None:
+        if self._timer_from is None:
             arrived = sum(view >= self.view for view in views) >= self._ctx.quorums.quorum
             if not (self.view == 0 or arrived or self._has_endorsed):
                 return False
-            self._deadline = self._ctx.clock.now + self._patience
-        return self._ctx.clock.passed(self._deadline)
+            self._timer_from = self._ctx.clock.now
+        return self._ctx.clock.passed(self._timer_from + self._patience)
+
+    def _judge_coordinator(self, has_closed: bool) -> None:
+        ctx = self._ctx
+        if self._timer_from is not None and self.coordinator not in ctx.suspicion.silent:
+            ctx.lateness.coordinated(self.coordinator, ctx.clock.now - self._timer_from, has_closed)
 
     def _enter(self, view: int) -> None:
         ctx = self._ctx
-        self.view, self._deadline = view, None
+        self._judge_coordinator(has_closed=False)
+        self.view, self._entered_at, self._timer_from = view, ctx.clock.now, None
         self._views_given_up += 1
         self._put_off_repeating()
         change = ViewChange(self.epoch, view, self._locked.lock if self._locked else None)
@@ -278,7 +340,8 @@ class Closing:
         assert self.report is not None
         change = self._view_changes.get(ctx.me)
         locked = self._locked.value if self._locked and change and change.lock else None
-        handover = Handover(self.epoch, self.report, change, locked)
+        requests = self._library.enclosures([self.report])
+        handover = Handover(self.epoch, self.report, change, locked, requests)
         if self.coordinator == ctx.me:
             self._on_handover(ctx.me, handover)
         else:
@@ -303,7 +366,14 @@ class Closing:
                 ctx.broadcast(said[ctx.me])
 
     def _coordinator_of(self, view: int) -> str:
-        return self._ctx.replicas[(self.epoch + view) % self._ctx.quorums.n]
+        return self._rota[view % len(self._rota)]
+
+
+def _rota(replicas: tuple[str, ...], benched: Collection[str], epoch: int) -> list[str]:
+    """Who coordinates each view. The first turn passes on with every epoch."""
+    active = [name for name in replicas if name not in benched]
+    first = epoch % len(active)
+    return [*active[first:], *active[:first], *(name for name in replicas if name in benched)]
 
 
 def _keep_latest(latest: dict[str, V], sender: str, message: V) -> None:

@@ -1,17 +1,19 @@
 """What the parts of one replica's consensus share, across epochs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
 
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.conduct import OFFENCE, Conduct
 from ryu_bft.consensus.evidence import Jury
 from ryu_bft.consensus.groups import Groups
-from ryu_bft.consensus.machine import Effects, StateMachine
+from ryu_bft.consensus.machine import Effects, Execution, ExhaustedError, StateMachine
 from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.pool import Pool, Waiting
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.consensus.suspicion import Suspicion
+from ryu_bft.consensus.suspicion import Lateness, Suspicion
 from ryu_bft.keys import Keyring
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.records import Conviction
@@ -28,6 +30,27 @@ class Listener(Protocol):
         """The paper's REPLY round."""
 
     def convicted(self, conviction: Conviction) -> None: ...
+
+    def replaced(self) -> None:
+        """The whole state has come from peers."""
+
+
+class Backoff:
+    """Executing early is wasted if the groups' work overlaps, so each failure earns a pause."""
+
+    def __init__(self) -> None:
+        self._pause = 1
+        self._until = 0
+
+    def allows(self, epoch: int) -> bool:
+        return epoch >= self._until
+
+    def succeed(self) -> None:
+        self._pause = max(1, self._pause // 2)
+
+    def fail(self, epoch: int) -> None:
+        self._pause = min(2 * self._pause, 64)
+        self._until = epoch + self._pause
 
 
 class Context:
@@ -48,17 +71,39 @@ class Context:
         self.pool = Pool()
         self.groups = Groups(settings, replicas, machine.roster)
         self.jury = Jury(keys, self.quorums, settings.shrink)
-        self.suspicion = Suspicion(self.peers, settings)
+        self.pace = Pace(settings, self.replicas, self.me, self.quorums)
+        self.suspicion = Suspicion(self.peers, settings, self.pace)
+        self.lateness = Lateness(self.peers, settings, self.quorums)
+        self.conduct = Conduct(self.clock, settings.timeout)
+        self.backoff = Backoff()
+        # How many more requests may be executed in this step.
+        self.budget = 0
+        # Set once a witness has contradicted it. From then on it would rather follow than execute.
+        self.doubts_itself = False
+        # Its state is known to be wrong, so it takes no part until it has fetched the right one.
+        self.has_diverged = False
         # A replica that lost its disk must not speak in epochs where it may have spoken before.
         self.first_voting_epoch: int | None = 0
 
     def may_vote_in(self, epoch: int) -> bool:
         first = self.first_voting_epoch
         is_enrolled = self.keys.roster[self.me].key == self.keys.public
-        return is_enrolled and first is not None and epoch >= first
+        return is_enrolled and not self.has_diverged and first is not None and epoch >= first
 
     def distrusted(self) -> set[str]:
         return self.suspicion.silent | self.jury.convictions.keys()
+
+    def avoided(self) -> set[str]:
+        return self.distrusted() | self.lateness.slow
+
+    def can_vouch(self, group: Collection[str]) -> bool:
+        """Whether the group has a witness that is worth waiting for."""
+        avoided = self.avoided()
+        return self.jury.is_witness([name for name in group if name not in avoided])
+
+    def charge(self, member: str, waste: int) -> None:
+        if self.conduct.charge(member, waste):
+            self.outbox.note("muted", member)
 
     def broadcast(self, message: Message) -> None:
         self.outbox.send(self.peers, message)
@@ -66,8 +111,14 @@ class Context:
     def send(self, replicas: Iterable[str], message: Message) -> None:
         self.outbox.send((name for name in self.peers if name in replicas), message)
 
-    def serves(self, request: Request) -> bool:
-        return self._serves(request.signer, self.pool.get(request.id))
+    def proposes(self, request: Request) -> bool:
+        """Its group does. Others only stand in, or a slow group would have everyone executing."""
+        group = self.groups.of(request.signer)
+        if self.me in group:
+            return True
+        waiting = self.pool.get(request.id)
+        is_called_on = waiting is not None and (waiting.asked or waiting.forwarded)
+        return is_called_on and not self.can_vouch(group)
 
     def overhear(self, request: Request) -> None:
         """A peer mentioned this request. Unlike the requester's own link, that proves nothing."""
@@ -75,16 +126,31 @@ class Context:
         if is_news and self.machine.permits(request) and self.keys.verify(request):
             self.pool.add(request, self.clock.now)
 
-    def execute(self, requests: Sequence[Request]) -> Outcome:
-        for request in requests:
-            self.outbox.note("executed", request.id)
-        return self.machine.execute(requests)
+    def discard_forgery(self, request: Request) -> None:
+        """If it waits here, it came over its requester's own link."""
+        waiting = self.pool.get(request.id)
+        if waiting and waiting.request == request:
+            self.pool.remove(request.id)
+            self.charge(request.signer, OFFENCE)
 
-    def attest(self, epoch: int, request: Request, outcome: Outcome) -> Output:
-        """Sign for an outcome. Call it before the outcome is applied."""
-        output = self.keys.sign(
-            Output(epoch, request.digest, self.machine.digest(), outcome.digest)
-        )
+    def execute(self, execution: Execution) -> bool:
+        """As far as the budget goes. Returns whether it is done. May raise `ExhaustedError`."""
+        while request := execution.upcoming:
+            if self.budget <= 0:
+                self.clock.hurry()
+                return False
+            self.budget -= 1
+            self.outbox.note("executed", request.id)
+            try:
+                execution.step()
+            except ExhaustedError:
+                self.outbox.note("exhausted", request.id)
+                raise
+        return True
+
+    def attest(self, epoch: int, subject: bytes, outcome: Outcome) -> Output:
+        """Sign for the outcome of a request or a segment. Call it before that is applied."""
+        output = self.keys.sign(Output(epoch, subject, self.machine.digest(), outcome.digest))
         self.examine(output)
         return output
 
@@ -97,6 +163,8 @@ class Context:
         effects = self.machine.apply(outcome)
         self.listener.applied(effects)
         ids = [(result.requester, result.counter) for result in outcome.results]
+        for requester, _ in ids:
+            self.conduct.served(requester)
         return effects, [id_ for id_ in ids if self._serves(id_[0], self.pool.remove(id_))]
 
     def _serves(self, requester: str, waiting: Waiting | None) -> bool:

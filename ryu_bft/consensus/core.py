@@ -1,38 +1,49 @@
 """One replica's consensus: a succession of epochs, with heartbeats and checkpoints."""
 
 from collections import deque
+from collections.abc import Collection, Iterable
 
-from ryu_bft import limits
+from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
+from ryu_bft.consensus.claims import DivergedError
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.early import EarlyMessages
 from ryu_bft.consensus.epoch import Epoch, EpochRecord
 from ryu_bft.consensus.history import History
+from ryu_bft.consensus.marks import Marks
+from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.rejoin import Rejoin
+from ryu_bft.consensus.reports import benched_by
+from ryu_bft.level1.assignments import Assignments
 from ryu_bft.messages.base import Message
-from ryu_bft.messages.catchup import AskEpoch, Chunk, Fetch, FetchChunk, Progress, TellEpoch
-from ryu_bft.messages.closing import Closed, Endorsement, Ratification, ViewChange
+from ryu_bft.messages.catchup import AskEpoch, Chunk, Fetch, FetchChunk, Progress, TellEpoch, Want
+from ryu_bft.messages.closing import Endorsement, Ratification, ViewChange
 from ryu_bft.messages.records import Abstention, Checkpoint, Conviction, Record
 from ryu_bft.messages.service import Assignment, Request
-from ryu_bft.messages.voting import Forward, InEpoch
+from ryu_bft.messages.voting import Commit, Forward, InEpoch
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
+# In timeouts: how often a peer that wants the state can have a checkpoint made for it.
+_CHECKPOINT_ON_DEMAND = 20
 
 
 class Consensus:
     def __init__(self, ctx: Context, nonce: int) -> None:
         """`nonce` must be new at every start."""
-        self.epoch = Epoch(ctx, 0)
         self.history = History(ctx.settings.checkpoint_bytes)
-        self.catch_up = CatchUp(ctx, self.history)
+        self.catch_up = CatchUp(ctx)
+        self.level1_assignments = Assignments(ctx)
         self._ctx = ctx
+        self._archive = Archive(ctx, self.history)
+        self._marks = Marks(ctx.jury.is_witness)
         self._rejoin = Rejoin(ctx, nonce)
         self._early = EarlyMessages()
         self._batch_sizes = deque([0], maxlen=2)
         self._beat_at = 0.0
         self._roster = dict(ctx.machine.roster)
         self._unpublished: Checkpoint | None = None
-        self._assignment_bytes = 0
+        self._may_checkpoint_at = 0.0
+        self._begin(0)
 
     def submit(self, request: Request) -> bool:
         """Take a request from its requester's own link. False if there is no room for it."""
@@ -52,96 +63,137 @@ class Consensus:
                 self.epoch.receive(sender, message)
             elif message.epoch > number:
                 self._early.keep(message.epoch, sender, message)
+            elif isinstance(message, Commit) and message.output.signer == sender:
+                ctx.examine(message.output)
         elif isinstance(message, Progress):
-            self.catch_up.progress[sender] = message
+            self.catch_up.hear(sender, message)
+            self._marks.hear(sender, message.marks)
+            ctx.pace.hear(sender, message, ctx.clock.now)
             ctx.suspicion.hear(sender, message, ctx.clock.now)
         elif isinstance(message, Forward):
             ctx.overhear(message.request)
             if waiting := ctx.pool.get(message.request.id):
                 waiting.forwarded = True
         elif isinstance(message, Fetch):
-            self.catch_up.on_fetch(sender, message, self.epoch)
+            self._archive.on_fetch(sender, message, self.epoch)
+        elif isinstance(message, Want):
+            self._archive.on_want(sender, message, self.epoch)
         elif isinstance(message, FetchChunk):
-            self.catch_up.on_fetch_chunk(sender, message)
+            self._archive.on_fetch_chunk(sender, message)
         elif isinstance(message, Chunk):
-            checkpoint = self.catch_up.on_chunk(sender, message)
-            if checkpoint and checkpoint.epoch > number:
-                ctx.outbox.note("state_fetched", checkpoint.epoch)
-                self._jump_to(checkpoint)
-                self._store(checkpoint)
+            self._on_chunk(sender, message)
         elif isinstance(message, AskEpoch):
             self._rejoin.on_ask(sender, message, number)
         elif isinstance(message, TellEpoch):
             self._rejoin.on_tell(sender, message)
+        elif isinstance(message, Assignment):
+            self.level1_assignments.hear(sender, message)
 
     def advance(self) -> None:
         ctx = self._ctx
         if ctx.clock.passed(self._beat_at):
-            self._beat_at = ctx.clock.after(ctx.settings.heartbeat)
+            self._beat_at = ctx.clock.after(ctx.pace.heartbeat)
             self._beat()
-        while closed := self.epoch.advance():
-            self._close(closed)
-        self.catch_up.serve_chunks()
+        try:
+            while not ctx.has_diverged and self.epoch.advance():
+                self._turn_the_page()
+        except DivergedError:
+            if self.epoch.level == 1:
+                raise
+            self._stand_down()
+        self._archive.serve_chunks()
 
-    def reassign(self, assignment: Assignment) -> None:
-        """One that does not fit the log is stored with the next checkpoint."""
-        self._ctx.groups.adopt(assignment)
-        self._assignment_bytes += assignment.size
-        if self._assignment_bytes <= limits.REASSIGNER_FRAME_BYTES:
-            self._ctx.outbox.store(assignment)
+    def restore(self, records: Iterable[Record]) -> None:
+        ctx, is_new = self._ctx, True
+        for record in records:
+            is_new = is_new and isinstance(record, Abstention)
+            self._restore(record)
+            # All of this was said before the restart, or will be asked for again.
+            ctx.outbox = Outbox()
+        if is_new and ctx.machine.level > 1:
+            # So that even the first state does not depend on the application of a later build.
+            self._store(Checkpoint(0, ctx.machine.snapshot()))
 
-    def restore(self, record: Record) -> None:
+    def _restore(self, record: Record) -> None:
         ctx = self._ctx
         if isinstance(record, Checkpoint):
             self._jump_to(record)
-        elif isinstance(record, Closed):
-            self._close(record)
         elif isinstance(record, Abstention):
             ctx.first_voting_epoch = record.until
         elif isinstance(record, Conviction):
             ctx.jury.convictions[record.proof.accused.signer] = record
         elif isinstance(record, Assignment):
-            self.reassign(record)
+            self.level1_assignments.adopt(record)
         elif isinstance(record, EpochRecord):
             self.epoch.restore(record)
+            # Level 1 logs no outcomes, so its requests are executed again.
+            ctx.budget = 2**62 if self.epoch.level == 1 else 0
+            if self.epoch.finish():
+                self._turn_the_page()
 
     # From one epoch to the next
 
-    def _close(self, closed: Closed) -> None:
+    def _turn_the_page(self) -> None:
         """A checkpoint is published one epoch late. So whoever is furthest ahead always holds
         the proof that its peers need to follow, whether it has restarted or fetched its state."""
-        ctx = self._ctx
+        ctx, epoch = self._ctx, self.epoch
+        assert epoch.closed is not None and epoch.segments is not None
         if checkpoint := self._unpublished:
             ctx.outbox.note("checkpointed", checkpoint.epoch)
             self.history.rebase(checkpoint)
             self._store(checkpoint)
-        ctx.outbox.store(closed)
-        ctx.outbox.note("epoch_closed", closed.epoch)
-        self._batch_sizes.append(self.epoch.finish(closed))
-        self.history.append(closed)
+            epoch.store_afresh()
+        ctx.outbox.note("epoch_closed", epoch.number)
+        self._batch_sizes.append(epoch.segments.requesters.total())
+        if epoch.reported_at is not None:
+            ctx.conduct.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
+        self.history.append(epoch)
+        outlines = epoch.library.outlines(epoch.closed.value.reports)
+        is_wanted = sum(outline.wants_checkpoint for outline in outlines) >= ctx.quorums.witness
+        if is_wanted:
+            self._may_checkpoint_at = ctx.clock.now + _CHECKPOINT_ON_DEMAND * ctx.pace.timeout
+        if is_upgraded := ctx.machine.level > epoch.level:
+            ctx.outbox.note("upgraded", ctx.machine.level)
         self._unpublished = None
-        if self.history.is_checkpoint_due:
-            self._unpublished = Checkpoint(closed.epoch + 1, ctx.machine.snapshot())
-        self._begin(closed.epoch + 1)
+        if self.history.is_checkpoint_due or is_wanted or is_upgraded:
+            self._unpublished = Checkpoint(epoch.number + 1, ctx.machine.snapshot())
+        self._begin(epoch.number + 1, benched_by(outlines, ctx))
+        if is_upgraded:
+            # Once that checkpoint is out, no restart has to replay level 1.
+            self.epoch.complainers.complain()
 
     def _jump_to(self, checkpoint: Checkpoint) -> None:
         self._unpublished = None
         self._ctx.machine.restore(checkpoint.snapshot)
-        self.history.rebase(checkpoint)
+        self._marks.start_over()
+        if checkpoint.epoch:
+            self.history.rebase(checkpoint)
         self._begin(checkpoint.epoch)
 
-    def _begin(self, number: int) -> None:
-        ctx = self._ctx
-        was_busy = 2 * max(self._batch_sizes) >= ctx.settings.batch_threshold
-        self.epoch = Epoch(ctx, number, batching=was_busy and not ctx.settings.paper)
-        if self._roster != ctx.machine.roster:
+    def _begin(self, number: int, benched: Collection[str] = ()) -> None:
+        ctx, machine = self._ctx, self._ctx.machine
+        self.epoch = Epoch(ctx, number, self._is_behind, self._was_busy(), benched)
+        if machine.level > 1:
+            self._marks.set(number, (), machine.trail)
+            if ctx.groups.assignment != machine.assignment:
+                ctx.groups.adopt(machine.assignment)
+                ctx.outbox.note("reassigned", ctx.groups.number)
+        if self._roster != machine.roster:
             self._forget_replaced_members()
         for waiting in list(ctx.pool):
             waiting.proposal = waiting.behind = None
-            if waiting.parked or ctx.machine.is_spent(waiting.request.id):
+            if waiting.parked or machine.is_spent(waiting.request.id):
                 ctx.pool.remove(waiting.request.id)
         for sender, message in self._early.take(number):
             self.epoch.receive(sender, message)
+
+    def _is_behind(self) -> bool:
+        return self.catch_up.is_behind(self.epoch)
+
+    def _was_busy(self) -> bool:
+        """Paper mode batches only what a closing has already found to be a backlog."""
+        settings = self._ctx.settings
+        return (1 if settings.paper else 2) * max(self._batch_sizes) >= settings.batch_threshold
 
     def _forget_replaced_members(self) -> None:
         """What a link vouched for under an old key or role must not count for the new one."""
@@ -151,7 +203,8 @@ class Consensus:
         ctx.jury.pardon_replaced_keys()
         for name in replaced.intersection(ctx.peers):
             self._early.forget(name)
-            self.catch_up.progress.pop(name, None)
+            self._marks.forget(name)
+            self.catch_up.forget(name)
         for waiting in list(ctx.pool):
             if waiting.request.signer in replaced:
                 ctx.pool.remove(waiting.request.id)
@@ -163,36 +216,94 @@ class Consensus:
         ctx.outbox.store(Abstention(ctx.first_voting_epoch))
         for conviction in ctx.jury.convictions.values():
             ctx.outbox.store(conviction)
-        self._assignment_bytes = 0
-        if ctx.groups.assignment:
-            self.reassign(ctx.groups.assignment)
+        self.level1_assignments.store_afresh()
+
+    # Taking the state from peers
+
+    def _stand_down(self) -> None:
+        """It keeps its log until a witness's checkpoint is at hand, so that nothing is lost."""
+        self._ctx.has_diverged = self._ctx.doubts_itself = True
+        self._ctx.outbox.note("diverged", self.epoch.number)
+        self.history.forget_epochs()
+
+    def _on_chunk(self, sender: str, chunk: Chunk) -> None:
+        ctx, checkpoint = self._ctx, self.catch_up.on_chunk(sender, chunk)
+        if checkpoint and checkpoint.epoch > self.epoch.number:
+            ctx.outbox.note("repaired" if ctx.has_diverged else "state_fetched", checkpoint.epoch)
+            ctx.has_diverged = False
+            self._store(checkpoint)
+            self._jump_to(checkpoint)
+            ctx.listener.replaced()
+
+    def _help_with_repairs(self) -> None:
+        """A peer that has diverged needs a checkpoint from after the epoch that it stopped in."""
+        epoch, published = self.epoch, self.history.checkpoint
+        since = published.epoch if published else 0
+        progress = self.catch_up.progress.values()
+        if any(its.wants_state and since <= its.epoch <= epoch.number for its in progress):
+            may_make_one = self._ctx.clock.now >= self._may_checkpoint_at
+            epoch.wants_checkpoint = may_make_one and self._unpublished is None
+            if epoch.wants_checkpoint or self._unpublished:
+                epoch.complainers.complain()
 
     # Heartbeats
 
     def _beat(self) -> None:
         ctx, epoch = self._ctx, self.epoch
         ctx.suspicion.beat(epoch.number, ctx.clock.now)
-        progress = self.catch_up.own_progress(epoch)
+        ctx.lateness.beat(ctx.clock.now)
+        progress = self._progress()
         ctx.broadcast(progress)
         self.catch_up.beat(epoch, progress)
         self._rejoin.beat(epoch.number)
-        self._forward_overdue()
-        if ctx.clock.now - epoch.started < ctx.settings.timeout:
+        if not ctx.has_diverged and self._marks.are_contradicted():
+            self._stand_down()
+        if ctx.has_diverged or epoch.closed:
             return
-        epoch.repeat_complaints()
+        self._help_with_repairs()
+        self._forward_overdue()
+        if ctx.clock.now - epoch.started < ctx.pace.timeout:
+            return
+        epoch.complainers.repeat()
         # A peer that lost its disk can vote again only in a later epoch.
         if any(p.abstains and p.epoch == epoch.number for p in self.catch_up.progress.values()):
-            epoch.complain()
+            epoch.complainers.complain()
+
+    def _progress(self) -> Progress:
+        ctx, epoch, applied = self._ctx, self.epoch, self.epoch.applied
+        fingerprint = 0
+        for entry in epoch.ledger.decided:
+            fingerprint ^= int.from_bytes(entry.run.digest[:7], "big")
+        clock, echoes = ctx.pace.readings(ctx.clock.now)
+        has_marks = epoch.level > 1
+        return Progress(
+            epoch=epoch.number,
+            decided=len(epoch.ledger.decided),
+            fingerprint=fingerprint,
+            checkpoint=self.history.checkpoint,
+            oldest_closed=self.history.oldest_closed(epoch.number),
+            silent=tuple(sorted(ctx.suspicion.silent)),
+            abstains=not ctx.may_vote_in(epoch.number),
+            applied=len(applied) if has_marks else 0,
+            is_closed=epoch.closed is not None,
+            marks=self._marks.latest(epoch.number, applied, ctx.machine.trail) if has_marks else (),
+            wants_state=ctx.has_diverged,
+            clock=clock,
+            echoes=echoes,
+        )
 
     def _forward_overdue(self) -> None:
-        """After a timeout the group stops mattering, even if the requester has gone away."""
+        """One that no closing has taken is passed on, even if its requester has gone away."""
         ctx = self._ctx
-        for waiting in list(ctx.pool):
+        overdue = ctx.clock.now - 2 * ctx.pace.timeout
+        for waiting in list(ctx.pool) if self.epoch.started < overdue else ():
             request = waiting.request
-            if waiting.parked or ctx.clock.now - waiting.since < 2 * ctx.settings.timeout:
+            if waiting.parked or waiting.forwarded or waiting.since > overdue:
                 continue
-            if ctx.machine.is_spent(request.id) or not ctx.keys.verify(request):
+            if ctx.machine.is_spent(request.id):
                 ctx.pool.remove(request.id)
-            elif not waiting.forwarded:
+            elif not ctx.keys.verify(request):
+                ctx.discard_forgery(request)
+            else:
                 waiting.forwarded = True
                 ctx.broadcast(Forward(request))

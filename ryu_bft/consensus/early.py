@@ -1,39 +1,53 @@
 """Messages from peers that have reached an epoch before this replica."""
 
-from collections import Counter
+from collections import defaultdict
+from dataclasses import dataclass, field
 
 from ryu_bft import limits
 from ryu_bft.messages.base import Message, encode
 
 
+@dataclass(slots=True)
+class _Shelf:
+    by_epoch: dict[int, list[tuple[Message, int]]] = field(default_factory=dict)
+    count: int = 0
+    size: int = 0
+
+    def take(self, epoch: int) -> list[Message]:
+        kept = self.by_epoch.pop(epoch)
+        self.count -= len(kept)
+        self.size -= sum(size for _, size in kept)
+        return [message for message, _ in kept]
+
+    def fits(self, size: int) -> bool:
+        is_few = self.count < limits.EARLY_MESSAGES_PER_PEER
+        return is_few and self.size + size <= limits.EARLY_BYTES_PER_PEER
+
+
 class EarlyMessages:
     def __init__(self) -> None:
-        self._by_epoch: dict[int, list[tuple[str, Message, int]]] = {}
-        self._counts: Counter[str] = Counter()
-        self._bytes: Counter[str] = Counter()
+        self._shelves: defaultdict[str, _Shelf] = defaultdict(_Shelf)
 
     def keep(self, epoch: int, sender: str, message: Message) -> None:
-        """What does not fit is dropped; catching up makes good the loss."""
-        if self._counts[sender] >= limits.EARLY_MESSAGES_PER_PEER:
-            return
-        size = len(encode(message))
-        if self._bytes[sender] + size <= limits.EARLY_BYTES_PER_PEER:
-            self._by_epoch.setdefault(epoch, []).append((sender, message, size))
-            self._counts[sender] += 1
-            self._bytes[sender] += size
+        """The most distant epochs make way. Catching up makes good the loss."""
+        shelf, size = self._shelves[sender], len(encode(message))
+        while not shelf.fits(size):
+            if (farthest := max(shelf.by_epoch, default=epoch)) <= epoch:
+                return
+            shelf.take(farthest)
+        shelf.by_epoch.setdefault(epoch, []).append((message, size))
+        shelf.count += 1
+        shelf.size += size
 
     def forget(self, sender: str) -> None:
-        for kept in self._by_epoch.values():
-            kept[:] = [each for each in kept if each[0] != sender]
-        self._counts[sender] = self._bytes[sender] = 0
+        self._shelves.pop(sender, None)
 
     def take(self, epoch: int) -> list[tuple[str, Message]]:
         """Those for `epoch`. Any for earlier epochs are discarded."""
         due = []
-        for number in [number for number in self._by_epoch if number <= epoch]:
-            for sender, message, size in self._by_epoch.pop(number):
-                self._counts[sender] -= 1
-                self._bytes[sender] -= size
+        for sender, shelf in self._shelves.items():
+            for number in [number for number in shelf.by_epoch if number <= epoch]:
+                messages = shelf.take(number)
                 if number == epoch:
-                    due.append((sender, message))
+                    due += [(sender, message) for message in messages]
         return due

@@ -1,88 +1,169 @@
-"""One epoch, from its first run to the agreement that closes it."""
+"""One epoch: its runs, the agreement that closes it, and applying what that agreement ordered."""
+
+from collections.abc import Callable, Collection
 
 from ryu_bft.consensus.claims import Entry, SafetyError
 from ryu_bft.consensus.closing import Closing
+from ryu_bft.consensus.complaints import Complainers
 from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.library import Library
 from ryu_bft.consensus.mpbft import Mpbft
 from ryu_bft.consensus.obft import Obft
+from ryu_bft.consensus.outcomes import Outcomes
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
-from ryu_bft.consensus.reports import carried_runs, proves_closing, waiting_requests
+from ryu_bft.consensus.reports import proves_closing
 from ryu_bft.consensus.sbft import Sbft
+from ryu_bft.consensus.segments import Segments, cut
+from ryu_bft.level1 import epochs as level1
 from ryu_bft.messages.base import Message
-from ryu_bft.messages.closing import Closed, Complaint, Complaints, Endorsement, Report, ViewChange
-from ryu_bft.messages.records import Locked, Voted
-from ryu_bft.messages.service import Enrol, Upgrade
-from ryu_bft.messages.voting import Certificate, Confirming, Decision
+from ryu_bft.messages.catchup import Parts, Word
+from ryu_bft.messages.closing import Closed, Complaints, Endorsement, Outline, Report, ViewChange
+from ryu_bft.messages.records import Applied, Locked, Voted
+from ryu_bft.messages.service import ClusterChange
+from ryu_bft.messages.voting import Certificate, Commit, Confirming, Decision, Run
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
 
-EpochRecord = Voted | Certificate | Decision | Report | ViewChange | Endorsement | Locked
+_VotingRecord = Voted | Certificate | Decision
+_ClosingRecord = Report | Outline | ViewChange | Endorsement | Locked
+EpochRecord = _VotingRecord | _ClosingRecord | Parts | Closed | Applied
 
 
 class Epoch:
-    def __init__(self, ctx: Context, number: int, batching: bool = False) -> None:
+    def __init__(
+        self,
+        ctx: Context,
+        number: int,
+        is_behind: Callable[[], bool],
+        batching: bool = False,
+        benched: Collection[str] = (),
+    ) -> None:
         """With `batching`, load was high just now: skip the runs, and close on any request."""
         self.number = number
+        self.level = ctx.machine.level
         self.started = ctx.clock.now
-        self.protocol = PROTOCOLS[ctx.settings.protocol](ctx, number)
+        library, outcomes, self._cut = (Library, Outcomes, cut) if self.level > 1 else level1.RULES
+        self.outcomes = outcomes(ctx, number, is_behind)
+        self.protocol = PROTOCOLS[ctx.settings.protocol](ctx, number, self.outcomes)
         self.voting = self.protocol.voting
         self.ledger = self.voting.ledger
-        self.closing = Closing(ctx, number)
+        self.library = library(ctx, number, self.ledger)
+        self.closing = Closing(ctx, number, self.library, benched)
+        self.complainers = Complainers(ctx, self.voting)
+        self.wants_checkpoint = False
+        self.reported_at: float | None = None
+        # Set once the proof and all its parts are at hand. From then on the epoch only applies.
+        self.closed: Closed | None = None
+        self.segments: Segments | None = None
         self._ctx = ctx
         self._batching = batching
-        self._complaints: dict[str, Complaint] = {}
-        self._closed: Closed | None = None
+        self._offer: tuple[str, Closed] | None = None
+        self._carried: list[Run] = []
+
+    @property
+    def applied(self) -> set[bytes]:
+        """The names of the runs and segments that have taken effect."""
+        return self.protocol.applied | self.outcomes.applied.keys()
 
     def receive(self, sender: str, message: Message) -> None:
-        if isinstance(message, Confirming):
+        if isinstance(message, Commit):
+            if message.output.signer != sender:
+                return
+            self.outcomes.on_commit(sender, message)
+        if isinstance(message, Word):
+            self.outcomes.on_word(sender, message)
+        elif isinstance(message, Parts):
+            self.outcomes.on_parts(sender, message)
+            self.library.on_parts(message)
+        elif self.closed:
+            return
+        elif isinstance(message, Confirming):
             self.voting.on_confirming(sender, message)
         elif isinstance(message, Decision):
             self.voting.on_decision(sender, message)
         elif isinstance(message, Complaints):
-            self._on_complaints(message)
+            self.complainers.hear(message)
         elif isinstance(message, Closed):
-            if self._closed is None and proves_closing(message, self._ctx):
-                self._closed = message
+            if proves_closing(message, self._ctx):
+                self._offer = sender, message
+                # Its parts follow it, and are kept only if they are known to be wanted.
+                self.library.is_complete(message.value.reports, (), is_proven=True)
         else:
             self.protocol.receive(sender, message)
             self.closing.receive(sender, message)
 
-    def advance(self) -> Closed | None:
-        """Apply every rule until none fires. Returns the proof once the epoch is closed."""
-        if self._closed:
-            return self._closed
-        self._run_rules()
-        if self._ctx.me not in self._complaints and not self.voting.reported and self._is_stuck():
-            self.complain()
-        is_called_for = len(self._complaints) >= self._ctx.quorums.witness
-        if (is_called_for or self.closing.is_under_way) and self.voting.is_open:
-            self.closing.begin(self._ctx.keys.sign(self.voting.report()))
-            self.repeat_complaints()
-        return self.closing.advance()
+    def advance(self) -> bool:
+        """Apply every rule until none fires. Returns whether the epoch is over."""
+        if self.closed is None and (closed := self._offered() or self._agree()):
+            self._close(closed)
+            self._store_proof()
+        return self.finish()
 
-    def finish(self, closed: Closed) -> int:
-        """Reach the state in which every replica starts the next epoch. Returns the batch size."""
-        ctx = self._ctx
-        carried = carried_runs(closed.value)
-        if not {e.run.digest for e in self.ledger.decided} <= {run.digest for run in carried}:
-            raise SafetyError(f"closing epoch {self.number} dropped a decided run")
-        self.protocol.apply_carried(carried)
-        batch = waiting_requests(closed.value, ctx)
-        for request in batch:
-            ctx.outbox.note("batched", request.id)
-        if batch:
-            ctx.listener.reply(*ctx.apply(ctx.execute(batch)))
-        return len(batch)
+    def finish(self) -> bool:
+        """Toward the state in which every replica starts the next epoch."""
+        if self.closed is None:
+            return False
+        if self.segments is None:
+            if not self.protocol.apply_carried(self._carried):
+                return False
+            ctx, batch = self._ctx, self.library.batch(self.closed.value)
+            for request in batch:
+                ctx.outbox.note("batched", request.id)
+            self.segments = Segments(ctx, self.number, self.outcomes, self._cut(batch, ctx))
+        return self.segments.advance()
+
+    def store_afresh(self) -> None:
+        """After a checkpoint has wiped the log."""
+        self._store_proof(afresh=True)
+        self.outcomes.store_afresh()
 
     def restore(self, record: EpochRecord) -> None:
-        if isinstance(record, Voted | Certificate | Decision):
+        if isinstance(record, _VotingRecord):
             self.voting.restore(record)
+        elif isinstance(record, Parts):
+            self.library.restore(record)
+        elif isinstance(record, Applied):
+            self.outcomes.restore(record)
+        elif isinstance(record, Closed):
+            self._close(record)
         else:
             self.voting.reported = True
             self.closing.restore(record)
-            # The complaints that started the closing were not stored.
-            self._complaints[self._ctx.me] = self._ctx.keys.sign(Complaint(self.number))
+            self.complainers.restore()
+
+    # Closing
+
+    def _offered(self) -> Closed | None:
+        if self._offer is None:
+            return None
+        sender, closed = self._offer
+        is_whole = self.library.is_complete(closed.value.reports, [sender], is_proven=True)
+        return closed if is_whole else None
+
+    def _agree(self) -> Closed | None:
+        complainers, voting = self.complainers, self.voting
+        self._run_rules()
+        voting.call_roll()
+        if not (complainers.include_me or voting.reported) and self._is_stuck():
+            complainers.complain()
+        if (complainers.are_enough or self.closing.is_under_way) and voting.is_open:
+            self.closing.begin(self.library.publish(voting.report(), self.wants_checkpoint))
+            self.reported_at = self._ctx.clock.now
+            complainers.repeat()
+        return self.closing.advance()
+
+    def _close(self, closed: Closed) -> None:
+        self.closed, self._carried = closed, self.library.carried(closed.value)
+        self.outcomes.is_closed = True
+        decided = {entry.run.digest for entry in self.ledger.decided}
+        if not decided <= {run.digest for run in self._carried}:
+            raise SafetyError(f"closing epoch {self.number} dropped a decided run")
+
+    def _store_proof(self, afresh: bool = False) -> None:
+        assert self.closed is not None
+        self.library.store(self.closed.value.reports, afresh)
+        self._ctx.outbox.store(self.closed)
 
     # Runs
 
@@ -110,36 +191,15 @@ class Epoch:
             return False
         if waiting.behind and not (waiting.behind.dead or waiting.behind.applied):
             return False
-        if isinstance(request.body, Enrol | Upgrade):
-            # The roster is fixed within an epoch, so that all agree on what is validly signed.
+        if isinstance(request.body, ClusterChange):
+            # Within an epoch all must agree on the keys, the groups and the level.
             self.protocol.needs_closing = True
             return False
         if self.ledger.winner(("request", *request.id)) or ctx.machine.is_spent(request.id):
             return False
-        return ctx.serves(request) and not self.voting.is_full and not self._is_crowded()
+        return ctx.proposes(request) and not self.voting.is_full and not self._is_crowded()
 
-    # Complaints
-
-    def complain(self) -> None:
-        ctx = self._ctx
-        if ctx.me not in self._complaints:
-            self._complaints[ctx.me] = ctx.keys.sign(Complaint(self.number))
-            ctx.outbox.note("complained", self.number)
-            if len(self._complaints) < ctx.quorums.witness or not self.voting.is_open:
-                self.repeat_complaints()
-
-    def repeat_complaints(self) -> None:
-        """Passing them on means that if one correct replica starts closing, all do."""
-        if self.voting.reported or self._ctx.me in self._complaints:
-            self._ctx.broadcast(Complaints(self.number, tuple(self._complaints.values())))
-
-    def _on_complaints(self, message: Complaints) -> None:
-        for complaint in message.complaints:
-            if len(self._complaints) >= self._ctx.quorums.witness:
-                return
-            is_new = complaint.epoch == self.number and complaint.signer not in self._complaints
-            if is_new and self._ctx.keys.by_replica(complaint):
-                self._complaints[complaint.signer] = complaint
+    # When to complain
 
     def _is_stuck(self) -> bool:
         """Complaining is always safe. These are the times when it is also worth it."""
@@ -164,7 +224,7 @@ class Epoch:
         return not settings.paper and len(self._ctx.pool) >= settings.batch_threshold
 
     def _is_overdue(self, since: float) -> bool:
-        return self._ctx.clock.passed(max(since, self.started) + self._ctx.settings.timeout)
+        return self._ctx.clock.passed(max(since, self.started) + self._ctx.pace.timeout)
 
     def _is_split(self, entry: Entry) -> bool:
         rivals = self.ledger.rivals(entry.run)
@@ -175,4 +235,4 @@ class Epoch:
             return True
         # Not every split can be seen: SBFT's votes go to one group only.
         contested_since = max(entry.since, rivals[0].since)
-        return self._ctx.clock.passed(contested_since + 3 * self._ctx.settings.grace)
+        return self._ctx.clock.passed(contested_since + 3 * self._ctx.pace.grace)

@@ -7,9 +7,11 @@ from ryu_bft import limits
 from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.keys import Verifier
+from ryu_bft.level1.vocabulary import is_readable
 from ryu_bft.messages.closing import Report
 from ryu_bft.messages.evidence import Proof, Statement
 from ryu_bft.messages.records import Conviction
+from ryu_bft.messages.service import Request
 from ryu_bft.messages.voting import Output
 
 
@@ -24,13 +26,18 @@ def _answer(statement: Statement) -> bytes:
     return statement.outcome if isinstance(statement, Output) else statement.update
 
 
+def _requests_in(report: Report) -> list[Request]:
+    runs = (*report.voted, *(certificate.run for certificate in report.certificates))
+    return [*report.waiting, *(run.request for run in runs)]
+
+
 def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
     """Needs public keys only. Two conflicting votes are no proof: the first may have died."""
     accused = proof.accused
     if isinstance(accused, Report):
-        # A proof is stored, and sent to every member, so the accused must not choose its size.
-        is_small = accused.size <= limits.RUN_BYTES
-        return is_small and any_conflict(accused.voted) and keys.by_replica(accused)
+        # A proof is stored and sent to everyone, so the accused must not choose its size or form.
+        is_fit = accused.size <= limits.RUN_BYTES and all(map(is_readable, _requests_in(accused)))
+        return is_fit and any_conflict(accused.voted) and keys.by_replica(accused)
     answers = {_answer(witness) for witness in proof.witnesses}
     return (
         len(answers) == 1

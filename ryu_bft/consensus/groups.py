@@ -18,7 +18,7 @@ class Groups:
         self._one_group = settings.protocol == "mpbft"
         size = 2 * settings.max_byzantine + settings.max_crashed + 1
         requesters = sorted(m.name for m in founders.values() if m.role in REQUESTER_ROLES)
-        self._groups = {
+        self._groups = self._founding = {
             name: tuple(replicas[(turn + i) % len(replicas)] for i in range(size))
             for turn, name in enumerate(requesters)
         }
@@ -30,9 +30,9 @@ class Groups:
     def of(self, requester: str) -> tuple[str, ...]:
         return self._everyone if self._one_group else self._groups.get(requester, self._everyone)
 
-    def adopt(self, assignment: Assignment) -> None:
+    def adopt(self, assignment: Assignment | None) -> None:
         self.assignment = assignment
         self._groups = {
             requester: tuple(name for name in self._everyone if name in group) or self._everyone
-            for requester, group in assignment.groups
-        }
+            for requester, group in (assignment.groups if assignment else ())
+        } or self._founding

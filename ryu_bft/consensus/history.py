@@ -1,15 +1,48 @@
 """The latest checkpoint and the epochs closed since: all that a lagging peer can ask for."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from hashlib import sha256
 
 from ryu_bft import limits
+from ryu_bft.consensus.epoch import Epoch
 from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import CheckpointId
+from ryu_bft.messages.catchup import CheckpointId, Word
 from ryu_bft.messages.closing import Closed
 from ryu_bft.messages.codec import from_store
 from ryu_bft.messages.records import Checkpoint
+
+# An epoch takes three messages, and a peer keeps only so many that are early.
+_EPOCHS_PER_ANSWER = limits.EARLY_MESSAGES_PER_PEER // 4
+
+
+@dataclass(frozen=True, slots=True)
+class Chapter:
+    """What an epoch has come to. It is kept encoded, which takes a fifth of the memory."""
+
+    epoch: int
+    proof: bytes
+    word: Word
+    # The runs and requests that the proof names, and the outcomes, by digest.
+    parts: Mapping[bytes, bytes]
+
+    @staticmethod
+    def of(epoch: Epoch) -> "Chapter":
+        closed, outcomes = epoch.closed, epoch.outcomes.on_record()
+        parts = epoch.library.parts_of(closed.value.reports) if closed else {}
+        parts |= {outcome.digest: outcome.raw for outcome in outcomes.values()}
+        word = Word(epoch.number, tuple((work, each.digest) for work, each in outcomes.items()))
+        return Chapter(epoch.number, encode(closed) if closed else b"", word, parts)
+
+    @property
+    def closed(self) -> Closed | None:
+        closed = from_store(self.proof) if self.proof else None
+        return closed if isinstance(closed, Closed) else None
+
+    @property
+    def part_bytes(self) -> int:
+        return sum(map(len, self.parts.values()))
 
 
 class History:
@@ -17,8 +50,7 @@ class History:
         self.checkpoint: CheckpointId | None = None
         self.snapshot = b""
         self._checkpoint_bytes = checkpoint_bytes
-        # Encoded, which takes a fifth of the memory.
-        self._closed: deque[tuple[int, bytes]] = deque()
+        self._chapters: deque[Chapter] = deque()
         self._bytes_since_checkpoint = 0
 
     @property
@@ -27,25 +59,25 @@ class History:
         return self._bytes_since_checkpoint >= max(self._checkpoint_bytes, len(self.snapshot))
 
     def oldest_closed(self, current: int) -> int:
-        return self._closed[0][0] if self._closed else current
+        return self._chapters[0].epoch if self._chapters else current
 
-    def append(self, closed: Closed) -> None:
-        self._closed.append((closed.epoch, encode(closed)))
-        self._bytes_since_checkpoint += closed.value.size
+    def append(self, epoch: Epoch) -> None:
+        assert epoch.closed is not None
+        self._chapters.append(Chapter.of(epoch))
+        self._bytes_since_checkpoint += epoch.closed.value.size + self._chapters[-1].part_bytes
 
-    def since(self, epoch: int) -> Iterator[Closed]:
-        """Closed epochs from `epoch` on, as many as one answer may hold."""
-        if self.oldest_closed(epoch) > epoch:
-            return
+    def chapter(self, epoch: int) -> Chapter | None:
+        index = epoch - self.oldest_closed(epoch + 1)
+        return self._chapters[index] if 0 <= index < len(self._chapters) else None
+
+    def since(self, epoch: int) -> Iterator[Chapter]:
+        """From `epoch` on, as many as one answer may hold."""
         size = 0
-        for number, encoded in self._closed:
-            if number >= epoch + limits.EARLY_MESSAGES_PER_PEER // 2 or size >= limits.FETCH_BYTES:
+        for number in range(epoch, epoch + _EPOCHS_PER_ANSWER):
+            if size >= limits.FETCH_BYTES or (chapter := self.chapter(number)) is None:
                 return
-            if number >= epoch:
-                size += len(encoded)
-                closed = from_store(encoded)
-                assert isinstance(closed, Closed)
-                yield closed
+            size += len(chapter.proof) + chapter.part_bytes
+            yield chapter
 
     def rebase(self, checkpoint: Checkpoint) -> None:
         self.snapshot = checkpoint.snapshot
@@ -53,7 +85,10 @@ class History:
             checkpoint.epoch, sha256(self.snapshot).digest(), len(self.snapshot)
         )
         self._bytes_since_checkpoint = 0
-        if self._closed and self._closed[-1][0] != checkpoint.epoch - 1:
-            self._closed.clear()
-        while len(self._closed) > limits.CLOSED_EPOCHS_BEFORE_CHECKPOINT:
-            self._closed.popleft()
+        if self._chapters and self._chapters[-1].epoch != checkpoint.epoch - 1:
+            self.forget_epochs()
+        while len(self._chapters) > limits.CLOSED_EPOCHS_BEFORE_CHECKPOINT:
+            self._chapters.popleft()
+
+    def forget_epochs(self) -> None:
+        self._chapters.clear()

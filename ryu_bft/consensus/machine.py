@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ryu_bft.messages.service import Member, Outcome, Request, RequestId, Update
+from ryu_bft.messages.service import Assignment, Member, Outcome, Request, RequestId, Update
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,9 +15,43 @@ class Effects:
     updates: tuple[Update, ...]
 
 
+class ExhaustedError(Exception):
+    """This process ran out of stack or memory. Another might not, so that is no outcome."""
+
+
+class Execution(Protocol):
+    """Requests that are executed one at a time, for one outcome. It changes nothing."""
+
+    @property
+    def upcoming(self) -> Request | None:
+        """None once all are executed."""
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether it would have gone otherwise, had it begun only now."""
+
+    def step(self) -> None:
+        """May raise `ExhaustedError`."""
+
+    def notice(self, applied: Outcome) -> None:
+        """One that began early must be told of each outcome that is applied before its own."""
+
+    def outcome(self) -> Outcome: ...
+
+
 class StateMachine(Protocol):
     @property
     def roster(self) -> Mapping[str, Member]: ...
+
+    @property
+    def level(self) -> int: ...
+
+    @property
+    def assignment(self) -> Assignment | None: ...
+
+    @property
+    def trail(self) -> bytes:
+        """Covers every outcome that was applied, answers included, in whatever order."""
 
     def permits(self, request: Request) -> bool:
         """Whether the requester is a member whose role may ask this."""
@@ -25,15 +59,16 @@ class StateMachine(Protocol):
     def is_spent(self, request: RequestId) -> bool:
         """Whether this id was executed, or is too old to tell."""
 
-    def execute(self, requests: Sequence[Request]) -> Outcome:
-        """Deterministic, and changes nothing."""
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+        """Deterministic. With `is_early`, other outcomes will be applied before this one."""
+
+    def fits(self, outcome: Outcome) -> bool:
+        """Whether it builds on the current version of all that it claims."""
 
     def apply(self, outcome: Outcome) -> Effects: ...
 
-    def version(self, partition: str) -> int: ...
-
     def digest(self) -> bytes:
-        """Covers everything that `execute` depends on."""
+        """Covers everything that an execution depends on."""
 
     def snapshot(self) -> bytes:
         """Equal states give equal bytes."""

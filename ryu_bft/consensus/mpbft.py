@@ -8,7 +8,6 @@ from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.sequencer import Sequenced
 from ryu_bft.messages.base import Message
-from ryu_bft.messages.service import Outcome
 from ryu_bft.messages.voting import Commit, Prepare
 
 
@@ -27,8 +26,3 @@ class Mpbft(Sequenced):
     def consider(self, entry: Entry) -> None:
         if entry.proposed and (vote := self.voting.vote(entry)):
             self.ctx.broadcast(Prepare(self.epoch, vote, entry.run))
-
-    def outcome_of(self, entry: Entry) -> Outcome:
-        outcome, output = self.execute(entry)
-        self.ctx.broadcast(Commit(self.epoch, entry.run.digest, output))
-        return outcome

@@ -7,10 +7,12 @@ PRE-REPLY   all -> all     the vote, if those versions are the voter's current o
 from collections.abc import Sequence
 
 from ryu_bft import limits
-from ryu_bft.consensus.claims import Entry, SafetyError
+from ryu_bft.consensus.claims import DivergedError, Entry
+from ryu_bft.consensus.machine import ExhaustedError
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
 from ryu_bft.messages.base import Message
+from ryu_bft.messages.service import Outcome, Request
 from ryu_bft.messages.voting import OptimisticCommit, PreReply, Run
 
 
@@ -28,14 +30,15 @@ class Obft(Protocol):
         if predecessor := self._predecessor_of(waiting):
             waiting.behind = predecessor
             return
-        outcome = self.ctx.execute([waiting.request])
+        if (outcome := self._execute(waiting.request)) is None:
+            return
         run = Run(self.epoch, waiting.request, outcome=outcome)
         waiting.behind = self._in_the_way_of(run)
         if run.size > limits.RUN_BYTES:
             self.needs_closing = True
         elif waiting.behind is None:
             self.start(run, waiting)
-            output = self.ctx.attest(self.epoch, waiting.request, outcome)
+            output = self.ctx.attest(self.epoch, waiting.request.digest, outcome)
             self.ctx.broadcast(OptimisticCommit(self.epoch, run, output))
 
     def consider(self, entry: Entry) -> None:
@@ -44,10 +47,7 @@ class Obft(Protocol):
             self.ctx.broadcast(PreReply(self.epoch, vote))
 
     def is_current(self, run: Run) -> bool:
-        version = self.ctx.machine.version
-        return run.outcome is not None and all(
-            version(change.partition) == change.version for change in run.outcome.changes
-        )
+        return run.outcome is not None and self.ctx.machine.fits(run.outcome)
 
     def apply_decided(self) -> None:
         for entry in self.ledger.unapplied():
@@ -55,20 +55,29 @@ class Obft(Protocol):
                 self._apply(entry.run)
                 entry.applied = self.ledger.changed = True
 
-    def apply_carried(self, runs: Sequence[Run]) -> None:
-        applied = {entry.run.digest for entry in self.ledger.decided if entry.applied}
-        lacking = [run for run in runs if run.digest not in applied]
+    def apply_carried(self, runs: Sequence[Run]) -> bool:
+        lacking = [run for run in runs if run.digest not in self.applied]
         while lacking:
             # A correct replica voted for each, so whatever it builds on was decided, and is here.
             run = next(filter(self.is_current, lacking), None)
             if run is None:
-                raise SafetyError("a carried run builds on one that was not carried")
+                raise DivergedError("a carried run builds on one that was not carried")
             self.ctx.outbox.note("carried", run.request.id)
             self._apply(run)
             lacking.remove(run)
+        return True
+
+    def _execute(self, request: Request) -> Outcome | None:
+        execution = self.ctx.machine.begin([request])
+        try:
+            return execution.outcome() if self.ctx.execute(execution) else None
+        except ExhaustedError:
+            self.needs_closing = True
+            return None
 
     def _apply(self, run: Run) -> None:
         assert run.outcome is not None
+        self.applied.add(run.digest)
         self.ctx.listener.reply(*self.ctx.apply(run.outcome))
 
     def _predecessor_of(self, waiting: Waiting) -> Entry | None:

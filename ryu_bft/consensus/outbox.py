@@ -9,6 +9,10 @@ from ryu_bft.messages.records import Record
 
 Event = Literal[
     "executed",
+    "applied_by_word",
+    "executed_in_vain",
+    "took_over",
+    "exhausted",
     "decided_fast",
     "decided_by_confirm",
     "decided_by_word",
@@ -22,6 +26,12 @@ Event = Literal[
     "state_fetched",
     "state_refused",
     "rejoined",
+    "parts_fetched",
+    "outvoted",
+    "diverged",
+    "repaired",
+    "upgraded",
+    "muted",
     "convicted",
     "reassigned",
     "overloaded",
@@ -33,6 +43,8 @@ Event = Literal[
 class Outbox:
     records: list[Record] = field(default_factory=list)
     messages: list[tuple[tuple[str, ...], Message]] = field(default_factory=list)
+    # Members whose links are to be left unread, and until when.
+    pauses: list[tuple[str, float]] = field(default_factory=list)
     # For logs, metrics and traces only.
     events: list[tuple[Event, object]] = field(default_factory=list)
 

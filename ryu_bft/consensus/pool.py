@@ -30,6 +30,7 @@ class Pool:
     def __init__(self) -> None:
         self._waiting: dict[RequestId, Waiting] = {}
         self._counts: Counter[str] = Counter()
+        self._bytes: Counter[str] = Counter()
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -42,16 +43,19 @@ class Pool:
 
     def add(self, request: Request, now: float) -> Waiting | None:
         """None if the requester has too many waiting. Of two with one id, the first stays."""
-        waiting = self._waiting.get(request.id)
-        if waiting is None and self._counts[request.signer] < limits.REQUESTS_IN_FLIGHT:
+        waiting, name = self._waiting.get(request.id), request.signer
+        has_room = self._bytes[name] + request.size <= limits.WAITING_BYTES_PER_REQUESTER
+        if waiting is None and has_room and self._counts[name] < limits.REQUESTS_IN_FLIGHT:
             waiting = self._waiting[request.id] = Waiting(request, now)
-            self._counts[request.signer] += 1
+            self._counts[name] += 1
+            self._bytes[name] += request.size
         return waiting
 
     def remove(self, request: RequestId) -> Waiting | None:
         waiting = self._waiting.pop(request, None)
         if waiting:
             self._counts[request[0]] -= 1
+            self._bytes[request[0]] -= waiting.request.size
         return waiting
 
     def oldest(self) -> tuple[Request, ...]:

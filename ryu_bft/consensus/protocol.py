@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.outcomes import Outcomes
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.voting import Voting
 from ryu_bft.messages.base import Message
@@ -14,11 +15,14 @@ from ryu_bft.messages.voting import Run
 class Protocol(ABC):
     """One protocol in one epoch. Handlers only take note; the rules run in the methods below."""
 
-    def __init__(self, ctx: Context, epoch: int) -> None:
+    def __init__(self, ctx: Context, epoch: int, outcomes: Outcomes) -> None:
         self.ctx = ctx
         self.epoch = epoch
+        self.outcomes = outcomes
         self.voting = Voting(ctx, epoch, self.audience)
         self.ledger = self.voting.ledger
+        # The digests of the runs that have taken effect.
+        self.applied: set[bytes] = set()
         # Set when a request cannot be served by a run at all.
         self.needs_closing = False
 
@@ -37,8 +41,8 @@ class Protocol(ABC):
     def apply_decided(self) -> None: ...
 
     @abstractmethod
-    def apply_carried(self, runs: Sequence[Run]) -> None:
-        """End the epoch by applying those of `runs` that are not applied yet."""
+    def apply_carried(self, runs: Sequence[Run]) -> bool:
+        """Apply those of `runs` that are not applied yet. Returns whether none is left."""
 
     def audience(self, entry: Entry) -> Iterable[str]:
         """Who counts the votes for this run."""

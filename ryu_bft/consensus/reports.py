@@ -4,54 +4,32 @@ Every function here gives the same result on every correct replica.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
-from ryu_bft import limits
-from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.context import Context
-from ryu_bft.messages.closing import (
-    Closed,
-    Endorsement,
-    Ratification,
-    Report,
-    ReportSet,
-    ViewChange,
-)
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.messages.closing import Closed, Endorsement, Outline, Ratification, ViewChange
 from ryu_bft.messages.service import Request, RequestId
 from ryu_bft.messages.voting import Certificate, Confirm, Decision, Run, Vote
 
+T = TypeVar("T", bound=Hashable)
 
-def _backers(votes: Sequence[Vote | Confirm], run: Run, ctx: Context) -> int:
-    return ctx.keys.count_replicas(v for v in votes if (v.epoch, v.run) == (run.epoch, run.digest))
+
+def backers(votes: Sequence[Vote | Confirm], epoch: int, run: bytes, ctx: Context) -> int:
+    return ctx.keys.count_replicas(v for v in votes if (v.epoch, v.run) == (epoch, run))
 
 
 def is_certificate(certificate: Certificate, epoch: int, ctx: Context) -> bool:
-    run = certificate.run
-    return run.epoch == epoch and _backers(certificate.votes, run, ctx) >= ctx.quorums.quorum
+    run, votes = certificate.run, certificate.votes
+    return run.epoch == epoch and backers(votes, epoch, run.digest, ctx) >= ctx.quorums.quorum
 
 
 def proves_decision(decision: Decision, ctx: Context) -> bool:
+    subject = decision.run.epoch, decision.run.digest
     return (
-        _backers(decision.votes, decision.run, ctx) >= ctx.quorums.fast
-        or _backers(decision.confirms, decision.run, ctx) >= ctx.quorums.quorum
-    )
-
-
-def is_valid_report(report: Report, epoch: int, ctx: Context) -> bool:
-    return (
-        report.epoch == epoch
-        and report.size <= limits.REPORT_BYTES
-        and all(run.epoch == epoch for run in report.voted)
-        and not any_conflict(report.voted)
-        and ctx.keys.by_replica(report)
-        and all(is_certificate(certificate, epoch, ctx) for certificate in report.certificates)
-    )
-
-
-def is_valid_set(value: ReportSet, epoch: int, ctx: Context) -> bool:
-    signers = {report.signer for report in value.reports}
-    return len(signers) == len(value.reports) == ctx.quorums.reports and all(
-        is_valid_report(report, epoch, ctx) for report in value.reports
+        backers(decision.votes, *subject, ctx) >= ctx.quorums.fast
+        or backers(decision.confirms, *subject, ctx) >= ctx.quorums.quorum
     )
 
 
@@ -79,37 +57,64 @@ def proves_closing(closed: Closed, ctx: Context) -> bool:
     return _is_quorum_for(closed.ratifications, subject, ctx)
 
 
-def carried_runs(value: ReportSet) -> list[Run]:
+def named_by(count: int, lists: Iterable[Iterable[T]]) -> list[T]:
+    """What stands in at least `count` of the lists, in the order of first mention."""
+    mentions = Counter(item for items in lists for item in dict.fromkeys(items))
+    return [item for item, times in mentions.items() if times >= count]
+
+
+def candidates(outlines: Sequence[Outline], quorums: Quorums) -> tuple[list[bytes], list[bytes]]:
+    """The runs that some report has a certificate for, and those that most reports voted for.
+
+    A correct replica voted for each. No other run matters, so what a liar invents is never read.
+    """
+    certified = named_by(1, (outline.certified for outline in outlines))
+    popular = named_by(quorums.reports // 2 + 1, (outline.voted for outline in outlines))
+    return certified, popular
+
+
+def carried_runs(certified: Sequence[Run], popular: Sequence[Run]) -> list[Run]:
     """Every run that some replica may have decided, and no two that conflict.
 
     A confirmed decision left its certificate in one of the reports. A fast one left a strict
-    majority of votes, and no rival of it can have a certificate.
+    majority of correct voters, so no rival of it is certified or popular.
     """
-    reports = value.reports
-    certified = {c.run.digest: c.run for report in reports for c in report.certificates}
-    taken = {claim for run in certified.values() for claim in run.claims}
-    votes = Counter(run.digest for report in reports for run in report.voted)
-    popular = {
-        run.digest: run
-        for report in reports
-        for run in report.voted
-        if 2 * votes[run.digest] > len(reports) and taken.isdisjoint(run.claims)
-    }
-    return sorted((certified | popular).values(), key=lambda run: (run.sequence, run.digest))
+    runs = {run.digest: run for run in (*certified, *popular)}
+    holders = Counter(claim for run in runs.values() for claim in run.claims)
+    carried = {run.digest: run for run in certified}
+    carried |= {run.digest: run for run in popular if all(holders[c] == 1 for c in run.claims)}
+    return sorted(carried.values(), key=lambda run: (run.sequence, run.digest))
 
 
-def waiting_requests(value: ReportSet, ctx: Context) -> list[Request]:
-    """The authentic requests in the reports, sorted by id and digest, one for each id.
+def waiting_requests(
+    lists: Iterable[Iterable[Request]], ctx: Context
+) -> tuple[list[Request], list[Request]]:
+    """The authentic requests in the reports, sorted and one for each id; and the forged ones.
 
     A correct replica lists only what came over the requester's own link or has a good signature,
     so a request in f + 1 reports is authentic without a check.
     """
-    mentions = Counter(request for report in value.reports for request in set(report.waiting))
+    requests: dict[bytes, Request] = {}
+    mentions: Counter[bytes] = Counter()
+    for listed in lists:
+        distinct = {request.digest: request for request in listed}
+        requests |= distinct
+        mentions.update(distinct.keys())
     batch: dict[RequestId, Request] = {}
-    for request in sorted(mentions, key=lambda request: (request.id, request.digest)):
-        if request.id in batch or ctx.machine.is_spent(request.id):
+    forged = []
+    for request in sorted(requests.values(), key=lambda request: (request.id, request.digest)):
+        is_done_with = request.id in batch or ctx.machine.is_spent(request.id)
+        if is_done_with or not ctx.machine.permits(request):
             continue
-        is_vouched_for = mentions[request] >= ctx.quorums.witness
-        if ctx.machine.permits(request) and (is_vouched_for or ctx.keys.verify(request)):
+        if mentions[request.digest] >= ctx.quorums.witness or ctx.keys.verify(request):
             batch[request.id] = request
-    return list(batch.values())
+        else:
+            forged.append(request)
+    return list(batch.values()), forged
+
+
+def benched_by(outlines: Sequence[Outline], ctx: Context) -> frozenset[str]:
+    """Those whom a witness avoids, and at most f + a. They coordinate last in the next epoch."""
+    counts = {name: sum(name in outline.avoided for outline in outlines) for name in ctx.replicas}
+    worst = sorted(counts, key=lambda name: -counts[name])[: ctx.quorums.f + ctx.quorums.a]
+    return frozenset(name for name in worst if counts[name] >= ctx.quorums.witness)

@@ -7,12 +7,10 @@ COMMIT        group -> all     the output; f + 1 matching
 
 from collections.abc import Iterable
 
-from ryu_bft import limits
 from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.sequencer import Sequenced
 from ryu_bft.messages.base import Message
-from ryu_bft.messages.service import Outcome
 from ryu_bft.messages.voting import Commit, Prepare, PrePrepare
 
 
@@ -33,21 +31,8 @@ class Sbft(Sequenced):
             self.ctx.send(self.audience(entry), Prepare(self.epoch, vote))
 
     def audience(self, entry: Entry) -> Iterable[str]:
-        """After a timeout every replica proposes, and so every replica hears the votes."""
+        """Replicas that stand in for the group hear the votes too."""
         return entry.tally.proposers.union(self.ctx.groups.of(entry.run.request.signer))
-
-    def outcome_of(self, entry: Entry) -> Outcome | None:
-        if not self.ctx.serves(entry.run.request):
-            for outcome in entry.tally.outcomes.values():
-                if self.is_committed(entry, outcome):
-                    return outcome
-            # Executing is always safe, so a silent group is waited for only so long.
-            if not self.ctx.clock.passed(entry.since + self.ctx.settings.timeout / 2):
-                return None
-        outcome, output = self.execute(entry)
-        in_full = outcome if outcome.size <= limits.RUN_BYTES else None
-        self.ctx.broadcast(Commit(self.epoch, entry.run.digest, output, in_full))
-        return outcome
 
     def _on_pre_prepare(self, sender: str, message: PrePrepare) -> None:
         if (entry := self.voting.hear(message.run, sender)) is None:
@@ -57,5 +42,5 @@ class Sbft(Sequenced):
             if vote:
                 self.ctx.send((sender,), Prepare(self.epoch, vote))
         entry.tally.proposers.add(sender)
-        if self.ctx.serves(message.run.request):
+        if self.ctx.proposes(message.run.request):
             self.ctx.overhear(message.run.request)

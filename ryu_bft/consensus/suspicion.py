@@ -1,18 +1,31 @@
-"""Which peers are not worth waiting for. Suspicion saves time and never lowers a threshold."""
+"""Which peers are not worth waiting for. Suspicion saves time and never lowers a threshold.
+
+A replica goes only by what it has seen for itself, so a liar has no say in it.
+"""
 
 import math
 from collections import deque
 from collections.abc import Sequence
+from statistics import median
 
+from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.messages.catchup import Progress
 
+# The share of all time that a peer may keep this replica waiting.
+_FORGIVEN = 0.02
+# A coordinator may take this many times as long as is usual.
+_LEEWAY = 3
+
 
 class Suspicion:
-    def __init__(self, peers: Sequence[str], settings: Settings) -> None:
+    """Peers that are not heard."""
+
+    def __init__(self, peers: Sequence[str], settings: Settings, pace: Pace) -> None:
         self.silent: set[str] = set()
         self._peers = peers
-        self._silence = settings.silence
+        self._pace = pace
         self._healthy_at: dict[str, float] = {}
         self._my_epochs = deque([0], maxlen=math.ceil(settings.silence / settings.heartbeat))
 
@@ -29,5 +42,40 @@ class Suspicion:
     def beat(self, epoch: int, now: float) -> None:
         self._my_epochs.append(epoch)
         for peer in self._peers:
-            if now - self._healthy_at.setdefault(peer, now) > self._silence:
+            if now - self._healthy_at.setdefault(peer, now) > self._pace.silence:
                 self.silent.add(peer)
+
+
+class Lateness:
+    """Peers that are heard, and do not deliver. Each owes the seconds that it was waited for."""
+
+    def __init__(self, peers: Sequence[str], settings: Settings, quorums: Quorums) -> None:
+        self.slow: set[str] = set()
+        self._timeout = settings.timeout
+        self._faults = quorums.f + quorums.a
+        self._debts = dict.fromkeys(peers, 0.0)
+        self._forgiven_at: float | None = None
+        self._closings = deque([settings.grace], maxlen=16)
+
+    def waited_for(self, peer: str, seconds: float) -> None:
+        if peer in self._debts and seconds > 0:
+            self._debts[peer] = min(self._debts[peer] + seconds, self._timeout)
+            self._judge()
+
+    def coordinated(self, replica: str, seconds: float, has_closed: bool) -> None:
+        self.waited_for(replica, seconds - _LEEWAY * median(self._closings))
+        if has_closed:
+            self._closings.append(seconds)
+
+    def beat(self, now: float) -> None:
+        forgiven = _FORGIVEN * (now - (self._forgiven_at or now))
+        self._forgiven_at = now
+        self._debts = {peer: max(0.0, debt - forgiven) for peer, debt in self._debts.items()}
+        self._judge()
+
+    def _judge(self) -> None:
+        """When all are late it is nobody's fault, so only what stands out counts."""
+        ranked = sorted(self._debts.values(), reverse=True)
+        usual = ranked[self._faults] if self._faults < len(ranked) else math.inf
+        limit = usual + self._timeout / 2
+        self.slow = {peer for peer, debt in self._debts.items() if debt > limit}

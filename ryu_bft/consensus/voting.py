@@ -1,5 +1,6 @@
 """Votes, certificates and decisions: the part that all three protocols have in common."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 
 from ryu_bft import limits
@@ -42,6 +43,8 @@ class Voting:
         self._audience = audience
         self._votes = _Allowance()
         self._certificates = _Allowance()
+        # Runs that did without the fast quorum, and when their missing votes are overdue.
+        self._roll_calls: deque[tuple[float, Entry]] = deque()
 
     @property
     def is_full(self) -> bool:
@@ -128,8 +131,8 @@ class Voting:
     # The slow path
 
     def out_of_reach(self, entry: Entry, threshold: int) -> bool:
-        """Whether too many replicas are silent, or have voted for a rival."""
-        lost = set(self._ctx.suspicion.silent)
+        """Whether too many replicas are silent or slow, or have voted for a rival."""
+        lost = self._ctx.suspicion.silent | self._ctx.lateness.slow
         for rival in self.ledger.rivals(entry.run):
             lost.update(rival.tally.votes)
         return self._ctx.quorums.n - len(lost - entry.tally.votes.keys()) < threshold
@@ -137,10 +140,7 @@ class Voting:
     def on_confirming(self, sender: str, message: Confirming) -> None:
         ctx, confirm, certificate = self._ctx, message.confirm, message.certificate
         entry = self.ledger.entries.get(confirm.run)
-        if entry and entry.decision:
-            if entry.certificate is None and sender not in entry.told:
-                entry.told.add(sender)
-                ctx.send((sender,), entry.decision)
+        if entry and entry.decision and (entry.certificate or self._tell(sender, entry)):
             return
         if confirm.signer != sender or confirm.epoch != self.epoch or not ctx.keys.verify(confirm):
             return
@@ -152,22 +152,41 @@ class Voting:
             confirm = self._confirm(entry, certificate)
             ctx.send(self._audience(entry), Confirming(self.epoch, confirm))
 
+    def _tell(self, peer: str, entry: Entry) -> bool:
+        """Returns whether that is enough. A forged vote spoils a proof, and then CONFIRM is due."""
+        assert entry.decision is not None
+        if peer not in entry.told:
+            entry.told.add(peer)
+            self._ctx.send((peer,), entry.decision)
+        if entry.is_proven is None:
+            entry.is_proven = proves_decision(entry.decision, self._ctx)
+        return entry.is_proven
+
     def _may_confirm(self, entry: Entry) -> bool:
-        is_new = entry.certificate is None and entry.decision is None and not entry.dead
+        is_new = entry.certificate is None and not entry.dead
         return is_new and self.is_open and not self._certificates.used_up
 
     def _certify_if_slow(self, entry: Entry) -> None:
         ctx, votes = self._ctx, entry.tally.votes
         if entry.quorum_at is None:
             entry.quorum_at = ctx.clock.now
-        waited = ctx.clock.passed(entry.quorum_at + ctx.settings.grace)
+        waited = ctx.clock.passed(entry.quorum_at + ctx.pace.grace)
         if not waited and not self.out_of_reach(entry, ctx.quorums.fast):
             return
         for forger in [signer for signer, vote in votes.items() if not ctx.keys.verify(vote)]:
             del votes[forger]
         if len(votes) >= ctx.quorums.quorum:
+            self._roll_calls.append((entry.quorum_at + ctx.pace.grace, entry))
             certificate = Certificate(entry.run, tuple(votes.values()))
             ctx.broadcast(Confirming(self.epoch, self._confirm(entry, certificate), certificate))
+
+    def call_roll(self) -> None:
+        """Whoever still has not voted has cost the grace, or would have if it were waited for."""
+        ctx, calls = self._ctx, self._roll_calls
+        while calls and calls[0][0] <= ctx.clock.now:
+            _, entry = calls.popleft()
+            for peer in set(ctx.peers) - self.ledger.heard_from(entry.run) - ctx.suspicion.silent:
+                ctx.lateness.waited_for(peer, ctx.settings.grace)
 
     def _confirm(self, entry: Entry, certificate: Certificate) -> Confirm:
         self._ctx.outbox.store(certificate)

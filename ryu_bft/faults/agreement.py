@@ -12,6 +12,7 @@ from ryu_bft.messages.catchup import CheckpointId, Chunk, FetchChunk, Progress, 
 from ryu_bft.messages.closing import (
     Endorsement,
     Handover,
+    Outline,
     Proposal,
     Ratification,
     Report,
@@ -52,7 +53,7 @@ class Equivocate(Fault):
         if isinstance(message, Handover):
             change = message.view_change
             forgetful = sign(ViewChange(change.epoch, change.view, None)) if change else None
-            empty = sign(Report(message.epoch, (), (), ()))
+            empty = self.empty_report(message.epoch)
             return ((recipients, Handover(message.epoch, empty, forgetful)),)
         if isinstance(message, Answer):
             return ((recipients, replace(message, status="refused", payload=b"a lie")),)
@@ -85,7 +86,7 @@ class BadCoordinator(Fault):
 
     def __init__(self, node: Node, random: Random) -> None:
         super().__init__(node, random)
-        self._reports: dict[str, Report] = {}
+        self._reports: dict[str, Report | Outline] = {}
 
     def overhear(self, sender: str, message: Message) -> None:
         if isinstance(message, Handover):
@@ -103,8 +104,9 @@ class BadCoordinator(Fault):
         self.random.shuffle(others)
         others.sort(key=lambda report: bool(report.voted))
         copies = self.random.choice((1, 1, needed - 1))
-        value = ReportSet(((sign(Report(epoch, (), (), ())),) * copies + tuple(others))[:needed])
-        yield recipients, replace(proposal, value=value)
+        value = ReportSet(((self.empty_report(epoch),) * copies + tuple(others))[:needed])
+        requests = self.node.consensus.epoch.library.enclosures(value.reports)
+        yield recipients, replace(proposal, value=value, requests=requests)
         yield recipients, sign(Endorsement(epoch, proposal.view, value.digest))
         yield recipients, sign(Ratification(epoch, proposal.view, value.digest))
 
@@ -140,7 +142,7 @@ class FalseState(Fault):
     def _forge(self, epoch: int) -> CheckpointId:
         if self._advertised is None:
             real = self.node.machine
-            forged = Machine(real.application, real.roster.values())
+            forged = Machine(real.application, real.roster.values(), real.level)
             tx = Batch(forged.partitions, forged.switches)
             tx.put("forged", "by", self.node.name.encode())
             forged.apply(Outcome((), tx.changes()))

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.catchup import Progress
+from ryu_bft.messages.closing import Outline, Report
 from ryu_bft.messages.evidence import Seal, SealedUpdate
 from ryu_bft.messages.service import Request, Update
 from ryu_bft.messages.voting import Forward, InEpoch
@@ -48,6 +49,10 @@ class Fault:
 
     def seal(self, update: Update) -> Envelope:
         return (update.switch,), SealedUpdate(self.ctx.keys.sign(Seal.of(update)), update)
+
+    def empty_report(self, epoch: int) -> Report | Outline:
+        form = Report if self.node.consensus.epoch.level == 1 else Outline
+        return self.ctx.keys.sign(form(epoch, (), (), ()))
 
     def halves(self, recipients: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
         chosen = tuple(name for name in recipients if self.random.random() < 0.5)

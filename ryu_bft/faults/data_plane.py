@@ -6,7 +6,7 @@ from random import Random
 from msgspec.structs import replace
 
 from ryu_bft.faults.base import Envelope, Fault
-from ryu_bft.messages.base import Message
+from ryu_bft.messages.base import Message, digest_of
 from ryu_bft.messages.evidence import Proof, SealedUpdate
 from ryu_bft.messages.service import Outcome, Request, Update
 from ryu_bft.messages.voting import Commit, OptimisticCommit, Output
@@ -75,6 +75,10 @@ class WrongPath(Fault):
             message = replace(
                 message, outcome=outcome, output=self._attest(message.output, outcome)
             )
+        elif isinstance(message, Commit) and self.ctx.settings.protocol != "mpbft":
+            # Too large to be enclosed, so only its digest can be falsified.
+            output = replace(message.output, outcome=digest_of(message.output.outcome))
+            message = replace(message, output=self.ctx.keys.sign(output))
         return ((recipients, message),)
 
     def invent(self, now: float) -> Iterator[Envelope]:

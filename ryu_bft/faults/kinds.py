@@ -3,7 +3,9 @@
 from ryu_bft.faults.agreement import BadCoordinator, Equivocate, FalseState
 from ryu_bft.faults.base import Fault, Replay, Silent, Slow
 from ryu_bft.faults.data_plane import RogueFlow, WrongPath
+from ryu_bft.faults.delay import Cunning, Echo, MuteCoordinator, SpoilVote, Withhold
 from ryu_bft.faults.garble import Garble
+from ryu_bft.faults.outcomes import FalseWord, Phantom
 
 FAULTS: dict[str, type[Fault]] = {
     "none": Fault,
@@ -16,4 +18,11 @@ FAULTS: dict[str, type[Fault]] = {
     "bad-coordinator": BadCoordinator,
     "false-state": FalseState,
     "garble": Garble,
+    "withhold": Withhold,
+    "spoil-vote": SpoilVote,
+    "mute-coordinator": MuteCoordinator,
+    "cunning": Cunning,
+    "echo": Echo,
+    "false-word": FalseWord,
+    "phantom": Phantom,
 }

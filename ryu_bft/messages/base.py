@@ -23,8 +23,11 @@ def digest_of(value: object) -> bytes:
     return sha256(encode(value)).digest()
 
 
-class Message(Struct, frozen=True, array_like=True, tag=True):
-    """Encoded as an array that starts with the name of its class."""
+class Message(Struct, frozen=True, array_like=True, tag=True, forbid_unknown_fields=True):
+    """Encoded as an array that starts with the name of its class.
+
+    A surplus element is refused and not skipped, so the types alone bound the depth of nesting.
+    """
 
 
 class once(Generic[T]):
@@ -44,12 +47,16 @@ class Digested(Message, frozen=True, dict=True):
     """A message that others name by its hash."""
 
     @once
+    def raw(self) -> bytes:
+        return encode(self)
+
+    @once
     def digest(self) -> bytes:
-        return digest_of(self)
+        return sha256(self.raw).digest()
 
     @once
     def size(self) -> int:
-        return len(encode(self))
+        return len(self.raw)
 
 
 class Signed(Digested, frozen=True, kw_only=True):

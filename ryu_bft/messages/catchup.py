@@ -7,6 +7,10 @@ from msgspec import Meta
 from ryu_bft import limits
 from ryu_bft.messages.base import Digest, Message, Natural
 from ryu_bft.messages.service import Replicas
+from ryu_bft.messages.voting import InEpoch, Votes
+
+# A point in the replicated history, and a hash of all that was applied up to there.
+Mark = tuple[Digest, Digest]
 
 
 class CheckpointId(Message, frozen=True):
@@ -25,11 +29,42 @@ class Progress(Message, frozen=True):
     oldest_closed: Natural
     silent: Replicas
     abstains: bool
+    # Level 1 ends here.
+    applied: Natural = 0
+    is_closed: bool = False
+    marks: Annotated[tuple[Mark, ...], Meta(max_length=4)] = ()
+    wants_state: bool = False
+    # In milliseconds: its own clock, and each replica's latest reading plus the time since.
+    clock: Natural = 0
+    echoes: Annotated[tuple[Natural, ...], Meta(max_length=limits.REPLICAS)] = ()
 
 
 class Fetch(Message, frozen=True):
     epoch: Natural
     known: Annotated[tuple[Digest, ...], Meta(max_length=4 * limits.EPOCH_RUNS)]
+    # One peer sends everything, and the others only vouch for the outcomes.
+    only_word: bool = False
+
+
+class Word(InEpoch, frozen=True):
+    """The outcomes that the sender applied: for each run or segment, both digests."""
+
+    outcomes: Annotated[tuple[tuple[Digest, Digest], ...], Meta(max_length=limits.WORKS_PER_EPOCH)]
+
+
+class Want(Message, frozen=True):
+    """Asks for runs, requests or outcomes by digest, and for the votes that certify some runs."""
+
+    epoch: Natural
+    parts: Annotated[tuple[Digest, ...], Meta(max_length=limits.PARTS_PER_MESSAGE)]
+    certificates: Annotated[tuple[Digest, ...], Meta(max_length=limits.EPOCH_RUNS)] = ()
+
+
+class Parts(InEpoch, frozen=True):
+    """They stay encoded, so that one which nobody wants costs only its hash."""
+
+    parts: Annotated[tuple[bytes, ...], Meta(max_length=limits.PARTS_PER_MESSAGE)]
+    certificates: Annotated[tuple[Votes, ...], Meta(max_length=limits.EPOCH_RUNS)] = ()
 
 
 class FetchChunk(Message, frozen=True):

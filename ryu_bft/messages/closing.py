@@ -6,10 +6,13 @@ from msgspec import Meta
 
 from ryu_bft import limits
 from ryu_bft.messages.base import Digest, Digested, Message, Natural, Signed
-from ryu_bft.messages.service import Request
+from ryu_bft.messages.service import Replicas, Request
 from ryu_bft.messages.voting import Certificate, InEpoch, Run
 
 _PER_REPLICA = Meta(max_length=limits.REPLICAS)
+_PER_EPOCH = Meta(max_length=limits.EPOCH_RUNS)
+# Requests that the outlines of a message name. They spare its reader the trip to fetch them.
+Enclosed = Annotated[tuple[Request, ...], Meta(max_length=limits.ENCLOSED_REQUESTS)]
 
 
 class Complaint(Signed, frozen=True):
@@ -17,16 +20,30 @@ class Complaint(Signed, frozen=True):
 
 
 class Report(Signed, frozen=True):
+    """What a replica did in an epoch, in full. Only level 1 signs and sends it in this form."""
+
     epoch: Natural
-    voted: Annotated[tuple[Run, ...], Meta(max_length=limits.EPOCH_RUNS)]
-    certificates: Annotated[tuple[Certificate, ...], Meta(max_length=limits.EPOCH_RUNS)]
+    voted: Annotated[tuple[Run, ...], _PER_EPOCH]
+    certificates: Annotated[tuple[Certificate, ...], _PER_EPOCH]
     waiting: Annotated[tuple[Request, ...], Meta(max_length=limits.REPORT_REQUESTS)]
+
+
+class Outline(Signed, frozen=True):
+    """A report that names its runs and requests by digest, and the reporter's wishes."""
+
+    epoch: Natural
+    voted: Annotated[tuple[Digest, ...], _PER_EPOCH]
+    certified: Annotated[tuple[Digest, ...], _PER_EPOCH]
+    waiting: Annotated[tuple[Digest, ...], Meta(max_length=limits.REPORT_REQUESTS)]
+    # Peers that it would rather not wait for in the next epoch.
+    avoided: Replicas = ()
+    wants_checkpoint: bool = False
 
 
 class ReportSet(Digested, frozen=True):
     """The value that closing agrees on."""
 
-    reports: Annotated[tuple[Report, ...], _PER_REPLICA]
+    reports: Annotated[tuple[Report | Outline, ...], _PER_REPLICA]
 
 
 class Endorsement(Signed, frozen=True):
@@ -66,15 +83,17 @@ class Complaints(InEpoch, frozen=True):
 class Handover(InEpoch, frozen=True):
     """To a view's coordinator: all it needs from this replica."""
 
-    report: Report
+    report: Report | Outline
     view_change: ViewChange | None = None
     locked: ReportSet | None = None
+    requests: Enclosed = ()
 
 
 class Proposal(InEpoch, frozen=True):
     view: Natural
     value: ReportSet
     view_changes: Annotated[tuple[ViewChange, ...], _PER_REPLICA] = ()
+    requests: Enclosed = ()
 
 
 class Closed(InEpoch, frozen=True):

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from ryu_bft import limits
 from ryu_bft.messages import catchup, closing, voting
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.evidence import Proof, Standing
@@ -18,8 +19,6 @@ from ryu_bft.messages.service import (
     Request,
     Rows,
 )
-
-WIRE_VERSION = 1
 
 
 class MalformedError(Exception):
@@ -36,7 +35,7 @@ class Decoder:
     def __call__(self, data: bytes) -> Message:
         try:
             message: Message = self._decode(data)
-        except (msgspec.DecodeError, RecursionError, UnicodeDecodeError) as error:
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
             raise MalformedError(str(error)) from None
         return message
 
@@ -59,6 +58,9 @@ from_peer = Decoder(
     closing.Closed,
     catchup.Progress,
     catchup.Fetch,
+    catchup.Word,
+    catchup.Want,
+    catchup.Parts,
     catchup.FetchChunk,
     catchup.Chunk,
     catchup.AskEpoch,
@@ -67,6 +69,25 @@ from_peer = Decoder(
     Assignment,
 )
 from_client = Decoder(Request, Query)
-from_reassigner = Decoder(Assignment, Query)
+from_reassigner = Decoder(Request, Assignment, Query)
 to_client = Decoder(Answer, Busy, Briefing, Proof, Rows, Standing)
 from_store = Decoder(Record)
+
+
+def peer_frame(replicas: int, level: int) -> int:
+    """How long any message from a peer may be."""
+    return max(limits.PEER_FRAME_BYTES, (replicas + 2) * limits.REPORT_BYTES if level == 1 else 0)
+
+
+def peer_limit(raw: bytes, replicas: int, level: int) -> int:
+    """How long a peer's message may be, judged by its type alone, before decoding costs much."""
+    # Every message is a short array that starts with a short string.
+    is_usual = len(raw) > 1 and raw[0] >> 4 == 0b1001 and raw[1] >> 5 == 0b101
+    kind = raw[2 : 2 + (raw[1] & 0x1F)] if is_usual else b""
+    if kind in (b"Parts", b"Chunk"):
+        return limits.PEER_FRAME_BYTES
+    if level == 1 and kind in (b"Handover", b"Proposal", b"Closed", b"Assignment"):
+        return peer_frame(replicas, level)
+    if kind in (b"Handover", b"Proposal", b"Closed"):
+        return limits.ENCLOSED_BYTES + (replicas + 1) * limits.CLOSING_BYTES_PER_REPLICA
+    return limits.REQUEST_BYTES + limits.KIB if kind == b"Forward" else 2 * limits.RUN_BYTES

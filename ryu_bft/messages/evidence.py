@@ -56,3 +56,9 @@ class Standing(Message, frozen=True):
     switches_behind: Annotated[tuple[Name, ...], Meta(max_length=limits.MEMBERS)]
     # Microseconds from a request's arrival to its answer, for the latest few.
     latencies: Annotated[tuple[Natural, ...], Meta(max_length=64)]
+    # Level 1 ends here.
+    level: Natural = 1
+    # The highest level of each member that is connected.
+    speaks: Annotated[tuple[tuple[Name, Natural], ...], Meta(max_length=limits.MEMBERS)] = ()
+    slow: Replicas = ()
+    is_reassigner_barred: bool = False

@@ -1,7 +1,16 @@
 """What a replica stores. Replaying these in order rebuilds it."""
 
-from ryu_bft.messages.base import Message, Natural, PublicKey
-from ryu_bft.messages.closing import Closed, Endorsement, Lock, Report, ReportSet, ViewChange
+from ryu_bft.messages.base import Digest, Message, Natural, PublicKey
+from ryu_bft.messages.catchup import Parts
+from ryu_bft.messages.closing import (
+    Closed,
+    Endorsement,
+    Lock,
+    Outline,
+    Report,
+    ReportSet,
+    ViewChange,
+)
 from ryu_bft.messages.evidence import Proof
 from ryu_bft.messages.service import Assignment
 from ryu_bft.messages.voting import Certificate, Decision, Run
@@ -14,6 +23,13 @@ class Voted(Message, frozen=True):
 class Locked(Message, frozen=True):
     lock: Lock
     value: ReportSet
+
+
+class Applied(Message, frozen=True):
+    """The encoded outcome of a run or a segment, so that a restart need not execute it."""
+
+    work: Digest
+    outcome: bytes
 
 
 class Checkpoint(Message, frozen=True):
@@ -39,6 +55,9 @@ Record = (
     | Certificate
     | Decision
     | Report
+    | Outline
+    | Parts
+    | Applied
     | ViewChange
     | Endorsement
     | Locked

@@ -13,6 +13,7 @@ from typing import Protocol
 from ryu_bft import limits
 from ryu_bft.messages.codec import MalformedError
 from ryu_bft.net.reactor import READABLE, WRITABLE, Reactor
+from ryu_bft.net.share import Share
 
 Framing = Callable[[bytearray], bytes | None]
 # A peer that acknowledges nothing for this long is taken to be gone.
@@ -65,6 +66,10 @@ class Link:
         """`sock` may still be connecting."""
         self.name = ""
         self.key = b""
+        # The highest level that both ends speak.
+        self.level = 1
+        self.share = Share(reactor)
+        self.read_limit = limits.READ_BYTES_PER_TURN
         self.is_open = False
         self.is_closed = False
         self.queue_limit = limits.SEND_QUEUE_BYTES
@@ -84,6 +89,7 @@ class Link:
         self._wire = bytearray()
         self._is_connected = False
         self._has_backlog = False
+        self._is_queued = False
         self._is_finishing = False
         self._events = 0
         _tune(sock)
@@ -105,6 +111,7 @@ class Link:
         if not self.is_closed:
             self.is_open, self.is_closed = False, True
             self._reactor.forget(self._sock.fileno())
+            self.share.forget(self)
             self._sock.close()
             self._inbox, self._wire, self._unsent = bytearray(), bytearray(), []
             self._handler.closed(self, reason)
@@ -127,10 +134,19 @@ class Link:
         try:
             if not self._is_connected:
                 self._on_connected()
+            elif events & ~(READABLE | WRITABLE) and self._is_queued:
+                # A hang-up is reported even while the link is not being read.
+                self.close("the other end closed the connection")
             elif events != WRITABLE:
-                self._read()
+                self._take_turn(reads=True)
             if events & WRITABLE:
                 self._write()
+        except OSError as error:
+            self.close(_explain(error))
+
+    def resume(self) -> None:
+        try:
+            self._take_turn(reads=not self._has_backlog)
         except OSError as error:
             self.close(_explain(error))
 
@@ -154,8 +170,21 @@ class Link:
         self.is_open = True
         self._handler.opened(self)
 
+    def _take_turn(self, reads: bool) -> None:
+        """Each member gets a slice of each turn, so that one that floods cannot starve the rest."""
+        started, seconds = time.monotonic(), self.share.seconds_left
+        if seconds > 0:
+            if reads:
+                self._read()
+            self._deliver(until=started + seconds)
+            self.share.spend(time.monotonic() - started)
+        self._is_queued = not self.is_closed and (seconds <= 0 or self._has_backlog)
+        if self._is_queued:
+            self.share.enqueue(self, is_first=self._has_backlog)
+        self._watch()
+
     def _read(self) -> None:
-        count = self._io.readinto(self._reactor.scratch)
+        count = self._io.readinto(self._reactor.scratch[: self.read_limit])
         if count is None:
             return
         if count == 0:
@@ -169,7 +198,6 @@ class Link:
             if not self.is_open:
                 self._open()
             self._decrypt(self.tls)
-        self._deliver()
 
     def _decrypt(self, tls: ssl.SSLObject) -> None:
         try:
@@ -180,22 +208,18 @@ class Link:
         except ssl.SSLWantReadError:
             pass
 
-    def _deliver(self) -> None:
-        """Each link gets a slice of each turn, so that one that floods cannot starve the rest."""
-        deadline = time.monotonic() + limits.LINK_SECONDS_PER_TURN
+    def _deliver(self, until: float) -> None:
         self._has_backlog = False
         try:
             while self._inbox and self.is_open:
                 if (message := self.framing(self._inbox)) is None:
                     break
                 self._handler.received(self, message)
-                if self._inbox and time.monotonic() > deadline:
+                if self._inbox and time.monotonic() > until:
                     self._has_backlog = True
-                    self._reactor.later(0, self._deliver)
                     break
         except MalformedError as error:
             self.close(f"it sent a malformed message: {error}")
-        self._watch()
 
     def _transmit(self, data: bytes) -> None:
         if self.is_closed:
@@ -221,7 +245,7 @@ class Link:
         self._watch()
 
     def _watch(self) -> None:
-        events = 0 if self._has_backlog else READABLE
+        events = 0 if self._is_queued else READABLE
         if self._wire or not self._is_connected:
             events |= WRITABLE
         if events != self._events and not self.is_closed:

@@ -28,6 +28,7 @@ class Reactor:
     def __init__(self, epoll: Any = None) -> None:
         """eventlet hides `select.epoll`, so a Ryu app passes in the original."""
         self.now = time.monotonic()
+        self.turn = 0
         # Every link reads into this; a new buffer for each read would be mapped and unmapped.
         self.scratch = memoryview(bytearray(limits.READ_BYTES_PER_TURN))
         self._epoll = epoll or select.epoll()
@@ -65,7 +66,7 @@ class Reactor:
         if self._timers:
             until = min(until, self._timers[0][0])
         ready = self._epoll.poll(min(max(0.0, until - time.monotonic()), 60.0))
-        self.now = time.monotonic()
+        self.now, self.turn = time.monotonic(), self.turn + 1
         # Looked up first, since a handler may close a descriptor that is then used again.
         for watched, events in [(self._watched[fd], events) for fd, events in ready]:
             watched.on_events(events)

@@ -76,7 +76,7 @@ class Uplinks:
             dialer.stop()
 
     def opened(self, link: Link) -> None:
-        if self._tls.admit(link, self._requester.roster.get):
+        if self._tls.admit(link, self._requester.roster.get, level=1):
             self.links[link.name] = link
             self._talker.greet(link)
 

@@ -35,6 +35,10 @@ READY = _gauge("ready", "1 if /readyz succeeds")
 
 # Replicas
 EPOCH = _gauge("epoch", "The current epoch")
+LEVEL = _gauge("level", "The cluster's level")
+WITNESS = _gauge("witness", "f + 1: how many replicas must say a thing for it to be believed")
+TIMER_STRETCH = _gauge("timer_stretch", "By what factor slow round trips lengthen the timers")
+STATE_BYTES = _gauge("state_bytes", "About the size of the replicated state")
 WAITING = _gauge("requests_waiting", "Requests that are not executed yet")
 EXECUTED = _counter("requests", "Requests that have taken effect since the deployment began")
 LATENCY = _gauge("request_latency_seconds", "Median time to answer, over the last 64 requests")
@@ -42,6 +46,7 @@ EVENTS = _counter("consensus_events", "Decisions, closings, view changes and so 
 FAULT_BUDGET = _gauge("fault_budget", "f + a, less the peers that are silent or convicted")
 CONVICTED = _gauge("replica_convicted", "1 if a proof against this replica is held", "replica")
 SILENT = _gauge("replica_silent", "1 if this peer is silent or far behind", "replica")
+SLOW = _gauge("replica_slow", "1 if this peer keeps the replica waiting", "replica")
 SWITCHES_BEHIND = _gauge("switches_behind", "Switches that have not confirmed their last update")
 STORE_BYTES = _gauge("store_bytes", "Size of the store on disk")
 CONNECTED = _gauge("members_connected", "Members with a link to this replica", "role")

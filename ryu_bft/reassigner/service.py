@@ -3,10 +3,14 @@
 import logging
 import time
 
+from msgspec.structs import replace
+
+from ryu_bft import limits
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Survey
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.errors import RyuBftError
+from ryu_bft.level1.assignments import Publisher
 from ryu_bft.messages.service import Assignment
 from ryu_bft.observe import metrics
 from ryu_bft.observe.http import serve_metrics
@@ -25,7 +29,8 @@ class Reassigner:
         self._bundle = bundle
         self._planner = Planner(bundle)
         self._connection = Connection(bundle, timeout=1.0)
-        self._published: Assignment | None = None
+        self._wanted: Assignment | None = None
+        self._level1 = Publisher(self._connection.requester)
         self._count = 0
         self._problem: str | None = "it has not reached the replicas yet"
         self._throttle = Throttle(30)
@@ -47,21 +52,31 @@ class Reassigner:
         log.info("the REASSIGNER has stopped")
 
     def _act_on(self, survey: Survey) -> None:
-        current = survey.assignment()
-        latest = current.number if current else 0
+        if survey.is_reassigner_barred:
+            if self._throttle.allows("barred"):
+                log.warning("an administrator has barred it; `ryu-bft groups resume` ends that")
+            return
         if plan := self._planner.replan(survey, time.monotonic()):
-            # From the clock as well, in case the replicas that hold the latest one are down.
-            number = min(max(latest + 1, time.time_ns() // 10**6), 2**63 - 1)
             groups = tuple((name, tuple(group)) for name, group in plan.groups.items())
             loads = tuple((name, round(load)) for name, load in plan.loads.items())
-            self._published = self._connection.requester.keys.sign(
-                Assignment(number, groups, loads)
-            )
+            self._wanted = Assignment(0, groups, loads)
             self._count += 1
-        if self._published and self._published.number > latest:
-            self._connection.session.uplinks.send(
-                [(self._bundle.cluster.replicas, self._published)]
-            )
+        if self._wanted is None:
+            return
+        if survey.level == 1:
+            self._level1.publish(self._wanted, survey.assignment(), time.time_ns() // 10**6)
+        else:
+            self._publish(self._wanted, survey.assignment())
+
+    def _publish(self, wanted: Assignment, current: Assignment | None) -> None:
+        """One at a time, so that an older plan cannot overtake a newer one."""
+        session = self._connection.session
+        if session.requester.pending or (current and replace(current, number=0) == wanted):
+            return
+        if wanted.size < limits.REQUEST_BYTES - limits.KIB:
+            session.submit(wanted, lambda _: None)
+        elif self._throttle.allows("size"):
+            log.error("the assignment exceeds %d bytes; use shorter names", limits.REQUEST_BYTES)
 
     def _samples(self) -> list[Sample]:
         samples = [metrics.ASSIGNMENTS(self._count)]

@@ -1,6 +1,6 @@
 """The REPLY round: updates to guards until they confirm, and then answers to requesters."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -15,6 +15,8 @@ from ryu_bft.state.receipts import Receipt
 
 # In timeouts: how long an answer waits for a switch, and the longest pause between two resends.
 PATIENCE = 6
+# A guard that wants everything is sent about this many rules for each update.
+_RULES_PER_UPDATE = 128
 
 
 @dataclass(slots=True)
@@ -23,9 +25,25 @@ class _Switch:
     wants_full: bool = False
     # Since the guard was last heard.
     resends: int = 0
-    # A whole configuration is dear, so a guard gets one at once only so often.
+    # Resending is dear, so a guard can hurry it only so often.
     may_hurry_at: float = 0.0
-    unconfirmed: deque[Update] = field(default_factory=lambda: deque(maxlen=limits.UPDATES_AHEAD))
+    unconfirmed: deque[Update] = field(default_factory=deque)
+    unconfirmed_bytes: int = 0
+    # Held answers for which this is the first switch that has not confirmed.
+    holds_up: dict[RequestId, None] = field(default_factory=dict)
+
+    def keep(self, update: Update) -> None:
+        """What no longer fits is made good by the whole configuration."""
+        self.unconfirmed.append(update)
+        self.unconfirmed_bytes += update.size
+        while self.unconfirmed and (
+            len(self.unconfirmed) > limits.UPDATES_AHEAD
+            or self.unconfirmed_bytes > limits.UNCONFIRMED_BYTES_PER_SWITCH
+        ):
+            self.drop_oldest()
+
+    def drop_oldest(self) -> None:
+        self.unconfirmed_bytes -= self.unconfirmed.popleft().size
 
 
 class Delivery:
@@ -36,9 +54,9 @@ class Delivery:
         self._switches = {name: _Switch() for name in sorted(machine.switches)}
         # Switches that are behind, and when to send them their updates again.
         self._resend_at: dict[str, float] = {}
-        self._held: dict[RequestId, tuple[Receipt, float]] = {}
+        self._held: OrderedDict[RequestId, tuple[Receipt, float]] = OrderedDict()
         self._asked_at: dict[RequestId, float] = {}
-        self._has_news = False
+        self._have_confirmed: dict[str, None] = {}
 
     def switches_behind(self) -> tuple[str, ...]:
         return tuple(name for name in self._switches if self._is_behind(name))
@@ -50,19 +68,27 @@ class Delivery:
 
     def applied(self, effects: Effects) -> None:
         for update in effects.updates:
-            self._switches[update.switch].unconfirmed.append(update)
+            self._switches[update.switch].keep(update)
             self._resend_at.setdefault(update.switch, self._ctx.clock.now + self._timeout)
 
     def reply(self, effects: Effects, served: Sequence[RequestId]) -> None:
-        if served:
-            for update in effects.updates:
-                switch = self._switches[update.switch]
-                if switch.wants_full:
+        for update in effects.updates if served else ():
+            switch, table = self._switches[update.switch], self._machine.table(update.switch)
+            if switch.wants_full:
+                # By version and not by the clock, so that a witness sends the same one.
+                if table.version % (1 + len(table.entries) // _RULES_PER_UPDATE) == 0:
                     self._send(self._full(update.switch))
-                elif update.version > switch.confirmed:
-                    self._send(update)
+            elif update.version > switch.confirmed and update.size < limits.UPDATE_BYTES // 2:
+                self._send(update)
         for request in served:
             self._hold(request)
+
+    def replaced(self) -> None:
+        """What was kept may stem from a wrong state."""
+        self._held.clear()
+        for name, switch in self._switches.items():
+            self._switches[name] = _Switch(switch.confirmed, switch.wants_full)
+            self._resend_at[name] = self._ctx.clock.now + self._timeout
 
     def convicted(self, conviction: Conviction) -> None:
         self._ctx.outbox.store(conviction)
@@ -75,10 +101,14 @@ class Delivery:
 
     # From requesters
 
-    def asked(self, request: Request) -> None:
+    def asked(self, request: Request) -> bool:
+        """Returns whether that is news."""
+        if request.id in self._asked_at:
+            return False
         if len(self._asked_at) >= limits.ANSWERS_HELD:
             self._asked_at.clear()
-        self._asked_at.setdefault(request.id, self._ctx.clock.now)
+        self._asked_at[request.id] = self._ctx.clock.now
+        return True
 
     def answer_again(self, request: Request) -> None:
         if self._machine.receipt(request.id):
@@ -87,42 +117,52 @@ class Delivery:
             answer = Answer(request.counter, request.digest, "expired", b"")
             self._ctx.outbox.send((request.signer,), answer)
 
-    def on_installed(self, name: str, installed: Installed) -> None:
+    def on_installed(self, name: str, installed: Installed) -> bool:
+        """Returns whether it confirms anything new."""
         switch, table, now = self._switches[name], self._machine.table(name), self._ctx.clock.now
-        is_asking_anew = installed.wants_full and not switch.wants_full
+        is_asking_anew, before = installed.wants_full and not switch.wants_full, switch.confirmed
         switch.wants_full, switch.resends = installed.wants_full, 0
         switch.confirmed = 0 if installed.wants_full else installed.version
         while switch.unconfirmed and switch.unconfirmed[0].version <= switch.confirmed:
-            switch.unconfirmed.popleft()
+            switch.drop_oldest()
         if switch.confirmed == table.version and installed.configuration != table.digest():
             self._ctx.outbox.note("switch_diverged", name)
         if not self._is_behind(name):
             self._resend_at.pop(name, None)
         elif is_asking_anew and now >= switch.may_hurry_at:
             self._resend_at[name], switch.may_hurry_at = now, now + self._timeout
+        elif switch.confirmed > before:
+            # It is getting there, and what it lacks is most likely on its way.
+            self._resend_at[name] = max(now + self._timeout, switch.may_hurry_at)
         else:
-            self._resend_at.setdefault(name, now + self._timeout)
-        self._has_news = True
+            self._resend_at.setdefault(name, max(now + self._timeout, switch.may_hurry_at))
+        if switch.confirmed > before:
+            self._have_confirmed[name] = None
+        return before < switch.confirmed <= table.version + limits.UPDATES_AHEAD
 
     def forget_guard(self, name: str) -> None:
         """Its connection is new, so what was sent before may not have arrived."""
-        self._switches[name].wants_full = False
-        self._resend_at[name] = self._ctx.clock.now + self._timeout
+        switch = self._switches[name]
+        switch.wants_full = False
+        self._resend_at[name] = max(self._ctx.clock.now + self._timeout, switch.may_hurry_at)
 
     def advance(self) -> None:
         clock = self._ctx.clock
         for name in [name for name, due in self._resend_at.items() if clock.passed(due)]:
             self._resend(name)
-        oldest = next(iter(self._held.values()), None)
-        if oldest and (self._has_news or clock.passed(oldest[1])):
-            self._release_answers()
-        self._has_news = False
+        while self._have_confirmed:
+            switch = self._switches[self._have_confirmed.popitem()[0]]
+            held, switch.holds_up = switch.holds_up, {}
+            for request in held:
+                self._answer_if_confirmed(request)
+        while self._held and clock.passed(next(iter(self._held.values()))[1]):
+            self._give_up_on_oldest()
 
     # Updates
 
     @property
     def _timeout(self) -> float:
-        return self._ctx.settings.timeout
+        return self._ctx.pace.timeout
 
     def _is_behind(self, name: str) -> bool:
         switch = self._switches[name]
@@ -135,13 +175,17 @@ class Delivery:
             del self._resend_at[name]
             return
         switch.resends += 1
-        self._resend_at[name] = self._ctx.clock.after(min(switch.resends, PATIENCE) * self._timeout)
         missing = range(switch.confirmed + 1, self._machine.table(name).version + 1)
         updates = [update for update in switch.unconfirmed if update.version in missing]
         if switch.wants_full or len(updates) < len(missing):
             updates = [self._full(name)]
         for update in updates:
             self._send(update)
+        clock = self._ctx.clock
+        rest = sum(update.size for update in updates) / limits.RESENT_BYTES_PER_SECOND
+        switch.may_hurry_at = max(switch.may_hurry_at, clock.now + rest)
+        pause = min(switch.resends, PATIENCE) * self._timeout
+        self._resend_at[name] = clock.after(max(pause, rest))
 
     def _full(self, name: str) -> Update:
         table = self._machine.table(name)
@@ -157,17 +201,24 @@ class Delivery:
         receipt = self._machine.receipt(request)
         if receipt is None or request in self._held:
             return
-        if not self._unconfirmed(receipt):
-            self._answer(request, receipt)
-        elif len(self._held) < limits.ANSWERS_HELD:
-            self._held[request] = receipt, self._ctx.clock.after(PATIENCE * self._timeout)
+        if len(self._held) >= limits.ANSWERS_HELD:
+            self._give_up_on_oldest()
+        self._held[request] = receipt, self._ctx.clock.now + PATIENCE * self._timeout
+        self._answer_if_confirmed(request)
 
-    def _release_answers(self) -> None:
-        for request, (receipt, deadline) in list(self._held.items()):
-            unconfirmed = self._unconfirmed(receipt)
-            if not unconfirmed or self._ctx.clock.passed(deadline):
-                del self._held[request]
-                self._answer(request, receipt, unconfirmed)
+    def _answer_if_confirmed(self, request: RequestId) -> None:
+        receipt, _ = self._held[request]
+        if unconfirmed := self._unconfirmed(receipt):
+            self._switches[unconfirmed[0]].holds_up[request] = None
+        else:
+            del self._held[request]
+            self._answer(request, receipt)
+
+    def _give_up_on_oldest(self) -> None:
+        request, (receipt, _) = self._held.popitem(last=False)
+        for name, _version in receipt.awaits:
+            self._switches[name].holds_up.pop(request, None)
+        self._answer(request, receipt, self._unconfirmed(receipt))
 
     def _unconfirmed(self, receipt: Receipt) -> tuple[str, ...]:
         switches = self._switches

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from ryu_bft import limits
+from ryu_bft import levels, limits
 from ryu_bft.cluster import Cluster
+from ryu_bft.consensus.conduct import CHECK, WASTE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.groups import REQUESTER_ROLES
@@ -48,6 +49,7 @@ class Node:
         )
         self._briefed_on = 0, 0, 0
         self._briefings: dict[str, Briefing] = {}
+        self._speaks = {name: levels.HIGHEST}
 
     @property
     def alarm(self) -> float:
@@ -60,24 +62,24 @@ class Node:
     def restore(self, records: Iterable[Record], now: float) -> None:
         self.ctx.clock.set(now)
         self.consensus.epoch.started = now
-        for record in records:
-            self.consensus.restore(record)
-            # All of this was said before the restart, or will be asked for again.
-            self.ctx.outbox = Outbox()
+        self.consensus.restore(records)
 
-    def connected(self, name: str) -> None:
-        """A link to `name` is new, so tell it what it may have missed."""
+    def connected(self, name: str, level: int = levels.HIGHEST) -> None:
+        """A link to `name`, which speaks up to `level`, is new: tell it what it may have missed."""
+        self._speaks[name] = level
         role = self.machine.roster[name].role
         if role == "guard":
             self.delivery.forget_guard(name)
         if role in REQUESTER_ROLES:
             self._brief(name)
-        elif role == "replica" and self.ctx.groups.assignment:
-            self.ctx.outbox.send((name,), self.ctx.groups.assignment)
+        elif role == "replica":
+            self.consensus.level1_assignments.tell(name)
         for conviction in self.ctx.jury.convictions.values():
             self.delivery.announce(conviction.proof, (name,))
 
     def disconnected(self, name: str) -> None:
+        """Its last link is gone."""
+        self._speaks.pop(name, None)
         if name in self.ctx.peers:
             self.ctx.suspicion.lose(name)
 
@@ -86,28 +88,33 @@ class Node:
         ctx = self.ctx
         ctx.clock.now = now
         member = self.machine.roster.get(sender)
-        if member is None or member.role == "revoked":
+        if member is None or member.role == "revoked" or ctx.conduct.is_muted(sender):
             return
         if isinstance(message, Request):
             self._on_request(sender, message)
         elif isinstance(message, Installed):
-            if member.role == "guard":
-                self.delivery.on_installed(sender, message)
+            if member.role == "guard" and not self.delivery.on_installed(sender, message):
+                ctx.charge(sender, WASTE)
         elif isinstance(message, Proof):
             if conviction := ctx.jury.judge(message):
                 self.delivery.convicted(conviction)
+            else:
+                ctx.charge(sender, CHECK)
         elif isinstance(message, Assignment):
-            self._on_assignment(sender, message)
+            self.consensus.level1_assignments.hear(sender, message)
         elif isinstance(message, Query):
             self._on_query(sender, message)
         elif member.role == "replica":
             self.consensus.receive(sender, message)
 
-    def step(self, now: float) -> Outbox:
+    def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
+        """It executes at most `budget` requests, so that a large batch keeps no link waiting."""
         ctx = self.ctx
         ctx.clock.set(now)
+        ctx.budget = budget
         self.consensus.advance()
-        self.delivery.advance()
+        if not ctx.has_diverged:
+            self.delivery.advance()
         news = ctx.groups.number, self.roster_number, self.machine.level
         if self._briefed_on != news:
             self._briefed_on = news
@@ -115,19 +122,25 @@ class Node:
                 if member.role in REQUESTER_ROLES:
                     self._brief(member.name, only_news=True)
         outbox, ctx.outbox = ctx.outbox, Outbox()
+        outbox.pauses, ctx.conduct.pauses = ctx.conduct.pauses, []
         for event, _ in outbox.events:
             self.events[event] += 1
         return outbox
 
     def _on_request(self, sender: str, request: Request) -> None:
-        if request.signer != sender:
-            return
-        if not self._request_rates[sender].take(self.ctx.clock.now):
+        if request.signer != sender or request.size > limits.REQUEST_BYTES:
+            self.ctx.charge(sender, CHECK)
+        elif self.ctx.has_diverged:
+            self.ctx.outbox.send((sender,), Busy(request.counter, "it is repairing its state"))
+        elif not self._request_rates[sender].take(self.ctx.clock.now):
             rate = self.ctx.settings.requests_per_second
             self._turn_away(sender, request.counter, f"more than {rate} requests a second")
         elif not self.machine.permits(request):
-            role = self.machine.roster[sender].role
-            answer = f"a {role} may not ask that".encode()
+            member = self.machine.roster[sender]
+            answer = f"a {member.role} may not ask that".encode()
+            if roster.may_ask(member, request.body):
+                answer = b"that needs level 2, and the cluster is at level 1; run `ryu-bft upgrade`"
+            self.ctx.charge(sender, WASTE)
             self.ctx.outbox.send(
                 (sender,), Answer(request.counter, request.digest, "refused", answer)
             )
@@ -135,33 +148,27 @@ class Node:
             if not self.machine.receipt(request.id):
                 self._brief(sender)
             self.delivery.answer_again(request)
+            self.ctx.charge(sender, WASTE)
         elif self.consensus.submit(request):
-            self.delivery.asked(request)
+            if not self.delivery.asked(request):
+                self.ctx.charge(sender, WASTE)
         else:
             waiting = limits.REQUESTS_IN_FLIGHT
             self._turn_away(sender, request.counter, f"more than {waiting} requests waiting")
 
     def _turn_away(self, requester: str, counter: int, reason: str) -> None:
+        self.ctx.charge(requester, WASTE)
         self.ctx.outbox.note("overloaded", requester)
         self.ctx.outbox.send((requester,), Busy(counter, reason))
-
-    def _on_assignment(self, sender: str, assignment: Assignment) -> None:
-        ctx = self.ctx
-        signer = self.machine.roster.get(assignment.signer)
-        is_newer = assignment.number > ctx.groups.number
-        if is_newer and signer and signer.role == "reassigner" and ctx.keys.verify(assignment):
-            self.consensus.reassign(assignment)
-            ctx.outbox.note("reassigned", assignment.number)
-            if sender == assignment.signer:
-                ctx.broadcast(assignment)
 
     def _on_query(self, sender: str, query: Query) -> None:
         rate = self._query_rates[sender]
         if not rate.take(self.ctx.clock.now):
             self._turn_away(sender, query.nonce, "too many queries")
         elif query.payload is None:
+            rate.spend(len(self.machine.roster) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), self.standing(query.nonce))
-        else:
+        elif not self.ctx.has_diverged:
             rows = self.machine.query(query.payload)
             rate.spend(len(rows) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
@@ -191,4 +198,8 @@ class Node:
             events=tuple(self.events.items()),
             switches_behind=self.delivery.switches_behind(),
             latencies=tuple(round(seconds * 1e6) for seconds in self.delivery.latencies),
+            level=self.machine.level,
+            speaks=tuple(self._speaks.items()),
+            slow=tuple(sorted(ctx.lateness.slow)),
+            is_reassigner_barred=self.machine.is_reassigner_barred,
         )

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections import Counter
 
+from ryu_bft import limits
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.messages.base import Message
@@ -24,6 +25,20 @@ _WORTH_LOGGING = {
     "convicted": (logging.WARNING, "%s is convicted; `ryu-bft evidence` shows the proof"),
     "state_fetched": (logging.INFO, "fetched the state at epoch %s from peers"),
     "state_refused": (logging.WARNING, "%s sent a state that f + 1 peers do not vouch for"),
+    "outvoted": (logging.ERROR, "the application gave %s another outcome here than on a witness"),
+    "diverged": (
+        logging.ERROR,
+        "in epoch %s this replica's state differs from a witness's, so it stops voting and repairs "
+        "itself from its peers; is the application deterministic, and the same everywhere?",
+    ),
+    "repaired": (logging.WARNING, "repaired: it now has its peers' state of epoch %s"),
+    "exhausted": (
+        logging.ERROR,
+        "the application ran out of stack or memory on %s; that is no outcome, so this replica "
+        "waits for one from its peers",
+    ),
+    "upgraded": (logging.INFO, "the cluster is now at level %s"),
+    "muted": (logging.WARNING, "%s sends too much that is of no use, and is not read for a while"),
     "rejoined": (logging.INFO, "will vote again from epoch %s"),
     "reassigned": (logging.DEBUG, "adopted assignment %s"),
     "checkpointed": (logging.DEBUG, "checkpoint at epoch %s"),
@@ -43,7 +58,9 @@ class ReplicaService:
         self._handicaps = Handicaps(bundle, self.node) if bundle.member.emulation.faults else None
         self._switchboard = Switchboard(reactor, bundle, self.node, openflow, self.deliver)
         self._alarm = 0.0
+        self._budget = 1
         self._silent: set[str] = set()
+        self._slow: set[str] = set()
         serve_metrics(reactor, bundle, self._samples, self._why_not_ready)
         epoch = self.node.consensus.epoch.number
         log.info("%s starts in epoch %d, running %s", bundle.name, epoch, self._protocol)
@@ -60,16 +77,18 @@ class ReplicaService:
     def turn(self, until: float) -> None:
         reactor = self._reactor
         reactor.poll(min(until, self._alarm))
-        outbox = self.node.step(reactor.now)
+        outbox = self.node.step(reactor.now, self._budget)
         self._alarm = self.node.alarm
         # Nothing that rests on a record may leave before the record is safe.
         if outbox.records:
-            self._store.append(outbox.records)
+            self._store.append(outbox.records, self.node.machine.level)
         if self._handicaps:
             self._handicaps.apply(outbox, reactor.now)
             self._alarm = min(self._alarm, self._handicaps.fault.alarm)
         self._switchboard.send(outbox.messages)
+        self._switchboard.pause(outbox.pauses)
         reactor.flush()
+        self._fit_budget(outbox, time.monotonic() - reactor.now)
         self._log(outbox)
 
     def close(self) -> None:
@@ -80,6 +99,13 @@ class ReplicaService:
     def _protocol(self) -> str:
         return self.node.ctx.settings.protocol.upper()
 
+    def _fit_budget(self, outbox: Outbox, seconds: float) -> None:
+        """However slow the application, a turn ends in time for heartbeats and votes."""
+        if executed := sum(event == "executed" for event, _ in outbox.events):
+            fitting = int(limits.EXECUTION_SECONDS_PER_TURN * executed / seconds)
+            if executed >= self._budget or seconds > limits.EXECUTION_SECONDS_PER_TURN:
+                self._budget = max(1, min(fitting, 2 * self._budget, limits.EXECUTIONS_PER_TURN))
+
     def _log(self, outbox: Outbox) -> None:
         for event, subject in outbox.events:
             if event in _WORTH_LOGGING:
@@ -88,11 +114,16 @@ class ReplicaService:
         if silent != self._silent:
             log.info("peers that are silent or behind: %s", ", ".join(sorted(silent)) or "none")
             self._silent = set(silent)
+        if (slow := self.node.ctx.lateness.slow) != self._slow:
+            log.info("peers that keep this one waiting: %s", ", ".join(sorted(slow)) or "none")
+            self._slow = set(slow)
 
     def _why_not_ready(self) -> str | None:
         ctx, consensus = self.node.ctx, self.node.consensus
         epoch = consensus.epoch.number
         heard = [p for name, p in consensus.catch_up.progress.items() if name not in self._silent]
+        if ctx.has_diverged:
+            return "its state differs from a witness's, and it is repairing itself"
         if not ctx.may_vote_in(epoch):
             return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
         if len(heard) + 1 < ctx.quorums.quorum:
@@ -108,6 +139,10 @@ class ReplicaService:
         latencies = sorted(node.delivery.latencies)
         return [
             metrics.EPOCH(node.consensus.epoch.number),
+            metrics.LEVEL(node.machine.level),
+            metrics.WITNESS(ctx.quorums.witness),
+            metrics.TIMER_STRETCH(ctx.pace.stretch),
+            metrics.STATE_BYTES(node.machine.size),
             metrics.WAITING(len(ctx.pool)),
             metrics.EXECUTED(sum(window.total for window in node.machine.windows.values())),
             metrics.FAULT_BUDGET(ctx.quorums.f + ctx.quorums.a - len(ctx.distrusted())),
@@ -118,6 +153,7 @@ class ReplicaService:
             *(metrics.EVENTS(count, event) for event, count in node.events.items()),
             *(metrics.CONVICTED(name in convicted, name) for name in ctx.replicas),
             *(metrics.SILENT(name in silent, name) for name in ctx.peers),
+            *(metrics.SLOW(name in ctx.lateness.slow, name) for name in ctx.peers),
             *(metrics.CONNECTED(count, role) for role, count in roles.items()),
             *(metrics.MESSAGES_SENT(count, role) for role, count in board.sent.items()),
         ]

@@ -9,13 +9,12 @@ from hashlib import sha256
 from pathlib import Path
 from typing import cast
 
-from ryu_bft import disk
+from ryu_bft import disk, levels
 from ryu_bft.errors import RyuBftError
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.codec import MalformedError, from_store
 from ryu_bft.messages.records import Abstention, Checkpoint, Record
 
-STORE_VERSION = 1
 DATABASE_FILE = "replica.db"
 # SQLite takes a damaged or missing write-ahead log for a shorter one. This file gives that away.
 MARK_FILE = "replica.mark"
@@ -24,10 +23,11 @@ MARK_FILE = "replica.mark"
 _NOT_THE_FILES_FAULT = ("is full", "I/O error", "readonly", "unable to open", "permission denied")
 _DISK_ERRORS = (errno.EIO, errno.EDQUOT, errno.EFBIG, errno.ENOSPC)
 
-_SCHEMA = f"""
+# A store's format is the highest level that it has records of.
+_SCHEMA = """
     CREATE TABLE owner (name TEXT NOT NULL, fingerprint TEXT NOT NULL);
     CREATE TABLE log (number INTEGER PRIMARY KEY, chain BLOB NOT NULL, record BLOB NOT NULL);
-    PRAGMA user_version = {STORE_VERSION};
+    PRAGMA user_version = 1;
 """
 
 
@@ -38,6 +38,7 @@ class StoreError(RyuBftError):
 class Store:
     def __init__(self, directory: Path) -> None:
         self.path = directory / DATABASE_FILE
+        self._format = 1
         self._number = 0
         self._chain = b""
         try:
@@ -71,12 +72,18 @@ class Store:
             raise self._unusable(error) from None
         return records
 
-    def append(self, records: Sequence[Record]) -> None:
-        """One sync for them all. They are on disk when this returns."""
+    def append(self, records: Sequence[Record], level: int = 1) -> None:
+        """One sync for them all. They are on disk when this returns.
+
+        Until `level` rises, release 1 can still open the store.
+        """
         rows = _rows(records, self._number, self._chain)
         pairs = zip(rows, records, strict=True)
         bases = [row[0] for row, record in pairs if isinstance(record, Checkpoint)]
         try:
+            if level > self._format:
+                self._db.execute(f"PRAGMA user_version = {level:d}")
+                self._format = level
             with self._db:
                 if bases:
                     self._db.execute("DELETE FROM log")
@@ -96,13 +103,14 @@ class Store:
 
     def _check_format(self) -> None:
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version > STORE_VERSION:
+        if version > levels.HIGHEST:
             raise StoreError(
-                f"{self.path} has format {version}, and this build reads up to {STORE_VERSION}; "
+                f"{self.path} has format {version}, and this build reads up to {levels.HIGHEST}; "
                 "upgrade ryu-bft"
             )
-        if version != STORE_VERSION:
+        if version < 1:
             raise self._damaged("it has no format version")
+        self._format = version
         (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
             raise self._damaged(" ".join(verdict.split()))

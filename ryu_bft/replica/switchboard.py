@@ -1,7 +1,7 @@
 """A replica's links: who may connect, what each role may send, and where messages go."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
@@ -9,13 +9,14 @@ from ryu_bft import limits
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.messages import codec
 from ryu_bft.messages.base import Message, encode
-from ryu_bft.messages.catchup import Fetch
+from ryu_bft.messages.catchup import Fetch, Want
 from ryu_bft.messages.evidence import Standing
-from ryu_bft.messages.service import Answer, Busy, Member, Query, Request, Rows
+from ryu_bft.messages.service import Answer, Assignment, Busy, Member, Query, Request, Rows
 from ryu_bft.net.endpoints import Dialer, Listener
 from ryu_bft.net.link import Link, frame, length_prefixed
 from ryu_bft.net.reactor import Reactor
-from ryu_bft.net.tls import Tls
+from ryu_bft.net.share import Share
+from ryu_bft.net.tls import Tls, too_old
 from ryu_bft.observe.logs import Throttle
 from ryu_bft.openflow import channel, wire
 from ryu_bft.replica.node import Node
@@ -24,7 +25,6 @@ log = logging.getLogger(__name__)
 
 _CLIENT = codec.from_client, length_prefixed(limits.CLIENT_FRAME_BYTES)
 _DIALECTS = {
-    "replica": (codec.from_peer, length_prefixed(limits.PEER_FRAME_BYTES)),
     "reassigner": (codec.from_reassigner, length_prefixed(limits.REASSIGNER_FRAME_BYTES)),
     "client": _CLIENT,
     "admin": _CLIENT,
@@ -60,8 +60,13 @@ class Switchboard:
         self._roster_number = node.roster_number
         self._throttle = Throttle()
         # One client may connect many times; each answer goes to the link that asked.
-        self._asked_on: dict[tuple[str, int], Link] = {}
+        self._asked_on: defaultdict[str, dict[int, Link]] = defaultdict(dict)
+        self._shares: defaultdict[str, Share] = defaultdict(
+            lambda: Share(reactor, limits.MEMBER_SHARE_OF_TIME)
+        )
         server, client = self._tls.context(is_server=True), self._tls.context(is_server=False)
+        self._contexts = server, client
+        self._follow_level()
         for address in bundle.listen_addresses():
             Listener(reactor, address, self, server)
         replicas = bundle.cluster.replicas
@@ -83,9 +88,15 @@ class Switchboard:
                         link.send(framed)
         if self._roster_number != self._node.roster_number:
             self._drop_former_members()
+        if self._level != self._node.machine.level:
+            self._follow_level()
+
+    def pause(self, pauses: Iterable[tuple[str, float]]) -> None:
+        for name, until in pauses:
+            self._shares[name].pause_until(until)
 
     def opened(self, link: Link) -> None:
-        member = self._tls.admit(link, self._find)
+        member = self._tls.admit(link, self._find, self._level)
         if member is None:
             return
         others = self.links.get(link.name, [])
@@ -95,27 +106,33 @@ class Switchboard:
                 link.close(f"{link.name} has too many connections")
                 return
             link.queue_limit = limits.REQUESTER_SEND_QUEUE_BYTES
+            link.read_limit = limits.CLIENT_READ_BYTES_PER_TURN
         else:
             for old in list(others):
                 old.close("it connected again; are two processes using its bundle?")
             log.info("%s is connected", link.name)
         self.links.setdefault(link.name, []).append(link)
-        if member.role == "guard":
+        link.share = self._shares[link.name]
+        if member.role == "replica":
+            link.framing = lambda buffer: self._peer_framing(buffer)
+        elif member.role == "guard":
             link.framing = wire.take_message
             self._openflow.switch_connected(link)
         else:
             link.framing = _DIALECTS[member.role][1]
-        self._node.connected(link.name)
+        self._node.connected(link.name, link.level)
 
     def received(self, link: Link, raw: bytes) -> None:
         role = self._node.machine.roster[link.name].role
         if role == "guard":
             self._openflow.switch_said(link, raw)
+        elif role == "replica":
+            self._from_peer(link, raw)
         elif role in _DIALECTS:
             message = _DIALECTS[role][0](raw)
-            if isinstance(message, Fetch) and link.queued > limits.FETCH_BACKLOG_BYTES:
-                # The last answer is still on its way. The peer asks again if it must.
-                return
+            body = message.body if isinstance(message, Request) else None
+            if role == "reassigner" and body and not isinstance(body, Assignment):
+                raise codec.MalformedError("the REASSIGNER may only assign")
             if isinstance(message, Request | Query):
                 self._remember(
                     link, message.nonce if isinstance(message, Query) else message.counter
@@ -134,10 +151,28 @@ class Switchboard:
         self.links[link.name].remove(link)
         if not self.links[link.name]:
             del self.links[link.name]
+            self._asked_on.pop(link.name, None)
+            self._node.disconnected(link.name)
         is_routine = self._node.machine.roster[link.name].role in ("client", "admin")
         if not is_routine or "malformed" in reason:
             log.warning("lost %s: %s", link.name, reason)
-        self._node.disconnected(link.name)
+
+    def _from_peer(self, link: Link, raw: bytes) -> None:
+        if len(raw) > codec.peer_limit(raw, self._node.ctx.quorums.n, self._level):
+            raise codec.MalformedError(f"{len(raw)} bytes are too many for a message of its type")
+        message = codec.from_peer(raw)
+        # If the last answer is still on its way, the peer asks again when it must.
+        if not (isinstance(message, Fetch | Want) and link.queued > limits.FETCH_BACKLOG_BYTES):
+            self._deliver(link.name, message)
+
+    def _follow_level(self) -> None:
+        level = self._level = self._node.machine.level
+        self._peer_framing = length_prefixed(codec.peer_frame(self._node.ctx.quorums.n, level))
+        for context in self._contexts:
+            self._tls.retire_below(level, context)
+        for link in [link for links in self.links.values() for link in links]:
+            if link.level < level:
+                link.close(too_old(link.name, link.level, level))
 
     def _find(self, name: str) -> Member | None:
         """A replica that is behind has an old roster, but its bundle may know of newer keys."""
@@ -150,18 +185,19 @@ class Switchboard:
         return self._node.machine.roster.get(name)
 
     def _remember(self, link: Link, number: int) -> None:
-        if len(self._asked_on) >= limits.ANSWERS_HELD:
-            del self._asked_on[next(iter(self._asked_on))]
-        self._asked_on[link.name, number] = link
+        asked_on = self._asked_on[link.name]
+        if len(asked_on) >= 2 * limits.RECEIPTS_PER_REQUESTER:
+            del asked_on[next(iter(asked_on))]
+        asked_on[number] = link
 
     def _links_for(self, name: str, message: Message) -> Iterable[Link]:
         links = self.links.get(name, ())
         if name in self._node.machine.switches:
             return links
         if isinstance(message, Answer | Busy):
-            link = self._asked_on.pop((name, message.counter), None)
+            link = self._asked_on[name].pop(message.counter, None)
         elif isinstance(message, Rows | Standing):
-            link = self._asked_on.pop((name, message.nonce), None)
+            link = self._asked_on[name].pop(message.nonce, None)
         else:
             return links
         if link and sum(each.queued for each in links) > limits.REQUESTER_SEND_QUEUE_BYTES:

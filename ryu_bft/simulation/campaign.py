@@ -1,5 +1,6 @@
 """Many seeds, on all cores."""
 
+import gc
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,6 +11,8 @@ from functools import partial
 from ryu_bft.simulation.scenario import Finding, Options, run_seed
 
 _SEEDS_PER_ROUND = 2000
+# Objects between two collections. A seed makes little garbage until it ends.
+_GARBAGE = 100_000
 
 # A campaign without violations means little unless it got to these.
 REACH = {
@@ -20,12 +23,19 @@ REACH = {
     "epoch_closed": "closing",
     "carried": "run carried by closing",
     "batched": "request batched by closing",
+    "applied_by_word": "outcome applied on a witness's word",
+    "took_over": "execution in place of a group",
+    "executed_in_vain": "early execution spoilt",
+    "parts_fetched": "run fetched by digest",
     "view_changed": "view change",
     "checkpointed": "checkpoint",
     "state_fetched": "state fetched",
     "rejoined": "rejoin after a lost disk",
     "convicted": "conviction",
     "reassigned": "reassignment",
+    "repaired": "repair after a wrong outcome",
+    "upgraded": "change of level",
+    "muted": "member muted",
 }
 
 
@@ -70,7 +80,7 @@ def run_seeds(options: Options, seeds: range, jobs: int | None = None) -> Iterat
     if jobs <= 1:
         yield from map(run, seeds)
         return
-    pool = ProcessPoolExecutor(jobs)
+    pool = ProcessPoolExecutor(jobs, initializer=gc.set_threshold, initargs=(_GARBAGE,))
     try:
         for start in range(0, len(seeds), _SEEDS_PER_ROUND):
             yield from pool.map(run, seeds[start : start + _SEEDS_PER_ROUND], chunksize=4)

@@ -1,6 +1,6 @@
 """Safety checks that run as things happen. They share no logic with the protocols."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TypeVar
 
 from ryu_bft.consensus.machine import Effects
@@ -35,6 +35,8 @@ class History:
         # In the order in which the quickest replica applied them.
         self.outcomes: dict[bytes, Outcome] = {}
         self.results: dict[RequestId, Result] = {}
+        # What the application raised.
+        self.failures: list[Exception] = []
         self._genesis = genesis
         self._outcome_of: dict[RequestId, bytes] = {}
         self._changes: dict[tuple[str, int], Change] = {}
@@ -55,6 +57,14 @@ class History:
     def computed(self, outcome: Outcome) -> None:
         """By the real application. A fault forges outcomes only on their way out."""
         self._computed.add(outcome.digest)
+
+    def noted(
+        self, replica: str, event: str, subject: object, is_correct: Callable[[str], bool]
+    ) -> None:
+        if event in ("diverged", "outvoted"):
+            raise Violation("agreement", f"{replica} differs from a witness ({event} {subject})")
+        if event == "muted" and is_correct(str(subject)):
+            raise Violation("fairness", f"{replica} stopped reading {subject}, which is correct")
 
     def stored(self, replica: str, record: Record) -> None:
         if isinstance(record, Decision):

@@ -24,6 +24,15 @@ class Weather:
     jitter: float = 0.0
 
 
+@dataclass(frozen=True)
+class Costs:
+    """In seconds of a process's time."""
+
+    message: float = 0.0
+    byte: float = 0.0
+    execution: float = 0.0
+
+
 class Process:
     """Steps when messages have arrived or its alarm has gone off, like the real shells."""
 
@@ -32,9 +41,11 @@ class Process:
         self.name = name
         self.label = name
         self.is_up = True
+        self.is_correct = True
         # Only processes on the same side of a partition hear each other. None is on every side.
         self.side: int | None = None
         self._step_at = math.inf
+        self._busy_until = 0.0
         network.processes.setdefault(name, []).append(self)
 
     def receive(self, sender: str, message: Message) -> None:
@@ -44,6 +55,10 @@ class Process:
         """Returns the next alarm."""
         raise NotImplementedError
 
+    def spend(self, seconds: float) -> None:
+        """It does not step again until that work is done."""
+        self._busy_until = max(self._busy_until, self.network.now) + seconds
+
     def wake(self, at: float) -> None:
         if at < self._step_at:
             self._step_at = at
@@ -52,7 +67,9 @@ class Process:
     def _step_if_due(self, due: float) -> None:
         if due == self._step_at:
             self._step_at = math.inf
-            if self.is_up:
+            if self._busy_until > self.network.now:
+                self.wake(self._busy_until)
+            elif self.is_up:
                 self.wake(max(self.step(), self.network.now + 1e-6))
 
 
@@ -63,11 +80,14 @@ class Network:
         self.weather = Weather()
         # How long a process lets messages gather before it steps.
         self.gathering = 0.0
+        self.costs = Costs()
+        # Replace this to send real bytes: what arrives, if anything, and its size.
+        self.codec: Callable[[Process, Process, Message], tuple[Message | None, int]] | None = None
         self.processes: dict[str, list[Process]] = {}
         # Replace this to script a schedule: the delay of each copy of a message that arrives.
         self.fate: Callable[[Process, Process, Message], Iterable[float]] = self.by_weather
         self._trace = trace
-        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._events: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
         self._order = count()
 
     @property
@@ -78,7 +98,7 @@ class Network:
         if self._trace:
             self._trace(f"{self.now:8.4f}  {who:10} {what}")
 
-    def at(self, time: float, action: Callable[..., None], *arguments: Any) -> None:
+    def at(self, time: float, action: Callable[..., object], *arguments: Any) -> None:
         heapq.heappush(self._events, (time, next(self._order), action, arguments))
 
     def run(self, seconds: float) -> None:
@@ -94,7 +114,7 @@ class Network:
             for name in recipients:
                 for target in self.processes.get(name, ()):
                     for delay in self.fate(source, target, message):
-                        self.at(self.now + delay, self._deliver, source.name, target, message)
+                        self.at(self.now + delay, self._deliver, source, target, message)
 
     def by_weather(self, source: Process, target: Process, message: Message) -> Iterable[float]:
         if source.side != target.side and None not in (source.side, target.side):
@@ -110,7 +130,12 @@ class Network:
             return (delay + 0.5 * chance() ** 2,)
         return (delay,)
 
-    def _deliver(self, sender: str, target: Process, message: Message) -> None:
-        if target.is_up:
-            target.receive(sender, message)
+    def _deliver(self, source: Process, target: Process, message: Message) -> None:
+        if not target.is_up:
+            return
+        arrived, size = self.codec(source, target, message) if self.codec else (message, 0)
+        if cost := self.costs.message + size * self.costs.byte:
+            target.spend(cost)
+        if arrived:
+            target.receive(source.name, arrived)
             target.wake(self.now + self.gathering)

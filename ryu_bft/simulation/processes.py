@@ -11,12 +11,14 @@ from ryu_bft.faults.base import Fault
 from ryu_bft.guard.core import Guard
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.records import Abstention, Checkpoint, Record
-from ryu_bft.messages.service import Answer, Body, Outcome, Request
+from ryu_bft.messages.service import Answer, Body, Change, Outcome, Request
 from ryu_bft.messages.voting import OptimisticCommit, Prepare, PrePrepare
 from ryu_bft.replica.node import Node
 from ryu_bft.requester import Requester
+from ryu_bft.simulation.history import Violation
 from ryu_bft.simulation.network import Envelope, Process
 from ryu_bft.simulation.trace import describe
+from ryu_bft.state.execution import Execution
 from ryu_bft.state.machine import Machine
 
 if TYPE_CHECKING:
@@ -43,14 +45,25 @@ class _Traced(Process):
         return round(self.network.now * 1e6)
 
 
+class _WatchedExecution(Execution):
+    on_outcome: Callable[[Outcome], Outcome]
+
+    def outcome(self) -> Outcome:
+        return self.on_outcome(super().outcome())
+
+
 class _WatchedMachine(Machine):
-    on_execute: Callable[[Outcome], None]
+    on_execute: Callable[[Outcome], Outcome]
+    failures: list[Exception]
     on_apply: Callable[[Effects], None] | None = None
 
-    def execute(self, requests: Sequence[Request]) -> Outcome:
-        outcome = super().execute(requests)
-        self.on_execute(outcome)
-        return outcome
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+        execution = _WatchedExecution(self, requests, is_early)
+        execution.on_outcome = self.on_execute
+        return execution
+
+    def on_failure(self, error: Exception, where: str) -> None:
+        self.failures.append(error)
 
     def apply(self, outcome: Outcome) -> Effects:
         effects = super().apply(outcome)
@@ -64,7 +77,9 @@ class ReplicaProcess(_Traced):
         super().__init__(world, name)
         self.disk: list[Record] = []
         self.events: Counter[str] = Counter()
-        self.is_correct = True
+        # It is at fault, but only for having computed one outcome wrongly.
+        self.has_slipped = False
+        self._slips = False
         self._fault_kind = Fault
         self._dies_writing = False
         self.start()
@@ -73,10 +88,13 @@ class ReplicaProcess(_Traced):
         world = self.world
         cluster = world.cluster
         machine = _WatchedMachine(world.application, cluster.founders, cluster.founding_level)
-        machine.on_execute, machine.on_apply = world.history.computed, self._applied
+        machine.on_execute, machine.on_apply = self._computed, self._applied
+        machine.failures = world.history.failures
         nonce = self.network.random.getrandbits(62)
         self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)
+        self._is_restoring = True
         self.node.restore(self.disk, self.network.now)
+        self._is_restoring = False
         self.fault = self._fault_kind(self.node, self.network.random)
         self.is_up, self._dies_writing = True, False
         self.wake(self.network.now)
@@ -85,6 +103,10 @@ class ReplicaProcess(_Traced):
         self.is_correct = False
         self._fault_kind = fault
         self.fault = fault(self.node, self.network.random)
+
+    def slip(self) -> None:
+        """Its next outcome is wrong, as after a flipped bit. It must then repair itself."""
+        self.is_correct, self.has_slipped, self._slips = False, True, True
 
     def reform(self) -> None:
         """From its next start."""
@@ -114,10 +136,14 @@ class ReplicaProcess(_Traced):
 
     def step(self) -> float:
         random, now = self.network.random, self.network.now
-        outbox = self.node.step(now)
+        outbox = self.node.step(now, self.world.budget)
+        if executed := sum(event == "executed" for event, _ in outbox.events):
+            self.spend(executed * self.network.costs.execution)
         messages = outbox.messages if self.is_correct else self.fault.corrupt(outbox.messages, now)
         for event, subject in outbox.events:
             self.events[event] += 1
+            if self.is_correct:
+                self.world.history.noted(self.name, event, subject, self.world.is_correct)
             if self.network.is_traced:
                 self.network.log(self.label, f"[{event} {subject}]")
         if outbox.records and self._dies_writing:
@@ -135,6 +161,17 @@ class ReplicaProcess(_Traced):
         if self.is_correct:
             self.world.history.spoke(self.name, messages)
         return min(self.node.alarm, self.fault.alarm)
+
+    def _computed(self, outcome: Outcome) -> Outcome:
+        machine = self.node.machine
+        if self._is_restoring and machine.level > 1:
+            raise Violation("restart", f"{self.name} executed a request again")
+        if self._slips and machine.level > 1:
+            self._slips = False
+            slip = Change(f"slip of {self.name}", 0, (("key", b"value"),), ())
+            return Outcome(outcome.results, (*outcome.changes, slip))
+        self.world.history.computed(outcome)
+        return outcome
 
     def _applied(self, effects: Effects) -> None:
         if self.is_correct:
@@ -204,6 +241,7 @@ class ClientProcess(_Traced):
         return request
 
     def receive(self, sender: str, message: Message) -> None:
+        self.clock.now = self.network.now
         if answer := self.requester.receive(sender, message):
             self.answers[answer.counter] = answer
             self.world.history.answered(self.name, answer)
@@ -218,10 +256,11 @@ class ClientProcess(_Traced):
 
 
 class Outsider(_Traced):
-    """Holds a key and says whatever it is told to: a lying client, or the REASSIGNER."""
+    """Holds a key and says whatever it is told to: a liar, or the REASSIGNER."""
 
     def __init__(self, world: "World", name: str) -> None:
         super().__init__(world, name)
+        self.is_correct = False
         self.keys = world.cluster.keyring(name, world.seed_of(name), world.cluster.roster())
 
     def receive(self, sender: str, message: Message) -> None:

@@ -12,15 +12,18 @@ from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import ProtocolName, Settings
 from ryu_bft.faults.kinds import FAULTS
 from ryu_bft.keys import ED25519
-from ryu_bft.messages.service import Command
+from ryu_bft.messages.service import Command, Upgrade
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.ambush import Ambush
+from ryu_bft.simulation.endurance import check_answer_time, check_memory
 from ryu_bft.simulation.history import Violation
-from ryu_bft.simulation.network import Weather
+from ryu_bft.simulation.hostile import HostileClient, HostileGuard
+from ryu_bft.simulation.network import Costs, Weather
 from ryu_bft.simulation.processes import ReplicaProcess
 from ryu_bft.simulation.wiring import Wiring
 from ryu_bft.simulation.workload import Workload
 from ryu_bft.simulation.world import World
+from ryu_bft.state.execution import FAILURE
 from ryu_bft.topology.load import load_topology
 from ryu_bft.topology.model import Topology
 
@@ -29,7 +32,17 @@ STORM_SECONDS = 0.8
 WIRED_SHARE = 0.05
 # Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
 _SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
-_KINDS = [*FAULTS, "twins", "twins", "equivocate", "equivocate", "bad-coordinator"]
+_KINDS = [
+    *FAULTS,
+    "twins",
+    "twins",
+    "twins",
+    "slip",
+    "slip",
+    "equivocate",
+    "equivocate",
+    "bad-coordinator",
+]
 _CALM = Weather(jitter=0.001)
 _topology = cache(load_topology)
 
@@ -47,6 +60,9 @@ class Options:
     application: Callable[[Topology], Application] = Router
     # The kind of each faulty replica. More than f break the fault model.
     liars: tuple[str, ...] | None = None
+    level: int | None = None
+    # No storm: the liars alone must not slow the cluster down.
+    calm: bool | None = None
 
 
 @dataclass
@@ -73,11 +89,12 @@ def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = 
     except Exception as error:
         finding.violation = "crash", f"{type(error).__name__}: {error}"
         world.network.log("", traceback.format_exc())
-    asked = {r.id for r in world.history.requests.values() if r.signer != world.liar.name}
+    asked = {r.id for r in world.history.requests.values() if world.is_correct(r.signer)}
     requesters = world.requesters()
-    unanswered = sum(len(each.requester.pending) for each in requesters)
+    unanswered = sum(len(e.requester.pending) for e in requesters if world.is_correct(e.name))
     finding.requests, finding.completed = len(asked), len(asked) - unanswered
     finding.reached.update({event for r in world.correct_replicas() for event in r.events})
+    finding.reached["repaired"] = int(any(r.events["repaired"] for r in world.replicas.values()))
     return finding
 
 
@@ -86,6 +103,8 @@ class Scenario:
         self, options: Options, random: Random, trace: Callable[[str], None] | None
     ) -> None:
         self._random = random
+        self._is_calm = random.random() < 0.03 if options.calm is None else options.calm
+        level = options.level or (1 if not self._is_calm and random.random() < 0.25 else 2)
         n, settings = self._choose_cluster(options)
         self.world = World(
             _topology("ring:3" if random.random() < 0.5 else "ring:4"),
@@ -95,9 +114,10 @@ class Scenario:
             application=options.application,
             scheme=ED25519 if options.real_signatures else None,
             trace=trace,
+            level=level,
         )
         self._network = self.world.network
-        self._network.log("", f"n = {n}, {settings}")
+        self._network.log("", f"n = {n}, level {level}, {settings}")
         self._twins: list[ReplicaProcess] = []
         self._liars = options.liars
 
@@ -113,17 +133,19 @@ class Scenario:
         if a is None:
             most = max(0, (n - 1 - 3 * f) // 2)
             a = most if random.random() < 0.7 else random.randint(0, most)
+        paper = random.random() < 0.2 and not self._is_calm
         return n, Settings(
             options.protocol,
             max_byzantine=f,
             max_crashed=a,
-            paper=random.random() < 0.2 if options.paper is None else options.paper,
+            paper=paper if options.paper is None else options.paper,
             shrink=random.random() < 0.3,
-            grace=0.01,
-            timeout=0.15,
-            heartbeat=0.1,
-            silence=0.4,
-            batch_threshold=random.choice((3, 6, 100)),
+            # Waiting must stand out from the time that messages take.
+            grace=0.1 if self._is_calm else 0.01,
+            timeout=0.5 if self._is_calm else 0.15,
+            heartbeat=0.2 if self._is_calm else 0.1,
+            silence=1.0 if self._is_calm else 0.4,
+            batch_threshold=random.choice((3, 6) if self._is_calm else (3, 6, 100)),
             checkpoint_bytes=random.choice((1, 1, 10**6)),
         )
 
@@ -138,7 +160,15 @@ class Scenario:
         for _ in range(cabling.randint(1, 3) if wiring else 0):
             network.at(cabling.uniform(0, STORM_SECONDS), Wiring.mishap, wiring, cabling)
         self._corrupt_replicas()
+        if self._is_calm:
+            self._endure()
+            return
+        self._set_costs()
         self._schedule_work()
+        has_hostile_guard = self._schedule_hostility()
+        if self.world.cluster.founding_level == 1 and random.random() < 0.8:
+            admin = self.world.clients["admin"]
+            network.at(random.uniform(0, STORM_SECONDS), admin.submit, Upgrade(2))
         if random.random() < 0.15:
             network.at(random.uniform(0, STORM_SECONDS), self._cut_power)
         for _ in range(random.randint(1, 4)):
@@ -159,10 +189,43 @@ class Scenario:
         if self._twins:
             self._partition()
         network.run(STORM_SECONDS)
+        if has_hostile_guard:
+            check_memory(self.world)
         self._calm_down()
         self.world.settle()
+        for error in self.world.history.failures:
+            raise AssertionError(f"{FAILURE} {type(error).__name__}") from error
         if wiring:
             wiring.settle()
+
+    def _endure(self) -> None:
+        network = self._network
+        network.weather = _CALM
+        network.run(STORM_SECONDS)
+        hop = _CALM.delay + _CALM.jitter + network.gathering
+        check_answer_time(self.world, hop, burst=self._random.choice((1, 8)))
+        self.world.settle()
+
+    def _set_costs(self) -> None:
+        random, world = self._random, self.world
+        if random.random() < 0.2:
+            world.use_real_bytes()
+        if random.random() < 0.5:
+            execution = random.choice((0.0003, 0.01))
+            self._network.costs = Costs(message=2e-5, byte=5e-8, execution=execution)
+            world.budget = random.choice((1, 2, world.budget))
+
+    def _schedule_hostility(self) -> bool:
+        """Returns whether a guard lies."""
+        random, liars = self._random, list[HostileClient | HostileGuard]()
+        if random.random() < 0.1:
+            liars.append(HostileClient(self.world, random))
+        if has_guard := random.random() < 0.05 and self.world.cluster.founding_level > 1:
+            liars.append(HostileGuard(self.world, random))
+        for liar in liars:
+            for _ in range(random.randint(1, 3)):
+                self._network.at(random.uniform(0, 0.8 * STORM_SECONDS), liar.act)
+        return has_guard
 
     def _corrupt_replicas(self) -> None:
         """Up to f lie and up to a stop for good. If some of that is left, one loses its disk,
@@ -179,13 +242,16 @@ class Scenario:
             self._network.log(replica.name, f"IS FAULTY: {kind}")
             if kind == "twins":
                 self._twins.append(world.twin(replica.name))
+            elif kind == "slip":
+                replica.slip()
             else:
                 replica.turn(FAULTS[kind])
         self._doomed = [replicas.pop() for _ in range(random.randint(0, quorums.a))]
         for replica in self._doomed:
             self._network.at(random.uniform(0, STORM_SECONDS), replica.crash)
         self._mortal = replicas
-        if liars + len(self._doomed) < quorums.f + quorums.a and random.random() < 0.7:
+        has_room = liars + len(self._doomed) < quorums.f + quorums.a and not self._is_calm
+        if has_room and random.random() < 0.7:
             unlucky, when = replicas[0], random.uniform(0, STORM_SECONDS)
             if random.random() < 0.7:
                 if random.random() < 0.5:

@@ -4,18 +4,19 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from random import Random
 
-from ryu_bft import levels
+from ryu_bft import levels, limits
 from ryu_bft.application import Application
 from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.keys import Scheme
-from ryu_bft.messages.service import Answer, Assignment, Enrol, Member, Role
+from ryu_bft.messages.service import Answer, Assignment, Enrol, Member, Request, Role
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.audit import audit, check_convictions, what_is_unsettled
 from ryu_bft.simulation.history import History, Violation
 from ryu_bft.simulation.network import Network, Process
 from ryu_bft.simulation.processes import ClientProcess, GuardProcess, Outsider, ReplicaProcess
 from ryu_bft.simulation.signatures import HashSignatures
+from ryu_bft.simulation.wire import Wire
 from ryu_bft.state.machine import Machine
 from ryu_bft.topology.model import Topology
 
@@ -34,6 +35,8 @@ class World:
         level: int = levels.HIGHEST,
     ) -> None:
         self.topology = topology
+        # How many requests a replica executes in one step.
+        self.budget = limits.EXECUTIONS_PER_TURN
         self._seeds: dict[str, bytes] = {}
         self.application = application(topology)
         self.network = Network(random or Random(0), trace)
@@ -62,8 +65,14 @@ class World:
     def correct_replicas(self) -> list[ReplicaProcess]:
         return [replica for replica in self.replicas.values() if replica.is_correct]
 
+    def is_correct(self, name: str) -> bool:
+        return all(process.is_correct for process in self.network.processes.get(name, ()))
+
     def requesters(self) -> list[ClientProcess | GuardProcess]:
         return [*self.clients.values(), *self.guards.values()]
+
+    def use_real_bytes(self) -> None:
+        self.network.codec = Wire({member.name: member.role for member in self.cluster.founders})
 
     def twin(self, name: str) -> ReplicaProcess:
         """A second, unmodified copy with the same key. Between them, they equivocate."""
@@ -98,16 +107,26 @@ class World:
     def assign(self, groups: Mapping[str, Sequence[str]], told: Iterable[str] = ()) -> None:
         self._assignments += 1
         columns = tuple((name, tuple(group)) for name, group in groups.items())
-        assignment = self.reassigner.keys.sign(Assignment(self._assignments, columns))
-        self.reassigner.send([(tuple(told) or self.cluster.replicas, assignment)])
+        assignment, sign = Assignment(self._assignments, columns), self.reassigner.keys.sign
+        is_level_1 = min(r.node.machine.level for r in self.correct_replicas()) == 1
+        message = sign(assignment) if is_level_1 else sign(Request(self._assignments, assignment))
+        self.reassigner.send([(tuple(told) or self.cluster.replicas, message)])
 
-    def settle(self, within: float = 120.0) -> None:
+    def settle(self, within: float = 60.0) -> None:
         """Run until all work is done, and check the result. Raises `Violation`."""
         deadline = self.network.now + within
         self.network.run(0.01)
-        while unsettled := what_is_unsettled(self):
+        while unsettled := what_is_unsettled(self) or self._what_is_unrepaired():
             if self.network.now > deadline:
                 check_convictions(self)
                 raise Violation("liveness", f"after {within:g} calm seconds, {unsettled}")
             self.network.run(0.05)
         audit(self)
+
+    def _what_is_unrepaired(self) -> str | None:
+        for replica in self.replicas.values():
+            if replica.has_slipped:
+                trails = {each.node.machine.trail for each in self.correct_replicas() if each.is_up}
+                if replica.node.machine.trail not in trails:
+                    return f"{replica.name} has not repaired itself"
+        return None

@@ -5,36 +5,30 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from ryu_bft import levels, limits
+from ryu_bft import levels
 from ryu_bft.application import Application
 from ryu_bft.consensus.machine import Effects
+from ryu_bft.level1.vocabulary import is_readable
 from ryu_bft.messages.base import Message, encode
-from ryu_bft.messages.service import (
-    Enrol,
-    Member,
-    Outcome,
-    Request,
-    RequestId,
-    Result,
-    Status,
-)
+from ryu_bft.messages.service import Assignment, Member, Outcome, Request, RequestId, Upgrade
 from ryu_bft.openflow.table import Table
-from ryu_bft.state import cables, roster
-from ryu_bft.state.dispatch import dispatch, set_level
+from ryu_bft.state import assignment, cables, roster
+from ryu_bft.state.dispatch import set_level
+from ryu_bft.state.execution import FAILURE as FAILURE
+from ryu_bft.state.execution import Execution
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
-from ryu_bft.state.transaction import Batch, Caller, Refusal, View
+from ryu_bft.state.transaction import Batch, Refusal, View
 
 log = logging.getLogger(__name__)
 
-SNAPSHOT_VERSION = 1
-FAILURE = "the application failed with"
-
 
 class Snapshot(Message, frozen=True):
-    version: int
+    level: int
     partitions: tuple[FrozenPartition, ...]
     windows: tuple[FrozenWindow, ...]
+    # Level 1 ends here.
+    trail: bytes = b""
 
 
 class Machine:
@@ -48,6 +42,9 @@ class Machine:
         self.roster = {member.name: member for member in founders}
         self.switches = frozenset(m.name for m in self.roster.values() if m.role == "guard")
         self.windows: dict[str, Window] = {}
+        self.level = 1
+        self.trail = b""
+        self._receipt_bytes = 0
         tx = Batch(self.partitions, self.switches)
         for member in self.roster.values():
             roster.write(tx, member)
@@ -58,10 +55,21 @@ class Machine:
     # Reading
 
     @property
-    def level(self) -> int:
-        return View(self.partitions).level
+    def assignment(self) -> Assignment | None:
+        return assignment.read(View(self.partitions))
+
+    @property
+    def is_reassigner_barred(self) -> bool:
+        return assignment.is_barred(View(self.partitions))
+
+    @property
+    def size(self) -> int:
+        """About that of a snapshot, and the same on every replica."""
+        return self.partitions.size + self._receipt_bytes
 
     def permits(self, request: Request) -> bool:
+        if self.level == 1 and not (is_readable(request) or isinstance(request.body, Upgrade)):
+            return False
         return roster.may_ask(self.roster.get(request.signer), request.body)
 
     def is_spent(self, request: RequestId) -> bool:
@@ -97,41 +105,22 @@ class Machine:
 
     # Executing
 
-    def execute(self, requests: Sequence[Request]) -> Outcome:
-        tx = Batch(self.partitions, self.switches)
-        results = tuple(self._execute(tx, request) for request in requests)
-        return Outcome(results, tx.changes())
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+        return Execution(self, requests, is_early)
 
-    def _execute(self, tx: Batch, request: Request) -> Result:
-        name = request.signer
-        # Not from `self.roster`: an earlier request of this batch may have changed the role.
-        member = roster.find(tx, name)
-        tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
-        status: Status = "refused"
-        try:
-            if not roster.may_ask(member, request.body):
-                raise Refusal(f"{name} may no longer ask for that")
-            payload = dispatch(self.application, tx, request)
-            if tx.has_claimed(roster.PARTITION) and not isinstance(request.body, Enrol):
-                raise Refusal(f"the partition {roster.PARTITION} is closed to applications")
-            if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:
-                raise Refusal(f"the answer is not bytes, or exceeds {limits.ANSWER_BYTES} of them")
-            status = "done"
-        except Refusal as refusal:
-            payload = str(refusal).encode(errors="replace")[: limits.ANSWER_BYTES]
-        except MemoryError:
-            raise
-        except Exception as error:
-            self.on_failure(error, f"a request from {name}")
-            payload = f"{FAILURE} {type(error).__name__}".encode()
-        if status == "refused":
-            tx.roll_back()
-        switches = tx.claimed_switches() if status == "done" else ()
-        return Result(name, request.counter, request.digest, status, payload, switches)
+    def execute(self, requests: Sequence[Request]) -> Outcome:
+        """All at once."""
+        execution = self.begin(requests)
+        while execution.upcoming:
+            execution.step()
+        return execution.outcome()
 
     def on_failure(self, error: Exception, where: str) -> None:
         """It fails alike on every replica; stopping here would stop them all."""
         log.error("the application failed on %s", where, exc_info=error)
+
+    def fits(self, outcome: Outcome) -> bool:
+        return all(self.version(change.partition) == change.version for change in outcome.changes)
 
     def apply(self, outcome: Outcome) -> Effects:
         updates = [self.partitions.apply(change) for change in outcome.changes]
@@ -139,22 +128,34 @@ class Machine:
             awaits = tuple([(switch, self.table(switch).version) for switch in result.switches])
             if result.requester not in self.windows:
                 self.windows[result.requester] = Window()
-            self.windows[result.requester].add(
+            self._receipt_bytes += self.windows[result.requester].add(
                 Receipt(result.counter, result.request, result.status, result.payload, awaits)
             )
-        if any(change.partition == roster.PARTITION for change in outcome.changes):
-            self.roster.update(roster.read(View(self.partitions)))
+        if self.trail:
+            total = int.from_bytes(self.trail, "big") + int.from_bytes(outcome.digest, "big")
+            self.trail = (total % 2**256).to_bytes(32, "big")
+        if any(c.partition in (roster.PARTITION, levels.PARTITION) for c in outcome.changes):
+            self._read_cluster()
         return Effects(outcome, tuple(filter(None, updates)))
+
+    def _read_cluster(self) -> None:
+        view = View(self.partitions)
+        self.roster.update(roster.read(view))
+        self.level = view.level
+        if self.level > 1 and not self.trail:
+            self.trail = self.digest()
 
     # Checkpoints
 
     def snapshot(self) -> bytes:
         windows = tuple(self.windows[name].freeze(name) for name in sorted(self.windows))
-        return encode(Snapshot(SNAPSHOT_VERSION, self.partitions.freeze(), windows))
+        if self.level == 1:
+            return encode((Snapshot.__name__, 1, self.partitions.freeze(), windows))
+        return encode(Snapshot(self.level, self.partitions.freeze(), windows, self.trail))
 
     def restore(self, snapshot: bytes) -> None:
         frozen = msgspec.msgpack.decode(snapshot, type=Snapshot)
-        assert frozen.version == SNAPSHOT_VERSION
-        self.partitions = Partitions(frozen.partitions)
+        self.partitions, self.trail = Partitions(frozen.partitions), frozen.trail
         self.windows = {window.requester: Window(window) for window in frozen.windows}
-        self.roster.update(roster.read(View(self.partitions)))
+        self._receipt_bytes = sum(r.size for window in frozen.windows for r in window.receipts)
+        self._read_cluster()

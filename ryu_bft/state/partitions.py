@@ -29,17 +29,22 @@ class Partition:
 
 
 _UNTOUCHED = Partition()
+# About what a partition, or a rule, takes in a snapshot.
+_PARTITION_BYTES = _RULE_BYTES = 128
 
 
 class Partitions:
     def __init__(self, frozen: tuple[FrozenPartition, ...] = ()) -> None:
         self._partitions: dict[str, Partition] = {}
         self._digest: bytes | None = None
+        self.size = 0
         for each in frozen:
             partition = self._partitions[each.name] = Partition()
             partition.version, partition.history = each.version, each.history
             partition.entries = dict(each.entries)
             partition.table = Table(each.table_version, each.table)
+            self.size += _PARTITION_BYTES + _RULE_BYTES * len(each.table)
+            self.size += sum(len(key) + len(value) for key, value in each.entries)
 
     def __getitem__(self, name: str) -> Partition:
         """For reading only."""
@@ -48,19 +53,23 @@ class Partitions:
     def apply(self, change: Change) -> Update | None:
         if change.partition not in self._partitions:
             self._partitions[change.partition] = Partition()
+            self.size += _PARTITION_BYTES
         partition = self._partitions[change.partition]
         assert partition.version == change.version, "a change was applied out of order"
         self._digest = None
         partition.version += 1
         partition.history = sha256(partition.history + encode(change)).digest()
         for key, value in change.writes:
-            if value is None:
-                partition.entries.pop(key, None)
-            else:
+            if (old := partition.entries.pop(key, None)) is not None:
+                self.size -= len(key) + len(old)
+            if value is not None:
                 partition.entries[key] = value
+                self.size += len(key) + len(value)
         if not change.openflow:
             return None
+        rules = len(partition.table.entries)
         partition.table.advance(change.openflow)
+        self.size += _RULE_BYTES * (len(partition.table.entries) - rules)
         return Update(change.partition, partition.table.version, False, change.openflow)
 
     def digest(self) -> bytes:

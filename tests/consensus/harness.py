@@ -2,29 +2,50 @@
 
 from functools import cached_property
 
-from ryu_bft.consensus.settings import Settings
+import pytest
+
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.faults.base import Silent
 from ryu_bft.messages.base import encode
-from ryu_bft.messages.closing import Report
+from ryu_bft.messages.closing import Handover, Outline, Report
 from ryu_bft.messages.service import Command, Request
 from ryu_bft.messages.voting import Certificate, Decision, Prepare, Run, Vote
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
+from ryu_bft.routing.router import Router
 from ryu_bft.simulation.world import World
 from ryu_bft.topology.load import load_topology
 
 P0, P1, P2, B = "c1", "c2", "c3", "c4"
 CORRECT = P0, P1, P2
 TIMEOUT = 0.15
+DEFAULT_TIMERS = {"grace": 0.02, "timeout": 0.5, "heartbeat": 0.2, "silence": 1.0}
+
+every_protocol = pytest.mark.parametrize("protocol", PROTOCOL_NAMES)
+with_groups = pytest.mark.parametrize("protocol", ["sbft", "obft"])
+both_levels = pytest.mark.parametrize("level", [1, 2])
 
 
 class Stage(World):
     """Two switches and one link. Messages take a millisecond, unless `lose` or `delay` say so."""
 
-    def __init__(self, protocol, n=4, f=1, a=0, clients=2, **settings):
+    def __init__(
+        self,
+        protocol,
+        n=4,
+        f=1,
+        a=0,
+        clients=2,
+        level=2,
+        topology="linear:2",
+        application=Router,
+        **settings,
+    ):
         timers = {"grace": 0.01, "timeout": TIMEOUT, "heartbeat": 0.1, "silence": 0.4}
         settings = Settings(protocol, f, a, **timers | settings)
-        super().__init__(load_topology("linear:2"), settings, n, clients)
+        super().__init__(
+            load_topology(topology), settings, n, clients, application=application, level=level
+        )
         self.lose = lambda source, target, message: False
         self.delay = lambda message: 0.001
         self.wire = []
@@ -102,7 +123,27 @@ class Stage(World):
         return Decision(run.epoch, run, self.votes(run, self.replicas))
 
     def report(self, name, epoch=0, voted=(), certificates=(), waiting=()):
-        return self.sign(name, Report(epoch, tuple(voted), tuple(certificates), tuple(waiting)))
+        """In the form of the cluster's level."""
+        if self.epoch().level == 1:
+            return self.sign(name, Report(epoch, tuple(voted), tuple(certificates), tuple(waiting)))
+        parts = voted, [certificate.run for certificate in certificates], waiting
+        return self.sign(name, Outline(epoch, *(tuple(p.digest for p in each) for each in parts)))
+
+    def handover(self, name, epoch=0, waiting=(), **contents):
+        report = self.report(name, epoch, waiting=waiting, **contents)
+        return Handover(epoch, report, requests=tuple(waiting))
+
+    def regroup(self, **groups):
+        """Returns once they hold, with the closing that it took forgotten."""
+        self.assign(groups)
+        self.run(0.02)
+        assert all(replica.events["reassigned"] for replica in self.correct_replicas())
+        self.forget()
+
+    def forget(self):
+        self.wire.clear()
+        for replica in self.replicas.values():
+            replica.events.clear()
 
     # Looking
 
@@ -123,7 +164,7 @@ class Stage(World):
 
     def complain(self, names=CORRECT):
         for name in names:
-            self.epoch(name).complain()
+            self.epoch(name).complainers.complain()
             self.replicas[name].wake(self.network.now)
 
     def close_epoch(self, names=CORRECT):

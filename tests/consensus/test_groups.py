@@ -4,10 +4,8 @@ import pytest
 
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.faults.data_plane import WrongPath
-from ryu_bft.messages.service import Assignment
-from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage
-
-with_groups = pytest.mark.parametrize("protocol", ["sbft", "obft"])
+from ryu_bft.messages.service import Assignment, BarReassigner, Request
+from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage, with_groups
 
 
 def is_served(stage):
@@ -41,7 +39,7 @@ def test_a_useless_group_costs_only_time(protocol, group):
 
 @with_groups
 def test_a_reassigner_that_tells_each_replica_something_else_costs_only_time(protocol):
-    stage = Stage(protocol)
+    stage = Stage(protocol, level=1)
     for name, group in zip(stage.replicas, (P1, P2, B, P0), strict=True):
         assignment = stage.sign("reassigner", Assignment(1, (("client1", (group,)),)))
         stage.tell("reassigner", [name], assignment)
@@ -49,12 +47,58 @@ def test_a_reassigner_that_tells_each_replica_something_else_costs_only_time(pro
     assert is_served(stage)
 
 
-def test_only_the_reassigner_assigns_and_only_forwards():
-    stage = Stage("obft")
+def test_at_level_1_only_the_reassigner_assigns_and_only_forwards():
+    stage = Stage("obft", level=1)
     stage.tell(B, [P0], stage.sign("reassigner", Assignment(2, ())))
     stage.tell(B, [P0], stage.sign("reassigner", Assignment(1, ())))
     stage.tell(B, [P0], stage.sign(B, Assignment(3, ())))
     assert stage.node(P0).ctx.groups.number == 2
+
+
+def test_a_reassigner_that_tells_each_replica_something_else_is_obeyed_alike():
+    stage = Stage("obft")
+    for name, group in zip(stage.replicas, (P1, P2, B, P0), strict=True):
+        request = stage.sign("reassigner", Request(1, Assignment(1, (("client1", (group,)),))))
+        stage.history.submitted(request)
+        stage.tell("reassigner", [name], request)
+    assert is_served(stage)
+    assert len({stage.node(name).ctx.groups.of("client1") for name in stage.replicas}) == 1
+    assert stage.node(P0).ctx.groups.number == 1
+
+
+@pytest.mark.parametrize("who", ["client1", "admin", "s1", B])
+def test_nobody_else_assigns(who):
+    stage = Stage("obft")
+    assignment = Assignment(1, (("client1", (B,)),))
+    stage.tell(who, CORRECT, stage.sign(who, Request(1, assignment)))
+    stage.tell(B, CORRECT, stage.sign("reassigner", assignment))
+    stage.close_epoch()
+    assert stage.node(P0).ctx.groups.number == 0
+
+
+def test_an_administrator_undoes_a_lying_reassigner_and_keeps_it_out():
+    stage = Stage("obft")
+    founding, admin = stage.node(P0).ctx.groups.of("client1"), stage.clients["admin"]
+    lie = Request(2**62, Assignment(2**63 - 1, (("client1", (B,)),)))
+    stage.reassigner.send([(CORRECT, stage.sign("reassigner", lie))])
+    stage.settle()
+    assert stage.clients["client1"].requester.group == (B,)
+
+    stage.tell("liar", CORRECT, stage.sign("liar", Request(1, BarReassigner(True))))
+    stage.close_epoch()
+    assert not stage.node(P0).machine.is_reassigner_barred
+    admin.submit(BarReassigner(True))
+    stage.settle()
+    stage.assign({"client1": (B,)})
+    stage.settle()
+    stage.replicas[P0].restart()
+    assert stage.node(P0).ctx.groups.of("client1") == founding
+    assert stage.clients["client1"].requester.group == founding
+
+    admin.submit(BarReassigner(False))
+    stage.settle()
+    stage.regroup(client1=CORRECT)
+    assert stage.clients["client1"].requester.group == CORRECT
 
 
 @with_groups

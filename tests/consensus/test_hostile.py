@@ -12,10 +12,12 @@ from ryu_bft.messages.service import Answer, Assignment, Busy, Installed, Update
 from ryu_bft.messages.voting import Confirm, Confirming, Decision, Forward, Output, Run
 from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage
 
+at_level_1 = pytest.mark.parametrize("stage", [1], indirect=True)
 
-@pytest.fixture
-def stage():
-    stage = Stage("mpbft", checkpoint_bytes=1)
+
+@pytest.fixture(params=[1, 2], ids=["level1", "level2"])
+def stage(request):
+    stage = Stage("mpbft", checkpoint_bytes=1, level=request.param)
     stage.hijack(B)
     return stage
 
@@ -42,6 +44,7 @@ def test_a_flood_of_confirms_gets_the_decision_once(stage):
     assert len(stage.sent(Decision, by=P0, to=B)) == 1
 
 
+@at_level_1
 def test_a_report_that_contradicts_itself_convicts(stage):
     runs = [Run(0, stage.request(counter), 1) for counter in (1, 2)]
     stage.tell(B, [P0], Handover(0, stage.report(B, voted=runs)))
@@ -49,6 +52,7 @@ def test_a_report_that_contradicts_itself_convicts(stage):
     assert all(B in stage.node(name).ctx.jury.convictions for name in CORRECT)
 
 
+@at_level_1
 def test_a_huge_confession_is_neither_stored_nor_passed_on(stage):
     request = stage.request(1)
     heavy = replace(request, body=replace(request.body, payload=bytes(limits.COMMAND_BYTES)))
@@ -66,6 +70,7 @@ def test_a_handover_with_a_value_that_no_lock_names_is_not_kept(stage):
     assert {report.signer for report in proposal.value.reports} == set(CORRECT)
 
 
+@at_level_1
 def test_a_lying_reassigner_cannot_fill_the_disk(stage):
     groups = tuple((f"{number:064}", CORRECT) for number in range(limits.MEMBERS))
     stage.cut_off(P0)
@@ -114,7 +119,7 @@ def test_one_replica_cannot_decide_a_run(stage):
 def test_a_forged_request_is_ignored_wherever_it_is_shown(stage):
     forged = replace(stage.request(1, signer=B), signer="client1")
     stage.tell(B, CORRECT, Forward(forged))
-    stage.tell(B, [P0], Handover(0, stage.report(B, waiting=[forged, forged])))
+    stage.tell(B, [P0], stage.handover(B, waiting=[forged, forged]))
     stage.close_epoch()
     assert B in {report.signer for report in stage.sent(Proposal)[0].value.reports}
     assert not stage.flows()

@@ -15,9 +15,7 @@ from ryu_bft.messages.closing import Closed, Handover, Ratification
 from ryu_bft.messages.codec import from_peer
 from ryu_bft.messages.service import Answer, Enrol, Member
 from ryu_bft.messages.voting import Prepare, PreReply, Run
-from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage
-
-every_protocol = pytest.mark.parametrize("protocol", PROTOCOL_NAMES)
+from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage, both_levels, every_protocol
 
 
 def enrol(stage, name, role):
@@ -77,8 +75,9 @@ def test_fetched_state_never_lies_beyond_an_epoch_that_still_needs_the_fetcher(c
 
 @pytest.mark.parametrize("victims", [[P0], [P1], CORRECT], ids=["coordinator", "other", "all"])
 @pytest.mark.parametrize("milliseconds", range(8))
-def test_restarts_at_every_point_of_closing(victims, milliseconds):
-    stage = Stage(PROTOCOL_NAMES[milliseconds % 3], checkpoint_bytes=1)
+@both_levels
+def test_restarts_at_every_point_of_closing(victims, milliseconds, level):
+    stage = Stage(PROTOCOL_NAMES[milliseconds % 3], checkpoint_bytes=1, level=level)
     stage.hijack(B)
     request = stage.reserve()
     stage.run(0.0045)
@@ -183,8 +182,10 @@ def test_waiting_requests_go_with_the_key_that_signed_them():
 
 
 @every_protocol
-def test_a_full_epoch_closes_with_reports_that_peers_accept(protocol):
-    stage = Stage(protocol, grace=0.001)
+@both_levels
+def test_a_full_epoch_closes_with_reports_that_peers_accept(protocol, level):
+    stage = Stage(protocol, grace=0.001, level=level)
+    stage.use_real_bytes()
     stage.hijack(B)
     for _ in range(limits.EPOCH_RUNS + 2):
         request = stage.reserve(percent=60)
@@ -193,7 +194,11 @@ def test_a_full_epoch_closes_with_reports_that_peers_accept(protocol):
     stage.settle()
     assert stage.epoch().number == 1
     handover = stage.sent(Handover)[0]
-    assert len(handover.report.voted) == len(handover.report.certificates) == limits.EPOCH_RUNS
+    report = handover.report
+    if level == 1:
+        assert len(report.voted) == len(report.certificates) == limits.EPOCH_RUNS
+    else:
+        assert len(report.certified) == limits.EPOCH_RUNS
     assert from_peer(encode(handover)) == handover
 
 

@@ -6,9 +6,9 @@ n = 4 and f = 1. P0, P1 and P2 are correct, and B is Byzantine. `settle` runs ev
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.faults.base import Fault
 from ryu_bft.faults.data_plane import RogueFlow
+from ryu_bft.messages.catchup import Parts
 from ryu_bft.messages.closing import Endorsement, Handover, Proposal, ReportSet
 from ryu_bft.messages.evidence import Proof, SealedUpdate
 from ryu_bft.messages.service import Answer, Request
@@ -24,9 +24,17 @@ from ryu_bft.messages.voting import (
     PreReply,
     Run,
 )
-from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage
-
-every_protocol = pytest.mark.parametrize("protocol", PROTOCOL_NAMES)
+from tests.consensus.harness import (
+    CORRECT,
+    P0,
+    P1,
+    P2,
+    TIMEOUT,
+    B,
+    Stage,
+    both_levels,
+    every_protocol,
+)
 
 
 def contend(stage, requests):
@@ -73,8 +81,7 @@ def test_hole_2_concurrent_obft_runs_on_one_version_do_not_both_get_a_vote():
 @pytest.mark.parametrize("protocol", ["sbft", "obft"])
 def test_hole_3_a_silent_member_does_not_stop_its_group(protocol):
     stage = Stage(protocol)
-    stage.assign({"client1": (P0, P1, B)})
-    stage.run(0.01)
+    stage.regroup(client1=(P0, P1, B))
     stage.hijack(B)
     request = stage.reserve()
     stage.run(TIMEOUT / 3)
@@ -131,7 +138,7 @@ def test_3_a_request_executed_at_a_close_and_replayed_is_reserved_once(protocol)
     run = Run(1, r, 1)
     for message in (Forward(r), PrePrepare(1, run), stage.prepare(B, run)):
         stage.tell(B, CORRECT, message)
-    stage.tell(B, [P1], Handover(1, stage.report(B, 1, voted=[run], waiting=[r])))
+    stage.tell(B, [P1], stage.handover(B, 1, voted=[run], waiting=[r]))
     stage.close_epoch()
     assert B in {report.signer for report in stage.sent(Proposal)[0].value.reports}
     assert not stage.sent(Prepare | PreReply)
@@ -155,7 +162,7 @@ def test_4_a_replica_that_reported_and_restarted_does_not_vote_in_that_epoch(rep
 
 
 def test_5_voting_again_after_a_run_died_does_not_convict():
-    stage = Stage("mpbft")
+    stage = Stage("mpbft", level=1)
     stage.hijack(B)
     stage.cut_off(P0)
     r, s = stage.request(1), stage.request(2)
@@ -180,8 +187,9 @@ def test_5_voting_again_after_a_run_died_does_not_convict():
     assert not any(stage.node(name).ctx.jury.convictions for name in CORRECT)
 
 
-def test_6_a_certificate_of_an_earlier_epoch_is_not_confirmed_or_carried():
-    stage = Stage("mpbft")
+@both_levels
+def test_6_a_certificate_of_an_earlier_epoch_is_not_confirmed_or_carried(level):
+    stage = Stage("mpbft", level=level)
     stage.hijack(B)
     stage.reserve()
     stage.settle()
@@ -192,8 +200,12 @@ def test_6_a_certificate_of_an_earlier_epoch_is_not_confirmed_or_carried():
     for certificate in (old, redated):
         confirm = stage.sign(B, Confirm(1, certificate.run.digest))
         stage.tell(B, CORRECT, Confirming(1, confirm, certificate))
-        stage.tell(B, [P1], Handover(1, stage.report(B, 1, certificates=[certificate])))
-    stage.close_epoch()
+        stage.tell(B, [P1], stage.handover(B, 1, certificates=[certificate]))
+    stage.complain()
+    for _ in range(40):
+        for certificate in (old, redated):
+            stage.tell(B, [P1], Parts(1, (certificate.run.raw,), (certificate.votes,)))
+    stage.run(0.02)
     assert not stage.sent(Confirming)
     assert B not in {report.signer for report in stage.sent(Proposal)[0].value.reports}
 
@@ -274,8 +286,7 @@ def test_8_requests_that_the_coordinator_leaves_out_are_still_served(protocol):
 @every_protocol
 def test_9_a_replica_that_is_denied_a_vote_still_decides(protocol):
     stage = Stage(protocol)
-    stage.assign({"client1": CORRECT})
-    stage.run(0.01)
+    stage.regroup(client1=CORRECT)
     withheld = Prepare | PreReply | Confirming | Commit | Decision
     stage.lose = lambda *link: link[:2] == (B, P2) and isinstance(link[2], withheld)
     stage.reserve()

@@ -119,6 +119,6 @@ def test_a_store_opens_only_for_its_owner_and_only_once(directory):
 
 
 def test_a_later_format_asks_for_an_upgrade(directory):
-    edit(directory, "PRAGMA user_version = 2")
+    edit(directory, "PRAGMA user_version = 3")
     with pytest.raises(StoreError, match="upgrade ryu-bft"):
         load(directory)

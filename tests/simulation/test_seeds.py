@@ -21,8 +21,11 @@ def passing(options, seeds):
 @every_protocol
 def test_the_first_seeds_pass_and_reach_every_path(protocol):
     reached = sum((each.reached for each in passing(Options(protocol), range(60))), Counter())
-    # Fetching state is too rare to count on here. tests/consensus/test_recovery.py scripts it.
-    assert REACH.keys() - reached.keys() <= {"state_fetched"}
+    # These are too rare to count on here. tests/consensus scripts them.
+    unreached = {"state_fetched", "repaired"}
+    if protocol == "mpbft":
+        unreached |= {"took_over", "executed_in_vain"}  # it has no groups
+    assert REACH.keys() - reached.keys() <= unreached
 
 
 @every_protocol

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from ryu_bft import limits
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.catchup import Progress
@@ -38,8 +39,8 @@ class ObservedNode(Node):
             self.journal.confirmations.append((now, sender, message.version))
         super().receive(sender, message, now)
 
-    def step(self, now: float) -> Outbox:
-        outbox, journal = super().step(now), self.journal
+    def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
+        outbox, journal = super().step(now, budget), self.journal
         for recipients, message in outbox.messages:
             if not recipients:
                 continue

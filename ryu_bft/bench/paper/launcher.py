@@ -16,6 +16,7 @@ from pathlib import Path
 
 import msgspec
 
+from ryu_bft import limits
 from ryu_bft.bench.paper.journal import JOURNAL_FILE, Journal, ObservedNode
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import RYU_FILE, Bundle
@@ -41,8 +42,8 @@ def _run_replica(directory: Path) -> None:
             journal = Journal()
             save_at = 0.0
 
-            def step(self, now: float) -> Outbox:
-                outbox = super().step(now)
+            def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
+                outbox = super().step(now, budget)
                 if now >= self.save_at:
                     file.write(msgspec.json.encode((now, self.journal)) + b"\n")
                     file.flush()

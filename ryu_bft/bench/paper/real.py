@@ -132,9 +132,10 @@ class _Clients:
         self._sessions: dict[str, Session] = {}
         with closing(Session(Bundle(control.bundles / REASSIGNER), self._reactor)) as reassigner:
             uplinks, replicas = reassigner.uplinks, reassigner.requester.replicas
-            assignment = reassigner.requester.keys.sign(workload.assignment_of(setup))
+            assignment = workload.assignment_of(setup)
             self._wait_for(reassigner, lambda: len(uplinks.links) == len(replicas))
-            uplinks.send([(replicas, assignment)])
+            reassigner.submit(assignment, lambda _: None)
+            self._wait_for(reassigner, lambda: not reassigner.requester.pending)
             groups = {} if setup.protocol == "mpbft" else dict(assignment.groups)
             for client in workload.clients_of(setup):
                 pid = cast(int, network.locate(client.host.switch)["pid"])

@@ -12,6 +12,7 @@ from random import Random
 
 from msgspec import Struct
 
+from ryu_bft import limits
 from ryu_bft.bench.paper import workload
 from ryu_bft.bench.paper.design import Design, Point
 from ryu_bft.bench.paper.journal import Journal, ObservedNode
@@ -22,12 +23,13 @@ from ryu_bft.consensus.clock import Clock
 from ryu_bft.deployment.create import REASSIGNER, replica_names, suit_timers
 from ryu_bft.guard.core import Guard
 from ryu_bft.messages.base import Message
-from ryu_bft.messages.service import Member, Outcome, Request, Role
+from ryu_bft.messages.service import Member, Request, Role
 from ryu_bft.rate import TokenBucket
 from ryu_bft.requester import Requester
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.network import Envelope, Network, Process
 from ryu_bft.simulation.signatures import HashSignatures
+from ryu_bft.state.execution import Execution
 from ryu_bft.state.machine import Machine
 from ryu_bft.topology.load import load_topology
 from ryu_bft.topology.paths import delays_ms
@@ -69,19 +71,22 @@ class _BilledSignatures(HashSignatures):
         return signature == super().sign(public, payload)
 
 
-class _SharingMachine(Machine):
-    """Execution is deterministic, so it is computed once, though every replica pays for it."""
+class _TimedExecution(Execution):
+    machine: "_TimedMachine"
 
-    outcomes: dict[tuple[bytes, ...], Outcome]
+    def step(self) -> None:
+        started = time.thread_time()
+        super().step()
+        self.machine.executing_seconds += time.thread_time() - started
+
+
+class _TimedMachine(Machine):
     executing_seconds = 0.0
 
-    def execute(self, requests: Sequence[Request]) -> Outcome:
-        started = time.thread_time()
-        key = self.digest(), *(request.digest for request in requests)
-        if key not in self.outcomes:
-            self.outcomes[key] = super().execute(requests)
-        self.executing_seconds += time.thread_time() - started
-        return self.outcomes[key]
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+        execution = _TimedExecution(self, requests, is_early)
+        execution.machine = self
+        return execution
 
 
 class _Processor(Process):
@@ -121,8 +126,7 @@ class _Processor(Process):
 class _Replica(_Processor):
     def __init__(self, simulation: "Simulation", name: str) -> None:
         super().__init__(simulation, name)
-        self._machine = _SharingMachine(simulation.router, simulation.cluster.founders)
-        self._machine.outcomes = simulation.outcomes
+        self._machine = _TimedMachine(simulation.router, simulation.cluster.founders)
         self.node = ObservedNode(simulation.cluster, name, _seed(name), self._machine, nonce=0)
         self.node.journal = simulation.journal
         self.node.restore([], 0.0)
@@ -140,7 +144,7 @@ class _Replica(_Processor):
         started, costs = time.thread_time(), self.simulation.costs
         for sender, message in inbox:
             self.node.receive(sender, message, now)
-        outbox = self.node.step(now)
+        outbox = self.node.step(now, 1 if self._speed else limits.EXECUTIONS_PER_TURN)
         self._working_seconds += time.thread_time() - started
         self.messages_handled += len(inbox)
         executions = sum(event == "executed" for event, _ in outbox.events)
@@ -198,7 +202,6 @@ class Simulation:
         self.point, self.costs = point, costs
         self.journal = Journal()
         self.router = Router(topology)
-        self.outcomes: dict[tuple[bytes, ...], Outcome] = {}
         self.signatures = _BilledSignatures(costs)
         self.network = Network(Random(0))
         self.network.fate = self._fate
@@ -243,14 +246,15 @@ class Simulation:
         return cut_into_windows("simulated", self.point, edges, arrivals, self.journal, cpu)
 
     def _start(self) -> None:
-        """Until every switch has its first rules."""
+        """Until the groups hold, and every switch has its first rules."""
         keys = self.cluster.keyring(REASSIGNER, _seed(REASSIGNER), self.cluster.roster())
-        assignment = keys.sign(workload.assignment_of(self.point.setup))
+        assignment = keys.sign(Request(1, workload.assignment_of(self.point.setup)))
         for replica in self.replicas:
             replica.receive(REASSIGNER, assignment)
         self.network.run(_TICK)
         while self.network.now < DRAIN_SECONDS and any(
-            replica.node.delivery.switches_behind() for replica in self.replicas
+            replica.node.delivery.switches_behind() or not replica.node.ctx.groups.number
+            for replica in self.replicas
         ):
             self.network.run(_TICK)
 

@@ -1,0 +1,63 @@
+"""Members that take more than their share. For a while, their links are not read."""
+
+from collections import Counter, defaultdict
+
+from ryu_bft import limits
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.rate import TokenBucket
+
+# What a message counts as that is of no use, that took a signature to check, or that no correct
+# member would send.
+WASTE, CHECK, OFFENCE = 1, 16, 2**20
+# A requester crowds out the others with so many requests in a batch, and so many times theirs.
+_CROWD, _CROWDING = 64, 4
+# It then rests for so many times as long as the batch took.
+_REST = 4
+
+
+class Conduct:
+    def __init__(self, clock: Clock, timeout: float) -> None:
+        # For the shell: members whose links are to be left unread, and until when.
+        self.pauses: list[tuple[str, float]] = []
+        self._clock = clock
+        self._timeout = timeout
+        self._muted_until: dict[str, float] = {}
+        self._credits: Counter[str] = Counter()
+        self._allowances: dict[str, TokenBucket] = defaultdict(
+            lambda: TokenBucket(limits.WASTED_MESSAGES_PER_SECOND)
+        )
+        self._served_at: dict[str, float] = {}
+
+    def is_muted(self, member: str) -> bool:
+        return self._muted_until.get(member, 0.0) > self._clock.now
+
+    def charge(self, member: str, waste: int) -> bool:
+        """Returns whether that mutes it."""
+        if self._credits[member] >= waste:
+            self._credits[member] -= waste
+            return False
+        allowance, now = self._allowances[member], self._clock.now
+        allowance.wait(now)
+        allowance.spend(waste)
+        if allowance.allows(now):
+            return False
+        del self._allowances[member]
+        self._muted_until[member] = now + limits.MUTED_SECONDS
+        self.pauses.append((member, self._muted_until[member]))
+        return True
+
+    def served(self, requester: str) -> None:
+        """A replica that lags gets each request once in vain, so each earns one credit."""
+        self._served_at[requester] = self._clock.now
+        if self._credits[requester] < limits.ANSWERS_HELD:
+            self._credits[requester] += 1
+
+    def batched(self, counts: Counter[str], seconds: float) -> None:
+        """Served in turn, a requester with a deep backlog would still lengthen every batch."""
+        if counts.total() < _CROWD:
+            return
+        [(busiest, most)], now = counts.most_common(1), self._clock.now
+        recent = (name for name, at in self._served_at.items() if at > now - self._timeout)
+        is_crowding = most >= max(_CROWD, _CROWDING * (counts.total() - most))
+        if is_crowding and any(name != busiest for name in recent):
+            self.pauses.append((busiest, now + min(_REST * seconds, self._timeout)))

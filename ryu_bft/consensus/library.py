@@ -1,0 +1,224 @@
+"""The runs, certificates and requests that one epoch's reports name by digest.
+
+A report counts only once all that matters in it is at hand. So whoever endorses a value can carry
+it out, and whoever locks it has stored what its peers may lack.
+"""
+
+from collections.abc import Iterable, Sequence
+from hashlib import sha256
+
+from ryu_bft import limits
+from ryu_bft.consensus import reports
+from ryu_bft.consensus.claims import Ledger
+from ryu_bft.consensus.conduct import OFFENCE
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.parts import Wants, packed
+from ryu_bft.messages.catchup import Parts
+from ryu_bft.messages.closing import Outline, Report, ReportSet
+from ryu_bft.messages.codec import Decoder, MalformedError
+from ryu_bft.messages.service import Request
+from ryu_bft.messages.voting import Run, Vote
+
+Reports = Sequence[Report | Outline]
+
+# About what a signature takes to check. Whoever lists forgeries owes that time.
+_SECONDS_PER_CHECK = 0.0002
+
+_run, _request, _stored = Decoder(Run), Decoder(Request), Decoder(Run, Request)
+
+
+class Library:
+    def __init__(self, ctx: Context, epoch: int, ledger: Ledger) -> None:
+        self._ctx = ctx
+        self._epoch = epoch
+        self._ledger = ledger
+        self._wants = Wants(ctx, epoch)
+        self._runs: dict[bytes, Run] = {}
+        self._requests: dict[bytes, Request] = {}
+        self._certificates: dict[bytes, tuple[Vote, ...]] = {}
+        self._wanted_runs: set[bytes] = set()
+        self._wanted_requests: set[bytes] = set()
+        self._wanted_certificates: set[bytes] = set()
+        self._stored: set[bytes] = set()
+
+    # Reports
+
+    def publish(self, report: Report, wants_checkpoint: bool) -> Report | Outline:
+        """This replica's own, signed and stored."""
+        ctx = self._ctx
+        certified = tuple(certificate.run.digest for certificate in report.certificates)
+        outline = Outline(
+            self._epoch,
+            voted=tuple(run.digest for run in report.voted if run.digest not in certified),
+            certified=certified,
+            waiting=tuple(request.digest for request in report.waiting),
+            avoided=tuple(sorted(ctx.avoided())),
+            wants_checkpoint=wants_checkpoint,
+        )
+        outline = ctx.keys.sign(outline)
+        self._requests.update((request.digest, request) for request in report.waiting)
+        self.store([outline])
+        ctx.outbox.store(outline)
+        return outline
+
+    def is_valid(self, report: Report | Outline, sender: str) -> bool:
+        if isinstance(report, Outline) and report.epoch == self._epoch:
+            return self._ctx.keys.by_replica(report)
+        self._ctx.charge(sender, OFFENCE)
+        return False
+
+    def is_valid_set(self, value: ReportSet, sender: str) -> bool:
+        signers = {report.signer for report in value.reports}
+        return len(signers) == len(value.reports) == self._ctx.quorums.reports and all(
+            self.is_valid(report, sender) for report in value.reports
+        )
+
+    def outlines(self, listed: Reports) -> list[Outline]:
+        return [report for report in listed if isinstance(report, Outline)]
+
+    def is_complete(self, listed: Reports, sources: Iterable[str], is_proven: bool = False) -> bool:
+        """If not, `sources` are asked. A quorum has checked the certificates of a proven value."""
+        quorums, outlines = self._ctx.quorums, self.outlines(listed)
+        certified, popular = reports.candidates(outlines, quorums)
+        runs = [digest for digest in (*certified, *popular) if self._run(digest) is None]
+        certificates = []
+        if certified and not is_proven:
+            sure = reports.named_by(quorums.witness, (outline.certified for outline in outlines))
+            doubtful = set(certified).difference(sure)
+            certificates = [digest for digest in sorted(doubtful) if not self._votes_for(digest)]
+        requests: dict[bytes, None] = {}
+        for outline in outlines:
+            held = [self._requests[d].size for d in outline.waiting if d in self._requests]
+            if sum(held) > limits.EPOCH_BYTES:
+                return False
+            if len(held) < len(outline.waiting):
+                requests |= {d: None for d in outline.waiting if d not in self._requests}
+        if not (runs or certificates or requests):
+            return True
+        # A run is read only once it is known to be real, which its certificate shows.
+        self._wanted_runs.update(set(runs).difference(certificates))
+        self._wanted_certificates.update(certificates)
+        self._wanted_requests.update(requests)
+        for source in sources:
+            self._wants.ask(source, [*runs, *requests], certificates)
+        return False
+
+    def carried(self, value: ReportSet) -> list[Run]:
+        certified, popular = reports.candidates(self.outlines(value.reports), self._ctx.quorums)
+        return reports.carried_runs(self._all_runs(certified), self._all_runs(popular))
+
+    def batch(self, value: ReportSet) -> list[Request]:
+        """Call it once the carried runs are applied."""
+        ctx, outlines = self._ctx, self.outlines(value.reports)
+        lists = (map(self._requests.__getitem__, outline.waiting) for outline in outlines)
+        batch, forged = reports.waiting_requests(lists, ctx)
+        for request in forged:
+            ctx.discard_forgery(request)
+        if digests := {request.digest for request in forged}:
+            for outline in outlines:
+                checks = len(digests.intersection(outline.waiting))
+                ctx.lateness.waited_for(outline.signer, checks * _SECONDS_PER_CHECK)
+        return batch
+
+    # Giving
+
+    def enclosures(self, listed: Reports) -> tuple[Request, ...]:
+        chosen, size = [], 0
+        for request in self._requests_of(listed)[: limits.ENCLOSED_REQUESTS]:
+            if (size := size + request.size) > limits.ENCLOSED_BYTES:
+                break
+            chosen.append(request)
+        return tuple(chosen)
+
+    def part(self, digest: bytes) -> bytes | None:
+        held = self._run(digest) or self._requests.get(digest)
+        return held.raw if held else None
+
+    def certificates(self, runs: Iterable[bytes]) -> tuple[tuple[Vote, ...], ...]:
+        return tuple(filter(None, map(self._votes_for, runs)))
+
+    def parts_of(self, listed: Reports) -> dict[bytes, bytes]:
+        """All that is needed to carry out these reports, by digest."""
+        certified, popular = reports.candidates(self.outlines(listed), self._ctx.quorums)
+        needed: list[Run | Request] = [*self._all_runs(certified + popular)]
+        return {part.digest: part.raw for part in (*needed, *self._requests_of(listed))}
+
+    def store(self, listed: Reports, afresh: bool = False) -> None:
+        """With `afresh`, the log has just been wiped."""
+        parts = self.parts_of(listed)
+        new = [raw for digest, raw in parts.items() if afresh or not self._is_stored(digest)]
+        self._stored.update(parts)
+        for record in packed(self._epoch, new):
+            self._ctx.outbox.store(record)
+
+    # Taking
+
+    def enclosed(self, listed: Reports, requests: Sequence[Request]) -> None:
+        named = {digest for outline in self.outlines(listed) for digest in outline.waiting}
+        for request in requests:
+            if request.digest in named:
+                self._requests.setdefault(request.digest, request)
+
+    def on_parts(self, message: Parts) -> None:
+        for votes in message.certificates:
+            self._on_certificate(votes)
+        if not (self._wanted_runs or self._wanted_requests):
+            return
+        for raw in message.parts:
+            digest = sha256(raw).digest()
+            if digest in self._wanted_runs:
+                self._wanted_runs.remove(digest)
+                self._shelve(raw, _run)
+                self._ctx.outbox.note("parts_fetched", digest.hex()[:6])
+            if digest in self._wanted_requests and len(raw) <= limits.REQUEST_BYTES:
+                self._wanted_requests.remove(digest)
+                self._shelve(raw, _request)
+
+    def restore(self, record: Parts) -> None:
+        for raw in record.parts:
+            self._shelve(raw, _stored)
+            self._stored.add(sha256(raw).digest())
+
+    def retain(self, listed: Reports) -> None:
+        """Liars can bring up new requests in every view, so those of earlier views go."""
+        self._requests = {request.digest: request for request in self._requests_of(listed)}
+        for wanted in (self._wanted_runs, self._wanted_requests, self._wanted_certificates):
+            wanted.clear()
+
+    def _on_certificate(self, votes: tuple[Vote, ...]) -> None:
+        if votes and (run := votes[0].run) in self._wanted_certificates:
+            self._wanted_certificates.remove(run)
+            if reports.backers(votes, self._epoch, run, self._ctx) >= self._ctx.quorums.quorum:
+                self._certificates[run] = votes
+                self._wanted_runs.add(run)
+
+    def _shelve(self, raw: bytes, decode: Decoder) -> None:
+        try:
+            part = decode(raw)
+        except MalformedError:
+            return
+        if isinstance(part, Run):
+            self._runs[part.digest] = part
+        elif isinstance(part, Request):
+            self._requests[part.digest] = part
+
+    def _run(self, digest: bytes) -> Run | None:
+        entry = self._ledger.entries.get(digest)
+        return entry.run if entry else self._runs.get(digest)
+
+    def _all_runs(self, digests: Iterable[bytes]) -> list[Run]:
+        return [run for run in map(self._run, digests) if run]
+
+    def _requests_of(self, listed: Reports) -> list[Request]:
+        named = dict.fromkeys(d for outline in self.outlines(listed) for d in outline.waiting)
+        return [self._requests[digest] for digest in named if digest in self._requests]
+
+    def _votes_for(self, run: bytes) -> tuple[Vote, ...] | None:
+        entry = self._ledger.entries.get(run)
+        if entry and entry.certificate:
+            return entry.certificate.votes
+        return self._certificates.get(run)
+
+    def _is_stored(self, digest: bytes) -> bool:
+        entry = self._ledger.entries.get(digest)
+        return digest in self._stored or bool(entry and (entry.voted or entry.decision))

@@ -1,0 +1,73 @@
+"""A closing's batch, cut into one segment for each group.
+
+The segments take effect one after the other. A group does not wait for its turn, though: it
+executes early, and the result stands if the segments before it wrote nothing that it read.
+"""
+
+from collections import Counter, deque
+from collections.abc import Sequence
+
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.machine import Execution
+from ryu_bft.consensus.outcomes import Outcomes, Work
+from ryu_bft.messages.base import digest_of
+from ryu_bft.messages.service import ClusterChange, Request
+
+
+def segment(requests: Sequence[Request], group: tuple[str, ...]) -> Work:
+    name = digest_of([request.digest for request in requests])
+    return Work(name, name, requests, group, is_run=False)
+
+
+def cut(batch: Sequence[Request], ctx: Context) -> list[Work]:
+    """The same on every replica. Changes to the cluster come last, and everyone executes them."""
+    by_group: dict[tuple[str, ...], list[Request]] = {}
+    changes = []
+    for request in batch:
+        group = ctx.groups.of(request.signer)
+        if isinstance(request.body, ClusterChange):
+            changes.append(request)
+        elif group in by_group or len(by_group) < ctx.quorums.n:
+            by_group.setdefault(group, []).append(request)
+        else:
+            # Each segment costs a round, so no assignment may make more than so many.
+            by_group.setdefault(ctx.replicas, []).append(request)
+    segments = [segment(requests, group) for group, requests in by_group.items()]
+    return [*segments, segment(changes, ctx.replicas)] if changes else segments
+
+
+class Segments:
+    def __init__(self, ctx: Context, epoch: int, outcomes: Outcomes, works: list[Work]) -> None:
+        self.requesters = Counter(each.signer for work in works for each in work.requests)
+        self._ctx = ctx
+        self._epoch = epoch
+        self._outcomes = outcomes
+        self._queue = deque(works)
+        self._begun_early: dict[Work, Execution] = {}
+
+    def advance(self) -> bool:
+        """Returns whether all are applied."""
+        ctx, queue = self._ctx, self._queue
+        while queue:
+            work = queue[0]
+            if (outcome := self._outcomes.of(work)) is None:
+                self._work_ahead()
+                return False
+            queue.popleft()
+            if work.execution and work.execution is self._begun_early.get(work):
+                ctx.backoff.succeed()
+            ctx.listener.reply(*ctx.apply(outcome))
+            for later in queue:
+                if later.execution:
+                    later.execution.notice(outcome)
+        return True
+
+    def _work_ahead(self) -> None:
+        ctx = self._ctx
+        for work in list(self._queue)[1:]:
+            is_for_a_group = len(work.group) < len(ctx.replicas) and self._outcomes.is_mine(work)
+            if is_for_a_group and work not in self._begun_early and ctx.backoff.allows(self._epoch):
+                work.execution = ctx.machine.begin(work.requests, is_early=True)
+                self._begun_early[work] = work.execution
+            if work.execution and not work.execution.is_stale and not self._outcomes.work_on(work):
+                return

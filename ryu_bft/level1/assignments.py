@@ -1,0 +1,62 @@
+"""At level 1 the assignment is no replicated state. Each replica keeps the one with the highest
+number that it has heard of."""
+
+from msgspec.structs import replace
+
+from ryu_bft import limits
+from ryu_bft.consensus.context import Context
+from ryu_bft.messages.service import Assignment
+from ryu_bft.requester import Requester
+
+
+class Assignments:
+    def __init__(self, ctx: Context) -> None:
+        self._ctx = ctx
+        self._logged_bytes = 0
+
+    def hear(self, sender: str, assignment: Assignment) -> None:
+        ctx = self._ctx
+        signer = ctx.machine.roster.get(assignment.signer)
+        is_newer = ctx.machine.level == 1 and assignment.number > ctx.groups.number
+        if is_newer and signer and signer.role == "reassigner" and ctx.keys.verify(assignment):
+            self.adopt(assignment)
+            ctx.outbox.note("reassigned", assignment.number)
+            if sender == assignment.signer:
+                ctx.broadcast(assignment)
+
+    def adopt(self, assignment: Assignment) -> None:
+        """One that does not fit the log is stored with the next checkpoint."""
+        if self._ctx.machine.level == 1:
+            self._ctx.groups.adopt(assignment)
+            self._logged_bytes += assignment.size
+            if self._logged_bytes <= limits.REASSIGNER_FRAME_BYTES:
+                self._ctx.outbox.store(assignment)
+
+    def store_afresh(self) -> None:
+        self._logged_bytes = 0
+        if assignment := self._ctx.groups.assignment:
+            self.adopt(assignment)
+
+    def tell(self, peer: str) -> None:
+        ctx = self._ctx
+        if ctx.machine.level == 1 and ctx.groups.assignment:
+            ctx.outbox.send((peer,), ctx.groups.assignment)
+
+
+class Publisher:
+    """The REASSIGNER's side."""
+
+    def __init__(self, requester: Requester) -> None:
+        self._requester = requester
+        self._signed_for: Assignment | None = None
+        self._signed = Assignment(0, ())
+
+    def publish(self, wanted: Assignment, current: Assignment | None, clock: int) -> None:
+        """The clock counts too, in case the replicas that hold the latest number are down."""
+        requester, latest = self._requester, current.number if current else 0
+        if wanted is not self._signed_for:
+            number = min(max(latest + 1, clock), 2**63 - 1)
+            self._signed = requester.keys.sign(replace(wanted, number=number))
+            self._signed_for = wanted
+        if self._signed.number > latest:
+            requester.outbox.append((requester.replicas, self._signed))

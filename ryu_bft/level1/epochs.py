@@ -1,0 +1,105 @@
+"""An epoch by the rules of level 1: reports come in full, everyone executes a closing's batch,
+and the log holds no outcomes."""
+
+from collections.abc import Iterable, Sequence
+
+from ryu_bft import limits
+from ryu_bft.consensus.claims import any_conflict
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.library import Library, Reports
+from ryu_bft.consensus.outcomes import Outcomes, Work
+from ryu_bft.consensus.reports import is_certificate
+from ryu_bft.consensus.segments import segment
+from ryu_bft.level1.vocabulary import is_readable
+from ryu_bft.messages.closing import Outline, Report
+from ryu_bft.messages.evidence import Proof
+from ryu_bft.messages.service import Outcome, Request, Upgrade
+
+
+class FullReports(Library):
+    def publish(self, report: Report, wants_checkpoint: bool) -> Report:
+        report = self._ctx.keys.sign(report)
+        self._ctx.outbox.store(report)
+        return report
+
+    def is_valid(self, report: Report | Outline, sender: str) -> bool:
+        ctx, epoch = self._ctx, self._epoch
+        if not isinstance(report, Report):
+            return False
+        if any_conflict(report.voted):
+            if conviction := ctx.jury.judge(Proof(report)):
+                ctx.listener.convicted(conviction)
+            return False
+        return (
+            report.epoch == epoch
+            and report.size <= limits.REPORT_BYTES
+            and all(run.epoch == epoch and is_readable(run.request) for run in report.voted)
+            and all(is_readable(each) or self._is_upgrade(each) for each in report.waiting)
+            and ctx.keys.by_replica(report)
+            and all(is_certificate(certificate, epoch, ctx) for certificate in report.certificates)
+        )
+
+    def outlines(self, listed: Reports) -> list[Outline]:
+        return [self._outline(report) for report in listed if isinstance(report, Report)]
+
+    def is_complete(self, listed: Reports, sources: Iterable[str], is_proven: bool = False) -> bool:
+        return True
+
+    def enclosures(self, listed: Reports) -> tuple[Request, ...]:
+        return ()
+
+    def enclosed(self, listed: Reports, requests: Sequence[Request]) -> None:
+        pass
+
+    def parts_of(self, listed: Reports) -> dict[bytes, bytes]:
+        return {}
+
+    def _outline(self, report: Report) -> Outline:
+        certified = [certificate.run for certificate in report.certificates]
+        self._runs.update((run.digest, run) for run in (*report.voted, *certified))
+        self._requests.update((request.digest, request) for request in report.waiting)
+        return Outline(
+            report.epoch,
+            voted=tuple(run.digest for run in report.voted),
+            certified=tuple(run.digest for run in certified),
+            waiting=tuple(request.digest for request in report.waiting),
+            signer=report.signer,
+        )
+
+    def _is_upgrade(self, request: Request) -> bool:
+        """Release 1 cannot read it, so only an administrator may bring it up."""
+        ctx = self._ctx
+        is_permitted = isinstance(request.body, Upgrade) and ctx.machine.permits(request)
+        return is_permitted and ctx.keys.verify(request)
+
+
+class Replayed(Outcomes):
+    """Release 1 vouches only for SBFT's runs, and only while their epoch is open."""
+
+    def is_mine(self, work: Work) -> bool:
+        return self._ctx.me in work.group or self.is_closed
+
+    def on_record(self) -> dict[bytes, Outcome]:
+        return {}
+
+    def _record(self, work: bytes, outcome: Outcome) -> None:
+        pass
+
+    def _patience(self, work: Work) -> float:
+        return self._ctx.pace.timeout / 2
+
+    def _fetch(self, work: Work, digest: bytes) -> None:
+        pass
+
+    def _is_small(self, outcome: Outcome) -> bool:
+        return outcome.size <= limits.RUN_BYTES
+
+    def _send_copy(self, work: Work, outcome: Outcome, outsiders: Sequence[str]) -> None:
+        pass
+
+
+def _whole(batch: Sequence[Request], ctx: Context) -> list[Work]:
+    return [segment(batch, ctx.replicas)] if batch else []
+
+
+RULES = FullReports, Replayed, _whole

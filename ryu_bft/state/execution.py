@@ -1,0 +1,146 @@
+"""Running the application on some requests, one at a time, for one outcome."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol, cast
+
+from ryu_bft import levels, limits
+from ryu_bft.application import Application
+from ryu_bft.consensus.machine import ExhaustedError
+from ryu_bft.messages.service import (
+    ClusterChange,
+    Command,
+    Outcome,
+    PacketIn,
+    Request,
+    Result,
+    Status,
+)
+from ryu_bft.state import roster
+from ryu_bft.state.dispatch import dispatch
+from ryu_bft.state.partitions import Partitions
+from ryu_bft.state.reads import Reads
+from ryu_bft.state.transaction import Batch, Caller, Refusal
+
+FAILURE = "the application failed with"
+# Room to recurse twice for each byte of a command, however deep the caller stands.
+_FRAMES = 2 * limits.COMMAND_BYTES + 2000
+
+
+class Host(Protocol):
+    """The state that an execution runs against."""
+
+    application: Application
+    partitions: Partitions
+    switches: frozenset[str]
+    level: int
+
+    @property
+    def size(self) -> int: ...
+
+    def on_failure(self, error: Exception, where: str) -> None: ...
+
+
+class _Batch(Batch):
+    def read_from(self, partitions: Partitions) -> None:
+        self._partitions = partitions
+
+    def growth(self) -> int:
+        """At most how many bytes the current request adds. None are held against a removal."""
+        values = [pending[key] for pending, key, _ in self._undo]
+        return 0 if None in values else sum(map(len, values))
+
+
+class Execution:
+    def __init__(self, host: Host, requests: Sequence[Request], is_early: bool) -> None:
+        self._host = host
+        self._requests = requests
+        self._reads = Reads(host.partitions) if is_early else None
+        self._tx = _Batch(cast(Partitions, self._reads or host.partitions), host.switches)
+        self._results: list[Result] = []
+        self._growth = 0
+        self._has_met_the_limit = False
+
+    @property
+    def upcoming(self) -> Request | None:
+        done = len(self._results)
+        return self._requests[done] if done < len(self._requests) else None
+
+    @property
+    def is_stale(self) -> bool:
+        if self._reads is None:
+            return False
+        is_full = self._has_met_the_limit or self._host.size + self._growth > limits.STATE_BYTES
+        return is_full or self._reads.are_spoilt
+
+    def step(self) -> None:
+        request = self._requests[len(self._results)]
+        status, payload = self._answer(request)
+        if status == "refused":
+            self._tx.roll_back()
+        switches = self._tx.claimed_switches() if status == "done" else ()
+        result = Result(request.signer, request.counter, request.digest, status, payload, switches)
+        self._results.append(result)
+
+    def notice(self, applied: Outcome) -> None:
+        if self._reads:
+            self._reads.notice(applied)
+
+    def outcome(self) -> Outcome:
+        self._tx.read_from(self._host.partitions)
+        return Outcome(tuple(self._results), self._tx.changes())
+
+    def _answer(self, request: Request) -> tuple[Status, bytes]:
+        is_level_1 = self._host.level == 1
+        try:
+            if is_level_1:
+                return "done", self._run(request)
+            with _deep_stack():
+                return "done", self._run_within_limit(request)
+        except Refusal as refusal:
+            return "refused", str(refusal).encode(errors="replace")[: limits.ANSWER_BYTES]
+        except Exception as error:
+            is_recursion = isinstance(error, RecursionError) and not is_level_1
+            if is_recursion or isinstance(error, MemoryError):
+                raise ExhaustedError(f"{type(error).__name__} on {request.id}") from None
+            self._host.on_failure(error, f"a request from {request.signer}")
+            # What an error is called may change with a library's version.
+            kind = type(error).__name__ if is_level_1 else "an error, which the replicas log"
+            return "refused", f"{FAILURE} {kind}".encode()
+
+    def _run(self, request: Request) -> bytes:
+        name, tx = request.signer, self._tx
+        # An earlier request of this batch may have changed the role.
+        member = roster.find(tx, name)
+        tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
+        if not roster.may_ask(member, request.body):
+            raise Refusal(f"{name} may no longer ask for that")
+        payload = dispatch(self._host.application, tx, request)
+        for partition in (roster.PARTITION, levels.PARTITION):
+            if tx.has_claimed(partition) and not isinstance(request.body, ClusterChange):
+                raise Refusal(f"the partition {partition} is closed to applications")
+        if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:
+            raise Refusal(f"the answer is not bytes, or exceeds {limits.ANSWER_BYTES} of them")
+        return payload
+
+    def _run_within_limit(self, request: Request) -> bytes:
+        """A state too large to hand to a peer would leave it behind for good."""
+        payload = self._run(request)
+        if isinstance(request.body, Command | PacketIn) and (growth := self._tx.growth()):
+            if self._host.size + self._growth + growth > limits.STATE_BYTES:
+                self._has_met_the_limit = True
+                limit = limits.STATE_BYTES // limits.MIB
+                raise Refusal(f"the replicated state is full ({limit} MiB); release something")
+            self._growth += growth
+        return payload
+
+
+@contextmanager
+def _deep_stack() -> Iterator[None]:
+    usual = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(usual, _FRAMES))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(usual)
