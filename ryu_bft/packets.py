@@ -95,12 +95,16 @@ def answer(question: Packet, mac: bytes) -> bytes:
         return ethernet + body
     solicited_override = b"\x60\0\0\0"
     body = solicited_override + question.ip_dst + b"\x02\x01" + mac
-    addresses = question.ip_dst + question.ip_src
-    length = 4 + len(body)
+    return ethernet + icmpv6(ADVERTISEMENT, question.ip_dst, question.ip_src, body)
+
+
+def icmpv6(kind: int, source: bytes, destination: bytes, body: bytes) -> bytes:
+    """A message of neighbour discovery, from its IPv6 header on."""
+    addresses, length = source + destination, 4 + len(body)
     pseudo_header = addresses + struct.pack("!I3xB", length, ICMPV6)
-    checksum = _checksum(pseudo_header + struct.pack("!BBH", ADVERTISEMENT, 0, 0) + body)
+    checksum = _checksum(pseudo_header + struct.pack("!BBH", kind, 0, 0) + body)
     header = struct.pack("!IHBB", 6 << 28, length, ICMPV6, 255) + addresses
-    return ethernet + header + struct.pack("!BBH", ADVERTISEMENT, 0, checksum) + body
+    return header + struct.pack("!BBH", kind, 0, checksum) + body
 
 
 def _checksum(data: bytes) -> int:

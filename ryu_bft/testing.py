@@ -23,11 +23,12 @@ from typing import Any
 
 import msgspec
 
-from ryu_bft import limits, packets
+from ryu_bft import levels, limits, packets
 from ryu_bft.application import Application
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
 from ryu_bft.errors import InputError, RefusedError
 from ryu_bft.messages.base import encode
+from ryu_bft.messages.notice import Notice
 from ryu_bft.messages.service import (
     Body,
     Command,
@@ -38,8 +39,8 @@ from ryu_bft.messages.service import (
     RulesIdle,
     Verdict,
 )
-from ryu_bft.openflow import table, wire
-from ryu_bft.openflow.rules import CONTROLLER, Match, Rule
+from ryu_bft.openflow import pipeline, table, wire
+from ryu_bft.openflow.rules import CONTROLLER, Rule
 from ryu_bft.state.machine import FAILURE, Machine
 from ryu_bft.topology.load import load_topology
 from ryu_bft.topology.model import Host, Topology
@@ -48,6 +49,7 @@ from ryu_bft.topology.model import Host, Topology
 Step = Request | bytes
 _Port = tuple[str, int]
 
+_MOST_REMINDERS = 5000
 _HASH_SEEDS = ("1", "2", "3", "4")
 _IN_REPLAY = "RYU_BFT_REPLAY"
 _CLOCKS = ("time", "monotonic", "perf_counter", "process_time")
@@ -64,10 +66,11 @@ class _StrictMachine(Machine):
         raise error
 
 
-def _machine(application: Application) -> Machine:
+def _machine(application: Application, level: int = levels.HIGHEST) -> Machine:
     guards = [Member(switch.name, "guard", bytes(32)) for switch in application.topology.switches]
     clients = [Member(name, "client", bytes(32)) for name in ("client1", "client2")]
-    return _StrictMachine(application, [*guards, *clients, Member("admin", "admin", bytes(32))])
+    founders = [*guards, *clients, Member("admin", "admin", bytes(32))]
+    return _StrictMachine(application, founders, level)
 
 
 class Testbed:
@@ -81,6 +84,8 @@ class Testbed:
         self.topology = load_topology(topology) if isinstance(topology, str) else topology
         # Each packet that the application sent with `emit`: switch, port and bytes.
         self.emitted: list[tuple[str, int, bytes]] = []
+        # What guards would have logged.
+        self.notices: list[Notice] = []
         self.machine = _machine(application(self.topology, **options))
         self.steps: list[Step] = []
         self._hosts = {(host.switch, host.port): host for host in self.topology.hosts}
@@ -98,7 +103,10 @@ class Testbed:
 
     def packet_in(self, switch: str, port: int, frame: bytes) -> Verdict:
         answer = self._request(switch, PacketIn(port, frame[: limits.PACKET_HEADER_BYTES]))
-        return msgspec.msgpack.decode(answer, type=Verdict)
+        verdict: Verdict = msgspec.msgpack.decode(answer, type=Verdict | Notice)
+        if isinstance(verdict, Notice):
+            self.notices.append(verdict)
+        return Verdict(verdict.forward, verdict.reply)
 
     def send(self, src: str, dst: str, dst_port: int = 80, src_port: int = 40_000) -> bool:
         """Whether a TCP packet gets through, by the rules and by what the application decides."""
@@ -144,10 +152,26 @@ class Testbed:
 
     def rules(self, switch: str) -> list[Rule]:
         """Highest priority first."""
-        contents = reversed(self.machine.table(switch).contents())
-        return [Rule.decode(raw) for raw in contents if raw[1] == wire.Type.FLOW_MOD]
+        held = pipeline.rules_in(self.machine.table(switch).contents())
+        return [rule for rule in held if not rule.table]
 
     def _request(self, caller: str, body: Body) -> bytes:
+        """Then, as guards would, whatever the application has left reminders for."""
+        answer = self._execute(caller, body)
+        for _ in range(_MOST_REMINDERS):
+            tables = ((name, self.machine.table(name)) for name in sorted(self.machine.switches))
+            due = [
+                (held.entries[key][8:16], name, key)
+                for name, held in tables
+                for key in held.reminders
+            ]
+            if not due:
+                return answer
+            _, switch, key = min(due)
+            self._execute(switch, RulesIdle((key,)))
+        raise AssertionError("the router's work never ends: does `on_idle` call `super()`?")
+
+    def _execute(self, caller: str, body: Body) -> bytes:
         request = Request(len(self.steps) + 1, body, signer=caller)
         if not self.machine.permits(request):
             raise InputError(f"{caller!r} cannot send that; name a switch, or a client for `call`")
@@ -174,16 +198,7 @@ class Testbed:
         raise InputError(f"{self.topology.name} has no host {name!r}")
 
     def _output(self, switch: str, port: int, frame: bytes) -> int | None:
-        packet = packets.parse(frame)
-        assert packet is not None
-        facts = {name: getattr(packet, name, None) for name in Match.__struct_fields__}
-        facts |= {"in_port": port, "ipv4_src": packet.ip_src, "ipv4_dst": packet.ip_dst}
-        facts |= {"unicast": True, "untagged": True}
-        for rule in self.rules(switch):
-            wanted = msgspec.structs.asdict(rule.match).items()
-            if all(value is None or value is False or facts[k] == value for k, value in wanted):
-                return rule.output
-        return None
+        return next(iter(pipeline.outputs(self.rules(switch), port, frame)), None)
 
 
 def check_determinism(

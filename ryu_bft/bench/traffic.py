@@ -15,10 +15,10 @@ from ryu_bft.emulation.network import Network
 from ryu_bft.errors import RyuBftError
 from ryu_bft.openflow.rules import ARP, IPV4
 from ryu_bft.packets import BROADCAST, tcp_frame
-from ryu_bft.routing.hosts import HOSTS_PER_PORT
 from ryu_bft.topology.model import Host
 
 LOST_AFTER_SECONDS = 5.0
+MACHINES_PER_HOST = 15
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Traffic:
                 replace(
                     host, mac=f"06:00:00:00:{number:02x}:{i:02x}", ip=f"10.0.{100 + i}.{number + 1}"
                 )
-                for i in range(HOSTS_PER_PORT - 1)
+                for i in range(MACHINES_PER_HOST)
             ]
 
     def close(self) -> None:

@@ -9,9 +9,9 @@ import click
 
 from ryu_bft.cli.options import client_options
 from ryu_bft.cli.output import json_option, print_json, print_table, warn
-from ryu_bft.client.client import Client, Flow
+from ryu_bft.client.client import Client, Flow, flows_in
 from ryu_bft.errors import RefusedError, RyuBftError
-from ryu_bft.routing.records import SHADOWED_QUERY
+from ryu_bft.routing.records import FLOW_QUERY, SHADOWED_QUERY
 from ryu_bft.units import format_bandwidth, parse_bandwidth
 
 
@@ -48,13 +48,26 @@ def reserve(
                 asked = {"src": src, "dst": dst, "path": [], "bandwidth_bps": bps}
                 print_json({"id": None, "status": "refused", **asked, "reason": str(refusal)})
             raise
+        flow = _as_it_stands(client, flow)
         if as_json:
             print_json(flow)
         else:
             click.echo(
                 f"{flow.id}: {format_bandwidth(bps)} from {flow.src} to {flow.dst}, {_way(flow)}"
             )
+        if flow.reason:
+            raise RefusedError(
+                f"{flow.id} is stranded: {flow.reason}. It is tried again when there is room; "
+                f"`ryu-bft release {flow.id}` gives it up"
+            )
         _warn_if_shadowed(client, flow)
+
+
+def _as_it_stands(client: Client, flow: Flow) -> Flow:
+    """A switch may have refused it since the replicas accepted it."""
+    with suppress(RyuBftError):
+        return next(iter(flows_in(client.query(FLOW_QUERY + flow.id.encode()))), flow)
+    return flow
 
 
 def _warn_if_shadowed(client: Client, flow: Flow) -> None:
@@ -104,7 +117,8 @@ def flows(directory: Path | None, as_json: bool, **who: Any) -> None:
 
 def _row(flow: Flow) -> tuple[str, ...]:
     traffic = "/".join(str(part) for part in (flow.protocol, flow.port) if part) or "all"
-    return flow.id, flow.src, flow.dst, format_bandwidth(flow.bandwidth_bps), traffic, _way(flow)
+    bandwidth = format_bandwidth(flow.bandwidth_bps) if flow.bandwidth_bps else "best effort"
+    return flow.id, flow.src, flow.dst, bandwidth, traffic, _way(flow)
 
 
 def _way(flow: Flow) -> str:

@@ -1,7 +1,9 @@
 """The public client."""
 
+import ipaddress
 import os
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -14,13 +16,28 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Status
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.locate import find_bundle
-from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import Command
 from ryu_bft.routing import records
-from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
+from ryu_bft.routing.quotas import decode_quota
+from ryu_bft.routing.records import (
+    FLOWS_QUERY,
+    HOSTS_QUERY,
+    QUOTAS_QUERY,
+    UNKNOWN_COMMAND,
+    Pin,
+    Quota,
+    Release,
+    Reserve,
+    SetQuota,
+)
+from ryu_bft.routing.registry import decode_flow
+from ryu_bft.state import rows as long_answers
 from ryu_bft.units import parse_bandwidth
+
+_NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
+_decode_host = msgspec.msgpack.Decoder(records.HostRow).decode
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,21 @@ class Flow:
     # The port by which it leaves each switch of `path`, which tells parallel links apart.
     out_ports: list[int]
     reason: str | None
+
+
+@dataclass(frozen=True)
+class Host:
+    """One MAC address in one VLAN, and where it was last seen."""
+
+    name: str
+    mac: str
+    vlan: int | None
+    switch: str
+    port: int
+    addresses: list[str]
+    up: bool
+    pinned: bool
+    conflict: str | None
 
 
 class UnconfirmedError(RyuBftError):
@@ -96,8 +128,13 @@ class Client:
     def query(self, payload: bytes) -> list[bytes]:
         """The rows of `Application.on_query` that f + 1 replicas return, each once."""
         _check_size(payload)
-        with self._lock:
-            return self._connection.rows(payload)
+        rows = self._rows(payload)
+        if long_answers.TOO_LONG in rows:
+            raise RyuBftError(
+                f"the answer has more than {long_answers.ANSWER_BYTES // limits.MIB} MiB; "
+                "have the application take a narrower query, or answer in parts"
+            )
+        return rows
 
     def status(self) -> Status:
         with self._lock:
@@ -124,22 +161,95 @@ class Client:
         return self._route(Release(flow_id))
 
     def flows(self) -> list[Flow]:
-        return flows_in(self.query(FLOWS_QUERY))
+        return flows_in(all_rows(self._rows, FLOWS_QUERY, self._connection))
+
+    def hosts(self) -> list[Host]:
+        rows = all_rows(self._rows, HOSTS_QUERY, self._connection)
+        self._need_level_2()
+        hosts = {(host.mac, host.vlan): host for host in map(_public_host, rows)}
+        return sorted(hosts.values(), key=lambda h: (h.switch, h.port, h.mac, h.vlan or 0))
+
+    def pin(self, host: str, pinned: bool = True) -> Host:
+        """To the port that it is on now. Only an administrator may."""
+        return _public_host(self._call_level_2(Pin(host, pinned)))
+
+    def quotas(self) -> list[Quota]:
+        quotas = {quota.client: quota for quota in map(decode_quota, self.query(QUOTAS_QUERY))}
+        self._need_level_2()
+        return [quotas[client] for client in sorted(quotas)]
+
+    def set_quota(
+        self, client: str, *, bandwidth: int | str | None = None, flows: int | None = None
+    ) -> Quota:
+        """Replaces both limits; None is no limit. Only an administrator may."""
+        bps = (
+            0
+            if bandwidth in (0, "0")
+            else None
+            if bandwidth is None
+            else parse_bandwidth(bandwidth)
+        )
+        return decode_quota(self._call_level_2(SetQuota(client, bps, flows)))
+
+    def _rows(self, payload: bytes) -> list[bytes]:
+        with self._lock:
+            return self._connection.rows(payload)
+
+    def _need_level_2(self) -> None:
+        if self._connection.requester.level < 2:
+            raise RefusedError(_NEEDS_LEVEL_2)
+
+    def _call_level_2(self, command: Pin | SetQuota) -> bytes:
+        try:
+            return self.call(_encoded(command))
+        except RefusedError as refusal:
+            if str(refusal) == UNKNOWN_COMMAND:
+                raise RefusedError(_NEEDS_LEVEL_2) from None
+            raise
 
     def _route(self, command: Reserve | Release) -> Flow:
         try:
-            payload = encode(command)
-            msgspec.msgpack.decode(payload, type=type(command))
-        except (msgspec.ValidationError, UnicodeEncodeError, OverflowError) as error:
-            fields = command.__struct_fields__
-            problem, _, index = str(error).partition(" - at `$[")
-            field = fields[int(index[0]) - 1] if index else "an argument"
-            raise InputError(f"{field} is not valid: {problem}") from None
-        try:
-            return _public(decode_flow(self.call(payload)))
+            return _public(decode_flow(self.call(_encoded(command))))
         except UnconfirmedError as error:
             subject = f"the flow {decode_flow(error.answer).id}"
             raise UnconfirmedError(error.switches, error.answer, subject) from None
+
+
+def all_rows(
+    ask: Callable[[bytes], list[bytes]], query: bytes, connection: Connection
+) -> list[bytes]:
+    """Of a query of the router's, in as many parts as it takes."""
+    rows, parts = [], [(0, 1)]
+    while parts:
+        part, count = parts.pop()
+        some = ask(long_answers.part_query(query, part, count) if count > 1 else query)
+        if long_answers.TOO_LONG not in some:
+            rows += some
+        elif connection.requester.level < 2:
+            raise RefusedError(f"there are too many to list at once: {_NEEDS_LEVEL_2}")
+        else:
+            parts += [(part + count * n, 4 * count) for n in range(4)]
+    return rows
+
+
+def _encoded(command: Reserve | Release | Pin | SetQuota) -> bytes:
+    try:
+        payload = encode(command)
+        msgspec.msgpack.decode(payload, type=type(command))
+    except (msgspec.ValidationError, UnicodeEncodeError, OverflowError) as error:
+        fields = command.__struct_fields__
+        problem, _, index = str(error).partition(" - at `$[")
+        field = fields[int(index[0]) - 1] if index else "an argument"
+        raise InputError(f"{field} is not valid: {problem}") from None
+    return payload
+
+
+def _public_host(raw: bytes) -> Host:
+    row = _decode_host(raw)
+    host, facts = row.host, (row.is_up, row.is_pinned, row.conflict)
+    addresses = [str(ipaddress.ip_address(address)) for address in host.addresses]
+    place = host.vlan or None, host.switch, host.port
+    return Host(host.name, host.mac.hex(":"), *place, addresses, *facts)
 
 
 def flows_in(rows: list[bytes]) -> list[Flow]:

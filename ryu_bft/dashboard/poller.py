@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import msgspec
 
-from ryu_bft.client.client import flows_in
+from ryu_bft.client.client import all_rows, flows_in
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Status, Survey
 from ryu_bft.dashboard import timeline
@@ -93,7 +93,8 @@ class Poller:
         state = sorted(survey.agreed(lambda standing: [standing.state]))
         if state and state == self._traffic_state and time.monotonic() < self._reread_at:
             return
-        rows, down = self._connection.rows(FLOWS_QUERY), self._connection.rows(LINKS_DOWN_QUERY)
+        rows = all_rows(self._connection.rows, FLOWS_QUERY, self._connection)
+        down = self._connection.rows(LINKS_DOWN_QUERY)
         try:
             flows, links = flows_in(rows), [_decode_link(row) for row in down]
         except msgspec.DecodeError:

@@ -10,7 +10,7 @@ from ryu_bft.openflow import wire
 from ryu_bft.openflow.rules import Match
 from ryu_bft.openflow.table import rule_key
 from ryu_bft.packets import tcp_frame
-from ryu_bft.routing.lanes import LEARNED_PRIORITY
+from ryu_bft.routing.priorities import LEARNED
 from ryu_bft.simulation.world import World
 from ryu_bft.topology.model import Host
 
@@ -64,7 +64,7 @@ class SimulatedStage:
         switch, port = src.switch, src.port
         for _ in self._world.guards:
             match = Match(in_port=port, eth_src=eth_src, eth_dst=eth_dst).encode()
-            if (rule := self._rules(switch).get(rule_key(LEARNED_PRIORITY, match))) is None:
+            if (rule := self._rules(switch).get(rule_key(LEARNED, match))) is None:
                 return False
             exit_ = switch, int.from_bytes(rule[-12:-8], "big")
             if exit_ not in self._beyond:

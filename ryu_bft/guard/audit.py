@@ -56,7 +56,8 @@ class Findings:
 def key_of(raw: bytes) -> bytes:
     """The table key of the rule or meter that a message is about. Groups get one too."""
     if raw[1] == Type.FLOW_MOD:
-        return table.rule_key(raw[30] << 8 | raw[31], wire.match_at(raw, table.MATCH_OFFSET))
+        match = wire.match_at(raw, table.MATCH_OFFSET)
+        return table.rule_key(raw[30] << 8 | raw[31], match, raw[24])
     return (table.METER if raw[1] == Type.METER_MOD else raw[1:2]) + raw[12:16]
 
 
@@ -83,7 +84,7 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
         match, priority = wire.match_at(raw, table.MATCH_OFFSET), raw[30] << 8 | raw[31]
         cookie = int.from_bytes(raw[8:16], "big")
         instructions = raw[table.MATCH_OFFSET + len(wire.padded(match)) :]
-        alike = found.pop(_identity(0, priority, match), [])
+        alike = found.pop(_identity(raw[24], priority, match), [])
         for rule in alike:
             if (rule.cookie, rule.instructions, rule.expires) == (cookie, instructions, False):
                 if cookie:

@@ -11,25 +11,30 @@ from ryu_bft.guard import probe_frames
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.guard.packet_ins import HeldPackets
 from ryu_bft.guard.prober import Prober
+from ryu_bft.guard.reminders import Reminders
 from ryu_bft.guard.reports import Reports
 from ryu_bft.messages.base import Message
 from ryu_bft.messages.codec import MalformedError
 from ryu_bft.messages.evidence import SealedUpdate
-from ryu_bft.messages.service import Cable, Cables, Installed, PacketIn, PortsUp, RulesIdle, Update
+from ryu_bft.messages.notice import Topic
+from ryu_bft.messages.service import Cable, Cables, Installed, PortsUp, RulesIdle, Update
 from ryu_bft.openflow.channel import Unsealed
 from ryu_bft.openflow.table import Table, effect_of
 from ryu_bft.requester import Requester
 from ryu_bft.topology.model import Topology
 
-Event = Literal[
-    "refused_unsealed",
-    "refused_update",
-    "convicted",
-    "packet_in",
-    "packet_dropped",
-    "packet_astray",
-    "cable_changed",
-]
+Event = (
+    Topic
+    | Literal[
+        "refused_unsealed",
+        "refused_update",
+        "convicted",
+        "packet_in",
+        "packet_dropped",
+        "packet_astray",
+        "cable_changed",
+    ]
+)
 # Ethernet's header, and the largest packet that fits a packet-out.
 _FRAME_BYTES = range(14, 65_000)
 _NOTHING_YET = bytes(32)
@@ -69,7 +74,8 @@ class Guard:
         self._floor = floor
         self._timeout = cluster.settings.timeout
         self._counter = UpdateCounter(self.requester.jury.is_witness)
-        self._held = HeldPackets(packet_rate)
+        self._held = HeldPackets(self.requester, self.clock, packet_rate)
+        self._reminders = Reminders(self.requester, self.clock)
         self._orders = Orders()
         self._installed = Installed(floor, _NOTHING_YET, wants_full=True)
         self._has_news = True
@@ -140,14 +146,8 @@ class Guard:
             if not prober.admits(port, frame):
                 self._orders.events.append(("packet_astray", self.switch, port))
                 return
-        if len(frame) not in _FRAME_BYTES or self._held.join(port, frame):
-            return
-        if self.requester.has_room and self._held.admits(port, frame, now):
-            body = PacketIn(port, frame[: limits.PACKET_HEADER_BYTES])
-            self._held.hold(self.requester.submit(body, serial).counter, port, frame)
-            self._orders.events.append(("packet_in", self.switch, port))
-        else:
-            self._orders.events.append(("packet_dropped", self.switch, port))
+        if len(frame) in _FRAME_BYTES:
+            self._held.add(port, frame, serial)
 
     def on_ports(self, up: Iterable[int]) -> None:
         before, self._up = self._up, tuple(sorted(up))[: limits.PORTS_PER_SWITCH]
@@ -180,6 +180,9 @@ class Guard:
         if prober := self.prober:
             self._probe(prober, serial)
         self.reports.send(serial)
+        if self.table and requester.level > 1 and self._installed.configuration != _NOTHING_YET:
+            self._reminders.send(self.table, self._installed.version, serial)
+        self._serve_packets(serial)
         requester.advance()
         orders, self._orders = self._orders, Orders()
         if clock.passed(self._look_at):
@@ -191,6 +194,14 @@ class Guard:
             orders.messages.append((requester.replicas, self._installed))
         orders.messages += requester.take_outbox()
         return orders
+
+    def _serve_packets(self, serial: int) -> None:
+        held, events = self._held, self._orders.events
+        held.advance(serial)
+        events += [("packet_in", self.switch, port) for port in held.submitted]
+        events += [("packet_dropped", self.switch, port) for port in held.dropped]
+        events += [(topic, self.switch, text) for topic, text in held.notices]
+        held.submitted, held.dropped, held.notices = [], [], []
 
     def _probe(self, prober: Prober, serial: int) -> None:
         self._orders.packet_outs += prober.step(serial)

@@ -56,7 +56,7 @@ class Installer:
         self.needs_audit = False
         self.is_careful = False
         self._guard = guard
-        self._meters: set[bytes] = set()
+        self.meters: set[bytes] = set()
         self._xids = count()
         self._rounds: deque[_Round] = deque()
         self._done: Installed | None = None
@@ -77,14 +77,14 @@ class Installer:
             if raw[1] == Type.FLOW_MOD:
                 changes.flow_mods.append(raw)
             elif raw[1] == Type.METER_MOD and raw[9] == rules.METER_ADD:
-                changes.before.append(as_modification(raw) if raw[12:16] in self._meters else raw)
+                changes.before.append(as_modification(raw) if raw[12:16] in self.meters else raw)
             else:
                 changes.after.append(raw)
         changes.flow_mods = self.as_far_as_possible(changes.flow_mods)
         return self._round(changes, [], installed, is_repair=False)
 
     def take_stock(self, held: Holdings) -> None:
-        self._meters, self.needs_audit = set(held.meters), False
+        self.meters, self.needs_audit = set(held.meters), False
 
     def as_far_as_possible(self, wanted: Iterable[bytes]) -> list[bytes]:
         """Rules go without a meter that was refused, as their traffic would otherwise stop."""
@@ -114,7 +114,7 @@ class Installer:
             if raw[1] == Type.PACKET_OUT:
                 return raw
             if raw[1] == Type.METER_MOD:
-                (self._meters.discard if _is_removal(raw) else self._meters.add)(raw[12:16])
+                (self.meters.discard if _is_removal(raw) else self.meters.add)(raw[12:16])
             xid = self._next_xid()
             this.singles[xid] = raw
             return raw[:4] + xid.to_bytes(4, "big") + raw[8:]
@@ -128,7 +128,7 @@ class Installer:
 
     def _lacks_meter(self, raw: bytes) -> bool:
         key = table.meter_key(rules.meter_of(raw) or 0)
-        return key in self.refused and key[1:] not in self._meters
+        return key in self.refused and key[1:] not in self.meters
 
     # What the switch says
 
@@ -174,7 +174,7 @@ class Installer:
         if _is_removal(raw) or self._lacks_meter(raw):
             return
         if raw[1] == Type.METER_MOD and raw[9] == rules.METER_ADD:
-            self._meters.discard(raw[12:16])
+            self.meters.discard(raw[12:16])
         self.refused.setdefault(key, _Refusal(error, now, now)).error = error
 
     def advance(self, now: float) -> None:

@@ -5,6 +5,7 @@ import struct
 import time
 from collections import Counter
 from collections.abc import Sequence
+from typing import get_args
 
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
 from ryu_bft.errors import InputError, RyuBftError
@@ -12,6 +13,7 @@ from ryu_bft.guard.core import Event, Guard
 from ryu_bft.guard.marks import Marks
 from ryu_bft.guard.switch import SwitchConnection, serial
 from ryu_bft.messages.codec import MalformedError
+from ryu_bft.messages.notice import Topic
 from ryu_bft.net.link import Link
 from ryu_bft.net.reactor import Reactor
 from ryu_bft.net.uplinks import Uplinks
@@ -96,6 +98,7 @@ class Post:
             metrics.SWITCH_RULES(len(table.entries) if table else 0, name),
             metrics.SWITCH_DRIFT(self.switch.drift, name),
             metrics.SWITCH_REFUSED(self.switch.refused, name),
+            metrics.GUARD_EVENTS(self.switch.storms.dropped, name, "broadcast_dropped"),
             metrics.SWITCH_STRAYS(self.switch.strays, name),
             metrics.CABLES_FAULTY(len(self.guard.faulty_cables), name),
             metrics.REPLICAS_CONNECTED(len(self._uplinks.answering), name),
@@ -125,6 +128,8 @@ class Post:
             log.warning(
                 "%s: dropping what comes over the faulty cable at port %s", self.name, detail
             )
+        elif event in get_args(Topic) and self._throttle.allows(event):
+            log.warning("%s: %s: %s", self.name, event.replace("_", " "), detail)
         elif event == "cable_changed":
             faults = [describe(self._topology, self.name, c) for c in self.guard.faulty_cables]
             if faults:

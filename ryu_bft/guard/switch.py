@@ -15,6 +15,7 @@ from ryu_bft.guard import probe_frames
 from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
+from ryu_bft.guard.storms import STORM_WARNING, StormWatch, is_meter_stats
 from ryu_bft.messages.service import Installed, Update
 from ryu_bft.net.endpoints import Dialer
 from ryu_bft.net.link import Link
@@ -66,6 +67,7 @@ class SwitchConnection:
         self._had_meters = True
         self._installer = Installer(guard)
         self._strays = StrayWatch()
+        self.storms = StormWatch()
         # While the switch refuses something: the packets just given back to it, and their ports.
         self._released: dict[bytes, int] = {}
         self._idle = IdleWatch()
@@ -158,6 +160,9 @@ class SwitchConnection:
             self._on_packet(*wire.parse_packet_in(raw))
         elif kind == Type.BARRIER_REPLY:
             self._on_barrier(wire.xid_of(raw))
+        elif is_meter_stats(raw):
+            if (port := self.storms.on_stats(raw)) and self._throttle.allows(("storm", port)):
+                log.warning(STORM_WARNING, self._name, port)
         elif kind in (Type.PORT_STATUS, Type.MULTIPART_REPLY):
             if self._features.read(raw):
                 self._on_ports()
@@ -243,6 +248,8 @@ class SwitchConnection:
         if self._installer.refused:
             self._installer.advance(now)
             self.has_news = True
+        if self.link and self.is_ready and self._guard.table:
+            self.link.send(self.storms.questions(self._guard.table, self._installer.meters, now))
         if self.link and now >= self._audit_at:
             if self._holdings is None:
                 self._start_audit()

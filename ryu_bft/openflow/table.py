@@ -11,12 +11,16 @@ from ryu_bft.openflow import rules, wire
 from ryu_bft.openflow.wire import Type
 
 # Keys start with one of these, in the order in which a switch needs them.
-METER, RULE = b"M", b"R"
+METER, RULE, LATER_RULE = b"M", b"R", b"T"
 MATCH_OFFSET = 48
+# A rule of priority 0 for a source that no frame has is a reminder: see guard/reminders.py.
+_LOWEST, _FROM_NOBODY = RULE + bytes(2), rules.Match(eth_src=b"\xff" * 6).encode()[4:]
+STORM_TABLE, FLOOD_TABLE = 1, 2
 
 
-def rule_key(priority: int, match: bytes) -> bytes:
-    return RULE + priority.to_bytes(2, "big") + match
+def rule_key(priority: int, match: bytes, table: int = 0) -> bytes:
+    kind = LATER_RULE + bytes([table]) if table else RULE
+    return kind + priority.to_bytes(2, "big") + match
 
 
 def meter_key(meter: int) -> bytes:
@@ -24,13 +28,15 @@ def meter_key(meter: int) -> bytes:
 
 
 def match_of(key: bytes) -> bytes:
-    return key[3:]
+    return key[4:] if key.startswith(LATER_RULE) else key[3:]
 
 
 def removal(key: bytes) -> bytes:
     if key.startswith(METER):
         return rules.meter_delete(int.from_bytes(key[1:], "big"))
-    return rules.flow_mod(rules.FLOW_DELETE_STRICT, int.from_bytes(key[1:3], "big"), match_of(key))
+    table, start = (key[1], 2) if key.startswith(LATER_RULE) else (0, 1)
+    priority = int.from_bytes(key[start : start + 2], "big")
+    return rules.flow_mod(rules.FLOW_DELETE_STRICT, priority, match_of(key), table=table)
 
 
 def effect_of(raw: bytes) -> tuple[bytes, bool] | None:
@@ -43,10 +49,10 @@ def effect_of(raw: bytes) -> tuple[bytes, bool] | None:
     if raw[1] == Type.FLOW_MOD:
         match = wire.match_at(raw, MATCH_OFFSET)
         table, command, priority = raw[24], raw[25], raw[30] << 8 | raw[31]
-        if table or priority >= rules.RESERVED_PRIORITY:
+        if table not in rules.TABLES or priority >= rules.RESERVED_PRIORITY:
             raise MalformedError("a flow-mod outside the tables and priorities of the application")
         if command in (rules.FLOW_ADD, rules.FLOW_DELETE_STRICT):
-            return rule_key(priority, match), command == rules.FLOW_ADD
+            return rule_key(priority, match, table), command == rules.FLOW_ADD
     elif raw[1] == Type.METER_MOD and raw[8] << 8 | raw[9] in (rules.METER_ADD, rules.METER_DELETE):
         return METER + raw[12:16], raw[9] == rules.METER_ADD
     elif raw[1] == Type.PACKET_OUT:
@@ -64,6 +70,9 @@ class Table:
         self.entries: dict[bytes, bytes] = {}
         # For each meter, the keys of the rules that use it.
         self.metered: dict[int, set[bytes]] = {}
+        self.meter_count = 0
+        # For each reminder, the version that brought it.
+        self.reminders: dict[bytes, int] = {}
         # A sum costs nothing to keep current. It only detects drift; no decision rests on it.
         self._sum = 0
         self._change(openflow)
@@ -78,12 +87,20 @@ class Table:
     def contents(self) -> tuple[bytes, ...]:
         return tuple(self.entries[key] for key in sorted(self.entries))
 
+    def storm_meters(self) -> dict[int, int]:
+        """For each meter that limits the broadcasts of a port, that port."""
+        keys = [key for key in self.entries if key.startswith(LATER_RULE + bytes([STORM_TABLE]))]
+        gates = [rules.Rule.decode(self.entries[key]) for key in keys]
+        return {gate.meter: gate.match.in_port or 0 for gate in gates if gate.meter}
+
     def _change(self, openflow: Iterable[bytes]) -> None:
         for raw in openflow:
             if effect := effect_of(raw):
                 key, is_set = effect
                 if old := self.entries.pop(key, None):
                     self._sum -= _weight(old)
+                    self.meter_count -= key[0] == METER[0]
+                    self.reminders.pop(key, None)
                     if meter := rules.meter_of(old):
                         self.metered[meter].remove(key)
                         if not self.metered[meter]:
@@ -91,5 +108,8 @@ class Table:
                 if is_set:
                     self.entries[key] = raw
                     self._sum += _weight(raw)
+                    self.meter_count += key[0] == METER[0]
+                    if key.startswith(_LOWEST) and key.endswith(_FROM_NOBODY):
+                        self.reminders[key] = self.version
                     if meter := rules.meter_of(raw):
                         self.metered.setdefault(meter, set()).add(key)

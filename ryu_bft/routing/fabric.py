@@ -1,24 +1,28 @@
 """Links, their state and load, and the cheapest path across them."""
 
 import heapq
-from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import msgspec
+from msgspec import Struct
 
 from ryu_bft.messages.base import encode
 from ryu_bft.openflow.rules import PORTS
 from ryu_bft.routing.records import Hop, HostRecord, LinkDown, Route
 from ryu_bft.state.transaction import Transaction, View
-from ryu_bft.topology.model import Topology
+from ryu_bft.topology.model import Link, Topology
+from ryu_bft.topology.paths import distances
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
 HOP_COST = 1_000_000
 # ... times 1 when the link is empty, rising in proportion to 1 + this when it is full.
 LOAD_FACTOR = 4
 
-_PORTS, _PORTS_REPORT, _LOAD = "ports", "ports-report", "load"
+_PORTS, _PORTS_REPORT = "ports", "ports-report"
+
+Port = tuple[str, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,132 +36,180 @@ class Exit:
     cost: int
 
 
+class Book(Struct, frozen=True, array_like=True, gc=False):
+    """What one direction of a link carries."""
+
+    reserved_bps: int = 0
+    learned_bps: int = 0
+    learned_flows: int = 0
+    # The meter that holds learned flows to what reservations leave.
+    shield: int = 0
+    # The least that a stranded reservation lacks here.
+    wanted_bps: int = 0
+
+
+@dataclass(slots=True)
+class Search:
+    """What a path must offer."""
+
+    bandwidth: int
+    # Only other reservations count against a reservation.
+    is_reserved: bool
+    # What would be given back on taking the path.
+    credit: Mapping[Port, int] = field(default_factory=dict)
+    avoided_links: list[Port] = field(default_factory=list)
+    avoided_switches: Mapping[str, str] = field(default_factory=dict)
+    # Filled in: the links that were passed over for want of room, and what each must have free.
+    lacking: dict[Port, int] = field(default_factory=dict)
+
+
 @lru_cache(maxsize=4096)
 def _ports(raw: bytes) -> frozenset[int]:
     return frozenset(msgspec.msgpack.decode(raw))
 
 
-@lru_cache(maxsize=4096)
-def _loads(raw: bytes | None) -> dict[int, int]:
-    return dict(msgspec.msgpack.decode(raw)) if raw else {}
+_decode_book = msgspec.msgpack.Decoder(Book).decode
+_EMPTY = Book()
+
+
+def book_of(view: View, switch: str, port: int) -> Book:
+    raw = view.peek(switch, f"book/{port}")
+    return _decode_book(raw) if raw else _EMPTY
+
+
+def save_book(tx: Transaction, switch: str, port: int, book: Book) -> None:
+    tx.put(switch, f"book/{port}", encode(book))
+
+
+def ports_up(view: View, switch: str) -> frozenset[int]:
+    return _ports(view.peek(switch, _PORTS))
+
+
+def is_present(view: View, host: HostRecord) -> bool:
+    return host.port in ports_up(view, host.switch)
+
+
+def is_up(view: View, link: Link) -> bool:
+    return link.a_port in ports_up(view, link.a) and link.b_port in ports_up(view, link.b)
+
+
+def is_intact(view: View, route: Route) -> bool:
+    return all({hop.in_port, hop.out_port} <= ports_up(view, hop.switch) for hop in route)
+
+
+def prepare_for_reports(tx: Transaction, switch: str) -> None:
+    """So that one is taken even when the switch's partition is full."""
+    tx.put(switch, _PORTS_REPORT, tx.get(switch, _PORTS_REPORT) or b"")
+
+
+def report_ports(tx: Transaction, switch: str, ports: Sequence[int]) -> None:
+    """Reports can overtake each other; the guard's counter says which is the newest."""
+    number = tx.caller.counter.to_bytes(8, "big")
+    if number > (tx.get(switch, _PORTS_REPORT) or b""):
+        tx.put(switch, _PORTS_REPORT, number)
+        up = encode(sorted({port for port in ports if port in PORTS}))
+        if up != tx.get(switch, _PORTS):
+            tx.put(switch, _PORTS, up)
 
 
 class Fabric:
     """Knows the topology; everything that changes is read from the state."""
 
     def __init__(self, topology: Topology) -> None:
-        self._topology = topology
+        self.topology = topology
         self.exits: dict[str, dict[int, Exit]] = {switch.name: {} for switch in topology.switches}
+        self._graph: dict[str, dict[str, float]] = {switch: {} for switch in self.exits}
         for link in topology.links:
             a, b, cost = link.a, link.b, HOP_COST + round(link.delay_ms * 1_000_000)
             self.exits[a][link.a_port] = Exit(link.a_port, b, link.b_port, link.capacity_bps, cost)
             self.exits[b][link.b_port] = Exit(link.b_port, a, link.a_port, link.capacity_bps, cost)
-
-    # Ports
+            self._graph[a][b] = self._graph[b][a] = min(cost, self._graph[a].get(b, cost))
+        self._least_costs = lru_cache(maxsize=256)(self._survey)
 
     def start(self, tx: Transaction) -> None:
         """Until a guard says otherwise, what the topology describes is up."""
         ports = {switch: list(exits) for switch, exits in self.exits.items()}
-        for host in self._topology.hosts:
+        for host in self.topology.hosts:
             ports[host.switch].append(host.port)
         for switch, numbers in ports.items():
             tx.put(switch, _PORTS, encode(sorted(numbers)))
 
-    def ports_up(self, view: View, switch: str) -> frozenset[int]:
-        return _ports(view.peek(switch, _PORTS))
-
-    def edge_ports(self, view: View) -> Iterator[tuple[str, int]]:
-        for switch, exits in self.exits.items():
-            for port in sorted(self.ports_up(view, switch)):
-                if port not in exits:
-                    yield switch, port
-
-    def report_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:
-        """Reports can overtake each other; the guard's counter says which is the newest."""
-        number = tx.caller.counter.to_bytes(8, "big")
-        if number > (tx.get(switch, _PORTS_REPORT) or b""):
-            tx.put(switch, _PORTS_REPORT, number)
-            tx.put(switch, _PORTS, encode(sorted({port for port in ports if port in PORTS})))
-
-    def is_intact(self, view: View, route: Route) -> bool:
-        return all({hop.in_port, hop.out_port} <= self.ports_up(view, hop.switch) for hop in route)
-
     def links_down(self, view: View) -> Iterator[LinkDown]:
-        for link in self._topology.links:
-            a_is_up = link.a_port in self.ports_up(view, link.a)
-            if not (a_is_up and link.b_port in self.ports_up(view, link.b)):
-                yield LinkDown(link.a, link.a_port)
+        return (LinkDown(k.a, k.a_port) for k in self.topology.links if not is_up(view, k))
 
-    # Bandwidth
+    def free(self, book: Book, switch: str, port: int, is_reserved: bool) -> int:
+        free = self.exits[switch][port].capacity - book.reserved_bps
+        return free if is_reserved else free - book.learned_bps
 
-    def load(self, view: View, switch: str, port: int) -> int:
-        return _loads(view.peek(switch, _LOAD)).get(port, 0)
-
-    def has_room(self, view: View, route: Route, bandwidth: int) -> bool:
-        return all(
-            self.load(view, hop.switch, hop.out_port) + bandwidth
-            <= self.exits[hop.switch][hop.out_port].capacity
-            for hop in route[:-1]
-        )
-
-    def book(self, tx: Transaction, route: Route, bandwidth: int) -> None:
-        """A negative `bandwidth` gives it back."""
-        for hop in route[:-1]:
-            loads = dict(_loads(tx.get(hop.switch, _LOAD)))
-            load = loads[hop.out_port] = loads.get(hop.out_port, 0) + bandwidth
-            assert 0 <= load <= self.exits[hop.switch][hop.out_port].capacity
-            tx.put(hop.switch, _LOAD, encode(sorted(loads.items())))
-
-    # Paths
+    def has_room(self, view: View, route: Route, bandwidth: int, is_reserved: bool) -> bool:
+        links = [(hop.switch, hop.out_port) for hop in route[:-1]]
+        return all(bandwidth <= self.free(book_of(view, *k), *k, is_reserved) for k in links)
 
     def cheapest(
-        self,
-        tx: Transaction,
-        src: HostRecord,
-        dst: HostRecord,
-        bandwidth: int,
-        avoiding: Container[tuple[str, int]] = (),
+        self, tx: Transaction, src: HostRecord, dst: HostRecord, search: Search
     ) -> Route | None:
-        """Dijkstra; ties go to the lower switch name, then to the link that is listed first.
+        """Dijkstra's path, found by A* so that it reads the books of few switches off the path.
 
-        A path claims only its own switches, so OBFT can set up disjoint paths at once. "No path"
-        claims every switch that was looked at, since any of them could have made it untrue.
+        Ties go to the switch that is nearer the source, then to the lower name, then to the link
+        that is listed first. "No path" claims every switch that was looked at, since any of them
+        could have made it untrue.
         """
+        least = self._least_costs(dst.switch)
         best = {src.switch: 0}
-        came_by: dict[str, tuple[str, Exit]] = {}
-        frontier = [(0, src.switch)]
+        came_by: dict[str, tuple[int, str, Exit]] = {}
+        is_possible = src.switch in least and src.switch not in search.avoided_switches
+        frontier = [(0, 0, src.switch)] if is_possible else []
         while frontier:
-            cost, switch = heapq.heappop(frontier)
+            _, cost, switch = heapq.heappop(frontier)
             if switch == dst.switch:
-                return self._trace(tx, came_by, src, dst)
+                return self._trace(came_by, src, dst)
             if cost > best[switch]:
                 continue
-            up, loads = self.ports_up(tx, switch), _loads(tx.peek(switch, _LOAD))
+            up = ports_up(tx, switch)
             for link in self.exits[switch].values():
-                load, peer = loads.get(link.port, 0), link.peer
-                total = cost + link.cost + link.cost * LOAD_FACTOR * load // link.capacity
-                if (peer in best and total >= best[peer]) or load + bandwidth > link.capacity:
+                peer = link.peer
+                if link.port not in up or cost + link.cost > best.get(peer, cost + link.cost):
                     continue
-                is_up = link.port in up and link.peer_port in self.ports_up(tx, peer)
-                if is_up and (switch, link.port) not in avoiding:
-                    best[peer], came_by[peer] = total, (switch, link)
-                    heapq.heappush(frontier, (total, peer))
+                if (price := self._price(tx, switch, link, search)) is None:
+                    continue
+                total = cost + price
+                if peer not in best or total < best[peer]:
+                    best[peer], came_by[peer] = total, (cost, switch, link)
+                    heapq.heappush(frontier, (total + least[peer], total, peer))
+                elif total == best[peer] and (cost, switch) < came_by[peer][:2]:
+                    came_by[peer] = cost, switch, link
         for switch in best:
             tx.claim(switch)
             for link in self.exits[switch].values():
                 tx.claim(link.peer)
         return None
 
+    def _price(self, view: View, switch: str, link: Exit, search: Search) -> int | None:
+        at = switch, link.port
+        if link.peer in search.avoided_switches or at in search.avoided_links:
+            return None
+        if link.peer_port not in ports_up(view, link.peer):
+            return None
+        book, credit = book_of(view, *at), search.credit.get(at, 0)
+        needed = search.bandwidth - credit
+        if needed > 0 and needed > self.free(book, *at, search.is_reserved):
+            search.lacking[at] = needed
+            return None
+        load = min(book.reserved_bps + book.learned_bps - credit, link.capacity)
+        return link.cost + link.cost * LOAD_FACTOR * load // link.capacity
+
+    def _survey(self, target: str) -> dict[str, int]:
+        """Exact: the costs are whole numbers, far below the precision of a float."""
+        return {switch: int(cost) for switch, cost in distances(self._graph, target).items()}
+
     @staticmethod
     def _trace(
-        tx: Transaction, came_by: dict[str, tuple[str, Exit]], src: HostRecord, dst: HostRecord
+        came_by: dict[str, tuple[int, str, Exit]], src: HostRecord, dst: HostRecord
     ) -> Route:
         hops, switch, out_port = [], dst.switch, dst.port
         while switch != src.switch:
-            previous, link = came_by[switch]
+            _, previous, link = came_by[switch]
             hops.append(Hop(switch, link.peer_port, out_port))
             switch, out_port = previous, link.port
         hops.append(Hop(switch, src.port, out_port))
-        for hop in hops:
-            tx.claim(hop.switch)
         return tuple(reversed(hops))

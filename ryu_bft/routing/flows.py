@@ -1,50 +1,48 @@
-"""The table of flows: placing them, removing them, and moving them when the network changes."""
+"""Finding each flow a path, and another when the network changes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
+from contextlib import suppress
 from itertools import pairwise
-from zlib import crc32
 
-import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.messages.base import encode
-from ryu_bft.routing import lanes
-from ryu_bft.routing.fabric import Fabric
-from ryu_bft.routing.hosts import Hosts
-from ryu_bft.routing.records import Flow, Route
-from ryu_bft.state.transaction import Refusal, Transaction, View
+from ryu_bft.routing import lanes, registry
+from ryu_bft.routing.fabric import Port, Search, is_intact, is_present
+from ryu_bft.routing.ledger import Ledger
+from ryu_bft.routing.records import Flow, HostRecord, Lane, Route
+from ryu_bft.routing.registry import Cause
+from ryu_bft.routing.registry import decode_flow as decode_flow
+from ryu_bft.state.transaction import Refusal, SwitchFull, View
 from ryu_bft.units import format_bandwidth
 
-# Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
-_BUCKETS = tuple(f"#flows/{number}" for number in range(64))
-_STRANDED = "#stranded"
-# Marked while more flows are stranded than one partition can list.
-_OVERFLOW = "#stranded/overflow"
-
-decode_flow = msgspec.msgpack.Decoder(Flow).decode
+# So many reservations with one match can be moved to make room for another.
+MOVED_TOGETHER = 128
 
 
-def _bucket(flow_id: str) -> str:
-    return _BUCKETS[crc32(flow_id.encode()) % len(_BUCKETS)]
+class NoWay(Refusal):
+    """With the links and switches at which room would help."""
 
-
-def encoded_flows(view: View) -> Iterator[bytes]:
-    for bucket in _BUCKETS:
-        for _, raw in view.peek_all(bucket):
-            yield raw
+    def __init__(self, cause: Cause, reason: str) -> None:
+        super().__init__(reason)
+        self.cause = cause
+        self.links: dict[Port, int] = {}
+        self.switches: list[str] = []
 
 
 def is_shadowed(view: View, flow_id: str) -> bool:
     """Whether a reservation with the same match, on another path, takes this one's packets."""
-    raw = view.peek(_bucket(flow_id), flow_id)
-    flow = decode_flow(raw) if raw else None
+    flow = registry.peek(view, flow_id)
     if not (flow and flow.reserved and flow.hops):
         return False
-    match = flow.src_mac, flow.dst_mac, flow.protocol, flow.port
-    return lanes.reserved_route(view, flow.hops[0].switch, *match) != flow.hops
+    return lanes.route_of(view, flow.hops[0].switch, lanes.traffic_of(flow)) != flow.hops
 
 
-def _out_of_order(old: Route, new: Route) -> tuple[str, int] | None:
+def joins(hops: Route, src: HostRecord, dst: HostRecord) -> bool:
+    ends = hops[0].switch, hops[0].in_port, hops[-1].switch, hops[-1].out_port
+    return ends == (src.switch, src.port, dst.switch, dst.port)
+
+
+def _out_of_order(old: Route, new: Route) -> Port | None:
     """A link that could close a loop while some switches have `old` and others `new`.
 
     Rules match the ingress port, so a packet changes routes only on a link that both share.
@@ -55,106 +53,160 @@ def _out_of_order(old: Route, new: Route) -> tuple[str, int] | None:
     return next((b for a, b in pairwise(shared) if position[b] < position[a]), None)
 
 
-class Flows:
-    def __init__(self, fabric: Fabric, hosts: Hosts, idle_seconds: int) -> None:
-        self._fabric = fabric
-        self._hosts = hosts
-        self._idle_seconds = idle_seconds
+def _credit(lane: Lane) -> dict[Port, int]:
+    return {(hop.switch, hop.out_port): lane.bandwidth_bps for hop in lane.hops[:-1]}
 
-    def get(self, tx: Transaction, flow_id: str) -> Flow | None:
-        raw = tx.get(_bucket(flow_id), flow_id)
-        return decode_flow(raw) if raw else None
 
-    def claim_all(self, tx: Transaction) -> list[Flow]:
-        return [decode_flow(raw) for bucket in _BUCKETS for _, raw in tx.get_all(bucket)]
+class Flows(Ledger):
+    # Flows that this request has moved along with another.
+    companions = 0
 
-    def route(self, tx: Transaction, flow: Flow) -> Flow:
-        """The flow on the cheapest path with room for it, or with the reason why there is none."""
-        # Whatever the answer, it rests on where the hosts are, and a move claims every bucket.
-        tx.claim(_bucket(flow.id))
+    def place(self, flow: Flow, full: Mapping[str, str] | None = None) -> Flow:
+        """Add it on the best path, or raise `NoWay`. Its `hops` are those that it had before.
+
+        `full` names switches to keep clear of, each with the reason.
+        """
+        self.tx.claim(registry.bucket(flow.id))
+        src, dst = self._ends(flow)
+        avoided = dict(full or {})
+        while True:
+            try:
+                with self.tx.attempt():
+                    route = self._route_reserved if flow.reserved else self._route_learned
+                    placed = route(flow, src, dst, avoided)
+                    self.add(placed)
+                return placed
+            except SwitchFull as refusal:
+                if refusal.switch in avoided:
+                    raise NoWay("<room>", str(refusal)) from None
+                avoided[refusal.switch] = str(refusal)
+
+    def put_back(self, flow: Flow, full: Mapping[str, str] | None = None) -> None:
+        """It never refuses: one full switch must not undo the report of a failure."""
+        try:
+            self.place(flow, full)
+        except Refusal as refusal:
+            if flow.reserved:
+                no_way = refusal if isinstance(refusal, NoWay) else NoWay("<room>", str(refusal))
+                self.strand(flow, no_way)
+
+    def strand(self, flow: Flow, why: NoWay) -> None:
+        reason = str(why)
+        self.wait_for(why.links, why.switches)
+        try:
+            registry.list_stranded(self.tx, flow, why.cause)
+        except Refusal:
+            reason += "; too many are stranded to try it again, so release it and reserve anew"
+        registry.save(self.tx, replace(flow, hops=(), reason=reason))
+
+    def review(self, flow: Flow) -> None:
+        """Bring it in line with where its hosts are, which links work, and what is reserved."""
+        tx = self.tx
+        src, dst = (self.hosts.by_mac(tx, m, flow.tag or 0) for m in (flow.src_mac, flow.dst_mac))
+        for hop in flow.hops:
+            tx.claim(hop.switch)
+        if not (
+            flow.hops and src and dst and joins(flow.hops, src, dst) and is_intact(tx, flow.hops)
+        ):
+            self.remove(flow)
+            self.put_back(flow)
+            return
+        with suppress(Refusal), tx.attempt():
+            self.reinstall(flow)
+        is_booked = flow.bandwidth_bps and not flow.reserved
+        if is_booked and not self.fabric.has_room(tx, flow.hops, 0, is_reserved=False):
+            self.make_best_effort(flow)
+
+    def _ends(self, flow: Flow) -> tuple[HostRecord, HostRecord]:
         ends = []
         for name, mac in ((flow.src, flow.src_mac), (flow.dst, flow.dst_mac)):
-            host = self._hosts.by_mac(tx, mac)
-            if host:
-                tx.claim(host.switch)
-            if host is None or host.port not in self._fabric.ports_up(tx, host.switch):
-                return replace(flow, hops=(), reason=f"{name} is not connected")
+            host = self.hosts.located(self.tx, mac, flow.tag or 0)
+            if host is None or not is_present(self.tx, host):
+                raise NoWay("<host>", f"{name} is not connected")
             ends.append(host)
         src, dst = ends
         if (src.switch, src.port) == (dst.switch, dst.port):
-            return replace(flow, hops=(), reason=f"{flow.src} and {flow.dst} share one port")
-        avoiding: list[tuple[str, int]] = []
-        while hops := self._fabric.cheapest(tx, src, dst, flow.bandwidth_bps, avoiding):
-            if (link := _out_of_order(flow.hops, hops)) is None:
+            raise NoWay("<host>", f"{flow.src} and {flow.dst} share one port")
+        return src, dst
+
+    def _route_learned(
+        self, flow: Flow, src: HostRecord, dst: HostRecord, full: Mapping[str, str]
+    ) -> Flow:
+        """Where there is no room to book, it goes on as best effort."""
+        for bandwidth in dict.fromkeys((flow.bandwidth_bps, 0)):
+            search = Search(bandwidth, is_reserved=False, avoided_switches=full)
+            if hops := self._find(flow.hops, src, dst, search):
+                return replace(flow, hops=hops, bandwidth_bps=bandwidth)
+        raise self._no_way(flow, src, dst, search)
+
+    def _route_reserved(
+        self, flow: Flow, src: HostRecord, dst: HostRecord, full: Mapping[str, str]
+    ) -> Flow:
+        """A switch cannot tell apart reservations with one match, so they share one path."""
+        tx, own = self.tx, flow.bandwidth_bps
+        others = lanes.at(tx, src.switch, lanes.traffic_of(flow))
+        for hop in (hop for other in others for hop in other.hops):
+            tx.claim(hop.switch)
+        lane = next((k for k in others if joins(k.hops, src, dst) and is_intact(tx, k.hops)), None)
+        if lane is None:
+            hops = None
+            for broken in others[:1]:
+                # The rest of that lane is about to follow, so look for room for it all.
+                search = Search(broken.bandwidth_bps + own, True, _credit(broken), [], full)
+                hops = self._find(flow.hops, src, dst, search)
+            search = Search(own, is_reserved=True, avoided_switches=full)
+            if hops := hops or self._find(flow.hops, src, dst, search):
                 return replace(flow, hops=hops, reason=None)
-            avoiding.append(link)
+            raise self._no_way(flow, src, dst, search)
+        is_open = not any(hop.switch in full for hop in lane.hops)
+        if is_open and self.fabric.has_room(tx, lane.hops, own, is_reserved=True):
+            return replace(flow, hops=lane.hops, reason=None)
+        search = Search(lane.bandwidth_bps + own, True, _credit(lane), [], full)
+        if hops := self._find(lane.hops, src, dst, search):
+            self._move_lane(flow, lane, hops)
+            return replace(flow, hops=hops, reason=None)
+        raise self._no_way(flow, src, dst, search, lane)
+
+    def _move_lane(self, flow: Flow, lane: Lane, hops: Route) -> None:
+        tx, ingress = self.tx, lane.hops[0].switch
+        keys = registry.listed(tx, ingress, registry.carrying(lanes.traffic_of(flow)))
+        if len(keys) > MOVED_TOGETHER:
+            why = NoWay(
+                "<room>",
+                f"the path of the {len(keys)} other reservations for this traffic is full, and "
+                f"only {MOVED_TOGETHER} can move together; release them and reserve the total",
+            )
+            why.switches = [hop.switch for hop in lane.hops]
+            raise why
+        members = [m for key in keys if (m := registry.flow_at(tx, key)) and m.hops == lane.hops]
+        self.companions += len(members)
+        for member in members:
+            self.remove(member)
+        for member in members:
+            self.add(replace(member, hops=hops))
+
+    def _find(self, old: Route, src: HostRecord, dst: HostRecord, search: Search) -> Route | None:
+        """One that cannot loop with `old`, unless there is no other."""
+        first = hops = self.fabric.cheapest(self.tx, src, dst, search)
+        while old and hops and (link := _out_of_order(old, hops)):
+            search.avoided_links.append(link)
+            hops = self.fabric.cheapest(self.tx, src, dst, search)
+        return hops or first
+
+    def _no_way(
+        self, flow: Flow, src: HostRecord, dst: HostRecord, search: Search, lane: Lane | None = None
+    ) -> NoWay:
         reason = f"no path from {flow.src} to {flow.dst}"
-        if self._fabric.cheapest(tx, src, dst, 0):
+        if not self.fabric.cheapest(self.tx, src, dst, Search(0, is_reserved=True)):
+            return NoWay("<path>", f"{reason}: {src.switch} and {dst.switch} are not connected")
+        if search.avoided_switches:
+            reason += ": " + "; ".join(search.avoided_switches.values())
+        else:
             reason += f" has {format_bandwidth(flow.bandwidth_bps)} free"
-        else:
-            reason += f": {src.switch} and {dst.switch} are not connected"
-        return replace(flow, hops=(), reason=reason)
-
-    def add(self, tx: Transaction, flow: Flow) -> bytes:
-        """Returns the flow as it is stored."""
-        if flow.hops:
-            self._fabric.book(tx, flow.hops, flow.bandwidth_bps)
-            lanes.install(tx, flow, self._idle_seconds)
-            self._hosts.count_flow(tx, flow, 1)
-        else:
-            _list_as_stranded(tx, flow)
-        raw = encode(flow)
-        tx.put(_bucket(flow.id), flow.id, raw)
-        return raw
-
-    def remove(self, tx: Transaction, flow: Flow) -> None:
-        if flow.hops:
-            self._fabric.book(tx, flow.hops, -flow.bandwidth_bps)
-            lanes.uninstall(tx, flow)
-            self._hosts.count_flow(tx, flow, -1)
-        else:
-            tx.delete(_STRANDED, flow.id)
-        tx.delete(_bucket(flow.id), flow.id)
-
-    def reroute(self, tx: Transaction, is_affected: Callable[[Flow], bool]) -> None:
-        """Reservations choose first. One that fits nowhere is kept, stranded, with the reason."""
-        affected = [flow for flow in self.claim_all(tx) if flow.hops and is_affected(flow)]
-        for flow in affected:
-            self.remove(tx, flow)
-        for flow in sorted(affected, key=lambda flow: (not flow.reserved, flow.id)):
-            self._put_back(tx, self.route(tx, flow))
-
-    def retry_stranded(self, tx: Transaction) -> None:
-        """Peeking is enough: whatever strands a flow claims all flows, the caller's included."""
-        flow_ids = [flow_id for flow_id, _ in tx.peek_all(_STRANDED)]
-        if has_overflowed := tx.peek(_OVERFLOW, "") is not None:
-            tx.delete(_OVERFLOW, "")
-            flow_ids = sorted(flow.id for flow in self.claim_all(tx) if not flow.hops)
-        for flow_id in flow_ids:
-            flow = self.get(tx, flow_id)
-            assert flow is not None
-            if (routed := self.route(tx, flow)) != flow or has_overflowed:
-                self.remove(tx, flow)
-                self._put_back(tx, routed)
-
-    def claim_stranded(self, tx: Transaction) -> None:
-        tx.claim(_STRANDED)
-
-    def _put_back(self, tx: Transaction, flow: Flow) -> None:
-        """One full switch must not undo the request, which may be the report of a failure."""
-        if flow.hops:
-            try:
-                with tx.attempt():
-                    self.add(tx, flow)
-                return
-            except Refusal as refusal:
-                flow = replace(flow, hops=(), reason=str(refusal))
-        if flow.reserved:
-            self.add(tx, flow)
-
-
-def _list_as_stranded(tx: Transaction, flow: Flow) -> None:
-    try:
-        tx.put(_STRANDED, flow.id, b"")
-    except Refusal:
-        tx.put(_OVERFLOW, "", b"")
+        if lane and self.fabric.cheapest(self.tx, src, dst, Search(flow.bandwidth_bps, True)):
+            held = format_bandwidth(lane.bandwidth_bps)
+            reason += f" beside the {held} of the same traffic, which must take one path with it"
+        why = NoWay("<room>", reason)
+        why.links = search.lacking
+        why.switches = [*search.avoided_switches, *([src.switch] if lane else [])]
+        return why

@@ -1,130 +1,201 @@
-"""The rules and meters that make a switch carry a flow."""
+"""The rules and meters of reservations. Those with one match and one path share a lane."""
 
 from collections.abc import Iterator
 from itertools import count
 
 import msgspec
+from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.messages.base import encode
-from ryu_bft.openflow.rules import IPV4, IPV6, TCP, UDP, Match, Rule
-from ryu_bft.packets import Packet
-from ryu_bft.routing.records import Flow, Hop, Lane, Route
+from ryu_bft.openflow.rules import IPV4, IPV6, IPV6_FRAGMENT, TCP, UDP, Match, Rule
+from ryu_bft.routing import priorities, room
+from ryu_bft.routing.records import Flow, Lane, Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
-LANES_PER_MATCH = 1000
-METERS = 60_000
 
-# The narrower match wins. Among equals, the lane in the lowest slot carries the traffic.
-LEARNED_PRIORITY = 100
-_RESERVED_PRIORITY, _PROTOCOL_PRIORITY, _PORT_PRIORITY = 2000, 4000, 6000
+class Traffic(Struct, frozen=True, gc=False):
+    """What a reservation matches. For port 0, the fragments of a protocol."""
 
-_decode = msgspec.msgpack.Decoder(list[Lane]).decode
+    src: bytes
+    dst: bytes
+    protocol: str | None = None
+    port: int | None = None
 
+    @property
+    def key(self) -> str:
+        return f"{self.src.hex()}/{self.dst.hex()}/{self.protocol or ''}/{self.port or ''}"
 
-def _matches(flow: Flow, hop: Hop) -> Iterator[Match]:
-    match = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac)
-    if flow.protocol is None:
-        yield match
-        return
-    proto = TCP if flow.protocol == "tcp" else UDP
-    for eth_type in (IPV4, IPV6):
-        yield replace(match, eth_type=eth_type, ip_proto=proto, dst_port=flow.port)
-
-
-def _priority(flow: Flow, lane: Lane) -> int:
-    if flow.port:
-        return _PORT_PRIORITY - lane.slot
-    return (_PROTOCOL_PRIORITY if flow.protocol else _RESERVED_PRIORITY) - lane.slot
-
-
-def _key(src: bytes, dst: bytes, protocol: str | None, port: int | None) -> str:
-    return f"lanes/{src.hex()}/{dst.hex()}/{protocol or ''}/{port or ''}"
-
-
-def reserved_route(
-    view: View,
-    ingress: str,
-    src: bytes,
-    dst: bytes,
-    protocol: str | None = None,
-    port: int | None = None,
-) -> Route:
-    """That of the lane which carries the traffic of exactly this match."""
-    raw = view.peek(ingress, _key(src, dst, protocol, port))
-    return min(_decode(raw), key=lambda lane: lane.slot).hops if raw else ()
+    def rules(self, hops: Route, slot: int, meter: int) -> Iterator[tuple[str, Rule]]:
+        """The narrower match wins. Among equals, the lane in the lowest slot has the traffic."""
+        proto = TCP if self.protocol == "tcp" else UDP
+        kinds: list[tuple[int | None, int | None, int | None]] = [(None, None, None)]
+        priority = priorities.ALL_TRAFFIC
+        if self.protocol:
+            kinds = [(IPV4, proto, self.port), (IPV6, proto, self.port)]
+            priority = priorities.PORT if self.port else priorities.PROTOCOL
+            if self.port == 0:
+                priority = priorities.FRAGMENTS
+            # Nothing tells their protocol. TCP avoids fragments, so they are taken for UDP.
+            if proto == UDP and not self.port:
+                kinds.append((IPV6, IPV6_FRAGMENT, None))
+        for hop in hops:
+            for eth_type, ip_proto, port in kinds:
+                match = Match(
+                    in_port=hop.in_port,
+                    eth_src=self.src,
+                    eth_dst=self.dst,
+                    eth_type=eth_type,
+                    ip_proto=ip_proto,
+                    dst_port=port,
+                )
+                ingress_meter = meter if hop is hops[0] else None
+                yield hop.switch, Rule(priority - slot, match, hop.out_port, ingress_meter)
 
 
-def narrowed_route(view: View, ingress: str, packet: Packet) -> Route:
-    protocol = {TCP: "tcp", UDP: "udp"}.get(packet.ip_proto or 0)
-    ends = view, ingress, packet.eth_src, packet.eth_dst
-    if protocol is None:
-        return ()
-    return reserved_route(*ends, protocol, packet.dst_port) or reserved_route(*ends, protocol)
+class _Share(Struct, frozen=True, array_like=True):
+    """The lanes for ports, of one pair and protocol, that have this path."""
+
+    hops: Route
+    bandwidth_bps: int = 0
+    lanes: int = 0
+    # Their sum, which is the meter itself when there is only one.
+    meters: int = 0
 
 
-def install(tx: Transaction, flow: Flow, idle_seconds: int) -> None:
-    if flow.reserved:
-        _widen(tx, flow, flow.bandwidth_bps)
-        return
-    for hop in flow.hops:
-        idle = idle_seconds if hop is flow.hops[0] else 0
-        for match in _matches(flow, hop):
-            tx.install(hop.switch, Rule(LEARNED_PRIORITY, match, hop.out_port, idle_seconds=idle))
+class _Fragments(Struct, frozen=True, array_like=True):
+    """A switch sees port 0 in every fragment, so the fragments for all ports go together."""
+
+    shares: tuple[_Share, ...] = ()
+    hops: Route = ()
+    meter: int = 0
+    owns_meter: bool = False
 
 
-def uninstall(tx: Transaction, flow: Flow) -> None:
-    if flow.reserved:
-        _widen(tx, flow, -flow.bandwidth_bps)
-    else:
-        _remove_rules(tx, flow, LEARNED_PRIORITY)
+_decode_lanes = msgspec.msgpack.Decoder(list[Lane]).decode
+_decode_fragments = msgspec.msgpack.Decoder(_Fragments).decode
 
 
-def _widen(tx: Transaction, flow: Flow, bandwidth: int) -> None:
-    ingress = flow.hops[0].switch
-    key = _key(flow.src_mac, flow.dst_mac, flow.protocol, flow.port)
-    raw = tx.get(ingress, key)
-    lanes = _decode(raw) if raw else []
-    old = next((lane for lane in lanes if lane.hops == flow.hops), None)
-    lane = old or _new_lane(tx, flow, lanes)
+def traffic_of(flow: Flow) -> Traffic:
+    return Traffic(flow.src_mac, flow.dst_mac, flow.protocol, flow.port)
+
+
+def at(view: View, ingress: str, traffic: Traffic) -> list[Lane]:
+    """The one that carries the traffic comes first."""
+    raw = view.peek(ingress, f"lanes/{traffic.key}")
+    return sorted(_decode_lanes(raw), key=lambda lane: lane.slot) if raw else []
+
+
+def route_of(view: View, ingress: str, traffic: Traffic) -> Route:
+    if traffic.port == 0:
+        return _fragments(view, ingress, traffic).hops
+    return next((lane.hops for lane in at(view, ingress, traffic)), ())
+
+
+def widen(tx: Transaction, traffic: Traffic, hops: Route, bandwidth: int, meter: int = 0) -> int:
+    """A negative `bandwidth` narrows it. Returns its meter; a new lane has `meter` if it can."""
+    ingress = hops[0].switch
+    lanes = at(tx, ingress, traffic)
+    old = next((lane for lane in lanes if lane.hops == hops), None)
+    if old is None and len(lanes) >= priorities.LANES_PER_MATCH:
+        raise Refusal(f"that traffic already has {priorities.LANES_PER_MATCH} different paths")
+    slots = {lane.slot for lane in lanes}
+    slot = next(slot for slot in count() if slot not in slots)
+    lane = old or Lane(slot, hops, room.free_meter(tx, ingress, meter), 0)
     lanes = [other for other in lanes if other is not old]
     total = lane.bandwidth_bps + bandwidth
     if total:
         lanes.append(replace(lane, bandwidth_bps=total))
         tx.set_meter(ingress, lane.meter, total)
-    else:
-        _remove_rules(tx, flow, _priority(flow, lane))
-        tx.remove_meter(ingress, lane.meter)
-    if old is None:
-        for hop in flow.hops:
-            meter = lane.meter if hop is flow.hops[0] else None
-            for match in _matches(flow, hop):
-                tx.install(hop.switch, Rule(_priority(flow, lane), match, hop.out_port, meter))
+    if not (old and total):
+        for switch, rule in traffic.rules(hops, lane.slot, lane.meter):
+            (tx.install if total else tx.withdraw)(switch, rule)
     if lanes:
-        tx.put(ingress, key, encode(lanes))
+        tx.put(ingress, f"lanes/{traffic.key}", encode(lanes))
     else:
-        tx.delete(ingress, key)
+        tx.delete(ingress, f"lanes/{traffic.key}")
+    count_for_fragments(tx, traffic, lane, bandwidth, (old is None) - (not total))
+    if not total:
+        tx.remove_meter(ingress, lane.meter)
+    return lane.meter
 
 
-def _new_lane(tx: Transaction, flow: Flow, lanes: list[Lane]) -> Lane:
-    if len(lanes) >= LANES_PER_MATCH:
-        raise Refusal(f"{flow.src} to {flow.dst} already has {LANES_PER_MATCH} different paths")
-    slots = {lane.slot for lane in lanes}
-    slot = next(slot for slot in count() if slot not in slots)
-    return Lane(slot, flow.hops, _free_meter(tx, flow.hops[0].switch), 0)
+def reinstall(tx: Transaction, ingress: str, traffic: Traffic) -> None:
+    """While its source moves, traffic has lanes at two switches, whose rules can coincide."""
+    rules = [
+        each
+        for lane in at(tx, ingress, traffic)
+        for each in traffic.rules(lane.hops, lane.slot, lane.meter)
+    ]
+    if traffic.port:
+        fragments = _fragments(tx, ingress, traffic)
+        rules += replace(traffic, port=0).rules(fragments.hops, 0, fragments.meter)
+    for switch, rule in rules:
+        tx.install(switch, rule)
 
 
-def _free_meter(tx: Transaction, switch: str) -> int:
-    last = int(tx.get(switch, "last-meter") or b"0")
-    for step in range(METERS):
-        meter = (last + step) % METERS + 1
-        if not tx.has_meter(switch, meter):
-            tx.put(switch, "last-meter", b"%d" % meter)
-            return meter
-    raise Refusal(f"{switch} has no meter left")
+def count_for_fragments(
+    tx: Transaction, traffic: Traffic, lane: Lane, bandwidth: int, lanes: int
+) -> None:
+    """`lane` has gained `bandwidth`; `lanes` is 1 if it is new, and -1 if it is gone."""
+    ingress = lane.hops[0].switch
+    for protocol in [traffic.protocol] if traffic.protocol else ["tcp", "udp"]:
+        pieces = Traffic(traffic.src, traffic.dst, protocol, 0)
+        old = _fragments(tx, ingress, pieces)
+        shares = {share.hops: share for share in old.shares}
+        if traffic.port:
+            share = shares.get(lane.hops) or _Share(lane.hops)
+            total, meters = share.bandwidth_bps + bandwidth, share.meters + lanes * lane.meter
+            shares[lane.hops] = _Share(lane.hops, total, share.lanes + lanes, meters)
+        if not shares:
+            continue
+        kept = tuple(share for share in shares.values() if share.lanes)
+        try:
+            with tx.attempt():
+                _carry_fragments(tx, ingress, pieces, old, _choose(tx, ingress, pieces, old, kept))
+        except Refusal:
+            # A full switch may refuse a reservation, but never a release.
+            if bandwidth > 0:
+                raise
+            _carry_fragments(tx, ingress, pieces, old, _Fragments(kept))
 
 
-def _remove_rules(tx: Transaction, flow: Flow, priority: int) -> None:
-    for hop in flow.hops:
-        for match in _matches(flow, hop):
-            tx.uninstall(hop.switch, priority, match)
+def _fragments(view: View, ingress: str, traffic: Traffic) -> _Fragments:
+    raw = view.peek(ingress, f"fragments/{replace(traffic, port=0).key}")
+    return _decode_fragments(raw) if raw else _Fragments()
+
+
+def _choose(
+    tx: Transaction, ingress: str, pieces: Traffic, old: _Fragments, shares: tuple[_Share, ...]
+) -> _Fragments:
+    """They get the path on which the most is reserved that they could belong to."""
+    if not shares:
+        return _Fragments()
+    candidates = {share.hops: share for share in shares}
+    wider = at(tx, ingress, replace(pieces, port=None))
+    for lane in (wider or at(tx, ingress, Traffic(pieces.src, pieces.dst)))[:1]:
+        share = candidates.get(lane.hops) or _Share(lane.hops)
+        total = share.bandwidth_bps + lane.bandwidth_bps
+        candidates[lane.hops] = _Share(lane.hops, total, share.lanes + 1, share.meters + lane.meter)
+    best = max(candidates.values(), key=lambda share: share.bandwidth_bps)
+    if best.lanes == 1:
+        return _Fragments(shares, best.hops, best.meters)
+    meter = old.meter if old.owns_meter else room.free_meter(tx, ingress)
+    tx.set_meter(ingress, meter, best.bandwidth_bps)
+    return _Fragments(shares, best.hops, meter, owns_meter=True)
+
+
+def _carry_fragments(
+    tx: Transaction, ingress: str, pieces: Traffic, old: _Fragments, new: _Fragments
+) -> None:
+    if (old.hops, old.meter) != (new.hops, new.meter):
+        for switch, rule in pieces.rules(old.hops, 0, old.meter):
+            tx.withdraw(switch, rule)
+        for switch, rule in pieces.rules(new.hops, 0, new.meter):
+            tx.install(switch, rule)
+    if old.owns_meter and not new.owns_meter:
+        tx.remove_meter(ingress, old.meter)
+    if new.shares:
+        tx.put(ingress, f"fragments/{pieces.key}", encode(new))
+    else:
+        tx.delete(ingress, f"fragments/{pieces.key}")

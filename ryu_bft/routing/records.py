@@ -7,15 +7,24 @@ from msgspec import Meta, Struct
 from ryu_bft.messages.base import Message
 
 FLOWS_QUERY = b"flows"
+HOSTS_QUERY = b"hosts"
+QUOTAS_QUERY = b"quotas"
 LINKS_DOWN_QUERY = b"links-down"
 # Followed by a reservation's id, which comes back if another one carries its packets.
 SHADOWED_QUERY = b"shadowed/"
+# Followed by a flow's id.
+FLOW_QUERY = b"flow/"
+UNKNOWN_COMMAND = "that is not a reserve or release command"
 
 Transport = Literal["tcp", "udp"]
 Word = Annotated[str, Meta(max_length=200)]
 
 
-class Reserve(Message, frozen=True):
+class _Command(Message, frozen=True, forbid_unknown_fields=True):
+    """A surplus element is refused unread: skipping it would recurse as deep as it is nested."""
+
+
+class Reserve(_Command, frozen=True):
     src: Word
     dst: Word
     bandwidth_bps: Annotated[int, Meta(gt=0, le=10**15)]
@@ -23,8 +32,21 @@ class Reserve(Message, frozen=True):
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
 
 
-class Release(Message, frozen=True):
+class Release(_Command, frozen=True):
     id: Word
+
+
+class SetQuota(_Command, frozen=True):
+    """None means no limit."""
+
+    client: Word
+    bandwidth_bps: Annotated[int, Meta(ge=0, le=10**15)] | None
+    flows: Annotated[int, Meta(ge=0, le=10**9)] | None
+
+
+class Pin(_Command, frozen=True):
+    host: Word
+    is_pinned: bool
 
 
 class Hop(Struct, frozen=True, array_like=True, gc=False):
@@ -46,13 +68,15 @@ class Flow(Struct, frozen=True, array_like=True):
     src_mac: bytes
     dst_mac: bytes
     bandwidth_bps: int
-    # False for a flow that a packet set up: it is not metered, and it expires.
+    # False for a flow that a packet set up: it yields to reservations, and it expires.
     reserved: bool
     protocol: Transport | None = None
     port: int | None = None
     hops: Route = ()
     # Why it has no path at present.
     reason: str | None = None
+    # The VLAN in which its hosts were found. 0 is a tag that gives only a priority.
+    tag: int | None = None
 
     @property
     def path(self) -> list[str]:
@@ -74,6 +98,27 @@ class HostRecord(Struct, frozen=True, array_like=True):
     switch: str
     port: int
     addresses: tuple[bytes, ...]
+
+
+class Station(HostRecord, frozen=True, array_like=True):
+    """A host in one VLAN, where 0 stands for none."""
+
+    vlan: int = 0
+
+
+class HostRow(Struct, frozen=True, array_like=True):
+    host: Station
+    is_up: bool
+    is_pinned: bool
+    conflict: str | None
+
+
+class Quota(Struct, frozen=True, array_like=True):
+    client: str
+    bandwidth_bps: int | None
+    flows: int | None
+    used_bps: int
+    used_flows: int
 
 
 class LinkDown(Struct, frozen=True, array_like=True):

@@ -2,67 +2,97 @@
 
 from collections.abc import Iterable, Sequence
 
-import msgspec
-from msgspec.structs import replace
-
-from ryu_bft import packets
 from ryu_bft.application import Application
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Verdict
-from ryu_bft.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, Match, Rule
-from ryu_bft.packets import Packet
-from ryu_bft.routing import lanes
-from ryu_bft.routing.fabric import Fabric
-from ryu_bft.routing.flows import Flows, encoded_flows, is_shadowed
-from ryu_bft.routing.hosts import Hosts, is_host_address
-from ryu_bft.routing.records import (
-    FLOWS_QUERY,
-    LINKS_DOWN_QUERY,
-    SHADOWED_QUERY,
-    Flow,
-    Hop,
-    HostRecord,
-    Release,
-    Reserve,
+from ryu_bft.level1.routing import migration
+from ryu_bft.level1.routing.router import Router as Level1Router
+from ryu_bft.messages.service import Cable, Verdict
+from ryu_bft.openflow.rules import PORTS, TCP, Rule
+from ryu_bft.packets import BROADCAST
+from ryu_bft.routing import (
+    chores,
+    commands,
+    disputes,
+    edges,
+    flooding,
+    frames,
+    priorities,
+    registry,
+    room,
 )
-from ryu_bft.state.transaction import Refusal, Transaction, View
+from ryu_bft.routing.arrivals import Arrival, existing_route
+from ryu_bft.routing.fabric import Fabric, ports_up, prepare_for_reports, report_ports
+from ryu_bft.routing.flows import Flows
+from ryu_bft.routing.hosts import HOSTS_PER_PORT, Hosts
+from ryu_bft.routing.lanes import Traffic
+from ryu_bft.routing.records import Flow, HostRecord, Station
+from ryu_bft.routing.tree import Tree
+from ryu_bft.state.transaction import Transaction, View
 from ryu_bft.topology.model import Topology
 from ryu_bft.units import parse_bandwidth
 
-# Everything else, multicast noise and tagged frames included, dies in the switch.
-_OF_INTEREST = (
-    Match(untagged=True, eth_type=ARP),
-    Match(untagged=True, unicast=True, eth_type=IPV4),
-    Match(untagged=True, unicast=True, eth_type=IPV6),
-    Match(untagged=True, eth_type=IPV6, ip_proto=ICMPV6, icmpv6_type=packets.SOLICITATION),
-)
-_DROP, _FORWARD = Verdict(), Verdict(forward=True)
-_decode_command = msgspec.msgpack.Decoder(Reserve | Release).decode
-
-
-def _learned_id(src: bytes, dst: bytes) -> str:
-    return f"auto-{src.hex()}-{dst.hex()}"
+_STORM_BPS = 1_000_000
+# When more ports than this go down at once, all flows of the switch are looked at.
+_PORTS_TOLD_APART = 4
 
 
 class Router(Application):
     def __init__(
-        self, topology: Topology, default_bandwidth: int | str = 100_000, idle_seconds: int = 60
+        self,
+        topology: Topology,
+        default_bandwidth: int | str = 100_000,
+        idle_seconds: int = 60,
+        *,
+        hosts_per_port: int = HOSTS_PER_PORT,
+        broadcast_rate: int | str | None = None,
     ) -> None:
         """A flow that a packet sets up books `default_bandwidth`, until `idle_seconds` unused."""
         super().__init__(topology)
         if not (type(idle_seconds) is int and 0 < idle_seconds < 2**32):
             raise ValueError("idle_seconds must be a whole number of seconds, at least 1")
+        if not (type(hosts_per_port) is int and 0 < hosts_per_port <= 16_384):
+            raise ValueError("hosts_per_port must be a whole number from 1 to 16384")
+        if broadcast_rate is None:
+            broadcast_rate = min([_STORM_BPS, *(k.capacity_bps // 20 or 1 for k in topology.links)])
         self.default_bandwidth = parse_bandwidth(default_bandwidth)
         self.fabric = Fabric(topology)
-        self.hosts = Hosts(topology)
-        self.flows = Flows(self.fabric, self.hosts, idle_seconds)
+        self.hosts = Hosts(topology, hosts_per_port, parse_bandwidth(broadcast_rate))
+        self._tree = Tree(self.fabric)
+        self._idle_seconds = idle_seconds
+        self._level1 = Level1Router(
+            topology, self.default_bandwidth, idle_seconds, lambda *ask: self.permits(*ask)
+        )
 
     def start(self, tx: Transaction) -> None:
+        if tx.level < 2:
+            self._level1.start(tx)
+            return
         self.fabric.start(tx)
         self.hosts.start(tx)
-        for switch in self.topology.switches:
-            for priority, match in enumerate(_OF_INTEREST, start=1):
-                tx.install(switch.name, Rule(priority, match, CONTROLLER))
+        self._open_for_broadcast(tx)
+
+    def on_upgrade(self, tx: Transaction) -> None:
+        migration.clear(tx, self.topology)
+        self._open_for_broadcast(tx)
+        flows = self._flows(tx)
+        migration.adopt_flows(flows)
+        chores.finish(flows)
+
+    def _open_for_broadcast(self, tx: Transaction) -> None:
+        for switch in self.fabric.exits:
+            for rule in flooding.on_every_switch():
+                tx.install(switch, rule)
+            self._tree.flood(tx, switch)
+            prepare_for_reports(tx, switch)
+        self._tree.mend(tx)
+        self.hosts.pin_declared(tx)
+        for host in list(self.hosts.every(tx, bool)):
+            self.hosts.arrive(tx, host)
+            for address in host.addresses:
+                for rule in flooding.bindings(host, None, address):
+                    tx.install(host.switch, rule)
+
+    def _flows(self, tx: Transaction) -> Flows:
+        return Flows(tx, self.fabric, self.hosts, self._idle_seconds)
 
     # For subclasses
 
@@ -70,194 +100,160 @@ class Router(Application):
         """Asked before each reservation, and before a packet sets up a flow and its way back."""
         return True
 
+    def permits_broadcast(self, tx: Transaction, src: HostRecord) -> bool:
+        """Asked at a host's first broadcast or multicast, which would reach every host.
+
+        That would get round `permits`, so a subclass that overrides it must allow this too.
+        """
+        return type(self).permits is Router.permits
+
     def find_host(self, tx: Transaction, name: str) -> HostRecord:
         """By its name, IP address or MAC address. Raises `Refusal` if there is none."""
-        return self.hosts.named(tx, name)
+        return (self._level1.hosts if tx.level < 2 else self.hosts).named(tx, name)
 
     def is_connected(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> bool:
         """Whether some flow carries all that `src` sends to `dst`."""
+        if tx.level < 2:
+            return self._level1.is_connected(tx, src, dst)
         tx.claim(src.switch)
-        return bool(self._existing_route(tx, src, dst))
+        vlan = src.vlan if isinstance(src, Station) else 0
+        return bool(existing_route(tx, src, dst, vlan or None))
 
     def disconnect(self, tx: Transaction, host: HostRecord) -> None:
         """Remove the host's learned flows, so that `permits` is asked again."""
-        for flow in self.flows.claim_all(tx):
-            if not flow.reserved and host.mac in (flow.src_mac, flow.dst_mac):
-                self.flows.remove(tx, flow)
-        self.flows.retry_stranded(tx)
+        if tx.level < 2:
+            self._level1.disconnect(tx, host)
+            return
+        flows, fragment = self._flows(tx), registry.of_host(host.mac)
+        stations = self.hosts.in_any_vlan(tx, host.mac)
+        for station in stations:
+            for tag in flooding.tags_of(station):
+                tx.withdraw(station.switch, flooding.to_groups(station, tag))
+        # Flows that have yet to follow a move still cross the switch that it left.
+        left = [switch for switch, about in chores.pending(tx) if about == fragment]
+        for switch in (*(station.switch for station in stations), *left):
+            for key in registry.listed(tx, switch, fragment):
+                if (flow := registry.flow_at(tx, key)) and not flow.reserved:
+                    flows.remove(flow)
+        chores.finish(flows)
 
     # Clients
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
-        try:
-            command = _decode_command(payload)
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-            raise Refusal("that is not a reserve or release command") from None
-        if isinstance(command, Reserve):
-            return self._reserve(tx, command)
-        return self._release(tx, command.id)
+        if tx.level < 2:
+            return self._level1.on_command(tx, payload)
+        flows = self._flows(tx)
+        answer = commands.execute(flows, payload, self.permits)
+        chores.finish(flows)
+        return answer
 
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
-        if payload == LINKS_DOWN_QUERY:
-            return map(encode, self.fabric.links_down(view))
-        if payload.startswith(SHADOWED_QUERY):
-            flow_id = payload.removeprefix(SHADOWED_QUERY)
-            return [flow_id] if is_shadowed(view, flow_id.decode(errors="replace")) else ()
-        return encoded_flows(view) if payload == FLOWS_QUERY else ()
-
-    def _reserve(self, tx: Transaction, wanted: Reserve) -> bytes:
-        if wanted.port and not wanted.protocol:
-            raise Refusal("a port needs a protocol: tcp or udp")
-        src, dst = self.hosts.named(tx, wanted.src), self.hosts.named(tx, wanted.dst)
-        if src == dst:
-            raise Refusal(f"the source and the destination are both {src.name}")
-        if not self.permits(tx, src, dst):
-            raise Refusal(f"{src.name} is not permitted to reach {dst.name}")
-        flow = Flow(
-            f"{tx.caller.name}-{tx.caller.counter:x}",
-            tx.caller.name,
-            src.name,
-            dst.name,
-            src.mac,
-            dst.mac,
-            wanted.bandwidth_bps,
-            reserved=True,
-            protocol=wanted.protocol,
-            port=wanted.port,
-        )
-        flow = self.flows.route(tx, flow)
-        if flow.reason:
-            raise Refusal(flow.reason)
-        return self.flows.add(tx, flow)
-
-    def _release(self, tx: Transaction, flow_id: str) -> bytes:
-        flow = self.flows.get(tx, flow_id)
-        if flow is None:
-            raise Refusal(f"there is no flow {flow_id!r}; `ryu-bft flows` lists them")
-        if flow.owner != tx.caller.name and not tx.caller.is_admin:
-            raise Refusal(f"{flow_id} belongs to {flow.owner}; ask it or an administrator")
-        self.flows.remove(tx, flow)
-        self.flows.retry_stranded(tx)
-        return encode(flow)
+        if view.level < 2:
+            return self._level1.on_query(view, payload)
+        return commands.answer(view, self.fabric, self.hosts, payload)
 
     # Switches
 
+    def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
+        if tx.level < 2:
+            return self._level1.on_packet(tx, switch, port, headers)
+        frame = frames.parse(headers)
+        if frame is None or port not in PORTS:
+            return Verdict()
+        flows = self._flows(tx)
+        arrival = Arrival(flows, switch, port, frame, self.permits, self.permits_broadcast)
+        verdict = arrival.decide(headers, self.default_bandwidth)
+        chores.finish(flows)
+        return verdict
+
     def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:
-        before = self.fabric.ports_up(tx, switch)
-        self.fabric.report_ports(tx, switch, ports)
-        after = self.fabric.ports_up(tx, switch)
-        if before - after:
-            self.flows.reroute(tx, lambda flow: not self.fabric.is_intact(tx, flow.hops))
-        if before != after:
-            self.flows.claim_stranded(tx)
-            self.flows.retry_stranded(tx)
+        if tx.level < 2:
+            self._level1.on_ports(tx, switch, ports)
+            return
+        before, links = ports_up(tx, switch), self.fabric.exits[switch].keys()
+        report_ports(tx, switch, ports)
+        after = ports_up(tx, switch)
+        if before == after:
+            return
+        self._tree.flood(tx, switch)
+        if (before ^ after) & links:
+            self._tree.mend(tx)
+        hosted = (before ^ after).intersection(edges.ports_with_hosts(tx, switch))
+        for port in sorted(hosted):
+            edges.set_gate(tx, switch, port, self.hosts.storm_bps)
+        flows, lost = self._flows(tx), sorted((before - after) & (links | hosted))
+        is_sweeping = len(lost) > _PORTS_TOLD_APART
+        for fragment in [registry.CROSSING] if is_sweeping else map(registry.through, lost):
+            flows.chores[switch, fragment] = None
+        if (after - before) & (links | hosted):
+            tx.claim(registry.STRANDED)
+            flows.chores[registry.STRANDED, "" if (after - before) & links else "<host>"] = None
+        chores.finish(flows)
+
+    def on_cables(self, tx: Transaction, switch: str, cables: Sequence[Cable]) -> None:
+        for host in self.topology.hosts:
+            if host.switch == switch:
+                edges.set_gate(tx, switch, host.port, self.hosts.storm_bps)
 
     def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:
-        if rule.priority != lanes.LEARNED_PRIORITY:
+        if tx.level < 2:
+            self._level1.on_idle(tx, switch, rule)
             return
+        flows = self._flows(tx)
+        if rule.match.eth_src != BROADCAST:
+            flow = self._learned_flow(tx, rule)
+            if flow and flow.hops[0].switch == switch:
+                flows.remove(flow)
+                chores.finish(flows)
+        elif rule.priority == priorities.TIMER:
+            disputes.on_timer(tx, self.hosts, switch, rule)
+        elif rule.match == chores.REMINDER:
+            chores.on_reminder(flows, switch, rule)
+        else:
+            self._tree.on_reminder(tx, switch, rule)
+
+    def on_capacity(self, tx: Transaction, switch: str, rules: int, meters: int) -> None:
+        had_meters = room.capacity(tx, switch)[1]
+        if not room.set_capacity(tx, switch, rules, meters):
+            return
+        flows = self._flows(tx)
+        if had_meters != room.capacity(tx, switch)[1]:
+            for port in edges.ports_with_hosts(tx, switch):
+                edges.set_gate(tx, switch, port, self.hosts.storm_bps)
+            flows.adjust_shields(switch)
+            flows.chores[switch, registry.LEARNED] = None
+        tx.claim(registry.STRANDED)
+        flows.chores[registry.STRANDED, "<room>"] = None
+        chores.finish(flows)
+
+    def on_refused(self, tx: Transaction, switch: str, entry: Rule | int, reason: str) -> None:
+        """Flows that need it go round the switch, or are stranded. The guard retries the rest."""
+        rule = entry if isinstance(entry, Rule) else tx.rule_using(switch, entry)
+        if rule is None or rule.table or rule.goto:
+            return
+        flows, match, owners = self._flows(tx), rule.match, []
+        if learned := self._learned_flow(tx, rule):
+            owners = [learned] if rule is entry else []
+        elif (
+            match.eth_src
+            and match.eth_dst
+            and priorities.LEARNED < rule.priority <= priorities.PORT
+        ):
+            protocol = None if match.ip_proto is None else "tcp" if match.ip_proto == TCP else "udp"
+            port = 0 if rule.priority == priorities.FRAGMENTS else match.dst_port
+            fragment = registry.carrying(Traffic(match.eth_src, match.eth_dst, protocol, port))
+            keys = registry.listed(tx, switch, fragment)[: chores.FLOWS_PER_STEP]
+            owners = [flow for key in keys if (flow := registry.flow_at(tx, key))]
+        # The room that they leave is of no use to others that this switch has refused.
+        for flow in owners:
+            flows.remove(flow, makes_room=False)
+        for flow in owners:
+            flows.put_back(flow, {switch: f"{switch} refused it: {reason}"})
+        chores.finish(flows)
+
+    @staticmethod
+    def _learned_flow(tx: Transaction, rule: Rule) -> Flow | None:
         src, dst = rule.match.eth_src, rule.match.eth_dst
-        flow = self.flows.get(tx, _learned_id(src, dst)) if src and dst else None
-        if flow and flow.hops[0].switch == switch:
-            self.flows.remove(tx, flow)
-            self.flows.retry_stranded(tx)
-
-    def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
-        packet = packets.parse(headers)
-        if packet is None or port not in PORTS:
-            return _DROP
-        if port in self.fabric.exits[switch]:
-            return self._on_packet_in_transit(tx, switch, port, packet)
-        is_resolution = packet.is_question or packet.is_answer
-        if is_resolution and not any(packet.ip_src):
-            # The host is checking that an address is free. It does not own it yet.
-            return _DROP
-        if not (is_resolution or packets.is_unicast(packet.eth_dst)):
-            return _DROP
-        # A router sends packets from addresses that are not its own.
-        address = packet.ip_src if is_resolution else b""
-        sighting = self.hosts.learn(tx, packet.eth_src, switch, port, address)
-        if sighting == "crowded out":
-            return _DROP
-        if sighting == "moved":
-            self.flows.reroute(tx, lambda flow: packet.eth_src in (flow.src_mac, flow.dst_mac))
-        if sighting != "familiar":
-            self.flows.retry_stranded(tx)
-        if packet.is_question:
-            return self._on_question(tx, (switch, port), packet, headers)
-        dst = self.hosts.by_mac(tx, packet.eth_dst)
-        if dst is None or (dst.switch, dst.port) == (switch, port):
-            return _DROP
-        if not self._is_present(tx, dst):
-            for address in [address for address in dst.addresses if len(address) == 4][:1]:
-                self._probe(tx, (switch, port), packets.arp_question(packet.eth_src, address))
-            return _DROP
-        if packet.is_answer:
-            tx.emit(dst.switch, dst.port, headers)
-            return _DROP
-        src = self.hosts.by_mac(tx, packet.eth_src)
-        assert src is not None
-        return self._connect(tx, src, dst)
-
-    def _connect(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> Verdict:
-        """Set up the way there, and the same way back, since most packets get a reply."""
-        hops = self._existing_route(tx, src, dst)
-        if hops:
-            for hop in hops:
-                tx.claim(hop.switch)
-            return _FORWARD
-        if not self.permits(tx, src, dst):
-            return _DROP
-        there = self.flows.route(tx, self._learned(tx, src, dst))
-        if not there.hops:
-            return _DROP
-        self.flows.add(tx, there)
-        back = tuple(Hop(hop.switch, hop.out_port, hop.in_port) for hop in reversed(there.hops))
-        has_room = self.fabric.has_room(tx, back, self.default_bandwidth)
-        if has_room and not self._existing_route(tx, dst, src):
-            self.flows.add(tx, replace(self._learned(tx, dst, src), hops=back))
-        return _FORWARD
-
-    def _learned(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> Flow:
-        ends = src.name, dst.name, src.mac, dst.mac
-        flow_id = _learned_id(src.mac, dst.mac)
-        return Flow(flow_id, tx.caller.name, *ends, self.default_bandwidth, reserved=False)
-
-    def _existing_route(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> tuple[Hop, ...]:
-        if hops := lanes.reserved_route(tx, src.switch, src.mac, dst.mac):
-            return hops
-        flow = self.flows.get(tx, _learned_id(src.mac, dst.mac))
-        return flow.hops if flow else ()
-
-    def _on_packet_in_transit(
-        self, tx: Transaction, switch: str, port: int, packet: Packet
-    ) -> Verdict:
-        """It overtook its own rules. It goes on once they are confirmed, and teaches nothing."""
-        src, dst = self.hosts.by_mac(tx, packet.eth_src), self.hosts.by_mac(tx, packet.eth_dst)
-        if not (src and dst):
-            return _DROP
-        hops = lanes.narrowed_route(tx, src.switch, packet) + self._existing_route(tx, src, dst)
-        if not any((hop.switch, hop.in_port) == (switch, port) for hop in hops):
-            return _DROP
-        tx.claim(switch)
-        return _FORWARD
-
-    def _on_question(
-        self, tx: Transaction, ingress: tuple[str, int], question: Packet, frame: bytes
-    ) -> Verdict:
-        owner = self.hosts.by_address(tx, question.ip_dst)
-        if question.ip_src == question.ip_dst or (owner and (owner.switch, owner.port) == ingress):
-            return _DROP
-        if owner and self._is_present(tx, owner):
-            return Verdict(reply=packets.answer(question, owner.mac))
-        if is_host_address(question.ip_dst):
-            self._probe(tx, ingress, frame)
-        return _DROP
-
-    def _probe(self, tx: Transaction, ingress: tuple[str, int], question: bytes) -> None:
-        """Ask at every edge port directly. Nothing crosses a link, so nothing can circle."""
-        for edge in list(self.fabric.edge_ports(tx)):
-            if edge != ingress:
-                tx.emit(*edge, question)
-
-    def _is_present(self, view: View, host: HostRecord) -> bool:
-        return host.port in self.fabric.ports_up(view, host.switch)
+        if src and dst and rule.priority in (priorities.LEARNED, priorities.LEARNED_TAGGED):
+            return registry.get(tx, registry.learned_id(src, dst, rule.match.vlan))
+        return None

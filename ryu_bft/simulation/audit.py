@@ -3,11 +3,14 @@
 from collections import Counter
 from typing import TYPE_CHECKING
 
+from ryu_bft.routing.fabric import is_intact, is_up
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.records import FLOWS_QUERY
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.history import Violation
+from ryu_bft.simulation.loops import LoopWatch
 from ryu_bft.state.machine import Machine
+from ryu_bft.state.transaction import View
 from ryu_bft.topology.model import Topology
 
 if TYPE_CHECKING:
@@ -29,6 +32,8 @@ def what_is_unsettled(world: "World") -> str | None:
     for name, guard in world.guards.items():
         if guard.guard.table is None or guard.version != machines[0].table(name).version:
             return f"{name} is not up to date"
+        if guard.guard.table.reminders:
+            return f"the router has work left at {name}"
     return None
 
 
@@ -43,6 +48,8 @@ def audit(world: "World") -> None:
         if table is None or table.entries != serial.table(name).entries:
             raise Violation("decided updates", f"{name} ends with other rules")
     check_convictions(world)
+    if isinstance(world.application, Router) and serial.level > 1:
+        _check_routes(world, serial)
 
 
 def check_convictions(world: "World") -> None:
@@ -74,10 +81,30 @@ def _replay(world: "World") -> Machine:
     return machine
 
 
-def _check_links(machine: Machine, topology: Topology) -> None:
+def _check_routes(world: "World", machine: Machine) -> None:
+    """Once all work is done, flows and broadcasts use only links that are up, and reach as far."""
+    _check_links(machine, world.topology, is_settled=True)
+    genesis = Machine(world.application, world.cluster.founders, world.cluster.founding_level)
+    loops = LoopWatch(world.topology, {name: genesis.table(name) for name in world.guards})
+    for event in world.history.rollout:
+        if isinstance(event, tuple):
+            loops.installed(*event)
+        else:
+            loops.decided(event)
+    view = View(machine.partitions)
+    for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
+        if not is_intact(view, flow.hops):
+            raise Violation("routes", f"{flow.id} is left on a link that is down")
+    for link in world.topology.links:
+        if is_up(view, link) and link.b not in loops.reached_from(link.a):
+            raise Violation("routes", f"broadcasts do not get from {link.a} to {link.b}")
+
+
+def _check_links(machine: Machine, topology: Topology, is_settled: bool = False) -> None:
     booked: Counter[tuple[str, int]] = Counter()
     for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
-        for hop in flow.hops:
+        # From level 2 learned flows yield, which may take a few steps.
+        for hop in flow.hops if flow.reserved or is_settled or machine.level < 2 else ():
             booked[hop.switch, hop.out_port] += flow.bandwidth_bps
     for link in topology.links:
         if max(booked[link.a, link.a_port], booked[link.b, link.b_port]) > link.capacity_bps:

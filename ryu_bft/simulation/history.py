@@ -38,6 +38,8 @@ class History:
         # What the application raised.
         self.failures: list[Exception] = []
         self._genesis = genesis
+        # Every decided update, and between them (switch, version) as each was installed.
+        self.rollout: list[Update | tuple[str, int]] = []
         self._outcome_of: dict[RequestId, bytes] = {}
         self._changes: dict[tuple[str, int], Change] = {}
         self._updates: dict[tuple[str, int], Update] = {}
@@ -116,13 +118,15 @@ class History:
             key = change.partition, change.version
             _once(self._changes, key, change, "agreement", f"{replica} has another version {key}")
         for update in effects.updates:
-            self._updates.setdefault((update.switch, update.version), update)
+            if self._updates.setdefault((update.switch, update.version), update) is update:
+                self.rollout.append(update)
         self.outcomes.setdefault(outcome.digest, outcome)
 
     def installed(self, update: Update, previous: int) -> None:
         switch, version = update.switch, update.version
         if version < previous or (not update.full and version != previous + 1):
             raise Violation("causality", f"{switch} went from version {previous} to {version}")
+        self.rollout.append((switch, version))
         if update.full:
             is_decided = update.openflow == self._contents(switch, version)
         else:

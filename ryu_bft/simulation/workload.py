@@ -7,8 +7,9 @@ from msgspec.structs import replace
 
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import Answer, Command, Enrol, Member, Request
-from ryu_bft.packets import tcp_frame
+from ryu_bft.packets import arp_question, tcp_frame
 from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.frames import tagged
 from ryu_bft.routing.records import Release, Reserve
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.processes import ClientProcess
@@ -27,15 +28,16 @@ class Workload:
         self._newcomers = 0
 
     def act(self) -> None:
-        actions = [self._command, self._packet, self._flap, self._lie, self._enrol]
+        actions = [self._command, self._packet, self._flap, self._lie, self._enrol, self._announce]
         commands = 12 if isinstance(self._world.application, Router) else 0
-        self._random.choices(actions, weights=[commands, 4, 1, 1, 0.3])[0]()
+        self._random.choices(actions, weights=[commands, 4, 2, 1, 0.3, 2])[0]()
 
     def _reservation(self) -> Command:
         src, dst = self._random.sample(self._world.topology.hosts, 2)
         capacity = self._world.topology.links[0].capacity_bps
         bandwidth = capacity * self._random.randint(2, 7) // 10
-        return Command(encode(Reserve(src.name, dst.name, bandwidth)))
+        narrowing = self._random.choice(((None, None), ("udp", 53), ("udp", 123), ("tcp", None)))
+        return Command(encode(Reserve(src.name, dst.name, bandwidth, *narrowing)))
 
     def _command(self) -> None:
         client = self._random.choice(list(self._world.clients.values()))
@@ -50,6 +52,16 @@ class Workload:
         frame = tcp_frame(src, dst, self._random.choice((22, 80)))
         # Now and then a host turns up on another host's port.
         at = self._random.choice(self._world.topology.hosts) if self._random.random() < 0.1 else src
+        self._world.guards[at.switch].packet(at.port, frame)
+
+    def _announce(self) -> None:
+        """A few unlisted hosts move about, in two VLANs, and take addresses from anyone."""
+        random, hosts = self._random, self._world.topology.hosts
+        mac = bytes([6, 0, 0, 0, 0, random.randint(1, 3)])
+        address = bytes(map(int, random.choice(("10.9.9.9", hosts[0].ip)).split(".")))
+        frame = arp_question(mac, address)
+        frame = tagged(frame[:28] + address + frame[32:], random.choice((None, None, 5)))
+        at = random.choice(hosts)
         self._world.guards[at.switch].packet(at.port, frame)
 
     def _flap(self) -> None:

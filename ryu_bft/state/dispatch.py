@@ -3,6 +3,7 @@
 from ryu_bft import levels
 from ryu_bft.application import Application
 from ryu_bft.messages.base import encode
+from ryu_bft.messages.notice import Notice
 from ryu_bft.messages.service import (
     Assignment,
     BarReassigner,
@@ -33,7 +34,8 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
             raise TypeError("a verdict's `forward` must be True or False")
         if verdict.reply is not None:
             check_packet(verdict.reply)
-        return encode(Verdict(verdict.forward, verdict.reply))
+        is_notice = isinstance(verdict, Notice) and tx.level > 1
+        return encode(verdict if is_notice else Verdict(verdict.forward, verdict.reply))
     if isinstance(body, Cables):
         return _on_cables(application, tx, request.signer, body)
     if isinstance(body, PortsUp):

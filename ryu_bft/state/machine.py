@@ -18,6 +18,7 @@ from ryu_bft.state.execution import FAILURE as FAILURE
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
+from ryu_bft.state.rows import bounded
 from ryu_bft.state.transaction import Batch, Refusal, View
 
 log = logging.getLogger(__name__)
@@ -96,7 +97,7 @@ class Machine:
             rows = tuple(self.application.on_query(View(self.partitions), payload))
             if not all(isinstance(row, bytes) for row in rows):
                 raise TypeError("on_query must return rows of bytes")
-            return rows
+            return bounded(rows)
         except Refusal:
             return ()
         except Exception as error:

@@ -14,10 +14,18 @@ from ryu_bft.state.partitions import Partitions
 _ABSENT: Any = object()
 _PACKET_BYTES = 9216
 _METERS = 0xFFFF
+# From level 2 the router keeps several entries for each rule, host and flow.
+_ROUTER_ENTRIES_FACTOR = 4
 
 
 class Refusal(Exception):
     """Raise this to answer a request with "no", and the reason."""
+
+
+class SwitchFull(Refusal):
+    def __init__(self, switch: str, reason: str) -> None:
+        super().__init__(reason)
+        self.switch = switch
 
 
 def check_packet(packet: bytes) -> None:
@@ -76,6 +84,15 @@ class View:
         merged = self._partitions[partition].entries | (draft.writes if draft else {})
         return sorted((key, value) for key, value in merged.items() if value is not None)
 
+    def keys_with(self, partition: str, fragment: str) -> list[str]:
+        """The sorted keys that contain `fragment`. It reads no value, so it is quick."""
+        draft = self._drafts.get(partition)
+        writes = draft.writes if draft else {}
+        held = self._partitions[partition].entries
+        keys = [key for key in held if fragment in key and key not in writes]
+        keys += [key for key, value in writes.items() if fragment in key and value is not None]
+        return sorted(keys)
+
 
 class Transaction(View):
     """Everything but `peek` claims its partition: no other request changes it in between.
@@ -114,7 +131,10 @@ class Transaction(View):
         key.encode()
         writes, entries = self._draft(partition).writes, self._partitions[partition].entries
         if _is_full(entries, writes, key, limits.PARTITION_ENTRIES):
-            raise Refusal(f"partition {partition} is full ({limits.PARTITION_ENTRIES} entries)")
+            is_routers = self.level > 1 and (partition in self._switches or partition[0] == "#")
+            limit = limits.PARTITION_ENTRIES * (_ROUTER_ENTRIES_FACTOR if is_routers else 1)
+            if _is_full(entries, writes, key, limit):
+                raise Refusal(f"partition {partition} is full ({limit} entries)")
         self._set(writes, key, value)
 
     def delete(self, partition: str, key: str) -> None:
@@ -125,8 +145,10 @@ class Transaction(View):
         """Add a rule, replacing any with the same priority and match."""
         if rule.meter is not None and not self.has_meter(switch, rule.meter):
             raise ValueError(f"{switch} has no meter {rule.meter}")
+        if (rule.table or rule.goto or rule.match.in_port == rules.CONTROLLER) and self.level < 2:
+            raise ValueError("that rule needs level 2")
         raw = rule.add()
-        key = table.rule_key(rule.priority, wire.match_at(raw, table.MATCH_OFFSET))
+        key = table.rule_key(rule.priority, wire.match_at(raw, table.MATCH_OFFSET), rule.table)
         self._configure(switch, key, raw)
         if rule.meter is not None:
             self._drafts[switch].metered.setdefault(rule.meter, []).append(key)
@@ -134,20 +156,38 @@ class Transaction(View):
     def uninstall(self, switch: str, priority: int, match: Match) -> None:
         self._configure(switch, table.rule_key(priority, match.encode()), None)
 
+    def withdraw(self, switch: str, rule: Rule) -> None:
+        """`uninstall`, for a rule of any table."""
+        key = table.rule_key(rule.priority, rule.match.encode(), rule.table)
+        self._configure(switch, key, None)
+
+    def count_rules(self, switch: str) -> int:
+        pending, held = self._switch_draft(switch).table, self._partitions[switch].table
+        changed = [item for item in pending.items() if not item[0].startswith(table.METER)]
+        growth = sum((raw is not None) - (key in held.entries) for key, raw in changed)
+        return len(held.entries) - held.meter_count + growth
+
+    def rule_using(self, switch: str, meter: int) -> Rule | None:
+        """The first rule that has this meter."""
+        pending, held = self._switch_draft(switch).metered, self._partitions[switch].table.metered
+        for key in sorted({*pending.get(meter, ()), *held.get(meter, ())}):
+            if (raw := self._entry(switch, key)) and rules.meter_of(raw) == meter:
+                return Rule.decode(raw)
+        return None
+
     def has_meter(self, switch: str, meter: int) -> bool:
         return self._entry(switch, table.meter_key(meter)) is not None
 
     def set_meter(self, switch: str, meter: int, bits_per_second: int) -> None:
         if not (0 < meter <= _METERS and bits_per_second > 0):
             raise ValueError(f"a meter needs a number from 1 to {_METERS} and a positive rate")
-        self._configure(switch, table.meter_key(meter), rules.meter_add(meter, bits_per_second))
+        raw = rules.meter_add(meter, bits_per_second, self.level)
+        self._configure(switch, table.meter_key(meter), raw)
 
     def remove_meter(self, switch: str, meter: int) -> None:
         """Uninstall the rules that use it first."""
-        pending, held = self._switch_draft(switch).metered, self._partitions[switch].table.metered
-        for key in (*pending.get(meter, ()), *held.get(meter, ())):
-            if (raw := self._entry(switch, key)) and rules.meter_of(raw) == meter:
-                raise ValueError(f"a rule on {switch} still uses meter {meter}")
+        if self.rule_using(switch, meter):
+            raise ValueError(f"a rule on {switch} still uses meter {meter}")
         self._configure(switch, table.meter_key(meter), None)
 
     def emit(self, switch: str, port: int, packet: bytes) -> None:
@@ -155,6 +195,12 @@ class Transaction(View):
         rules.check_port(port)
         check_packet(packet)
         raw = wire.packet_out(port, packet)
+        self._set(self._switch_draft(switch).packets, raw, raw)
+
+    def inject(self, switch: str, packet: bytes) -> None:
+        """Pass a packet through the switch's rules, as if from the port `CONTROLLER`."""
+        check_packet(packet)
+        raw = wire.packet_out(wire.PORT_TABLE, packet)
         self._set(self._switch_draft(switch).packets, raw, raw)
 
     @contextmanager
@@ -182,7 +228,7 @@ class Transaction(View):
     def _configure(self, switch: str, key: bytes, raw: bytes | None) -> None:
         pending, entries = self._switch_draft(switch).table, self._partitions[switch].table.entries
         if raw and _is_full(entries, pending, key, limits.RULES_PER_SWITCH):
-            raise Refusal(f"{switch} is full ({limits.RULES_PER_SWITCH} rules)")
+            raise SwitchFull(switch, f"{switch} is full ({limits.RULES_PER_SWITCH} rules)")
         self._set(pending, key, raw)
 
     def _switch_draft(self, switch: str) -> _Draft:

@@ -51,7 +51,7 @@ def test_state_is_fetched_although_a_chunk_takes_longer_than_the_timeout(monkeyp
     monkeypatch.setattr(limits, "CLOSED_EPOCHS_BEFORE_CHECKPOINT", 1)
     stage = Stage("obft", checkpoint_bytes=1)
     stage.cut_off(B)
-    for _ in range(12):
+    for _ in range(40):
         stage.reserve()
         stage.close_epoch()
     stage.heal()

@@ -7,6 +7,7 @@ from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.messages.service import Briefing, Command
 from ryu_bft.requester import Requester
+from ryu_bft.routing import fabric
 from ryu_bft.simulation.world import World
 from ryu_bft.state.transaction import View
 from ryu_bft.topology.load import load_topology
@@ -23,7 +24,7 @@ def world(request):
 
 def ports_up(world):
     machine = world.replicas["c1"].node.machine
-    return set(world.application.fabric.ports_up(View(machine.partitions), "s1"))
+    return set(fabric.ports_up(View(machine.partitions), "s1"))
 
 
 @pytest.mark.parametrize("reports", [1, limits.RECEIPTS_PER_REQUESTER + 1])

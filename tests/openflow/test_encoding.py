@@ -96,13 +96,20 @@ def test_flow_mods(rule):
 
 
 @pytest.mark.parametrize(
-    ("bps", "kbps", "burst"),
-    [(1, 1, 64), (1001, 2, 64), (10**7, 10_000, 1000), (10**15, 2**32 - 1, 429_496_729)],
+    ("level", "bps", "kbps", "burst"),
+    [
+        (1, 1, 1, 64),
+        (1, 1001, 2, 64),
+        (1, 10**7, 10_000, 1000),
+        (1, 10**15, 2**32 - 1, 429_496_729),
+        (2, 1, 1, 640),
+        (2, 10**7, 10_000, 2500),
+    ],
 )
-def test_meter_mods(bps, kbps, burst):
+def test_meter_mods(level, bps, kbps, burst):
     flags, bands = ofp.OFPMF_KBPS | ofp.OFPMF_BURST, [parser.OFPMeterBandDrop(kbps, burst)]
     add = parser.OFPMeterMod(DATAPATH, ofp.OFPMC_ADD, flags, 7, bands)
-    assert rules.meter_add(7, bps) == serialised(add)
+    assert rules.meter_add(7, bps, level) == serialised(add)
     assert rules.meter_delete(7) == serialised(parser.OFPMeterMod(DATAPATH, ofp.OFPMC_DELETE, 0, 7))
 
 
@@ -146,7 +153,7 @@ def test_a_rule_that_a_switch_would_reject_is_never_encoded(rule):
     [
         parser.OFPFlowMod(DATAPATH, command=ofp.OFPFC_DELETE, priority=1),
         parser.OFPFlowMod(DATAPATH, command=ofp.OFPFC_MODIFY, priority=1),
-        parser.OFPFlowMod(DATAPATH, table_id=1, priority=1),
+        parser.OFPFlowMod(DATAPATH, table_id=3, priority=1),
         parser.OFPFlowMod(DATAPATH, priority=0xF000),
         parser.OFPMeterMod(DATAPATH, command=0x100),
         parser.OFPGroupMod(DATAPATH),

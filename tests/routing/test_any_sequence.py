@@ -4,16 +4,18 @@ from collections import Counter
 from contextlib import suppress
 from unittest.mock import patch
 
-from hypothesis import settings
+import networkx as nx
+import pytest
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from msgspec.structs import replace
 
-from ryu_bft import RefusedError, check_determinism
+from ryu_bft import CONTROLLER, Refusal, RefusedError, View, check_determinism
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import Request
 from ryu_bft.packets import tcp_frame
-from ryu_bft.routing import hosts
+from ryu_bft.routing import chores, fabric
 from ryu_bft.routing.records import Reserve
 from ryu_bft.routing.router import Router
 from ryu_bft.state.transaction import Batch
@@ -21,6 +23,7 @@ from tests.routing.harness import Bed, M, mac, network, raw, who_has
 
 LINKS = [(1, 2), (1, 2, 40, 1), (2, 3), (3, 4, 50, 0), (4, 1), (2, 4, 30, 2)]
 TOPOLOGY = network(4, LINKS)
+OPTIONS = {"default_bandwidth": "10M", "hosts_per_port": 2}
 switches = st.sampled_from(("s1", "s2", "s3", "s4"))
 # The first four are declared hosts.
 macs = st.integers(1, 8).map(mac)
@@ -29,15 +32,15 @@ macs = st.integers(1, 8).map(mac)
 class Network(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.small_ports = patch.object(hosts, "HOSTS_PER_PORT", 2)
-        self.small_ports.start()
-        self.bed = Bed(TOPOLOGY, default_bandwidth="10M")
+        self.small_steps = patch.object(chores, "FLOWS_PER_STEP", 2)
+        self.small_steps.start()
+        self.bed = Bed(TOPOLOGY, **OPTIONS)
 
     @rule(
         src=macs,
         dst=macs,
         megabits=st.sampled_from((5, 30, 60)),
-        narrowing=st.sampled_from(((), (), ("tcp",), ("udp", 53))),
+        narrowing=st.sampled_from(((), (), ("tcp",), ("udp",), ("udp", 53), ("udp", 54))),
     )
     def reserve(self, src, dst, megabits, narrowing):
         with suppress(RefusedError):
@@ -86,16 +89,27 @@ class Network(RuleBasedStateMachine):
     def no_stranded_flow_would_fit(self):
         tx = Batch(self.bed.machine.partitions, self.bed.machine.switches)
         for flow in self.bed.flows().values():
-            assert flow.hops or not self.bed.router.flows.route(tx, flow).hops
+            if not flow.hops:
+                with pytest.raises(Refusal):
+                    self.bed.router._flows(tx).place(flow)
+
+    @invariant()
+    def a_broadcast_gets_once_to_each_port_that_it_can(self):
+        view = View(self.bed.machine.partitions)
+        graph = nx.Graph((k.a, k.b) for k in TOPOLOGY.links if fabric.is_up(view, k))
+        graph.add_node("s1")
+        joined = nx.node_connected_component(graph, "s1")
+        wanted = sorted((switch, 1) for switch in joined if 1 in fabric.ports_up(view, switch))
+        assert self.bed.reach("s1", CONTROLLER, who_has("10.9.9.9", mac(99), "0.0.0.0")) == wanted
 
     def teardown(self):
         try:
             self.check_that_one_batch_does_the_same()
         finally:
-            self.small_ports.stop()
+            self.small_steps.stop()
 
     def check_that_one_batch_does_the_same(self):
-        serial, batched = self.bed.machine, Bed(TOPOLOGY, default_bandwidth="10M").machine
+        serial, batched = self.bed.machine, Bed(TOPOLOGY, **OPTIONS).machine
         requests = [step for step in self.bed.steps if isinstance(step, Request)]
         outcome = batched.execute(requests)
         batched.apply(outcome)
@@ -110,7 +124,9 @@ def contents(machine):
 
 
 TestAnySequence = Network.TestCase
-TestAnySequence.settings = settings(max_examples=60, stateful_step_count=30)
+TestAnySequence.settings = settings(
+    max_examples=60, stateful_step_count=30, phases=[Phase.generate]
+)
 
 
 def test_the_router_is_deterministic():

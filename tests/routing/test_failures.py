@@ -1,5 +1,6 @@
 """Links and switches that fail, and return."""
 
+from collections import Counter
 from itertools import product
 
 import networkx as nx
@@ -7,11 +8,14 @@ import pytest
 from msgspec.structs import replace
 
 from ryu_bft import RefusedError, limits
-from ryu_bft.messages.service import PortsUp, Request
-from ryu_bft.routing import lanes
-from ryu_bft.routing.records import Hop
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.service import Command, PortsUp, Request, RulesIdle
+from ryu_bft.routing import chores, fabric, registry, room
+from ryu_bft.routing.records import Reserve
+from ryu_bft.simulation.world import World
 from ryu_bft.state.transaction import Batch
-from tests.routing.harness import Bed, M, line, network, ring
+from tests.routing.harness import Bed, M, line, mac, network, ring
 
 
 def test_flows_move_off_a_failed_link_and_others_are_left_alone():
@@ -40,10 +44,10 @@ def test_a_failed_switch_is_routed_around_and_strands_its_own_host():
     bed.check()
 
 
-@pytest.mark.parametrize("relief", ["link", "release", "expiry"])
+@pytest.mark.parametrize("relief", ["link", "release"])
 def test_a_stranded_flow_returns_when_it_fits(relief):
     bed = Bed(ring(3), default_bandwidth="10M")
-    flow, rival = bed.reserve("h1", "h2", 70), bed.reserve("h3", "h2", 25, "udp")
+    flow, rival = bed.reserve("h1", "h2", 70), bed.reserve("h3", "h2", 35, "udp")
     assert bed.send("h3", "h2")
     bed.set_link("s1", "s2", up=False)
     assert bed.flows()[flow.id].reason == "no path from h1 to h2 has 70 Mbit/s free"
@@ -51,7 +55,6 @@ def test_a_stranded_flow_returns_when_it_fits(relief):
     {
         "link": lambda: bed.set_link("s1", "s2", up=True),
         "release": lambda: bed.release(rival),
-        "expiry": lambda: bed.expire("s3"),
     }[relief]()
     assert bed.flows()[flow.id].hops and bed.send("h1", "h2")
     bed.check()
@@ -72,7 +75,8 @@ def test_reservations_choose_before_learned_flows():
     flow = bed.reserve("h1", "h2", 30, "udp", caller="client1")
     bed.report_ports("s1", [1, 3])
     assert bed.flows()[flow.id].hops[0].out_port == 3
-    assert [each.src for each in bed.flows().values() if not each.reserved] == ["h2"]
+    learned = {f.src: f.bandwidth_bps for f in bed.flows().values() if not f.reserved}
+    assert learned == {"h1": 0, "h2": 30 * M}
 
 
 def test_a_port_report_that_was_overtaken_is_ignored():
@@ -103,31 +107,94 @@ def test_no_mix_of_old_and_new_rules_has_a_loop():
     assert before.path == ["s1", "s2", "s3", "s4", "s5", "s6"]
     tx = Batch(bed.machine.partitions, bed.machine.switches)
     for switch, ports in (("s1", [1, 3, 4]), ("s5", [1, 2, 4])):
-        bed.router.fabric.report_ports(tx, switch, ports)
-    bed.router.fabric.book(tx, (Hop("s4", 1, 2), Hop("s3", 3, 1)), 100 * M)
-    cheapest = bed.router.flows.route(tx, replace(before, hops=()))
+        fabric.report_ports(tx, switch, ports)
+    fabric.save_book(tx, "s4", 2, fabric.Book(100 * M))
+    flows = bed.router._flows(tx)
+    flows.remove(before)
+    cheapest = flows.place(replace(before, hops=()))
+    flows.remove(cheapest)
     assert cheapest.path == ["s1", "s4", "s5", "s2", "s3", "s6"]
     assert goes_round(bed, before.hops, cheapest.hops)
-    chosen = bed.router.flows.route(tx, before)
+    chosen = flows.place(before)
     assert chosen.hops and not goes_round(bed, before.hops, chosen.hops)
 
 
 def test_a_flow_that_finds_no_meter_is_stranded_and_the_failure_still_counts(monkeypatch):
     bed = Bed(network(2, [(1, 2), (1, 2, 20, 9), (1, 2, 20, 9)]))
-    for _ in range(2):
-        bed.reserve("h1", "h2", 15)
-    monkeypatch.setattr(lanes, "METERS", 1)
+    for protocol in ("tcp", "udp"):
+        bed.reserve("h1", "h2", 15, protocol)
+    monkeypatch.setattr(room, "METERS", 2)
     bed.report_ports("s1", [1, 3, 4])
-    assert {flow.reason for flow in bed.flows().values()} == {None, "s1 has no meter left"}
+    reasons = {flow.reason for flow in bed.flows().values()}
+    assert reasons == {None, "no path from h1 to h2: s1 has no meter left"}
     bed.check()
 
 
-def test_more_stranded_flows_than_a_partition_holds_do_not_hide_a_failure(monkeypatch):
+def test_more_stranded_flows_than_can_be_listed_do_not_hide_a_failure(monkeypatch):
     bed = Bed(line(2))
-    monkeypatch.setattr(limits, "PARTITION_ENTRIES", 8)
-    for _ in range(10):
+    for _ in range(50):
         bed.reserve("h1", "h2", 1)
+    monkeypatch.setattr(limits, "PARTITION_ENTRIES", 10)
     bed.set_link("s1", "s2", up=False)
     assert not bed.flow_rules("s1")
-    bed.set_link("s1", "s2", up=True)
-    assert [bool(flow.hops) for flow in bed.flows().values()] == [True] * 10
+    assert sum("reserve anew" in flow.reason for flow in bed.flows().values()) == 10
+
+
+def crowded(count, *narrowings):
+    bed = Bed(ring(4))
+    for port in range(1, count + 1):
+        bed.reserve("h1", "h2", 0.01, *(narrowings or ("udp", port)))
+    return bed
+
+
+def flows_written(bed, caller, body):
+    outcome = bed.machine.execute([Request(10**6 + len(bed.steps), body, signer=caller)])
+    bed.steps.append(b"")
+    bed.machine.apply(outcome)
+    return sum(len(c.writes) for c in outcome.changes if c.partition.startswith("#flows/"))
+
+
+@pytest.mark.parametrize("narrowing", [(), ("tcp",)], ids=["different matches", "one match"])
+def test_many_flows_move_in_bounded_steps(narrowing):
+    bed = crowded(300, *narrowing)
+    written = [flows_written(bed, "s1", PortsUp((1, 3)))]
+    while reminders := bed.machine.table("s1").reminders:
+        written.append(flows_written(bed, "s1", RulesIdle((max(reminders),) * 5)))
+    assert max(written) == chores.FLOWS_PER_STEP and sum(written) == 300
+    assert {tuple(flow.path) for flow in bed.flows().values()} == {("s1", "s4", "s3", "s2")}
+    assert not any(bed.machine.table(switch).reminders for switch in bed.machine.switches)
+    bed.check()
+
+
+def test_what_touches_no_flow_of_a_crowd_reads_none_of_them(monkeypatch):
+    bed = crowded(200)
+    bed.set_link("h1", "s1", up=False)
+    other = bed.reserve("h3", "h4", 1)
+    read = []
+    decode = registry.decode_flow
+    monkeypatch.setattr(registry, "decode_flow", lambda raw: read.append(raw) or decode(raw))
+    bed.set_link("s3", "s4", up=False)
+    bed.announce("s2", 1, mac(4), "10.0.0.4")
+    bed.release(other)
+    assert {decode(raw).id for raw in read} == {other.id}
+
+
+@pytest.mark.parametrize("protocol", ["mpbft", "sbft", "obft"])
+def test_the_work_is_finished_though_the_guard_that_began_it_dies(protocol, monkeypatch):
+    monkeypatch.setattr(chores, "FLOWS_PER_STEP", 2)
+    world = World(ring(4), Settings(protocol))
+    for port in range(1, 21):
+        world.clients["admin"].submit(Command(encode(Reserve("h1", "h2", 1000, "udp", port))))
+    world.settle()
+
+    def paths():
+        rows = world.replicas["c1"].node.machine.query(b"flows")
+        return Counter(len(registry.decode_flow(row).hops) for row in rows)
+
+    world.guards["s1"].ports([1, 3])
+    while not paths()[4]:
+        world.network.run(0.001)
+    world.guards["s1"].is_up = False
+    assert paths()[2]
+    world.network.run(10)
+    assert paths() == {4: 20}

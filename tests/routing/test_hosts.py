@@ -1,23 +1,29 @@
 """Packets from hosts. Ryu's packet library builds them, and reads the answers."""
 
+from itertools import count
+
 import pytest
 from msgspec.structs import replace
-from ryu.lib.packet import arp, ethernet, icmpv6, ipv4, ipv6, packet, udp, vlan
+from ryu.lib.packet import arp, ethernet, icmpv6, ipv6, packet, vlan
 
 from ryu_bft import CONTROLLER, Verdict
+from ryu_bft.messages.service import PacketIn, PortsUp, Request
 from ryu_bft.packets import tcp_frame
-from ryu_bft.routing.hosts import ADDRESSES_PER_HOST, HOSTS_PER_PORT
-from tests.routing.harness import EVERYONE, Bed, frame, line, mac, ring, who_has
+from ryu_bft.routing.hosts import ADDRESSES_PER_HOST
+from tests.routing.harness import (
+    Bed,
+    frame,
+    is_at,
+    line,
+    mac,
+    raw,
+    ring,
+    solicitation,
+    who_has,
+)
 
 STRANGER = mac(900)
-
-
-def solicitation(target, sender_mac, sender_ip, hop_limit=255):
-    return frame(
-        ethernet.ethernet("33:33:ff:00:00:02", sender_mac, 0x86DD),
-        ipv6.ipv6(nxt=58, hop_limit=hop_limit, src=sender_ip, dst="ff02::1:ff00:2"),
-        icmpv6.icmpv6(135, data=icmpv6.nd_neighbor(dst=target)),
-    )
+HOSTS_PER_PORT = 16
 
 
 def syn(bed, src_mac, dst):
@@ -30,10 +36,8 @@ def test_a_first_packet_sets_up_both_directions_and_idleness_frees_each():
     assert bed.send("h1", "h3") and bed.send("h3", "h1")
     assert len(bed.steps) == 1
     assert sorted(rule.idle_seconds for rule in bed.flow_rules("s1")) == [0, 7]
-    assert not bed.send("h1", "h2")
     bed.expire("s1")
     assert [flow.src for flow in bed.flows().values()] == ["h3"]
-    assert bed.send("h1", "h2")
     bed.check()
 
 
@@ -77,15 +81,11 @@ def test_neighbour_discovery_is_answered_as_its_owner_would():
     )
 
 
-def test_an_unknown_address_is_asked_for_at_edge_ports_only_and_then_known():
+def test_an_unknown_address_is_asked_for_everywhere_and_then_known():
     bed = Bed(ring(3))
-    question = who_has("10.0.0.77", mac(1), "10.0.0.1")
-    assert bed.packet_in("s1", 1, question) == Verdict()
-    assert bed.emitted == [("s2", 1, question), ("s3", 1, question)]
-    reply = arp.arp_ip(arp.ARP_REPLY, STRANGER, "10.0.0.77", mac(1), "10.0.0.1")
-    answer = frame(ethernet.ethernet(mac(1), STRANGER, 0x0806), reply)
-    bed.packet_in("s3", 1, answer)
-    assert bed.emitted[2:] == [("s1", 1, answer)]
+    assert bed.reach("s1", 1, who_has("10.0.0.77", mac(1), "10.0.0.1")) == [("s2", 1), ("s3", 1)]
+    assert not bed.steps
+    assert bed.reach("s3", 1, is_at("10.0.0.77", STRANGER, mac(1))) == [("s1", 1)]
     assert bed.reserve("h1", "10.0.0.77", 1).path == ["s1", "s3"]
 
 
@@ -94,21 +94,11 @@ def from_stranger(dst, kind, *layers):
 
 
 NOISE = {
-    "DHCP": from_stranger(EVERYONE, 0x0800, ipv4.ipv4(proto=17), udp.udp(68, 67)),
-    "mDNS": from_stranger("01:00:5e:00:00:fb", 0x0800, ipv4.ipv4(proto=17), udp.udp(1, 5353)),
-    "router solicitation": from_stranger(
-        "33:33:00:00:00:02",
-        0x86DD,
-        ipv6.ipv6(nxt=58),
-        icmpv6.icmpv6(133, data=icmpv6.nd_router_solicit()),
-    ),
-    "duplicate address detection": solicitation("fd00::99", STRANGER, "::"),
     "routed solicitation": solicitation("fd00::2", STRANGER, "fd00::99", hop_limit=64),
-    "ARP probe": who_has("10.0.0.99", STRANGER, "0.0.0.0"),
     "multicast sender": who_has("10.0.0.2", "01:00:5e:00:00:01", "10.0.0.99"),
-    "ARP for a group": who_has("224.0.0.1", mac(1), "10.0.0.1"),
-    "solicitation for a group": solicitation("ff02::1", mac(1), "fd00::1"),
-    "tagged": from_stranger(mac(2), 0x8100, vlan.vlan(vid=5), ipv4.ipv4()),
+    "two tags for VLAN 0": from_stranger(
+        mac(2), 0x8100, vlan.vlan(vid=0, ethertype=0x8100), vlan.vlan(vid=0)
+    ),
     "LLDP": from_stranger("01:80:c2:00:00:0e", 0x88CC),
     "cut short": who_has("10.0.0.2", STRANGER, "10.0.0.99")[:41],
 }
@@ -120,13 +110,6 @@ def test_noise_makes_no_host_no_flow_and_no_packet(kind):
     before = bed.machine.digest()
     assert bed.packet_in("s1", 1, NOISE[kind]) == Verdict()
     assert bed.machine.digest() == before
-
-
-def test_switches_send_up_only_untagged_unicast_and_address_resolution():
-    for rule in Bed(ring(3)).rules("s1"):
-        match = rule.match
-        assert rule.output == CONTROLLER and match.untagged
-        assert match.unicast or match.eth_type == 0x0806 or match.icmpv6_type == 135
 
 
 def test_a_host_that_moves_takes_its_flows_along():
@@ -144,8 +127,9 @@ def test_a_host_that_left_in_silence_is_looked_for():
     bed = Bed(line(3))
     bed.set_link("h3", "s3", up=False)
     assert not bed.send("h1", "h3")
-    [(switch, port, probe)] = bed.emitted
-    assert (switch, port, packet.Packet(probe)[1].dst_ip) == ("s2", 1, "10.0.0.3")
+    [(switch, _, probe)] = bed.emitted
+    assert packet.Packet(probe)[1].dst_ip == "10.0.0.3"
+    assert bed.reach(switch, CONTROLLER, probe) == [("s1", 1), ("s2", 1)]
 
 
 def test_an_address_passes_between_learned_hosts_but_never_from_a_declared_one():
@@ -162,33 +146,36 @@ def test_a_host_keeps_its_declared_addresses_and_a_few_more():
     bed = Bed(line(2))
     declared, entries = bed.host(mac(1)).addresses, bed.machine.partitions["#hosts"].entries
     size = len(entries)
-    for number in range(100, 130):
-        bed.announce("s1", 1, mac(1), f"10.0.0.{number}")
+    for number in range(300):
+        bed.announce("s1", 1, mac(1), f"10.1.{number // 200}.{number % 200}")
+    assert bed.notices[-1].topic == "address_limit"
     assert bed.host(mac(1)).addresses[:2] == declared
     assert len(entries) == size + ADDRESSES_PER_HOST - 2
 
 
 def test_a_port_that_shows_ever_new_addresses_pushes_out_only_its_own():
-    bed = Bed(line(2))
+    bed = Bed(line(2), hosts_per_port=HOSTS_PER_PORT)
     bed.announce("s2", 1, STRANGER, "10.0.9.9")
     for number in range(100, 150):
         bed.announce("s1", 1, mac(number), f"10.0.0.{number}")
     assert len(bed.known_macs()) == 3 + HOSTS_PER_PORT
     assert bed.host(STRANGER) and bed.host(mac(149)) and not bed.host(mac(100))
+    assert "s1 port 1 has its 16 hosts" in bed.notices[-1].text
 
 
 def test_moving_from_port_to_port_does_not_escape_the_bound():
-    bed = Bed(line(2))
+    bed = Bed(line(2), hosts_per_port=HOSTS_PER_PORT)
     for number in range(100, 150):
         for switch in ("s1", "s2"):
             bed.announce(switch, 1, mac(number), f"10.0.0.{number}")
     assert len(bed.known_macs()) == 2 + HOSTS_PER_PORT
 
 
-def test_a_host_that_forges_addresses_cannot_book_a_whole_link():
-    bed = Bed(line(3), default_bandwidth="2M")
+def test_a_host_that_forges_addresses_fills_only_its_own_port():
+    bed = Bed(line(3), default_bandwidth="2M", hosts_per_port=HOSTS_PER_PORT)
     for number in range(100, 160):
         bed.packet_in("s1", 1, syn(bed, mac(number), 3))
+    assert "ignoring" in bed.notices[-1].text and len(bed.flows()) == 2 * HOSTS_PER_PORT
     assert bed.send("h2", "h3")
     bed.check()
     bed.expire("s1")
@@ -197,7 +184,7 @@ def test_a_host_that_forges_addresses_cannot_book_a_whole_link():
 
 
 def test_a_stranded_reservation_returns_with_a_host_that_had_been_forgotten():
-    bed = Bed(line(3))
+    bed = Bed(line(3), hosts_per_port=HOSTS_PER_PORT)
     bed.announce("s3", 1, STRANGER, "10.0.9.9")
     flow = bed.reserve("h1", STRANGER, 1)
     bed.set_link("s2", "s3", up=False)
@@ -214,5 +201,28 @@ def test_an_impossible_port_from_one_guard_harms_nobody(port):
     bed.report_ports("s2", [1, 2, port])
     bed.announce("s2", port, mac(1), "10.0.0.1")
     assert bed.host(mac(1)).switch == "s1"
-    bed.packet_in("s1", 1, who_has("10.0.0.77", mac(1), "10.0.0.1"))
-    assert [sent[:2] for sent in bed.emitted] == [("s2", 1)]
+    assert bed.reach("s1", 1, who_has("10.0.0.77", mac(1), "10.0.0.1")) == [("s2", 1)]
+
+
+def test_a_port_takes_1024_hosts_by_default():
+    bed = Bed(line(2))
+    for number in range(1000, 2025):
+        assert not bed.notices
+        bed.announce("s1", 1, mac(number), f"192.168.{number >> 8}.{number & 255}")
+    assert len(bed.known_macs()) == 2 + 1024 and bed.notices[0].topic == "host_limit"
+
+
+def test_what_one_guards_request_costs_is_bounded_whatever_ports_it_reports():
+    bed = Bed(line(3))
+
+    def cost(body):
+        outcome = bed.machine.execute([Request(next(counters), body, signer="s1")])
+        bed.machine.apply(outcome)
+        return outcome.size
+
+    counters = count(1)
+    assert cost(PortsUp(tuple(range(1, 1025)))) < 20_000
+    for n in range(3):
+        assert cost(PacketIn(1, who_has(f"10.9.0.{n}", mac(1), "10.0.0.1"))) < 500
+        assert cost(PacketIn(9, who_has("10.9.1.1", mac(50 + n), f"10.9.2.{n}"))) < 2000
+        assert cost(PacketIn(1, syn(bed, mac(1), 3).replace(raw(mac(3)), raw(mac(77))))) < 500

@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ryu_bft import IPV4, IPV6, UDP, InputError, RefusedError
+from ryu_bft.messages.base import encode
+from ryu_bft.routing.records import Reserve
 from tests.routing.harness import Bed, M, line, network, ring
 
 switch = st.integers(1, 6)
@@ -27,7 +29,7 @@ def test_every_path_is_as_cheap_as_the_one_networkx_finds(links, wishes):
         empty = round((1 + edge["link"].delay_ms) * M)
         return empty + empty * 4 * edge["load"] // edge["link"].capacity_bps
 
-    for (src, dst), megabits in wishes:
+    for port, ((src, dst), megabits) in enumerate(wishes, 1):
         roomy = nx.MultiDiGraph()
         roomy.add_nodes_from(graph)
         for a, b, edge in graph.edges(data=True):
@@ -36,9 +38,9 @@ def test_every_path_is_as_cheap_as_the_one_networkx_finds(links, wishes):
         if not nx.has_path(roomy, f"s{src}", f"s{dst}"):
             why = "free" if nx.has_path(graph, f"s{src}", f"s{dst}") else "are not connected"
             with pytest.raises(RefusedError, match=why):
-                bed.reserve(f"h{src}", f"h{dst}", megabits)
+                bed.reserve(f"h{src}", f"h{dst}", megabits, "tcp", port)
             continue
-        hops = bed.reserve(f"h{src}", f"h{dst}", megabits).hops
+        hops = bed.reserve(f"h{src}", f"h{dst}", megabits, "tcp", port).hops
         edges = [graph[a.switch][b.switch][a.out_port] for a, b in nx.utils.pairwise(hops)]
         assert sum(map(cost, edges)) == nx.dijkstra_path_length(roomy, f"s{src}", f"s{dst}")
         for edge in edges:
@@ -48,7 +50,7 @@ def test_every_path_is_as_cheap_as_the_one_networkx_finds(links, wishes):
 
 def test_a_loaded_link_is_avoided_once_the_detour_is_cheaper():
     bed = Bed(ring(3))
-    paths = [bed.reserve("h1", "h2", 20).path for _ in range(3)]
+    paths = [bed.reserve("h1", "h2", 20, "tcp", port).path for port in (1, 2, 3)]
     assert paths == [["s1", "s2"], ["s1", "s2"], ["s1", "s3", "s2"]]
 
 
@@ -62,7 +64,7 @@ def test_each_direction_has_its_own_capacity_to_the_last_bit():
 
 def test_parallel_links_are_booked_apart():
     bed = Bed(network(2, [(1, 2), (1, 2)]))
-    assert [bed.reserve("h1", "h2", 60).hops[0].out_port for _ in range(2)] == [2, 3]
+    assert [bed.reserve("h1", "h2", 60, kind).hops[0].out_port for kind in ("tcp", "udp")] == [2, 3]
     with pytest.raises(RefusedError, match="60 Mbit/s free"):
         bed.reserve("h1", "h2", 60)
 
@@ -110,24 +112,88 @@ def test_reservations_on_one_path_share_a_meter_at_the_ingress():
     bed = Bed(line(3))
     first = bed.reserve("h1", "h3", 10)
     bed.reserve("h1", "h3", 5)
-    assert [bed.meters(name) for name in ("s1", "s2", "s3")] == [{1: 15_000}, {}, {}]
-    assert [rule.meter for rule in bed.flow_rules("s1")] == [1]
+    assert [bed.meters(name) for name in ("s1", "s2", "s3")] == [{2: 15_000}, {}, {}]
+    assert [rule.meter for rule in bed.flow_rules("s1")] == [2]
     bed.release(first)
-    assert bed.meters("s1") == {1: 5000}
+    assert bed.meters("s1") == {2: 5000}
 
 
-def test_of_two_lanes_the_first_carries_the_traffic_until_it_is_released():
+def test_reservations_with_one_match_take_one_path_and_carry_their_sum():
     bed = Bed(ring(4))
-    first, second = bed.reserve("h1", "h3", 60), bed.reserve("h1", "h3", 60)
-    assert first.path != second.path
-    assert bed.flow_rules("s1")[0].output == first.hops[0].out_port
-    narrowed = bed.reserve("h1", "h3", 1, "udp")
-    assert [bed.is_shadowed(flow) for flow in (first, second, narrowed)] == [False, True, False]
-    bed.release(narrowed)
+    first, second = bed.reserve("h1", "h3", 30), bed.reserve("h1", "h3", 30)
+    assert first.hops == second.hops and list(bed.meters("s1").values()) == [60_000]
+    assert not bed.is_shadowed(second)
+    with pytest.raises(RefusedError, match="50 Mbit/s free beside the 60 Mbit/s of the same"):
+        bed.reserve("h1", "h3", 50)
+    bed.check()
+
+
+def test_they_move_together_to_a_path_with_room_for_their_sum():
+    bed = Bed(ring(4))
+    first = bed.reserve("h1", "h3", 30)
+    bed.reserve("h2", "h3", 60)
+    second = bed.reserve("h1", "h3", 30)
+    assert first.path == ["s1", "s2", "s3"]
+    assert bed.flows()[first.id].path == second.path == ["s1", "s4", "s3"]
+    bed.check()
+
+
+def test_learned_flows_yield_to_a_reservation_and_go_on_as_best_effort():
+    bed = Bed(line(3), default_bandwidth="40M")
+    assert bed.send("h1", "h2") and bed.send("h1", "h3")
+    half = bed.reserve("h1", "h2", 50, "udp")
+    assert sorted(f.bandwidth_bps for f in bed.flows().values() if f.src == "h1") == [
+        0,
+        40 * M,
+        50 * M,
+    ]
+    assert sorted(bed.meters("s1").values()) == [45_000, 50_000]
+    bed.check()
+    rest = bed.reserve("h1", "h2", 50, "udp")
+    assert bed.send("h1", "h3") and sorted(bed.meters("s1").values()) == [5000, 100_000]
+    bed.check()
+    bed.release(half)
+    bed.release(rest)
+    assert not bed.meters("s1")
+    bed.check()
+
+
+def test_new_hosts_talk_across_a_link_that_is_fully_booked():
+    bed = Bed(line(3))
+    bed.reserve("h1", "h2", 100)
+    bed.reserve("h2", "h1", 100)
+    assert bed.send("h1", "h3") and bed.send("h3", "h1")
+    assert [flow.bandwidth_bps for flow in bed.flows().values() if not flow.reserved] == [0, 0]
+    bed.check()
+
+
+def test_fragments_share_the_meter_of_one_port_and_get_the_sum_of_several():
+    bed = Bed(line(2))
+
+    def meters():
+        rules = [r for r in bed.flow_rules("s1") if r.match.eth_type == IPV4]
+        return {rule.match.dst_port: rule.meter for rule in rules}
+
+    first = bed.reserve("h1", "h2", 1, "udp", 53)
+    assert meters()[0] == meters()[53]
+    second = bed.reserve("h1", "h2", 2, "udp", 54)
+    assert bed.meters("s1")[meters()[0]] == 3000
     bed.release(first)
-    assert not bed.is_shadowed(first) and not bed.is_shadowed(second)
-    assert bed.flow_rules("s1")[0].output == second.hops[0].out_port
-    assert bed.send("h1", "h3")
+    assert meters()[0] == meters()[54]
+    wide = bed.reserve("h1", "h2", 10)
+    assert bed.meters("s1")[meters()[0]] == 12_000
+    bed.release(second)
+    bed.release(wide)
+    assert not bed.flow_rules("s1") and not bed.meters("s1")
+
+
+@pytest.mark.parametrize("depth", [1, 500, 980, 3000])
+def test_a_command_with_a_surplus_element_is_refused_however_deep(depth):
+    good = encode(Reserve("h1", "h2", M))
+    nested = b"\x91" * depth + b"\xc0"
+    for payload in (bytes([good[0] + 1]) + good[1:] + nested, good[:-1] + nested, nested):
+        with pytest.raises(RefusedError, match="not a reserve or release"):
+            Bed(line(2)).call(payload)
 
 
 def test_the_narrower_reservation_wins_for_both_ip_versions():
@@ -137,7 +203,8 @@ def test_the_narrower_reservation_wins_for_both_ip_versions():
         bed.reserve("h1", "h2", 1, *narrowing)
     outward = [rule.match for rule in bed.flow_rules("s1") if rule.match.in_port == 1]
     assert [(match.eth_type, match.ip_proto, match.dst_port) for match in outward] == [
-        *[(IPV6, UDP, 53), (IPV4, UDP, 53), (IPV6, UDP, None), (IPV4, UDP, None)],
+        *[(IPV6, UDP, 53), (IPV4, UDP, 53), (IPV6, UDP, 0), (IPV4, UDP, 0), (IPV6, 44, None)],
+        *[(IPV6, 44, None), (IPV6, UDP, None), (IPV4, UDP, None)],
         *[(None, None, None)] * 2,
     ]
     bed.check()
@@ -159,9 +226,11 @@ def test_a_path_claims_only_its_own_switches_and_a_refusal_all_that_mattered():
 @pytest.mark.parametrize(
     "options",
     [{"idle_seconds": bad} for bad in (0, 1.5, "5", True)]
+    + [{"hosts_per_port": bad} for bad in (0, 1.5, "5", True, 10**6)]
+    + [{"broadcast_rate": bad} for bad in (0, "fast", [1])]
     + [{"default_bandwidth": bad} for bad in (0, "fast", None, [1], True)],
     ids=str,
 )
 def test_bad_options_are_refused(options):
-    with pytest.raises((ValueError, InputError), match=r"idle_seconds|bandwidth"):
+    with pytest.raises((ValueError, InputError), match=r"idle_seconds|bandwidth|hosts_per_port"):
         Bed(line(2), **options)

@@ -3,14 +3,23 @@
 from itertools import count
 
 import pytest
+from msgspec.structs import replace
 
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.messages.base import encode
 from ryu_bft.messages.closing import Endorsement
-from ryu_bft.messages.service import Change, Outcome, Update
-from ryu_bft.routing.fabric import Fabric
+from ryu_bft.messages.service import Change, Command, Outcome, Update
+from ryu_bft.routing.flows import Flows
+from ryu_bft.routing.ledger import Ledger
+from ryu_bft.routing.records import Reserve
 from ryu_bft.routing.router import Router
+from ryu_bft.routing.tree import Tree
 from ryu_bft.simulation.history import Violation
 from ryu_bft.simulation.scenario import Options, run_seed
+from ryu_bft.simulation.world import World
 from ryu_bft.state.machine import Machine
+from ryu_bft.state.transaction import Transaction
+from ryu_bft.topology.load import load_topology
 from tests.consensus.harness import P0, Stage
 
 
@@ -66,12 +75,46 @@ def test_two_endorsements_in_one_view(stage):
 
 
 def test_an_overbooked_link(monkeypatch):
-    monkeypatch.setattr(Fabric, "book", lambda fabric, tx, hops, bandwidth: None)
+    monkeypatch.setattr(Ledger, "_book", lambda ledger, flow, sign: None)
     stage = Stage("obft")
     stage.reserve(percent=60)
     stage.reserve(percent=60)
     with pytest.raises(Violation, match=r"^capacity"):
         stage.settle()
+
+
+def test_a_tree_that_takes_a_new_link_before_the_old_one_is_shut(monkeypatch):
+    def cut_a_link():
+        world = World(load_topology("ring:4"), Settings("mpbft"))
+        world.guards["s2"].ports([1, 2])
+        world.settle()
+
+    cut_a_link()
+    grow = Tree._grow
+    monkeypatch.setattr(
+        Tree, "_grow", lambda tree, tx, state: grow(tree, tx, replace(state, retiring=[]))
+    )
+    monkeypatch.setattr(Transaction, "install", without_reminders(Transaction.install))
+    with pytest.raises(Violation, match=r"^broadcast loop"):
+        cut_a_link()
+
+
+def without_reminders(install):
+    return lambda tx, switch, rule: install(tx, switch, rule) if rule.priority else None
+
+
+@pytest.mark.parametrize(
+    ("part", "job", "finding"), [(Tree, "on_reminder", "broadcasts"), (Flows, "review", "admin")]
+)
+def test_a_router_that_leaves_its_work_undone(monkeypatch, part, job, finding):
+    monkeypatch.setattr(part, job, lambda *_: None)
+    monkeypatch.setattr(Transaction, "install", without_reminders(Transaction.install))
+    world = World(load_topology("ring:4"), Settings("mpbft"))
+    world.clients["admin"].submit(Command(encode(Reserve("h1", "h2", 1000))))
+    world.network.run(1)
+    world.guards["s1"].ports([1, 3])
+    with pytest.raises(Violation, match=f"^routes: {finding}"):
+        world.settle()
 
 
 def test_an_application_that_is_not_deterministic():

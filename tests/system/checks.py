@@ -32,13 +32,15 @@ def ping_all(net):
     return answered
 
 
-def iperf(net, src, dst, *flags):
+def iperf(net, src, dst, *flags, port=5201):
     """The receiver's rate, in Mbit/s."""
-    server = net.start_on(dst, "iperf3", "--server", "--one-off", "--forceflush")
+    server = net.start_on(dst, "iperf3", "--port", port, "--server", "--one-off", "--forceflush")
     try:
         while "listening" not in (line := server.stdout.readline()):
             assert line, "iperf3 did not start"
-        output = net.on(src, "iperf3", "--client", net.ips[dst], "--format", "m", *flags)
+        output = net.on(
+            src, "iperf3", "--client", net.ips[dst], "--port", port, "--format", "m", *flags
+        )
     finally:
         server.kill()
         server.communicate()

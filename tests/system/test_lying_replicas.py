@@ -7,7 +7,14 @@ import pytest
 from ryu_bft import Client, RefusedError
 from ryu_bft.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
 from tests.rig import Emulated, eventually, ryu_bft
-from tests.system.checks import PROTOCOLS, all_rules, iperf, ping_all, tables_match_flows
+from tests.system.checks import (
+    PROTOCOLS,
+    all_rules,
+    forwarding,
+    iperf,
+    ping_all,
+    tables_match_flows,
+)
 
 pytestmark = pytest.mark.switches
 WRONG, ROGUE = f"output:{WRONG_PORT}", f"priority={ROGUE_PRIORITY}"
@@ -27,7 +34,7 @@ def check_everything_works(net):
 def forget_flows(net):
     for flow in net.client.flows():
         net.client.release(flow.id)
-    assert rules_with(net, "dl_src") == []
+    assert forwarding(net) == set()
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

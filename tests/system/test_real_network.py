@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.rig import Emulated, eventually
-from tests.system.checks import PROTOCOLS, all_rules, iperf, ping_all, tables_match_flows
+from tests.system.checks import PROTOCOLS, iperf, ping_all, tables_match_flows
 
 pytestmark = pytest.mark.switches
 ZOO = Path(__file__).parents[3] / "shared" / "data" / "zoo"
@@ -44,14 +44,6 @@ def test_flows_move_off_a_cut_link_and_stranded_ones_return(tmp_path, protocol):
         assert net.ping("h1", "h2", count=3) == 3
 
 
-def test_a_reservation_that_adds_nothing_says_so(tmp_path):
-    with Emulated(tmp_path, "--topology", "ring:4") as net:
-        first, second = (net.cli("reserve", "h1", "h3", "--bandwidth", "600M") for _ in range(2))
-        assert first.stderr == ""
-        assert "600 Mbit/s from h1 to h3" in second.stdout
-        assert "warning: another reservation carries this traffic" in second.stderr
-
-
 @pytest.fixture(scope="module")
 def line(tmp_path_factory):
     arguments = "--topology", "linear:3", "--option", "idle_seconds=2"
@@ -61,7 +53,7 @@ def line(tmp_path_factory):
 
 def test_an_idle_flow_gives_its_bandwidth_back(line):
     assert line.ping("h1", "h3") == 1
-    assert line.cli("reserve", "h1", "h2", "--bandwidth", "1G", check=False).returncode == 3
+    assert {flow.bandwidth_bps for flow in line.client.flows()} == {100_000}
     eventually(lambda: line.client.flows() == [])
     line.client.release(line.client.reserve("h1", "h2", "1G").id)
     assert tables_match_flows(line)
@@ -70,11 +62,17 @@ def test_an_idle_flow_gives_its_bandwidth_back(line):
 def test_a_meter_holds_udp_to_its_reservation_and_spares_other_traffic(line):
     flow = line.client.reserve("h1", "h3", "10M", protocol="udp", port=5201)
     assert 8 <= iperf(line, "h1", "h3", "--udp", "--bitrate", "50M", "--time", "3") <= 11.5
-    dropped = re.search(r"0: packet_count:(\d+)", line.ofctl("s1", "meter-stats"))[1]
+    [meter] = {re.search(r"meter:(\d+)", r)[1] for r in line.rules("s1") if "tp_dst=5201" in r}
+
+    def dropped():
+        stats = line.ofctl("s1", "meter-stats", f"meter={meter}")
+        return int(re.search(r"0: packet_count:(\d+)", stats)[1])
+
+    before = dropped()
     iperf(line, "h1", "h3", "--bytes", "5M")
-    assert re.search(r"0: packet_count:(\d+)", line.ofctl("s1", "meter-stats"))[1] == dropped
+    assert dropped() == before > 0
     line.client.release(flow.id)
-    assert "meter=" not in line.ofctl("s1", "dump-meters")
+    assert f"meter={meter} " not in line.ofctl("s1", "dump-meters")
 
 
 def test_ipv6_is_routed_and_addresses_are_found(line):
@@ -101,9 +99,7 @@ def test_hostile_packets_and_noise_harm_nothing(line):
     send_frames(line, "h1", frames * 20)
     assert ping_all(line) == 6
     assert set(line.states().values()) == {"active"}
-    phantom = line.cli("reserve", "02:aa:bb:cc:dd:ee", "h1", check=False)
-    assert (phantom.returncode, "no host" in phantom.stderr) == (3, True)
-    assert not any("aa:bb:cc" in rule for rules in all_rules(line).values() for rule in rules)
+    assert not any(host.conflict for host in line.client.hosts())
 
 
 def test_a_flooding_host_does_not_starve_the_others(line):

@@ -1,0 +1,135 @@
+"""Work on many flows, done in bounded steps between which other requests are served.
+
+While work remains, every switch holds a reminder, for which its guard asks for the next step. One
+leads, and asks without pause. The others look in each second, and take over if it is slow.
+"""
+
+from contextlib import suppress
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ryu_bft.messages.base import encode
+from ryu_bft.openflow.rules import Match, Rule
+from ryu_bft.packets import BROADCAST
+from ryu_bft.routing import priorities, registry
+from ryu_bft.routing.fabric import ports_up
+from ryu_bft.routing.flows import Flows
+from ryu_bft.routing.ledger import Chore
+from ryu_bft.state.transaction import Refusal, Transaction, View
+
+FLOWS_PER_STEP = 128
+CHORES_PER_STEP = 8
+# A leader that takes fewer steps between two looks of another guard gets its help.
+_FAIR_PACE = 3
+
+_CHORES, _PROGRESS = "#chores", "#chores/progress"
+REMINDER = Match(eth_src=BROADCAST)
+_LEAD = Rule(priorities.REMINDER, REMINDER, idle_seconds=1)
+_STAND_BY = Rule(priorities.REMINDER, REMINDER, idle_seconds=2)
+
+
+class _Left(Struct, frozen=True, array_like=True):
+    chore: Chore
+    # The last key that was dealt with.
+    cursor: str = ""
+    # It was called for again meanwhile. Starting afresh each time might never reach the end.
+    is_repeated: bool = False
+
+
+_decode = msgspec.msgpack.Decoder(_Left).decode
+
+
+def pending(view: View) -> list[Chore]:
+    return [_decode(raw).chore for _, raw in view.peek_all(_CHORES)]
+
+
+def finish(flows: Flows) -> None:
+    """Take the first step of what this request calls for, and leave the rest to the guards."""
+    budget = FLOWS_PER_STEP
+    for _ in range(CHORES_PER_STEP):
+        if not flows.chores or budget <= 0:
+            break
+        chore = next(iter(flows.chores))
+        del flows.chores[chore]
+        done, cursor = _work(flows, _Left(chore), budget)
+        budget -= done
+        if cursor is not None:
+            _leave(flows, _Left(chore, cursor))
+    _leave_the_rest(flows)
+
+
+def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
+    tx = flows.tx
+    steps, request = _steps(tx), encode((tx.caller.name, tx.caller.counter))
+    if tx.get(_PROGRESS, "request") == request:
+        return
+    tx.put(_PROGRESS, "request", request)
+    if rule != _LEAD:
+        seen = tx.get(_PROGRESS, f"seen {switch}") or 0
+        if steps - int(seen) >= _FAIR_PACE:
+            tx.put(_PROGRESS, f"seen {switch}", b"%d" % steps)
+            return
+        tx.install(switch, _LEAD)
+        # So that the guards that look in next do not all join.
+        steps += _FAIR_PACE
+    tx.put(_PROGRESS, "steps", b"%d" % (steps + 1))
+    keys = tx.keys_with(_CHORES, "")
+    turn = steps * CHORES_PER_STEP % max(1, len(keys))
+    keys = (keys[turn:] + keys[:turn])[:CHORES_PER_STEP]
+    for key in keys:
+        left = _decode(tx.get(_CHORES, key) or b"")
+        _, cursor = _work(flows, left, max(1, FLOWS_PER_STEP // len(keys)))
+        if cursor is not None:
+            tx.put(_CHORES, key, encode(replace(left, cursor=cursor)))
+        elif left.is_repeated:
+            tx.put(_CHORES, key, encode(_Left(left.chore)))
+        else:
+            tx.delete(_CHORES, key)
+    _leave_the_rest(flows)
+    if not tx.keys_with(_CHORES, ""):
+        for key in tx.keys_with(_PROGRESS, ""):
+            tx.delete(_PROGRESS, key)
+        for name in flows.fabric.exits:
+            tx.withdraw(name, _LEAD)
+
+
+def _steps(tx: Transaction) -> int:
+    return int(tx.get(_PROGRESS, "steps") or 0)
+
+
+def _work(flows: Flows, left: _Left, budget: int) -> tuple[int, str | None]:
+    """How many flows it looked at, and where to go on, if anywhere."""
+    tx, (partition, fragment) = flows.tx, left.chore
+    keys = [key for key in registry.listed(tx, partition, fragment) if key > left.cursor]
+    companions, looked = flows.companions, 0
+    for key in keys:
+        if looked + flows.companions - companions >= budget:
+            return budget, keys[looked - 1]
+        looked += 1
+        if flow := registry.flow_at(tx, key):
+            flows.review(flow)
+    if keys and partition != registry.STRANDED:
+        flows.adjust_shields(partition)
+    return looked + flows.companions - companions, None
+
+
+def _leave_the_rest(flows: Flows) -> None:
+    for chore in flows.chores:
+        _leave(flows, _Left(chore))
+    flows.chores.clear()
+
+
+def _leave(flows: Flows, left: _Left) -> None:
+    tx, key = flows.tx, " ".join(left.chore)
+    if raw := tx.get(_CHORES, key):
+        left = replace(_decode(raw), is_repeated=True)
+    tx.put(_CHORES, key, encode(left))
+    if tx.get(_PROGRESS, "steps") is None:
+        tx.put(_PROGRESS, "steps", b"0")
+        live = [switch for switch in flows.fabric.exits if ports_up(tx, switch)]
+        leaders = [tx.caller.name] if tx.caller.name in live else live[:1]
+        for switch in flows.fabric.exits:
+            with suppress(Refusal):
+                tx.install(switch, _LEAD if switch in leaders else _STAND_BY)

@@ -1,0 +1,21 @@
+"""The router's priorities in table 0, highest first. docs/routing.md explains them."""
+
+# Each of the three kinds of reservation has this many below its own, one for each lane.
+LANES_PER_MATCH = 1000
+
+PORT = 6000
+FRAGMENTS = 4500
+PROTOCOL = 4000
+NEVER_FLOODED = 2700
+FLOODED = 2600
+# ARP and neighbour discovery never ride on a flow, where nobody would check them.
+VETTED = 2550
+GROUPS = 2500
+ALL_TRAFFIC = 2000
+LEARNED_TAGGED = 110
+# Keeps tagged frames off the learned flow of the same two hosts.
+TAGGED = 105
+LEARNED = 100
+ANYTHING = 2
+TIMER = 1
+REMINDER = 0
