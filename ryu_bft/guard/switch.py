@@ -294,7 +294,8 @@ class SwitchConnection:
         if any(findings.repair) or installer.refused or not self._is_drift_countable:
             self.link.send(installer.repair(findings, self._latest))
         self._holdings, self._is_level = None, True
-        self._released.clear()
+        if not installer.refused:
+            self._released.clear()
         packet_outs, self._deferred = self._deferred, []
         self._send_packets(packet_outs)
         self._guard.on_idle(self._idle.idle_rules(findings.activity, now), serial(), now)
