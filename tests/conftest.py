@@ -25,8 +25,11 @@ def need(present, what):
 
 
 def pytest_collection_modifyitems(config, items):
-    """These would change the kernel that they run on, so they get one of their own."""
-    if not ON_TEST_KERNEL:
+    """Tests marked `kernel` would change the one that they run on, so they get a slow one."""
+    if ON_TEST_KERNEL:
+        for item in items:
+            item.add_marker(pytest.mark.timeout(1800), append=False)
+    else:
         elsewhere = [item for item in items if item.get_closest_marker("kernel")]
         config.hook.pytest_deselected(items=elsewhere)
         items[:] = [item for item in items if item not in elsewhere]

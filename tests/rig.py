@@ -15,11 +15,14 @@ from ryu_bft.emulation.access import node_command
 from ryu_bft.emulation.control import call
 from ryu_bft.emulation.processes import Supervisor
 from ryu_bft.errors import RyuBftError
+from tests.machine import ON_TEST_KERNEL
 
+# User-Mode Linux has one core, and slow system calls.
+SLOWNESS = 5 if ON_TEST_KERNEL else 1
 RYU_BFT = (sys.executable, "-m", "ryu_bft")
 
 
-def ryu_bft(*arguments, check=True, timeout=120, **options):
+def ryu_bft(*arguments, check=True, timeout=120 * SLOWNESS, **options):
     done = subprocess.run(
         [*RYU_BFT, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
@@ -30,7 +33,7 @@ def ryu_bft(*arguments, check=True, timeout=120, **options):
 
 def eventually(condition, seconds=30):
     """The condition's first true value. The bound is for hangs; it is not a speed target."""
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds * SLOWNESS
     while True:
         try:
             if value := condition():
@@ -62,7 +65,7 @@ class Emulated:
 
     def __exit__(self, *_):
         self.client.close()
-        self.process.communicate(timeout=60)
+        self.process.communicate(timeout=60 * SLOWNESS)
         for log in (self.directory / "logs").glob("*.log"):
             assert "Traceback" not in log.read_text(errors="replace"), log.read_text()
 
@@ -84,7 +87,7 @@ class Emulated:
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
 
-    def on(self, node, *argv, timeout=60):
+    def on(self, node, *argv, timeout=60 * SLOWNESS):
         return self.start_on(node, *argv).communicate(timeout=timeout)[0]
 
     def ofctl(self, switch, command, *arguments):

@@ -19,7 +19,6 @@ def test_the_emulation_uses_the_kernel_datapath_and_netem(tmp_path):
         assert "delay 5ms" in net.on("s1", "tc", "qdisc", "show")
 
 
-@pytest.mark.timeout(900)
 @pytest.mark.parametrize(("topology", "switches"), [("ring:4", 4), ("fat-tree", 20)])
 def test_the_demo(topology, switches):
     said = ryu_bft("demo", "--topology", topology, timeout=900).stdout

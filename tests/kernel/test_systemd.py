@@ -14,7 +14,7 @@ from tests.guide import block
 from tests.rig import eventually
 from tests.test_existing_bridge import GUARDS, MEMBERS, OLD_BRIDGES, prepare
 
-pytestmark = [pytest.mark.switches, pytest.mark.kernel, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.switches, pytest.mark.kernel]
 
 CLONE = Path(__file__).parents[2]
 PYTHON = "python{}.{}".format(*sys.version_info)
