@@ -64,7 +64,8 @@ class Survey:
             name: conviction.proof for name, conviction in requester.jury.convictions.items()
         }
         self.suspected = set(self.agreed(lambda s: s.silent)) - self.proofs.keys()
-        self.slow = set(self.agreed(lambda s: s.slow)) - self.suspected - self.proofs.keys()
+        avoided = set(self.agreed(lambda s: (*s.slow, *s.silent)))
+        self.slow = avoided - self.suspected - self.proofs.keys()
         self.level = max(self.agreed(lambda s: range(min(s.level, 64) + 1)), default=1)
         self.is_reassigner_barred = any(self.agreed(lambda s: [s.is_reassigner_barred]))
 

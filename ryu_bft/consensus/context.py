@@ -104,6 +104,8 @@ class Context:
     def charge(self, member: str, waste: int) -> None:
         if self.conduct.charge(member, waste):
             self.outbox.note("muted", member)
+            if member in self.peers:
+                self.suspicion.lose(member)
 
     def broadcast(self, message: Message) -> None:
         self.outbox.send(self.peers, message)

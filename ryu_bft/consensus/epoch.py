@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 
+from ryu_bft import limits
 from ryu_bft.consensus.claims import Entry, SafetyError
 from ryu_bft.consensus.closing import Closing
 from ryu_bft.consensus.complaints import Complainers
@@ -205,6 +206,8 @@ class Epoch:
         """Complaining is always safe. These are the times when it is also worth it."""
         ctx = self._ctx
         if self.voting.is_full or self.protocol.needs_closing:
+            return True
+        if self.outcomes.applied_bytes >= limits.REPORT_BYTES:
             return True
         if ctx.pool and (self._batching or self._is_crowded()):
             return True

@@ -87,7 +87,9 @@ class History:
         self._bytes_since_checkpoint = 0
         if self._chapters and self._chapters[-1].epoch != checkpoint.epoch - 1:
             self.forget_epochs()
-        while len(self._chapters) > limits.CLOSED_EPOCHS_BEFORE_CHECKPOINT:
+        while len(self._chapters) > limits.CLOSED_EPOCHS_BEFORE_CHECKPOINT or (
+            sum(chapter.part_bytes for chapter in self._chapters) > limits.FETCH_BYTES // 2
+        ):
             self._chapters.popleft()
 
     def forget_epochs(self) -> None:

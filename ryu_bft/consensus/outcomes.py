@@ -47,6 +47,7 @@ class Outcomes:
     def __init__(self, ctx: Context, epoch: int, is_behind: Callable[[], bool]) -> None:
         """`is_behind` says whether a witness has already applied the next piece of work."""
         self.applied: dict[bytes, Outcome] = {}
+        self.applied_bytes = 0
         self.is_closed = False
         self._ctx = ctx
         self._epoch = epoch
@@ -72,6 +73,7 @@ class Outcomes:
         else:
             return None
         self.applied[work.name] = outcome
+        self.applied_bytes += outcome.size
         return outcome
 
     def is_committed(self, work: bytes, outcome: Outcome) -> bool:
@@ -209,7 +211,13 @@ class Outcomes:
         return True
 
     def _patience(self, work: Work) -> float:
-        return self._ctx.pace.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
+        """A whole group holds a witness of correct replicas, so it is only ever slow."""
+        ctx = self._ctx
+        known = (len(ctx.jury.convictions), len(ctx.suspicion.silent))
+        whole = ctx.quorums.shrunk_group(*known) if ctx.settings.shrink else ctx.quorums.group
+        if len(work.group) < whole and not self._is_behind():
+            return ctx.pace.timeout / 2
+        return ctx.pace.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
 
     def _announce(self, work: Work, outcome: Outcome) -> None:
         ctx = self._ctx

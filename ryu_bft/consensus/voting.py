@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from ryu_bft import limits
 from ryu_bft.consensus.claims import Entry, Ledger
+from ryu_bft.consensus.conduct import OFFENCE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.outbox import Event
 from ryu_bft.consensus.reports import is_certificate, proves_decision
@@ -160,7 +161,15 @@ class Voting:
             self._ctx.send((peer,), entry.decision)
         if entry.is_proven is None:
             entry.is_proven = proves_decision(entry.decision, self._ctx)
+            if not entry.is_proven:
+                self._discard_forged(entry.tally.votes)
         return entry.is_proven
+
+    def _discard_forged(self, votes: dict[str, Vote]) -> None:
+        """Each came over its signer's own link."""
+        for forger in [signer for signer, vote in votes.items() if not self._ctx.keys.verify(vote)]:
+            del votes[forger]
+            self._ctx.charge(forger, OFFENCE)
 
     def _may_confirm(self, entry: Entry) -> bool:
         is_new = entry.certificate is None and not entry.dead
@@ -173,8 +182,7 @@ class Voting:
         waited = ctx.clock.passed(entry.quorum_at + ctx.pace.grace)
         if not waited and not self.out_of_reach(entry, ctx.quorums.fast):
             return
-        for forger in [signer for signer, vote in votes.items() if not ctx.keys.verify(vote)]:
-            del votes[forger]
+        self._discard_forged(votes)
         if len(votes) >= ctx.quorums.quorum:
             self._roll_calls.append((entry.quorum_at + ctx.pace.grace, entry))
             certificate = Certificate(entry.run, tuple(votes.values()))

@@ -61,13 +61,15 @@ class HostileGuard:
         self._counters = count(1)
 
     def act(self) -> None:
+        """The guard itself hears nothing while the storm lasts, so nothing is confirmed."""
         random, world = self._random, self._world
+        world.guards[self._thief.name].is_up = False
         bodies: list[Body] = [PortsUp(tuple(range(1, limits.PORTS_PER_SWITCH + 1)))]
-        bodies += [self._question() for _ in range(random.choice((1, 8)))]
+        bodies += [self._question() for _ in range(random.choice((1, 8, 24)))]
         bodies += [PacketIn(random.getrandbits(32), random.randbytes(60)), RulesIdle((b"R",))]
         sign = self._thief.keys.sign
         messages: list[Message] = [sign(Request(next(self._counters), body)) for body in bodies]
-        version = random.choice((0, world.guards[self._thief.name].version + 1, 2**62))
+        version = random.choice((0, 0, world.guards[self._thief.name].version + 1, 2**62))
         messages.append(Installed(version, bytes(32), wants_full=random.random() < 0.5))
         self._thief.send((world.cluster.replicas, message) for message in messages)
 

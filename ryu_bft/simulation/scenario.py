@@ -191,6 +191,9 @@ class Scenario:
         network.run(STORM_SECONDS)
         if has_hostile_guard:
             check_memory(self.world)
+            for guard in self.world.guards.values():
+                guard.is_up = True
+                self.world.reconnect(guard)
         self._calm_down()
         self.world.settle()
         for error in self.world.history.failures:

@@ -95,7 +95,7 @@ class Stage(World):
         return self.topology.links[0].capacity_bps
 
     def reservation(self, percent=1):
-        return Command(encode(Reserve("h1", "h2", self.capacity * percent // 100)))
+        return Command(encode(Reserve("h1", "h2", int(self.capacity * percent / 100))))
 
     def reserve(self, client="client1", percent=1):
         return self.clients[client].submit(self.reservation(percent))
@@ -132,6 +132,29 @@ class Stage(World):
     def handover(self, name, epoch=0, waiting=(), **contents):
         report = self.report(name, epoch, waiting=waiting, **contents)
         return Handover(epoch, report, requests=tuple(waiting))
+
+    def keep_asking(self, client, outstanding, body):
+        """A closed loop. Returns the list to which each answer's delay is added."""
+        delays = []
+
+        def ask():
+            asked_at = self.network.now
+
+            def again(answer):
+                delays.append(self.network.now - asked_at)
+                if self.is_asking:
+                    ask()
+
+            self.clients[client].submit(body, again)
+
+        self.is_asking = True
+        for _ in range(outstanding):
+            ask()
+        return delays
+
+    def finish(self):
+        self.is_asking = False
+        self.settle()
 
     def regroup(self, **groups):
         """Returns once they hold, with the closing that it took forgotten."""

@@ -4,7 +4,6 @@ from ryu_bft import limits
 from ryu_bft.consensus import closing, epoch, evidence, reports
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.context import Context
-from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.library import Library
 from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.obft import Obft
@@ -180,21 +179,12 @@ def forgetting_the_level_in_a_snapshot(patch):
     wrap(patch, Machine, "restore", keep_the_level)
 
 
-def cutting_by_ones_own_groups(patch):
-    def keep_the_groups(begin, consensus, *arguments):
-        groups = consensus._ctx.groups
-        begin(consensus, *arguments)
-        if consensus._ctx.me == "c1":
-            groups.adopt(None)
-
-    wrap(patch, Consensus, "_begin", keep_the_groups)
-
-
 def waiting_for_whoever_is_heard(patch):
     patch.setattr(Lateness, "waited_for", lambda lateness, peer, seconds: None)
 
 
-def never_confirming_what_is_decided(patch):
+def trusting_unchecked_votes(patch):
+    patch.setattr(Context, "charge", lambda ctx, member, waste: None)
     wrap(patch, Voting, "_tell", lambda tell, *arguments: tell(*arguments) or True)
 
 

@@ -1,11 +1,19 @@
 """The simulator finds each planted bug, on a seed that passes without it."""
 
+from dataclasses import replace
+
 import pytest
 
 from ryu_bft.simulation.scenario import Options, run_seed
+from tests.consensus.applications import Shouter
 from tests.simulation import bugs
 
 MPBFT, SBFT, OBFT = (Options(protocol, replicas=4) for protocol in ("mpbft", "sbft", "obft"))
+
+
+def against(*liars, protocol="sbft", **options):
+    return Options(protocol, replicas=4, liars=liars, level=2, **options)
+
 
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
 PLANTED = [
@@ -37,6 +45,24 @@ PLANTED = [
     ),
     (bugs.convicting_across_different_states, OBFT, "convictions", 1),
     (bugs.never_resending_updates, SBFT, "liveness", 8),
+    (bugs.applying_an_outcome_on_one_replicas_word, against("false-word"), "validity", 0),
+    (bugs.keeping_a_spoilt_early_execution, against(), "agreement", 0),
+    (bugs.executing_again_on_restart, SBFT, "restart", 0),
+    (bugs.not_storing_what_reports_name, OBFT, "crash", 0),
+    (bugs.endorsing_without_the_parts, against("phantom"), "crash", 0),
+    (bugs.believing_a_claim_to_a_certificate, against("phantom", protocol="mpbft"), "agreement", 0),
+    (bugs.waiting_for_the_group_for_ever, SBFT, "liveness", 0),
+    (bugs.never_comparing_states, against("slip"), "liveness", 0),
+    (bugs.forgetting_the_level_in_a_snapshot, replace(SBFT, level=1), "restart", 0),
+    (bugs.waiting_for_whoever_is_heard, against("withhold", calm=True), "answer time", 0),
+    (bugs.waiting_for_whoever_is_heard, against("mute-coordinator", calm=True), "answer time", 0),
+    (
+        bugs.trusting_unchecked_votes,
+        against("spoil-vote", protocol="obft", calm=True),
+        "answer time",
+        0,
+    ),
+    (bugs.keeping_every_unconfirmed_update, against(application=Shouter), "memory", 0),
 ]
 
 

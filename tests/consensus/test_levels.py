@@ -1,0 +1,53 @@
+"""Raising the level of a cluster that serves."""
+
+import pytest
+
+from ryu_bft.messages.closing import Handover, Outline, Proposal, Report
+from ryu_bft.messages.evidence import Proof
+from ryu_bft.messages.records import Applied
+from ryu_bft.messages.service import BarReassigner, Request, Upgrade
+from ryu_bft.messages.voting import Run
+from tests.consensus.harness import CORRECT, P0, P1, B, Stage, every_protocol
+
+
+def levels(stage):
+    return {stage.node(name).machine.level for name in stage.replicas}
+
+
+@every_protocol
+def test_the_level_rises_under_load_and_a_replica_that_was_away_follows(protocol):
+    stage = Stage(protocol, level=1)
+    stage.use_real_bytes()
+    answers = stage.keep_asking("client1", 4, stage.reservation(percent=0.01))
+    stage.run(0.05)
+    assert not any(isinstance(record, Applied | Outline) for record in stage.replicas[P0].disk)
+    stage.replicas[B].crash()
+    stage.clients["admin"].submit(Upgrade(2))
+    stage.run(0.3)
+    stage.replicas[B].restart()
+    stage.finish()
+    assert levels(stage) == {2} == {each.requester.level for each in stage.requesters()}
+    assert len(stage.flows(B)) == len(answers)
+    assert not any(isinstance(record, Report) for record in stage.replicas[P0].disk)
+
+
+def test_only_an_administrator_raises_it():
+    stage = Stage("obft", level=1)
+    stage.hijack(B)
+    stage.tell("liar", CORRECT, stage.sign("liar", Request(1, Upgrade(2))))
+    stage.close_epoch()
+    assert levels(stage) == {1}
+
+
+@pytest.mark.parametrize("body", [Upgrade(2), BarReassigner(True)])
+def test_a_liar_cannot_make_a_replica_pass_on_what_release_1_cannot_read(body):
+    stage = Stage("obft", level=1)
+    stage.hijack(B)
+    request = stage.sign("liar", Request(1, body))
+    runs = [Run(0, request, 1), Run(0, request, 2)]
+    for contents in ({"waiting": [request]}, {"voted": runs[:1]}, {"voted": runs}):
+        stage.tell(B, [P0], Handover(0, stage.report(B, **contents)))
+    stage.tell(B, [P1], Proof(stage.report(B, voted=runs)))
+    stage.close_epoch()
+    assert B not in {report.signer for report in stage.sent(Proposal)[0].value.reports}
+    assert not stage.sent(Proof)
