@@ -184,7 +184,6 @@ class Voting:
             return
         self._discard_forged(votes)
         if len(votes) >= ctx.quorums.quorum:
-            self._roll_calls.append((entry.quorum_at + ctx.pace.grace, entry))
             certificate = Certificate(entry.run, tuple(votes.values()))
             ctx.broadcast(Confirming(self.epoch, self._confirm(entry, certificate), certificate))
 
@@ -197,7 +196,10 @@ class Voting:
                 ctx.lateness.waited_for(peer, ctx.settings.grace)
 
     def _confirm(self, entry: Entry, certificate: Certificate) -> Confirm:
-        self._ctx.outbox.store(certificate)
+        ctx = self._ctx
+        if ctx.me in self._audience(entry):
+            self._roll_calls.append(((entry.quorum_at or ctx.clock.now) + ctx.pace.grace, entry))
+        ctx.outbox.store(certificate)
         return self._hold(entry, certificate)
 
     def _hold(self, entry: Entry, certificate: Certificate) -> Confirm:

@@ -159,6 +159,7 @@ class Scenario:
         wiring = Wiring(self.world) if is_wired else None
         for _ in range(cabling.randint(1, 3) if wiring else 0):
             network.at(cabling.uniform(0, STORM_SECONDS), Wiring.mishap, wiring, cabling)
+        self.world.use_real_bytes(only_for_liars=random.random() > 0.2)
         self._corrupt_replicas()
         if self._is_calm:
             self._endure()
@@ -211,8 +212,6 @@ class Scenario:
 
     def _set_costs(self) -> None:
         random, world = self._random, self.world
-        if random.random() < 0.2:
-            world.use_real_bytes()
         if random.random() < 0.5:
             execution = random.choice((0.0003, 0.01))
             self._network.costs = Costs(message=2e-5, byte=5e-8, execution=execution)

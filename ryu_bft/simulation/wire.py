@@ -14,13 +14,16 @@ from ryu_bft.simulation.processes import GuardProcess, ReplicaProcess
 
 
 class Wire:
-    def __init__(self, roles: Mapping[str, str]) -> None:
+    def __init__(self, roles: Mapping[str, str], only_for_liars: bool) -> None:
         self._roles = roles
+        self._only_for_liars = only_for_liars
 
     def __call__(
         self, source: Process, target: Process, sent: Message
     ) -> tuple[Message | None, int]:
         """What a liar sends may be refused. What a correct one sends must come through whole."""
+        if source.is_correct and self._only_for_liars:
+            return sent, 0
         try:
             arrived, size = self._carry(source, target, sent)
         except (MalformedError, OverflowError) as error:

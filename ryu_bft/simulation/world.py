@@ -71,8 +71,9 @@ class World:
     def requesters(self) -> list[ClientProcess | GuardProcess]:
         return [*self.clients.values(), *self.guards.values()]
 
-    def use_real_bytes(self) -> None:
-        self.network.codec = Wire({member.name: member.role for member in self.cluster.founders})
+    def use_real_bytes(self, only_for_liars: bool = False) -> None:
+        roles = {member.name: member.role for member in self.cluster.founders}
+        self.network.codec = Wire(roles, only_for_liars)
 
     def twin(self, name: str) -> ReplicaProcess:
         """A second, unmodified copy with the same key. Between them, they equivocate."""
