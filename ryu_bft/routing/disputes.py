@@ -28,6 +28,9 @@ def where(host: Station) -> str:
 
 
 def spelt(address: bytes) -> str:
+    """Python 3.13 spells an IPv4 address within an IPv6 one anew, and replicas must not differ."""
+    if address.startswith(bytes(10) + b"\xff\xff"):
+        return f"::ffff:{spelt(address[12:])}"
     return str(ipaddress.ip_address(address))
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from ryu_bft.routing import lanes, registry
+from ryu_bft.routing import lanes, registry, room
 from ryu_bft.routing.fabric import Port, Search, is_intact, is_present
 from ryu_bft.routing.ledger import Ledger
 from ryu_bft.routing.records import Flow, HostRecord, Lane, Route
@@ -17,6 +17,8 @@ from ryu_bft.units import format_bandwidth
 
 # So many reservations with one match can be moved to make room for another.
 MOVED_TOGETHER = 128
+# That one reservation adds to a switch, with its meters.
+_MOST_RULES = 7
 
 
 class NoWay(Refusal):
@@ -68,7 +70,7 @@ class Flows(Ledger):
         """
         self.tx.claim(registry.bucket(flow.id))
         src, dst = self._ends(flow)
-        avoided = dict(full or {})
+        avoided, cleared = dict(full or {}), set()
         while True:
             try:
                 with self.tx.attempt():
@@ -77,6 +79,10 @@ class Flows(Ledger):
                     self.add(placed)
                 return placed
             except SwitchFull as refusal:
+                if flow.reserved and refusal.switch not in cleared:
+                    cleared.add(refusal.switch)
+                    if not isinstance(refusal, room.NoMeter) and self._evict(refusal.switch):
+                        continue
                 if refusal.switch in avoided:
                     raise NoWay("<room>", str(refusal)) from None
                 avoided[refusal.switch] = str(refusal)
@@ -116,6 +122,14 @@ class Flows(Ledger):
         is_booked = flow.bandwidth_bps and not flow.reserved
         if is_booked and not self.fabric.has_room(tx, flow.hops, 0, is_reserved=False):
             self.make_best_effort(flow)
+
+    def _evict(self, switch: str) -> bool:
+        """Learned flows yield their rules to a reservation, as they do their bandwidth."""
+        keys = registry.listed(self.tx, switch, registry.LEARNED)[:_MOST_RULES]
+        for key in keys:
+            if flow := registry.flow_at(self.tx, key):
+                self.remove(flow)
+        return bool(keys)
 
     def _ends(self, flow: Flow) -> tuple[HostRecord, HostRecord]:
         ends = []

@@ -12,6 +12,10 @@ _CAPACITY, _LAST_METER = "capacity", "last-meter"
 _decode = msgspec.msgpack.Decoder(tuple[int, int]).decode
 
 
+class NoMeter(SwitchFull):
+    pass
+
+
 def capacity(view: View, switch: str) -> tuple[int, int]:
     """Rules, and the highest meter."""
     raw = view.peek(switch, _CAPACITY)
@@ -45,4 +49,4 @@ def free_meter(tx: Transaction, switch: str, preferred: int = 0) -> int:
         if not tx.has_meter(switch, meter):
             tx.put(switch, _LAST_METER, b"%d" % meter)
             return meter
-    raise SwitchFull(switch, f"{switch} has no meter left" if meters else f"{switch} has no meters")
+    raise NoMeter(switch, f"{switch} has no meter left" if meters else f"{switch} has no meters")

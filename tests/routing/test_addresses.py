@@ -7,6 +7,7 @@ from ryu.lib.packet import ethernet, icmpv6, ipv6, packet
 from ryu_bft import RefusedError
 from ryu_bft.messages.base import encode
 from ryu_bft.packets import tcp_frame
+from ryu_bft.routing.disputes import spelt
 from ryu_bft.routing.frames import PROBER, tagged
 from ryu_bft.routing.records import Pin
 from tests.routing.harness import EVERYONE, Bed, frame, is_at, line, mac, raw, solicitation, who_has
@@ -69,6 +70,10 @@ def test_nor_behind_headers_that_a_switch_does_not_read(bed):
     lie = who_has("10.0.0.1", mac(2), "10.0.0.3")
     for hidden in (lie[:15] + b"\x06" + lie[16:], tagged(tagged(lie, 0), 0)):
         assert bed.spread("s2", 1, hidden) == []
+
+
+def test_what_is_said_of_an_address_does_not_depend_on_the_version_of_python():
+    assert spelt(bytes(10) + b"\xff\xff\1\2\3\4") == "::ffff:1.2.3.4"
 
 
 def answer_probe(bed, switch, port, owner):

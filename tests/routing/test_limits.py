@@ -57,6 +57,14 @@ def test_paths_go_round_a_switch_that_is_full_and_else_the_refusal_names_it():
     bed.check()
 
 
+def test_learned_flows_give_up_their_rules_for_a_reservation():
+    bed = Bed(line(3))
+    assert bed.send("h1", "h2") and bed.send("h1", "h3") and bed.send("h2", "h3")
+    bed._request("s2", Capacity(held(bed, "s2"), 100))
+    assert bed.reserve("h1", "h3", 1, "udp", 53).hops
+    bed.check()
+
+
 def test_a_switch_without_meters_takes_no_reservation_and_still_forwards():
     bed = Bed(line(3))
     bed.reserve("h1", "h3", 1, "udp")
