@@ -61,6 +61,8 @@ class _Port:
     retry_at: float | None = None
     # Whether our own switch has shown, since the last try, that it sends and receives.
     passed_self_test: bool = False
+    # For a port without a link: whether a switch was heard since the last try.
+    was_heard: bool = False
     misses: int = 0
     streak: int = 0
     greetings: TokenBucket = field(default_factory=lambda: TokenBucket(GREETINGS_PER_PORT_SECOND))
@@ -178,6 +180,7 @@ class Prober:
         has_faltered = port.misses > 0 or not port.is_echoing
         port.is_echoing, port.misses, port.retry_at = True, 0, None
         self._waiting.pop(port.number, None)
+        port.was_heard = True
         port.streak += 1
         if port.streak >= ROUNDS_UNTIL_MENDED or port.number not in self._ever_heard:
             port.is_silent = False
@@ -216,8 +219,7 @@ class Prober:
         if sender == port.peer:
             port.peer_age = 0
             port.both_ways |= greeting.is_answer
-            if not port.declared:
-                port.misses = 0
+            port.was_heard = True
 
     def _made_at(self, kind: int, port: _Port, nonce: bytes) -> float | None:
         made = self._nonces.made_at(kind, port.number, nonce) if self._nonces else None
@@ -273,16 +275,17 @@ class Prober:
         port.retry_at = self._clock.after(RETRY_SECONDS)
 
     def _probe_edge(self, port: _Port, serial: int) -> None:
-        if self._round % ROUNDS_PER_EDGE_PROBE and not port.is_new:
+        is_settled = port.was_heard and port.both_ways
+        rounds = ROUNDS_PER_CHECK if is_settled else ROUNDS_PER_EDGE_PROBE
+        if self._round % rounds and not port.is_new:
             return
-        port.misses += port.passed_self_test
+        port.misses = 0 if port.was_heard else port.misses + port.passed_self_test
+        port.was_heard = False
         if port.misses >= TRIES_UNTIL_UNPLUGGED:
             port.is_echoing, port.peer, port.both_ways, port.misses = False, None, False, 0
             self.has_news = True
         self._echo(port, ECHOES_PER_RETRY if port.misses > 1 else 1)
-        is_settled = port.both_ways and not port.misses
-        if not is_settled or self._round % ROUNDS_PER_CHECK == 0:
-            self._greet(port, serial)
+        self._greet(port, serial)
         if port.state:
             self._self_test(port)
 

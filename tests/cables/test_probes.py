@@ -169,6 +169,16 @@ def test_any_application_sees_a_stray_port_as_down_until_it_is_unplugged(both_wa
     assert entries["ports"] == bytes([1, 2, 3, near[1]])
 
 
+def test_a_known_stray_cable_carries_few_probes():
+    world, wiring = wired()
+    wiring.join(wiring.new_port("s1"), wiring.new_port("s3"))
+    wiring.settle()
+    ports = []
+    wiring.delay = lambda end: ports.append(end[1]) or 0.001
+    world.network.run(30)
+    assert 0 < sum(port > 3 for port in ports) <= 3 * 30
+
+
 def test_a_stray_cable_to_a_switch_without_a_guard_is_found():
     world, wiring = wired()
     wiring.join(near := wiring.new_port("s1"), wiring.new_port("s3"))

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.switches
 
 RING = """
 switches: [s1, s2, s3, s4]
-links: [[s1, s2], [s2, s3], {a: s3, b: s4, capacity: 5M}, [s4, s1]]
+links: [[s1, s2], [s2, s3], {a: s3, b: s4, capacity: 5M, delay: 2ms}, [s4, s1]]
 """
 # Carries the probes that reach one host to another, and back, for as long as it is left to.
 RELAY = """
