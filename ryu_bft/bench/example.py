@@ -1,4 +1,4 @@
-"""The paper's worked example, with default settings and the REASSIGNER running.
+"""The paper's worked example, with the REASSIGNER running.
 
 Five replicas of unequal speed serve two clients. Only one replica can bear both loads.
 """
@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
+from itertools import product
 from statistics import median
 
-from ryu_bft.bench.clients import Clients, Run
+from ryu_bft.bench.clients import Clients, Run, Script, for_seconds
 from ryu_bft.client.client import Client
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.config import AssignmentConfig
@@ -26,13 +27,15 @@ PATHS = {"client1": ("h1", "h2"), "client2": ("h3", "h4")}
 # The loads fill replicas to exactly 100%, where no queue with random arrivals settles.
 OFFERED_SHARE = 0.8
 SECONDS, DEADLINE_SECONDS, SUSTAINED_SHARE = 15.0, 1.0, 0.9
+# In the second half, each client keeps this much of its load outstanding.
+BACKLOG_SECONDS = 0.6
 
 
 def run() -> Iterator[dict[str, object]]:
-    for protocol in PROTOCOL_NAMES:
+    for paper, protocol in product((False, True), PROTOCOL_NAMES):
         plan = Plan(
             load_topology("linear:4"),
-            Settings(protocol),
+            Settings(protocol, paper=paper),
             replica_count=len(CAPACITIES),
             assignment=AssignmentConfig(default_load=0, load=_scaled(LOADS)),
             speeds=_scaled(CAPACITIES),
@@ -41,24 +44,40 @@ def run() -> Iterator[dict[str, object]]:
         with Emulation(plan) as emulation, ThreadPoolExecutor(len(LOADS)) as pool:
             with Client(emulation.directory) as admin:
                 groups = admin.status().groups
-            runs = list(pool.map(partial(_ask, emulation), LOADS))
-        for client, asked in zip(LOADS, runs, strict=True):
+            steady = list(pool.map(partial(_ask_steadily, emulation), LOADS))
+            backlog = list(pool.map(partial(_ask_with_backlog, emulation), LOADS))
+        for client, asked, rate in zip(LOADS, steady, backlog, strict=True):
             timely = sum(took <= DEADLINE_SECONDS for took in asked.latencies()) / asked.sent
+            share = rate / (SCALE * LOADS[client])
             yield {
                 "protocol": protocol,
+                "paper": paper,
                 "client": client,
                 "group": " ".join(groups[client]),
                 "sent": asked.sent,
                 "within_1_s": round(timely, 2),
                 "median_ms": round(1000 * median(asked.latencies()), 1),
                 "sustained": timely >= SUSTAINED_SHARE,
+                "share_of_load_under_backlog": round(share, 2),
+                "sustained_under_backlog": share >= SUSTAINED_SHARE,
             }
 
 
-def _ask(emulation: Emulation, client: str) -> Run:
-    command, rate = encode(Reserve(*PATHS[client], 1000)), OFFERED_SHARE * SCALE * LOADS[client]
+def _ask_steadily(emulation: Emulation, client: str) -> Run:
+    rate = OFFERED_SHARE * SCALE * LOADS[client]
     with closing(Clients([emulation.bundles / client])) as clients:
-        return clients.open_loop(lambda _: command, rate, SECONDS, seed=LOADS[client])
+        return clients.open_loop(_script(client), rate, SECONDS, seed=LOADS[client])
+
+
+def _ask_with_backlog(emulation: Emulation, client: str) -> float:
+    scripts = [_script(client)] * round(BACKLOG_SECONDS * SCALE * LOADS[client])
+    with closing(Clients([emulation.bundles / client])) as clients:
+        return clients.closed_loop(scripts, for_seconds(SECONDS)).steady_rate(SECONDS / 4, SECONDS)
+
+
+def _script(client: str) -> Script:
+    command = encode(Reserve(*PATHS[client], 1000))
+    return lambda _: command
 
 
 def _scaled(rates: dict[str, int]) -> dict[str, float]:

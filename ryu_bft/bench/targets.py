@@ -2,7 +2,7 @@
 
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import count, pairwise
 from random import Random
@@ -28,22 +28,24 @@ CLIENTS, WINDOW = 8, 128
 _PORTS = count()
 
 
-def faults() -> Iterator[Row]:
-    """Each fault is compared with the same cluster's throughput just before it."""
-    for kind in ("silent", "wrong-path", "equivocate"):
-        with _loaded("fat-tree") as (emulation, clients), Client(emulation.directory) as admin:
-            before = _throughput(clients, emulation)
+def faults(kinds: Sequence[str]) -> Iterator[Row]:
+    """Each fault is compared with the same cluster just before it."""
+    for kind in kinds:
+        with _loaded("ring:4") as (emulation, clients), Client(emulation.directory) as admin:
+            usual_latency, usual = _latency(clients, emulation), _throughput(clients, emulation)
             faulty = admin.status().groups["client0"][0]
             emulation.fault(faulty, kind)
-            _throughput(clients, emulation, seconds=2)
-            state = next(r.state for r in admin.status().replicas if r.name == faulty)
-            after = _throughput(clients, emulation)
+            # The fault is in force throughout, so the time that it takes to notice it counts.
+            after, latency = _throughput(clients, emulation), _latency(clients, emulation)
+            found = next(r for r in admin.status().replicas if r.name == faulty)
         yield {
             "fault": kind,
-            "state": state,
-            "fault_free_per_second": round(before),
+            "state": "slow" if found.is_slow else found.state,
+            "fault_free_per_second": round(usual),
             "per_second": round(after),
-            "ratio": round(after / before, 2),
+            "ratio": round(after / usual, 2),
+            "fault_free_median_ms": round(1000 * usual_latency, 1),
+            "latency_ratio": round(latency / usual_latency, 2),
         }
 
 
@@ -200,8 +202,12 @@ def _scripts(emulation: Emulation, window: int) -> list[Script]:
     return [_churn(emulation.plan.topology, Random(number)) for number in range(window)]
 
 
-def _throughput(clients: Clients, emulation: Emulation, seconds: float = 6) -> float:
+def _throughput(clients: Clients, emulation: Emulation, seconds: float = 4) -> float:
     return clients.closed_loop(_scripts(emulation, WINDOW), for_seconds(seconds)).rate(1, seconds)
+
+
+def _latency(clients: Clients, emulation: Emulation) -> float:
+    return median(clients.closed_loop(_scripts(emulation, 1), for_seconds(1.5)).latencies())
 
 
 def _until_sent(requests: int) -> Callable[..., bool]:

@@ -15,6 +15,8 @@ from ryu_bft.emulation.sandbox import enter_sandbox
         "failover": "bench_targets:failover",
         "faults": "bench_targets:faults",
         "guarantee": "bench_routing:guarantee",
+        "floods": "bench_targets:floods",
+        "groups": "bench_targets:groups",
         "load": "bench_targets:load",
         "overhead": "bench:overhead",
         "paper": "bench_paper:paper",

@@ -7,9 +7,12 @@ import click
 
 from ryu_bft.bench import assignment as ilp
 from ryu_bft.bench import example as worked_example
+from ryu_bft.bench import floods as flooding
+from ryu_bft.bench import groups as disjoint_groups
 from ryu_bft.bench import targets
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.emulation.sandbox import enter_sandbox
+from ryu_bft.faults.kinds import FAULTS
 
 
 def _report(measured: Iterable[Mapping[str, object]], as_json: bool) -> None:
@@ -39,11 +42,35 @@ def example(as_json: bool) -> None:
 
 
 @click.command()
+@click.option(
+    "--fault", "kinds", multiple=True, type=click.Choice(list(FAULTS)), help="Default: all."
+)
 @json_option
-def faults(as_json: bool) -> None:
-    """Throughput with one replica silent or lying."""
+def faults(kinds: tuple[str, ...], as_json: bool) -> None:
+    """Throughput and latency with one faulty replica."""
     enter_sandbox()
-    _report(targets.faults(), as_json)
+    _report(targets.faults(kinds or list(FAULTS)), as_json)
+
+
+@click.command()
+@click.option("--seconds", type=click.FloatRange(3, 3600), default=60.0, show_default=True)
+@json_option
+def floods(seconds: float, as_json: bool) -> None:
+    """An honest client, and the replicas' memory, beside a flooding client or guard."""
+    enter_sandbox()
+    _report(flooding.run(seconds), as_json)
+
+
+@click.command()
+@click.option(
+    "--replicas", "sizes", multiple=True, type=click.IntRange(6, 40), help="Default: 7 and 13."
+)
+@click.option("--seconds", type=click.FloatRange(3, 3600), default=8.0, show_default=True)
+@json_option
+def groups(sizes: tuple[int, ...], seconds: float, as_json: bool) -> None:
+    """The three protocols on slowed replicas with disjoint groups, idle and under backlog."""
+    enter_sandbox()
+    _report(disjoint_groups.run(sizes or (7, 13), seconds), as_json)
 
 
 @click.command()

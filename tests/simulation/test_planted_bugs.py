@@ -58,7 +58,7 @@ PLANTED = [
     ),
     (bugs.waiting_for_the_group_for_ever, SBFT, "liveness", 5),
     (bugs.never_comparing_states, against("slip"), "liveness", 0),
-    (bugs.forgetting_the_level_in_a_snapshot, replace(SBFT, level=1), "restart", 0),
+    (bugs.forgetting_the_level_in_a_snapshot, replace(SBFT, level=1), "agreement", 0),
     (bugs.waiting_for_whoever_is_heard, against("withhold", calm=True), "answer time", 0),
     (bugs.waiting_for_whoever_is_heard, against("mute-coordinator", calm=True), "answer time", 1),
     (

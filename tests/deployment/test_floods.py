@@ -1,0 +1,88 @@
+"""One member against a real replica's loop."""
+
+import socket
+from contextlib import ExitStack
+
+import pytest
+
+from ryu_bft import RefusedError, limits
+from ryu_bft.messages.base import encode
+from ryu_bft.messages.service import Change, Command, Outcome, Request
+from ryu_bft.messages.voting import PrePrepare, Run
+from ryu_bft.net.link import Link, frame, length_prefixed
+from ryu_bft.net.reactor import Reactor
+from ryu_bft.net.share import Share
+from tests.deployment.links import connection, context_of
+from tests.rig import Loopback, eventually
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Loopback(tmp_path_factory.mktemp("floods")) as running:
+        yield running
+
+
+class Counting:
+    def __init__(self, spend):
+        self.read = []
+        self._spend = spend
+
+    def opened(self, link):
+        link.framing = length_prefixed(100)
+
+    def received(self, link, message):
+        self.read.append(link.name)
+        self._spend()
+
+    def closed(self, link, reason):
+        raise AssertionError(reason)
+
+
+def test_a_member_gets_one_slice_of_a_turn_however_many_links_it_has(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("time.monotonic", lambda: clock[0])
+    reactor = Reactor()
+    handler = Counting(spend=lambda: clock.append(clock.pop() + 0.001))
+    shares = {"liar": Share(reactor), "honest": Share(reactor)}
+    with ExitStack() as stack:
+        for name, messages in [("liar", 4)] * 256 + [("honest", 1)]:
+            ours, theirs = map(stack.enter_context, socket.socketpair())
+            link = Link(reactor, ours, handler)
+            link.name, link.share = name, shares[name]
+            theirs.sendall(frame(b"request") * messages)
+        for _ in range(2):
+            reactor.poll(0)
+        assert "honest" in handler.read
+        assert len(handler.read) < 10
+        for _ in range(1000):
+            clock[0] += 0.001
+            reactor.poll(0)
+        assert handler.read.count("liar") == 4 * 256
+
+
+def test_an_honest_client_is_answered_beside_one_that_fills_many_connections(cluster):
+    junk = b"".join(frame(encode(Request(number, Command(b"")))) for number in range(2000))
+    context = context_of(cluster.directory / "client")
+    with ExitStack() as stack:
+        links = [
+            stack.enter_context(connection(cluster, context, name)) for name in cluster.names * 32
+        ]
+        for link in links:
+            link.sendall(junk)
+        with cluster.client() as honest, pytest.raises(RefusedError, match="no flow"):
+            honest.release("none")
+        eventually(lambda: "client sends too much that is of no use" in cluster.log("c1"))
+
+
+@pytest.mark.parametrize(
+    ("writes", "reason"), [(100_000, "too many for a message of its type"), (None, "the limit is")]
+)
+def test_a_peers_oversized_message_is_refused_before_it_is_decoded(cluster, writes, reason):
+    cluster.processes.kill("c4")
+    data = (limits.PEER_FRAME_BYTES + 1).to_bytes(4, "big")
+    if writes:
+        outcome = Outcome((), (Change("", 0, (("", None),) * writes, ()),))
+        data = frame(encode(PrePrepare(0, Run(0, Request(1, Command(b"")), outcome=outcome))))
+    with connection(cluster, context_of(cluster.directory / "c4")) as link:
+        link.sendall(data)
+        eventually(lambda: reason in cluster.log("c1"))
