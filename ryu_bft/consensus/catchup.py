@@ -26,7 +26,8 @@ class CatchUp:
         self._ctx = ctx
         self._heard_at: dict[str, float] = {}
         self._a_beat_ago: dict[str, Progress] = {}
-        self._is_fetching = False
+        # Those that were ahead at the last beat, and had been for a whole beat before.
+        self._ahead: dict[str, Progress] = {}
         self._fetched_from: tuple[int, int] | None = None
         self._fetch_again_at = 0.0
         self._transfer: _Transfer | None = None
@@ -41,10 +42,10 @@ class CatchUp:
 
     def is_behind(self, epoch: Epoch) -> bool:
         """Whether it is fetching, and a witness has applied what comes next."""
-        if not self._is_fetching:
+        if not self._ahead:
             return False
         mine = epoch.number, len(epoch.applied)
-        ahead = [peer for peer, its in self.progress.items() if (its.epoch, its.applied) > mine]
+        ahead = [peer for peer, its in self._ahead.items() if (its.epoch, its.applied) > mine]
         return self._ctx.jury.is_witness(ahead)
 
     def beat(self, epoch: Epoch, mine: Progress) -> None:
@@ -71,7 +72,7 @@ class CatchUp:
         ctx = self._ctx
         ahead = [peer for peer, its in self._a_beat_ago.items() if _knows_more(its, mine)]
         helpful = [p for p in ahead if p in self.progress and self._has_log(p, mine.epoch)]
-        self._is_fetching = bool(helpful)
+        self._ahead = {peer: self.progress[peer] for peer in helpful}
         position = mine.epoch, mine.applied
         is_repeat = position == self._fetched_from and ctx.clock.now < self._fetch_again_at
         if not helpful or is_repeat:

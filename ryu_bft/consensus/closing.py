@@ -168,11 +168,12 @@ class Closing:
         ctx, needed = self._ctx, self._ctx.quorums.reports
         if len(handovers) < needed:
             return None
-        avoided = ctx.lateness.slow
+        avoided = ctx.lateness.slow | ctx.lateness.careless.keys()
         handovers.sort(key=lambda each: (_view(each) < self.view, each.report.signer in avoided))
         reports = tuple(handover.report for handover in handovers[:needed])
         signers = [report.signer for report in reports]
-        may_get_better = avoided.intersection(signers) and not ctx.suspicion.silent
+        can_do_without = ctx.quorums.n - len(avoided | ctx.suspicion.silent) >= needed
+        may_get_better = can_do_without and not avoided.isdisjoint(signers)
         if may_get_better and not ctx.clock.passed((self._entered_at or 0.0) + ctx.pace.grace):
             return None
         return ReportSet(reports) if self._library.is_complete(reports, signers) else None

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 
 from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
-from ryu_bft.consensus.claims import DivergedError
+from ryu_bft.consensus.claims import DivergedError, SafetyError
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.early import EarlyMessages
 from ryu_bft.consensus.epoch import Epoch, EpochRecord
@@ -23,7 +23,8 @@ from ryu_bft.messages.service import Assignment, Request
 from ryu_bft.messages.voting import Commit, Forward, InEpoch
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
-# In timeouts: how often a peer that wants the state can have a checkpoint made for it.
+# In timeouts: the first pause between two checkpoints that are made for one peer. It doubles, since
+# each new checkpoint voids the transfers of the last.
 _CHECKPOINT_ON_DEMAND = 20
 
 
@@ -42,7 +43,8 @@ class Consensus:
         self._beat_at = 0.0
         self._roster = dict(ctx.machine.roster)
         self._unpublished: Checkpoint | None = None
-        self._may_checkpoint_at = 0.0
+        # For each peer that has asked: when it may next have a checkpoint, and how many it had.
+        self._demands: dict[str, tuple[float, int]] = {}
         self._begin(0)
 
     def submit(self, request: Request) -> bool:
@@ -98,8 +100,6 @@ class Consensus:
             while not ctx.has_diverged and self.epoch.advance():
                 self._turn_the_page()
         except DivergedError:
-            if self.epoch.level == 1:
-                raise
             self._stand_down()
         self._archive.serve_chunks()
 
@@ -107,10 +107,15 @@ class Consensus:
         ctx, is_new = self._ctx, True
         for record in records:
             is_new = is_new and isinstance(record, Abstention)
-            self._restore(record)
+            try:
+                self._restore(record)
+            except DivergedError:
+                self._stand_down()
             # All of this was said before the restart, or will be asked for again.
             ctx.outbox = Outbox()
-        if is_new and ctx.machine.level > 1:
+        if ctx.has_diverged:
+            self._stand_down()
+        elif is_new and ctx.machine.level > 1:
             # So that even the first state does not depend on the application of a later build.
             self._store(Checkpoint(0, ctx.machine.snapshot()))
 
@@ -124,7 +129,7 @@ class Consensus:
             ctx.jury.convictions[record.proof.accused.signer] = record
         elif isinstance(record, Assignment):
             self.level1_assignments.adopt(record)
-        elif isinstance(record, EpochRecord):
+        elif isinstance(record, EpochRecord) and not ctx.has_diverged:
             self.epoch.restore(record)
             # Level 1 logs no outcomes, so its requests are executed again.
             ctx.budget = 2**62 if self.epoch.level == 1 else 0
@@ -151,7 +156,10 @@ class Consensus:
         outlines = epoch.library.outlines(epoch.closed.value.reports)
         is_wanted = sum(outline.wants_checkpoint for outline in outlines) >= ctx.quorums.witness
         if is_wanted:
-            self._may_checkpoint_at = ctx.clock.now + _CHECKPOINT_ON_DEMAND * ctx.pace.timeout
+            for peer in self._wanting_state():
+                made = self._demands.get(peer, (0.0, 0))[1]
+                pause = _CHECKPOINT_ON_DEMAND * ctx.pace.timeout * 2**made
+                self._demands[peer] = ctx.clock.now + pause, made + 1
         if is_upgraded := ctx.machine.level > epoch.level:
             ctx.outbox.note("upgraded", ctx.machine.level)
         self._unpublished = None
@@ -222,6 +230,8 @@ class Consensus:
 
     def _stand_down(self) -> None:
         """It keeps its log until a witness's checkpoint is at hand, so that nothing is lost."""
+        if self.epoch.level == 1:
+            raise SafetyError("this replica's state differs from its peers', at level 1")
         self._ctx.has_diverged = self._ctx.doubts_itself = True
         self._ctx.outbox.note("diverged", self.epoch.number)
         self.history.forget_epochs()
@@ -235,14 +245,16 @@ class Consensus:
             self._jump_to(checkpoint)
             ctx.listener.replaced()
 
-    def _help_with_repairs(self) -> None:
+    def _wanting_state(self) -> list[str]:
         """A peer that has diverged needs a checkpoint from after the epoch that it stopped in."""
-        epoch, published = self.epoch, self.history.checkpoint
-        since = published.epoch if published else 0
-        progress = self.catch_up.progress.values()
-        if any(its.wants_state and since <= its.epoch <= epoch.number for its in progress):
-            may_make_one = self._ctx.clock.now >= self._may_checkpoint_at
-            epoch.wants_checkpoint = may_make_one and self._unpublished is None
+        published, progress = self.history.checkpoint, self.catch_up.progress.items()
+        unserved = range(published.epoch if published else 0, self.epoch.number + 1)
+        return [peer for peer, its in progress if its.wants_state and its.epoch in unserved]
+
+    def _help_with_repairs(self) -> None:
+        if peers := self._wanting_state():
+            epoch, due = self.epoch, min(self._demands.get(peer, (0.0, 0))[0] for peer in peers)
+            epoch.wants_checkpoint = self._ctx.clock.now >= due and self._unpublished is None
             if epoch.wants_checkpoint or self._unpublished:
                 epoch.complainers.complain()
 

@@ -76,7 +76,7 @@ class Epoch:
             self.outcomes.on_word(sender, message)
         elif isinstance(message, Parts):
             self.outcomes.on_parts(sender, message)
-            self.library.on_parts(message)
+            self.library.on_parts(sender, message)
         elif self.closed:
             return
         elif isinstance(message, Confirming):

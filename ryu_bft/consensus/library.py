@@ -21,9 +21,6 @@ from ryu_bft.messages.voting import Run, Vote
 
 Reports = Sequence[Report | Outline]
 
-# About what a signature takes to check. Whoever lists forgeries owes that time.
-_SECONDS_PER_CHECK = 0.0002
-
 _run, _request, _stored = Decoder(Run), Decoder(Request), Decoder(Run, Request)
 
 
@@ -37,7 +34,9 @@ class Library:
         self._requests: dict[bytes, Request] = {}
         self._certificates: dict[bytes, tuple[Vote, ...]] = {}
         self._wanted_runs: set[bytes] = set()
-        self._wanted_requests: set[bytes] = set()
+        # For each request that is wanted, the outlines that name it; and the bytes each has used.
+        self._named_by: dict[bytes, list[bytes]] = {}
+        self._bytes_of: dict[bytes, int] = {}
         self._wanted_certificates: set[bytes] = set()
         self._stored: set[bytes] = set()
 
@@ -56,7 +55,9 @@ class Library:
             wants_checkpoint=wants_checkpoint,
         )
         outline = ctx.keys.sign(outline)
-        self._requests.update((request.digest, request) for request in report.waiting)
+        for request in report.waiting:
+            self._admits(request.digest, request.size)
+            self._requests[request.digest] = request
         self.store([outline])
         ctx.outbox.store(outline)
         return outline
@@ -88,17 +89,14 @@ class Library:
             certificates = [digest for digest in sorted(doubtful) if not self._votes_for(digest)]
         requests: dict[bytes, None] = {}
         for outline in outlines:
-            held = [self._requests[d].size for d in outline.waiting if d in self._requests]
-            if sum(held) > limits.EPOCH_BYTES:
+            if self._open_account(outline) > limits.EPOCH_BYTES:
                 return False
-            if len(held) < len(outline.waiting):
-                requests |= {d: None for d in outline.waiting if d not in self._requests}
+            requests |= {d: None for d in outline.waiting if d not in self._requests}
         if not (runs or certificates or requests):
             return True
         # A run is read only once it is known to be real, which its certificate shows.
         self._wanted_runs.update(set(runs).difference(certificates))
         self._wanted_certificates.update(certificates)
-        self._wanted_requests.update(requests)
         for source in sources:
             self._wants.ask(source, [*runs, *requests], certificates)
         return False
@@ -116,8 +114,8 @@ class Library:
             ctx.discard_forgery(request)
         if digests := {request.digest for request in forged}:
             for outline in outlines:
-                checks = len(digests.intersection(outline.waiting))
-                ctx.lateness.waited_for(outline.signer, checks * _SECONDS_PER_CHECK)
+                if not digests.isdisjoint(outline.waiting):
+                    ctx.lateness.listed_forgeries(outline.signer, ctx.clock.now)
         return batch
 
     # Giving
@@ -154,15 +152,16 @@ class Library:
     # Taking
 
     def enclosed(self, listed: Reports, requests: Sequence[Request]) -> None:
-        named = {digest for outline in self.outlines(listed) for digest in outline.waiting}
+        for outline in self.outlines(listed):
+            self._open_account(outline)
         for request in requests:
-            if request.digest in named:
-                self._requests.setdefault(request.digest, request)
+            if self._admits(request.digest, request.size):
+                self._requests[request.digest] = request
 
-    def on_parts(self, message: Parts) -> None:
+    def on_parts(self, sender: str, message: Parts) -> None:
         for votes in message.certificates:
-            self._on_certificate(votes)
-        if not (self._wanted_runs or self._wanted_requests):
+            self._on_certificate(sender, votes)
+        if not (self._wanted_runs or self._named_by):
             return
         for raw in message.parts:
             digest = sha256(raw).digest()
@@ -170,8 +169,7 @@ class Library:
                 self._wanted_runs.remove(digest)
                 self._shelve(raw, _run)
                 self._ctx.outbox.note("parts_fetched", digest.hex()[:6])
-            if digest in self._wanted_requests and len(raw) <= limits.REQUEST_BYTES:
-                self._wanted_requests.remove(digest)
+            if self._admits(digest, len(raw)):
                 self._shelve(raw, _request)
 
     def restore(self, record: Parts) -> None:
@@ -182,15 +180,44 @@ class Library:
     def retain(self, listed: Reports) -> None:
         """Liars can bring up new requests in every view, so those of earlier views go."""
         self._requests = {request.digest: request for request in self._requests_of(listed)}
-        for wanted in (self._wanted_runs, self._wanted_requests, self._wanted_certificates):
-            wanted.clear()
+        self._wanted_runs, self._wanted_certificates = set(), set()
+        self._named_by, self._bytes_of = {}, {}
 
-    def _on_certificate(self, votes: tuple[Vote, ...]) -> None:
-        if votes and (run := votes[0].run) in self._wanted_certificates:
-            self._wanted_certificates.remove(run)
-            if reports.backers(votes, self._epoch, run, self._ctx) >= self._ctx.quorums.quorum:
-                self._certificates[run] = votes
-                self._wanted_runs.add(run)
+    def _open_account(self, outline: Outline) -> int:
+        """Returns the size of its requests so far."""
+        if outline.digest not in self._bytes_of:
+            size = 0
+            for digest in set(outline.waiting):
+                if request := self._requests.get(digest):
+                    size += request.size
+                else:
+                    self._named_by.setdefault(digest, []).append(outline.digest)
+            self._bytes_of[outline.digest] = size
+        return self._bytes_of[outline.digest]
+
+    def _admits(self, digest: bytes, size: int) -> bool:
+        """A request is kept only if an outline that names it is still of a lawful size."""
+        outlines = self._named_by.pop(digest, ())
+        for outline in outlines:
+            is_lawful = size <= limits.REQUEST_BYTES
+            self._bytes_of[outline] += size if is_lawful else limits.EPOCH_BYTES + 1
+        return any(self._bytes_of[outline] <= limits.EPOCH_BYTES for outline in outlines)
+
+    def _on_certificate(self, sender: str, votes: tuple[Vote, ...]) -> None:
+        ctx = self._ctx
+        if (
+            not votes
+            or votes[0].run not in self._wanted_certificates
+            or ctx.conduct.is_muted(sender)
+        ):
+            return
+        run = votes[0].run
+        if reports.backers(votes, self._epoch, run, ctx) < ctx.quorums.quorum:
+            ctx.charge(sender, OFFENCE)
+            return
+        self._wanted_certificates.remove(run)
+        self._certificates[run] = votes
+        self._wanted_runs.add(run)
 
     def _shelve(self, raw: bytes, decode: Decoder) -> None:
         try:
@@ -216,7 +243,8 @@ class Library:
     def _votes_for(self, run: bytes) -> tuple[Vote, ...] | None:
         entry = self._ledger.entries.get(run)
         if entry and entry.certificate:
-            return entry.certificate.votes
+            # Whoever made it may have padded it with other votes.
+            return tuple(vote for vote in entry.certificate.votes if vote.run == run)
         return self._certificates.get(run)
 
     def _is_stored(self, digest: bytes) -> bool:

@@ -148,6 +148,9 @@ class Outcomes:
         if not self._ctx.machine.fits(outcome):
             raise DivergedError("an outcome that a witness vouches for does not fit")
         self._ctx.outbox.note("applied_by_word", len(work.requests))
+        if self._ctx.me in work.group and not self._is_behind():
+            # A liar may have told only this member, and the others count on its word.
+            self._announce(work, outcome)
         return outcome
 
     def _fetch(self, work: Work, digest: bytes) -> None:
@@ -202,7 +205,12 @@ class Outcomes:
             return True
         assert work.next_since is not None
         others = [name for name in work.group if name != ctx.me]
-        if self._is_behind() or ctx.can_vouch(ctx.peers if ctx.doubts_itself else others):
+        if work.vouched_since is not None or self._is_behind():
+            # It has been executed, so only a message is missing, and that may be too large to send.
+            since = work.next_since if work.vouched_since is None else work.vouched_since
+            if not ctx.clock.passed(since + ctx.pace.timeout):
+                return False
+        elif ctx.can_vouch(ctx.peers if ctx.doubts_itself else others):
             if not ctx.clock.passed(work.next_since + self._patience(work)):
                 return False
             for member in set(others).difference(self._words.get(work.name, ())):
@@ -215,7 +223,7 @@ class Outcomes:
         ctx = self._ctx
         known = (len(ctx.jury.convictions), len(ctx.suspicion.silent))
         whole = ctx.quorums.shrunk_group(*known) if ctx.settings.shrink else ctx.quorums.group
-        if len(work.group) < whole and not self._is_behind():
+        if len(work.group) < whole:
             return ctx.pace.timeout / 2
         return ctx.pace.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
 

@@ -67,8 +67,9 @@ class Pool:
         chosen: list[Request] = []
         size = 0
         for request in filter(None, chain.from_iterable(zip_longest(*queues.values()))):
-            size += request.size
-            if len(chosen) == limits.REPORT_REQUESTS or size > limits.EPOCH_BYTES:
+            if len(chosen) == limits.REPORT_REQUESTS:
                 break
-            chosen.append(request)
+            if size + request.size <= limits.EPOCH_BYTES:
+                size += request.size
+                chosen.append(request)
         return tuple(chosen)

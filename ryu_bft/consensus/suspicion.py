@@ -51,6 +51,8 @@ class Lateness:
 
     def __init__(self, peers: Sequence[str], settings: Settings, quorums: Quorums) -> None:
         self.slow: set[str] = set()
+        # Until when each one's reports are chosen last. It may have been fed what it listed.
+        self.careless: dict[str, float] = {}
         self._timeout = settings.timeout
         self._faults = quorums.f + quorums.a
         self._debts = dict.fromkeys(peers, 0.0)
@@ -67,7 +69,11 @@ class Lateness:
         if has_closed:
             self._closings.append(seconds)
 
+    def listed_forgeries(self, replica: str, now: float) -> None:
+        self.careless[replica] = now + self._timeout / _FORGIVEN
+
     def beat(self, now: float) -> None:
+        self.careless = {name: until for name, until in self.careless.items() if until > now}
         forgiven = _FORGIVEN * (now - (self._forgiven_at or now))
         self._forgiven_at = now
         self._debts = {peer: max(0.0, debt - forgiven) for peer, debt in self._debts.items()}

@@ -192,7 +192,12 @@ class Voting:
         ctx, calls = self._ctx, self._roll_calls
         while calls and calls[0][0] <= ctx.clock.now:
             _, entry = calls.popleft()
-            for peer in set(ctx.peers) - self.ledger.heard_from(entry.run) - ctx.suspicion.silent:
+            absent = set(ctx.peers) - self.ledger.heard_from(entry.run) - ctx.suspicion.silent
+            if absent and not ctx.keys.verify(entry.run.request):
+                # Its requester can show that to some replicas only, and the others must not vote.
+                ctx.charge(entry.run.request.signer, OFFENCE)
+                continue
+            for peer in absent:
                 ctx.lateness.waited_for(peer, ctx.settings.grace)
 
     def _confirm(self, entry: Entry, certificate: Certificate) -> Confirm:

@@ -88,6 +88,9 @@ class Replayed(Outcomes):
     def _patience(self, work: Work) -> float:
         return self._ctx.pace.timeout / 2
 
+    def _vouched_for(self, work: Work) -> Outcome | None:
+        return None if self.is_mine(work) else super()._vouched_for(work)
+
     def _fetch(self, work: Work, digest: bytes) -> None:
         pass
 

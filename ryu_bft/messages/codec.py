@@ -91,3 +91,12 @@ def peer_limit(raw: bytes, replicas: int, level: int) -> int:
     if kind in (b"Handover", b"Proposal", b"Closed"):
         return limits.ENCLOSED_BYTES + (replicas + 1) * limits.CLOSING_BYTES_PER_REPLICA
     return limits.REQUEST_BYTES + limits.KIB if kind == b"Forward" else 2 * limits.RUN_BYTES
+
+
+def read_peer(raw: bytes, replicas: int, level: int) -> Message | None:
+    """None for what only an earlier level allows: its sender may not have caught up yet."""
+    if len(raw) <= peer_limit(raw, replicas, level):
+        return from_peer(raw)
+    if len(raw) <= peer_limit(raw, replicas, level=1):
+        return None
+    raise MalformedError(f"{len(raw)} bytes are too many for a message of its type")

@@ -132,6 +132,8 @@ class Node:
             self.ctx.charge(sender, CHECK)
         elif self.ctx.has_diverged:
             self.ctx.outbox.send((sender,), Busy(request.counter, "it is repairing its state"))
+        elif isinstance(request.body, Assignment) and self.machine.is_reassigner_barred:
+            self._turn_away(sender, request.counter, "an administrator has barred the REASSIGNER")
         elif not self._request_rates[sender].take(self.ctx.clock.now):
             rate = self.ctx.settings.requests_per_second
             self._turn_away(sender, request.counter, f"more than {rate} requests a second")

@@ -158,9 +158,8 @@ class Switchboard:
             log.warning("lost %s: %s", link.name, reason)
 
     def _from_peer(self, link: Link, raw: bytes) -> None:
-        if len(raw) > codec.peer_limit(raw, self._node.ctx.quorums.n, self._level):
-            raise codec.MalformedError(f"{len(raw)} bytes are too many for a message of its type")
-        message = codec.from_peer(raw)
+        if (message := codec.read_peer(raw, self._node.ctx.quorums.n, self._level)) is None:
+            return
         # If the last answer is still on its way, the peer asks again when it must.
         if not (isinstance(message, Fetch | Want) and link.queued > limits.FETCH_BACKLOG_BYTES):
             self._deliver(link.name, message)

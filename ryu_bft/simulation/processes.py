@@ -57,6 +57,16 @@ class _WatchedMachine(Machine):
     failures: list[Exception]
     on_apply: Callable[[Effects], None] | None = None
 
+    def __init__(self, world: "World") -> None:
+        self._world = world
+        super().__init__(world.application, world.cluster.founders, world.cluster.founding_level)
+
+    def _first_outcome(self, level: int) -> Outcome:
+        """Computed once, since a seed starts many machines."""
+        world = self._world
+        world.first_outcome = world.first_outcome or super()._first_outcome(level)
+        return world.first_outcome
+
     def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
         execution = _WatchedExecution(self, requests, is_early)
         execution.on_outcome = self.on_execute
@@ -86,8 +96,7 @@ class ReplicaProcess(_Traced):
 
     def start(self) -> None:
         world = self.world
-        cluster = world.cluster
-        machine = _WatchedMachine(world.application, cluster.founders, cluster.founding_level)
+        machine = _WatchedMachine(world)
         machine.on_execute, machine.on_apply = self._computed, self._applied
         machine.failures = world.history.failures
         nonce = self.network.random.getrandbits(62)

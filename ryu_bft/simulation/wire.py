@@ -48,12 +48,12 @@ class Wire:
             # Ryu parses a packet-in.
             note = None if isinstance(sent, Request) else channel.to_openflow(sent)
             return channel.note_from_guard(note) if note else codec.from_client(raw), len(raw)
+        if role == "replica":
+            node = target.node
+            return codec.read_peer(raw, node.ctx.quorums.n, node.machine.level), len(raw)
         decode, limit = codec.from_client, limits.CLIENT_FRAME_BYTES
         if role == "reassigner":
             decode, limit = codec.from_reassigner, limits.REASSIGNER_FRAME_BYTES
-        elif role == "replica":
-            replicas, level = target.node.ctx.quorums.n, target.node.machine.level
-            decode, limit = codec.from_peer, codec.peer_limit(raw, replicas, level)
         if len(raw) > limit:
             raise MalformedError(f"{len(raw)} bytes are more than {limit}")
         return decode(raw), len(raw)

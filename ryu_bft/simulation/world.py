@@ -9,7 +9,7 @@ from ryu_bft.application import Application
 from ryu_bft.cluster import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.keys import Scheme
-from ryu_bft.messages.service import Answer, Assignment, Enrol, Member, Request, Role
+from ryu_bft.messages.service import Answer, Assignment, Enrol, Member, Outcome, Request, Role
 from ryu_bft.routing.router import Router
 from ryu_bft.simulation.audit import audit, check_convictions, what_is_unsettled
 from ryu_bft.simulation.history import History, Violation
@@ -37,6 +37,7 @@ class World:
         self.topology = topology
         # How many requests a replica executes in one step.
         self.budget = limits.EXECUTIONS_PER_TURN
+        self.first_outcome: Outcome | None = None
         self._seeds: dict[str, bytes] = {}
         self.application = application(topology)
         self.network = Network(random or Random(0), trace)

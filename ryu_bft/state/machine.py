@@ -45,13 +45,15 @@ class Machine:
         self.windows: dict[str, Window] = {}
         self.level = 1
         self.trail = b""
-        self._receipt_bytes = 0
+        self.apply(self._first_outcome(level))
+
+    def _first_outcome(self, level: int) -> Outcome:
         tx = Batch(self.partitions, self.switches)
         for member in self.roster.values():
             roster.write(tx, member)
         set_level(tx, level)
-        application.start(tx)
-        self.apply(Outcome((), tx.changes()))
+        self.application.start(tx)
+        return Outcome((), tx.changes())
 
     # Reading
 
@@ -65,8 +67,8 @@ class Machine:
 
     @property
     def size(self) -> int:
-        """About that of a snapshot, and the same on every replica."""
-        return self.partitions.size + self._receipt_bytes
+        """About that of a snapshot without its receipts. States with one digest have one size."""
+        return self.partitions.size
 
     def permits(self, request: Request) -> bool:
         if self.level == 1 and not (is_readable(request) or isinstance(request.body, Upgrade)):
@@ -129,7 +131,7 @@ class Machine:
             awaits = tuple([(switch, self.table(switch).version) for switch in result.switches])
             if result.requester not in self.windows:
                 self.windows[result.requester] = Window()
-            self._receipt_bytes += self.windows[result.requester].add(
+            self.windows[result.requester].add(
                 Receipt(result.counter, result.request, result.status, result.payload, awaits)
             )
         if self.trail:
@@ -158,5 +160,4 @@ class Machine:
         frozen = msgspec.msgpack.decode(snapshot, type=Snapshot)
         self.partitions, self.trail = Partitions(frozen.partitions), frozen.trail
         self.windows = {window.requester: Window(window) for window in frozen.windows}
-        self._receipt_bytes = sum(r.size for window in frozen.windows for r in window.receipts)
         self._read_cluster()

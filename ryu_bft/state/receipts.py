@@ -15,10 +15,6 @@ class Receipt(Message, frozen=True, gc=False):
     # The answer is due once each of these switches has confirmed this version.
     awaits: tuple[tuple[str, int], ...]
 
-    @property
-    def size(self) -> int:
-        return 64 + len(self.payload) + 16 * len(self.awaits)
-
 
 class FrozenWindow(Message, frozen=True):
     requester: str
@@ -41,17 +37,15 @@ class Window:
     def is_spent(self, counter: int) -> bool:
         return counter <= self.floor or counter in self.receipts
 
-    def add(self, receipt: Receipt) -> int:
-        """Returns by how many bytes the window has grown."""
+    def add(self, receipt: Receipt) -> None:
         assert receipt.counter not in self.receipts, "a request was executed twice"
         self.total += 1
         self.receipts[receipt.counter] = receipt
         heapq.heappush(self._counters, receipt.counter)
-        if len(self._counters) <= limits.RECEIPTS_PER_REQUESTER:
-            return receipt.size
-        evicted = self.receipts.pop(heapq.heappop(self._counters))
-        self.floor = max(self.floor, evicted.counter)
-        return receipt.size - evicted.size
+        if len(self._counters) > limits.RECEIPTS_PER_REQUESTER:
+            evicted = heapq.heappop(self._counters)
+            del self.receipts[evicted]
+            self.floor = max(self.floor, evicted)
 
     def freeze(self, requester: str) -> FrozenWindow:
         receipts = tuple(self.receipts[counter] for counter in sorted(self.receipts))

@@ -66,7 +66,7 @@ def test_the_state_stops_growing_before_it_is_too_large_to_hand_over(monkeypatch
         "refused": 11,
     }
     assert b"state is full" in stage.answer(requests[-1]).payload
-    assert len(machine.snapshot()) < limits.STATE_BYTES
+    assert len(encode(machine.partitions.freeze())) < limits.STATE_BYTES
     for payload in (b"free", b"free", bytes(4000)):
         request = client.submit(Command(payload))
         stage.settle()

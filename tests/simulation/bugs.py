@@ -84,7 +84,8 @@ def not_carrying_majorities(patch):
 
 def executing_spent_ids_again(patch):
     def overwrite(add, window, receipt):
-        return 0 if receipt.counter in window.receipts else add(window, receipt)
+        if receipt.counter not in window.receipts:
+            add(window, receipt)
 
     patch.setattr(Window, "is_spent", lambda window, counter: False)
     wrap(patch, Window, "add", overwrite)
