@@ -193,17 +193,13 @@ class Rule(Struct, frozen=True):
     def add(self) -> bytes:
         if not 0 <= self.priority < RESERVED_PRIORITY:
             raise ValueError(f"a priority must be from 0 to {RESERVED_PRIORITY - 1}")
-        instructions = b""
-        if self.meter is not None:
-            instructions += _METER_INSTRUCTION + self.meter.to_bytes(4, "big")
+        instructions = b"" if self.meter is None else metering(self.meter)
         if self.output is not None:
             if self.output != CONTROLLER:
                 check_port(self.output)
-            actions = wire.output_action(self.output)
             for port in self.copies:
                 check_port(port)
-                actions += wire.output_action(port)
-            instructions += struct.pack("!HH4x", _APPLY_ACTIONS, 8 + len(actions)) + actions
+            instructions += outputting(self.output, *self.copies)
         if self.table not in TABLES or (self.goto and self.goto not in TABLES[self.table + 1 :]):
             raise ValueError(f"tables go from 0 to {TABLES[-1]}, and packets only to a later one")
         if self.goto:
@@ -230,6 +226,15 @@ class Rule(Struct, frozen=True):
         output, copies = ports[0] if ports else None, tuple(ports[1:])
         meter = meter_of(raw)
         return Rule(priority, Match.decode(match), output, meter, cookie, copies, table, goto)
+
+
+def metering(meter: int) -> bytes:
+    return _METER_INSTRUCTION + meter.to_bytes(4, "big")
+
+
+def outputting(*ports: int) -> bytes:
+    actions = b"".join(map(wire.output_action, ports))
+    return struct.pack("!HH4x", _APPLY_ACTIONS, 8 + len(actions)) + actions
 
 
 def meter_of(raw: bytes) -> int | None:

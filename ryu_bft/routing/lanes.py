@@ -1,6 +1,6 @@
 """The rules and meters of reservations. Those with one match and one path share a lane."""
 
-from collections.abc import Iterator
+from functools import lru_cache
 from itertools import count
 
 import msgspec
@@ -8,7 +8,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.messages.base import encode
-from ryu_bft.openflow.rules import IPV4, IPV6, IPV6_FRAGMENT, TCP, UDP, Match, Rule
+from ryu_bft.openflow import rules, table
+from ryu_bft.openflow.rules import IPV4, IPV6, IPV6_FRAGMENT, TCP, UDP, Match
 from ryu_bft.routing import priorities, room
 from ryu_bft.routing.records import Flow, Lane, Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
@@ -26,31 +27,47 @@ class Traffic(Struct, frozen=True, gc=False):
     def key(self) -> str:
         return f"{self.src.hex()}/{self.dst.hex()}/{self.protocol or ''}/{self.port or ''}"
 
-    def rules(self, hops: Route, slot: int, meter: int) -> Iterator[tuple[str, Rule]]:
-        """The narrower match wins. Among equals, the lane in the lowest slot has the traffic."""
-        proto = TCP if self.protocol == "tcp" else UDP
-        kinds: list[tuple[int | None, int | None, int | None]] = [(None, None, None)]
-        priority = priorities.ALL_TRAFFIC
-        if self.protocol:
-            kinds = [(IPV4, proto, self.port), (IPV6, proto, self.port)]
-            priority = priorities.PORT if self.port else priorities.PROTOCOL
-            if self.port == 0:
-                priority = priorities.FRAGMENTS
-            # Nothing tells their protocol. TCP avoids fragments, so they are taken for UDP.
-            if proto == UDP and not self.port:
-                kinds.append((IPV6, IPV6_FRAGMENT, None))
+    def lay(self, tx: Transaction, hops: Route, slot: int, meter: int | None) -> None:
+        """Install its rules, or without a `meter` remove them.
+
+        The narrower match wins. Among equals, the lane in the lowest slot has the traffic.
+        """
+        priority, port = priorities.ALL_TRAFFIC - slot, b""
+        if self.port:
+            priority, port = priorities.PORT - slot, self.port.to_bytes(2, "big")
+        elif self.protocol:
+            priority = (priorities.PROTOCOL if self.port is None else priorities.FRAGMENTS) - slot
+        shape = self.src, self.dst, self.protocol, 1 if self.port else self.port
         for hop in hops:
-            for eth_type, ip_proto, port in kinds:
-                match = Match(
-                    in_port=hop.in_port,
-                    eth_src=self.src,
-                    eth_dst=self.dst,
-                    eth_type=eth_type,
-                    ip_proto=ip_proto,
-                    dst_port=port,
+            ingress_meter = meter if meter and hop is hops[0] else 0
+            instructions = _outputting(hop.out_port)
+            if ingress_meter:
+                instructions = rules.metering(ingress_meter) + instructions
+            for match in _matches(hop.in_port, *shape):
+                # The port comes last.
+                match = match[:-2] + port if port else match
+                raw = (
+                    rules.flow_mod(rules.FLOW_ADD, priority, match, instructions) if meter else None
                 )
-                ingress_meter = meter if hop is hops[0] else None
-                yield hop.switch, Rule(priority - slot, match, hop.out_port, ingress_meter)
+                tx.set_encoded(hop.switch, table.rule_key(priority, match), raw, ingress_meter)
+
+
+_outputting = lru_cache(maxsize=1024)(rules.outputting)
+
+
+@lru_cache(maxsize=4096)
+def _matches(
+    in_port: int, src: bytes, dst: bytes, protocol: str | None, port: int | None
+) -> list[bytes]:
+    ends = Match(in_port=in_port, eth_src=src, eth_dst=dst)
+    if protocol is None:
+        return [ends.encode()]
+    proto = TCP if protocol == "tcp" else UDP
+    matches = [replace(ends, eth_type=kind, ip_proto=proto, dst_port=port) for kind in (IPV4, IPV6)]
+    # Nothing tells their protocol. TCP avoids fragments, so they are taken for UDP.
+    if proto == UDP and not port:
+        matches.append(replace(ends, eth_type=IPV6, ip_proto=IPV6_FRAGMENT))
+    return [match.encode() for match in matches]
 
 
 class _Share(Struct, frozen=True, array_like=True):
@@ -108,8 +125,7 @@ def widen(tx: Transaction, traffic: Traffic, hops: Route, bandwidth: int, meter:
         lanes.append(replace(lane, bandwidth_bps=total))
         tx.set_meter(ingress, lane.meter, total)
     if not (old and total):
-        for switch, rule in traffic.rules(hops, lane.slot, lane.meter):
-            (tx.install if total else tx.withdraw)(switch, rule)
+        traffic.lay(tx, hops, lane.slot, lane.meter if total else None)
     if lanes:
         tx.put(ingress, f"lanes/{traffic.key}", encode(lanes))
     else:
@@ -122,16 +138,11 @@ def widen(tx: Transaction, traffic: Traffic, hops: Route, bandwidth: int, meter:
 
 def reinstall(tx: Transaction, ingress: str, traffic: Traffic) -> None:
     """While its source moves, traffic has lanes at two switches, whose rules can coincide."""
-    rules = [
-        each
-        for lane in at(tx, ingress, traffic)
-        for each in traffic.rules(lane.hops, lane.slot, lane.meter)
-    ]
+    for lane in at(tx, ingress, traffic):
+        traffic.lay(tx, lane.hops, lane.slot, lane.meter)
     if traffic.port:
         fragments = _fragments(tx, ingress, traffic)
-        rules += replace(traffic, port=0).rules(fragments.hops, 0, fragments.meter)
-    for switch, rule in rules:
-        tx.install(switch, rule)
+        replace(traffic, port=0).lay(tx, fragments.hops, 0, fragments.meter)
 
 
 def count_for_fragments(
@@ -189,10 +200,8 @@ def _carry_fragments(
     tx: Transaction, ingress: str, pieces: Traffic, old: _Fragments, new: _Fragments
 ) -> None:
     if (old.hops, old.meter) != (new.hops, new.meter):
-        for switch, rule in pieces.rules(old.hops, 0, old.meter):
-            tx.withdraw(switch, rule)
-        for switch, rule in pieces.rules(new.hops, 0, new.meter):
-            tx.install(switch, rule)
+        pieces.lay(tx, old.hops, 0, None)
+        pieces.lay(tx, new.hops, 0, new.meter)
     if old.owns_meter and not new.owns_meter:
         tx.remove_meter(ingress, old.meter)
     if new.shares:

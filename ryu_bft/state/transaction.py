@@ -161,6 +161,12 @@ class Transaction(View):
         key = table.rule_key(rule.priority, rule.match.encode(), rule.table)
         self._configure(switch, key, None)
 
+    def set_encoded(self, switch: str, key: bytes, raw: bytes | None, meter: int = 0) -> None:
+        """`install` or `uninstall` unchecked, for the router, which may have thousands to make."""
+        self._configure(switch, key, raw)
+        if meter:
+            self._drafts[switch].metered.setdefault(meter, []).append(key)
+
     def count_rules(self, switch: str) -> int:
         pending, held = self._switch_draft(switch).table, self._partitions[switch].table
         changed = [item for item in pending.items() if not item[0].startswith(table.METER)]
