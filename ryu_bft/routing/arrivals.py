@@ -137,9 +137,10 @@ class Arrival:
             return True
         owner = hosts.by_address(tx, address, src.vlan)
         entitled = None if src.vlan else hosts.entitled.get(address)
-        if entitled and entitled.mac != src.mac:
-            owner = owner or entitled
-            if disputes.may_inherit(tx, hosts, src, address):
+        keeper = entitled or (owner if owner and hosts.pin_of(tx, owner.mac) else None)
+        if keeper and keeper.mac != src.mac:
+            owner = owner or keeper
+            if entitled and disputes.may_inherit(tx, hosts, src, address):
                 disputes.apply_for(tx, owner, src, address)
             else:
                 text = f"{where(src)} claims {spelt(address)}, which belongs to {where(owner)}"

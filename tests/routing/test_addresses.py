@@ -133,6 +133,15 @@ def test_a_clone_of_a_pinned_host_takes_nothing(by):
     assert bed.flows()[flow.id].path == ["s1", "s2"]
 
 
+def test_a_pinned_host_keeps_the_addresses_that_it_has_learned():
+    bed, claim = Bed(line(3)), is_at("10.9.9.9", mac(2), mac(1))
+    bed.announce("s3", 1, STRANGER, "10.9.9.9")
+    bed.call(encode(Pin(STRANGER, True)))
+    assert bed.spread("s2", 1, claim) == [] and bed.hosts()[STRANGER, None].conflict
+    bed.call(encode(Pin(STRANGER, False)))
+    assert bed.reach("s2", 1, claim) == [("s1", 1)]
+
+
 def test_a_machine_with_two_links_speaks_for_both_addresses_on_each():
     topology = line(3)
     h1, h2, h3 = topology.hosts
