@@ -145,7 +145,7 @@ class StrayWatch:
             delete = rules.flow_mod(rules.FLOW_DELETE, 0, dumps.ANY_MATCH, table=table_id)
             flow_mods.insert(0, delete[:8] + cookie + _WHOLE_COOKIE + delete[24:])
         for raw in wanted:
-            if raw[1] == Type.FLOW_MOD and (0, raw[8:16]) in targets and raw not in planned:
+            if raw[1] == Type.FLOW_MOD and (raw[24], raw[8:16]) in targets and raw not in planned:
                 flow_mods.append(raw)
 
 

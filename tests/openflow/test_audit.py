@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ryu_bft import IPV4, Match, Rule
-from ryu_bft.guard.audit import Holdings, IdleWatch, as_modification, compare
+from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, as_modification, compare
 from ryu_bft.openflow import rules, table, wire
 from ryu_bft.openflow import switch_messages as dumps
 from ryu_bft.openflow.table import Table
@@ -72,6 +72,15 @@ def test_other_tables_and_groups_are_emptied():
     removal, addition, group = compare(held, [RULE.add()]).repair
     assert (removal[24], removal[25], addition) == (3, rules.FLOW_DELETE_STRICT, RULE.add())
     assert group == wire.message(Type.GROUP_MOD, struct.pack("!HBxI", 2, 0, 77))
+
+
+def test_a_sweep_puts_back_the_right_rules_of_its_table():
+    ours, watch = Rule(7, Match(in_port=1), output=2, table=1).add(), StrayWatch()
+    for _ in range(2):
+        findings = compare(holdings([ours, Rule(8, Match()).add()], table_id=1), [ours])
+        watch.sweep(findings, [ours])
+    sweep, *_, last = findings.repair
+    assert (sweep[24], sweep[25], last) == (1, rules.FLOW_DELETE, ours)
 
 
 def test_before_the_replicas_have_spoken_only_bootstrap_priorities_are_repaired():
