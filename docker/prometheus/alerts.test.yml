@@ -5,7 +5,14 @@ tests:
   - name: one replica's word raises no alarm about the cluster
     interval: 1m
     input_series:
+      - {series: 'ryu_bft_witness{instance="c1"}', values: 1x5}
+      - {series: 'ryu_bft_witness{instance="c2"}', values: 2x5}
+      - {series: 'ryu_bft_witness{instance="c3"}', values: 2x5}
+      - {series: 'ryu_bft_witness{instance="c4"}', values: 2x5}
       - {series: 'ryu_bft_fault_budget{instance="c1"}', values: -2x5}
+      - {series: 'ryu_bft_fault_budget{instance="c1",copy="2"}', values: -2x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3",copy="2"}', values: 9x5}
+      - {series: 'ryu_bft_replica_slow{instance="c1",replica="c3"}', values: 9x5}
       - {series: 'ryu_bft_fault_budget{instance="c2"}', values: 1x5}
       - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 0x5}
@@ -15,9 +22,28 @@ tests:
     promql_expr_test:
       - {expr: ALERTS, eval_time: 5m, exp_samples: []}
 
-  - name: each alert fires
+  - name: two replicas raise no alarm where two may lie
     interval: 1m
     input_series:
+      - {series: 'ryu_bft_witness{instance="c1"}', values: 3x5}
+      - {series: 'ryu_bft_witness{instance="c2"}', values: 3x5}
+      - {series: 'ryu_bft_witness{instance="c3"}', values: 3x5}
+      - {series: 'ryu_bft_witness{instance="c4"}', values: 3x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 1x5}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 5m, exp_samples: []}
+
+  - name: each alert fires, although c3 tries to hide
+    interval: 1m
+    input_series:
+      - {series: 'ryu_bft_witness{instance="c1"}', values: 2x5}
+      - {series: 'ryu_bft_witness{instance="c2"}', values: 2x5}
+      - {series: 'ryu_bft_witness{instance="c3"}', values: 99x5}
+      - {series: 'ryu_bft_witness{instance="c4"}', values: 2x5}
+      - {series: 'ryu_bft_replica_convicted{instance="c3",replica="c3"}', values: -9x5}
+      - {series: 'ryu_bft_replica_slow{instance="c1",replica="c3"}', values: 1x5}
+      - {series: 'ryu_bft_replica_slow{instance="c2",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_fault_budget{instance="c1"}', values: 0x5}
       - {series: 'ryu_bft_fault_budget{instance="c2"}', values: 0x5}
       - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
@@ -32,6 +58,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="FaultBudgetSpent"}', value: 1}
           - {labels: '{alertname="ReplicaConvicted",replica="c3"}', value: 1}
+          - {labels: '{alertname="ReplicaSlow",replica="c3"}', value: 1}
           - {labels: '{alertname="SwitchDrifted",switch="s1"}', value: 1}
           - {labels: '{alertname="SwitchRefuses",switch="s2"}', value: 1}
           - {labels: '{alertname="ProcessNotReady"}', value: 1}

@@ -1,10 +1,16 @@
 # A faulty replica can lie in its metrics, and one that is cut off thinks all its peers silent. So
-# the rules about the cluster go by two replicas, which is f + 1 for f = 1. Raise it with f.
+# the rules about the cluster count distinct reporters, whatever each says and however many series
+# it serves, and need f + 1 of them. Most replicas are correct, so the median of their f + 1 is true.
 groups:
   - name: ryu-bft
     rules:
+      - record: job:ryu_bft_witness:median
+        expr: quantile by (job) (0.5, max by (job, instance) (ryu_bft_witness > 0))
+
       - alert: FaultBudgetSpent
-        expr: count by (job) (ryu_bft_fault_budget <= 0) >= 2
+        expr: >-
+          count by (job) (group by (job, instance) (ryu_bft_fault_budget <= 0))
+          >= job:ryu_bft_witness:median
         for: 30s
         labels: {severity: critical}
         annotations:
@@ -12,11 +18,23 @@ groups:
           description: "`ryu-bft status` names the replicas to bring back."
 
       - alert: ReplicaConvicted
-        expr: sum by (job, replica) (ryu_bft_replica_convicted) >= 2
+        expr: >-
+          count by (job, replica) (group by (job, replica, instance) (ryu_bft_replica_convicted > 0))
+          >= on (job) group_left job:ryu_bft_witness:median
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.replica }} is proven to have lied"
           description: "See `ryu-bft evidence`. Rebuild its machine, then `ryu-bft member rekey`."
+
+      - alert: ReplicaSlow
+        expr: >-
+          count by (job, replica) (group by (job, replica, instance) (ryu_bft_replica_slow > 0))
+          >= on (job) group_left job:ryu_bft_witness:median
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.replica }} keeps the other replicas waiting"
+          description: They no longer wait for it. Check its load and links; it may also be hacked.
 
       - alert: SwitchDrifted
         expr: increase(ryu_bft_switch_drift_total[10m]) > 0

@@ -69,7 +69,7 @@ bit closing;
 byte reports_signed, taken, support[RUNS], shown_certificates;
 
 /* Scratch, each used within one step. */
-hidden byte i, j, votes, confirms, carried, swap;
+hidden byte i, j, votes, confirms, carried, popular, swap;
 
 /* Each assertion reads one of these, so that Spin's message names it. */
 hidden byte no_conflicting_decisions, no_conflicting_carried, decided_is_carried, at_most_once;
@@ -108,10 +108,19 @@ hidden byte correct_report_is_valid, not_reached;
 #endif
 #define VALID_CERTIFICATES (certified | stale)
 
-#ifdef BUG_ACCEPT_CONFLICTING_REPORT
-#define VALID_VOTES(set) true
-#else
+/* An outline names runs by digest, so nobody can tell whether its votes conflict. */
+#ifdef NO_OUTLINES
 #define VALID_VOTES(set) (!CONFLICT(set))
+#define LISTED_VOTES LIVE_VOTES
+#else
+#define VALID_VOTES(set) true
+#define LISTED_VOTES (LIVE_VOTES & ~ME.confirmed)
+#endif
+
+#ifdef BUG_BELIEVE_CLAIMED_CERTIFICATE
+#define SHOWN(set) true
+#else
+#define SHOWN(set) (((set) & ~VALID_CERTIFICATES) == 0)
 #endif
 
 #ifdef BUG_IGNORE_CLAIMS
@@ -193,9 +202,9 @@ inline report() {
     printf("> %d reports\n", p);
     ME.reported = true;
     reports_signed++;
-    ME.report_votes = LIVE_VOTES;
+    ME.report_votes = LISTED_VOTES;
     ME.report_certificates = ME.confirmed;
-    CHECK(correct_report_is_valid, !CONFLICT(ME.report_votes))
+    CHECK(correct_report_is_valid, !CONFLICT(LIVE_VOTES))
 }
 
 proctype correct_replica(byte p) {
@@ -273,7 +282,7 @@ inline forge_remaining_reports() {
         skip;
         d_step {
             if
-            :: VALID_VOTES(forged_votes) && (forged_certificates & ~VALID_CERTIFICATES) == 0 ->
+            :: VALID_VOTES(forged_votes) && SHOWN(forged_certificates) ->
                 take_report(forged_votes, forged_certificates)
             :: else
             fi;
@@ -291,18 +300,18 @@ inline carry() {
 #ifndef BUG_DROP_CERTIFICATES
     carried = shown_certificates;
 #endif
+    popular = 0;
 #ifndef BUG_DROP_MAJORITIES
     for (j : 0 .. RUNS - 1) {
-        if
-#ifdef BUG_CARRY_RIVAL_OF_CERTIFICATE
-        :: 2 * support[j] > REPORTS ->
-#else
-        :: 2 * support[j] > REPORTS && !HAS(RIVALS(shown_certificates), j) ->
-#endif
-            carried = carried | BIT(j)
-        :: else
-        fi
+        popular = popular | ((2 * support[j] > REPORTS) << j)
     }
+#endif
+#if defined(BUG_CARRY_RIVAL_OF_CERTIFICATE)
+    carried = carried | (popular & ~RIVALS(popular));
+#elif defined(BUG_CARRY_RIVAL_MAJORITIES)
+    carried = carried | (popular & ~RIVALS(shown_certificates));
+#else
+    carried = carried | (popular & ~RIVALS(shown_certificates | popular));
 #endif
     printf("> epoch %d closes: decided %d, carried %d\n", epoch, DECIDED, carried);
     CHECK(no_conflicting_carried, !CONFLICT(carried));

@@ -24,16 +24,17 @@ def model_check(arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
 
 
-def violated_property(flags):
-    result = model_check(f"4 1 0 {flags}")
+def violated_property(flags, model=""):
+    result = model_check(f"{model} 4 1 0 {flags}")
     assert result.returncode == 1, result.stdout + result.stderr
     verdict, *schedule = result.stdout.splitlines()
     assert schedule
     return verdict.partition(": violates ")[2]
 
 
-def test_every_property_holds():
-    result = model_check("4 1 0")
+@pytest.mark.parametrize("arguments", ["4 1 0", "4 1 0 NO_OUTLINES", "segments 4 1 0"])
+def test_every_property_holds(arguments):
+    result = model_check(arguments)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "holds in all" in result.stdout
 
@@ -47,7 +48,8 @@ def test_every_property_holds():
         ("BUG_DROP_CERTIFICATES", "decided_is_carried"),
         ("BUG_DROP_MAJORITIES", "decided_is_carried"),
         ("BUG_CARRY_RIVAL_OF_CERTIFICATE", "no_conflicting_carried"),
-        ("BUG_ACCEPT_CONFLICTING_REPORT", "no_conflicting_carried"),
+        ("BUG_CARRY_RIVAL_MAJORITIES", "no_conflicting_carried"),
+        ("BUG_BELIEVE_CLAIMED_CERTIFICATE", "at_most_once"),
         ("BUG_ACCEPT_STALE_CERTIFICATE", "at_most_once"),
         ("BUG_VOTE_FOR_SPENT", "at_most_once"),
         ("BUG_IGNORE_CLAIMS", "correct_report_is_valid"),
@@ -63,6 +65,20 @@ def test_a_planted_bug_is_caught(bug, broken):
 )
 def test_the_search_reaches(goal):
     assert violated_property(f"REACH_{goal}") == "not_reached"
+
+
+@pytest.mark.parametrize(
+    ("flag", "broken"),
+    [
+        ("BUG_TAKE_F_WORDS", "outcome_is_serial"),
+        ("BUG_KEEP_SPOILT_EXECUTION", "outcome_is_serial"),
+        ("BUG_EXECUTE_ON_RESTART", "outcome_is_serial"),
+        ("REACH_APPLYING_BY_WORD", "not_reached"),
+        ("REACH_EARLY_EXECUTION", "not_reached"),
+    ],
+)
+def test_the_model_of_segments_can_fail(flag, broken):
+    assert violated_property(flag, "segments") == broken
 
 
 @pytest.mark.parametrize(("n", "f", "a"), [(4, 1, 0), (5, 1, 0), (6, 1, 1), (7, 2, 0), (10, 1, 2)])

@@ -7,11 +7,12 @@ export function showReplicas(status, network) {
   show(byId("replicas"), status.replicas, (replicas) =>
     replicas.map((replica) => {
       const place = labels.get(network.locations[replica.name]) ?? "–";
+      const state = replica.is_slow ? "slow" : replica.state;
       return html(
         "tr",
         {},
         html("th", { scope: "row" }, replica.name),
-        html("td", {}, sign(TONES[replica.state]), replica.state),
+        html("td", {}, sign(TONES[state]), state),
         html("td", { class: "place", title: place }, place),
         html("td", { class: "number" }, replica.epoch ?? "–"),
         html(

@@ -31,7 +31,7 @@ export function show(parent, data, build) {
 
 export const showText = (parent, text) => show(parent, text, () => text);
 
-export const TONES = { active: "good", suspected: "warning", convicted: "bad" };
+export const TONES = { active: "good", slow: "warning", suspected: "warning", convicted: "bad" };
 export const SIGNS = { good: "✓", warning: "!", bad: "✕", note: "•" };
 
 // Every tone has a sign as well as a colour.
