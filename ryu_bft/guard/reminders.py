@@ -10,9 +10,8 @@ from ryu_bft.messages.service import RulesIdle
 from ryu_bft.openflow.table import Table
 from ryu_bft.requester import Requester
 
-# An answer waits for every switch concerned, which paces the work; but a dead one must not stop it.
-_PATIENCE_SECONDS = 0.25
-_LEAST_PAUSE_SECONDS = 0.005
+_LEAST_PAUSE_SECONDS = 0.05
+# An answer waits for every switch concerned, so this is how far the work may run ahead of them.
 _UNANSWERED = 8
 
 
@@ -32,11 +31,10 @@ class Reminders:
         for key, (at, counter) in self._last.items():
             pause = float(int.from_bytes(table.entries[key][8:16], "big") - 1)
             if counter is not None:
-                is_waiting = counter in requester.pending
-                pause = max(pause, _PATIENCE_SECONDS if is_waiting else _LEAST_PAUSE_SECONDS)
+                pause = max(pause, _LEAST_PAUSE_SECONDS)
             has_room = requester.has_room and len(self._unanswered) < _UNANSWERED
-            if pause >= 0 and has_room and clock.passed(at + pause):
+            is_new = counter not in requester.pending
+            if pause >= 0 and is_new and has_room and clock.passed(at + pause):
                 counter = requester.submit(RulesIdle((key,)), serial).counter
                 self._last[key] = clock.now, counter
                 self._unanswered.append(counter)
-                clock.after(max(pause, _PATIENCE_SECONDS))

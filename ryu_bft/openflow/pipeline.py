@@ -1,6 +1,7 @@
 """What a switch would do with a frame. For tests and the simulator, which have no real one."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 from ryu_bft import packets
 from ryu_bft.openflow import wire
@@ -8,11 +9,12 @@ from ryu_bft.openflow.rules import ARP, GROUP_BIT, ICMPV6, IPV4, IPV6, TCP, UDP,
 
 _Facts = dict[str, object]
 _EXACT = tuple(set(Match.__struct_fields__) - {"eth_dst", "eth_dst_mask"})
+_decode = lru_cache(maxsize=8192)(Rule.decode)
 
 
 def rules_in(entries: Iterable[bytes]) -> list[Rule]:
     """Highest priority first."""
-    rules = [Rule.decode(raw) for raw in entries if raw[1] == wire.Type.FLOW_MOD]
+    rules = [_decode(raw) for raw in entries if raw[1] == wire.Type.FLOW_MOD]
     return sorted(rules, key=lambda rule: rule.priority)[::-1]
 
 

@@ -1,7 +1,8 @@
 """Work on many flows, done in bounded steps between which other requests are served.
 
-While work remains, every switch holds a reminder, for which its guard asks for the next step. One
-leads, and asks without pause. The others look in each second, and take over if it is slow.
+While work remains, every switch holds a reminder, for which its guard looks in each second. A
+leader holds one more, which is good for one step and is then replaced, so steps never pile up. A
+guard that finds the work slow becomes a leader too.
 """
 
 from contextlib import suppress
@@ -21,13 +22,13 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 
 FLOWS_PER_STEP = 128
 CHORES_PER_STEP = 8
-# A leader that takes fewer steps between two looks of another guard gets its help.
+# A guard joins in if fewer steps were taken since its last look.
 _FAIR_PACE = 3
+# Two, so that a lying guard cannot have the work to itself.
+_LEADERS = 2
 
 _CHORES, _PROGRESS = "#chores", "#chores/progress"
-REMINDER = Match(eth_src=BROADCAST)
-_LEAD = Rule(priorities.REMINDER, REMINDER, idle_seconds=1)
-_STAND_BY = Rule(priorities.REMINDER, REMINDER, idle_seconds=2)
+_STAND_BY = Rule(priorities.REMINDER, Match(eth_src=BROADCAST), idle_seconds=2)
 
 
 class _Left(Struct, frozen=True, array_like=True):
@@ -39,6 +40,7 @@ class _Left(Struct, frozen=True, array_like=True):
 
 
 _decode = msgspec.msgpack.Decoder(_Left).decode
+_decode_leaders = msgspec.msgpack.Decoder(list[tuple[str, int]]).decode
 
 
 def pending(view: View) -> list[Chore]:
@@ -65,16 +67,16 @@ def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
     steps, request = _steps(tx), encode((tx.caller.name, tx.caller.counter))
     if tx.get(_PROGRESS, "request") == request:
         return
-    tx.put(_PROGRESS, "request", request)
-    if rule != _LEAD:
+    if rule == _STAND_BY:
         seen = tx.get(_PROGRESS, f"seen {switch}") or 0
-        if steps - int(seen) >= _FAIR_PACE:
+        if steps - int(seen) >= _FAIR_PACE or switch in dict(_leaders(tx)):
             tx.put(_PROGRESS, f"seen {switch}", b"%d" % steps)
             return
-        tx.install(switch, _LEAD)
         # So that the guards that look in next do not all join.
         steps += _FAIR_PACE
+    tx.put(_PROGRESS, "request", request)
     tx.put(_PROGRESS, "steps", b"%d" % (steps + 1))
+    _hand_turn(tx, switch, steps + 1)
     keys = tx.keys_with(_CHORES, "")
     turn = steps * CHORES_PER_STEP % max(1, len(keys))
     keys = (keys[turn:] + keys[:turn])[:CHORES_PER_STEP]
@@ -89,10 +91,35 @@ def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
             tx.delete(_CHORES, key)
     _leave_the_rest(flows)
     if not tx.keys_with(_CHORES, ""):
+        for name, step in _leaders(tx):
+            tx.withdraw(name, _turn(step))
+        for name in flows.fabric.exits:
+            tx.withdraw(name, _STAND_BY)
         for key in tx.keys_with(_PROGRESS, ""):
             tx.delete(_PROGRESS, key)
-        for name in flows.fabric.exits:
-            tx.withdraw(name, _LEAD)
+
+
+def _turn(step: int) -> Rule:
+    match = Match(eth_dst=step.to_bytes(6, "big"), eth_src=BROADCAST)
+    return Rule(priorities.REMINDER, match, idle_seconds=1)
+
+
+def _leaders(tx: Transaction) -> list[tuple[str, int]]:
+    """Each with the number of its turn. The one that has waited longest for it comes first."""
+    raw = tx.get(_PROGRESS, "leaders")
+    return _decode_leaders(raw) if raw else []
+
+
+def _hand_turn(tx: Transaction, switch: str, step: int) -> None:
+    old = _leaders(tx)
+    kept = [leader for leader in old if leader[0] != switch][1 - _LEADERS :]
+    for name, number in old:
+        if (name, number) not in kept:
+            tx.withdraw(name, _turn(number))
+    with suppress(Refusal):
+        tx.install(switch, _turn(step))
+        kept.append((switch, step))
+    tx.put(_PROGRESS, "leaders", encode(kept))
 
 
 def _steps(tx: Transaction) -> int:
@@ -129,7 +156,8 @@ def _leave(flows: Flows, left: _Left) -> None:
     if tx.get(_PROGRESS, "steps") is None:
         tx.put(_PROGRESS, "steps", b"0")
         live = [switch for switch in flows.fabric.exits if ports_up(tx, switch)]
-        leaders = [tx.caller.name] if tx.caller.name in live else live[:1]
+        for leader in [tx.caller.name] if tx.caller.name in live else live[:1]:
+            _hand_turn(tx, leader, 0)
         for switch in flows.fabric.exits:
             with suppress(Refusal):
-                tx.install(switch, _LEAD if switch in leaders else _STAND_BY)
+                tx.install(switch, _STAND_BY)

@@ -207,7 +207,7 @@ class Router(Application):
                 chores.finish(flows)
         elif rule.priority == priorities.TIMER:
             disputes.on_timer(tx, self.hosts, switch, rule)
-        elif rule.match == chores.REMINDER:
+        elif rule.match.in_port is None:
             chores.on_reminder(flows, switch, rule)
         else:
             self._tree.on_reminder(tx, switch, rule)

@@ -158,8 +158,10 @@ def flows_written(bed, caller, body):
 def test_many_flows_move_in_bounded_steps(narrowing):
     bed = crowded(300, *narrowing)
     written = [flows_written(bed, "s1", PortsUp((1, 3)))]
-    while reminders := bed.machine.table("s1").reminders:
-        written.append(flows_written(bed, "s1", RulesIdle((max(reminders),) * 5)))
+    while keys := list(bed.machine.table("s1").reminders):
+        written.append(flows_written(bed, "s1", RulesIdle(tuple(keys) * 5)))
+        # A turn is good for one step, so requests that were delayed cannot pile up work.
+        assert flows_written(bed, "s1", RulesIdle(tuple(sorted(keys, key=len)[1:]))) == 0
     assert max(written) == chores.FLOWS_PER_STEP and sum(written) == 300
     assert {tuple(flow.path) for flow in bed.flows().values()} == {("s1", "s4", "s3", "s2")}
     assert not any(bed.machine.table(switch).reminders for switch in bed.machine.switches)
