@@ -2,8 +2,11 @@
 
 import socket
 from contextlib import ExitStack
+from unittest.mock import patch
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from ryu_bft import RefusedError, limits
 from ryu_bft.messages.base import encode
@@ -38,14 +41,16 @@ class Counting:
         raise AssertionError(reason)
 
 
-def test_a_member_gets_one_slice_of_a_turn_however_many_links_it_has(monkeypatch):
+@settings(max_examples=20)
+@given(st.integers(2, limits.CONNECTIONS_PER_CLIENT), st.integers(1, 8))
+def test_a_member_gets_one_slice_of_a_turn_however_many_links_it_has(links, backlog):
     clock = [0.0]
-    monkeypatch.setattr("time.monotonic", lambda: clock[0])
     reactor = Reactor()
     handler = Counting(spend=lambda: clock.append(clock.pop() + 0.001))
     shares = {"liar": Share(reactor), "honest": Share(reactor)}
-    with ExitStack() as stack:
-        for name, messages in [("liar", 4)] * 256 + [("honest", 1)]:
+    with ExitStack() as stack, patch("time.monotonic", lambda: clock[0]):
+        stack.callback(reactor.close)
+        for name, messages in [("liar", backlog)] * links + [("honest", 1)]:
             ours, theirs = map(stack.enter_context, socket.socketpair())
             link = Link(reactor, ours, handler)
             link.name, link.share = name, shares[name]
@@ -57,7 +62,7 @@ def test_a_member_gets_one_slice_of_a_turn_however_many_links_it_has(monkeypatch
         for _ in range(1000):
             clock[0] += 0.001
             reactor.poll(0)
-        assert handler.read.count("liar") == 4 * 256
+        assert handler.read.count("liar") == backlog * links
 
 
 def test_an_honest_client_is_answered_beside_one_that_fills_many_connections(cluster):

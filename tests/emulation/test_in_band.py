@@ -1,6 +1,10 @@
 """Control traffic on a ring of five real switches, with no controller. c1 is on s1, c2 on s3."""
 
+import sys
+from socket import inet_aton
+
 import pytest
+from ryu.lib.packet.packet_utils import checksum
 
 from tests.emulation.harness import DATAPATH, emulate, eventually, make_topology, ofp, parser
 
@@ -70,3 +74,29 @@ def test_an_ordinary_host_cannot_send_into_the_control_subnet(net):
         assert echoes_received(node) == before
         reaches(net, "c1", node)
         assert echoes_received(node) > before
+
+
+def test_nor_does_posing_as_a_replica_or_hiding_behind_a_tag_get_it_there(net):
+    def address(node, device):
+        mac = net.run(node, "cat", f"/sys/class/net/{device}/address").strip()
+        return bytes.fromhex(mac.replace(":", "")), inet_aton(net.call("control-ip", node))
+
+    def undelivered():
+        counters = net.run("c2", "nstat", "--ignore", "--noupdate", "--zeros", "UdpNoPorts")
+        return int(counters.split()[-2])
+
+    def send(node, tag=b""):
+        (to_mac, to_ip), (mac, ip) = address("c2", "c2-eth0"), address("c1", "c1-eth0")
+        header = bytes.fromhex("4500001c0000000040110000") + ip + to_ip
+        header = header[:10] + checksum(header).to_bytes(2, "big") + header[12:]
+        frame = to_mac + mac + tag + b"\x08\x00" + header + bytes.fromhex("0009000900080000")
+        program = "import socket as s; r = s.socket(s.AF_PACKET, s.SOCK_RAW); "
+        net.run(node, sys.executable, "-c", f"{program}r.bind(('{node}-eth0', 0)); r.send({frame})")
+
+    net.ofctl("s1", "add-flow", "priority=100,in_port=1,actions=all")
+    before = undelivered()
+    for tag in ("", "81000000", "88a80000", "8100000081000000"):
+        send("h1", bytes.fromhex(tag))
+    # The same frame does get there from c1, and takes the same path after the others.
+    send("c1")
+    assert eventually(lambda: undelivered() - before) == 1

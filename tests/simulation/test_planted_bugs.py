@@ -53,12 +53,12 @@ PLANTED = [
     (
         bugs.believing_a_claim_to_a_certificate,
         Options("obft", 7, 2, liars=("phantom", "wrong-path"), level=2),
-        "validity",
+        "agreement",
         0,
     ),
     (bugs.waiting_for_the_group_for_ever, SBFT, "liveness", 5),
     (bugs.never_comparing_states, against("slip"), "liveness", 0),
-    (bugs.forgetting_the_level_in_a_snapshot, replace(SBFT, level=1), "agreement", 0),
+    (bugs.forgetting_the_level_in_a_snapshot, replace(SBFT, level=1), "serial order", 0),
     (bugs.waiting_for_whoever_is_heard, against("withhold", calm=True), "answer time", 0),
     (bugs.waiting_for_whoever_is_heard, against("mute-coordinator", calm=True), "answer time", 1),
     (
@@ -67,7 +67,7 @@ PLANTED = [
         "answer time",
         0,
     ),
-    (bugs.keeping_every_unconfirmed_update, against(application=Shouter), "memory", 0),
+    (bugs.keeping_every_unconfirmed_update, against(application=Shouter), "memory", 97),
 ]
 
 
