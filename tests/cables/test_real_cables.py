@@ -28,17 +28,18 @@ while time.monotonic() < end:
     for sock in select.select(socks, [], [], 1)[0]:
         socks[1 - socks.index(sock)].send(sock.recv(2000))
 """
-# Counts the probes that cross the stray cable, and all else, until it is stopped.
+# Counts probes on the stray cable, and all else, until it is stopped and has seen a probe.
 COUNT_OTHERS = """
 import signal, socket, sys
 sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
 sock.bind(("spare", 3))
-counts = [0, 0]
-signal.signal(signal.SIGTERM, lambda *_: sys.exit(print(*counts)))
+counts, stops = [0, 0], []
+signal.signal(signal.SIGTERM, lambda *_: stops.append(1))
 signal.alarm(60)
 print("listening", flush=True)
-while True:
+while not (stops and counts[0]):
     counts[sock.recv(2000)[12:14] != bytes.fromhex("88b6")] += 1
+print(*counts)
 """
 
 
