@@ -16,6 +16,7 @@ MATCH_OFFSET = 48
 # A rule of priority 0 for a source that no frame has is a reminder: see guard/reminders.py.
 _LOWEST, _FROM_NOBODY = RULE + bytes(2), rules.Match(eth_src=b"\xff" * 6).encode()[4:]
 STORM_TABLE, FLOOD_TABLE = 1, 2
+_GATE = LATER_RULE + bytes([STORM_TABLE])
 
 
 def rule_key(priority: int, match: bytes, table: int = 0) -> bytes:
@@ -89,8 +90,7 @@ class Table:
 
     def storm_meters(self) -> dict[int, int]:
         """For each meter that limits the broadcasts of a port, that port."""
-        keys = [key for key in self.entries if key.startswith(LATER_RULE + bytes([STORM_TABLE]))]
-        gates = [rules.Rule.decode(self.entries[key]) for key in keys]
+        gates = [rules.Rule.decode(raw) for key, raw in self.entries.items() if key[:2] == _GATE]
         return {gate.meter: gate.match.in_port or 0 for gate in gates if gate.meter}
 
     def _change(self, openflow: Iterable[bytes]) -> None:

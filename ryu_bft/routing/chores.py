@@ -6,6 +6,7 @@ guard that finds the work slow becomes a leader too.
 """
 
 from contextlib import suppress
+from itertools import groupby
 
 import msgspec
 from msgspec import Struct
@@ -14,7 +15,7 @@ from msgspec.structs import replace
 from ryu_bft.messages.base import encode
 from ryu_bft.openflow.rules import Match, Rule
 from ryu_bft.packets import BROADCAST
-from ryu_bft.routing import priorities, registry
+from ryu_bft.routing import convoys, priorities, registry
 from ryu_bft.routing.fabric import ports_up
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.ledger import Chore
@@ -131,12 +132,20 @@ def _work(flows: Flows, left: _Left, budget: int) -> tuple[int, str | None]:
     tx, (partition, fragment) = flows.tx, left.chore
     keys = [key for key in registry.listed(tx, partition, fragment) if key > left.cursor]
     companions, looked = flows.companions, 0
-    for key in keys:
-        if looked + flows.companions - companions >= budget:
-            return budget, keys[looked - 1]
-        looked += 1
-        if flow := registry.flow_at(tx, key):
-            flows.review(flow)
+    for _, alike in groupby(keys[:budget], convoys.kind_of):
+        run = list(alike)
+        is_many = len(run) >= convoys.SMALLEST and partition != registry.STRANDED
+        if is_many and convoys.move(flows, run):
+            looked += len(run)
+            continue
+        for key in run:
+            if looked + flows.companions - companions >= budget:
+                return budget, keys[looked - 1]
+            looked += 1
+            if flow := registry.flow_at(tx, key):
+                flows.review(flow)
+    if looked < len(keys):
+        return budget, keys[looked - 1]
     if keys and partition != registry.STRANDED:
         flows.adjust_shields(partition)
     return looked + flows.companions - companions, None

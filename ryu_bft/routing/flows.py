@@ -69,7 +69,7 @@ class Flows(Ledger):
         `full` names switches to keep clear of, each with the reason.
         """
         self.tx.claim(registry.bucket(flow.id))
-        src, dst = self._ends(flow)
+        src, dst = self.ends(flow)
         avoided, cleared = dict(full or {}), set()
         while True:
             try:
@@ -131,7 +131,7 @@ class Flows(Ledger):
                 self.remove(flow)
         return bool(keys)
 
-    def _ends(self, flow: Flow) -> tuple[HostRecord, HostRecord]:
+    def ends(self, flow: Flow) -> tuple[HostRecord, HostRecord]:
         ends = []
         for name, mac in ((flow.src, flow.src_mac), (flow.dst, flow.dst_mac)):
             host = self.hosts.located(self.tx, mac, flow.tag or 0)
@@ -149,7 +149,7 @@ class Flows(Ledger):
         """Where there is no room to book, it goes on as best effort."""
         for bandwidth in dict.fromkeys((flow.bandwidth_bps, 0)):
             search = Search(bandwidth, is_reserved=False, avoided_switches=full)
-            if hops := self._find(flow.hops, src, dst, search):
+            if hops := self.find(flow.hops, src, dst, search):
                 return replace(flow, hops=hops, bandwidth_bps=bandwidth)
         raise self._no_way(flow, src, dst, search)
 
@@ -167,16 +167,16 @@ class Flows(Ledger):
             for broken in others[:1]:
                 # The rest of that lane is about to follow, so look for room for it all.
                 search = Search(broken.bandwidth_bps + own, True, _credit(broken), [], full)
-                hops = self._find(flow.hops, src, dst, search)
+                hops = self.find(flow.hops, src, dst, search)
             search = Search(own, is_reserved=True, avoided_switches=full)
-            if hops := hops or self._find(flow.hops, src, dst, search):
+            if hops := hops or self.find(flow.hops, src, dst, search):
                 return replace(flow, hops=hops, reason=None)
             raise self._no_way(flow, src, dst, search)
         is_open = not any(hop.switch in full for hop in lane.hops)
         if is_open and self.fabric.has_room(tx, lane.hops, own, is_reserved=True):
             return replace(flow, hops=lane.hops, reason=None)
         search = Search(lane.bandwidth_bps + own, True, _credit(lane), [], full)
-        if hops := self._find(lane.hops, src, dst, search):
+        if hops := self.find(lane.hops, src, dst, search):
             self._move_lane(flow, lane, hops)
             return replace(flow, hops=hops, reason=None)
         raise self._no_way(flow, src, dst, search, lane)
@@ -199,7 +199,7 @@ class Flows(Ledger):
         for member in members:
             self.add(replace(member, hops=hops))
 
-    def _find(self, old: Route, src: HostRecord, dst: HostRecord, search: Search) -> Route | None:
+    def find(self, old: Route, src: HostRecord, dst: HostRecord, search: Search) -> Route | None:
         """One that cannot loop with `old`, unless there is no other."""
         first = hops = self.fabric.cheapest(self.tx, src, dst, search)
         while old and hops and (link := _out_of_order(old, hops)):

@@ -136,6 +136,13 @@ def widen(tx: Transaction, traffic: Traffic, hops: Route, bandwidth: int, meter:
     return lane.meter
 
 
+def divert(tx: Transaction, traffic: Traffic, lane: Lane, hops: Route) -> None:
+    """Its only lane, from the same ingress. The caller counts it for fragments."""
+    traffic.lay(tx, lane.hops, lane.slot, None)
+    traffic.lay(tx, hops, lane.slot, lane.meter)
+    tx.put(hops[0].switch, f"lanes/{traffic.key}", encode([replace(lane, hops=hops)]))
+
+
 def reinstall(tx: Transaction, ingress: str, traffic: Traffic) -> None:
     """While its source moves, traffic has lanes at two switches, whose rules can coincide."""
     for lane in at(tx, ingress, traffic):
@@ -148,15 +155,18 @@ def reinstall(tx: Transaction, ingress: str, traffic: Traffic) -> None:
 def count_for_fragments(
     tx: Transaction, traffic: Traffic, lane: Lane, bandwidth: int, lanes: int
 ) -> None:
-    """`lane` has gained `bandwidth`; `lanes` is 1 if it is new, and -1 if it is gone."""
-    ingress = lane.hops[0].switch
+    """`lane` has gained `bandwidth`; `lanes` is 1 if it is new, and -1 if it is gone.
+
+    It may stand for several lanes, with the sum of their meters.
+    """
+    ingress, sign = lane.hops[0].switch, (lanes > 0) - (lanes < 0)
     for protocol in [traffic.protocol] if traffic.protocol else ["tcp", "udp"]:
         pieces = Traffic(traffic.src, traffic.dst, protocol, 0)
         old = _fragments(tx, ingress, pieces)
         shares = {share.hops: share for share in old.shares}
         if traffic.port:
             share = shares.get(lane.hops) or _Share(lane.hops)
-            total, meters = share.bandwidth_bps + bandwidth, share.meters + lanes * lane.meter
+            total, meters = share.bandwidth_bps + bandwidth, share.meters + sign * lane.meter
             shares[lane.hops] = _Share(lane.hops, total, share.lanes + lanes, meters)
         if not shares:
             continue

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from ryu_bft.routing import lanes, registry, room, shields
 from ryu_bft.routing.fabric import Book, Fabric, Port, book_of, save_book
 from ryu_bft.routing.hosts import Hosts
-from ryu_bft.routing.records import Flow
+from ryu_bft.routing.records import Flow, Route
 from ryu_bft.state.transaction import Refusal, Transaction
 
 # Marks a switch at which a stranded reservation would like any flow to end.
@@ -43,7 +43,7 @@ class Ledger:
         registry.save(tx, flow)
 
     def enter(self, flow: Flow) -> None:
-        self._book(flow, 1)
+        self.book(flow, 1)
         registry.list_crossings(self.tx, flow)
 
     def remove(self, flow: Flow, makes_room: bool = True) -> None:
@@ -61,11 +61,15 @@ class Ledger:
         else:
             for hop in flow.hops:
                 tx.withdraw(hop.switch, shields.learned_rule(tx, flow, hop, 0))
-        self._book(flow, -1)
+        self.book(flow, -1)
         self.hosts.count_flow(tx, flow, -1)
-        for hop in flow.hops if makes_room else ():
-            if tx.peek(hop.switch, _WANTED) is not None:
-                tx.delete(hop.switch, _WANTED)
+        if makes_room:
+            self.offer_room(flow.hops)
+
+    def offer_room(self, hops: Route) -> None:
+        for hop in hops:
+            if self.tx.peek(hop.switch, _WANTED) is not None:
+                self.tx.delete(hop.switch, _WANTED)
                 self.chores[registry.STRANDED, "<room>"] = None
 
     def reinstall(self, flow: Flow) -> None:
@@ -98,7 +102,7 @@ class Ledger:
             book = book_of(self.tx, switch, port)
             self._settle(switch, port, book, book)
 
-    def _book(self, flow: Flow, sign: int) -> None:
+    def book(self, flow: Flow, sign: int) -> None:
         change = sign * flow.bandwidth_bps
         for hop in flow.hops[:-1]:
             old = book_of(self.tx, hop.switch, hop.out_port)

@@ -135,11 +135,11 @@ class Bed(Testbed):
     def meters(self, switch):
         """Each meter's rate in kbit/s, apart from those of storm control."""
         held = self.machine.table(switch)
-        entries = held.entries.items()
+        entries, storms = held.entries.items(), held.storm_meters()
         return {
             int.from_bytes(key[1:], "big"): int.from_bytes(mod[20:24], "big")
             for key, mod in entries
-            if key.startswith(b"M") and int.from_bytes(key[1:], "big") not in held.storm_meters()
+            if key.startswith(b"M") and int.from_bytes(key[1:], "big") not in storms
         }
 
     def check(self):

@@ -11,7 +11,7 @@ from ryu_bft import RefusedError, limits
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.messages.base import encode
 from ryu_bft.messages.service import Command, PortsUp, Request, RulesIdle
-from ryu_bft.routing import chores, fabric, registry, room
+from ryu_bft.routing import chores, convoys, fabric, registry, room
 from ryu_bft.routing.records import Reserve
 from ryu_bft.simulation.world import World
 from ryu_bft.state.transaction import Batch
@@ -166,6 +166,35 @@ def test_many_flows_move_in_bounded_steps(narrowing):
     assert {tuple(flow.path) for flow in bed.flows().values()} == {("s1", "s4", "s3", "s2")}
     assert not any(bed.machine.table(switch).reminders for switch in bed.machine.switches)
     bed.check()
+
+
+@pytest.mark.parametrize("detour_megabits", [100, 1])
+def test_a_convoy_ends_as_its_flows_would_have_one_by_one(detour_megabits, monkeypatch):
+    def after_a_cut():
+        bed = Bed(network(3, [(1, 2), (1, 3, detour_megabits, 9), (3, 2)]))
+        bed.send("h1", "h2")
+        for port in range(1, 151):
+            bed.reserve("h1", "h2", 0.01, "udp", port)
+        bed.set_link("s1", "s2", up=False)
+        bed.check()
+        meters = {switch: bed.meters(switch) for switch in bed.machine.switches}
+        rules = {
+            (s, r.priority, r.match, r.output, r.meter and meters[s][r.meter])
+            for s in bed.machine.switches
+            for r in bed.flow_rules(s)
+        }
+        flows = bed.flows()
+        for flow in flows.values():
+            bed.release(flow)
+        assert not any(bed.flow_rules(s) or bed.meters(s) for s in bed.machine.switches)
+        return flows, rules
+
+    moves, move = [], convoys.move
+    monkeypatch.setattr(convoys, "move", lambda *given: moves.append(move(*given)) or moves[-1])
+    together = after_a_cut()
+    assert moves[0] == (detour_megabits == 100)
+    monkeypatch.setattr(convoys, "SMALLEST", 1000)
+    assert after_a_cut() == together
 
 
 def test_what_touches_no_flow_of_a_crowd_reads_none_of_them(monkeypatch):

@@ -75,7 +75,7 @@ def test_two_endorsements_in_one_view(stage):
 
 
 def test_an_overbooked_link(monkeypatch):
-    monkeypatch.setattr(Ledger, "_book", lambda ledger, flow, sign: None)
+    monkeypatch.setattr(Ledger, "book", lambda ledger, flow, sign: None)
     stage = Stage("obft")
     stage.reserve(percent=60)
     stage.reserve(percent=60)
