@@ -319,9 +319,10 @@ class Closing:
         return self._ctx.clock.passed(self._timer_from + self._patience)
 
     def _judge_coordinator(self, has_closed: bool) -> None:
-        ctx = self._ctx
-        if self._timer_from is not None and self.coordinator not in ctx.suspicion.silent:
-            ctx.lateness.coordinated(self.coordinator, ctx.clock.now - self._timer_from, has_closed)
+        """Only the first: a liar in that place can leave a correct successor without a quorum."""
+        ctx, since = self._ctx, self._timer_from
+        if self.view == 0 and since is not None and self.coordinator not in ctx.suspicion.silent:
+            ctx.lateness.coordinated(self.coordinator, ctx.clock.now - since, has_closed)
 
     def _enter(self, view: int) -> None:
         ctx = self._ctx

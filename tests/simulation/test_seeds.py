@@ -37,3 +37,7 @@ def test_with_real_signatures(protocol):
 @pytest.mark.parametrize(("n", "f", "a"), [(13, 4, 0), (12, 3, 1), (3, 0, 1)])
 def test_the_most_faults_that_a_cluster_bears(protocol, n, f, a):
     passing(Options(protocol, n, f, a), [200])
+
+
+def test_two_bad_coordinators_do_not_hide_behind_the_blame_of_a_correct_one():
+    passing(Options("mpbft"), [1604])
