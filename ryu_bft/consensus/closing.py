@@ -14,6 +14,7 @@ from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.library import Library
 from ryu_bft.consensus.reports import is_valid_view_change
 from ryu_bft.messages.base import Message
+from ryu_bft.messages.catchup import Fetch
 from ryu_bft.messages.closing import (
     Closed,
     Endorsement,
@@ -56,7 +57,7 @@ class Closing:
         self._views_given_up = 0
         self._entered_at: float | None = None
         self._timer_from: float | None = None
-        self._repeat_at = 0.0
+        self._repeat_at = self._ask_at = 0.0
 
     @property
     def coordinator(self) -> str:
@@ -98,7 +99,17 @@ class Closing:
                 if ratifications := self._quorum(self._ratifications, view, digest):
                     self._judge_coordinator(has_closed=True)
                     return Closed(self.epoch, value, ratifications)
+        self._ask_if_left_out()
         return None
+
+    def _ask_if_left_out(self) -> None:
+        """A lying coordinator can close without one replica, which must not be late for that."""
+        ctx = self._ctx
+        known = self._proposal.value.digest if self._proposal else None
+        others = [n for n, its in self._ratifications.items() if its.value != known and n != ctx.me]
+        if len(others) >= ctx.quorums.witness and ctx.clock.passed(self._ask_at):
+            self._ask_at = ctx.clock.after(ctx.pace.timeout / 2)
+            ctx.send(others[: ctx.quorums.witness], Fetch(self.epoch, ()))
 
     def restore(self, record: Report | Outline | ViewChange | Endorsement | Locked) -> None:
         me = self._ctx.me
