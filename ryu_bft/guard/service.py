@@ -5,11 +5,12 @@ import struct
 import time
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import get_args
 
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
 from ryu_bft.errors import InputError, RyuBftError
-from ryu_bft.guard.core import Event, Guard
+from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.marks import Marks
 from ryu_bft.guard.switch import SwitchConnection, serial
 from ryu_bft.messages.codec import MalformedError
@@ -28,6 +29,7 @@ from ryu_bft.topology.cabling import describe
 
 log = logging.getLogger(__name__)
 
+_SYNCS_AT_ONCE = 16
 _NOT_PERMITTED = struct.pack("!HH", 1, 5)
 _NAMES = {kind.value: kind.name for kind in Type}
 
@@ -70,11 +72,22 @@ class Post:
             self.alarm = 0.0
 
     def step(self) -> None:
+        orders = self.decide()
+        self.record(orders)
+        self.carry_out(orders)
+
+    def decide(self) -> Orders:
         self.switch.has_news = False
         orders = self.guard.step(serial(), self._reactor.now)
         self.alarm = self.guard.clock.alarm
+        return orders
+
+    def record(self, orders: Orders) -> None:
+        """Waits for the disk if there is an update. It may run on another thread."""
         version = orders.updates[-1][0].version if orders.updates else self._marks.version
         self._marks.keep(version, self.guard.requester.counter)
+
+    def carry_out(self, orders: Orders) -> None:
         self.switch.apply(orders.updates, orders.packet_outs)
         self._uplinks.send(orders.messages)
         for event, who, detail in orders.events:
@@ -157,16 +170,31 @@ def run_guards(
         lambda: [sample for post in posts for sample in post.samples()],
         lambda: next(filter(None, (post.why_not_ready() for post in posts)), None),
     )
+    disk = ThreadPoolExecutor(_SYNCS_AT_ONCE)
     settle_heap()
     while not shutdown.is_requested:
         reactor.poll(min(time.monotonic() + 0.25, *(post.alarm for post in posts)))
-        for post in posts:
-            if post.alarm <= reactor.now or post.switch.has_news:
-                post.step()
+        _step([p for p in posts if p.alarm <= reactor.now or p.switch.has_news], disk)
         # A bridge that is being made again has another id for a moment, so only the first counts.
         if len(posts) == 1 and posts[0].switch.conflict and not posts[0].switch.was_connected:
             raise RyuBftError(posts[0].switch.conflict)
     log.info("the guard of %s has stopped", ", ".join(names))
+
+
+def _step(posts: Sequence[Post], disk: ThreadPoolExecutor) -> None:
+    """The switches of one path wait for the disk together, and not one after the other."""
+    if len(posts) == 1:
+        posts[0].step()
+        return
+    due = [(post, post.decide()) for post in posts]
+    updating = [(post, orders) for post, orders in due if orders.updates]
+    others = [disk.submit(post.record, orders) for post, orders in updating[1:]]
+    for post, orders in (*(each for each in due if not each[1].updates), *updating[:1]):
+        post.record(orders)
+        post.carry_out(orders)
+    for recorded, (post, orders) in zip(others, updating[1:], strict=True):
+        recorded.result()
+        post.carry_out(orders)
 
 
 def _read_bootstrap(bundle: Bundle) -> list[bytes]:
