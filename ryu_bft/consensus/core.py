@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Collection, Iterable
 
+from ryu_bft import limits
 from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.claims import DivergedError, SafetyError
@@ -149,7 +150,10 @@ class Consensus:
             self._store(checkpoint)
             epoch.store_afresh()
         ctx.outbox.note("epoch_closed", epoch.number)
-        self._batch_sizes.append(epoch.segments.requesters.total())
+        # More of the same would not fit a run, and finding that out costs an execution.
+        is_heavy = any(o.size > limits.RUN_BYTES for o in epoch.outcomes.applied.values())
+        batched = epoch.segments.requesters.total()
+        self._batch_sizes.append(ctx.settings.batch_threshold if is_heavy else batched)
         if epoch.reported_at is not None:
             ctx.conduct.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
         self.history.append(epoch)

@@ -21,7 +21,7 @@ from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.ledger import Chore
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
-FLOWS_PER_STEP = 128
+FLOWS_PER_STEP = 256
 CHORES_PER_STEP = 8
 # A guard joins in if fewer steps were taken since its last look.
 _FAIR_PACE = 3
