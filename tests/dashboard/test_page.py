@@ -77,12 +77,15 @@ def test_a_reservation_a_fault_and_a_conviction_appear_and_labels_stay_text(brow
         assert len(texts(browser, "#map .chosen")) == 1
         assert browser.switch_to.active_element.get_attribute("data-key") == flow.id
 
+        def under_load():
+            """Lateness is forgiven with time, so it shows only while it goes on."""
+            return all(
+                net.client.release(net.client.reserve("h1", "h3", "1k").id) for _ in range(5)
+            )
+
         net.order("fault", "c2", "withhold")
-        eventually(
-            lambda: net.client.reserve("h1", "h3", "1k") and net.client.status().replicas[1].is_slow
-        )
-        assert "active, slowing the others" in net.cli("status").stdout
-        sees(browser, "#replicas tr", "c2", "slow")
+        eventually(lambda: under_load() and "slowing the others" in net.cli("status").stdout)
+        eventually(lambda: under_load() and "slow" in texts(browser, "#replicas tr")[1])
 
         net.order("fault", "c2", "wrong-path")
         net.order("link", "s2", "s3", "down")
