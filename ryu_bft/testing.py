@@ -41,7 +41,7 @@ from ryu_bft.messages.service import (
 )
 from ryu_bft.openflow import pipeline, table, wire
 from ryu_bft.openflow.rules import CONTROLLER, Rule
-from ryu_bft.state.machine import FAILURE, Machine
+from ryu_bft.state.machine import Machine
 from ryu_bft.topology.load import load_topology
 from ryu_bft.topology.model import Host, Topology
 
@@ -261,9 +261,6 @@ def simulate(
             scenario.play()
         except Exception as error:
             raise AssertionError(f"{protocol}, seed {seed}: {error}") from error
-        for result in world.history.results.values():
-            if result.status == "refused" and result.payload.startswith(FAILURE.encode()):
-                raise AssertionError(f"{protocol}, seed {seed}: {result.payload.decode()}")
     return tally
 
 

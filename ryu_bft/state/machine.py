@@ -14,7 +14,6 @@ from ryu_bft.messages.service import Assignment, Member, Outcome, Request, Reque
 from ryu_bft.openflow.table import Table
 from ryu_bft.state import assignment, cables, roster
 from ryu_bft.state.dispatch import set_level
-from ryu_bft.state.execution import FAILURE as FAILURE
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window

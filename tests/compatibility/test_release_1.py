@@ -83,7 +83,8 @@ def test_a_running_release_1_is_replaced_and_upgraded_without_loss(old_network, 
                 name = {"guards": "s4"}.get(process, process)
                 eventually(lambda name=name: net.client.status().member_levels[name] == 2, 90)
                 eventually(lambda: set(net.states().values()) == {"active"}, 90)
-            assert "needs level 2" in net.cli("groups", "reset", check=False).stderr
+            for command in (("groups", "reset"), ("quota", "client", "--flows", "1"), ("hosts",)):
+                assert "needs level 2" in net.cli(*command, check=False).stderr
             assert net.json("status")["level"] == 1
             eventually(lambda: net.cli("upgrade", "--dry-run", check=False).returncode == 0)
             assert "now at level 2" in net.cli("upgrade").stdout
