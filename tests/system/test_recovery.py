@@ -26,7 +26,8 @@ def test_killing_every_replica_under_load_loses_no_reservation(tmp_path):
                 list(pool.map(lambda name: net.order("fault", name, "restart"), REPLICAS))
         assert sorted(flow.id for flow in net.client.flows()) == sorted(load.acknowledged)
         assert replicas_agree(net.client, 4)
-        ports = {flow.port for flow in net.client.flows()}
+        # Fragments have a rule too, and show port 0.
+        ports = {0, *(flow.port for flow in net.client.flows())}
         for rules in all_rules(net).values():
             assert {int(port) for port in re.findall(r"tp_dst=(\d+)", "".join(rules))} == ports
 
