@@ -106,5 +106,6 @@ MUTED_SECONDS = 4.0
 CONNECTIONS_PER_CLIENT = 256
 CONNECTIONS = 4096
 HANDSHAKES = 256
-HANDSHAKE_SECONDS = 10.0
+# Generous, since one that is cut short on a starved machine must be paid for again.
+HANDSHAKE_SECONDS = 60.0
 HTTP_REQUEST_BYTES = 8 * KIB

@@ -13,7 +13,8 @@ from ryu_bft.net.address import Address
 from ryu_bft.net.link import Handler, Link
 from ryu_bft.net.reactor import READABLE, Reactor
 
-_FIRST_RETRY, _LAST_RETRY = 0.05, 0.5
+# The pause doubles up to the second, and then creeps up to the third.
+_FIRST_RETRY, _BRISK_RETRY, _LAST_RETRY = 0.05, 0.5, 2.0
 # How long one of a name's several addresses may take to accept, before the next is tried.
 _FIRST_PATIENCE = 0.75
 
@@ -77,7 +78,7 @@ class Listener:
         for link, since in list(self._strangers.items()):
             if self._reactor.now - since > limits.HANDSHAKE_SECONDS:
                 self._drop(link)
-        self._reactor.later(limits.HANDSHAKE_SECONDS / 2, self._sweep)
+        self._reactor.later(limits.HANDSHAKE_SECONDS / 10, self._sweep)
 
     @staticmethod
     def _drop(link: Link) -> None:
@@ -199,7 +200,8 @@ class Dialer:
         self._has_spoken = False
         self._reactor.later(self._pause, self._dial)
         if self._turn % count == 0:
-            self._pause = min(2 * self._pause, _LAST_RETRY)
+            creeping = min(1.1 * self._pause, _LAST_RETRY)
+            self._pause = max(min(2 * self._pause, _BRISK_RETRY), creeping)
 
     def _refresh_address(self) -> None:
         """On a thread: a name server that is cut off must not stall the loop."""

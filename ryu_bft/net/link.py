@@ -16,8 +16,9 @@ from ryu_bft.net.reactor import READABLE, WRITABLE, Reactor
 from ryu_bft.net.share import Share
 
 Framing = Callable[[bytearray], bytes | None]
-# A peer that acknowledges nothing for this long is taken to be gone.
-_DEAD_PEER_SECONDS = 6
+# A peer that acknowledges nothing for this long is taken to be gone. Heartbeats notice sooner, and
+# dialling again over a congested network only adds a handshake.
+_DEAD_PEER_SECONDS = 20
 # OpenSSL's codes for a certificate that is not yet valid, and no longer.
 _NOT_VALID_NOW = (9, 10)
 
