@@ -72,6 +72,12 @@ class CatchUp:
         ctx = self._ctx
         ahead = [peer for peer, its in self._a_beat_ago.items() if _knows_more(its, mine)]
         helpful = [p for p in ahead if p in self.progress and self._has_log(p, mine.epoch)]
+        if (
+            ctx.settings.protocol == "mpbft"
+            and ctx.clock.now < ctx.executed_at + ctx.pace.timeout / 2
+        ):
+            # It is only slow, and everyone is to execute.
+            helpful = []
         self._ahead = {peer: self.progress[peer] for peer in helpful}
         position = mine.epoch, mine.applied
         is_repeat = position == self._fetched_from and ctx.clock.now < self._fetch_again_at

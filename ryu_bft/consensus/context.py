@@ -1,5 +1,6 @@
 """What the parts of one replica's consensus share, across epochs."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
 
@@ -78,6 +79,7 @@ class Context:
         self.backoff = Backoff()
         # How many more requests may be executed in this step.
         self.budget = 0
+        self.executed_at = -math.inf
         # Set once a witness has contradicted it. From then on it would rather follow than execute.
         self.doubts_itself = False
         # Its state is known to be wrong, so it takes no part until it has fetched the right one.
@@ -141,7 +143,7 @@ class Context:
             if self.budget <= 0:
                 self.clock.hurry()
                 return False
-            self.budget -= 1
+            self.budget, self.executed_at = self.budget - 1, self.clock.now
             self.outbox.note("executed", request.id)
             try:
                 execution.step()
