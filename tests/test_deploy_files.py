@@ -25,7 +25,7 @@ def test_alerts_name_only_declared_metrics_and_labels():
         assert names or rule["expr"].startswith("up{")
         assert set(names) <= set(declared)
         labels = {"instance", *(label for name in names for label in declared[name].labels)}
-        assert set(re.findall(r"\$labels\.(\w+)", str(rule["annotations"]))) <= labels
+        assert set(re.findall(r"\$labels\.(\w+)", str(rule.get("annotations")))) <= labels
 
 
 def test_scrapes_and_health_checks_use_the_ports_that_init_gives(tmp_path):
