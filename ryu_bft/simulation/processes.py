@@ -1,7 +1,7 @@
 """Simulated shells around the production replica, guard and client cores."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -96,6 +96,8 @@ class ReplicaProcess(_Traced):
 
     def start(self) -> None:
         world = self.world
+        # What a step applies counts once its records are written. Until then nobody knows of it.
+        self._unwritten: deque[Effects] = deque()
         machine = _WatchedMachine(world)
         machine.on_execute, machine.on_apply = self._computed, self._applied
         machine.failures = world.history.failures
@@ -160,6 +162,8 @@ class ReplicaProcess(_Traced):
             if random.random() < 0.5:
                 return math.inf
             messages = [(self.fault.halves(names)[0], message) for names, message in messages]
+        while self._unwritten:
+            self.world.history.applied(self.name, self._unwritten.popleft())
         for record in outbox.records:
             if isinstance(record, Checkpoint):
                 self.disk = []
@@ -184,7 +188,7 @@ class ReplicaProcess(_Traced):
 
     def _applied(self, effects: Effects) -> None:
         if self.is_correct:
-            self.world.history.applied(self.name, effects)
+            self._unwritten.append(effects)
 
 
 class GuardProcess(_Traced):

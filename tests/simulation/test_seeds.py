@@ -41,3 +41,7 @@ def test_the_most_faults_that_a_cluster_bears(protocol, n, f, a):
 
 def test_two_bad_coordinators_do_not_hide_behind_the_blame_of_a_correct_one():
     passing(Options("mpbft"), [1604])
+
+
+def test_a_run_decided_by_ones_own_vote_in_a_write_that_is_lost_never_happened():
+    passing(Options("mpbft"), [4420])
