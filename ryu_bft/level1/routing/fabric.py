@@ -2,13 +2,13 @@
 
 import heapq
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import msgspec
 
 from ryu_bft.messages.base import encode
 from ryu_bft.openflow.rules import PORTS
+from ryu_bft.routing.fabric import Exit
 from ryu_bft.routing.records import Hop, HostRecord, LinkDown, Route
 from ryu_bft.state.transaction import Transaction, View
 from ryu_bft.topology.model import Topology
@@ -19,17 +19,6 @@ HOP_COST = 1_000_000
 LOAD_FACTOR = 4
 
 _PORTS, _PORTS_REPORT, _LOAD = "ports", "ports-report", "load"
-
-
-@dataclass(frozen=True, slots=True)
-class Exit:
-    """One direction of a link, seen from the switch that it leaves."""
-
-    port: int
-    peer: str
-    peer_port: int
-    capacity: int
-    cost: int
 
 
 @lru_cache(maxsize=4096)
