@@ -11,11 +11,11 @@ import sys
 import time
 from pathlib import Path
 
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.topology.model import Host, Link, Switch
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.deployment.check import find_bundles
-from ryu_bft.errors import RyuBftError
-from ryu_bft.observe.lifecycle import Shutdown
-from ryu_bft.topology.model import Host, Link, Switch
+from ryu_bft.deployment.observe.lifecycle import Shutdown
 
 RUN_DIRECTORY = Path("/run/openvswitch")
 USER = "ryu-bft"

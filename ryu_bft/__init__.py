@@ -7,49 +7,49 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ryu_bft.application import Application as Application
     from ryu_bft.client.client import Client as Client
     from ryu_bft.client.client import Flow as Flow
     from ryu_bft.client.client import UnconfirmedError as UnconfirmedError
     from ryu_bft.client.survey import Status as Status
-    from ryu_bft.errors import InputError as InputError
-    from ryu_bft.errors import RefusedError as RefusedError
-    from ryu_bft.errors import RyuBftError as RyuBftError
-    from ryu_bft.messages.service import Verdict as Verdict
-    from ryu_bft.openflow.rules import ARP as ARP
-    from ryu_bft.openflow.rules import CONTROLLER as CONTROLLER
-    from ryu_bft.openflow.rules import IPV4 as IPV4
-    from ryu_bft.openflow.rules import IPV6 as IPV6
-    from ryu_bft.openflow.rules import TCP as TCP
-    from ryu_bft.openflow.rules import UDP as UDP
-    from ryu_bft.openflow.rules import Match as Match
-    from ryu_bft.openflow.rules import Rule as Rule
-    from ryu_bft.packets import Packet as Packet
-    from ryu_bft.packets import parse_packet as parse_packet
+    from ryu_bft.common.errors import InputError as InputError
+    from ryu_bft.common.errors import RefusedError as RefusedError
+    from ryu_bft.common.errors import RyuBftError as RyuBftError
+    from ryu_bft.common.messages.service import Verdict as Verdict
+    from ryu_bft.common.openflow.rules import ARP as ARP
+    from ryu_bft.common.openflow.rules import CONTROLLER as CONTROLLER
+    from ryu_bft.common.openflow.rules import IPV4 as IPV4
+    from ryu_bft.common.openflow.rules import IPV6 as IPV6
+    from ryu_bft.common.openflow.rules import TCP as TCP
+    from ryu_bft.common.openflow.rules import UDP as UDP
+    from ryu_bft.common.openflow.rules import Match as Match
+    from ryu_bft.common.openflow.rules import Rule as Rule
+    from ryu_bft.common.packets import Packet as Packet
+    from ryu_bft.common.packets import parse_packet as parse_packet
+    from ryu_bft.common.topology.model import Topology as Topology
+    from ryu_bft.lab.testing import Testbed as Testbed
+    from ryu_bft.lab.testing import check_determinism as check_determinism
+    from ryu_bft.lab.testing import simulate as simulate
     from ryu_bft.routing.records import HostRecord as HostRecord
     from ryu_bft.routing.router import Router as Router
+    from ryu_bft.state.application import Application as Application
     from ryu_bft.state.transaction import Refusal as Refusal
     from ryu_bft.state.transaction import Transaction as Transaction
     from ryu_bft.state.transaction import View as View
-    from ryu_bft.testing import Testbed as Testbed
-    from ryu_bft.testing import check_determinism as check_determinism
-    from ryu_bft.testing import simulate as simulate
-    from ryu_bft.topology.model import Topology as Topology
 
 # Loaded on first use: a replica must let eventlet patch the standard library before anything else.
 _EXPORTS = {
-    "application": ("Application",),
+    "state.application": ("Application",),
     "client.client": ("Client", "Flow", "UnconfirmedError"),
     "client.survey": ("Status",),
-    "errors": ("InputError", "RefusedError", "RyuBftError"),
-    "messages.service": ("Verdict",),
-    "openflow.rules": ("ARP", "CONTROLLER", "IPV4", "IPV6", "TCP", "UDP", "Match", "Rule"),
-    "packets": ("Packet", "parse_packet"),
+    "common.errors": ("InputError", "RefusedError", "RyuBftError"),
+    "common.messages.service": ("Verdict",),
+    "common.openflow.rules": ("ARP", "CONTROLLER", "IPV4", "IPV6", "TCP", "UDP", "Match", "Rule"),
+    "common.packets": ("Packet", "parse_packet"),
     "routing.records": ("HostRecord",),
     "routing.router": ("Router",),
     "state.transaction": ("Refusal", "Transaction", "View"),
-    "testing": ("Testbed", "check_determinism", "simulate"),
-    "topology.model": ("Topology",),
+    "lab.testing": ("Testbed", "check_determinism", "simulate"),
+    "common.topology.model": ("Topology",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -10,17 +10,17 @@ from weakref import WeakKeyDictionary
 
 from eventlet import patcher
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.service import PacketIn, Request
+from ryu_bft.common.openflow import channel, wire
+from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.errors import InputError, RyuBftError
-from ryu_bft.messages.codec import MalformedError
-from ryu_bft.messages.service import PacketIn, Request
-from ryu_bft.net.link import Link
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.observe.lifecycle import Shutdown
-from ryu_bft.observe.logs import configure_logging
-from ryu_bft.openflow import channel, wire
-from ryu_bft.openflow.wire import Type
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.observe.lifecycle import Shutdown
+from ryu_bft.deployment.observe.logs import configure_logging
 from ryu_bft.replica import framework
 from ryu_bft.replica.service import ReplicaService
 

@@ -11,10 +11,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ryu_bft import Client
-from ryu_bft.emulation.access import node_command
-from ryu_bft.emulation.control import call
-from ryu_bft.emulation.processes import Supervisor
-from ryu_bft.errors import RyuBftError
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.lab.emulation.access import node_command
+from ryu_bft.lab.emulation.control import call
+from ryu_bft.lab.emulation.processes import Supervisor
 from tests.machine import ON_TEST_KERNEL
 
 # User-Mode Linux has one core, and slow system calls.

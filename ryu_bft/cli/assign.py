@@ -10,11 +10,11 @@ import click
 import msgspec
 
 from ryu_bft.cli.output import json_option, print_json, print_table
-from ryu_bft.errors import InputError
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.textfile import read_text
 from ryu_bft.reassigner.problem import Infeasible, Problem, Replica, Requester
 from ryu_bft.reassigner.solve import solve
 from ryu_bft.reassigner.solvers import SOLVER_NAMES
-from ryu_bft.textfile import read_text
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ import click
 
 from ryu_bft.cli.main import LazyGroup
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
-from ryu_bft.emulation.sandbox import enter_sandbox
+from ryu_bft.lab.emulation.sandbox import enter_sandbox
 
 
 @click.group(
@@ -33,7 +33,7 @@ def bench() -> None:
 @json_option
 def overhead(as_json: bool) -> None:
     """Compare the cluster with one plain Ryu controller, on the same switches."""
-    from ryu_bft.bench.overhead import BASELINE, run
+    from ryu_bft.lab.bench.overhead import BASELINE, run
 
     enter_sandbox()
     result = run(progress)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from ryu_bft.bench.paper.design import EXPERIMENTS, QUICK, SOURCES, Design
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
-from ryu_bft.emulation.sandbox import enter_sandbox, missing_parts
-from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.lab.bench.paper.design import EXPERIMENTS, QUICK, SOURCES, Design
+from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
 
 
 @click.command()
@@ -58,7 +58,7 @@ def paper(
         if missing := missing_parts():
             raise RyuBftError(f"real switches need {', '.join(missing)}; or add --simulated-only")
         enter_sandbox()
-    from ryu_bft.bench.paper.run import Evaluation
+    from ryu_bft.lab.bench.paper.run import Evaluation
 
     evaluation = Evaluation(out, design, progress)
     evaluation.measure(only or EXPERIMENTS, ("simulated",) if simulated_only else SOURCES)

@@ -2,12 +2,12 @@
 
 import click
 
-from ryu_bft.bench.guarantee import run as run_guarantee
-from ryu_bft.bench.reroute import run as run_reroute
 from ryu_bft.cli.bench_targets import _report
 from ryu_bft.cli.output import json_option
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
-from ryu_bft.emulation.sandbox import enter_sandbox
+from ryu_bft.lab.bench.guarantee import run as run_guarantee
+from ryu_bft.lab.bench.reroute import run as run_reroute
+from ryu_bft.lab.emulation.sandbox import enter_sandbox
 
 
 @click.command()

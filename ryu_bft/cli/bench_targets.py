@@ -5,14 +5,14 @@ from dataclasses import asdict
 
 import click
 
-from ryu_bft.bench import assignment as ilp
-from ryu_bft.bench import example as worked_example
-from ryu_bft.bench import floods as flooding
-from ryu_bft.bench import groups as disjoint_groups
-from ryu_bft.bench import targets
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
-from ryu_bft.emulation.sandbox import enter_sandbox
-from ryu_bft.faults.kinds import FAULTS
+from ryu_bft.lab.bench import assignment as ilp
+from ryu_bft.lab.bench import example as worked_example
+from ryu_bft.lab.bench import floods as flooding
+from ryu_bft.lab.bench import groups as disjoint_groups
+from ryu_bft.lab.bench import targets
+from ryu_bft.lab.emulation.sandbox import enter_sandbox
+from ryu_bft.lab.faults.kinds import FAULTS
 
 
 def _report(measured: Iterable[Mapping[str, object]], as_json: bool) -> None:

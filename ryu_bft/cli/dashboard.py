@@ -9,9 +9,9 @@ import click
 
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import progress
-from ryu_bft.dashboard.poller import Poller
-from ryu_bft.dashboard.server import serving
-from ryu_bft.dashboard.site import Site
+from ryu_bft.client.dashboard.poller import Poller
+from ryu_bft.client.dashboard.server import serving
+from ryu_bft.client.dashboard.site import Site
 
 
 @click.command()

@@ -8,19 +8,19 @@ from rich.console import Console
 
 from ryu_bft.cli.options import connect, topology_option
 from ryu_bft.cli.output import warn
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.keys import ED25519
+from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.paths import components, neighbours
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
-from ryu_bft.demo.real import RealStage
-from ryu_bft.demo.simulated import SimulatedStage
-from ryu_bft.demo.story import Stage, tell
-from ryu_bft.emulation.cluster import Emulation
-from ryu_bft.emulation.plan import Plan
-from ryu_bft.emulation.sandbox import enter_sandbox, missing_parts
-from ryu_bft.errors import InputError
-from ryu_bft.keys import ED25519
-from ryu_bft.simulation.world import World
-from ryu_bft.topology.load import load_topology
-from ryu_bft.topology.model import Topology
-from ryu_bft.topology.paths import components, neighbours
+from ryu_bft.lab.demo.real import RealStage
+from ryu_bft.lab.demo.simulated import SimulatedStage
+from ryu_bft.lab.demo.story import Stage, tell
+from ryu_bft.lab.emulation.cluster import Emulation
+from ryu_bft.lab.emulation.plan import Plan
+from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
+from ryu_bft.lab.simulation.world import World
 
 
 @click.command()

@@ -9,6 +9,9 @@ from msgspec.structs import replace
 
 from ryu_bft.cli.options import ClusterChoices, cluster_options, topology_option
 from ryu_bft.cli.output import json_option, print_json, warn
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.service import Role
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.deployment.check import check_bridges, check_bundles, find_bundles
 from ryu_bft.deployment.config import ClusterConfig
 from ryu_bft.deployment.create import (
@@ -23,10 +26,7 @@ from ryu_bft.deployment.create import (
     replica_names,
     suit_timers,
 )
-from ryu_bft.errors import InputError
-from ryu_bft.messages.service import Role
-from ryu_bft.net.address import Address
-from ryu_bft.topology.load import load_topology
+from ryu_bft.deployment.net.address import Address
 
 
 @click.command()

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import click
 
+from ryu_bft.cli.diagnosis import USES, diagnose
 from ryu_bft.cli.output import json_option, print_json
-from ryu_bft.doctor import USES, diagnose
 
 
 @click.command()

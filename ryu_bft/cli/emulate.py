@@ -10,12 +10,12 @@ from msgspec import Meta
 
 from ryu_bft.cli.options import ClusterChoices, cluster_options, convert, pairs, topology_option
 from ryu_bft.cli.output import progress, warn
-from ryu_bft.emulation.cluster import Emulation
-from ryu_bft.emulation.plan import Plan
-from ryu_bft.emulation.registry import DIRECTORY_VARIABLE
-from ryu_bft.emulation.sandbox import enter_sandbox
-from ryu_bft.errors import InputError
-from ryu_bft.topology.load import load_topology
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology.load import load_topology
+from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE
+from ryu_bft.lab.emulation.cluster import Emulation
+from ryu_bft.lab.emulation.plan import Plan
+from ryu_bft.lab.emulation.sandbox import enter_sandbox
 
 _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ryu_bft.cli.options import client_options, connect
-from ryu_bft.messages.service import BarReassigner
+from ryu_bft.common.messages.service import BarReassigner
 
 
 @click.group()

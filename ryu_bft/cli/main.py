@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ryu_bft.errors import RyuBftError
+from ryu_bft.common.errors import RyuBftError
 
 # Imported on demand, so that a quick command never waits for a solver or a plotting library.
 COMMANDS = {

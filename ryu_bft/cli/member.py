@@ -9,8 +9,8 @@ import click
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json, print_table
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.membership import Registrar
 from ryu_bft.deployment.create import AUTHORITY, Authority
-from ryu_bft.deployment.membership import Registrar
 
 authority_option = click.option(
     "--authority",

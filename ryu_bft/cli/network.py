@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from ryu_bft.emulation.access import exec_in_node
-from ryu_bft.emulation.control import call
-from ryu_bft.emulation.registry import find_emulation
+from ryu_bft.deployment.emulations import find_emulation
+from ryu_bft.lab.emulation.access import exec_in_node
+from ryu_bft.lab.emulation.control import call
 
 directory_option = click.option(
     "--dir",

@@ -9,12 +9,12 @@ import click
 import msgspec
 
 from ryu_bft.client.connection import Connection
+from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
 from ryu_bft.deployment.locate import find_bundle
-from ryu_bft.errors import InputError
 
 Command = Callable[..., Any]
 T = TypeVar("T")

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import click
 
+from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.bundle import RYU_FILE, Bundle
-from ryu_bft.errors import InputError
-from ryu_bft.observe.logs import configure_logging
+from ryu_bft.deployment.observe.logs import configure_logging
 
 _BUNDLE = click.Path(path_type=Path)
 

@@ -8,13 +8,13 @@ import time
 import click
 
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
+from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
 from ryu_bft.deployment.bundle import load_factory
-from ryu_bft.errors import InputError
+from ryu_bft.lab.simulation.campaign import REACH, Summary, run_seeds
+from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.routing.router import Router
-from ryu_bft.simulation.campaign import REACH, Summary, run_seeds
-from ryu_bft.simulation.scenario import Options, run_seed
 
 _PROGRESS_SECONDS = 5
 _BY_SEED = "By default each seed chooses."

@@ -5,10 +5,10 @@ from pathlib import Path
 import click
 
 from ryu_bft.cli.output import json_option, print_json, print_table, warn
-from ryu_bft.errors import InputError
-from ryu_bft.topology.load import load_topology
-from ryu_bft.topology.model import DEFAULT_PREFIX, Host, Topology
-from ryu_bft.units import format_bandwidth
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.model import DEFAULT_PREFIX, Host, Topology
+from ryu_bft.common.units import format_bandwidth
 
 
 @click.group()

@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from ryu_bft import levels
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json, print_table
 from ryu_bft.client.survey import Survey
-from ryu_bft.errors import RefusedError
-from ryu_bft.messages.service import Upgrade
+from ryu_bft.common import levels
+from ryu_bft.common.errors import RefusedError
+from ryu_bft.common.messages.service import Upgrade
 
 
 @dataclass(frozen=True)

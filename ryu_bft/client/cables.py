@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ryu_bft.messages.service import CableState
+from ryu_bft.common.messages.service import CableState
+from ryu_bft.common.topology.cabling import describe
 from ryu_bft.state.cables import QUERY, decode_row
-from ryu_bft.topology.cabling import describe
 
 if TYPE_CHECKING:
     from ryu_bft.client.connection import Connection

@@ -10,15 +10,16 @@ from typing import Literal
 
 import msgspec
 
-from ryu_bft import limits
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Status
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Command
+from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.locate import find_bundle
-from ryu_bft.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Command
 from ryu_bft.routing import records
 from ryu_bft.routing.quotas import decode_quota
 from ryu_bft.routing.records import (
@@ -34,7 +35,6 @@ from ryu_bft.routing.records import (
 )
 from ryu_bft.routing.registry import decode_flow
 from ryu_bft.state import rows as long_answers
-from ryu_bft.units import parse_bandwidth
 
 _NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
 _decode_host = msgspec.msgpack.Decoder(records.HostRow).decode

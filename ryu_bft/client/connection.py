@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from ryu_bft.client.session import Session
 from ryu_bft.client.survey import Survey, believed
+from ryu_bft.common.errors import RefusedError, RyuBftError
+from ryu_bft.common.messages.evidence import Standing
+from ryu_bft.common.messages.service import Answer, Body, Rows
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.errors import RefusedError, RyuBftError
-from ryu_bft.messages.evidence import Standing
-from ryu_bft.messages.service import Answer, Body, Rows
-from ryu_bft.net.reactor import Reactor
+from ryu_bft.deployment.net.reactor import Reactor
 
 CONNECT_SECONDS = 5.0
 # Once enough replicas have answered a query, the rest get this long.

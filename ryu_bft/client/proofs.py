@@ -6,15 +6,15 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.keys import Verifier
+from ryu_bft.common.messages.closing import Report
+from ryu_bft.common.messages.evidence import Proof
+from ryu_bft.common.messages.voting import Output
+from ryu_bft.common.textfile import read_text
 from ryu_bft.consensus.evidence import proves_guilt
 from ryu_bft.deployment.bundle import Deployment
-from ryu_bft.errors import InputError, RyuBftError
-from ryu_bft.keys import Verifier
-from ryu_bft.messages.closing import Report
-from ryu_bft.messages.evidence import Proof
-from ryu_bft.messages.voting import Output
-from ryu_bft.textfile import read_text
 
 PROOF_VERSION = 1
 

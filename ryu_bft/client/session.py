@@ -4,17 +4,17 @@ import secrets
 import time
 from collections.abc import Callable
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.evidence import Standing
+from ryu_bft.common.messages.service import Answer, Body, Query, Request, Rows
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages import codec
-from ryu_bft.messages.base import Message, encode
-from ryu_bft.messages.evidence import Standing
-from ryu_bft.messages.service import Answer, Body, Query, Request, Rows
-from ryu_bft.net.link import Link, frame, length_prefixed
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.net.uplinks import Uplinks
-from ryu_bft.requester import Requester
+from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.net.uplinks import Uplinks
 
 _FRAMING = length_prefixed(limits.REQUESTER_SEND_QUEUE_BYTES)
 

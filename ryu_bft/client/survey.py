@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
 from ryu_bft.client.cables import CableStatus
+from ryu_bft.common.messages.evidence import Proof, Standing
+from ryu_bft.common.messages.service import Assignment, Member
 from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
+from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
-from ryu_bft.messages.evidence import Proof, Standing
-from ryu_bft.messages.service import Assignment, Member
-from ryu_bft.requester import Requester
 
 T = TypeVar("T", bound=Hashable)
 State = Literal["active", "suspected", "convicted"]

@@ -4,13 +4,13 @@ from collections import defaultdict
 
 from msgspec.structs import replace
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Chunk, Fetch, FetchChunk, Parts, Want
+from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.epoch import Epoch
 from ryu_bft.consensus.history import Chapter, History
 from ryu_bft.consensus.parts import packed
-from ryu_bft.messages.catchup import Chunk, Fetch, FetchChunk, Parts, Want
-from ryu_bft.rate import TokenBucket
 
 # What looking up one digest counts as.
 _LOOKUP_BYTES = 256

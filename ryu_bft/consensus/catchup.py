@@ -4,11 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from hashlib import sha256
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import CheckpointId, Chunk, Fetch, FetchChunk, Progress
+from ryu_bft.common.messages.records import Checkpoint
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.epoch import Epoch
-from ryu_bft.messages.catchup import CheckpointId, Chunk, Fetch, FetchChunk, Progress
-from ryu_bft.messages.records import Checkpoint
 
 
 @dataclass(slots=True)

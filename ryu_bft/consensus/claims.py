@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ryu_bft import limits
-from ryu_bft.messages.voting import Certificate, Claim, Confirm, Decision, Run, Vote
+from ryu_bft.common import limits
+from ryu_bft.common.messages.voting import Certificate, Claim, Confirm, Decision, Run, Vote
 
 
 def any_conflict(runs: Iterable[Run]) -> bool:

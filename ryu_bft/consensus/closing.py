@@ -9,13 +9,10 @@ RATIFICATION   all -> all            a quorum of these closes the epoch
 from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
-from ryu_bft import limits
-from ryu_bft.consensus.context import Context
-from ryu_bft.consensus.library import Library
-from ryu_bft.consensus.reports import is_valid_view_change
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.catchup import Fetch
-from ryu_bft.messages.closing import (
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.catchup import Fetch
+from ryu_bft.common.messages.closing import (
     Closed,
     Endorsement,
     Handover,
@@ -27,7 +24,10 @@ from ryu_bft.messages.closing import (
     ReportSet,
     ViewChange,
 )
-from ryu_bft.messages.records import Locked
+from ryu_bft.common.messages.records import Locked
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.library import Library
+from ryu_bft.consensus.reports import is_valid_view_change
 
 V = TypeVar("V", Endorsement, Ratification, ViewChange)
 Ballot = TypeVar("Ballot", Endorsement, Ratification)

@@ -1,8 +1,8 @@
 """Who wants an epoch closed. A witness of complaints starts the closing."""
 
+from ryu_bft.common.messages.closing import Complaint, Complaints
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.voting import Voting
-from ryu_bft.messages.closing import Complaint, Complaints
 
 
 class Complainers:

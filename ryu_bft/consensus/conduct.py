@@ -2,9 +2,9 @@
 
 from collections import Counter, defaultdict
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.rate import TokenBucket
 
 # What a message counts as that is of no use, that took a signature to check, or that no correct
 # member would send.

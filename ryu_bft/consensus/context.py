@@ -4,6 +4,11 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
 
+from ryu_bft.common.keys import Keyring
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.records import Conviction
+from ryu_bft.common.messages.service import Outcome, Request, RequestId
+from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.conduct import OFFENCE, Conduct
 from ryu_bft.consensus.evidence import Jury
@@ -15,11 +20,6 @@ from ryu_bft.consensus.pool import Pool, Waiting
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.consensus.suspicion import Lateness, Suspicion
-from ryu_bft.keys import Keyring
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.records import Conviction
-from ryu_bft.messages.service import Outcome, Request, RequestId
-from ryu_bft.messages.voting import Output
 
 
 class Listener(Protocol):

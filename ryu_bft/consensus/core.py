@@ -3,7 +3,21 @@
 from collections import deque
 from collections.abc import Collection, Iterable
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.catchup import (
+    AskEpoch,
+    Chunk,
+    Fetch,
+    FetchChunk,
+    Progress,
+    TellEpoch,
+    Want,
+)
+from ryu_bft.common.messages.closing import Endorsement, Ratification, ViewChange
+from ryu_bft.common.messages.records import Abstention, Checkpoint, Conviction, Record
+from ryu_bft.common.messages.service import Assignment, Request
+from ryu_bft.common.messages.voting import Commit, Forward, InEpoch
 from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.claims import DivergedError, SafetyError
@@ -16,12 +30,6 @@ from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.rejoin import Rejoin
 from ryu_bft.consensus.reports import benched_by
 from ryu_bft.level1.assignments import Assignments
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.catchup import AskEpoch, Chunk, Fetch, FetchChunk, Progress, TellEpoch, Want
-from ryu_bft.messages.closing import Endorsement, Ratification, ViewChange
-from ryu_bft.messages.records import Abstention, Checkpoint, Conviction, Record
-from ryu_bft.messages.service import Assignment, Request
-from ryu_bft.messages.voting import Commit, Forward, InEpoch
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
 # In timeouts: the first pause between two checkpoints that are made for one peer. It doubles, since

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from ryu_bft import limits
-from ryu_bft.messages.base import Message, encode
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message, encode
 
 
 @dataclass(slots=True)

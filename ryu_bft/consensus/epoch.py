@@ -2,7 +2,20 @@
 
 from collections.abc import Callable, Collection
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.catchup import Parts, Word
+from ryu_bft.common.messages.closing import (
+    Closed,
+    Complaints,
+    Endorsement,
+    Outline,
+    Report,
+    ViewChange,
+)
+from ryu_bft.common.messages.records import Applied, Locked, Voted
+from ryu_bft.common.messages.service import ClusterChange
+from ryu_bft.common.messages.voting import Certificate, Commit, Confirming, Decision, Run
 from ryu_bft.consensus.claims import Entry, SafetyError
 from ryu_bft.consensus.closing import Closing
 from ryu_bft.consensus.complaints import Complainers
@@ -17,12 +30,6 @@ from ryu_bft.consensus.reports import proves_closing
 from ryu_bft.consensus.sbft import Sbft
 from ryu_bft.consensus.segments import Segments, cut
 from ryu_bft.level1 import epochs as level1
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.catchup import Parts, Word
-from ryu_bft.messages.closing import Closed, Complaints, Endorsement, Outline, Report, ViewChange
-from ryu_bft.messages.records import Applied, Locked, Voted
-from ryu_bft.messages.service import ClusterChange
-from ryu_bft.messages.voting import Certificate, Commit, Confirming, Decision, Run
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
 

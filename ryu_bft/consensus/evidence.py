@@ -3,16 +3,16 @@
 from collections import defaultdict, deque
 from collections.abc import Collection, Hashable
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.keys import Verifier
+from ryu_bft.common.messages.closing import Report
+from ryu_bft.common.messages.evidence import Proof, Statement
+from ryu_bft.common.messages.records import Conviction
+from ryu_bft.common.messages.service import Request
+from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.keys import Verifier
 from ryu_bft.level1.vocabulary import is_readable
-from ryu_bft.messages.closing import Report
-from ryu_bft.messages.evidence import Proof, Statement
-from ryu_bft.messages.records import Conviction
-from ryu_bft.messages.service import Request
-from ryu_bft.messages.voting import Output
 
 
 def _question(statement: Statement) -> Hashable:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from ryu_bft.common.messages.service import Assignment, Member
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.messages.service import Assignment, Member
 
 REQUESTER_ROLES = ("guard", "client", "admin")
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from hashlib import sha256
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import CheckpointId, Word
+from ryu_bft.common.messages.closing import Closed
+from ryu_bft.common.messages.codec import from_store
+from ryu_bft.common.messages.records import Checkpoint
 from ryu_bft.consensus.epoch import Epoch
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import CheckpointId, Word
-from ryu_bft.messages.closing import Closed
-from ryu_bft.messages.codec import from_store
-from ryu_bft.messages.records import Checkpoint
 
 # An epoch takes three messages, and a peer keeps only so many that are early.
 _EPOCHS_PER_ANSWER = limits.EARLY_MESSAGES_PER_PEER // 4

@@ -7,17 +7,17 @@ it out, and whoever locks it has stored what its peers may lack.
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Parts
+from ryu_bft.common.messages.closing import Outline, Report, ReportSet
+from ryu_bft.common.messages.codec import Decoder, MalformedError
+from ryu_bft.common.messages.service import Request
+from ryu_bft.common.messages.voting import Run, Vote
 from ryu_bft.consensus import reports
 from ryu_bft.consensus.claims import Ledger
 from ryu_bft.consensus.conduct import OFFENCE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.parts import Wants, packed
-from ryu_bft.messages.catchup import Parts
-from ryu_bft.messages.closing import Outline, Report, ReportSet
-from ryu_bft.messages.codec import Decoder, MalformedError
-from ryu_bft.messages.service import Request
-from ryu_bft.messages.voting import Run, Vote
 
 Reports = Sequence[Report | Outline]
 

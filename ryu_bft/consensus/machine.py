@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ryu_bft.messages.service import Assignment, Member, Outcome, Request, RequestId, Update
+from ryu_bft.common.messages.service import Assignment, Member, Outcome, Request, RequestId, Update
 
 
 @dataclass(frozen=True, slots=True)

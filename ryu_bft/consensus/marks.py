@@ -7,8 +7,8 @@ outcomes up to there add up to. Heartbeats carry a few.
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable
 
-from ryu_bft.messages.base import digest_of
-from ryu_bft.messages.catchup import Mark
+from ryu_bft.common.messages.base import digest_of
+from ryu_bft.common.messages.catchup import Mark
 
 # Busy replicas seldom beat in the same epoch, so they also mark the latest multiple of these.
 _STRIDES = (1, 16, 256)

@@ -4,11 +4,11 @@ PREPARE   all -> all   the proposed sequence number, which is also the vote
 COMMIT    all -> all   the output; f + 1 matching
 """
 
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.voting import Commit, Prepare
 from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.sequencer import Sequenced
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.voting import Commit, Prepare
 
 
 class Mpbft(Sequenced):

@@ -6,14 +6,14 @@ PRE-REPLY   all -> all     the vote, if those versions are the voter's current o
 
 from collections.abc import Sequence
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.service import Outcome, Request
+from ryu_bft.common.messages.voting import OptimisticCommit, PreReply, Run
 from ryu_bft.consensus.claims import DivergedError, Entry
 from ryu_bft.consensus.machine import ExhaustedError
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.service import Outcome, Request
-from ryu_bft.messages.voting import OptimisticCommit, PreReply, Run
 
 
 class Obft(Protocol):

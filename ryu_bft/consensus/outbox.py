@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.records import Record
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.records import Record
 
 Event = Literal[
     "executed",

@@ -9,16 +9,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Parts, Word
+from ryu_bft.common.messages.codec import Decoder
+from ryu_bft.common.messages.records import Applied
+from ryu_bft.common.messages.service import Outcome, Request
+from ryu_bft.common.messages.voting import Commit
 from ryu_bft.consensus.claims import DivergedError
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.machine import Execution, ExhaustedError
 from ryu_bft.consensus.parts import Wants, packed
-from ryu_bft.messages.catchup import Parts, Word
-from ryu_bft.messages.codec import Decoder
-from ryu_bft.messages.records import Applied
-from ryu_bft.messages.service import Outcome, Request
-from ryu_bft.messages.voting import Commit
 
 # A group gets a timeout, and another for each so many requests.
 _REQUESTS_PER_TIMEOUT = 4

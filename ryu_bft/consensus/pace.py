@@ -6,10 +6,10 @@ all of that is more load.
 
 from collections.abc import Sequence
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.messages.catchup import Progress
 
 # A timeout is to last at least this many round trips.
 _ROUND_TRIPS = 6

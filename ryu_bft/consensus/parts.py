@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Parts, Want
 from ryu_bft.consensus.context import Context
-from ryu_bft.messages.catchup import Parts, Want
 
 
 class Wants:

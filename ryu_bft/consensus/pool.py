@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, zip_longest
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Request, RequestId
 from ryu_bft.consensus.claims import Entry
-from ryu_bft.messages.service import Request, RequestId
 
 
 @dataclass(slots=True)

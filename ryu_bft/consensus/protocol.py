@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.voting import Run
 from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.outcomes import Outcomes
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.voting import Voting
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.voting import Run
 
 
 class Protocol(ABC):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ryu_bft import limits
-from ryu_bft.errors import InputError
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ include a correct member of that quorum, which is now in e - 1 or later. So e is
 than the highest epoch they name.
 """
 
+from ryu_bft.common.messages.catchup import AskEpoch, TellEpoch
+from ryu_bft.common.messages.records import Abstention
 from ryu_bft.consensus.context import Context
-from ryu_bft.messages.catchup import AskEpoch, TellEpoch
-from ryu_bft.messages.records import Abstention
 
 
 class Rejoin:

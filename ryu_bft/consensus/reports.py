@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TypeVar
 
+from ryu_bft.common.messages.closing import Closed, Endorsement, Outline, Ratification, ViewChange
+from ryu_bft.common.messages.service import Request, RequestId
+from ryu_bft.common.messages.voting import Certificate, Confirm, Decision, Run, Vote
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.messages.closing import Closed, Endorsement, Outline, Ratification, ViewChange
-from ryu_bft.messages.service import Request, RequestId
-from ryu_bft.messages.voting import Certificate, Confirm, Decision, Run, Vote
 
 T = TypeVar("T", bound=Hashable)
 

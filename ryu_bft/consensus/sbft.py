@@ -7,11 +7,11 @@ COMMIT        group -> all     the output; f + 1 matching
 
 from collections.abc import Iterable
 
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.voting import Commit, Prepare, PrePrepare
 from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.sequencer import Sequenced
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.voting import Commit, Prepare, PrePrepare
 
 
 class Sbft(Sequenced):

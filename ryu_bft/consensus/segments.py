@@ -7,11 +7,11 @@ executes early, and the result stands if the segments before it wrote nothing th
 from collections import Counter, deque
 from collections.abc import Sequence
 
+from ryu_bft.common.messages.base import digest_of
+from ryu_bft.common.messages.service import ClusterChange, Request
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.machine import Execution
 from ryu_bft.consensus.outcomes import Outcomes, Work
-from ryu_bft.messages.base import digest_of
-from ryu_bft.messages.service import ClusterChange, Request
 
 
 def segment(requests: Sequence[Request], group: tuple[str, ...]) -> Work:

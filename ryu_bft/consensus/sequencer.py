@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from itertools import count
 
+from ryu_bft.common.messages.service import RequestId
+from ryu_bft.common.messages.voting import Commit, Run, sequence_claim
 from ryu_bft.consensus.claims import Entry
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.outcomes import Outcomes, Work
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
-from ryu_bft.messages.service import RequestId
-from ryu_bft.messages.voting import Commit, Run, sequence_claim
 
 
 class Sequenced(Protocol):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from ryu_bft import limits
+from ryu_bft.common import limits
 
 ProtocolName = Literal["mpbft", "sbft", "obft"]
 PROTOCOL_NAMES: tuple[ProtocolName, ...] = ("mpbft", "sbft", "obft")

@@ -8,10 +8,10 @@ from collections import deque
 from collections.abc import Sequence
 from statistics import median
 
+from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.messages.catchup import Progress
 
 # The share of all time that a peer may keep this replica waiting.
 _FORGIVEN = 0.02

@@ -3,16 +3,16 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.closing import Report
+from ryu_bft.common.messages.records import Voted
+from ryu_bft.common.messages.voting import Certificate, Confirm, Confirming, Decision, Run, Vote
 from ryu_bft.consensus.claims import Entry, Ledger
 from ryu_bft.consensus.conduct import OFFENCE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.outbox import Event
 from ryu_bft.consensus.reports import is_certificate, proves_decision
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.closing import Report
-from ryu_bft.messages.records import Voted
-from ryu_bft.messages.voting import Certificate, Confirm, Confirming, Decision, Run, Vote
 
 
 class _Allowance:

@@ -16,10 +16,10 @@ from ipaddress import IPv4Address
 from itertools import pairwise
 from typing import NamedTuple
 
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology.model import Link, Topology
+from ryu_bft.common.topology.paths import distances
 from ryu_bft.deployment.control_plan import CONTROL_SUBNET, Endpoint
-from ryu_bft.errors import InputError
-from ryu_bft.topology.model import Link, Topology
-from ryu_bft.topology.paths import distances
 
 DROP_PRIORITY = 0xF000
 FORWARD_PRIORITY = 0xF001

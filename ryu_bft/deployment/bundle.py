@@ -13,18 +13,18 @@ from types import ModuleType
 import msgspec
 from msgspec import Struct
 
-from ryu_bft.application import Application
-from ryu_bft.cluster import Cluster
+from ryu_bft.common.disk import replace_file
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.service import Member, Role
+from ryu_bft.common.textfile import read_text
+from ryu_bft.common.topology.model import DEFAULT_PREFIX, Topology
+from ryu_bft.common.topology.validate import validate
+from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config
-from ryu_bft.disk import replace_file
-from ryu_bft.errors import InputError
-from ryu_bft.messages.service import Member, Role
-from ryu_bft.net.address import Address
+from ryu_bft.deployment.net.address import Address
+from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
-from ryu_bft.textfile import read_text
-from ryu_bft.topology.model import DEFAULT_PREFIX, Topology
-from ryu_bft.topology.validate import validate
 
 log = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ import msgspec
 import tomli_w
 from msgspec import Meta, Struct, field
 
-from ryu_bft import levels
+from ryu_bft.common import levels
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.service import Role
+from ryu_bft.common.textfile import read_text
+from ryu_bft.common.topology.native import load_toml
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.errors import InputError
-from ryu_bft.messages.service import Role
-from ryu_bft.textfile import read_text
-from ryu_bft.topology.native import load_toml
 
 # Of member.toml. That of cluster.toml is the level at which the deployment was made.
 FORMAT_VERSION = 1

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Network, ip_network
 
-from ryu_bft.errors import InputError
-from ryu_bft.topology.model import Topology
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology.model import Topology
 
 CONTROL_SUBNET = IPv4Network("10.255.0.0/16")
 

@@ -12,6 +12,10 @@ import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.service import Role
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment import bundle, pki
@@ -24,11 +28,7 @@ from ryu_bft.deployment.config import (
     MemberConfig,
     write_config,
 )
-from ryu_bft.errors import InputError
-from ryu_bft.messages.service import Role
-from ryu_bft.replica.store import Store
-from ryu_bft.topology.model import Topology
-from ryu_bft.topology.paths import delays_ms
+from ryu_bft.deployment.store import Store
 
 AUTHORITY = "authority"
 ADMIN = "admin"

@@ -3,10 +3,10 @@
 import os
 from pathlib import Path
 
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.bundle import CLUSTER_FILE, MEMBER_FILE, Deployment
-from ryu_bft.emulation.registry import DIRECTORY_VARIABLE, find_emulation
-from ryu_bft.errors import InputError
-from ryu_bft.topology.model import Topology
+from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, find_emulation
 
 # Where an emulation keeps its bundles.
 DEPLOYMENT = "deployment"

@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.x509.oid import NameOID
 
-from ryu_bft.errors import InputError
-from ryu_bft.textfile import read_text
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.textfile import read_text
 
 # The roster revokes, so expiry would add nothing but a day on which the network stops.
 _LIFETIME = timedelta(days=100 * 365)

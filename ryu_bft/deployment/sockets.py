@@ -12,8 +12,8 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ryu_bft.errors import InputError, RyuBftError
-from ryu_bft.observe.lifecycle import Shutdown
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.deployment.observe.lifecycle import Shutdown
 
 log = logging.getLogger(__name__)
 

@@ -4,10 +4,10 @@ import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from ryu_bft.openflow import rules, table, wire
-from ryu_bft.openflow import switch_messages as dumps
-from ryu_bft.openflow.switch_messages import DumpedRule
-from ryu_bft.openflow.wire import Type
+from ryu_bft.common.openflow import rules, table, wire
+from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.switch_messages import DumpedRule
+from ryu_bft.common.openflow.wire import Type
 
 _GROUP_DELETE = 2
 _WHOLE_COOKIE = b"\xff" * 8

@@ -4,24 +4,24 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ryu_bft import limits
-from ryu_bft.cluster import Cluster
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.evidence import SealedUpdate
+from ryu_bft.common.messages.notice import Topic
+from ryu_bft.common.messages.service import Cable, Cables, Installed, PortsUp, RulesIdle, Update
+from ryu_bft.common.openflow.channel import Unsealed
+from ryu_bft.common.openflow.table import Table, effect_of
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.guard.packet_ins import HeldPackets
 from ryu_bft.guard.prober import Prober
 from ryu_bft.guard.reminders import Reminders
 from ryu_bft.guard.reports import Reports
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.codec import MalformedError
-from ryu_bft.messages.evidence import SealedUpdate
-from ryu_bft.messages.notice import Topic
-from ryu_bft.messages.service import Cable, Cables, Installed, PortsUp, RulesIdle, Update
-from ryu_bft.openflow.channel import Unsealed
-from ryu_bft.openflow.table import Table, effect_of
-from ryu_bft.requester import Requester
-from ryu_bft.topology.model import Topology
 
 Event = (
     Topic

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection
 
-from ryu_bft import limits
-from ryu_bft.messages.service import Update
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Update
 
 
 class UpdateCounter:

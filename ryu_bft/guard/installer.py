@@ -11,14 +11,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
+from ryu_bft.common.messages.service import Installed
+from ryu_bft.common.openflow import rules, table, wire
+from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.errors import SwitchError
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.guard.audit import Changes, Findings, Holdings, as_modification, key_of
 from ryu_bft.guard.core import Guard
-from ryu_bft.messages.service import Installed
-from ryu_bft.observe.logs import Throttle
-from ryu_bft.openflow import rules, table, wire
-from ryu_bft.openflow import switch_messages as dumps
-from ryu_bft.openflow.errors import SwitchError
-from ryu_bft.openflow.wire import Type
 
 log = logging.getLogger(__name__)
 

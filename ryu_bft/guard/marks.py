@@ -4,8 +4,8 @@ import os
 import struct
 from pathlib import Path
 
-from ryu_bft.disk import sync_directory
-from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.common.disk import sync_directory
+from ryu_bft.common.errors import InputError, RyuBftError
 
 VERSION_FILE = "switch.version"
 # Both fit one sector, which a disk writes whole. Release 1 wrote only the first.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import msgspec
 
-from ryu_bft import limits, packets
+from ryu_bft.common import limits, packets
+from ryu_bft.common.messages.notice import Notice, Topic
+from ryu_bft.common.messages.service import Answer, PacketIn, Verdict
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.messages.notice import Notice, Topic
-from ryu_bft.messages.service import Answer, PacketIn, Verdict
-from ryu_bft.openflow import wire
-from ryu_bft.rate import TokenBucket
-from ryu_bft.requester import Requester
+from ryu_bft.consensus.requester import Requester
 
 # At level 1 a broadcast may be asked at every edge port, so it counts as this many packets.
 BROADCAST_COST = 10

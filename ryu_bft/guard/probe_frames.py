@@ -11,12 +11,12 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from ryu_bft.messages.base import Natural, Signed, encode
-from ryu_bft.messages.codec import Decoder, MalformedError
-from ryu_bft.messages.service import Port
-from ryu_bft.openflow import rules, wire
-from ryu_bft.openflow.rules import Match
-from ryu_bft.openflow.wire import Type
+from ryu_bft.common.messages.base import Natural, Signed, encode
+from ryu_bft.common.messages.codec import Decoder, MalformedError
+from ryu_bft.common.messages.service import Port
+from ryu_bft.common.openflow import rules, wire
+from ryu_bft.common.openflow.rules import Match
+from ryu_bft.common.openflow.wire import Type
 
 # Above the rules for in-band control.
 PRIORITY = rules.RESERVED_PRIORITY + 2

@@ -10,15 +10,15 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Cable, CableState, Member
+from ryu_bft.common.openflow import rules, wire
+from ryu_bft.common.rate import TokenBucket
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames as frames
 from ryu_bft.guard.probe_frames import ECHO, GREETING, SELF_TEST, Greeting
-from ryu_bft.messages.service import Cable, CableState, Member
-from ryu_bft.openflow import rules, wire
-from ryu_bft.rate import TokenBucket
-from ryu_bft.requester import Requester
-from ryu_bft.topology.model import Topology
 
 # A link gets an echo every round. Other ports get one, and a greeting, every second round.
 ROUND_SECONDS, ROUNDS_PER_EDGE_PROBE = 0.5, 2

@@ -5,10 +5,10 @@ switch holds the rule, the guard reports it as idle a second sooner than an audi
 for as long as it stays.
 """
 
+from ryu_bft.common.messages.service import RulesIdle
+from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.messages.service import RulesIdle
-from ryu_bft.openflow.table import Table
-from ryu_bft.requester import Requester
+from ryu_bft.consensus.requester import Requester
 
 _LEAST_PAUSE_SECONDS = 0.05
 # An answer waits for every switch concerned, so this is how far the work may run ahead of them.

@@ -5,9 +5,16 @@ from itertools import islice
 
 import msgspec
 
-from ryu_bft import limits
-from ryu_bft.messages.service import Answer, Cables, Capacity, EntriesRefused, Member, PortsUp
-from ryu_bft.requester import Requester
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import (
+    Answer,
+    Cables,
+    Capacity,
+    EntriesRefused,
+    Member,
+    PortsUp,
+)
+from ryu_bft.consensus.requester import Requester
 
 
 class Reports:

@@ -8,24 +8,24 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import get_args
 
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.notice import Topic
+from ryu_bft.common.openflow import channel, wire
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.common.topology.cabling import describe
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
-from ryu_bft.errors import InputError, RyuBftError
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.net.uplinks import Uplinks
+from ryu_bft.deployment.observe import metrics
+from ryu_bft.deployment.observe.http import serve_metrics
+from ryu_bft.deployment.observe.lifecycle import Shutdown, settle_heap
+from ryu_bft.deployment.observe.logs import Throttle
+from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.marks import Marks
 from ryu_bft.guard.switch import SwitchConnection, serial
-from ryu_bft.messages.codec import MalformedError
-from ryu_bft.messages.notice import Topic
-from ryu_bft.net.link import Link
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.net.uplinks import Uplinks
-from ryu_bft.observe import metrics
-from ryu_bft.observe.http import serve_metrics
-from ryu_bft.observe.lifecycle import Shutdown, settle_heap
-from ryu_bft.observe.logs import Throttle
-from ryu_bft.observe.metrics import Sample
-from ryu_bft.openflow import channel, wire
-from ryu_bft.openflow.wire import Type
-from ryu_bft.topology.cabling import describe
 
 log = logging.getLogger(__name__)
 

@@ -2,9 +2,9 @@
 
 import struct
 
-from ryu_bft.openflow import wire
-from ryu_bft.openflow.table import Table
-from ryu_bft.openflow.wire import Type
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.table import Table
+from ryu_bft.common.openflow.wire import Type
 
 STORM_WARNING = "%s: port %s sends more broadcasts than the option broadcast_rate; dropping some"
 

@@ -8,24 +8,24 @@ import time
 from collections.abc import Sequence
 from zlib import crc32
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.service import Installed, Update
+from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.errors import SwitchError
+from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features, offers_our_version
+from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.errors import InputError
+from ryu_bft.deployment.net.endpoints import Dialer
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.guard import probe_frames
 from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
 from ryu_bft.guard.storms import STORM_WARNING, StormWatch, is_meter_stats
-from ryu_bft.messages.service import Installed, Update
-from ryu_bft.net.endpoints import Dialer
-from ryu_bft.net.link import Link
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.observe.logs import Throttle
-from ryu_bft.openflow import switch_messages as dumps
-from ryu_bft.openflow import wire
-from ryu_bft.openflow.errors import SwitchError
-from ryu_bft.openflow.features import METERS_CURE, NO_METERS, Features, offers_our_version
-from ryu_bft.openflow.wire import Type
 
 log = logging.getLogger(__name__)
 

@@ -3,10 +3,10 @@ number that it has heard of."""
 
 from msgspec.structs import replace
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Assignment
 from ryu_bft.consensus.context import Context
-from ryu_bft.messages.service import Assignment
-from ryu_bft.requester import Requester
+from ryu_bft.consensus.requester import Requester
 
 
 class Assignments:

@@ -3,7 +3,10 @@ and the log holds no outcomes."""
 
 from collections.abc import Iterable, Sequence
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.closing import Outline, Report
+from ryu_bft.common.messages.evidence import Proof
+from ryu_bft.common.messages.service import Outcome, Request, Upgrade
 from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.library import Library, Reports
@@ -11,9 +14,6 @@ from ryu_bft.consensus.outcomes import Outcomes, Work
 from ryu_bft.consensus.reports import is_certificate
 from ryu_bft.consensus.segments import segment
 from ryu_bft.level1.vocabulary import is_readable
-from ryu_bft.messages.closing import Outline, Report
-from ryu_bft.messages.evidence import Proof
-from ryu_bft.messages.service import Outcome, Request, Upgrade
 
 
 class FullReports(Library):

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import msgspec
 
 from ryu_bft.client.survey import Survey
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.deployment.bundle import Deployment
-from ryu_bft.errors import RyuBftError
 from ryu_bft.reassigner.problem import Problem
 from ryu_bft.reassigner.solve import nearest, solve
-from ryu_bft.topology.paths import delays_ms
 
 log = logging.getLogger(__name__)
 

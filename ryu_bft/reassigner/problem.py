@@ -6,8 +6,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from ryu_bft import limits
-from ryu_bft.errors import InputError, RefusedError
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError, RefusedError
 
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Groups = Mapping[str, Sequence[str]]

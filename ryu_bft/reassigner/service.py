@@ -5,18 +5,18 @@ import time
 
 from msgspec.structs import replace
 
-from ryu_bft import limits
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Survey
+from ryu_bft.common import limits
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.messages.service import Assignment
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.errors import RyuBftError
+from ryu_bft.deployment.observe import metrics
+from ryu_bft.deployment.observe.http import serve_metrics
+from ryu_bft.deployment.observe.lifecycle import Shutdown
+from ryu_bft.deployment.observe.logs import Throttle
+from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.level1.assignments import Publisher
-from ryu_bft.messages.service import Assignment
-from ryu_bft.observe import metrics
-from ryu_bft.observe.http import serve_metrics
-from ryu_bft.observe.lifecycle import Shutdown
-from ryu_bft.observe.logs import Throttle
-from ryu_bft.observe.metrics import Sample
 from ryu_bft.reassigner.planner import Planner
 
 log = logging.getLogger(__name__)

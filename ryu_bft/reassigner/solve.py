@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from ryu_bft.errors import RyuBftError
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.reassigner import greedy, solvers
 from ryu_bft.reassigner.bounds import least_objective
 from ryu_bft.reassigner.deadline import OutOfTimeError

@@ -7,7 +7,7 @@ from functools import cache, partial
 from itertools import accumulate
 from typing import Any
 
-from ryu_bft.errors import RyuBftError
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.reassigner.deadline import before, last_report, seconds_until
 from ryu_bft.reassigner.model import Model
 

@@ -4,12 +4,12 @@ from collections import OrderedDict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.records import Conviction
+from ryu_bft.common.messages.service import Answer, Installed, Request, RequestId, Update
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.machine import Effects
-from ryu_bft.messages.evidence import Proof, Seal, SealedUpdate
-from ryu_bft.messages.records import Conviction
-from ryu_bft.messages.service import Answer, Installed, Request, RequestId, Update
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt
 

@@ -5,17 +5,11 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from ryu_bft import levels, limits
-from ryu_bft.cluster import Cluster
-from ryu_bft.consensus.conduct import CHECK, WASTE
-from ryu_bft.consensus.context import Context
-from ryu_bft.consensus.core import Consensus
-from ryu_bft.consensus.groups import REQUESTER_ROLES
-from ryu_bft.consensus.outbox import Event, Outbox
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.evidence import Proof, Standing
-from ryu_bft.messages.records import Record
-from ryu_bft.messages.service import (
+from ryu_bft.common import levels, limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.evidence import Proof, Standing
+from ryu_bft.common.messages.records import Record
+from ryu_bft.common.messages.service import (
     Answer,
     Assignment,
     Briefing,
@@ -25,7 +19,13 @@ from ryu_bft.messages.service import (
     Request,
     Rows,
 )
-from ryu_bft.rate import TokenBucket
+from ryu_bft.common.rate import TokenBucket
+from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.conduct import CHECK, WASTE
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.core import Consensus
+from ryu_bft.consensus.groups import REQUESTER_ROLES
+from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine

@@ -5,18 +5,18 @@ import secrets
 import time
 from collections import Counter
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages.base import Message
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.observe import metrics
-from ryu_bft.observe.http import serve_metrics
-from ryu_bft.observe.lifecycle import settle_heap
-from ryu_bft.observe.metrics import Sample
-from ryu_bft.replica.emulated import Handicaps
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.observe import metrics
+from ryu_bft.deployment.observe.http import serve_metrics
+from ryu_bft.deployment.observe.lifecycle import settle_heap
+from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.deployment.store import Store
+from ryu_bft.lab.faults.handicaps import Handicaps
 from ryu_bft.replica.node import Node
-from ryu_bft.replica.store import Store
 from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
 
 log = logging.getLogger(__name__)

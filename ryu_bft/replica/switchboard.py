@@ -5,20 +5,20 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.catchup import Fetch, Want
+from ryu_bft.common.messages.evidence import Standing
+from ryu_bft.common.messages.service import Answer, Assignment, Busy, Member, Query, Request, Rows
+from ryu_bft.common.openflow import channel, wire
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages import codec
-from ryu_bft.messages.base import Message, encode
-from ryu_bft.messages.catchup import Fetch, Want
-from ryu_bft.messages.evidence import Standing
-from ryu_bft.messages.service import Answer, Assignment, Busy, Member, Query, Request, Rows
-from ryu_bft.net.endpoints import Dialer, Listener
-from ryu_bft.net.link import Link, frame, length_prefixed
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.net.share import Share
-from ryu_bft.net.tls import Tls, too_old
-from ryu_bft.observe.logs import Throttle
-from ryu_bft.openflow import channel, wire
+from ryu_bft.deployment.net.endpoints import Dialer, Listener
+from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.net.share import Share
+from ryu_bft.deployment.net.tls import Tls, too_old
+from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.replica.node import Node
 
 log = logging.getLogger(__name__)

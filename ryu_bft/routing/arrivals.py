@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from ryu_bft import packets
-from ryu_bft.messages.notice import Notice
-from ryu_bft.messages.service import Verdict
-from ryu_bft.openflow.rules import TCP, UDP
-from ryu_bft.packets import Packet
+from ryu_bft.common import packets
+from ryu_bft.common.messages.notice import Notice
+from ryu_bft.common.messages.service import Verdict
+from ryu_bft.common.openflow.rules import TCP, UDP
+from ryu_bft.common.packets import Packet
 from ryu_bft.routing import disputes, flooding, frames, lanes, registry, room
 from ryu_bft.routing.disputes import spelt, where
 from ryu_bft.routing.fabric import is_intact, is_present

@@ -12,9 +12,9 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ryu_bft.messages.base import encode
-from ryu_bft.openflow.rules import Match, Rule
-from ryu_bft.packets import BROADCAST
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.openflow.rules import Match, Rule
+from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import convoys, priorities, registry
 from ryu_bft.routing.fabric import ports_up
 from ryu_bft.routing.flows import Flows

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from ryu_bft.messages.base import encode
+from ryu_bft.common.messages.base import encode
 from ryu_bft.routing import disputes, quotas, registry
 from ryu_bft.routing.fabric import Fabric, is_present
 from ryu_bft.routing.flows import Flows, is_shadowed

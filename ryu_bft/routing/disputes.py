@@ -3,9 +3,9 @@
 import ipaddress
 from contextlib import suppress
 
-from ryu_bft.messages.notice import Notice
-from ryu_bft.openflow.rules import Match, Rule
-from ryu_bft.packets import BROADCAST
+from ryu_bft.common.messages.notice import Notice
+from ryu_bft.common.openflow.rules import Match, Rule
+from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import frames, priorities
 from ryu_bft.routing.hosts import PARTITION, Hosts
 from ryu_bft.routing.records import Station

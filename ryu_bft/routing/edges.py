@@ -7,8 +7,8 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ryu_bft.messages.base import encode
-from ryu_bft.openflow.rules import CONTROLLER
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.openflow.rules import CONTROLLER
 from ryu_bft.routing import flooding, room
 from ryu_bft.routing.fabric import ports_up
 from ryu_bft.routing.records import Station

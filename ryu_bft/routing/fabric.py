@@ -8,12 +8,12 @@ from functools import lru_cache
 import msgspec
 from msgspec import Struct
 
-from ryu_bft.messages.base import encode
-from ryu_bft.openflow.rules import PORTS
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.openflow.rules import PORTS
+from ryu_bft.common.topology.model import Link, Topology
+from ryu_bft.common.topology.paths import distances
 from ryu_bft.routing.records import Hop, HostRecord, LinkDown, Route
 from ryu_bft.state.transaction import Transaction, View
-from ryu_bft.topology.model import Link, Topology
-from ryu_bft.topology.paths import distances
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
 HOP_COST = 1_000_000

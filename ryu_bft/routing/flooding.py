@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from ryu_bft.openflow.rules import ARP, CONTROLLER, GROUP_BIT, ICMPV6, IPV6, Match, Rule
-from ryu_bft.openflow.table import FLOOD_TABLE, STORM_TABLE
-from ryu_bft.packets import ADVERTISEMENT
+from ryu_bft.common.openflow.rules import ARP, CONTROLLER, GROUP_BIT, ICMPV6, IPV6, Match, Rule
+from ryu_bft.common.openflow.table import FLOOD_TABLE, STORM_TABLE
+from ryu_bft.common.packets import ADVERTISEMENT
 from ryu_bft.routing import frames, priorities
 from ryu_bft.routing.records import Station
 

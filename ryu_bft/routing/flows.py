@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
+from ryu_bft.common.units import format_bandwidth
 from ryu_bft.routing import lanes, registry, room
 from ryu_bft.routing.fabric import Port, Search, is_intact, is_present
 from ryu_bft.routing.ledger import Ledger
@@ -13,7 +14,6 @@ from ryu_bft.routing.records import Flow, HostRecord, Lane, Route
 from ryu_bft.routing.registry import Cause
 from ryu_bft.routing.registry import decode_flow as decode_flow
 from ryu_bft.state.transaction import Refusal, SwitchFull, View
-from ryu_bft.units import format_bandwidth
 
 # So many reservations with one match can be moved to make room for another.
 MOVED_TOGETHER = 128

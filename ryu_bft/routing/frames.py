@@ -3,9 +3,9 @@
 import struct
 from dataclasses import dataclass
 
-from ryu_bft import packets
-from ryu_bft.openflow.rules import ARP, ICMPV6, IPV6
-from ryu_bft.packets import ADVERTISEMENT, SOLICITATION, Packet
+from ryu_bft.common import packets
+from ryu_bft.common.openflow.rules import ARP, ICMPV6, IPV6
+from ryu_bft.common.packets import ADVERTISEMENT, SOLICITATION, Packet
 
 ROUTER_SOLICITATION = 133
 # Each of these makes its receiver believe that an address is at the sender's MAC address.

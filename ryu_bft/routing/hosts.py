@@ -11,11 +11,11 @@ from contextlib import suppress
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.messages.base import encode
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.routing import edges, flooding
 from ryu_bft.routing.records import Flow, Station
 from ryu_bft.state.transaction import Refusal, Transaction, View
-from ryu_bft.topology.model import Topology
 
 HOSTS_PER_PORT = 1024
 ADDRESSES_PER_HOST = 256

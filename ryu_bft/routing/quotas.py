@@ -6,12 +6,12 @@ from zlib import crc32
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.messages.base import encode
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.units import format_bandwidth
 from ryu_bft.routing import registry
 from ryu_bft.routing.records import Flow, Quota, SetQuota
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Refusal, Transaction, View
-from ryu_bft.units import format_bandwidth
 
 _PARTITIONS = tuple(f"#quotas/{number}" for number in range(16))
 _REMEDY = "release some, or ask an administrator to raise it with `ryu-bft quota`"

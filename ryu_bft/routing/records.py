@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from ryu_bft.messages.base import Message
+from ryu_bft.common.messages.base import Message
 
 FLOWS_QUERY = b"flows"
 HOSTS_QUERY = b"hosts"

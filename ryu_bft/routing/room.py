@@ -2,8 +2,8 @@
 
 import msgspec
 
-from ryu_bft import limits
-from ryu_bft.messages.base import encode
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
 from ryu_bft.state.transaction import SwitchFull, Transaction, View
 
 METERS = 60_000

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
-from ryu_bft.application import Application
+from ryu_bft.common.messages.service import Cable, Verdict
+from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
+from ryu_bft.common.packets import BROADCAST
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.level1.routing import migration
 from ryu_bft.level1.routing.router import Router as Level1Router
-from ryu_bft.messages.service import Cable, Verdict
-from ryu_bft.openflow.rules import PORTS, TCP, Rule
-from ryu_bft.packets import BROADCAST
 from ryu_bft.routing import (
     chores,
     commands,
@@ -26,9 +27,8 @@ from ryu_bft.routing.hosts import HOSTS_PER_PORT, Hosts
 from ryu_bft.routing.lanes import Traffic
 from ryu_bft.routing.records import Flow, HostRecord, Station
 from ryu_bft.routing.tree import Tree
+from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Transaction, View
-from ryu_bft.topology.model import Topology
-from ryu_bft.units import parse_bandwidth
 
 _STORM_BPS = 1_000_000
 # When more ports than this go down at once, all flows of the switch are looked at.

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from ryu_bft.openflow.rules import Match, Rule
+from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.routing import priorities, room
 from ryu_bft.routing.fabric import Book, book_of
 from ryu_bft.routing.records import Flow, Hop

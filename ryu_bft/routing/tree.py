@@ -11,10 +11,10 @@ from contextlib import suppress
 import msgspec
 from msgspec import Struct
 
-from ryu_bft.messages.base import encode
-from ryu_bft.openflow.rules import Match, Rule
-from ryu_bft.openflow.table import FLOOD_TABLE
-from ryu_bft.packets import BROADCAST
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.openflow.rules import Match, Rule
+from ryu_bft.common.openflow.table import FLOOD_TABLE
+from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import flooding, priorities
 from ryu_bft.routing.fabric import Fabric, Port, is_up, ports_up
 from ryu_bft.state.transaction import Refusal, Transaction, View

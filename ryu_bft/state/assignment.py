@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import msgspec
 
-from ryu_bft import levels
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Assignment
+from ryu_bft.common import levels
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Assignment
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 _ASSIGNMENT, _BARRED = "assignment", "reassigner-barred"

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import msgspec
 
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Cable, Cables
-from ryu_bft.openflow.rules import PORTS
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Cable, Cables
+from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # Each row of the answer is a switch and one of its cables.

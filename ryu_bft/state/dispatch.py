@@ -1,10 +1,9 @@
 """Hands each kind of request to the handler that it is for."""
 
-from ryu_bft import levels
-from ryu_bft.application import Application
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.notice import Notice
-from ryu_bft.messages.service import (
+from ryu_bft.common import levels
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.notice import Notice
+from ryu_bft.common.messages.service import (
     Assignment,
     BarReassigner,
     Cables,
@@ -18,8 +17,9 @@ from ryu_bft.messages.service import (
     RulesIdle,
     Verdict,
 )
-from ryu_bft.openflow import table
+from ryu_bft.common.openflow import table
 from ryu_bft.state import assignment, cables, roster
+from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Batch, Refusal, Transaction, check_packet
 
 

@@ -5,10 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol, cast
 
-from ryu_bft import levels, limits
-from ryu_bft.application import Application
-from ryu_bft.consensus.machine import ExhaustedError
-from ryu_bft.messages.service import (
+from ryu_bft.common import levels, limits
+from ryu_bft.common.messages.service import (
     ClusterChange,
     Command,
     Outcome,
@@ -17,7 +15,9 @@ from ryu_bft.messages.service import (
     Result,
     Status,
 )
+from ryu_bft.consensus.machine import ExhaustedError
 from ryu_bft.state import roster
+from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import dispatch
 from ryu_bft.state.partitions import Partitions
 from ryu_bft.state.reads import Reads

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from ryu_bft import levels
-from ryu_bft.application import Application
+from ryu_bft.common import levels
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.service import Assignment, Member, Outcome, Request, RequestId, Upgrade
+from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.level1.vocabulary import is_readable
-from ryu_bft.messages.base import Message, encode
-from ryu_bft.messages.service import Assignment, Member, Outcome, Request, RequestId, Upgrade
-from ryu_bft.openflow.table import Table
 from ryu_bft.state import assignment, cables, roster
+from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import set_level
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.partitions import FrozenPartition, Partitions

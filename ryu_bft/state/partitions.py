@@ -2,9 +2,9 @@
 
 from hashlib import sha256
 
-from ryu_bft.messages.base import Message, encode
-from ryu_bft.messages.service import Change, Update
-from ryu_bft.openflow.table import Table
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.service import Change, Update
+from ryu_bft.common.openflow.table import Table
 
 
 class FrozenPartition(Message, frozen=True):

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
-from ryu_bft import limits
-from ryu_bft.messages.service import Change, Outcome
-from ryu_bft.openflow.table import effect_of
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Change, Outcome
+from ryu_bft.common.openflow.table import effect_of
 from ryu_bft.state.partitions import Partition, Partitions
 
 _NEARLY_FULL = min(limits.PARTITION_ENTRIES, limits.RULES_PER_SWITCH)

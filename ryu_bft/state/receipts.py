@@ -2,9 +2,9 @@
 
 import heapq
 
-from ryu_bft import limits
-from ryu_bft.messages.base import Message
-from ryu_bft.messages.service import Status
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.service import Status
 
 
 class Receipt(Message, frozen=True, gc=False):

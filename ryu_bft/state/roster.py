@@ -2,9 +2,9 @@
 
 import msgspec
 
-from ryu_bft import limits
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import (
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import (
     Assignment,
     BarReassigner,
     Body,

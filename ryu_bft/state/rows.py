@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from zlib import crc32
 
-from ryu_bft import limits
+from ryu_bft.common import limits
 
 # The only row of an answer that would not fit.
 TOO_LONG = b"\0the answer is too long"

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ryu_bft import levels, limits
-from ryu_bft.messages.service import Change
-from ryu_bft.openflow import rules, table, wire
-from ryu_bft.openflow.rules import Match, Rule
+from ryu_bft.common import levels, limits
+from ryu_bft.common.messages.service import Change
+from ryu_bft.common.openflow import rules, table, wire
+from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.state.partitions import Partitions
 
 _ABSENT: Any = object()

@@ -8,12 +8,12 @@ from hashlib import sha256
 from random import Random
 
 from msgspec.msgpack import decode, encode
+from ryu_bft.messages.service import Command, Member, PacketIn, PortsUp, Request, RulesIdle
+from ryu_bft.topology.load import load_topology
 
 from examples.firewall import Firewall
 from ryu_bft import Router, packets
-from ryu_bft.messages.service import Command, Member, PacketIn, PortsUp, Request, RulesIdle
 from ryu_bft.state.machine import Machine
-from ryu_bft.topology.load import load_topology
 
 TOPOLOGY = load_topology("ring:5")
 SWITCHES = [switch.name for switch in TOPOLOGY.switches]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from ryu_bft import CONTROLLER
-from ryu_bft.messages.service import Upgrade
-from ryu_bft.openflow import pipeline
+from ryu_bft.common.messages.service import Upgrade
+from ryu_bft.common.openflow import pipeline
 from tests.compatibility.router_script import (
     APPLICATIONS,
     SEEDS,

@@ -4,17 +4,17 @@ from functools import cached_property
 
 import pytest
 
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.closing import Handover, Outline, Report
+from ryu_bft.common.messages.service import Command, Request
+from ryu_bft.common.messages.voting import Certificate, Decision, Prepare, Run, Vote
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
-from ryu_bft.faults.base import Silent
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.closing import Handover, Outline, Report
-from ryu_bft.messages.service import Command, Request
-from ryu_bft.messages.voting import Certificate, Decision, Prepare, Run, Vote
+from ryu_bft.lab.faults.base import Silent
+from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
 from ryu_bft.routing.router import Router
-from ryu_bft.simulation.world import World
-from ryu_bft.topology.load import load_topology
 
 P0, P1, P2, B = "c1", "c2", "c3", "c4"
 CORRECT = P0, P1, P2

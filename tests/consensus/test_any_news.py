@@ -6,11 +6,11 @@ from unittest.mock import patch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import CheckpointId, FetchChunk, Progress
 from ryu_bft.consensus.catchup import CatchUp
-from ryu_bft.messages import codec
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import CheckpointId, FetchChunk, Progress
 from tests.consensus.harness import Stage
 
 PEERS = ("c2", "c3", "c4", "c5", "c6")

@@ -5,15 +5,16 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft import Application, limits
+from ryu_bft import Application
+from ryu_bft.common import limits
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.evidence import SealedUpdate
+from ryu_bft.common.messages.service import Command, Installed, PacketIn, Request
+from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.conduct import Conduct
-from ryu_bft.messages import codec
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.evidence import SealedUpdate
-from ryu_bft.messages.service import Command, Installed, PacketIn, Request
-from ryu_bft.openflow.rules import Match, Rule
-from ryu_bft.simulation.endurance import check_memory
+from ryu_bft.lab.simulation.endurance import check_memory
 from tests.consensus.applications import Ledger, Shouter
 from tests.consensus.harness import CORRECT, P0, Stage
 

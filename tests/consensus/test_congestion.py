@@ -1,9 +1,9 @@
 """Recovering on a network that is far slower than the timers assume."""
 
-from ryu_bft import limits
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Chunk, Progress
-from ryu_bft.messages.closing import Proposal
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import Chunk, Progress
+from ryu_bft.common.messages.closing import Proposal
 from tests.consensus.harness import TIMEOUT, B, Stage
 
 BYTES_PER_SECOND = 600_000

@@ -2,11 +2,10 @@
 
 import pytest
 
-from ryu_bft import limits
-from ryu_bft.consensus.reports import carried_runs
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Parts, Want
-from ryu_bft.messages.closing import (
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import Parts, Want
+from ryu_bft.common.messages.closing import (
     Closed,
     Endorsement,
     Handover,
@@ -16,8 +15,9 @@ from ryu_bft.messages.closing import (
     Report,
     ReportSet,
 )
-from ryu_bft.messages.service import Change, Outcome
-from ryu_bft.messages.voting import Run
+from ryu_bft.common.messages.service import Change, Outcome
+from ryu_bft.common.messages.voting import Run
+from ryu_bft.consensus.reports import carried_runs
 from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage, every_protocol
 
 

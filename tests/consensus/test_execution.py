@@ -4,12 +4,13 @@ import sys
 
 import pytest
 
-from ryu_bft import Application, limits
-from ryu_bft.faults.kinds import FAULTS
-from ryu_bft.messages.catchup import Parts
-from ryu_bft.messages.service import Command
-from ryu_bft.messages.voting import Commit
-from ryu_bft.simulation.network import Costs
+from ryu_bft import Application
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Parts
+from ryu_bft.common.messages.service import Command
+from ryu_bft.common.messages.voting import Commit
+from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.simulation.network import Costs
 from tests.consensus.applications import Fickle, Ledger
 from tests.consensus.harness import (
     CORRECT,

@@ -2,9 +2,9 @@
 
 import pytest
 
+from ryu_bft.common.messages.service import Assignment, BarReassigner, Request
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
-from ryu_bft.faults.data_plane import WrongPath
-from ryu_bft.messages.service import Assignment, BarReassigner, Request
+from ryu_bft.lab.faults.data_plane import WrongPath
 from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage, with_groups
 
 

@@ -3,13 +3,13 @@
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft import limits
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Chunk, FetchChunk
-from ryu_bft.messages.closing import Complaint, Complaints, Handover, Proposal, ReportSet
-from ryu_bft.messages.evidence import Proof, Seal, SealedUpdate
-from ryu_bft.messages.service import Answer, Assignment, Busy, Installed, Update
-from ryu_bft.messages.voting import Confirm, Confirming, Decision, Forward, Output, Run
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import Chunk, FetchChunk
+from ryu_bft.common.messages.closing import Complaint, Complaints, Handover, Proposal, ReportSet
+from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.service import Answer, Assignment, Busy, Installed, Update
+from ryu_bft.common.messages.voting import Confirm, Confirming, Decision, Forward, Output, Run
 from tests.consensus.harness import CORRECT, P0, P1, P2, TIMEOUT, B, Stage
 
 at_level_1 = pytest.mark.parametrize("stage", [1], indirect=True)

@@ -2,11 +2,11 @@
 
 import pytest
 
-from ryu_bft.messages.closing import Handover, Outline, Proposal, Report
-from ryu_bft.messages.evidence import Proof
-from ryu_bft.messages.records import Applied
-from ryu_bft.messages.service import BarReassigner, Request, Upgrade
-from ryu_bft.messages.voting import Run
+from ryu_bft.common.messages.closing import Handover, Outline, Proposal, Report
+from ryu_bft.common.messages.evidence import Proof
+from ryu_bft.common.messages.records import Applied
+from ryu_bft.common.messages.service import BarReassigner, Request, Upgrade
+from ryu_bft.common.messages.voting import Run
 from tests.consensus.harness import CORRECT, P0, P1, B, Stage, every_protocol
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from ryu_bft import Application
-from ryu_bft.messages.service import Assignment, BarReassigner, Command, Request
+from ryu_bft.common.messages.service import Assignment, BarReassigner, Command, Request
 from tests.consensus.harness import DEFAULT_TIMERS, B, Stage
 
 

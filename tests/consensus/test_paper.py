@@ -4,13 +4,13 @@ from collections import Counter
 
 import pytest
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.catchup import Progress
+from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
-from ryu_bft.errors import InputError
-from ryu_bft.messages.catchup import Progress
-from ryu_bft.messages.evidence import SealedUpdate
-from ryu_bft.simulation.network import Weather
+from ryu_bft.lab.simulation.network import Weather
 from tests.consensus.harness import Stage
 
 

@@ -4,17 +4,17 @@ from random import Random
 
 import pytest
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import Chunk, Progress
+from ryu_bft.common.messages.closing import Closed, Handover, Ratification
+from ryu_bft.common.messages.codec import from_peer
+from ryu_bft.common.messages.service import Answer, Enrol, Member
+from ryu_bft.common.messages.voting import Prepare, PreReply, Run
 from ryu_bft.consensus.history import History
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
-from ryu_bft.faults.agreement import FalseState
-from ryu_bft.faults.data_plane import WrongPath
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Chunk, Progress
-from ryu_bft.messages.closing import Closed, Handover, Ratification
-from ryu_bft.messages.codec import from_peer
-from ryu_bft.messages.service import Answer, Enrol, Member
-from ryu_bft.messages.voting import Prepare, PreReply, Run
+from ryu_bft.lab.faults.agreement import FalseState
+from ryu_bft.lab.faults.data_plane import WrongPath
 from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage, both_levels, every_protocol
 
 

@@ -6,13 +6,11 @@ n = 4 and f = 1. P0, P1 and P2 are correct, and B is Byzantine. `settle` runs ev
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft.faults.base import Fault
-from ryu_bft.faults.data_plane import RogueFlow
-from ryu_bft.messages.catchup import Parts
-from ryu_bft.messages.closing import Endorsement, Handover, Proposal, ReportSet
-from ryu_bft.messages.evidence import Proof, SealedUpdate
-from ryu_bft.messages.service import Answer, Request
-from ryu_bft.messages.voting import (
+from ryu_bft.common.messages.catchup import Parts
+from ryu_bft.common.messages.closing import Endorsement, Handover, Proposal, ReportSet
+from ryu_bft.common.messages.evidence import Proof, SealedUpdate
+from ryu_bft.common.messages.service import Answer, Request
+from ryu_bft.common.messages.voting import (
     Commit,
     Confirm,
     Confirming,
@@ -24,6 +22,8 @@ from ryu_bft.messages.voting import (
     PreReply,
     Run,
 )
+from ryu_bft.lab.faults.base import Fault
+from ryu_bft.lab.faults.data_plane import RogueFlow
 from tests.consensus.harness import (
     CORRECT,
     P0,

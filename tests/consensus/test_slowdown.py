@@ -5,10 +5,10 @@ from statistics import median
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft.faults.base import Fault
-from ryu_bft.faults.kinds import FAULTS
-from ryu_bft.messages.catchup import Chunk, Progress
-from ryu_bft.messages.service import Command
+from ryu_bft.common.messages.catchup import Chunk, Progress
+from ryu_bft.common.messages.service import Command
+from ryu_bft.lab.faults.base import Fault
+from ryu_bft.lab.faults.kinds import FAULTS
 from tests.consensus.harness import CORRECT, DEFAULT_TIMERS, P0, B, Stage, every_protocol
 
 

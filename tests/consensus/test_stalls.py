@@ -5,14 +5,22 @@ import tracemalloc
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft import limits
-from ryu_bft.faults.base import Fault
-from ryu_bft.messages import codec
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Parts, Progress
-from ryu_bft.messages.closing import Handover, Ratification, ViewChange
-from ryu_bft.messages.service import Assignment, Command, Outcome, Request, Upgrade
-from ryu_bft.messages.voting import Certificate, Commit, Confirm, Confirming, Prepare, Run, Vote
+from ryu_bft.common import limits
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import Parts, Progress
+from ryu_bft.common.messages.closing import Handover, Ratification, ViewChange
+from ryu_bft.common.messages.service import Assignment, Command, Outcome, Request, Upgrade
+from ryu_bft.common.messages.voting import (
+    Certificate,
+    Commit,
+    Confirm,
+    Confirming,
+    Prepare,
+    Run,
+    Vote,
+)
+from ryu_bft.lab.faults.base import Fault
 from ryu_bft.state.machine import Machine
 from tests.consensus.harness import CORRECT, DEFAULT_TIMERS, P0, P1, P2, TIMEOUT, B, Stage
 

@@ -3,10 +3,10 @@
 import socket
 from contextlib import contextmanager
 
+from ryu_bft.common.messages import codec
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages import codec
-from ryu_bft.net.link import length_prefixed
-from ryu_bft.net.tls import Tls
+from ryu_bft.deployment.net.link import length_prefixed
+from ryu_bft.deployment.net.tls import Tls
 
 
 def context_of(directory):

@@ -14,11 +14,11 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft import RefusedError, RyuBftError, limits
-from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import Fetch
-from ryu_bft.messages.service import (
+from ryu_bft import RefusedError, RyuBftError
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import Fetch
+from ryu_bft.common.messages.service import (
     Answer,
     Assignment,
     Busy,
@@ -29,8 +29,9 @@ from ryu_bft.messages.service import (
     Query,
     Request,
 )
-from ryu_bft.net.link import frame
-from ryu_bft.openflow import channel
+from ryu_bft.common.openflow import channel
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.net.link import frame
 from ryu_bft.routing.records import Reserve
 from tests.deployment.links import connection, context_of, messages_on
 from tests.rig import Loopback, eventually, ryu_bft

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ryu_bft.net.address import Address
+from ryu_bft.deployment.net.address import Address
 from tests.machine import private_machine
 from tests.rig import eventually
 
@@ -44,7 +44,7 @@ def test_every_replica_is_reached_whichever_address_of_its_name_works(tmp_path):
 
 
 def test_a_machine_without_ipv6_listens_on_ipv4(monkeypatch):
-    from ryu_bft.net import endpoints
+    from ryu_bft.deployment.net import endpoints
 
     def listen(address):
         if ":" in address.host:

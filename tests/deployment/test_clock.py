@@ -6,10 +6,11 @@ from datetime import datetime, timezone
 
 import pytest
 
-from ryu_bft import Client, RefusedError, RyuBftError, limits
+from ryu_bft import Client, RefusedError, RyuBftError
 from ryu_bft.client.connection import Connection
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Command
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.messages.service import Command
 from tests.rig import Loopback
 
 

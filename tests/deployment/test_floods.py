@@ -8,13 +8,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_bft import RefusedError, limits
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Change, Command, Outcome, Request
-from ryu_bft.messages.voting import PrePrepare, Run
-from ryu_bft.net.link import Link, frame, length_prefixed
-from ryu_bft.net.reactor import Reactor
-from ryu_bft.net.share import Share
+from ryu_bft import RefusedError
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Change, Command, Outcome, Request
+from ryu_bft.common.messages.voting import PrePrepare, Run
+from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.net.share import Share
 from tests.deployment.links import connection, context_of
 from tests.rig import Loopback, eventually
 

@@ -21,7 +21,7 @@ def test_a_full_disk_is_named_and_the_store_works_once_there_is_room(tmp_path, l
     need(os.geteuid() == 0, "root")
     hosts = [f"--host=127.0.0.1:{port}" for port in free_ports(4)]
     ryu_bft("init", tmp_path, "--topology=ring:3", *hosts)
-    load = "import sys, pathlib; from ryu_bft.replica.store import Store; "
+    load = "import sys, pathlib; from ryu_bft.deployment.store import Store; "
     load += "print(Store(pathlib.Path(sys.argv[1])).load('c1', 'f'))"
     script = f"""
         disk=c1/state

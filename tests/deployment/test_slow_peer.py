@@ -6,11 +6,11 @@ from itertools import takewhile
 import pytest
 
 from ryu_bft import RefusedError
-from ryu_bft.messages import codec
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.catchup import AskEpoch, Fetch, TellEpoch
-from ryu_bft.messages.closing import Closed
-from ryu_bft.net.link import frame
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.catchup import AskEpoch, Fetch, TellEpoch
+from ryu_bft.common.messages.closing import Closed
+from ryu_bft.deployment.net.link import frame
 from tests.deployment.links import connection, context_of, messages_on
 from tests.rig import Loopback
 

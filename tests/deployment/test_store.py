@@ -3,8 +3,8 @@ import sqlite3
 
 import pytest
 
-from ryu_bft.messages.records import Abstention, Checkpoint
-from ryu_bft.replica.store import DATABASE_FILE, Store, StoreError
+from ryu_bft.common.messages.records import Abstention, Checkpoint
+from ryu_bft.deployment.store import DATABASE_FILE, Store, StoreError
 
 RECORDS = [Abstention(number) for number in range(200)]
 

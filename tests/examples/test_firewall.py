@@ -12,8 +12,8 @@ import ryu_bft
 from examples import firewall
 from examples.firewall import Firewall
 from ryu_bft import RefusedError, Testbed, check_determinism, simulate
-from ryu_bft.faults.data_plane import WRONG_PORT
-from ryu_bft.messages.base import encode
+from ryu_bft.common.messages.base import encode
+from ryu_bft.lab.faults.data_plane import WRONG_PORT
 from ryu_bft.routing.records import Reserve
 from tests.rig import Emulated, eventually
 

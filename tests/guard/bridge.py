@@ -2,12 +2,12 @@
 
 import time
 
+from ryu_bft.common.messages.evidence import Seal, SealedUpdate
+from ryu_bft.common.messages.service import Installed, Request, Update
 from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.guard.service import Post
 from ryu_bft.guard.switch import SwitchConnection
-from ryu_bft.messages.evidence import Seal, SealedUpdate
-from ryu_bft.messages.service import Installed, Request, Update
-from ryu_bft.net.reactor import Reactor
 from tests.machine import DATAPATH_TYPE
 
 # Port 1 leads to the interface `far1`, and so on.

@@ -8,9 +8,9 @@ import threading
 
 import pytest
 
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.bridge import examine_bridge
-from ryu_bft.openflow import wire
-from ryu_bft.openflow.wire import Type
 from tests.rig import eventually, ryu_bft
 
 HARMS = {

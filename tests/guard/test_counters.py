@@ -2,15 +2,15 @@
 
 import pytest
 
-from ryu_bft import limits
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Briefing, Command
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.messages.service import Briefing, Command
-from ryu_bft.requester import Requester
+from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing import fabric
-from ryu_bft.simulation.world import World
 from ryu_bft.state.transaction import View
-from ryu_bft.topology.load import load_topology
 
 LATE, EARLY = 10**18, 10**15
 

@@ -4,13 +4,13 @@ import os
 
 import pytest
 
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.messages.service import Installed, Update
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.errors import RyuBftError
+from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.guard.core import Orders
 from ryu_bft.guard.service import Post
 from ryu_bft.guard.switch import SwitchConnection
-from ryu_bft.messages.service import Installed, Update
-from ryu_bft.net.reactor import Reactor
 from tests.rig import free_ports, ryu_bft
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from ryu_bft import ARP, Match, Rule
-from ryu_bft.messages.service import PortsUp
+from ryu_bft.common.messages.service import PortsUp
 
 pytestmark = pytest.mark.switches
 OURS = (

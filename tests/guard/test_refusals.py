@@ -5,9 +5,9 @@ import sys
 import pytest
 
 from ryu_bft import CONTROLLER, Match, Rule
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Answer, PacketIn, Verdict
-from ryu_bft.openflow import rules, table
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Answer, PacketIn, Verdict
+from ryu_bft.common.openflow import rules, table
 
 pytestmark = pytest.mark.switches
 at_both_levels = pytest.mark.parametrize("level", [1, 2])
@@ -36,7 +36,7 @@ def leave_room_for(guard, count):
 
 
 def reported(guard):
-    from ryu_bft.messages.service import EntriesRefused
+    from ryu_bft.common.messages.service import EntriesRefused
 
     return dict(entry for body in guard.requests(EntriesRefused) for entry in body.entries)
 
@@ -113,7 +113,7 @@ def test_the_confirmation_waits_for_the_application_to_take_a_refused_rule_back(
 
 @at_both_levels
 def test_from_level_2_the_guard_says_what_its_switch_holds(guard, level, monkeypatch):
-    from ryu_bft.messages.service import Capacity
+    from ryu_bft.common.messages.service import Capacity
 
     monkeypatch.setattr("ryu_bft.guard.switch.LIMITS_SECONDS", 0)
     guard.install()

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.guard.test_existing_bridge import GUARDS, MEMBERS, OLD_BRIDGES, prepare
 from tests.guide import block
 from tests.rig import eventually
-from tests.test_existing_bridge import GUARDS, MEMBERS, OLD_BRIDGES, prepare
 
 pytestmark = [pytest.mark.switches, pytest.mark.kernel]
 

@@ -7,8 +7,8 @@ from random import Random
 import highspy
 import pytest
 
-from ryu_bft.bench.assignment import random_problem
-from ryu_bft.errors import RyuBftError
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.lab.bench.assignment import random_problem
 from ryu_bft.reassigner import solvers
 from ryu_bft.reassigner.model import best_assignment
 from ryu_bft.reassigner.problem import Problem, Replica, Requester, objective

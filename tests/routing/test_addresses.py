@@ -5,8 +5,8 @@ from msgspec.structs import replace
 from ryu.lib.packet import ethernet, icmpv6, ipv6, packet
 
 from ryu_bft import RefusedError
-from ryu_bft.messages.base import encode
-from ryu_bft.packets import tcp_frame
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing.disputes import spelt
 from ryu_bft.routing.frames import PROBER, tagged
 from ryu_bft.routing.records import Pin

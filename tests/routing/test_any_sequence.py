@@ -12,9 +12,9 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from msgspec.structs import replace
 
 from ryu_bft import CONTROLLER, Refusal, RefusedError, View, check_determinism
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Request
-from ryu_bft.packets import tcp_frame
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Request
+from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing import chores, fabric
 from ryu_bft.routing.records import Reserve
 from ryu_bft.routing.router import Router

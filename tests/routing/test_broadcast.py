@@ -5,8 +5,8 @@ from msgspec.structs import replace
 from ryu.lib.packet import ethernet, ipv4, udp
 
 from examples.firewall import Firewall
-from ryu_bft.messages.service import Cable, Cables, PortsUp, RulesIdle
-from ryu_bft.packets import tcp_frame
+from ryu_bft.common.messages.service import Cable, Cables, PortsUp, RulesIdle
+from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing.frames import tagged
 from tests.routing.harness import (
     EVERYONE,

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from ryu.lib.packet import arp, ethernet, icmpv6, ipv6, packet, vlan
 
 from ryu_bft import CONTROLLER, Verdict
-from ryu_bft.messages.service import PacketIn, PortsUp, Request
-from ryu_bft.packets import tcp_frame
+from ryu_bft.common.messages.service import PacketIn, PortsUp, Request
+from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing.hosts import ADDRESSES_PER_HOST
 from tests.routing.harness import (
     Bed,

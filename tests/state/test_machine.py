@@ -5,15 +5,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ryu_bft import Application, Match, Refusal, Rule, Verdict, limits
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Command, Enrol, Member, PacketIn, PortsUp, Request, RulesIdle
-from ryu_bft.openflow import table
-from ryu_bft.openflow.wire import Type
+from ryu_bft import Application, Match, Refusal, Rule, Verdict
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import (
+    Command,
+    Enrol,
+    Member,
+    PacketIn,
+    PortsUp,
+    Request,
+    RulesIdle,
+)
+from ryu_bft.common.openflow import table
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt, Window
-from ryu_bft.topology.load import load_topology
 
 ROLES = {"admin": "admin", "ann": "client", "s1": "guard", "s2": "guard", "c1": "replica"}
 METERED = Rule(5, Match(in_port=1), output=2, meter=1)

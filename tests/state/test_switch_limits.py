@@ -2,13 +2,14 @@
 
 import pytest
 
-from ryu_bft import Application, Match, Rule, limits
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.codec import MalformedError, from_client
-from ryu_bft.messages.service import Capacity, EntriesRefused, Member, Request
-from ryu_bft.openflow import table
+from ryu_bft import Application, Match, Rule
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.codec import MalformedError, from_client
+from ryu_bft.common.messages.service import Capacity, EntriesRefused, Member, Request
+from ryu_bft.common.openflow import table
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.state.machine import Machine
-from ryu_bft.topology.load import load_topology
 
 RULE = Rule(5, Match(in_port=1), output=2, meter=1)
 RULE_KEY = table.rule_key(RULE.priority, RULE.match.encode())

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from ryu_bft.emulation.control import server_pid
-from ryu_bft.emulation.plan import FIRST_METRICS_PORT
+from ryu_bft.lab.emulation.control import server_pid
+from ryu_bft.lab.emulation.plan import FIRST_METRICS_PORT
 from tests.rig import Emulated, eventually
 from tests.routing.harness import EVERYONE, is_at, mac, raw, who_has
 from tests.routing.test_addresses import claims

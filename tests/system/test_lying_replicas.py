@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ryu_bft import Client, RefusedError
-from ryu_bft.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
+from ryu_bft.lab.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
 from tests.rig import Emulated, eventually, ryu_bft
 from tests.system.checks import (
     PROTOCOLS,

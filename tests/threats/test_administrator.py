@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bundle import CERTIFICATE_FILE, KEY_FILE, Bundle
-from ryu_bft.net.tls import Tls
+from ryu_bft.deployment.net.tls import Tls
 from tests.rig import ryu_bft
 
 NEW_KEY = Ed25519PrivateKey.from_private_bytes(bytes(range(32)))

@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from ryu_bft import RefusedError
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import (
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import (
     Answer,
     BarReassigner,
     Capacity,
@@ -15,7 +15,7 @@ from ryu_bft.messages.service import (
     PortsUp,
     Request,
 )
-from ryu_bft.messages.voting import Forward
+from ryu_bft.common.messages.voting import Forward
 from ryu_bft.routing.records import Pin, Release, SetQuota
 from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage, every_protocol
 from tests.routing.harness import Bed, line

@@ -6,8 +6,8 @@ from random import Random
 import pytest
 
 from ryu_bft import RefusedError
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import (
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import (
     Assignment,
     BarReassigner,
     Cable,
@@ -23,7 +23,7 @@ from ryu_bft.messages.service import (
     Request,
     RulesIdle,
 )
-from ryu_bft.packets import tcp_frame
+from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing import fabric
 from ryu_bft.routing.records import Release
 from ryu_bft.state.transaction import View

@@ -5,7 +5,7 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft import packets
+from ryu_bft.common import packets
 from ryu_bft.routing import frames
 from ryu_bft.routing.frames import PROBER, tagged
 from tests.routing.harness import EVERYONE, Bed, is_at, line, mac, raw, ring, solicitation, who_has

@@ -2,8 +2,8 @@
 
 from random import Random
 
-from ryu_bft import limits
-from ryu_bft.messages.service import Assignment, BarReassigner, Request
+from ryu_bft.common import limits
+from ryu_bft.common.messages.service import Assignment, BarReassigner, Request
 from tests.consensus.harness import P0, B, Stage, with_groups
 
 

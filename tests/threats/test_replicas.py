@@ -2,11 +2,19 @@
 
 from msgspec.structs import replace
 
-from ryu_bft.messages.base import digest_of, encode
-from ryu_bft.messages.catchup import Parts, Word
-from ryu_bft.messages.evidence import Proof, Seal, SealedUpdate
-from ryu_bft.messages.service import Answer, Briefing, Change, Outcome, Result, Update, Verdict
-from ryu_bft.messages.voting import (
+from ryu_bft.common.messages.base import digest_of, encode
+from ryu_bft.common.messages.catchup import Parts, Word
+from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.service import (
+    Answer,
+    Briefing,
+    Change,
+    Outcome,
+    Result,
+    Update,
+    Verdict,
+)
+from ryu_bft.common.messages.voting import (
     Commit,
     Confirm,
     Confirming,
@@ -17,9 +25,9 @@ from ryu_bft.messages.voting import (
     Run,
     Vote,
 )
-from ryu_bft.openflow import wire
-from ryu_bft.openflow.rules import Match, Rule
-from ryu_bft.packets import tcp_frame
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.rules import Match, Rule
+from ryu_bft.common.packets import tcp_frame
 from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage, every_protocol, with_groups
 
 ROGUE = Rule(60_000, Match(), 2).add()

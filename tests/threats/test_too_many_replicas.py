@@ -4,13 +4,13 @@ import struct
 
 import pytest
 
+from ryu_bft.common.messages.evidence import Seal, SealedUpdate
+from ryu_bft.common.messages.service import Update
+from ryu_bft.common.openflow import rules, table, wire
+from ryu_bft.common.openflow.rules import Match, Rule
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.deployment.bootstrap import bootstrap_messages
 from ryu_bft.deployment.control_plan import plan_endpoints
-from ryu_bft.messages.evidence import Seal, SealedUpdate
-from ryu_bft.messages.service import Update
-from ryu_bft.openflow import rules, table, wire
-from ryu_bft.openflow.rules import Match, Rule
-from ryu_bft.topology.load import load_topology
 from tests.consensus.harness import Stage
 
 RING = load_topology("ring:3")

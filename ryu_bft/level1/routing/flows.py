@@ -7,14 +7,14 @@ from zlib import crc32
 import msgspec
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.units import format_bandwidth
 from ryu_bft.level1.routing import lanes
 from ryu_bft.level1.routing.fabric import Fabric
 from ryu_bft.level1.routing.hosts import Hosts
 from ryu_bft.level1.routing.records import Flow
-from ryu_bft.messages.base import encode
 from ryu_bft.routing.records import Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
-from ryu_bft.units import format_bandwidth
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
 _BUCKETS = tuple(f"#flows/{number}" for number in range(64))

@@ -11,11 +11,11 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.level1.routing.records import Flow
-from ryu_bft.messages.base import encode
 from ryu_bft.routing.records import HostRecord
 from ryu_bft.state.transaction import Refusal, Transaction, View
-from ryu_bft.topology.model import Topology
 
 HOSTS_PER_PORT = 16
 ADDRESSES_PER_HOST = 8

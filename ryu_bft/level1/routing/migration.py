@@ -1,12 +1,12 @@
 """From the state and rules of level 1 to those of level 2. Every flow keeps its rules."""
 
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.level1.routing.router import OF_INTEREST
 from ryu_bft.routing import lanes, registry
 from ryu_bft.routing.flows import Flows, NoWay, is_shadowed
 from ryu_bft.routing.hosts import PARTITION
 from ryu_bft.routing.records import Route
 from ryu_bft.state.transaction import Refusal, Transaction
-from ryu_bft.topology.model import Topology
 
 
 def clear(tx: Transaction, topology: Topology) -> None:

@@ -5,20 +5,20 @@ from collections.abc import Callable, Iterable, Sequence
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft import packets
-from ryu_bft.application import Application
+from ryu_bft.common import packets
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.service import Verdict
+from ryu_bft.common.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, Match, Rule
+from ryu_bft.common.packets import Packet
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.level1.routing import lanes
 from ryu_bft.level1.routing.fabric import Fabric
 from ryu_bft.level1.routing.flows import Flows, encoded_flows, is_shadowed
 from ryu_bft.level1.routing.hosts import Hosts, is_host_address
 from ryu_bft.level1.routing.records import Flow, Release, Reserve
-from ryu_bft.messages.base import encode
-from ryu_bft.messages.service import Verdict
-from ryu_bft.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, Match, Rule
-from ryu_bft.packets import Packet
 from ryu_bft.routing.records import FLOWS_QUERY, LINKS_DOWN_QUERY, SHADOWED_QUERY, Hop, HostRecord
+from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Refusal, Transaction, View
-from ryu_bft.topology.model import Topology
 
 # Everything else, multicast noise and tagged frames included, dies in the switch.
 OF_INTEREST = (

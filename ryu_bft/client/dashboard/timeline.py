@@ -1,0 +1,111 @@
+"""Faults and recoveries, found by comparing each reading of the cluster with the one before."""
+
+from collections import deque
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Literal
+
+from ryu_bft.client.proofs import describe
+from ryu_bft.common import limits
+from ryu_bft.common.messages.closing import Report
+from ryu_bft.common.messages.evidence import Proof, Seal
+from ryu_bft.common.messages.voting import Output
+from ryu_bft.common.topology.model import Link
+
+ENTRIES = 200
+_SHOWN_BYTES = 6
+
+Tone = Literal["bad", "warning", "good", "note"]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """One signed statement of a proof, with its digests cut short."""
+
+    signer: str
+    is_accused: bool
+    says: str
+    signature: str
+
+
+@dataclass(frozen=True)
+class Entry:
+    tone: Tone
+    title: str
+    detail: str = ""
+    evidence: tuple[Statement, ...] = ()
+    number: int = 0
+    # When the dashboard first saw it; None if it was already so at the first reading.
+    time: float | None = None
+
+
+@dataclass(frozen=True)
+class Fault:
+    """What to write when it begins, and the title for when it ends."""
+
+    begun: Entry
+    ended: str
+
+
+def conviction(proof: Proof) -> Fault:
+    charge = describe(proof)
+    evidence = tuple(
+        Statement(
+            each.signer, each is proof.accused, _says(each), each.signature[:_SHOWN_BYTES].hex()
+        )
+        for each in (proof.accused, *proof.witnesses)
+    )
+    begun = Entry("bad", f"{charge.replica} convicted", f"{charge.summary}.", evidence)
+    return Fault(begun, f"{charge.replica} has a new key")
+
+
+def suspicion(replica: str, witnesses: Iterable[str]) -> Fault:
+    detail = f"Silent or behind, say {', '.join(sorted(witnesses))}."
+    return Fault(Entry("warning", f"{replica} suspected", detail), f"{replica} is back")
+
+
+def link_down(link: Link) -> Fault:
+    name = f"Link {link.a} \N{EN DASH} {link.b}"
+    detail = f"From port {link.a_port} of {link.a} to port {link.b_port} of {link.b}."
+    return Fault(Entry("warning", f"{name} down", detail), f"{name} up")
+
+
+def switch_behind(switch: str) -> Fault:
+    begun = Entry("warning", f"{switch} is behind", "It has not confirmed its latest rules.")
+    return Fault(begun, f"{switch} has caught up")
+
+
+def _says(statement: Output | Seal | Report) -> str:
+    if isinstance(statement, Report):
+        return f"votes {', '.join(run.digest[:_SHOWN_BYTES].hex() for run in statement.voted[:4])}"
+    if isinstance(statement, Output):
+        return f"outcome {statement.outcome[:_SHOWN_BYTES].hex()}"
+    return f"update {statement.update[:_SHOWN_BYTES].hex()}"
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self._entries: deque[Entry] = deque(maxlen=ENTRIES)
+        # Kept apart, so that a flapping link cannot push the evidence out.
+        self._convictions: deque[Entry] = deque(maxlen=limits.REPLICAS)
+        self._faults: Mapping[Hashable, Fault] | None = None
+        self._numbers = count(1)
+
+    def newest_first(self) -> list[Entry]:
+        return sorted((*self._entries, *self._convictions), key=lambda entry: -entry.number)
+
+    def add(self, entry: Entry, now: float | None) -> None:
+        shelf = self._convictions if entry.evidence else self._entries
+        shelf.append(replace(entry, number=next(self._numbers), time=now))
+
+    def compare(self, faults: Mapping[Hashable, Fault], now: float) -> None:
+        """`faults` are all that hold at present. One whose key stays may turn into another."""
+        before = self._faults or {}
+        for key, fault in before.items():
+            if key not in faults:
+                self.add(Entry("good", fault.ended), now)
+        for key, fault in faults.items():
+            if key not in before or before[key].begun.title != fault.begun.title:
+                self.add(fault.begun, None if self._faults is None else now)
+        self._faults = faults

@@ -1,0 +1,95 @@
+"""What a guard asks of its switch beyond flow-mods: bundles and dumps."""
+
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.wire import Type
+
+DESCRIPTION, FLOWS, GROUPS, METERS = 0, 1, 7, 10
+METER_FEATURES, TABLE_FEATURES, PORTS = 11, 12, 13
+ANY_MATCH = struct.pack("!HH", 1, 4)
+
+# OpenFlow 1.3 has bundles as an ONF extension.
+_ONF, _BUNDLE_CONTROL, _BUNDLE_ADD = 0x4F4E4600, 2300, 2301
+_OPEN_REQUEST, _COMMIT_REQUEST, _ATOMIC_AND_ORDERED = 0, 4, 3
+_BUNDLE = struct.Struct("!IIIHH")
+_FLOW_STATS = struct.Struct("!HBx8xHHH6xQQ8x")
+
+
+def atomically(flow_mods: Iterable[bytes], bundle: int) -> bytes:
+    """The switch applies together all that it lets in, or none. The first opens the bundle."""
+    add = _BUNDLE.pack(_ONF, _BUNDLE_ADD, bundle, 0, _ATOMIC_AND_ORDERED)
+    commit = _BUNDLE.pack(_ONF, _BUNDLE_CONTROL, bundle, _COMMIT_REQUEST, _ATOMIC_AND_ORDERED)
+    parts = [wire.message(Type.EXPERIMENTER, add + raw) for raw in flow_mods]
+    return b"".join(parts) + wire.message(Type.EXPERIMENTER, commit, xid=bundle)
+
+
+def empty_bundle(bundle: int) -> bytes:
+    """Changes nothing, but is an error on a switch without bundles."""
+    start = _BUNDLE.pack(_ONF, _BUNDLE_CONTROL, bundle, _OPEN_REQUEST, _ATOMIC_AND_ORDERED)
+    return wire.message(Type.EXPERIMENTER, start, xid=bundle) + atomically((), bundle)
+
+
+def greeting() -> bytes:
+    """On a management socket, events start once SET_CONFIG has given a miss length."""
+    return (
+        wire.message(Type.HELLO)
+        + wire.message(Type.FEATURES_REQUEST)
+        + wire.message(Type.SET_CONFIG, struct.pack("!HH", 0, wire.WHOLE_PACKET))
+        + dump_request(DESCRIPTION)
+        + dump_request(PORTS)
+    )
+
+
+def limits_request() -> bytes:
+    """A request for table features that had a body would set them."""
+    return dump_request(METER_FEATURES) + dump_request(TABLE_FEATURES)
+
+
+def dump_request(kind: int) -> bytes:
+    body = b""
+    if kind == FLOWS:
+        body = struct.pack("!B3xII20x", 0xFF, wire.ANY, wire.ANY) + wire.padded(ANY_MATCH)
+    elif kind == METERS:
+        body = struct.pack("!I4x", wire.ANY)
+    return wire.message(Type.MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)
+
+
+def dump_kind(reply: bytes) -> int:
+    return int.from_bytes(reply[8:10], "big")
+
+
+def has_more(reply: bytes) -> bool:
+    return bool(int.from_bytes(reply[10:12], "big") & 1)
+
+
+def dump_entries(reply: bytes) -> Iterator[bytes]:
+    """The flows, groups, meters or tables in one reply; each starts with its length."""
+    start = 16
+    while start < len(reply):
+        length = int.from_bytes(reply[start : start + 2], "big")
+        if length < 8 or start + length > len(reply):
+            raise MalformedError("a dump entry that overruns its message")
+        yield reply[start : start + length]
+        start += length
+
+
+@dataclass(slots=True)
+class DumpedRule:
+    table: int
+    priority: int
+    match: bytes
+    instructions: bytes
+    cookie: int
+    expires: bool
+    packets: int
+
+
+def parse_rule(entry: bytes) -> DumpedRule:
+    match = wire.match_at(entry, _FLOW_STATS.size)
+    _, table, priority, idle, hard, cookie, packets = _FLOW_STATS.unpack_from(entry)
+    instructions = entry[_FLOW_STATS.size + len(match) + -len(match) % 8 :]
+    return DumpedRule(table, priority, match, instructions, cookie, bool(idle or hard), packets)

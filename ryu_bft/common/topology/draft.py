@@ -1,0 +1,275 @@
+"""A network as a file describes it. Resolving it gives out names, ports and addresses."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from ipaddress import IPv4Interface
+from itertools import count
+from typing import NamedTuple
+
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology.geography import Position, distance_km, fibre_delay_ms
+from ryu_bft.common.topology.model import DEFAULT_PREFIX, Host, Link, Switch, Topology
+from ryu_bft.common.topology.reporting import Warn, some_of, suggestion
+from ryu_bft.common.topology.validate import (
+    HOST_NETWORK,
+    MAX_HOSTS,
+    NAME_RULE,
+    check_size,
+    is_gateway,
+    is_safe_name,
+    validate,
+)
+
+DEFAULT_CAPACITY_BPS = 10**9
+
+
+class _SwitchDraft(NamedTuple):
+    label: str
+    position: Position | None
+    dpid: int | None
+
+
+class _LinkDraft(NamedTuple):
+    a: str
+    b: str
+    capacity_bps: int
+    delay_ms: float
+    ports: tuple[int | None, int | None]
+
+
+class Plug(NamedTuple):
+    """One link of a host. What is None is given out."""
+
+    switch: str
+    port: int | None = None
+    ip: str | None = None
+    prefix: int = DEFAULT_PREFIX
+    mac: str | None = None
+
+
+class _HostDraft(NamedTuple):
+    plugs: Sequence[Plug]
+    gateway: str | None = None
+    pinned: bool = False
+
+
+class Draft:
+    """Nodes go by the file's own keys. A key that is safe as a name becomes the name."""
+
+    def __init__(self, name: str, warn: Warn, renames_lookalikes: bool = False) -> None:
+        """Keys that differ only in case are an error, unless `renames_lookalikes`."""
+        self._renames_lookalikes = renames_lookalikes
+        # For the hosts that are added if the file has none.
+        self.pins_hosts = False
+        self._name = name
+        self._warn = warn
+        self._switches: dict[str, _SwitchDraft] = {}
+        self._hosts: dict[str, _HostDraft] = {}
+        self._plugs = 0
+        self._links: list[_LinkDraft] = []
+        self._self_loops: list[str] = []
+
+    def add_switch(
+        self,
+        key: str,
+        label: str | None = None,
+        position: Position | None = None,
+        dpid: int | None = None,
+    ) -> None:
+        self._check_new(key)
+        check_size(switches=len(self._switches) + 1)
+        if position and not (abs(position.latitude) <= 90 and abs(position.longitude) <= 180):
+            raise InputError("latitude must be from -90 to 90, and longitude from -180 to 180")
+        self._switches[key] = _SwitchDraft(label or key, position, dpid)
+
+    def add_link(
+        self,
+        a: str,
+        b: str,
+        capacity_bps: int | None = None,
+        delay_ms: float | None = None,
+        ports: tuple[int | None, int | None] = (None, None),
+    ) -> None:
+        """With no delay given, it follows from the switches' positions, or else is zero."""
+        here, there = self._switch(a).position, self._switch(b).position
+        check_size(links=len(self._links) + 1)
+        if a == b:
+            self._self_loops.append(self._switch(a).label)
+            return
+        if delay_ms is None:
+            delay_ms = fibre_delay_ms(distance_km(here, there)) if here and there else 0.0
+        self._links.append(_LinkDraft(a, b, capacity_bps or DEFAULT_CAPACITY_BPS, delay_ms, ports))
+
+    def add_host(
+        self, key: str, plugs: Sequence[Plug], gateway: str | None = None, pinned: bool = False
+    ) -> None:
+        self._check_new(key)
+        if not plugs:
+            raise InputError("has 0 links; link it to a switch")
+        for plug in plugs:
+            self._switch(plug.switch)
+        self._plugs += len(plugs)
+        check_size(hosts=self._plugs)
+        self._hosts[key] = _HostDraft(plugs, gateway, pinned)
+
+    def resolve(self) -> Topology:
+        names = self._give_names()
+        numbers = dict(zip(self._switches, _numbers(self._switch_wishes(names)), strict=True))
+        switches = tuple(
+            Switch(names[key], switch.label, numbers[key], *(switch.position or (None, None)))
+            for key, switch in self._switches.items()
+        )
+        ports = self._ports()
+        hosts = tuple(self._resolve_hosts(names, ports))
+        links = tuple(
+            Link(
+                names[link.a],
+                names[link.b],
+                ports.take(link.a, link.ports[0]),
+                ports.take(link.b, link.ports[1]),
+                link.capacity_bps,
+                link.delay_ms,
+            )
+            for link in self._links
+        )
+        topology = Topology(self._name, switches, links, hosts)
+        validate(topology)
+        if self._self_loops:
+            self._warn(
+                f"dropped {len(self._self_loops)} self-loop(s), at {some_of(self._self_loops)}"
+            )
+        return topology
+
+    def _give_names(self) -> dict[str, str]:
+        keys = [*self._switches, *self._hosts]
+        names = {key: key for key in keys if is_safe_name(key)}
+        if self._renames_lookalikes:
+            firsts = {key.lower(): key for key in reversed(names)}
+            names = {key: key for key in firsts.values()}
+        taken = {name.lower() for name in names}
+        renamed = []
+        for prefix, group in (("s", self._switches), ("h", self._hosts)):
+            for position, key in enumerate(group, 1):
+                if key not in names:
+                    names[key] = _free_name(prefix, position, taken)
+                    # Numbers are a file's internal ids: nobody expects them to be kept.
+                    if not key.isdigit():
+                        renamed.append(f"{key!r} is {names[key]}")
+        if not self._hosts:
+            self._add_default_hosts(names, taken)
+        if renamed:
+            self._warn(f"renamed: {some_of(renamed)}; {NAME_RULE}")
+        return names
+
+    def _add_default_hosts(self, names: dict[str, str], taken: set[str]) -> None:
+        for position, switch in enumerate(self._switches, 1):
+            name = _free_name("h", _number_in(names[switch], "s") or position, taken)
+            self._hosts[name] = _HostDraft([Plug(switch)], pinned=self.pins_hosts)
+            names[name] = name
+
+    def _switch_wishes(self, names: dict[str, str]) -> list[int | None]:
+        given = {switch.dpid for switch in self._switches.values()}
+        by_name = {key: _number_in(names[key], "s") for key in self._switches}
+        return [
+            switch.dpid if switch.dpid is not None or by_name[key] in given else by_name[key]
+            for key, switch in self._switches.items()
+        ]
+
+    def _resolve_hosts(self, names: dict[str, str], ports: "_Ports") -> Iterator[Host]:
+        plugs = [plug for host in self._hosts.values() for plug in host.plugs]
+        given = {address for plug in plugs for address in (plug.ip, plug.mac)}
+        numbers = _numbers([_number_in(names[key], "h") for key in self._hosts])
+        spare = count(max(numbers, default=0) + 1)
+        for first, (key, host) in zip(numbers, self._hosts.items(), strict=True):
+            # The gateway goes with the link that reaches it. If none does, validation says so.
+            reaching = (is_gateway(host.gateway or "", p.ip or "", p.prefix) for p in host.plugs)
+            towards_gateway = next((index for index, does in enumerate(reaching) if does), 0)
+            for index, plug in enumerate(host.plugs):
+                number = next(spare) if index else first
+                while (not plug.ip and _ip(number) in given) or (
+                    not plug.mac and _mac(number) in given
+                ):
+                    number = next(spare)
+                yield Host(
+                    name=f"{names[key]}-eth{index}" if index else names[key],
+                    switch=names[plug.switch],
+                    port=ports.take(plug.switch, plug.port),
+                    mac=plug.mac or _mac(number),
+                    ip=plug.ip or _ip(number),
+                    ip6=f"fd00::{number}" if number < 10_000 else f"fd00::1:{number:x}",
+                    prefix=plug.prefix,
+                    gateway=host.gateway if index == towards_gateway else None,
+                    pinned=host.pinned,
+                    part_of=names[key] if index else None,
+                )
+
+    def _ports(self) -> "_Ports":
+        wanted = {(plug.switch, plug.port) for host in self._hosts.values() for plug in host.plugs}
+        for link in self._links:
+            wanted.update(zip((link.a, link.b), link.ports, strict=True))
+        return _Ports(wanted)
+
+    def _switch(self, key: str) -> _SwitchDraft:
+        if key not in self._switches:
+            remedy = suggestion(key, self._switches) or "declare it as a switch"
+            raise InputError(f"there is no switch {key!r}; {remedy}")
+        return self._switches[key]
+
+    def _check_new(self, key: str) -> None:
+        if key in self._switches or key in self._hosts:
+            raise InputError(f"{key!r} is declared twice; give each switch and host its own name")
+
+
+class _Ports:
+    """Counts up from 1 on each switch, stepping over the ports that the file asked for."""
+
+    def __init__(self, wanted: set[tuple[str, int | None]]) -> None:
+        self._wanted = wanted
+        self._counters: dict[str, Iterator[int]] = defaultdict(lambda: count(1))
+
+    def take(self, switch: str, wish: int | None) -> int:
+        if wish is not None:
+            return wish
+        return next(port for port in self._counters[switch] if (switch, port) not in self._wanted)
+
+
+def split_address(text: str, elsewhere: int) -> tuple[str, int]:
+    """An address and its prefix length, which outside 10.0/16 defaults to `elsewhere`."""
+    ip, slash, mask = (part.strip() for part in text.partition("/"))
+    try:
+        address = IPv4Interface(ip + slash + mask)
+    except ValueError:
+        raise InputError(
+            f"{text[:64]!r} is not an IPv4 address; write one such as 192.168.1.10/24"
+        ) from None
+    if slash:
+        return ip, address.network.prefixlen
+    return ip, DEFAULT_PREFIX if address.ip in HOST_NETWORK else elsewhere
+
+
+def _numbers(wishes: Sequence[int | None]) -> list[int]:
+    """Each its wish, and the lowest free numbers for those who have none."""
+    taken = set(wishes)
+    free = (number for number in count(1) if number not in taken)
+    return [next(free) if wish is None else wish for wish in wishes]
+
+
+def _number_in(name: str, prefix: str) -> int | None:
+    match = re.fullmatch(rf"{prefix}([1-9]\d*)", name)
+    return int(match[1]) if match and int(match[1]) <= MAX_HOSTS else None
+
+
+def _free_name(prefix: str, first_choice: int, taken: set[str]) -> str:
+    name = next(f"{prefix}{n}" for n in count(first_choice) if f"{prefix}{n}" not in taken)
+    taken.add(name)
+    return name
+
+
+def _ip(number: int) -> str:
+    third, fourth = divmod(number - 1, 254)
+    return f"10.0.{third}.{fourth + 1}"
+
+
+def _mac(number: int) -> str:
+    return "02:" + number.to_bytes(5, "big").hex(":")

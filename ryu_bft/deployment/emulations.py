@@ -1,0 +1,127 @@
+"""Which emulations are running, and in which directories.
+
+An emulation holds a lock on its directory and on its entry here. The kernel drops both however the
+process ends, so nothing depends on a process id or on a clean exit.
+"""
+
+import fcntl
+import json
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from ryu_bft.common.errors import InputError, RyuBftError
+
+DIRECTORY_VARIABLE = "RYU_BFT_DIR"
+REGISTRY = Path("/run/ryu-bft")
+
+
+def find_emulation(directory: Path | None = None) -> Path:
+    """The directory given, else $RYU_BFT_DIR, else that of the only running emulation."""
+    try:
+        if named := directory or os.environ.get(DIRECTORY_VARIABLE):
+            if not _is_locked(Path(named)):
+                raise InputError(f"no emulation is running in {named}")
+            return Path(named).resolve()
+        running = running_emulations()
+    except PermissionError as error:
+        raise RyuBftError(f"cannot read {error.filename}: emulations need root; use sudo") from None
+    if not running:
+        raise RyuBftError("no emulation is running; start one with `ryu-bft emulate`")
+    if len(running) > 1:
+        choices = "".join(f"\n  --dir {path}" for path in running)
+        raise InputError(f"{len(running)} emulations are running; choose one with{choices}")
+    return running[0]
+
+
+def running_emulations() -> list[Path]:
+    return sorted(directory for entry, directory, _ in _entries() if _is_locked(entry))
+
+
+@contextmanager
+def emulation_directory(directory: Path | None = None) -> Iterator[Path]:
+    """Make, claim and register a directory. A temporary one is removed afterwards."""
+    temporary = directory is None
+    with ExitStack() as stack:
+        try:
+            sweep()
+            path = Path(directory or tempfile.mkdtemp(prefix="ryu-bft-")).resolve()
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            stack.enter_context(_claimed(path))
+            stack.enter_context(_registered(path, temporary))
+        except OSError as error:
+            raise InputError(f"cannot use {error.filename}: {error.strerror}") from None
+        if temporary:
+            stack.callback(shutil.rmtree, path, ignore_errors=True)
+        yield path
+
+
+def sweep() -> None:
+    """Remove the entries and temporary directories of emulations that were killed."""
+    for entry, directory, temporary in _entries():
+        if not _is_locked(entry):
+            if temporary and not _is_locked(directory):
+                shutil.rmtree(directory, ignore_errors=True)
+            entry.unlink(missing_ok=True)
+
+
+def _entries() -> Iterator[tuple[Path, Path, bool]]:
+    for name in os.listdir(REGISTRY) if REGISTRY.exists() else ():
+        if name.endswith(".json"):
+            with suppress(FileNotFoundError):  # it has just ended
+                record = json.loads((REGISTRY / name).read_text())
+                yield REGISTRY / name, Path(record["directory"]), record["temporary"]
+
+
+@contextmanager
+def _claimed(directory: Path) -> Iterator[None]:
+    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        # Whoever asks whether the directory is in use holds its lock for an instant.
+        for _ in range(5):
+            if _try_lock(descriptor, fcntl.LOCK_EX):
+                break
+            time.sleep(0.02)
+        else:
+            raise InputError(f"an emulation is already running in {directory}; use another --dir")
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def _registered(directory: Path, temporary: bool) -> Iterator[None]:
+    REGISTRY.mkdir(mode=0o700, exist_ok=True)
+    descriptor, draft = tempfile.mkstemp(dir=REGISTRY)
+    with open(descriptor, "w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        json.dump({"directory": str(directory), "temporary": temporary}, file)
+        file.flush()
+        entry = Path(draft).rename(f"{draft}.json")
+        try:
+            yield
+        finally:
+            entry.unlink(missing_ok=True)
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    try:
+        return not _try_lock(descriptor, fcntl.LOCK_SH)
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int, mode: int) -> bool:
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

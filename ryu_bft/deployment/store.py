@@ -1,0 +1,196 @@
+"""A replica's records on disk: an append-only, hash-chained log in SQLite."""
+
+import errno
+import os
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from hashlib import sha256
+from pathlib import Path
+from typing import cast
+
+from ryu_bft.common import disk, levels
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.codec import MalformedError, from_store
+from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
+
+DATABASE_FILE = "replica.db"
+# SQLite takes a damaged or missing write-ahead log for a shorter one. This file gives that away.
+MARK_FILE = "replica.mark"
+
+# SQLite's words for FULL, IOERR, READONLY, CANTOPEN and PERM. Python 3.10 does not give the codes.
+_NOT_THE_FILES_FAULT = ("is full", "I/O error", "readonly", "unable to open", "permission denied")
+_DISK_ERRORS = (errno.EIO, errno.EDQUOT, errno.EFBIG, errno.ENOSPC)
+
+# A store's format is the highest level that it has records of.
+_SCHEMA = """
+    CREATE TABLE owner (name TEXT NOT NULL, fingerprint TEXT NOT NULL);
+    CREATE TABLE log (number INTEGER PRIMARY KEY, chain BLOB NOT NULL, record BLOB NOT NULL);
+    PRAGMA user_version = 1;
+"""
+
+
+class StoreError(RyuBftError):
+    pass
+
+
+class Store:
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / DATABASE_FILE
+        self._format = 1
+        self._number = 0
+        self._chain = b""
+        try:
+            if not self.path.exists():
+                self.create(directory, [Abstention(None)])
+            self._db = _connect(self.path)
+            self._mark = os.open(directory / MARK_FILE, os.O_RDWR | os.O_CREAT, 0o600)
+        except (sqlite3.Error, OSError) as error:
+            raise self._unusable(error) from None
+
+    @staticmethod
+    def create(directory: Path, records: Sequence[Record] = ()) -> None:
+        """Made whole or not at all."""
+        directory.mkdir(parents=True, exist_ok=True)
+        draft = directory / "draft.db"
+        for leftover in (draft.name, MARK_FILE, f"{DATABASE_FILE}-wal"):
+            (directory / leftover).unlink(missing_ok=True)
+        with closing(sqlite3.connect(draft)) as db, db:
+            db.executescript(_SCHEMA)
+            db.executemany("INSERT INTO log VALUES (?, ?, ?)", _rows(records, 0, b""))
+        draft.replace(directory / DATABASE_FILE)
+        disk.sync_directory(directory)
+
+    def load(self, name: str, fingerprint: str) -> list[Record]:
+        """Every record, after checking all of them."""
+        try:
+            self._check_format()
+            records = self._read_log()
+            self._check_owner(name, fingerprint)
+        except (sqlite3.Error, OSError, MalformedError, UnicodeDecodeError, TypeError) as error:
+            raise self._unusable(error) from None
+        return records
+
+    def append(self, records: Sequence[Record], level: int = 1) -> None:
+        """One sync for them all. They are on disk when this returns.
+
+        Until `level` rises, release 1 can still open the store.
+        """
+        rows = _rows(records, self._number, self._chain)
+        pairs = zip(rows, records, strict=True)
+        bases = [row[0] for row, record in pairs if isinstance(record, Checkpoint)]
+        try:
+            if level > self._format:
+                self._db.execute(f"PRAGMA user_version = {level:d}")
+                self._format = level
+            with self._db:
+                if bases:
+                    self._db.execute("DELETE FROM log")
+                kept = [row for row in rows if row[0] >= bases[-1]] if bases else rows
+                self._db.executemany("INSERT INTO log VALUES (?, ?, ?)", kept)
+            self._number, self._chain, _ = rows[-1]
+            os.pwrite(self._mark, self._number.to_bytes(8, "big"), 0)
+        except (sqlite3.Error, OSError) as error:
+            raise self._out_of_reach("write", error) from None
+
+    def size(self) -> int:
+        return sum(path.stat().st_size for path in self.path.parent.glob(f"{DATABASE_FILE}*"))
+
+    def close(self) -> None:
+        self._db.close()
+        os.close(self._mark)
+
+    def _check_format(self) -> None:
+        (version,) = self._db.execute("PRAGMA user_version").fetchone()
+        if version > levels.HIGHEST:
+            raise StoreError(
+                f"{self.path} has format {version}, and this build reads up to {levels.HIGHEST}; "
+                "upgrade ryu-bft"
+            )
+        if version < 1:
+            raise self._damaged("it has no format version")
+        self._format = version
+        (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise self._damaged(" ".join(verdict.split()))
+
+    def _read_log(self) -> list[Record]:
+        records = []
+        for number, chain, raw in self._db.execute("SELECT * FROM log ORDER BY number"):
+            record = cast(Record, from_store(raw))
+            if chain != _link(number, self._chain, record, raw):
+                raise self._damaged(f"record {number} is altered, or one before it is missing")
+            self._number, self._chain = number, chain
+            records.append(record)
+        written = int.from_bytes(os.pread(self._mark, 8, 0), "big")
+        if self._number < written:
+            raise self._damaged(f"it ends at record {self._number}, but {written} were written")
+        return records
+
+    def _check_owner(self, name: str, fingerprint: str) -> None:
+        owner = self._db.execute("SELECT * FROM owner").fetchone()
+        if owner is None:
+            with self._db:
+                self._db.execute("INSERT INTO owner VALUES (?, ?)", (name, fingerprint))
+        elif owner[0] != name:
+            raise StoreError(
+                f"{self.path} belongs to {owner[0]}, not to {name}; move it back to the bundle of "
+                f"{owner[0]}, or correct `state` in member.toml"
+            )
+        elif owner[1] != fingerprint:
+            raise StoreError(
+                f"{self.path} was written with another topology, application, protocol or set of "
+                "founders; put back the earlier cluster.toml and topology.json"
+            )
+
+    def _unusable(self, error: Exception) -> StoreError:
+        if "locked" in str(error):
+            return StoreError(f"{self.path} is in use; is this replica running already?")
+        if isinstance(error, OSError) or any(sign in str(error) for sign in _NOT_THE_FILES_FAULT):
+            return self._out_of_reach("open", error)
+        return self._damaged(str(error))
+
+    def _out_of_reach(self, verb: str, error: Exception) -> StoreError:
+        remedy = "check its owner and mode, and that its disk is mounted for writing"
+        if "is full" in str(error) or disk.is_full(self.path):
+            remedy = "the disk is full, so free some space"
+        elif "I/O" in str(error) or getattr(error, "errno", None) in _DISK_ERRORS:
+            remedy = "check the disk (see dmesg), and any quota or limit on the size of files"
+        return StoreError(
+            f"cannot {verb} {self.path}: {error}; {remedy}. Keep every file in its directory, "
+            "as they hold this replica's votes"
+        )
+
+    def _damaged(self, how: str) -> StoreError:
+        return StoreError(
+            f"{self.path} is damaged: {how}. Rename its directory, keep that, and start the "
+            "replica again: it will fetch the state from its peers"
+        )
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    db = sqlite3.connect(path, timeout=0)
+    db.execute("PRAGMA locking_mode = EXCLUSIVE")
+    db.execute("PRAGMA journal_mode = WAL")
+    db.execute("PRAGMA synchronous = FULL")
+    db.execute(f"PRAGMA journal_size_limit = {8 << 20}")
+    # Takes the lock now, and keeps it.
+    db.execute("BEGIN EXCLUSIVE").connection.commit()
+    return db
+
+
+def _link(number: int, previous: bytes, record: Record, raw: bytes) -> bytes:
+    """A checkpoint starts a new chain, since what came before it is deleted."""
+    digest = sha256(b"%d " % number + (b"" if isinstance(record, Checkpoint) else previous))
+    digest.update(raw)
+    return digest.digest()
+
+
+def _rows(records: Sequence[Record], number: int, chain: bytes) -> list[tuple[int, bytes, bytes]]:
+    rows = []
+    for record in records:
+        number, raw = number + 1, encode(record)
+        chain = _link(number, chain, record, raw)
+        rows.append((number, chain, raw))
+    return rows

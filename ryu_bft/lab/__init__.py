@@ -1,0 +1,1 @@
+"""What emulates, simulates, attacks, demonstrates or measures. A deployment loads none of it."""

@@ -1,0 +1,126 @@
+"""The windows measured so far. Their CSV file is all that is needed to resume."""
+
+import csv
+import io
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import astuple
+
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.textfile import read_text
+from ryu_bft.lab.bench.paper.design import Point, Source
+from ryu_bft.lab.bench.paper.estimates import Estimate
+from ryu_bft.lab.bench.paper.windows import Window
+
+WINDOWS_FILE, SUMMARY_FILE = "windows.csv", "summary.csv"
+# From this busy share on, times say more about the machine than about the protocol.
+SATURATED = 0.9
+_COLUMNS = (*Window.__struct_fields__, "settings")
+_FIGURES = _COLUMNS[_COLUMNS.index("acceptance") : -1]
+_REMEDY = "delete it to start again, or use another --out"
+
+# One figure, by the number of its window.
+Series = dict[int, float]
+
+
+class Results:
+    def __init__(self, windows: Iterable[Window] = ()) -> None:
+        self._windows: dict[tuple[Source, Point], list[Window]] = defaultdict(list)
+        self.add(windows)
+
+    def add(self, windows: Iterable[Window]) -> None:
+        for window in windows:
+            self._windows[window.source, window.point].append(window)
+
+    def forget(self, source: Source, point: Point) -> None:
+        self._windows.pop((source, point), None)
+
+    def points(self) -> list[tuple[Source, Point]]:
+        return sorted(self._windows)
+
+    def windows(self, source: Source, point: Point) -> list[Window]:
+        return self._windows.get((source, point), [])
+
+    def series(self, source: Source, point: Point, figure: str) -> Series:
+        values = {each.window: getattr(each, figure) for each in self.windows(source, point)}
+        return {number: value for number, value in values.items() if value is not None}
+
+    def estimate(self, source: Source, point: Point, figure: str) -> Estimate | None:
+        series = self.series(source, point, figure)
+        return Estimate.of(list(series.values())) if series else None
+
+    def is_saturated(self, source: Source, point: Point) -> bool:
+        cpu = self.estimate(source, point, "cpu")
+        return cpu is not None and cpu.mean >= SATURATED
+
+    def unserved(self, source: Source, point: Point) -> int:
+        return sum(window.unserved for window in self.windows(source, point))
+
+    def save(self, directory: Path, settings: str) -> None:
+        rows = [(*astuple(each), settings) for key in self.points() for each in self._windows[key]]
+        _write_csv(directory / WINDOWS_FILE, _COLUMNS, rows)
+        header = [*_COLUMNS[: _COLUMNS.index("window")], "requests", "unserved", "saturated"]
+        header += [name for figure in _FIGURES for name in (figure, f"{figure}_ci95")]
+        _write_csv(directory / SUMMARY_FILE, header, (self._summary(*key) for key in self.points()))
+
+    def _summary(self, source: Source, point: Point) -> list[object]:
+        setup = point.setup
+        row: list[object] = [source, setup.topology, setup.replicas, setup.f, setup.protocol]
+        row += point.rate, sum(window.requests for window in self.windows(source, point))
+        row += self.unserved(source, point), self.is_saturated(source, point)
+        for figure in _FIGURES:
+            estimate = self.estimate(source, point, figure)
+            pair = (estimate.mean, estimate.margin) if estimate else (math.inf, math.inf)
+            row += (round(value, 4) if math.isfinite(value) else None for value in pair)
+        return row
+
+
+def load_results(directory: Path, settings: str) -> Results:
+    path = directory / WINDOWS_FILE
+    if not path.exists():
+        return Results()
+    reader, windows = csv.reader(io.StringIO(read_text(path))), []
+    try:
+        if tuple(next(reader, ())) != _COLUMNS:
+            raise InputError(f"{path} lacks the columns that this version writes; {_REMEDY}")
+        for cells in filter(any, reader):
+            if len(cells) != len(_COLUMNS):
+                raise csv.Error(f"it has {len(cells)} fields, and needs {len(_COLUMNS)}")
+            *figures, written = cells
+            if written != _as_text(settings):
+                raise InputError(
+                    f"{path} was measured with other settings ({written!r}, and now "
+                    f"{settings!r}); repeat its options to resume, {_REMEDY}"
+                )
+            fields = {name: cell or None for name, cell in zip(_COLUMNS, figures, strict=False)}
+            windows.append(msgspec.convert(fields, Window, strict=False))
+    except (csv.Error, msgspec.ValidationError) as error:
+        problem = str(error).replace("`$.", "`")
+        raise InputError(f"{path}, line {reader.line_num}: {problem}; {_REMEDY}") from None
+    return Results(windows)
+
+
+def write_whole(path: Path, text: str) -> None:
+    """An interruption leaves the old file or the new one."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; use another --out") from None
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text).writerows([header, *(map(_as_text, row) for row in rows)])
+    write_whole(path, text.getvalue())
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell

@@ -1,0 +1,73 @@
+"""The demo without root: the real replica and guard cores, on simulated links and switches."""
+
+from collections.abc import Sequence
+
+from ryu_bft.client.proofs import describe
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.rules import Match
+from ryu_bft.common.openflow.table import rule_key
+from ryu_bft.common.packets import tcp_frame
+from ryu_bft.common.topology.model import Host
+from ryu_bft.lab.demo.story import Pair
+from ryu_bft.lab.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
+from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.simulation.world import World
+from ryu_bft.routing.priorities import LEARNED
+
+
+class SimulatedStage:
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._beyond: dict[tuple[str, int], tuple[str, int]] = {}
+        for link in world.topology.links:
+            a, b = (link.a, link.a_port), (link.b, link.b_port)
+            self._beyond |= {a: b, b: a}
+        world.settle()
+
+    def reached(self, pairs: Sequence[Pair]) -> int:
+        for src, dst in pairs:
+            if not self._arrives(src, dst):
+                self._world.guards[src.switch].packet(src.port, tcp_frame(src, dst, 80))
+                self._world.settle()
+        return sum(self._arrives(src, dst) and self._arrives(dst, src) for src, dst in pairs)
+
+    def serving_replica(self, switch: str) -> str:
+        return self._world.correct_replicas()[0].node.ctx.groups.of(switch)[0]
+
+    def corrupt(self, replica: str, kind: str) -> None:
+        self._world.replicas[replica].turn(FAULTS[kind])
+
+    def refusals(self, replica: str) -> int:
+        self._world.network.run(1.0)
+        guards = self._world.guards.values()
+        return sum(("refused_unsealed", replica) in guard.events for guard in guards)
+
+    def charge(self, replica: str) -> str | None:
+        conviction = self._world.correct_replicas()[0].node.ctx.jury.convictions.get(replica)
+        return describe(conviction.proof).summary if conviction else None
+
+    def bad_rules(self) -> int:
+        rogue = rule_key(ROGUE_PRIORITY, Match().encode())
+        return sum(
+            key == rogue or raw.endswith(wire.output_action(WRONG_PORT))
+            for switch in self._world.guards
+            for key, raw in self._rules(switch).items()
+        )
+
+    def _rules(self, switch: str) -> dict[bytes, bytes]:
+        table = self._world.guards[switch].guard.table
+        return table.entries if table else {}
+
+    def _arrives(self, src: Host, dst: Host) -> bool:
+        """Follow the rules from switch to switch."""
+        eth_src, eth_dst = (bytes.fromhex(host.mac.replace(":", "")) for host in (src, dst))
+        switch, port = src.switch, src.port
+        for _ in self._world.guards:
+            match = Match(in_port=port, eth_src=eth_src, eth_dst=eth_dst).encode()
+            if (rule := self._rules(switch).get(rule_key(LEARNED, match))) is None:
+                return False
+            exit_ = switch, int.from_bytes(rule[-12:-8], "big")
+            if exit_ not in self._beyond:
+                return exit_ == (dst.switch, dst.port)
+            switch, port = self._beyond[exit_]
+        return False

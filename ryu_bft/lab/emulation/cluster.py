@@ -1,0 +1,64 @@
+"""A whole running system: the emulated network, its control plane, and a socket for orders."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from ryu_bft.common.errors import InputError
+from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, emulation_directory
+from ryu_bft.lab.emulation.control import ControlServer, register_network
+from ryu_bft.lab.emulation.control_plane import ControlPlane
+from ryu_bft.lab.emulation.network import Network
+from ryu_bft.lab.emulation.plan import Plan
+
+
+class Emulation:
+    """Runs for the length of its `with` block, which belongs inside the sandbox."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        directory: Path | None = None,
+        progress: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self.plan = plan
+        self._wanted_directory = directory
+        self._progress = progress
+
+    def __enter__(self) -> "Emulation":
+        plan, topology = self.plan, self.plan.topology
+        with ExitStack() as stack:
+            self.directory = stack.enter_context(emulation_directory(self._wanted_directory))
+            self._progress(f"starting {len(topology.switches)} switches")
+            placement = plan.placement if plan.in_band else None
+            self.network = stack.enter_context(Network(topology, self.directory, placement))
+            self._progress(f"starting {len(plan.replicas)} replicas and the guards")
+            control = stack.enter_context(ControlPlane(plan, self.network))
+            self.bundles, self.processes, self.fault = (
+                control.bundles,
+                control.processes,
+                control.fault,
+            )
+            server = stack.enter_context(ControlServer(self.directory))
+            register_network(server, self.network)
+            server.register("fault", self.fault)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def environment(self) -> dict[str, str]:
+        path = os.pathsep.join((os.environ.get("PATH", ""), str(Path(sys.executable).parent)))
+        return {DIRECTORY_VARIABLE: str(self.directory), "PATH": path}
+
+    def run(self, command: Sequence[str]) -> int:
+        """Run a command that can use `ryu-bft`, and return its exit code as a shell would."""
+        try:
+            code = subprocess.run(command, env=os.environ | self.environment()).returncode
+        except OSError as error:
+            raise InputError(f"cannot run {command[0]}: {error.strerror}") from None
+        return code if code >= 0 else 128 - code

@@ -1,0 +1,148 @@
+"""The replicas, guards and REASSIGNER of an emulated network."""
+
+import shutil
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from ryu_bft.client.cables import read_cables
+from ryu_bft.client.connection import Connection
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.deployment.bundle import RYU_FILE, Bundle
+from ryu_bft.deployment.create import ADMIN, AUTHORITY, REASSIGNER
+from ryu_bft.deployment.locate import DEPLOYMENT
+from ryu_bft.lab.emulation.network import Network
+from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
+from ryu_bft.lab.emulation.processes import Supervisor
+from ryu_bft.lab.faults.handicaps import ORDER_FILE
+
+READY_SECONDS = 120.0
+_RYU_BFT = (sys.executable, "-m", "ryu_bft")
+
+
+class ControlPlane:
+    """Ready when its `with` block begins. One network can have several, one after the other."""
+
+    guard_command: Sequence[str] = (*_RYU_BFT, "guard")
+
+    def __init__(self, plan: Plan, network: Network) -> None:
+        self.plan = plan
+        self.bundles = network.directory / DEPLOYMENT
+        self.names: list[str] = []
+        self._network = network
+
+    def __enter__(self) -> "ControlPlane":
+        _clear_earlier_run(self.bundles)
+        write_bundles(self.bundles, self.plan, self._network)
+        with ExitStack() as stack:
+            self.processes = stack.enter_context(Supervisor(self._network.directory, self._network))
+            self._start_processes()
+            self._wait_until_ready()
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.processes.close()
+
+    def fault(self, name: str, kind: str) -> None:
+        """Returns once the fault is in force. A guard goes by the name of its switch."""
+        self.plan.check_fault(name, kind)
+        is_guard = name not in (*self.plan.replicas, REASSIGNER)
+        process = self._guard_process(name) if is_guard else name
+        if kind == "kill":
+            self.processes.kill(process)
+        elif kind in ("restart", "wipe"):
+            self.processes.kill(process)
+            if kind == "wipe":
+                state = self.bundles / name / "state"
+                shutil.rmtree(state)
+                state.mkdir()
+            self.processes.restart(process)
+            if name in self.plan.replicas:
+                self._order(name, "none")
+        elif not self.processes.alive(name):
+            raise RyuBftError(f"{name} is not running; first run `ryu-bft fault {name} restart`")
+        else:
+            self._order(name, kind)
+
+    def _start_processes(self) -> None:
+        plan = self.plan
+        for name in plan.replicas:
+            config = str(self.bundles / name / RYU_FILE)
+            manager = (sys.executable, "-m", "ryu_bft.replica.manager")
+            self._start(name, (*manager, "ryu_bft.app", "--config-file", config), name)
+        guards = {switch.name: str(self.bundles / switch.name) for switch in plan.topology.switches}
+        if plan.in_band:
+            for switch, bundle in guards.items():
+                self._start(self._guard_process(switch), (*self.guard_command, bundle), switch)
+        else:
+            self._start(GUARDS, (*self.guard_command, *guards.values()))
+        if plan.with_reassigner:
+            self._start(REASSIGNER, (*_RYU_BFT, "reassigner", str(self.bundles / REASSIGNER)))
+
+    def _start(self, name: str, argv: Sequence[str], node: str | None = None) -> None:
+        self.processes.start(name, argv, node if self.plan.in_band else None)
+        self.names.append(name)
+
+    def _guard_process(self, switch: str) -> str:
+        return f"guard-{switch}" if self.plan.in_band and switch != GUARDS else GUARDS
+
+    def _order(self, replica: str, kind: str) -> None:
+        order = self.bundles / replica / "state" / ORDER_FILE
+        draft = order.with_suffix(".draft")
+        draft.write_text(kind)
+        draft.replace(order)
+        deadline = time.monotonic() + READY_SECONDS / 2
+        while order.exists():
+            self.processes.check(replica)
+            if time.monotonic() > deadline:
+                raise RyuBftError(f"{replica} does not react:\n{self.processes.log_tail(replica)}")
+            time.sleep(0.01)
+
+    def _wait_until_ready(self) -> None:
+        admin = Connection(Bundle(self.bundles / ADMIN), timeout=1.0)
+        deadline = time.monotonic() + READY_SECONDS
+        try:
+            while problem := self._what_is_missing(admin):
+                for name in self.names:
+                    self.processes.check(name)
+                if time.monotonic() > deadline:
+                    raise RyuBftError(f"not ready after {READY_SECONDS:g} s: {problem}")
+                admin.wait(lambda: False, 0.15)
+        finally:
+            admin.close()
+
+    def _what_is_missing(self, admin: Connection) -> str | None:
+        standings = {}
+        with suppress(RyuBftError):
+            standings = dict(admin.survey().standings)
+        switches = {switch.name for switch in self.plan.topology.switches}
+        for name in self.plan.reachable_replicas():
+            if (standing := standings.get(name)) is None:
+                return f"{name} does not answer"
+            unheard = switches - dict(standing.served).keys() | set(standing.switches_behind)
+            if unheard := unheard & self.plan.reachable_switches():
+                return f"{name} has no confirmation from {', '.join(sorted(unheard))}"
+            if silent := set(standing.silent) & set(self.plan.reachable_replicas()):
+                return f"{name} does not hear {', '.join(sorted(silent))}"
+            if self.plan.with_reassigner and standing.assignment is None:
+                return "the REASSIGNER has published nothing"
+        return self._link_not_heard(admin)
+
+    def _link_not_heard(self, admin: Connection) -> str | None:
+        """A link whose far end started late counts as silent until a probe has crossed it."""
+        try:
+            cables = read_cables(admin)
+        except RyuBftError as error:
+            return str(error)
+        return next((cable.summary for cable in cables if cable.state == "silent"), None)
+
+
+def _clear_earlier_run(bundles: Path) -> None:
+    if not bundles.exists():
+        return
+    if not (bundles / AUTHORITY / Plan.MARKER).exists():
+        raise InputError(f"{bundles} was not made by an emulation; use another --dir")
+    shutil.rmtree(bundles)

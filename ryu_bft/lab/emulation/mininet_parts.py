@@ -1,0 +1,196 @@
+"""Mininet's classes, adapted. Its nodes own the namespaces, and its calls act on the emulation."""
+
+import importlib.util
+import shlex
+import sys
+import types
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from ryu_bft.common.errors import InputError, RefusedError
+from ryu_bft.lab.emulation.iperf import measure
+
+if TYPE_CHECKING:
+    from ryu_bft.lab.emulation.editor import Editor
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    # Python 3.12 dropped distutils. Mininet imports one name from it, for a class not used here.
+    if "distutils" not in sys.modules and importlib.util.find_spec("distutils") is None:
+        for _name in ("distutils", "distutils.version"):
+            sys.modules[_name] = types.ModuleType(_name)
+        vars(sys.modules["distutils.version"])["StrictVersion"] = None
+
+    from mininet import cli as cli
+    from mininet import link, net, node
+    from mininet import log as log
+
+MAX_INTERFACE_NAME = 15
+# The bridges speak no other version, and ovs-ofctl would try 1.0.
+OFCTL_FOR_OPENFLOW_13 = 'ovs-ofctl() { command ovs-ofctl -O OpenFlow13 "$@"; }'
+
+
+def interface_name(owner: str, port: int) -> str:
+    name = f"{owner}-eth{port}"
+    return name if len(name) <= MAX_INTERFACE_NAME else f"eth{port}"
+
+
+_FIXED = (
+    "the switches are fixed by the topology, as each has a guard with a key; "
+    "add or remove one in the topology's file, and start again"
+)
+_NO_CONTROLLERS = (
+    "the replicas are the controllers; see `sh ryu-bft status` and `sh ryu-bft fault --help`"
+)
+
+
+def _refusing(reason: str) -> Callable[..., NoReturn]:
+    def refuse(*_: object, **__: object) -> NoReturn:
+        raise RefusedError(reason)
+
+    return refuse
+
+
+class Net(net.Mininet):  # type: ignore[misc]
+    """Plain Mininet while the network is being built. From then on, `editor` makes changes."""
+
+    def __init__(self) -> None:
+        net.Mininet.inited = True  # or it would raise limits of the whole machine
+        super().__init__(switch=Switch, link=Link, controller=None, build=False)
+        self.editor: Editor | None = None
+
+    def addHost(self, name: str, cls: Any = None, **options: Any) -> Any:
+        if self.editor:
+            return self.editor.add_host(name, cls, options)
+        return super().addHost(name)
+
+    def addSwitch(self, name: str, *_: object, **options: Any) -> Any:
+        if self.editor:
+            raise RefusedError(_FIXED)
+        switch = super().addSwitch(name, **options)
+        switch.net = self
+        return switch
+
+    def addLink(
+        self,
+        node1: Any,
+        node2: Any,
+        port1: int | None = None,
+        port2: int | None = None,
+        cls: Any = None,
+        **options: Any,
+    ) -> Any:
+        if self.editor:
+            return self.editor.add_link((node1, node2), (port1, port2), options)
+        return super().addLink(node1, node2, port1, port2)
+
+    def delLink(self, link: Any) -> None:
+        self.running.remove_link(link)
+
+    def delLinkBetween(self, node1: Any, node2: Any, index: int = 0, allLinks: bool = False) -> Any:
+        links = self.linksBetween(self.running.node(node1), self.running.node(node2))
+        links = links if allLinks else links[index : index + 1]
+        if not links:
+            raise InputError(
+                f"there is no such link between {node1} and {node2}; `links` lists them"
+            )
+        names = ", ".join(map(str, links))
+        for each in links:
+            self.delLink(each)
+        return f"removed {names}"
+
+    def delNode(self, node: Any, nodes: object = None) -> None:
+        if self.running.node(node) not in self.hosts:
+            raise RefusedError(f"only hosts can be removed: {_FIXED}")
+        self.running.remove_host(self.running.node(node))
+
+    def configLinkStatus(self, src: Any, dst: Any, status: str) -> None:
+        if status not in ("up", "down"):
+            raise InputError(f"a link is up or down, not {status!r}")
+        self.running.network.set_link(str(src), str(dst), status == "up")
+
+    def getNodeByName(self, *names: str) -> Any:
+        nodes = [self.running.node(name) for name in names]
+        return nodes[0] if len(nodes) == 1 else nodes
+
+    def iperf(
+        self,
+        hosts: Any = None,
+        l4Type: str = "TCP",
+        udpBw: str = "10M",
+        fmt: str | None = None,
+        seconds: float = 5,
+        port: int | None = None,
+    ) -> list[str]:
+        ends = [self.running.node(host) for host in hosts or self.hosts[:1] + self.hosts[-1:]]
+        if len(set(ends)) != 2 or l4Type not in ("TCP", "UDP"):
+            raise InputError("iperf needs two different hosts, and TCP or UDP")
+        client, server = ends
+        log.output(f"*** Iperf: testing {l4Type} bandwidth between {client} and {server}\n")
+        rate = udpBw if l4Type == "UDP" else None
+        result = measure(self.running.network, client, server, rate, seconds, fmt, port)
+        log.output(f"*** Results: {result}\n")
+        return result
+
+    def waitConnected(self, *_: object, **__: object) -> bool:
+        return all(switch.connected() for switch in self.switches)
+
+    @property
+    def running(self) -> "Editor":
+        assert self.editor is not None
+        return self.editor
+
+    addController = delController = _refusing(_NO_CONTROLLERS)
+    addNAT = _refusing("the emulation is cut off from the machine's network, so there is no NAT")
+    start = build = buildFromTopo = _refusing("the network is running already")
+    stop = run = _refusing("type `exit` to end the emulation")
+    runCpuLimitTest = _refusing("hosts have no CPU limits here")
+
+
+class Switch(node.Switch):  # type: ignore[misc]
+    controlIntf = None
+    net: Net
+
+    def dpctl(self, *arguments: str) -> Any:
+        return self.cmd("ovs-ofctl", arguments[0], self.name, *arguments[1:])
+
+    def vsctl(self, *arguments: str) -> Any:
+        return self.cmd("ovs-vsctl", *arguments)
+
+    def attach(self, interface: Any) -> None:
+        self.net.running.attach(self, str(interface))
+
+    def detach(self, interface: Any) -> None:
+        self.net.running.detach(self, str(interface))
+
+    def start(self, *_: object) -> None:
+        self.net.running.network.set_switch(self.name, "up")
+
+    def stop(self, *_: object, **__: object) -> None:
+        self.net.running.network.set_switch(self.name, "down")
+
+    def connected(self) -> bool:
+        return self.net.running.is_running(self)
+
+    def prepare_shell(self, variables: dict[str, str]) -> None:
+        exports = " ".join(shlex.quote(f"{name}={value}") for name, value in variables.items())
+        self.cmd(f"export {exports}; {OFCTL_FOR_OPENFLOW_13}")
+
+
+class Link(link.Link):  # type: ignore[misc]
+    """Only a record. The devices are made in bulk, which is far quicker."""
+
+    def __init__(self, node1: Any, node2: Any, port1: int, port2: int, **options: Any) -> None:
+        names = options.get("intfName1"), options.get("intfName2")
+        super().__init__(node1, node2, port1, port2, *names, up=None)
+
+    def __repr__(self) -> str:
+        return f"<Link {self}>"
+
+    def intfName(self, owner: Any, port: int) -> str:
+        return interface_name(owner.name, port)
+
+    @classmethod
+    def makeIntfPair(cls, *_: object, **__: object) -> None:
+        pass

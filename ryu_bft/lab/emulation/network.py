@@ -1,0 +1,316 @@
+"""The emulated network: Mininet nodes, one Open vSwitch each, and the ways to break them."""
+
+import os
+import subprocess
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ryu_bft.common.errors import InputError, RefusedError
+from ryu_bft.common.topology.model import Host, Topology
+from ryu_bft.deployment.bootstrap import bootstrap_messages
+from ryu_bft.deployment.control_plan import plan_endpoints
+from ryu_bft.lab.emulation import cables, interfaces
+from ryu_bft.lab.emulation.cables import Cable, End
+from ryu_bft.lab.emulation.editor import Editor
+from ryu_bft.lab.emulation.mininet_parts import Net, interface_name
+from ryu_bft.lab.emulation.namespaces import ip
+from ryu_bft.lab.emulation.ovs import Bridge, find_datapath
+from ryu_bft.lab.emulation.processes import Supervisor
+from ryu_bft.lab.emulation.prompt import Prompt
+
+SWITCH_ACTIONS = ("down", "up", "restart")
+CONTROL_INTERFACE = "control0"
+MAX_NAMES_IN_ERROR = 12
+
+
+class Network:
+    """Runs for the length of its `with` block, which belongs inside the sandbox.
+
+    Giving `replica_switches` makes control in-band. Addresses, ports and bootstrap rules can be
+    asked for before the network starts. Any thread may change a running network.
+    """
+
+    datapath: str  # "kernel" or "userspace"
+    delay_method: str
+
+    def __init__(
+        self,
+        topology: Topology,
+        directory: Path,
+        replica_switches: Mapping[str, str] | None = None,
+    ) -> None:
+        self.topology = topology
+        self.directory = directory.resolve()
+        self.in_band = replica_switches is not None
+        self._endpoints = plan_endpoints(topology, replica_switches or {}) if self.in_band else {}
+        # Each host's links, and the names by which its further ones go.
+        self._hosts: dict[str, list[Host]] = {}
+        for host in topology.hosts:
+            self._hosts.setdefault(host.part_of or host.name, []).append(host)
+        self._legs = {host.name: host.part_of for host in topology.hosts if host.part_of}
+        self._bridges: dict[str, Bridge] = {}
+        self._last_port: dict[str, int] = {}
+        self._cut_links: set[Any] = set()
+        self._failed_switches: set[str] = set()
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> "Network":
+        with ExitStack() as stack:
+            self._net = Net()
+            stack.callback(self._remove_nodes)
+            supervisor = stack.enter_context(Supervisor(self.directory, self))
+            self._add_nodes(supervisor)
+            self.datapath = find_datapath(self._net.switches[0].pid)
+            self._delay_log = supervisor.log_path("delay-line")
+            self.delay_method = cables.lay(self._add_links(), self._delay_log, stack)
+            _in_parallel(self._start_node, self._net.nameToNode)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._stack.close()
+
+    def openflow_socket(self, switch: str) -> Path:
+        """The bridge's management socket. It sends events once SET_CONFIG gives a miss length."""
+        return self._bridge(switch).openflow_socket
+
+    def popen(self, node: str | None, argv: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
+        """subprocess.Popen in a node, or for None in the sandbox's own namespace."""
+        if node is None:
+            return subprocess.Popen(argv, **options)
+        inherited = os.environ if options.get("env") is None else options["env"]
+        options["env"] = {**inherited, **self._variables(node)}
+        return subprocess.Popen(["mnexec", "-a", str(self._node(node).pid), *argv], **options)
+
+    def locate(self, node: str) -> dict[str, object]:
+        """What another process needs in order to run something in a node."""
+        return {"pid": self._node(node).pid, "env": self._variables(node)}
+
+    def prompt(self) -> None:
+        """Mininet's command line, until the user leaves it."""
+        self._net.editor = Editor(self, self._net, self._bridges)
+        Prompt(self._net, self)
+
+    def control_ip(self, node: str) -> str:
+        """Where a replica, or a switch's guard, is reached."""
+        if not self.in_band:
+            return "127.0.0.1"
+        _require(node, self._endpoints, "replica or switch")
+        return self._endpoints[node].ip
+
+    def control_ports(self, switch: str) -> tuple[int, ...]:
+        """The ports of the switch's guard and replicas, which routing must ignore."""
+        return tuple(e.port for e in self._endpoints.values() if e.switch == switch)
+
+    def bootstrap(self, switch: str) -> tuple[bytes, ...]:
+        """The OpenFlow messages that make the switch carry control traffic."""
+        return self._bootstrap[switch] if self.in_band else ()
+
+    def set_link(self, a: str, b: str, up: bool) -> None:
+        """Cut or restore every link between two nodes."""
+        with self._lock:
+            links = self._net.linksBetween(self._node(a), self._node(b))
+            for leg in self._legs.keys() & {a, b}:
+                links = [link for link in links if leg in (end.name for end in _ends(link))]
+            if not links:
+                neighbours = {end.node.name for link in self._links(a) for end in _ends(link)}
+                raise InputError(
+                    f"there is no link between {a} and {b}; "
+                    f"{a} is linked to {_some(sorted(neighbours - {a}))}"
+                )
+            if up:
+                self._cut_links.difference_update(links)
+            else:
+                self._cut_links.update(links)
+            self._update_ports(links)
+
+    def set_switch(self, name: str, action: str) -> None:
+        """`down` also takes its links down. After `up` or `restart` its tables are empty."""
+        _require(action, SWITCH_ACTIONS, "action")
+        with self._lock:
+            bridge = self._bridge(name)
+            if action == "down":
+                self._failed_switches.add(name)
+                bridge.kill()
+            else:
+                if action == "restart" or not bridge.running:
+                    bridge.restart()
+                self._failed_switches.discard(name)
+            self._update_ports(self._links(name))
+
+    def move_host(self, host: str, switch: str) -> int:
+        """Plug a host into a new port of a switch, and return the port's number."""
+        with self._lock:
+            _require(host, [*self._hosts, *self._legs], "host")
+            if not self._bridge(switch).running:
+                raise RefusedError(f"{switch} is down; first run `ryu-bft switch {switch} up`")
+            node = self._node(host)
+            own: Any = node.nameToIntf.get(host) or next(iter(node.intfList()), None)
+            link = own and own.link
+            plug = link and (link.intf2 if link.intf1 is own else link.intf1)
+            if not plug or plug.node.name not in self._bridges:
+                raise RefusedError(f"{host} is not plugged into a switch, so it cannot move")
+            target, port = self._node(switch), self.new_port(switch)
+            name = interface_name(switch, port)
+
+            self._bridge(plug.node.name).remove_port(plug.name)
+            change = f"link set dev {plug.name}"
+            ip(plug.node.pid, [f"{change} down", f"{change} netns {target.pid} name {name}"])
+            plug.node.delIntf(plug)
+            plug.node, plug.name = target, name
+            target.addIntf(plug, port, moveIntfFn=lambda *_: None)
+            self._cut_links.discard(link)
+            self._update_ports([link])
+            self._bridge(switch).add_port(port, name)
+            if own.ip and own.mac:
+                interfaces.announce(_end(own), own.mac, own.ip)
+            return port
+
+    # For changes from the prompt
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        with self._lock:
+            yield
+
+    def new_port(self, switch: str, wanted: int | None = None) -> int:
+        port = self._last_port[switch] + 1 if wanted is None else wanted
+        self._last_port[switch] = max(port, self._last_port[switch])
+        return port
+
+    def lay(self, cable: Cable) -> None:
+        cables.lay([cable], self._delay_log, self._stack)
+
+    def note_host(self, name: str, exists: bool) -> None:
+        if exists:
+            self._hosts[name] = []
+        else:
+            self._hosts.pop(name, None)
+
+    @cached_property
+    def _bootstrap(self) -> dict[str, tuple[bytes, ...]]:
+        return bootstrap_messages(self.topology, self._endpoints.values())
+
+    def _add_nodes(self, supervisor: Supervisor) -> None:
+        for switch in self.topology.switches:
+            node = self._net.addSwitch(switch.name, dpid=f"{switch.dpid:x}", inNamespace=True)
+            directory = self.directory / "switches" / switch.name
+            self._bridges[switch.name] = Bridge(switch, node.pid, directory, supervisor)
+        for name in self._hosts:
+            self._net.addHost(name)
+        for endpoint in self._endpoints.values():
+            if endpoint.is_replica:
+                # Known to the prompt by name, but no part of `pingall`.
+                self._net.hosts.remove(self._net.addHost(endpoint.name))
+        for name, node in self._net.nameToNode.items():
+            interfaces.prepare(node.pid, is_host=name in self._hosts)
+
+    def _add_links(self) -> list[Cable]:
+        def connect(a: str, a_port: int, b: str, b_port: int) -> Cable:
+            link = self._net.addLink(a, b, a_port, b_port)
+            return Cable(_end(link.intf1), _end(link.intf2))
+
+        laid = [
+            connect(link.a, link.a_port, link.b, link.b_port)._replace(
+                delay_ms=link.delay_ms, capacity_bps=link.capacity_bps
+            )
+            for link in self.topology.links
+        ]
+        for name, links in self._hosts.items():
+            laid += (connect(name, own, host.switch, host.port) for own, host in enumerate(links))
+        for endpoint in self._endpoints.values():
+            if endpoint.is_replica:
+                laid.append(connect(endpoint.name, 0, endpoint.switch, endpoint.port))
+            else:
+                pid = self._node(endpoint.switch).pid
+                port = End(pid, interface_name(endpoint.switch, endpoint.port))
+                laid.append(Cable(End(pid, CONTROL_INTERFACE), port))
+        return laid
+
+    def _start_node(self, name: str) -> None:
+        node, endpoint = self._node(name), self._endpoints.get(name)
+        if name in self._bridges:
+            ports = {number: interface.name for number, interface in node.intfs.items()}
+            if endpoint:
+                ports[endpoint.port] = interface_name(name, endpoint.port)
+            self._last_port[name] = max(ports, default=0)
+            ip(node.pid, (f"link set dev {device} up" for device in ("lo", *ports.values())))
+            node.prepare_shell(self._variables(name))
+            self._bridges[name].start(self.datapath, ports)
+        elif name in self._hosts:
+            links = list(zip(node.intfList(), self._hosts[name], strict=True))
+            interfaces.configure_host([(_end(own), host) for own, host in links])
+            for own, host in links:
+                own.ip, own.prefixLen, own.mac = host.ip, host.prefix, host.mac
+        if endpoint:
+            end = _end(node.intf()) if endpoint.is_replica else End(node.pid, CONTROL_INTERFACE)
+            peers = filter(endpoint.talks_to, self._endpoints.values())
+            interfaces.configure_control(end, endpoint, peers)
+
+    def _remove_nodes(self) -> None:
+        for node in self._net.nameToNode.values():
+            node.shell.kill()
+        for node in self._net.nameToNode.values():
+            node.cleanup()
+        for bridge in self._bridges.values():
+            bridge.close()
+
+    def _update_ports(self, links: Iterable[Any]) -> None:
+        """Hosts only lose carrier, as with a pulled cable, and so keep their addresses."""
+        for link in links:
+            failed = any(end.node.name in self._failed_switches for end in _ends(link))
+            state = "down" if failed or link in self._cut_links else "up"
+            for end in _ends(link):
+                if end.node.name in self._bridges:
+                    ip(end.node.pid, [f"link set dev {end.name} {state}"])
+
+    def _links(self, node: str) -> list[Any]:
+        return [own.link for own in self._node(node).intfList() if own.link]
+
+    def _node(self, name: str) -> Any:
+        name = self._legs.get(name, name)
+        _require(name, self._net.nameToNode, "node")
+        return self._net[name]
+
+    def _bridge(self, name: str) -> Bridge:
+        _require(name, self._bridges, "switch")
+        return self._bridges[name]
+
+    def _variables(self, node: str) -> dict[str, str]:
+        if node not in self._bridges:
+            return {}
+        return {"OVS_RUNDIR": str(self.directory / "switches" / node)}
+
+
+def _ends(link: Any) -> tuple[Any, Any]:
+    return link.intf1, link.intf2
+
+
+def _end(interface: Any) -> End:
+    return End(interface.node.pid, interface.name)
+
+
+def _require(name: str, known: Collection[str], kind: str) -> None:
+    if name not in known:
+        raise InputError(f"there is no {kind} named {name!r}; choose from {_some(list(known))}")
+
+
+def _some(names: list[str]) -> str:
+    if len(names) > MAX_NAMES_IN_ERROR:
+        names = [*names[: MAX_NAMES_IN_ERROR // 2], "...", *names[-MAX_NAMES_IN_ERROR // 2 :]]
+    return ", ".join(names) or "nothing"
+
+
+def _in_parallel(work: Callable[[str], None], names: Iterable[str]) -> None:
+    # Much of the time goes to waiting for the kernel, so more threads than cores pay off.
+    pool = ThreadPoolExecutor(max_workers=16)
+    try:
+        list(pool.map(work, names))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,49 @@
+"""What an emulation can do to a real replica: make it faulty, and make it slow."""
+
+import logging
+import time
+from contextlib import suppress
+from random import Random
+
+from ryu_bft.common.rate import TokenBucket
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.lab.faults.base import Fault
+from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.replica.node import Node
+
+log = logging.getLogger(__name__)
+
+# The emulation writes a fault's name into this file; the replica deletes it once that is in force.
+ORDER_FILE = "fault"
+_LOOK_EVERY = 0.04
+
+
+class Handicaps:
+    def __init__(self, bundle: Bundle, node: Node) -> None:
+        self.fault = Fault(node, Random())
+        self._node = node
+        self._order = bundle.state / ORDER_FILE
+        self._look_at = 0.0
+        speed = bundle.member.emulation.executions_per_second
+        self._speed = TokenBucket(speed) if speed else None
+
+    def apply(self, outbox: Outbox, now: float) -> None:
+        if now >= self._look_at:
+            self._look_at = now + _LOOK_EVERY
+            self._take_order()
+        if type(self.fault) is not Fault:
+            outbox.messages = self.fault.corrupt(outbox.messages, now)
+        if self._speed:
+            self._speed.wait(now)
+            self._speed.spend(sum(event == "executed" for event, _ in outbox.events))
+            # The whole process waits, as it would for a processor that is too slow.
+            if debt := self._speed.wait(now):
+                time.sleep(debt)
+
+    def _take_order(self) -> None:
+        with suppress(FileNotFoundError):
+            kind = self._order.read_text()
+            self.fault = FAULTS[kind](self._node, Random())
+            log.warning("emulated fault: %s", kind)
+            self._order.unlink()

@@ -1,0 +1,111 @@
+"""Checks on a finished simulation."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.loops import LoopWatch
+from ryu_bft.routing.fabric import is_intact, is_up
+from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.records import FLOWS_QUERY
+from ryu_bft.routing.router import Router
+from ryu_bft.state.machine import Machine
+from ryu_bft.state.transaction import View
+
+if TYPE_CHECKING:
+    from ryu_bft.lab.simulation.world import World
+
+
+def what_is_unsettled(world: "World") -> str | None:
+    """None once every request is answered and all replicas and switches are level."""
+    for process in world.requesters():
+        for counter in process.requester.pending:
+            return f"{process.name}#{counter} is unanswered"
+    machines = [replica.node.machine for replica in world.correct_replicas() if replica.is_up]
+    totals = {sum(window.total for window in machine.windows.values()) for machine in machines}
+    if totals != {len(world.history.results)}:
+        return "a correct replica has not applied everything"
+    for replica in world.correct_replicas():
+        if replica.is_up and not replica.node.ctx.may_vote_in(replica.node.consensus.epoch.number):
+            return f"{replica.name} has not rejoined"
+    for name, guard in world.guards.items():
+        if guard.guard.table is None or guard.version != machines[0].table(name).version:
+            return f"{name} is not up to date"
+        if guard.guard.table.reminders:
+            return f"the router has work left at {name}"
+    return None
+
+
+def audit(world: "World") -> None:
+    serial = _replay(world)
+    snapshot = serial.snapshot()
+    for replica in world.correct_replicas():
+        if replica.is_up and replica.node.machine.snapshot() != snapshot:
+            raise Violation("serial order", f"{replica.name} ends in another state")
+    for name, process in world.guards.items():
+        table = process.guard.table
+        if table is None or table.entries != serial.table(name).entries:
+            raise Violation("decided updates", f"{name} ends with other rules")
+    check_convictions(world)
+    if isinstance(world.application, Router) and serial.level > 1:
+        _check_routes(world, serial)
+
+
+def check_convictions(world: "World") -> None:
+    correct = world.correct_replicas()
+    juries = [replica.node.ctx.jury for replica in correct]
+    juries += [each.requester.jury for each in world.requesters()]
+    for replica in correct:
+        if any(replica.name in jury.convictions for jury in juries):
+            raise Violation("convictions", f"{replica.name} is correct, and was convicted")
+
+
+def _replay(world: "World") -> Machine:
+    """Execute everything again on one machine, one outcome after the other."""
+    machine = Machine(world.application, world.cluster.founders, world.cluster.founding_level)
+    for outcome in world.history.outcomes.values():
+        requests = [world.history.requests.get(result.request) for result in outcome.results]
+        if None in requests:
+            raise Violation("serial order", "a request that nobody made took effect")
+        again = machine.execute([request for request in requests if request])
+        # OBFT may pick a path by a slightly older view, but never another yes or no.
+        may_differ = world.cluster.settings.protocol == "obft" and len(requests) == 1
+        same_status = [r.status for r in again.results] == [r.status for r in outcome.results]
+        if not (again == outcome or (may_differ and same_status)):
+            request = outcome.results[0].requester, outcome.results[0].counter
+            raise Violation("serial order", f"{request} has another outcome when run alone")
+        machine.apply(outcome)
+        if isinstance(world.application, Router):
+            _check_links(machine, world.topology)
+    return machine
+
+
+def _check_routes(world: "World", machine: Machine) -> None:
+    """Once all work is done, flows and broadcasts use only links that are up, and reach as far."""
+    _check_links(machine, world.topology, is_settled=True)
+    genesis = Machine(world.application, world.cluster.founders, world.cluster.founding_level)
+    loops = LoopWatch(world.topology, {name: genesis.table(name) for name in world.guards})
+    for event in world.history.rollout:
+        if isinstance(event, tuple):
+            loops.installed(*event)
+        else:
+            loops.decided(event)
+    view = View(machine.partitions)
+    for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
+        if not is_intact(view, flow.hops):
+            raise Violation("routes", f"{flow.id} is left on a link that is down")
+    for link in world.topology.links:
+        if is_up(view, link) and link.b not in loops.reached_from(link.a):
+            raise Violation("routes", f"broadcasts do not get from {link.a} to {link.b}")
+
+
+def _check_links(machine: Machine, topology: Topology, is_settled: bool = False) -> None:
+    booked: Counter[tuple[str, int]] = Counter()
+    for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
+        # From level 2 learned flows yield, which may take a few steps.
+        for hop in flow.hops if flow.reserved or is_settled or machine.level < 2 else ():
+            booked[hop.switch, hop.out_port] += flow.bandwidth_bps
+    for link in topology.links:
+        if max(booked[link.a, link.a_port], booked[link.b, link.b_port]) > link.capacity_bps:
+            raise Violation("capacity", f"the link {link.a}-{link.b} is overbooked")

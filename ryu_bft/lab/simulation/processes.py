@@ -1,0 +1,283 @@
+"""Simulated shells around the production replica, guard and client cores."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
+from ryu_bft.common.messages.service import Answer, Body, Change, Outcome, Request
+from ryu_bft.common.messages.voting import OptimisticCommit, Prepare, PrePrepare
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.machine import Effects
+from ryu_bft.consensus.requester import Requester
+from ryu_bft.guard.core import Guard
+from ryu_bft.lab.faults.base import Fault
+from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.network import Envelope, Process
+from ryu_bft.lab.simulation.trace import describe
+from ryu_bft.replica.node import Node
+from ryu_bft.state.execution import Execution
+from ryu_bft.state.machine import Machine
+
+if TYPE_CHECKING:
+    from ryu_bft.lab.simulation.world import World
+
+
+class _Traced(Process):
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world.network, name)
+        self.world = world
+
+    def send(self, envelopes: Iterable[Envelope]) -> None:
+        envelopes = list(envelopes)
+        for recipients, message in envelopes:
+            if isinstance(message, Request):
+                self.world.history.submitted(message)
+            elif isinstance(message, PrePrepare | Prepare | OptimisticCommit) and message.run:
+                self.world.history.proposed(message.run)
+            if self.network.is_traced and recipients and (text := describe(message)):
+                self.network.log(self.label, f"-> {','.join(recipients)}: {text}")
+        self.network.send(self, envelopes)
+
+    def serial(self) -> int:
+        return round(self.network.now * 1e6)
+
+
+class _WatchedExecution(Execution):
+    on_outcome: Callable[[Outcome], Outcome]
+
+    def outcome(self) -> Outcome:
+        return self.on_outcome(super().outcome())
+
+
+class _WatchedMachine(Machine):
+    on_execute: Callable[[Outcome], Outcome]
+    failures: list[Exception]
+    on_apply: Callable[[Effects], None] | None = None
+
+    def __init__(self, world: "World") -> None:
+        self._world = world
+        super().__init__(world.application, world.cluster.founders, world.cluster.founding_level)
+
+    def _first_outcome(self, level: int) -> Outcome:
+        """Computed once, since a seed starts many machines."""
+        world = self._world
+        world.first_outcome = world.first_outcome or super()._first_outcome(level)
+        return world.first_outcome
+
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+        execution = _WatchedExecution(self, requests, is_early)
+        execution.on_outcome = self.on_execute
+        return execution
+
+    def on_failure(self, error: Exception, where: str) -> None:
+        self.failures.append(error)
+
+    def apply(self, outcome: Outcome) -> Effects:
+        effects = super().apply(outcome)
+        if self.on_apply:
+            self.on_apply(effects)
+        return effects
+
+
+class ReplicaProcess(_Traced):
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.disk: list[Record] = []
+        self.events: Counter[str] = Counter()
+        # It is at fault, but only for having computed one outcome wrongly.
+        self.has_slipped = False
+        self._slips = False
+        self._fault_kind = Fault
+        self._dies_writing = False
+        self.start()
+
+    def start(self) -> None:
+        world = self.world
+        # What a step applies counts once its records are written. Until then nobody knows of it.
+        self._unwritten: deque[Effects] = deque()
+        machine = _WatchedMachine(world)
+        machine.on_execute, machine.on_apply = self._computed, self._applied
+        machine.failures = world.history.failures
+        nonce = self.network.random.getrandbits(62)
+        self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)
+        self._is_restoring = True
+        self.node.restore(self.disk, self.network.now)
+        self._is_restoring = False
+        self.fault = self._fault_kind(self.node, self.network.random)
+        self.is_up, self._dies_writing = True, False
+        self.wake(self.network.now)
+
+    def turn(self, fault: type[Fault]) -> None:
+        self.is_correct = False
+        self._fault_kind = fault
+        self.fault = fault(self.node, self.network.random)
+
+    def slip(self) -> None:
+        """Its next outcome is wrong, as after a flipped bit. It must then repair itself."""
+        self.is_correct, self.has_slipped, self._slips = False, True, True
+
+    def reform(self) -> None:
+        """From its next start."""
+        self.is_correct, self._fault_kind = True, Fault
+
+    def crash(self) -> None:
+        self.network.log(self.label, "CRASHES")
+        self.is_up = False
+
+    def crash_while_writing(self) -> None:
+        """At its next write: the write is lost, or it lasts and only some messages get out."""
+        self._dies_writing = True
+
+    def restart(self) -> None:
+        self.network.log(self.label, "RESTARTS")
+        self.start()
+        self.world.reconnect(self)
+
+    def lose_disk(self) -> None:
+        self.network.log(self.label, "LOSES ITS DISK")
+        self.disk = [Abstention(None)]
+        self.restart()
+
+    def receive(self, sender: str, message: Message) -> None:
+        self.fault.overhear(sender, message)
+        self.node.receive(sender, message, self.network.now)
+
+    def step(self) -> float:
+        random, now = self.network.random, self.network.now
+        outbox = self.node.step(now, self.world.budget)
+        if executed := sum(event == "executed" for event, _ in outbox.events):
+            self.spend(executed * self.network.costs.execution)
+        messages = outbox.messages if self.is_correct else self.fault.corrupt(outbox.messages, now)
+        for event, subject in outbox.events:
+            self.events[event] += 1
+            if self.is_correct:
+                self.world.history.noted(self.name, event, subject, self.world.is_correct)
+            if self.network.is_traced:
+                self.network.log(self.label, f"[{event} {subject}]")
+        if outbox.records and self._dies_writing:
+            self.crash()
+            if random.random() < 0.5:
+                return math.inf
+            messages = [(self.fault.halves(names)[0], message) for names, message in messages]
+        while self._unwritten:
+            self.world.history.applied(self.name, self._unwritten.popleft())
+        for record in outbox.records:
+            if isinstance(record, Checkpoint):
+                self.disk = []
+            self.disk.append(record)
+            if self.is_correct:
+                self.world.history.stored(self.name, record)
+        self.send(messages)
+        if self.is_correct:
+            self.world.history.spoke(self.name, messages)
+        return min(self.node.alarm, self.fault.alarm)
+
+    def _computed(self, outcome: Outcome) -> Outcome:
+        machine = self.node.machine
+        if self._is_restoring and machine.level > 1:
+            raise Violation("restart", f"{self.name} executed a request again")
+        if self._slips and machine.level > 1:
+            self._slips = False
+            slip = Change(f"slip of {self.name}", 0, (("key", b"value"),), ())
+            return Outcome(outcome.results, (*outcome.changes, slip))
+        self.world.history.computed(outcome)
+        return outcome
+
+    def _applied(self, effects: Effects) -> None:
+        if self.is_correct:
+            self._unwritten.append(effects)
+
+
+class GuardProcess(_Traced):
+    """Its switch applies updates at once."""
+
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.version = 0
+        self.packet_outs: list[bytes] = []
+        self.events: Counter[tuple[str, str]] = Counter()
+        self.guard = Guard(world.cluster, name, world.seed_of(name))
+        self.wake(0.0)
+
+    @property
+    def requester(self) -> Requester:
+        return self.guard.requester
+
+    def restart(self) -> None:
+        self.network.log(self.label, "RESTARTS")
+        self.guard = Guard(
+            self.world.cluster, self.name, self.world.seed_of(self.name), self.version
+        )
+        self.world.reconnect(self)
+
+    def packet(self, port: int, frame: bytes) -> None:
+        self.guard.on_packet(port, frame, self.serial(), self.network.now)
+        self.wake(self.network.now)
+
+    def ports(self, up: Iterable[int]) -> None:
+        self.guard.on_ports(up)
+        self.wake(self.network.now)
+
+    def receive(self, sender: str, message: Message) -> None:
+        self.guard.receive(sender, message, self.network.now)
+
+    def step(self) -> float:
+        orders = self.guard.step(self.serial(), self.network.now)
+        for update, installed in orders.updates:
+            self.network.log(self.label, f"applies version {update.version}")
+            self.world.history.installed(update, self.version)
+            self.version = update.version
+            self.guard.confirm(installed)
+        self.packet_outs += orders.packet_outs
+        self.events.update((event, who) for event, who, _ in orders.events)
+        self.send(orders.messages)
+        return self.network.now if orders.updates else self.guard.clock.alarm
+
+
+class ClientProcess(_Traced):
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.clock = Clock()
+        self.requester = Requester(world.cluster, name, world.seed_of(name), self.clock)
+        self.answers: dict[int, Answer] = {}
+        self._then: dict[int, Callable[[Answer], None]] = {}
+
+    def submit(self, body: Body, then: Callable[[Answer], None] | None = None) -> Request:
+        self.clock.now = self.network.now
+        request = self.requester.submit(body, self.serial())
+        if then:
+            self._then[request.counter] = then
+        self.wake(self.network.now)
+        return request
+
+    def receive(self, sender: str, message: Message) -> None:
+        self.clock.now = self.network.now
+        if answer := self.requester.receive(sender, message):
+            self.answers[answer.counter] = answer
+            self.world.history.answered(self.name, answer)
+            if then := self._then.pop(answer.counter, None):
+                then(answer)
+
+    def step(self) -> float:
+        self.clock.set(self.network.now)
+        self.requester.advance()
+        self.send(self.requester.take_outbox())
+        return self.clock.alarm
+
+
+class Outsider(_Traced):
+    """Holds a key and says whatever it is told to: a liar, or the REASSIGNER."""
+
+    def __init__(self, world: "World", name: str) -> None:
+        super().__init__(world, name)
+        self.is_correct = False
+        self.keys = world.cluster.keyring(name, world.seed_of(name), world.cluster.roster())
+
+    def receive(self, sender: str, message: Message) -> None:
+        pass
+
+    def step(self) -> float:
+        return math.inf

@@ -1,0 +1,334 @@
+"""One seed: a cluster, its faults and a storm; then calm, in which everything must finish."""
+
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from random import Random
+
+from ryu_bft.common.keys import ED25519
+from ryu_bft.common.messages.service import Command, Upgrade
+from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.consensus.claims import SafetyError
+from ryu_bft.consensus.settings import ProtocolName, Settings
+from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.simulation.ambush import Ambush
+from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
+from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
+from ryu_bft.lab.simulation.network import Costs, Weather
+from ryu_bft.lab.simulation.processes import ReplicaProcess
+from ryu_bft.lab.simulation.wiring import Wiring
+from ryu_bft.lab.simulation.workload import Workload
+from ryu_bft.lab.simulation.world import World
+from ryu_bft.routing.router import Router
+from ryu_bft.state.application import Application
+from ryu_bft.state.execution import FAILURE
+
+STORM_SECONDS = 0.8
+# In these seeds the guards probe, and cables go wrong. They take several times as long.
+WIRED_SHARE = 0.05
+# Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
+_SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
+_KINDS = [
+    *FAULTS,
+    "twins",
+    "twins",
+    "twins",
+    "slip",
+    "slip",
+    "equivocate",
+    "equivocate",
+    "bad-coordinator",
+]
+_CALM = Weather(jitter=0.001)
+_topology = cache(load_topology)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What is left as None is chosen by each seed."""
+
+    protocol: ProtocolName
+    replicas: int | None = None
+    max_byzantine: int | None = None
+    max_crashed: int | None = None
+    paper: bool | None = None
+    real_signatures: bool = False
+    application: Callable[[Topology], Application] = Router
+    # The kind of each faulty replica. More than f break the fault model.
+    liars: tuple[str, ...] | None = None
+    level: int | None = None
+    # No storm: the liars alone must not slow the cluster down.
+    calm: bool | None = None
+
+
+@dataclass
+class Finding:
+    seed: int
+    replicas: int
+    requests: int = 0
+    completed: int = 0
+    # One for each event that happened on a correct replica.
+    reached: Counter[str] = field(default_factory=Counter)
+    violation: tuple[str, str] | None = None
+
+
+def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = None) -> Finding:
+    scenario = Scenario(options, Random(seed), trace)
+    world = scenario.world
+    finding = Finding(seed, len(world.replicas))
+    try:
+        scenario.play()
+    except Violation as violation:
+        finding.violation = violation.check, violation.detail
+    except SafetyError as error:
+        finding.violation = "agreement", str(error)
+    except Exception as error:
+        finding.violation = "crash", f"{type(error).__name__}: {error}"
+        world.network.log("", traceback.format_exc())
+    asked = {r.id for r in world.history.requests.values() if world.is_correct(r.signer)}
+    requesters = world.requesters()
+    unanswered = sum(len(e.requester.pending) for e in requesters if world.is_correct(e.name))
+    finding.requests, finding.completed = len(asked), len(asked) - unanswered
+    finding.reached.update({event for r in world.correct_replicas() for event in r.events})
+    finding.reached["repaired"] = int(any(r.events["repaired"] for r in world.replicas.values()))
+    return finding
+
+
+class Scenario:
+    def __init__(
+        self, options: Options, random: Random, trace: Callable[[str], None] | None
+    ) -> None:
+        self._random = random
+        self._is_calm = random.random() < 0.03 if options.calm is None else options.calm
+        level = options.level or (1 if not self._is_calm and random.random() < 0.25 else 2)
+        n, settings = self._choose_cluster(options)
+        self.world = World(
+            _topology("ring:3" if random.random() < 0.5 else "ring:4"),
+            settings,
+            replicas=n,
+            random=random,
+            application=options.application,
+            scheme=ED25519 if options.real_signatures else None,
+            trace=trace,
+            level=level,
+        )
+        self._network = self.world.network
+        self._network.log("", f"n = {n}, level {level}, {settings}")
+        self._twins: list[ReplicaProcess] = []
+        self._liars = options.liars
+
+    def _choose_cluster(self, options: Options) -> tuple[int, Settings]:
+        random = self._random
+        least = 3 * (options.max_byzantine or 0) + 2 * (options.max_crashed or 0) + 1
+        sizes = {n: weight for n, weight in _SIZES.items() if n >= least} or {least: 1}
+        n = options.replicas or random.choices(list(sizes), list(sizes.values()))[0]
+        f, a = options.max_byzantine, options.max_crashed
+        if f is None:
+            most = max(0, (n - 1 - 2 * (a or 0)) // 3)
+            f = most if random.random() < 0.7 else random.randint(min(1, most), most)
+        if a is None:
+            most = max(0, (n - 1 - 3 * f) // 2)
+            a = most if random.random() < 0.7 else random.randint(0, most)
+        paper = random.random() < 0.2 and not self._is_calm
+        return n, Settings(
+            options.protocol,
+            max_byzantine=f,
+            max_crashed=a,
+            paper=paper if options.paper is None else options.paper,
+            shrink=random.random() < 0.3,
+            # Waiting must stand out from the time that messages take.
+            grace=0.1 if self._is_calm else 0.01,
+            timeout=0.5 if self._is_calm else 0.15,
+            heartbeat=0.2 if self._is_calm else 0.1,
+            silence=1.0 if self._is_calm else 0.4,
+            batch_threshold=random.choice((3, 6) if self._is_calm else (3, 6, 100)),
+            checkpoint_bytes=random.choice((1, 1, 10**6)),
+        )
+
+    def play(self) -> None:
+        random, network = self._random, self._network
+        # The more peers a replica has, the more it reads in one turn.
+        network.gathering = 0.0003 * len(self.world.replicas)
+        # From a generator of its own, so that the other seeds' storms do not depend on it.
+        cabling = Random(random.getstate()[1][1])
+        is_wired = cabling.random() < WIRED_SHARE and self.world.cluster.founding_level > 1
+        wiring = Wiring(self.world) if is_wired else None
+        for _ in range(cabling.randint(1, 3) if wiring else 0):
+            network.at(cabling.uniform(0, STORM_SECONDS), Wiring.mishap, wiring, cabling)
+        self.world.use_real_bytes(only_for_liars=random.random() > 0.2)
+        self._corrupt_replicas()
+        if self._is_calm:
+            self._endure()
+            return
+        self._set_costs()
+        self._schedule_work()
+        has_hostile_guard = self._schedule_hostility()
+        if self.world.cluster.founding_level == 1 and random.random() < 0.8:
+            admin = self.world.clients["admin"]
+            network.at(random.uniform(0, STORM_SECONDS), admin.submit, Upgrade(2))
+        if random.random() < 0.15:
+            network.at(random.uniform(0, STORM_SECONDS), self._cut_power)
+        for _ in range(random.randint(1, 4)):
+            network.at(random.uniform(0, STORM_SECONDS), self._change_weather)
+        for _ in range(random.choice((0, 0, 2, 5)) + 3 * bool(self._twins)):
+            network.at(random.uniform(0, STORM_SECONDS), self._partition)
+        for _ in range(random.choice((0, 0, 2, 6))):
+            network.at(random.uniform(0, STORM_SECONDS), self._crash_briefly)
+        for _ in range(random.choice((0, 1, 3))):
+            network.at(random.uniform(0, STORM_SECONDS), self._reassign)
+        for _ in range(random.choice((0, 1, 2))):
+            ambush = Ambush(network, random, random.choice(self._mortal))
+            network.at(random.uniform(0, 0.7 * STORM_SECONDS), ambush.spring)
+        if random.random() < 0.2:
+            guard = random.choice(list(self.world.guards.values()))
+            network.at(random.uniform(0, STORM_SECONDS), guard.restart)
+        self._change_weather()
+        if self._twins:
+            self._partition()
+        network.run(STORM_SECONDS)
+        if has_hostile_guard:
+            check_memory(self.world)
+            for guard in self.world.guards.values():
+                guard.is_up = True
+                self.world.reconnect(guard)
+        self._calm_down()
+        self.world.settle()
+        for error in self.world.history.failures:
+            raise AssertionError(f"{FAILURE} {type(error).__name__}") from error
+        if wiring:
+            wiring.settle()
+
+    def _endure(self) -> None:
+        network = self._network
+        network.weather = _CALM
+        network.run(STORM_SECONDS)
+        hop = _CALM.delay + _CALM.jitter + network.gathering
+        check_answer_time(self.world, hop, burst=self._random.choice((1, 8)))
+        self.world.settle()
+
+    def _set_costs(self) -> None:
+        random, world = self._random, self.world
+        if random.random() < 0.5:
+            execution = random.choice((0.0003, 0.01))
+            self._network.costs = Costs(message=2e-5, byte=5e-8, execution=execution)
+            world.budget = random.choice((1, 2, world.budget))
+
+    def _schedule_hostility(self) -> bool:
+        """Returns whether a guard lies."""
+        random, liars = self._random, list[HostileClient | HostileGuard]()
+        if random.random() < 0.1:
+            liars.append(HostileClient(self.world, random))
+        if has_guard := random.random() < 0.05 and self.world.cluster.founding_level > 1:
+            liars.append(HostileGuard(self.world, random))
+        for liar in liars:
+            for _ in range(random.randint(1, 3)):
+                self._network.at(random.uniform(0, 0.8 * STORM_SECONDS), liar.act)
+        return has_guard
+
+    def _corrupt_replicas(self) -> None:
+        """Up to f lie and up to a stop for good. If some of that is left, one loses its disk,
+        and perhaps its key."""
+        random, world = self._random, self.world
+        quorums = world.cluster.quorums
+        replicas = random.sample(list(world.replicas.values()), quorums.n)
+        liars = quorums.f if random.random() < 0.75 else random.randint(0, quorums.f)
+        shared_kind = random.choice(_KINDS) if random.random() < 0.5 else None
+        if self._liars is not None:
+            liars = len(self._liars)
+        for kind in self._liars or (shared_kind or random.choice(_KINDS) for _ in range(liars)):
+            replica = replicas.pop()
+            self._network.log(replica.name, f"IS FAULTY: {kind}")
+            if kind == "twins":
+                self._twins.append(world.twin(replica.name))
+            elif kind == "slip":
+                replica.slip()
+            else:
+                replica.turn(FAULTS[kind])
+        self._doomed = [replicas.pop() for _ in range(random.randint(0, quorums.a))]
+        for replica in self._doomed:
+            self._network.at(random.uniform(0, STORM_SECONDS), replica.crash)
+        self._mortal = replicas
+        has_room = liars + len(self._doomed) < quorums.f + quorums.a and not self._is_calm
+        if has_room and random.random() < 0.7:
+            unlucky, when = replicas[0], random.uniform(0, STORM_SECONDS)
+            if random.random() < 0.7:
+                if random.random() < 0.5:
+                    when = random.uniform(0.8, 1) * STORM_SECONDS
+                    self._network.at(when, self._cut_power)
+                self._network.at(when, unlucky.lose_disk)
+            else:
+                self._mortal = replicas[1:]
+                self._network.at(when, world.replace_key, unlucky.name)
+
+    def _schedule_work(self) -> None:
+        random = self._random
+        workload = Workload(self.world, random)
+        for _ in range(random.randint(2, 5)):
+            burst = random.uniform(0, 0.9 * STORM_SECONDS)
+            for _ in range(random.choice((1, 1, 2, 3, 4))):
+                self._network.at(burst + random.uniform(0, 0.003), workload.act)
+
+    def _change_weather(self) -> None:
+        choice = self._random.choice
+        self._network.weather = Weather(
+            drop=choice((0, 0, 0.02, 0.1, 0.3)),
+            duplicate=choice((0, 0.05)),
+            straggle=choice((0, 0.05, 0.3)),
+            jitter=choice((0.001, 0.005, 0.03)),
+        )
+        self._network.log("", str(self._network.weather))
+
+    def _partition(self) -> None:
+        random, world = self._random, self.world
+        is_split = random.random() < 0.8
+        for replica in world.replicas.values():
+            replica.side = random.randint(0, 1) if is_split else None
+        for twin in self._twins:
+            side = world.replicas[twin.name].side
+            twin.side = None if side is None else 1 - side
+        for process in world.requesters():
+            process.side = random.choice((None, None, 0, 1))
+        sides = {
+            replica.label: replica.side for replica in (*world.replicas.values(), *self._twins)
+        }
+        self._network.log("", f"PARTITION {sides}")
+
+    def _crash_briefly(self) -> None:
+        random = self._random
+        replica = random.choice(self._mortal)
+        if random.random() < 0.6:
+            replica.crash_while_writing()
+        else:
+            replica.crash()
+        self._network.at(self._network.now + random.choice((0.002, 0.02, 0.2)), replica.restart)
+
+    def _cut_power(self) -> None:
+        """Nothing is left but the disks, so whoever is far behind needs a checkpoint."""
+        for replica in self._mortal:
+            replica.crash()
+            self._network.at(self._network.now + self._random.uniform(0, 0.05), replica.restart)
+
+    def _reassign(self) -> None:
+        """Honest, shrunk or lying: any groups at all, told to any replicas."""
+        random, world = self._random, self.world
+        replicas, full = world.cluster.replicas, world.cluster.quorums.group
+        size = random.choice((full, full, max(1, full - 2), random.randint(1, len(replicas))))
+        groups = {name: random.sample(replicas, size) for name in (*world.clients, *world.guards)}
+        world.assign(groups, told=random.sample(replicas, random.randint(1, len(replicas))))
+
+    def _calm_down(self) -> None:
+        """The liars go on lying, and the doomed stay down."""
+        self._network.log("", "CALM")
+        self._network.weather = _CALM
+        self._network.fate = self._network.by_weather
+        for processes in self._network.processes.values():
+            for process in processes:
+                process.side = None
+        # Restarts that are still due happen first.
+        self._network.run(0.21)
+        # A cluster that is wedged but idle would otherwise pass.
+        self.world.clients["client1"].submit(Command(b""))

@@ -1,0 +1,142 @@
+"""A whole simulated deployment."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from hashlib import sha256
+from random import Random
+
+from ryu_bft.common import levels, limits
+from ryu_bft.common.keys import Scheme
+from ryu_bft.common.messages.service import (
+    Answer,
+    Assignment,
+    Enrol,
+    Member,
+    Outcome,
+    Request,
+    Role,
+)
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.lab.simulation.audit import audit, check_convictions, what_is_unsettled
+from ryu_bft.lab.simulation.history import History, Violation
+from ryu_bft.lab.simulation.network import Network, Process
+from ryu_bft.lab.simulation.processes import ClientProcess, GuardProcess, Outsider, ReplicaProcess
+from ryu_bft.lab.simulation.signatures import HashSignatures
+from ryu_bft.lab.simulation.wire import Wire
+from ryu_bft.routing.router import Router
+from ryu_bft.state.application import Application
+from ryu_bft.state.machine import Machine
+
+
+class World:
+    def __init__(
+        self,
+        topology: Topology,
+        settings: Settings,
+        replicas: int = 4,
+        clients: int = 2,
+        random: Random | None = None,
+        application: Callable[[Topology], Application] = Router,
+        scheme: Scheme | None = None,
+        trace: Callable[[str], None] | None = None,
+        level: int = levels.HIGHEST,
+    ) -> None:
+        self.topology = topology
+        # How many requests a replica executes in one step.
+        self.budget = limits.EXECUTIONS_PER_TURN
+        self.first_outcome: Outcome | None = None
+        self._seeds: dict[str, bytes] = {}
+        self.application = application(topology)
+        self.network = Network(random or Random(0), trace)
+        scheme = scheme or HashSignatures()
+        roles: dict[str, Role] = {f"c{i + 1}": "replica" for i in range(replicas)}
+        roles |= {switch.name: "guard" for switch in topology.switches}
+        roles |= {f"client{i + 1}": "client" for i in range(clients)}
+        roles |= {"admin": "admin", "liar": "client", "reassigner": "reassigner"}
+        founders = (
+            Member(n, role, scheme.keypair(self.seed_of(n))[0]) for n, role in roles.items()
+        )
+        self.cluster = Cluster("simulation", settings, tuple(founders), scheme, level)
+        genesis = Machine(self.application, self.cluster.founders, level)
+        self.history = History({name: genesis.table(name) for name in genesis.switches})
+        self.replicas = {name: ReplicaProcess(self, name) for name in self.cluster.replicas}
+        self.guards = {s.name: GuardProcess(self, s.name) for s in topology.switches}
+        names = [name for name in roles if name.startswith(("client", "admin"))]
+        self.clients = {name: ClientProcess(self, name) for name in names}
+        self.liar = Outsider(self, "liar")
+        self.reassigner = Outsider(self, "reassigner")
+        self._assignments = 0
+
+    def seed_of(self, name: str) -> bytes:
+        return self._seeds.get(name) or sha256(name.encode()).digest()
+
+    def correct_replicas(self) -> list[ReplicaProcess]:
+        return [replica for replica in self.replicas.values() if replica.is_correct]
+
+    def is_correct(self, name: str) -> bool:
+        return all(process.is_correct for process in self.network.processes.get(name, ()))
+
+    def requesters(self) -> list[ClientProcess | GuardProcess]:
+        return [*self.clients.values(), *self.guards.values()]
+
+    def use_real_bytes(self, only_for_liars: bool = False) -> None:
+        roles = {member.name: member.role for member in self.cluster.founders}
+        self.network.codec = Wire(roles, only_for_liars)
+
+    def twin(self, name: str) -> ReplicaProcess:
+        """A second, unmodified copy with the same key. Between them, they equivocate."""
+        twin = ReplicaProcess(self, name)
+        twin.label = f"{name}'"
+        twin.is_correct = self.replicas[name].is_correct = False
+        return twin
+
+    def replace_key(self, name: str) -> None:
+        """As an operator would: stop the replica, enrol a new key, and start it afresh."""
+        replica, seed = self.replicas[name], sha256(self.seed_of(name)).digest()
+
+        def start_afresh(_: Answer) -> None:
+            self._seeds[name] = seed
+            replica.reform()
+            replica.lose_disk()
+
+        replica.crash()
+        member = Member(name, "replica", self.cluster.scheme.keypair(seed)[0])
+        self.clients["admin"].submit(Enrol(member), start_afresh)
+
+    def reconnect(self, process: Process) -> None:
+        """What the shells do when the links of a restarted process come up."""
+        for replica in self.replicas.values():
+            names = self.network.processes if replica is process else (process.name,)
+            for name in names:
+                if replica.is_up and name != replica.name:
+                    replica.node.connected(name)
+                    replica.wake(self.network.now)
+        process.wake(self.network.now)
+
+    def assign(self, groups: Mapping[str, Sequence[str]], told: Iterable[str] = ()) -> None:
+        self._assignments += 1
+        columns = tuple((name, tuple(group)) for name, group in groups.items())
+        assignment, sign = Assignment(self._assignments, columns), self.reassigner.keys.sign
+        is_level_1 = min(r.node.machine.level for r in self.correct_replicas()) == 1
+        message = sign(assignment) if is_level_1 else sign(Request(self._assignments, assignment))
+        self.reassigner.send([(tuple(told) or self.cluster.replicas, message)])
+
+    def settle(self, within: float = 60.0) -> None:
+        """Run until all work is done, and check the result. Raises `Violation`."""
+        deadline = self.network.now + within
+        self.network.run(0.01)
+        while unsettled := what_is_unsettled(self) or self._what_is_unrepaired():
+            if self.network.now > deadline:
+                check_convictions(self)
+                raise Violation("liveness", f"after {within:g} calm seconds, {unsettled}")
+            self.network.run(0.05)
+        audit(self)
+
+    def _what_is_unrepaired(self) -> str | None:
+        for replica in self.replicas.values():
+            if replica.has_slipped:
+                trails = {each.node.machine.trail for each in self.correct_replicas() if each.is_up}
+                if replica.node.machine.trail not in trails:
+                    return f"{replica.name} has not repaired itself"
+        return None

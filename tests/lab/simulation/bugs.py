@@ -1,0 +1,193 @@
+"""Mistakes that a maintainer might make. Each takes pytest's `monkeypatch` and plants itself."""
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.catchup import Parts
+from ryu_bft.common.messages.closing import Outline, Report
+from ryu_bft.common.messages.records import Applied, Voted
+from ryu_bft.consensus import closing, epoch, evidence, reports
+from ryu_bft.consensus.catchup import CatchUp
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.library import Library
+from ryu_bft.consensus.marks import Marks
+from ryu_bft.consensus.obft import Obft
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.outcomes import Outcomes
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.requester import Requester
+from ryu_bft.consensus.suspicion import Lateness
+from ryu_bft.consensus.voting import Voting
+from ryu_bft.guard.counter import UpdateCounter
+from ryu_bft.replica.delivery import Delivery
+from ryu_bft.state.machine import Machine
+from ryu_bft.state.reads import Reads
+from ryu_bft.state.receipts import Window
+
+
+def wrap(patch, owner, name, wrapper):
+    original = getattr(owner, name)
+    patch.setattr(owner, name, lambda *arguments: wrapper(original, *arguments))
+
+
+def never_store(patch, kind):
+    wrap(patch, Outbox, "store", lambda store, box, it: isinstance(it, kind) or store(box, it))
+
+
+def carry_without(patch, kind):
+    def carried(carried_runs, certified, popular):
+        return carried_runs(
+            [] if kind == "certified" else certified, [] if kind == "popular" else popular
+        )
+
+    wrap(patch, reports, "carried_runs", carried)
+
+
+def deciding_on_a_plain_quorum(patch):
+    patch.setattr(Quorums, "fast", property(lambda quorums: quorums.quorum))
+
+
+def no_obft_lock(patch):
+    patch.setattr(Voting, "is_locked_against", lambda voting, run: False)
+
+
+def no_stored_vote(patch):
+    never_store(patch, Voted)
+
+
+def no_stored_report(patch):
+    never_store(patch, Report | Outline)
+
+
+def a_guard_that_takes_f_replies(patch):
+    def one_short(init, counter, is_witness):
+        init(counter, lambda names: is_witness([*names, "nobody"]))
+
+    wrap(patch, UpdateCounter, "__init__", one_short)
+
+
+def voting_after_reporting(patch):
+    def regardless(vote, voting, entry):
+        reported, voting.reported = voting.reported, False
+        cast = vote(voting, entry)
+        voting.reported = reported
+        return cast
+
+    wrap(patch, Voting, "vote", regardless)
+
+
+def not_carrying_certificates(patch):
+    carry_without(patch, "certified")
+
+
+def not_carrying_majorities(patch):
+    carry_without(patch, "popular")
+
+
+def executing_spent_ids_again(patch):
+    def overwrite(add, window, receipt):
+        if receipt.counter not in window.receipts:
+            add(window, receipt)
+
+    patch.setattr(Window, "is_spent", lambda window, counter: False)
+    wrap(patch, Window, "add", overwrite)
+
+
+def ignoring_view_change_locks(patch):
+    patch.setattr(closing, "_highest_lock", lambda changes: None)
+
+
+def taking_state_on_one_peers_word(patch):
+    patch.setattr(CatchUp, "is_vouched_for", lambda catch_up, peers: True)
+
+
+def a_client_that_believes_one_answer(patch):
+    def echoed(on_answer, requester, sender, answer):
+        believed = (on_answer(requester, name, answer) for name in requester.replicas)
+        return next(filter(None, believed), None)
+
+    wrap(patch, Requester, "_on_answer", echoed)
+
+
+def voting_at_once_after_a_lost_disk(patch):
+    patch.setattr(Context, "may_vote_in", lambda ctx, number: True)
+
+
+def taking_one_proposer_for_the_group(patch):
+    patch.setattr(Obft, "is_proposed_by_group", lambda obft, entry: True)
+
+
+def counting_one_report_twice(patch):
+    patch.setattr(Library, "is_valid_set", lambda library, value, sender: True)
+
+
+def convicting_across_different_states(patch):
+    def careless(question, statement):
+        return getattr(statement, "request", None) or question(statement)
+
+    wrap(patch, evidence, "_question", careless)
+
+
+def never_resending_updates(patch):
+    patch.setattr(Delivery, "_resend", lambda delivery, name: delivery._resend_at.pop(name))
+
+
+def applying_an_outcome_on_one_replicas_word(patch):
+    def anyones(outcomes, work):
+        return next(iter(outcomes._words.get(work, {}).values()), None)
+
+    patch.setattr(Outcomes, "_witnessed", anyones)
+
+
+def keeping_a_spoilt_early_execution(patch):
+    patch.setattr(Reads, "notice", lambda reads, applied: None)
+
+
+def executing_again_on_restart(patch):
+    def generously(finish, epoch):
+        epoch._ctx.budget = max(epoch._ctx.budget, 1)
+        return finish(epoch)
+
+    never_store(patch, Applied)
+    wrap(patch, epoch.Epoch, "finish", generously)
+
+
+def not_storing_what_reports_name(patch):
+    never_store(patch, Parts)
+
+
+def endorsing_without_the_parts(patch):
+    patch.setattr(Library, "is_complete", lambda library, *arguments, **options: True)
+
+
+def believing_a_claim_to_a_certificate(patch):
+    patch.setattr(Library, "_votes_for", lambda library, run: ("any",))
+    patch.setattr(Library, "certificates", lambda library, runs: ())
+
+
+def waiting_for_the_group_for_ever(patch):
+    patch.setattr(Outcomes, "_is_my_turn", Outcomes.is_mine)
+
+
+def never_comparing_states(patch):
+    patch.setattr(Marks, "are_contradicted", lambda marks: False)
+
+
+def forgetting_the_level_in_a_snapshot(patch):
+    def keep_the_level(restore, machine, snapshot):
+        level = machine.level
+        restore(machine, snapshot)
+        machine.level = level
+
+    wrap(patch, Machine, "restore", keep_the_level)
+
+
+def waiting_for_whoever_is_heard(patch):
+    patch.setattr(Lateness, "waited_for", lambda lateness, peer, seconds: None)
+
+
+def trusting_unchecked_votes(patch):
+    patch.setattr(Context, "charge", lambda ctx, member, waste: None)
+    wrap(patch, Voting, "_tell", lambda tell, *arguments: tell(*arguments) or True)
+
+
+def keeping_every_unconfirmed_update(patch):
+    patch.setattr(limits, "UNCONFIRMED_BYTES_PER_SWITCH", 2**60)

@@ -1,0 +1,98 @@
+"""The simulator finds each planted bug, on a seed that passes without it."""
+
+from dataclasses import replace
+
+import pytest
+
+from ryu_bft.lab.simulation.scenario import Options, run_seed
+from tests.consensus.applications import Shouter
+from tests.lab.simulation import bugs
+
+MPBFT, SBFT, OBFT = (Options(protocol, replicas=4) for protocol in ("mpbft", "sbft", "obft"))
+
+
+def against(*liars, protocol="sbft", **options):
+    return Options(protocol, replicas=4, liars=liars, level=2, **options)
+
+
+# The bug, a cluster, the checker that must catch it, and a seed that does so.
+PLANTED = [
+    (bugs.deciding_on_a_plain_quorum, MPBFT, "agreement", 16),
+    (bugs.no_obft_lock, OBFT, "promise", 6),
+    (bugs.no_stored_vote, MPBFT, "promise", 1),
+    (bugs.no_stored_report, SBFT, "promise", 1),
+    (bugs.a_guard_that_takes_f_replies, SBFT, "decided updates", 11),
+    (bugs.voting_after_reporting, OBFT, "promise", 5),
+    (bugs.not_carrying_certificates, OBFT, "agreement", 2),
+    (bugs.not_carrying_majorities, SBFT, "agreement", 6),
+    (bugs.executing_spent_ids_again, MPBFT, "at most once", 0),
+    (bugs.ignoring_view_change_locks, MPBFT, "agreement", 26),
+    (bugs.taking_state_on_one_peers_word, OBFT, "agreement", 129),
+    (bugs.a_client_that_believes_one_answer, SBFT, "answers", 13),
+    (bugs.voting_at_once_after_a_lost_disk, OBFT, "promise", 2),
+    # These two need one kind of liar, and would take hundreds of seeds to meet it by chance.
+    (
+        bugs.taking_one_proposer_for_the_group,
+        Options("obft", 7, 1, liars=("wrong-path",)),
+        "validity",
+        14,
+    ),
+    (
+        bugs.counting_one_report_twice,
+        Options("obft", 4, liars=("bad-coordinator",)),
+        "agreement",
+        41,
+    ),
+    (bugs.convicting_across_different_states, OBFT, "convictions", 6),
+    (bugs.never_resending_updates, SBFT, "liveness", 4),
+    (bugs.applying_an_outcome_on_one_replicas_word, against("false-word"), "validity", 1),
+    (bugs.keeping_a_spoilt_early_execution, against(), "at most once", 4),
+    (bugs.executing_again_on_restart, SBFT, "restart", 2),
+    (bugs.not_storing_what_reports_name, OBFT, "crash", 0),
+    (bugs.endorsing_without_the_parts, against("phantom"), "crash", 0),
+    (
+        bugs.believing_a_claim_to_a_certificate,
+        Options("obft", 7, 2, liars=("phantom", "wrong-path"), level=2),
+        "agreement",
+        72,
+    ),
+    (bugs.waiting_for_the_group_for_ever, SBFT, "liveness", 0),
+    (bugs.never_comparing_states, against("slip"), "liveness", 0),
+    (bugs.forgetting_the_level_in_a_snapshot, replace(SBFT, level=1), "serial order", 90),
+    (bugs.waiting_for_whoever_is_heard, against("withhold", calm=True), "answer time", 0),
+    (bugs.waiting_for_whoever_is_heard, against("mute-coordinator", calm=True), "answer time", 2),
+    (
+        bugs.trusting_unchecked_votes,
+        against("spoil-vote", protocol="obft", calm=True),
+        "answer time",
+        0,
+    ),
+    (bugs.keeping_every_unconfirmed_update, against(application=Shouter), "memory", 97),
+]
+
+
+def first_seed_to_violate(check, options, hint):
+    """The hint only saves time. Any change to the protocols may move a bug to other seeds."""
+    for seed in (hint, *range(1000)):
+        violation = run_seed(options, seed).violation
+        if violation and violation[0] == check:
+            return seed
+    raise AssertionError(f"no seed violates {check}")
+
+
+@pytest.mark.parametrize(
+    ("plant", "options", "check", "hint"), PLANTED, ids=[row[0].__name__ for row in PLANTED]
+)
+def test_the_simulator_catches(plant, options, check, hint, monkeypatch):
+    with monkeypatch.context() as patch:
+        plant(patch)
+        seed = first_seed_to_violate(check, options, hint)
+    assert run_seed(options, seed).violation is None
+
+
+@pytest.mark.parametrize(("protocol", "hint"), [("mpbft", 20), ("sbft", 9), ("obft", 11)])
+def test_f_plus_one_twins_fork_the_system_and_f_do_not(protocol, hint):
+    seed = first_seed_to_violate(
+        "agreement", Options(protocol, replicas=4, liars=("twins",) * 2), hint
+    )
+    assert run_seed(Options(protocol, replicas=4, liars=("twins",)), seed).violation is None
