@@ -4,7 +4,10 @@ The names here are the whole public API. Everything in the submodules may change
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
+
+from ryu_bft.level1.module_paths import Forwarder as _Forwarder
 
 if TYPE_CHECKING:
     from ryu_bft.client.client import Client as Client
@@ -14,6 +17,7 @@ if TYPE_CHECKING:
     from ryu_bft.common.errors import InputError as InputError
     from ryu_bft.common.errors import RefusedError as RefusedError
     from ryu_bft.common.errors import RyuBftError as RyuBftError
+    from ryu_bft.common.messages.routing import HostRecord as HostRecord
     from ryu_bft.common.messages.service import Verdict as Verdict
     from ryu_bft.common.openflow.rules import ARP as ARP
     from ryu_bft.common.openflow.rules import CONTROLLER as CONTROLLER
@@ -29,7 +33,6 @@ if TYPE_CHECKING:
     from ryu_bft.lab.testing import Testbed as Testbed
     from ryu_bft.lab.testing import check_determinism as check_determinism
     from ryu_bft.lab.testing import simulate as simulate
-    from ryu_bft.routing.records import HostRecord as HostRecord
     from ryu_bft.routing.router import Router as Router
     from ryu_bft.state.application import Application as Application
     from ryu_bft.state.transaction import Refusal as Refusal
@@ -45,7 +48,7 @@ _EXPORTS = {
     "common.messages.service": ("Verdict",),
     "common.openflow.rules": ("ARP", "CONTROLLER", "IPV4", "IPV6", "TCP", "UDP", "Match", "Rule"),
     "common.packets": ("Packet", "parse_packet"),
-    "routing.records": ("HostRecord",),
+    "common.messages.routing": ("HostRecord",),
     "routing.router": ("Router",),
     "state.transaction": ("Refusal", "Transaction", "View"),
     "lab.testing": ("Testbed", "check_determinism", "simulate"),
@@ -53,6 +56,8 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
+
+sys.meta_path.insert(0, _Forwarder())
 
 
 def __getattr__(name: str) -> object:

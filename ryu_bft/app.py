@@ -65,7 +65,7 @@ class Replica(RyuApp):  # type: ignore[misc]
             configure_logging(bundle)
             self._dpids = {switch.name: switch.dpid for switch in bundle.topology.switches}
             reactor = Reactor(patcher.original("select").epoll())
-            self._service = ReplicaService(bundle, reactor, openflow=self)
+            self._service = _service_for(bundle)(bundle, reactor, self)
         except RyuBftError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(error.exit_code)
@@ -139,6 +139,15 @@ class Replica(RyuApp):  # type: ignore[misc]
             log.exception("the replica cannot go on safely")
         logging.shutdown()
         os._exit(code)
+
+
+def _service_for(bundle: Bundle) -> type[ReplicaService]:
+    """Only an emulation's bundles ask for the lab."""
+    if not bundle.member.emulation.faults:
+        return ReplicaService
+    from ryu_bft.lab.emulation.handicaps import HandicappedService
+
+    return HandicappedService
 
 
 def _bundle_directory() -> Path:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from ryu_bft.cli.options import ClusterChoices, cluster_options, topology_option
 from ryu_bft.cli.output import json_option, print_json, warn
+from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Role
 from ryu_bft.common.topology.load import load_topology
@@ -26,7 +27,6 @@ from ryu_bft.deployment.create import (
     replica_names,
     suit_timers,
 )
-from ryu_bft.deployment.net.address import Address
 
 
 @click.command()

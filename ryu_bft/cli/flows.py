@@ -11,8 +11,8 @@ from ryu_bft.cli.options import client_options
 from ryu_bft.cli.output import json_option, print_json, print_table, warn
 from ryu_bft.client.client import Client, Flow, flows_in
 from ryu_bft.common.errors import RefusedError, RyuBftError
+from ryu_bft.common.messages.routing import FLOW_QUERY, SHADOWED_QUERY
 from ryu_bft.common.units import format_bandwidth, parse_bandwidth
-from ryu_bft.routing.records import FLOW_QUERY, SHADOWED_QUERY
 
 
 @click.command()

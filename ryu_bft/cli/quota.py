@@ -10,8 +10,8 @@ from ryu_bft.cli.options import client_options
 from ryu_bft.cli.output import json_option, print_json, print_table
 from ryu_bft.client.client import Client
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.routing import Quota
 from ryu_bft.common.units import format_bandwidth
-from ryu_bft.routing.records import Quota
 
 
 @click.command()

@@ -15,14 +15,9 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
+from ryu_bft.common.messages import routing as records
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.service import Command
-from ryu_bft.common.units import parse_bandwidth
-from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.locate import find_bundle
-from ryu_bft.routing import records
-from ryu_bft.routing.quotas import decode_quota
-from ryu_bft.routing.records import (
+from ryu_bft.common.messages.routing import (
     FLOWS_QUERY,
     HOSTS_QUERY,
     QUOTAS_QUERY,
@@ -33,6 +28,11 @@ from ryu_bft.routing.records import (
     Reserve,
     SetQuota,
 )
+from ryu_bft.common.messages.service import Command
+from ryu_bft.common.units import parse_bandwidth
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.locate import find_bundle
+from ryu_bft.routing.quotas import decode_quota
 from ryu_bft.routing.registry import decode_flow
 from ryu_bft.state import rows as long_answers
 

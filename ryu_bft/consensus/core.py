@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Collection, Iterable
+from typing import Protocol
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
@@ -23,13 +24,12 @@ from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.claims import DivergedError, SafetyError
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.early import EarlyMessages
-from ryu_bft.consensus.epoch import Epoch, EpochRecord
+from ryu_bft.consensus.epoch import Epoch, EpochRecord, Rules
 from ryu_bft.consensus.history import History
 from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.rejoin import Rejoin
 from ryu_bft.consensus.reports import benched_by
-from ryu_bft.level1.assignments import Assignments
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
 # In timeouts: the first pause between two checkpoints that are made for one peer. It doubles, since
@@ -37,13 +37,25 @@ _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
 _CHECKPOINT_ON_DEMAND = 20
 
 
+class Level1(Protocol):
+    """How consensus differs until a cluster made by release 1 is upgraded."""
+
+    rules: Rules
+
+    def adopt(self, assignment: Assignment) -> None:
+        """One that the log held."""
+
+    def store_afresh(self) -> None:
+        """A checkpoint has wiped the log."""
+
+
 class Consensus:
-    def __init__(self, ctx: Context, nonce: int) -> None:
+    def __init__(self, ctx: Context, nonce: int, level1: Level1) -> None:
         """`nonce` must be new at every start."""
         self.history = History(ctx.settings.checkpoint_bytes)
         self.catch_up = CatchUp(ctx)
-        self.level1_assignments = Assignments(ctx)
         self._ctx = ctx
+        self._level1 = level1
         self._archive = Archive(ctx, self.history)
         self._marks = Marks(ctx.jury.is_witness)
         self._rejoin = Rejoin(ctx, nonce)
@@ -97,8 +109,6 @@ class Consensus:
             self._rejoin.on_ask(sender, message, number)
         elif isinstance(message, TellEpoch):
             self._rejoin.on_tell(sender, message)
-        elif isinstance(message, Assignment):
-            self.level1_assignments.hear(sender, message)
 
     def advance(self) -> None:
         ctx = self._ctx
@@ -137,7 +147,7 @@ class Consensus:
         elif isinstance(record, Conviction):
             ctx.jury.convictions[record.proof.accused.signer] = record
         elif isinstance(record, Assignment):
-            self.level1_assignments.adopt(record)
+            self._level1.adopt(record)
         elif isinstance(record, EpochRecord) and not ctx.has_diverged:
             self.epoch.restore(record)
             # Level 1 logs no outcomes, so its requests are executed again.
@@ -192,7 +202,8 @@ class Consensus:
 
     def _begin(self, number: int, benched: Collection[str] = ()) -> None:
         ctx, machine = self._ctx, self._ctx.machine
-        self.epoch = Epoch(ctx, number, self._is_behind, self._was_busy(), benched)
+        rules = self._level1.rules if machine.level == 1 else Rules()
+        self.epoch = Epoch(ctx, number, rules, self._is_behind, self._was_busy(), benched)
         if machine.level > 1:
             self._marks.set(number, (), machine.trail)
             if ctx.groups.assignment != machine.assignment:
@@ -236,7 +247,7 @@ class Consensus:
         ctx.outbox.store(Abstention(ctx.first_voting_epoch))
         for conviction in ctx.jury.convictions.values():
             ctx.outbox.store(conviction)
-        self.level1_assignments.store_afresh()
+        self._level1.store_afresh()
 
     # Taking the state from peers
 

@@ -1,6 +1,7 @@
 """One epoch: its runs, the agreement that closes it, and applying what that agreement ordered."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
@@ -14,7 +15,7 @@ from ryu_bft.common.messages.closing import (
     ViewChange,
 )
 from ryu_bft.common.messages.records import Applied, Locked, Voted
-from ryu_bft.common.messages.service import ClusterChange
+from ryu_bft.common.messages.service import ClusterChange, Request
 from ryu_bft.common.messages.voting import Certificate, Commit, Confirming, Decision, Run
 from ryu_bft.consensus.claims import Entry, SafetyError
 from ryu_bft.consensus.closing import Closing
@@ -23,13 +24,12 @@ from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.library import Library
 from ryu_bft.consensus.mpbft import Mpbft
 from ryu_bft.consensus.obft import Obft
-from ryu_bft.consensus.outcomes import Outcomes
+from ryu_bft.consensus.outcomes import Outcomes, Work
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
 from ryu_bft.consensus.reports import proves_closing
 from ryu_bft.consensus.sbft import Sbft
 from ryu_bft.consensus.segments import Segments, cut
-from ryu_bft.level1 import epochs as level1
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
 
@@ -38,11 +38,20 @@ _ClosingRecord = Report | Outline | ViewChange | Endorsement | Locked
 EpochRecord = _VotingRecord | _ClosingRecord | Parts | Closed | Applied
 
 
+class Rules(NamedTuple):
+    """What a level may do differently: how it reports, vouches, and divides a batch."""
+
+    library: type[Library] = Library
+    outcomes: type[Outcomes] = Outcomes
+    cut: Callable[[Sequence[Request], Context], list[Work]] = cut
+
+
 class Epoch:
     def __init__(
         self,
         ctx: Context,
         number: int,
+        rules: Rules,
         is_behind: Callable[[], bool],
         batching: bool = False,
         benched: Collection[str] = (),
@@ -51,7 +60,7 @@ class Epoch:
         self.number = number
         self.level = ctx.machine.level
         self.started = ctx.clock.now
-        library, outcomes, self._cut = (Library, Outcomes, cut) if self.level > 1 else level1.RULES
+        library, outcomes, self._cut = rules
         self.outcomes = outcomes(ctx, number, is_behind)
         self.protocol = PROTOCOLS[ctx.settings.protocol](ctx, number, self.outcomes)
         self.voting = self.protocol.voting

@@ -12,7 +12,6 @@ from ryu_bft.common.messages.service import Request
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.level1.vocabulary import is_readable
 
 
 def _question(statement: Statement) -> Hashable:
@@ -36,7 +35,8 @@ def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
     accused = proof.accused
     if isinstance(accused, Report):
         # A proof is stored and sent to everyone, so the accused must not choose its size or form.
-        is_fit = accused.size <= limits.RUN_BYTES and all(map(is_readable, _requests_in(accused)))
+        is_readable = all(request.level == 1 for request in _requests_in(accused))
+        is_fit = accused.size <= limits.RUN_BYTES and is_readable
         return is_fit and any_conflict(accused.voted) and keys.by_replica(accused)
     answers = {_answer(witness) for witness in proof.witnesses}
     return (

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ryu_bft.common.address import Address
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.openflow import switch_messages as dumps
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features, offers_our_version
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.deployment.net.address import Address
 
 ANSWER_SECONDS = 10
 _BUNDLE_XID = 1

@@ -13,6 +13,7 @@ from types import ModuleType
 import msgspec
 from msgspec import Struct
 
+from ryu_bft.common.address import Address
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Member, Role
@@ -22,7 +23,6 @@ from ryu_bft.common.topology.validate import validate
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config
-from ryu_bft.deployment.net.address import Address
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 

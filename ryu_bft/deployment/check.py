@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cryptography.exceptions import InvalidSignature
 
+from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bridge import Expected, Finding, examine_bridge
@@ -18,7 +19,6 @@ from ryu_bft.deployment.bundle import (
     MEMBER_FILE,
     Bundle,
 )
-from ryu_bft.deployment.net.address import Address
 
 _ANYWHERE = ("0.0.0.0", "::")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")

@@ -37,11 +37,12 @@ from ryu_bft.common.messages.service import (
     RulesIdle,
     Verdict,
 )
-from ryu_bft.common.openflow import pipeline, table, wire
+from ryu_bft.common.openflow import table, wire
 from ryu_bft.common.openflow.rules import CONTROLLER, Rule
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Host, Topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
+from ryu_bft.lab.simulation import pipeline
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 

@@ -7,9 +7,12 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.requester import Requester
+from ryu_bft.level1.epochs import RULES
 
 
-class Assignments:
+class Level1Replica:
+    rules = RULES
+
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
         self._logged_bytes = 0

@@ -9,11 +9,11 @@ from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request, Upgrade
 from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.epoch import Rules
 from ryu_bft.consensus.library import Library, Reports
 from ryu_bft.consensus.outcomes import Outcomes, Work
 from ryu_bft.consensus.reports import is_certificate
 from ryu_bft.consensus.segments import segment
-from ryu_bft.level1.vocabulary import is_readable
 
 
 class FullReports(Library):
@@ -33,8 +33,8 @@ class FullReports(Library):
         return (
             report.epoch == epoch
             and report.size <= limits.REPORT_BYTES
-            and all(run.epoch == epoch and is_readable(run.request) for run in report.voted)
-            and all(is_readable(each) or self._is_upgrade(each) for each in report.waiting)
+            and all(run.epoch == epoch and run.request.level == 1 for run in report.voted)
+            and all(each.level == 1 or self._is_upgrade(each) for each in report.waiting)
             and ctx.keys.by_replica(report)
             and all(is_certificate(certificate, epoch, ctx) for certificate in report.certificates)
         )
@@ -105,4 +105,4 @@ def _whole(batch: Sequence[Request], ctx: Context) -> list[Work]:
     return [segment(batch, ctx.replicas)] if batch else []
 
 
-RULES = FullReports, Replayed, _whole
+RULES = Rules(FullReports, Replayed, _whole)

@@ -26,6 +26,7 @@ from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
+from ryu_bft.level1.assignments import Level1Replica
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine
@@ -40,7 +41,8 @@ class Node:
         keys = cluster.keyring(name, seed, machine.roster)
         self.ctx = Context(cluster.settings, cluster.replicas, keys, machine)
         self.delivery = self.ctx.listener = Delivery(self.ctx, machine)
-        self.consensus = Consensus(self.ctx, nonce)
+        self._level1 = Level1Replica(self.ctx)
+        self.consensus = Consensus(self.ctx, nonce, self._level1)
         self.events: Counter[Event] = Counter()
         rate = cluster.settings.requests_per_second
         self._request_rates: dict[str, TokenBucket] = defaultdict(lambda: TokenBucket(rate))
@@ -73,7 +75,7 @@ class Node:
         if role in REQUESTER_ROLES:
             self._brief(name)
         elif role == "replica":
-            self.consensus.level1_assignments.tell(name)
+            self._level1.tell(name)
         for conviction in self.ctx.jury.convictions.values():
             self.delivery.announce(conviction.proof, (name,))
 
@@ -101,7 +103,7 @@ class Node:
             else:
                 ctx.charge(sender, CHECK)
         elif isinstance(message, Assignment):
-            self.consensus.level1_assignments.hear(sender, message)
+            self._level1.hear(sender, message)
         elif isinstance(message, Query):
             self._on_query(sender, message)
         elif member.role == "replica":

@@ -15,7 +15,6 @@ from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.store import Store
-from ryu_bft.lab.faults.handicaps import Handicaps
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
 
@@ -55,7 +54,6 @@ class ReplicaService:
         machine = bundle.machine()
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
         self.node.restore(records, time.monotonic())
-        self._handicaps = Handicaps(bundle, self.node) if bundle.member.emulation.faults else None
         self._switchboard = Switchboard(reactor, bundle, self.node, openflow, self.deliver)
         self._alarm = 0.0
         self._budget = 1
@@ -70,8 +68,6 @@ class ReplicaService:
         settle_heap()
 
     def deliver(self, sender: str, message: Message) -> None:
-        if self._handicaps:
-            self._handicaps.fault.overhear(sender, message)
         self.node.receive(sender, message, self._reactor.now)
 
     def turn(self, until: float) -> None:
@@ -82,11 +78,7 @@ class ReplicaService:
         # Nothing that rests on a record may leave before the record is safe.
         if outbox.records:
             self._store.append(outbox.records, self.node.machine.level)
-        if self._handicaps:
-            self._handicaps.apply(outbox, reactor.now)
-            self._alarm = min(self._alarm, self._handicaps.fault.alarm)
-        self._switchboard.send(outbox.messages)
-        self._switchboard.pause(outbox.pauses)
+        self._send(outbox)
         reactor.flush()
         self._fit_budget(outbox, time.monotonic() - reactor.now)
         self._log(outbox)
@@ -98,6 +90,10 @@ class ReplicaService:
     @property
     def _protocol(self) -> str:
         return self.node.ctx.settings.protocol.upper()
+
+    def _send(self, outbox: Outbox) -> None:
+        self._switchboard.send(outbox.messages)
+        self._switchboard.pause(outbox.pauses)
 
     def _fit_budget(self, outbox: Outbox, seconds: float) -> None:
         """However slow the application, a turn ends in time for heartbeats and votes."""

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common import packets
 from ryu_bft.common.messages.notice import Notice
+from ryu_bft.common.messages.routing import Flow, Hop, HostRecord, Route, Station
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import TCP, UDP
 from ryu_bft.common.packets import Packet
@@ -16,7 +17,6 @@ from ryu_bft.routing.flows import Flows, NoWay, joins
 from ryu_bft.routing.frames import PROBER, Frame
 from ryu_bft.routing.hosts import is_host_address
 from ryu_bft.routing.lanes import Traffic
-from ryu_bft.routing.records import Flow, Hop, HostRecord, Route, Station
 from ryu_bft.state.cables import stray_ports
 from ryu_bft.state.transaction import Refusal, Transaction
 

@@ -5,11 +5,7 @@ from collections.abc import Callable, Iterable
 import msgspec
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.routing import disputes, quotas, registry
-from ryu_bft.routing.fabric import Fabric, is_present
-from ryu_bft.routing.flows import Flows, is_shadowed
-from ryu_bft.routing.hosts import Hosts
-from ryu_bft.routing.records import (
+from ryu_bft.common.messages.routing import (
     FLOW_QUERY,
     FLOWS_QUERY,
     HOSTS_QUERY,
@@ -26,6 +22,10 @@ from ryu_bft.routing.records import (
     SetQuota,
     Station,
 )
+from ryu_bft.routing import disputes, quotas, registry
+from ryu_bft.routing.fabric import Fabric, is_present
+from ryu_bft.routing.flows import Flows, is_shadowed
+from ryu_bft.routing.hosts import Hosts
 from ryu_bft.state.rows import selection
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.routing import Flow, Lane
 from ryu_bft.routing import lanes, registry, room
 from ryu_bft.routing.fabric import Search, is_intact
 from ryu_bft.routing.flows import Flows, joins
-from ryu_bft.routing.records import Flow, Lane
 from ryu_bft.state.transaction import Refusal
 
 # Fewer go one by one, each on its own cheapest path.

@@ -4,11 +4,11 @@ import ipaddress
 from contextlib import suppress
 
 from ryu_bft.common.messages.notice import Notice
+from ryu_bft.common.messages.routing import Station
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import frames, priorities
 from ryu_bft.routing.hosts import PARTITION, Hosts
-from ryu_bft.routing.records import Station
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 SHOWN_SECONDS = 60

@@ -8,10 +8,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Station
 from ryu_bft.common.openflow.rules import CONTROLLER
 from ryu_bft.routing import flooding, room
 from ryu_bft.routing.fabric import ports_up
-from ryu_bft.routing.records import Station
 from ryu_bft.state.cables import stray_ports
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

@@ -9,10 +9,10 @@ import msgspec
 from msgspec import Struct
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Hop, HostRecord, LinkDown, Route
 from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Link, Topology
-from ryu_bft.common.topology.paths import distances
-from ryu_bft.routing.records import Hop, HostRecord, LinkDown, Route
+from ryu_bft.common.topology.paths import Exit, distances
 from ryu_bft.state.transaction import Transaction, View
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
@@ -23,17 +23,6 @@ LOAD_FACTOR = 4
 _PORTS, _PORTS_REPORT = "ports", "ports-report"
 
 Port = tuple[str, int]
-
-
-@dataclass(frozen=True, slots=True)
-class Exit:
-    """One direction of a link, seen from the switch that it leaves."""
-
-    port: int
-    peer: str
-    peer_port: int
-    capacity: int
-    cost: int
 
 
 class Book(Struct, frozen=True, array_like=True, gc=False):

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.routing import Station
 from ryu_bft.common.openflow.rules import ARP, CONTROLLER, GROUP_BIT, ICMPV6, IPV6, Match, Rule
 from ryu_bft.common.openflow.table import FLOOD_TABLE, STORM_TABLE
 from ryu_bft.common.packets import ADVERTISEMENT
 from ryu_bft.routing import frames, priorities
-from ryu_bft.routing.records import Station
 
 _GROUPS = Match(eth_dst=GROUP_BIT, eth_dst_mask=GROUP_BIT)
 _DELIVERY_PRIORITY = 3

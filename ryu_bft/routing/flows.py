@@ -6,11 +6,11 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.routing import Flow, HostRecord, Lane, Route
 from ryu_bft.common.units import format_bandwidth
 from ryu_bft.routing import lanes, registry, room
 from ryu_bft.routing.fabric import Port, Search, is_intact, is_present
 from ryu_bft.routing.ledger import Ledger
-from ryu_bft.routing.records import Flow, HostRecord, Lane, Route
 from ryu_bft.routing.registry import Cause
 from ryu_bft.routing.registry import decode_flow as decode_flow
 from ryu_bft.state.transaction import Refusal, SwitchFull, View

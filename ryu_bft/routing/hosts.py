@@ -12,9 +12,9 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Flow, Station
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.routing import edges, flooding
-from ryu_bft.routing.records import Flow, Station
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 HOSTS_PER_PORT = 1024

@@ -8,10 +8,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Flow, Lane, Route
 from ryu_bft.common.openflow import rules, table
 from ryu_bft.common.openflow.rules import IPV4, IPV6, IPV6_FRAGMENT, TCP, UDP, Match
 from ryu_bft.routing import priorities, room
-from ryu_bft.routing.records import Flow, Lane, Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.routing import Flow, Route
 from ryu_bft.routing import lanes, registry, room, shields
 from ryu_bft.routing.fabric import Book, Fabric, Port, book_of, save_book
 from ryu_bft.routing.hosts import Hosts
-from ryu_bft.routing.records import Flow, Route
 from ryu_bft.state.transaction import Refusal, Transaction
 
 # Marks a switch at which a stranded reservation would like any flow to end.

@@ -7,9 +7,9 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Flow, Quota, SetQuota
 from ryu_bft.common.units import format_bandwidth
 from ryu_bft.routing import registry
-from ryu_bft.routing.records import Flow, Quota, SetQuota
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

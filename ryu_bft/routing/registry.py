@@ -11,8 +11,8 @@ from zlib import crc32
 import msgspec
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Flow, Hop
 from ryu_bft.routing.lanes import Traffic, traffic_of
-from ryu_bft.routing.records import Flow, Hop
 from ryu_bft.state.transaction import Transaction, View
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.

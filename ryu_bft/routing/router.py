@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from ryu_bft.common.messages.routing import Flow, HostRecord, Station
 from ryu_bft.common.messages.service import Cable, Verdict
 from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
 from ryu_bft.common.packets import BROADCAST
@@ -10,6 +11,7 @@ from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.level1.routing import migration
 from ryu_bft.level1.routing.router import Router as Level1Router
 from ryu_bft.routing import (
+    adoption,
     chores,
     commands,
     disputes,
@@ -25,7 +27,6 @@ from ryu_bft.routing.fabric import Fabric, ports_up, prepare_for_reports, report
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.hosts import HOSTS_PER_PORT, Hosts
 from ryu_bft.routing.lanes import Traffic
-from ryu_bft.routing.records import Flow, HostRecord, Station
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Transaction, View
@@ -74,7 +75,7 @@ class Router(Application):
         migration.clear(tx, self.topology)
         self._open_for_broadcast(tx)
         flows = self._flows(tx)
-        migration.adopt_flows(flows)
+        adoption.adopt_flows(flows)
         chores.finish(flows)
 
     def _open_for_broadcast(self, tx: Transaction) -> None:

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from ryu_bft.common.messages.routing import Flow, Hop
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.routing import priorities, room
 from ryu_bft.routing.fabric import Book, book_of
-from ryu_bft.routing.records import Flow, Hop
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # In hundredths of a link. Some is left idle, so that its queue drains after a burst; and learned

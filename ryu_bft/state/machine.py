@@ -10,7 +10,6 @@ from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.service import Assignment, Member, Outcome, Request, RequestId, Upgrade
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.machine import Effects
-from ryu_bft.level1.vocabulary import is_readable
 from ryu_bft.state import assignment, cables, roster
 from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import set_level
@@ -70,7 +69,7 @@ class Machine:
         return self.partitions.size
 
     def permits(self, request: Request) -> bool:
-        if self.level == 1 and not (is_readable(request) or isinstance(request.body, Upgrade)):
+        if request.level > self.level and not isinstance(request.body, Upgrade):
             return False
         return roster.may_ask(self.roster.get(request.signer), request.body)
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ryu_bft import InputError, RyuBftError
+from ryu_bft.common.address import Address
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.config import ClusterConfig, parse_config
-from ryu_bft.deployment.net.address import Address
 from ryu_bft.deployment.net.link import frame, length_prefixed
 from tests.fuzz.targets import TARGETS, TOPOLOGY_TARGETS
 

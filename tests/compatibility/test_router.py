@@ -7,7 +7,7 @@ import pytest
 
 from ryu_bft import CONTROLLER
 from ryu_bft.common.messages.service import Upgrade
-from ryu_bft.common.openflow import pipeline
+from ryu_bft.lab.simulation import pipeline
 from tests.compatibility.router_script import (
     APPLICATIONS,
     SEEDS,

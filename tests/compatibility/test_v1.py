@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from ryu_bft.client.client import flows_in
+from ryu_bft.common.messages.routing import FLOWS_QUERY
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.store import Store
 from ryu_bft.replica.node import Node
-from ryu_bft.routing.records import FLOWS_QUERY
 from tests.rig import ryu_bft
 
 

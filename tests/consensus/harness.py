@@ -6,6 +6,7 @@ import pytest
 
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Handover, Outline, Report
+from ryu_bft.common.messages.routing import FLOWS_QUERY, Release, Reserve
 from ryu_bft.common.messages.service import Command, Request
 from ryu_bft.common.messages.voting import Certificate, Decision, Prepare, Run, Vote
 from ryu_bft.common.topology.load import load_topology
@@ -13,7 +14,6 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.lab.faults.base import Silent
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.records import FLOWS_QUERY, Release, Reserve
 from ryu_bft.routing.router import Router
 
 P0, P1, P2, B = "c1", "c2", "c3", "c4"

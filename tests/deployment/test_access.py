@@ -18,6 +18,7 @@ from ryu_bft import RefusedError, RyuBftError
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.catchup import Fetch
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import (
     Answer,
     Assignment,
@@ -32,7 +33,6 @@ from ryu_bft.common.messages.service import (
 from ryu_bft.common.openflow import channel
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.link import frame
-from ryu_bft.routing.records import Reserve
 from tests.deployment.links import connection, context_of, messages_on
 from tests.rig import Loopback, eventually, ryu_bft
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ryu_bft.deployment.net.address import Address
+from ryu_bft.common.address import Address
 from tests.machine import private_machine
 from tests.rig import eventually
 

@@ -13,8 +13,8 @@ from examples import firewall
 from examples.firewall import Firewall
 from ryu_bft import RefusedError, Testbed, check_determinism, simulate
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.lab.faults.data_plane import WRONG_PORT
-from ryu_bft.routing.records import Reserve
 from tests.rig import Emulated, eventually
 
 COMMANDS = [b"protect h1", b"protect h2", b"allow h3 h1", b"revoke h3 h1", b"unprotect h1", b"\xff"]

@@ -15,10 +15,12 @@ from msgspec import inspect
 from ryu_bft import IPV4, TCP, InputError, Match, Router, Rule, RyuBftError, Testbed
 from ryu_bft.client import proofs
 from ryu_bft.common import packets
+from ryu_bft.common.address import Address
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.routing import Release, Reserve
 from ryu_bft.common.messages.service import Command, Member, PacketIn, Request, Update
 from ryu_bft.common.openflow import channel, rules, switch_messages, table, wire
 from ryu_bft.common.openflow.errors import SwitchError
@@ -29,10 +31,8 @@ from ryu_bft.common.topology.validate import validate
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.config import ClusterConfig, MemberConfig, parse_config
-from ryu_bft.deployment.net.address import Address
 from ryu_bft.deployment.net.link import frame, length_prefixed
 from ryu_bft.guard.audit import Holdings, compare
-from ryu_bft.routing.records import Release, Reserve
 
 
 @dataclass(frozen=True)

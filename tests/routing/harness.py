@@ -7,12 +7,12 @@ from ryu.lib.packet import arp, ethernet, icmpv6, ipv6, packet
 from ryu_bft import CONTROLLER, IPV4, IPV6, TCP, UDP, Match, Router, Testbed, Topology
 from ryu_bft.client.client import _public_host
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.openflow import pipeline
+from ryu_bft.common.messages.routing import FLOWS_QUERY, SHADOWED_QUERY, Release, Reserve
 from ryu_bft.common.topology.model import Host, Link, Switch
 from ryu_bft.lab import testing
+from ryu_bft.lab.simulation import pipeline
 from ryu_bft.routing import fabric, priorities
 from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.records import FLOWS_QUERY, SHADOWED_QUERY, Release, Reserve
 from ryu_bft.routing.shields import best_effort_bps
 from ryu_bft.state.transaction import View
 

@@ -6,10 +6,10 @@ from ryu.lib.packet import ethernet, icmpv6, ipv6, packet
 
 from ryu_bft import RefusedError
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Pin
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing.disputes import spelt
 from ryu_bft.routing.frames import PROBER, tagged
-from ryu_bft.routing.records import Pin
 from tests.routing.harness import EVERYONE, Bed, frame, is_at, line, mac, raw, solicitation, who_has
 
 STRANGER = mac(900)

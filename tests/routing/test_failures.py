@@ -10,11 +10,11 @@ from msgspec.structs import replace
 from ryu_bft import RefusedError
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Command, PortsUp, Request, RulesIdle
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing import chores, convoys, fabric, registry, room
-from ryu_bft.routing.records import Reserve
 from ryu_bft.state.transaction import Batch
 from tests.routing.harness import Bed, M, line, mac, network, ring
 

@@ -7,9 +7,10 @@ import pytest
 from ryu_bft import RefusedError
 from ryu_bft.client.client import all_rows
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import SetQuota
 from ryu_bft.common.messages.service import Capacity, EntriesRefused
-from ryu_bft.common.openflow import pipeline, table
-from ryu_bft.routing.records import SetQuota
+from ryu_bft.common.openflow import table
+from ryu_bft.lab.simulation import pipeline
 from ryu_bft.state import rows
 from tests.routing.harness import Bed, M, line, mac, ring, who_has
 

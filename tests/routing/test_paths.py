@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ryu_bft import IPV4, IPV6, UDP, InputError, RefusedError
 from ryu_bft.common.messages.base import encode
-from ryu_bft.routing.records import Reserve
+from ryu_bft.common.messages.routing import Reserve
 from tests.routing.harness import Bed, M, line, network, ring
 
 switch = st.integers(1, 6)

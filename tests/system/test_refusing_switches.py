@@ -5,9 +5,9 @@ import socket
 import pytest
 
 from ryu_bft import RefusedError
+from ryu_bft.common.address import Address
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.deployment.net.address import Address
 from tests.rig import Emulated, eventually
 
 pytestmark = pytest.mark.switches

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from ryu_bft import RefusedError
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Pin, Release, SetQuota
 from ryu_bft.common.messages.service import (
     Answer,
     BarReassigner,
@@ -16,7 +17,6 @@ from ryu_bft.common.messages.service import (
     Request,
 )
 from ryu_bft.common.messages.voting import Forward
-from ryu_bft.routing.records import Pin, Release, SetQuota
 from tests.consensus.harness import CORRECT, P0, P1, P2, B, Stage, every_protocol
 from tests.routing.harness import Bed, line
 

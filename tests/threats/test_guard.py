@@ -7,6 +7,7 @@ import pytest
 
 from ryu_bft import RefusedError
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Release
 from ryu_bft.common.messages.service import (
     Assignment,
     BarReassigner,
@@ -25,7 +26,6 @@ from ryu_bft.common.messages.service import (
 )
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing import fabric
-from ryu_bft.routing.records import Release
 from ryu_bft.state.transaction import View
 from tests.consensus.harness import CORRECT, P0, B, Stage, every_protocol
 from tests.routing.harness import Bed, ring

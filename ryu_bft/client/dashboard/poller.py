@@ -15,8 +15,8 @@ from ryu_bft.client.dashboard.timeline import Entry, Fault, Timeline
 from ryu_bft.client.dashboard.traffic import Traffic
 from ryu_bft.client.survey import Status, Survey
 from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.messages.routing import FLOWS_QUERY, LINKS_DOWN_QUERY, LinkDown
 from ryu_bft.deployment.bundle import Deployment, load_factory
-from ryu_bft.routing.records import FLOWS_QUERY, LINKS_DOWN_QUERY, LinkDown
 from ryu_bft.routing.router import Router
 
 PAUSE_SECONDS = 1.0

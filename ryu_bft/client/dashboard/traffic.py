@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ryu_bft.client.client import Flow
+from ryu_bft.common.messages.routing import LinkDown
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.routing.records import LinkDown
 
 PAGE_FLOWS = 50
 FILTER_WORDS = 8

@@ -132,6 +132,11 @@ class Request(Signed, frozen=True):
     def id(self) -> RequestId:
         return self.signer, self.counter
 
+    @property
+    def level(self) -> int:
+        """The lowest level at which every member can decode it."""
+        return 1 if isinstance(self.body, PacketIn | PortsUp | RulesIdle | Command | Enrol) else 2
+
 
 class Verdict(Message, frozen=True):
     """What a guard does with the packet that it held back: pass it on, answer it, or neither."""

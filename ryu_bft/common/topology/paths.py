@@ -2,8 +2,20 @@
 
 import heapq
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from ryu_bft.common.topology.model import Topology
+
+
+@dataclass(frozen=True, slots=True)
+class Exit:
+    """One direction of a link, seen from the switch that it leaves."""
+
+    port: int
+    peer: str
+    peer_port: int
+    capacity: int
+    cost: int
 
 
 def delays_ms(topology: Topology) -> dict[str, dict[str, float]]:

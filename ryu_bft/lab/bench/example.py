@@ -12,13 +12,13 @@ from statistics import median
 
 from ryu_bft.client.client import Client
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.lab.bench.clients import Clients, Run, Script, for_seconds
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
-from ryu_bft.routing.records import Reserve
 
 SCALE = 1 / 20
 CAPACITIES = {"c1": 500, "c2": 800, "c3": 900, "c4": 500, "c5": 500}

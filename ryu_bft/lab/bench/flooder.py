@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ryu_bft.common import limits, packets
 from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.routing import Release
 from ryu_bft.common.messages.service import Body, Command, PacketIn, PortsUp, Request
 from ryu_bft.common.openflow import channel
 from ryu_bft.consensus.clock import Clock
@@ -19,7 +20,6 @@ from ryu_bft.deployment.net.link import Link, frame
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.uplinks import Uplinks
 from ryu_bft.lab.bench.clients import Clients, for_seconds
-from ryu_bft.routing.records import Release
 
 _QUEUED_BYTES = 32 * limits.KIB
 _COMMAND = encode(Release("none"))

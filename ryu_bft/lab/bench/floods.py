@@ -6,6 +6,7 @@ from contextlib import closing
 from statistics import median
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.lab.bench import flooder
 from ryu_bft.lab.bench.clients import Clients, Run
@@ -13,7 +14,6 @@ from ryu_bft.lab.bench.figures import resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.plan import GUARDS, Plan
-from ryu_bft.routing.records import Reserve
 
 OFFERED_PER_SECOND = 40
 _STEP_SECONDS = 3.0

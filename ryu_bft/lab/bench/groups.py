@@ -6,6 +6,7 @@ from contextlib import closing
 from ryu_bft.client.connection import Connection
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.evidence import Standing
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import ProtocolName, Settings
@@ -14,7 +15,6 @@ from ryu_bft.deployment.create import ADMIN, REASSIGNER, replica_names
 from ryu_bft.lab.bench.clients import Clients, Script, for_seconds
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
-from ryu_bft.routing.records import Reserve
 
 EXECUTIONS_PER_SECOND = 20
 GROUP = 3

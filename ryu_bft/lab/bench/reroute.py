@@ -10,12 +10,12 @@ from itertools import count
 from ryu_bft.client.client import Client
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
 from ryu_bft.lab.bench.clients import Clients
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
-from ryu_bft.routing.records import Reserve
 
 WINDOW, PATIENCE_SECONDS = 128, 180
 # The guard at one end has reported the cut by then.

@@ -12,6 +12,7 @@ from threading import Event, Thread
 from ryu_bft.client.client import Client
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Release, Reserve
 from ryu_bft.common.messages.service import Answer
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
@@ -21,7 +22,6 @@ from ryu_bft.lab.bench.figures import cpu_seconds, disk_mb, resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import GUARDS, Plan
 from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.records import Release, Reserve
 
 Row = dict[str, object]
 CLIENTS, WINDOW = 8, 128

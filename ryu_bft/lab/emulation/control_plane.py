@@ -13,10 +13,10 @@ from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.deployment.bundle import RYU_FILE, Bundle
 from ryu_bft.deployment.create import ADMIN, AUTHORITY, REASSIGNER
 from ryu_bft.deployment.locate import DEPLOYMENT
+from ryu_bft.lab.emulation.handicaps import ORDER_FILE
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
 from ryu_bft.lab.emulation.processes import Supervisor
-from ryu_bft.lab.faults.handicaps import ORDER_FILE
 
 READY_SECONDS = 120.0
 _RYU_BFT = (sys.executable, "-m", "ryu_bft")

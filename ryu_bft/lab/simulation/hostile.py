@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common import limits, packets
 from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import (
     Body,
     Command,
@@ -19,7 +20,6 @@ from ryu_bft.common.messages.service import (
 )
 from ryu_bft.lab.simulation.processes import Outsider
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing.records import Reserve
 
 
 class HostileClient:

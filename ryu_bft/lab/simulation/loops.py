@@ -10,10 +10,10 @@ from graphlib import CycleError, TopologicalSorter
 
 from ryu_bft.common import packets
 from ryu_bft.common.messages.service import Update
-from ryu_bft.common.openflow import pipeline
 from ryu_bft.common.openflow.rules import CONTROLLER, Rule
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.common.topology.model import Topology
+from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.history import Violation
 
 _Port = tuple[str, int]

@@ -5,13 +5,13 @@ from itertools import count
 from random import Random
 from typing import TYPE_CHECKING
 
+from ryu_bft.common.messages.routing import LINKS_DOWN_QUERY
 from ryu_bft.common.messages.service import CableState
 from ryu_bft.common.openflow import wire
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.probe_frames import TO_GUARD, TO_TURN_ROUND, is_probe
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.processes import GuardProcess
-from ryu_bft.routing.records import LINKS_DOWN_QUERY
 from ryu_bft.routing.router import Router
 from ryu_bft.state.cables import QUERY, decode_row
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Release, Reserve
 from ryu_bft.common.messages.service import Answer, Command, Enrol, Member, Request
 from ryu_bft.common.packets import arp_question, tcp_frame
 from ryu_bft.lab.simulation.processes import ClientProcess
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.frames import tagged
-from ryu_bft.routing.records import Release, Reserve
 from ryu_bft.routing.router import Router
 
 if TYPE_CHECKING:

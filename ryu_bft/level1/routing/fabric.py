@@ -7,10 +7,10 @@ from functools import lru_cache
 import msgspec
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Hop, HostRecord, LinkDown, Route
 from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.routing.fabric import Exit
-from ryu_bft.routing.records import Hop, HostRecord, LinkDown, Route
+from ryu_bft.common.topology.paths import Exit
 from ryu_bft.state.transaction import Transaction, View
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...

@@ -8,12 +8,12 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Route
 from ryu_bft.common.units import format_bandwidth
 from ryu_bft.level1.routing import lanes
 from ryu_bft.level1.routing.fabric import Fabric
 from ryu_bft.level1.routing.hosts import Hosts
 from ryu_bft.level1.routing.records import Flow
-from ryu_bft.routing.records import Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.

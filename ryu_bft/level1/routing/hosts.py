@@ -12,9 +12,9 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.level1.routing.records import Flow
-from ryu_bft.routing.records import HostRecord
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 HOSTS_PER_PORT = 16
@@ -22,7 +22,7 @@ ADDRESSES_PER_HOST = 8
 
 Sighting = Literal["familiar", "new", "moved", "crowded out"]
 
-_PARTITION = "#hosts"
+PARTITION = "#hosts"
 _decode = msgspec.msgpack.Decoder(HostRecord).decode
 
 
@@ -41,16 +41,16 @@ def _flows_key(mac: bytes) -> str:
 
 def _residents(tx: Transaction, host: HostRecord) -> list[bytes]:
     """The learned hosts on this one's port, oldest first."""
-    macs = tx.get(_PARTITION, f"port/{host.switch}/{host.port}") or b""
+    macs = tx.get(PARTITION, f"port/{host.switch}/{host.port}") or b""
     return [macs[start : start + 6] for start in range(0, len(macs), 6)]
 
 
 def _set_residents(tx: Transaction, host: HostRecord, macs: list[bytes]) -> None:
     key = f"port/{host.switch}/{host.port}"
     if macs:
-        tx.put(_PARTITION, key, b"".join(macs))
+        tx.put(PARTITION, key, b"".join(macs))
     else:
-        tx.delete(_PARTITION, key)
+        tx.delete(PARTITION, key)
 
 
 class Hosts:
@@ -73,14 +73,14 @@ class Hosts:
         for host in self._declared.values():
             self._save(tx, host)
             for address in host.addresses:
-                tx.put(_PARTITION, f"ip/{address.hex()}", host.mac)
+                tx.put(PARTITION, f"ip/{address.hex()}", host.mac)
 
     def by_mac(self, view: View, mac: bytes) -> HostRecord | None:
-        raw = view.peek(_PARTITION, f"mac/{mac.hex()}")
+        raw = view.peek(PARTITION, f"mac/{mac.hex()}")
         return _decode(raw) if raw else None
 
     def by_address(self, view: View, address: bytes) -> HostRecord | None:
-        mac = view.peek(_PARTITION, f"ip/{address.hex()}")
+        mac = view.peek(PARTITION, f"ip/{address.hex()}")
         return self.by_mac(view, mac) if mac else None
 
     def named(self, tx: Transaction, name: str) -> HostRecord:
@@ -88,7 +88,7 @@ class Hosts:
         host = self.by_mac(tx, self._declared[name].mac) if name in self._declared else None
         if host is None:
             # Addresses change hands, and learned hosts come and go.
-            tx.claim(_PARTITION)
+            tx.claim(PARTITION)
         with suppress(ValueError):
             host = host or self.by_address(tx, ipaddress.ip_address(name).packed)
         with suppress(ValueError):
@@ -142,9 +142,9 @@ class Hosts:
             macs.remove(unused)
             oldest = self.by_mac(tx, unused)
             if oldest and (oldest.switch, oldest.port) == (host.switch, host.port):
-                tx.delete(_PARTITION, f"mac/{unused.hex()}")
+                tx.delete(PARTITION, f"mac/{unused.hex()}")
                 for address in oldest.addresses:
-                    tx.delete(_PARTITION, f"ip/{address.hex()}")
+                    tx.delete(PARTITION, f"ip/{address.hex()}")
         _set_residents(tx, host, [*macs, host.mac])
         return True
 
@@ -158,10 +158,10 @@ class Hosts:
         if len(addresses) > ADDRESSES_PER_HOST:
             oldest = next(other for other in addresses if other not in self._pinned)
             addresses.remove(oldest)
-            tx.delete(_PARTITION, f"ip/{oldest.hex()}")
-        tx.put(_PARTITION, f"ip/{address.hex()}", host.mac)
+            tx.delete(PARTITION, f"ip/{oldest.hex()}")
+        tx.put(PARTITION, f"ip/{address.hex()}", host.mac)
         return replace(host, addresses=tuple(addresses))
 
     @staticmethod
     def _save(tx: Transaction, host: HostRecord) -> None:
-        tx.put(_PARTITION, f"mac/{host.mac.hex()}", encode(host))
+        tx.put(PARTITION, f"mac/{host.mac.hex()}", encode(host))

@@ -7,10 +7,10 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Hop, Lane, Route
 from ryu_bft.common.openflow.rules import IPV4, IPV6, TCP, UDP, Match, Rule
 from ryu_bft.common.packets import Packet
 from ryu_bft.level1.routing.records import Flow
-from ryu_bft.routing.records import Hop, Lane, Route
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 LANES_PER_MATCH = 1000

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from ryu_bft.common.messages.base import Message
-from ryu_bft.routing.records import Route, Transport, Word
+from ryu_bft.common.messages.routing import Route, Transport, Word
 
 
 class Reserve(Message, frozen=True, forbid_unknown_fields=False):

@@ -7,6 +7,13 @@ from msgspec.structs import replace
 
 from ryu_bft.common import packets
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import (
+    FLOWS_QUERY,
+    LINKS_DOWN_QUERY,
+    SHADOWED_QUERY,
+    Hop,
+    HostRecord,
+)
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, Match, Rule
 from ryu_bft.common.packets import Packet
@@ -16,7 +23,6 @@ from ryu_bft.level1.routing.fabric import Fabric
 from ryu_bft.level1.routing.flows import Flows, encoded_flows, is_shadowed
 from ryu_bft.level1.routing.hosts import Hosts, is_host_address
 from ryu_bft.level1.routing.records import Flow, Release, Reserve
-from ryu_bft.routing.records import FLOWS_QUERY, LINKS_DOWN_QUERY, SHADOWED_QUERY, Hop, HostRecord
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

@@ -9,8 +9,8 @@ from ryu_bft.client.dashboard import timeline
 from ryu_bft.client.dashboard.figures import HISTORY_POINTS, WINDOW_SECONDS, Figures
 from ryu_bft.client.dashboard.traffic import PAGE_FLOWS, Traffic
 from ryu_bft.common.messages.evidence import Proof, Seal
+from ryu_bft.common.messages.routing import LinkDown
 from ryu_bft.common.topology.model import Host, Link, Switch, Topology
-from ryu_bft.routing.records import LinkDown
 
 PAIR = Topology(
     "pair",

@@ -9,6 +9,7 @@ from ryu_bft import Application
 from ryu_bft.common import limits
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import LINKS_DOWN_QUERY
 from ryu_bft.common.messages.service import Cable, Cables, Enrol, Member, Request, Upgrade
 from ryu_bft.common.openflow import channel
 from ryu_bft.common.packets import tcp_frame
@@ -21,7 +22,6 @@ from ryu_bft.lab.simulation import scenario
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.wiring import Wiring
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing.records import LINKS_DOWN_QUERY
 
 RING = load_topology("ring:4")
 A, B, H1, H3 = ("s1", 2), ("s2", 2), ("s1", 1), ("s3", 1)

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Endorsement
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Change, Command, Outcome, Update
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import Settings
@@ -15,7 +16,6 @@ from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.ledger import Ledger
-from ryu_bft.routing.records import Reserve
 from ryu_bft.routing.router import Router
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.machine import Machine

@@ -8,6 +8,7 @@ from random import Random
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Assignment, Command
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Host, Topology
@@ -23,7 +24,6 @@ from ryu_bft.lab.bench.paper.design import (
 )
 from ryu_bft.reassigner.problem import Problem, Replica, Requester
 from ryu_bft.reassigner.solve import solve
-from ryu_bft.routing.records import Reserve
 
 # Reservations are never released, so they are narrow enough never to fill a link.
 BANDWIDTH_BPS = 100_000

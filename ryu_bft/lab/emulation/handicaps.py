@@ -5,12 +5,15 @@ import time
 from contextlib import suppress
 from random import Random
 
+from ryu_bft.common.messages.base import Message
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.kinds import FAULTS
-from ryu_bft.replica.node import Node
+from ryu_bft.replica.service import ReplicaService
+from ryu_bft.replica.switchboard import OpenFlowSide
 
 log = logging.getLogger(__name__)
 
@@ -19,16 +22,21 @@ ORDER_FILE = "fault"
 _LOOK_EVERY = 0.04
 
 
-class Handicaps:
-    def __init__(self, bundle: Bundle, node: Node) -> None:
-        self.fault = Fault(node, Random())
-        self._node = node
+class HandicappedService(ReplicaService):
+    def __init__(self, bundle: Bundle, reactor: Reactor, openflow: OpenFlowSide) -> None:
+        super().__init__(bundle, reactor, openflow)
+        self.fault = Fault(self.node, Random())
         self._order = bundle.state / ORDER_FILE
         self._look_at = 0.0
         speed = bundle.member.emulation.executions_per_second
         self._speed = TokenBucket(speed) if speed else None
 
-    def apply(self, outbox: Outbox, now: float) -> None:
+    def deliver(self, sender: str, message: Message) -> None:
+        self.fault.overhear(sender, message)
+        super().deliver(sender, message)
+
+    def _send(self, outbox: Outbox) -> None:
+        now = self._reactor.now
         if now >= self._look_at:
             self._look_at = now + _LOOK_EVERY
             self._take_order()
@@ -40,10 +48,12 @@ class Handicaps:
             # The whole process waits, as it would for a processor that is too slow.
             if debt := self._speed.wait(now):
                 time.sleep(debt)
+        self._alarm = min(self._alarm, self.fault.alarm)
+        super()._send(outbox)
 
     def _take_order(self) -> None:
         with suppress(FileNotFoundError):
             kind = self._order.read_text()
-            self.fault = FAULTS[kind](self._node, Random())
+            self.fault = FAULTS[kind](self.node, Random())
             log.warning("emulated fault: %s", kind)
             self._order.unlink()
