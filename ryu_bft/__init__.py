@@ -5,9 +5,7 @@ The names here are the whole public API. Everything in the submodules may change
 
 import importlib
 import sys
-from typing import TYPE_CHECKING
-
-from ryu_bft.level1.module_paths import Forwarder as _Forwarder
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ryu_bft.client.client import Client as Client
@@ -57,8 +55,6 @@ _EXPORTS = {
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
 
-sys.meta_path.insert(0, _Forwarder())
-
 
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
@@ -68,3 +64,15 @@ def __getattr__(name: str) -> object:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _LastResort:
+    """Asked for modules that no other importer has found. Release 1 may have had them."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> Any:
+        if not name.startswith(f"{__name__}."):
+            return None
+        return importlib.import_module(f"{__name__}.level1.module_paths").forward(name)
+
+
+sys.meta_path.append(_LastResort())

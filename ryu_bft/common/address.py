@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ryu_bft.deployment.net import unpatched
+from ryu_bft.common import unpatched
 
 
 @dataclass(frozen=True)

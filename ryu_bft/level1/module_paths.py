@@ -12,6 +12,7 @@ MOVED = {
     "deployment.membership": "client.membership",
     "emulation.registry": "deployment.emulations",
     "net.address": "common.address",
+    "net.unpatched": "common.unpatched",
     "replica.store": "deployment.store",
     "routing.records": "common.messages.routing",
     "application": "state.application",
@@ -46,3 +47,14 @@ class Forwarder:
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
         sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
+
+
+_FORWARDER = Forwarder()
+
+
+def forward(name: str) -> ModuleSpec | None:
+    """From now on it is asked first, or Python would load a moved package's files a second time."""
+    spec = _FORWARDER.find_spec(name)
+    if spec and _FORWARDER not in sys.meta_path:
+        sys.meta_path.insert(0, _FORWARDER)
+    return spec

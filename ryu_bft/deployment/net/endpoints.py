@@ -6,10 +6,9 @@ import socket
 import ssl
 from contextlib import suppress
 
-from ryu_bft.common import limits
+from ryu_bft.common import limits, unpatched
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.deployment.net import unpatched
 from ryu_bft.deployment.net.link import Handler, Link
 from ryu_bft.deployment.net.reactor import READABLE, Reactor
 
