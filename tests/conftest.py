@@ -24,15 +24,25 @@ def need(present, what):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests marked `long`")
+
+
+def leave_out(marker, config, items):
+    marked = [item for item in items if item.get_closest_marker(marker)]
+    config.hook.pytest_deselected(items=marked)
+    items[:] = [item for item in items if item not in marked]
+
+
 def pytest_collection_modifyitems(config, items):
     """Tests marked `kernel` would change the one that they run on, so they get a slow one."""
     if ON_TEST_KERNEL:
         for item in items:
             item.add_marker(pytest.mark.timeout(1800), append=False)
     else:
-        elsewhere = [item for item in items if item.get_closest_marker("kernel")]
-        config.hook.pytest_deselected(items=elsewhere)
-        items[:] = [item for item in items if item not in elsewhere]
+        leave_out("kernel", config, items)
+    if not config.getoption("--long"):
+        leave_out("long", config, items)
 
 
 @pytest.hookimpl(tryfirst=True)
