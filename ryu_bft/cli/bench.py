@@ -22,6 +22,7 @@ from ryu_bft.lab.emulation.sandbox import enter_sandbox
         "paper": "bench_paper:paper",
         "reroute": "bench_routing:reroute",
         "scale": "bench_targets:scale",
+        "size": "bench_speed:size",
         "soak": "bench_targets:soak",
     },
 )

@@ -1,9 +1,8 @@
 """Links, their state and load, and the cheapest path across them."""
 
-import heapq
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import msgspec
 from msgspec import Struct
@@ -12,7 +11,8 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Hop, HostRecord, LinkDown, Route
 from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Link, Topology
-from ryu_bft.common.topology.paths import Exit, distances
+from ryu_bft.common.topology.paths import Exit
+from ryu_bft.routing.atlas import Atlas
 from ryu_bft.state.transaction import Transaction, View
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
@@ -107,13 +107,11 @@ class Fabric:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         self.exits: dict[str, dict[int, Exit]] = {switch.name: {} for switch in topology.switches}
-        self._graph: dict[str, dict[str, float]] = {switch: {} for switch in self.exits}
         for link in topology.links:
             a, b, cost = link.a, link.b, HOP_COST + round(link.delay_ms * 1_000_000)
             self.exits[a][link.a_port] = Exit(link.a_port, b, link.b_port, link.capacity_bps, cost)
             self.exits[b][link.b_port] = Exit(link.b_port, a, link.a_port, link.capacity_bps, cost)
-            self._graph[a][b] = self._graph[b][a] = min(cost, self._graph[a].get(b, cost))
-        self._least_costs = lru_cache(maxsize=256)(self._survey)
+        self._atlas = Atlas(self.exits)
 
     def start(self, tx: Transaction) -> None:
         """Until a guard says otherwise, what the topology describes is up."""
@@ -137,47 +135,25 @@ class Fabric:
     def cheapest(
         self, tx: Transaction, src: HostRecord, dst: HostRecord, search: Search
     ) -> Route | None:
-        """Dijkstra's path, found by A* so that it reads the books of few switches off the path.
-
-        Ties go to the switch that is nearer the source, then to the lower name, then to the link
-        that is listed first. "No path" claims every switch that was looked at, since any of them
-        could have made it untrue.
-        """
-        least = self._least_costs(dst.switch)
-        best = {src.switch: 0}
-        came_by: dict[str, tuple[int, str, Exit]] = {}
-        is_possible = src.switch in least and src.switch not in search.avoided_switches
-        frontier = [(0, 0, src.switch)] if is_possible else []
-        while frontier:
-            _, cost, switch = heapq.heappop(frontier)
-            if switch == dst.switch:
-                return self._trace(came_by, src, dst)
-            if cost > best[switch]:
-                continue
-            up = ports_up(tx, switch)
-            for link in self.exits[switch].values():
-                peer = link.peer
-                if link.port not in up or cost + link.cost > best.get(peer, cost + link.cost):
-                    continue
-                if (price := self._price(tx, switch, link, search)) is None:
-                    continue
-                total = cost + price
-                if peer not in best or total < best[peer]:
-                    best[peer], came_by[peer] = total, (cost, switch, link)
-                    heapq.heappush(frontier, (total + least[peer], total, peer))
-                elif total == best[peer] and (cost, switch) < came_by[peer][:2]:
-                    came_by[peer] = cost, switch, link
-        for switch in best:
+        """Finding none claims every switch that was looked at, as any could have changed that."""
+        if dst.switch in search.avoided_switches:
+            tx.claim(dst.switch)
+            return None
+        onward = self._atlas.search(src.switch, dst.switch, partial(self._price, tx, search))
+        if src.switch in onward:
+            return self._trace(onward, src, dst)
+        for switch in onward:
             tx.claim(switch)
             for link in self.exits[switch].values():
                 tx.claim(link.peer)
         return None
 
-    def _price(self, view: View, switch: str, link: Exit, search: Search) -> int | None:
+    def _price(self, view: View, search: Search, switch: str, link: Exit) -> int | None:
         at = switch, link.port
-        if link.peer in search.avoided_switches or at in search.avoided_links:
+        if switch in search.avoided_switches or at in search.avoided_links:
             return None
-        if link.peer_port not in ports_up(view, link.peer):
+        is_up_here = link.port in ports_up(view, switch)
+        if not (is_up_here and link.peer_port in ports_up(view, link.peer)):
             return None
         book, credit = book_of(view, *at), search.credit.get(at, 0)
         needed = search.bandwidth - credit
@@ -187,18 +163,10 @@ class Fabric:
         load = min(book.reserved_bps + book.learned_bps - credit, link.capacity)
         return link.cost + link.cost * LOAD_FACTOR * load // link.capacity
 
-    def _survey(self, target: str) -> dict[str, int]:
-        """Exact: the costs are whole numbers, far below the precision of a float."""
-        return {switch: int(cost) for switch, cost in distances(self._graph, target).items()}
-
     @staticmethod
-    def _trace(
-        came_by: dict[str, tuple[int, str, Exit]], src: HostRecord, dst: HostRecord
-    ) -> Route:
-        hops, switch, out_port = [], dst.switch, dst.port
-        while switch != src.switch:
-            _, previous, link = came_by[switch]
-            hops.append(Hop(switch, link.peer_port, out_port))
-            switch, out_port = previous, link.port
-        hops.append(Hop(switch, src.port, out_port))
-        return tuple(reversed(hops))
+    def _trace(onward: Mapping[str, Exit | None], src: HostRecord, dst: HostRecord) -> Route:
+        hops, switch, in_port = [], src.switch, src.port
+        while link := onward[switch]:
+            hops.append(Hop(switch, in_port, link.port))
+            switch, in_port = link.peer, link.peer_port
+        return (*hops, Hop(switch, in_port, dst.port))

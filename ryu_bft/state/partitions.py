@@ -1,5 +1,6 @@
 """Versioned partitions of keys and values. Each switch is one, and also has its rules."""
 
+from bisect import bisect_left, insort
 from hashlib import sha256
 
 from ryu_bft.common.messages.base import Message, encode
@@ -45,6 +46,8 @@ class Partitions:
             partition.table = Table(each.table_version, each.table)
             self.size += _PARTITION_BYTES + _RULE_BYTES * len(each.table)
             self.size += sum(len(key) + len(value) for key, value in each.entries)
+        # Kept in order, as the digest is taken for every outcome.
+        self._histories = sorted(each.history for each in frozen)
 
     def __getitem__(self, name: str) -> Partition:
         """For reading only."""
@@ -53,12 +56,15 @@ class Partitions:
     def apply(self, change: Change) -> Update | None:
         if change.partition not in self._partitions:
             self._partitions[change.partition] = Partition()
+            self._histories.insert(0, b"")
             self.size += _PARTITION_BYTES
         partition = self._partitions[change.partition]
         assert partition.version == change.version, "a change was applied out of order"
         self._digest = None
         partition.version += 1
+        del self._histories[bisect_left(self._histories, partition.history)]
         partition.history = sha256(partition.history + encode(change)).digest()
+        insort(self._histories, partition.history)
         for key, value in change.writes:
             if (old := partition.entries.pop(key, None)) is not None:
                 self.size -= len(key) + len(old)
@@ -74,8 +80,7 @@ class Partitions:
 
     def digest(self) -> bytes:
         if self._digest is None:
-            histories = sorted([partition.history for partition in self._partitions.values()])
-            self._digest = sha256(b"".join(histories)).digest()
+            self._digest = sha256(b"".join(self._histories)).digest()
         return self._digest
 
     def freeze(self) -> tuple[FrozenPartition, ...]:

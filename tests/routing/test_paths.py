@@ -219,7 +219,7 @@ def test_a_path_claims_only_its_own_switches_and_a_refusal_all_that_mattered():
     bed.reserve("h1", "h2", 100)
     assert claimed() == {"s1", "s2"}
     with pytest.raises(RefusedError):
-        bed.reserve("h4", "h2", 101)
+        bed.reserve("h2", "h4", 101)
     assert claimed() == bed.machine.switches
 
 
