@@ -83,12 +83,12 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
             continue
         match, priority = wire.match_at(raw, table.MATCH_OFFSET), raw[30] << 8 | raw[31]
         cookie = int.from_bytes(raw[8:16], "big")
-        instructions = raw[table.MATCH_OFFSET + len(wire.padded(match)) :]
+        instructions = raw[rules.instructions_at(raw) :]
         alike = found.pop(_identity(raw[24], priority, match), [])
         for rule in alike:
             if (rule.cookie, rule.instructions, rule.expires) == (cookie, instructions, False):
                 if cookie:
-                    findings.activity[table.rule_key(priority, match)] = cookie, rule.packets
+                    findings.activity[key_of(raw)] = cookie, rule.packets
                 # Deleting these by their match would hit the right one.
                 findings.strays += [other for other in alike if other is not rule]
                 break

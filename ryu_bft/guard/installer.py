@@ -198,5 +198,5 @@ def _is_removal(raw: bytes) -> bool:
 
 
 def _without_meter(raw: bytes) -> bytes:
-    start = table.MATCH_OFFSET + len(wire.padded(wire.match_at(raw, table.MATCH_OFFSET)))
+    start = rules.instructions_at(raw)
     return wire.message(Type.FLOW_MOD, raw[wire.HEADER.size : start] + raw[start + 8 :])

@@ -18,6 +18,7 @@ from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames as frames
+from ryu_bft.guard.lag import Lag
 from ryu_bft.guard.probe_frames import ECHO, GREETING, SELF_TEST, Greeting
 
 # A link gets an echo every round. Other ports get one, and a greeting, every second round.
@@ -28,8 +29,10 @@ ROUNDS_PER_CHECK = 6
 RETRY_SECONDS, ECHOES_PER_RETRY = 0.1, 3
 # Failures are counted in tries, and not in time, so that a starved guard accuses nobody.
 TRIES_UNTIL_SILENT = 12
-# The switch at the far end may be starting too.
-TRIES_AT_START = 50
+# The switch at the far end may be starting too, so a port that was never heard is not hurried.
+TRIES_AT_START = 15
+# Answers that come late stretch all of this: a try lasts so many lags, and a round so many.
+LAGS_PER_TRY, LAGS_PER_ROUND, LONGEST_LAG = 2, 10, 1.0
 FIRST_LOOK_SECONDS = 0.6
 ROUNDS_UNTIL_MENDED = 3
 TRIES_UNTIL_UNPLUGGED = 4
@@ -65,6 +68,8 @@ class _Port:
     was_heard: bool = False
     misses: int = 0
     streak: int = 0
+    # How much longer than the link's delay its echoes take.
+    lag: Lag = field(default_factory=lambda: Lag(2 * LONGEST_LAG))
     greetings: TokenBucket = field(default_factory=lambda: TokenBucket(GREETINGS_PER_PORT_SECOND))
 
     @property
@@ -99,6 +104,8 @@ class Prober:
         self._nonces: frames.Nonces | None = None
         self._round = 0
         self._round_at = 0.0
+        # That of this process and its own switch.
+        self._lag = Lag(LONGEST_LAG)
         self._outs: list[bytes] = []
         self._started_at = math.inf
         self.has_news = False
@@ -171,8 +178,10 @@ class Prober:
             return
         elif kind == SELF_TEST:
             port.passed_self_test = True
+            self._lag.observe(self._clock.now - made)
         elif made > port.echoed:
             port.echoed = made
+            port.lag.observe(self._clock.now - made - port.round_trip)
             self._on_echo(port, serial)
         self.has_news |= before != (port.state, port.peer, port.both_ways)
 
@@ -238,11 +247,7 @@ class Prober:
             if port.retry_at is not None and clock.passed(port.retry_at):
                 self._retry(port)
         if clock.passed(self._round_at):
-            self._round += 1
-            # Guards in one process then share their waking, and so do their switches.
-            self._round_at = (clock.now // ROUND_SECONDS + 1) * ROUND_SECONDS
-            clock.passed(self._round_at)
-            self._unprobed = list(self._ports.values())
+            self._begin_round()
         for port in self._unprobed:
             (self._probe_link if port.declared else self._probe_edge)(port, serial)
             port.is_new = False
@@ -250,12 +255,28 @@ class Prober:
         outs, self._outs, self._unprobed = self._outs, [], []
         return outs
 
+    def _begin_round(self) -> None:
+        clock, ports = self._clock, list(self._ports.values())
+        # One slow link is congested. If all are slow, the switches are.
+        lags = [port.lag.seconds for port in ports if port.declared and port.is_echoing]
+        self._lag.observe(max(clock.now - self._round_at if self._round else 0, min(lags or [0])))
+        rounds = max(1, int(LAGS_PER_ROUND * self._lag.seconds / ROUND_SECONDS))
+        # Guards in one process then share their waking, and so do their switches.
+        self._round_at = (clock.now // ROUND_SECONDS + rounds) * ROUND_SECONDS
+        clock.passed(self._round_at)
+        self._round += 1
+        self._unprobed = ports
+
+    def _patience(self, port: _Port) -> float:
+        """A silent link is not hurried, but must answer every round to count as mended."""
+        is_urgent = port.number in self._ever_heard and not port.is_silent
+        lag = max(port.lag.seconds, self._lag.seconds)
+        return max(RETRY_SECONDS if is_urgent else 2 * ROUND_SECONDS / 3, LAGS_PER_TRY * lag)
+
     def _probe_link(self, port: _Port, serial: int) -> None:
         if port.retry_at is None:
             self._echo(port)
-            # A silent link is not hurried, but must answer every round to count as mended.
-            patience = 2 * ROUND_SECONDS / 3 if port.is_silent else RETRY_SECONDS
-            port.retry_at = self._clock.after(port.round_trip + patience)
+            port.retry_at = self._clock.after(port.round_trip + self._patience(port))
             self._waiting[port.number] = port
         is_due = self._round % ROUNDS_PER_CHECK == 0 or port.peer is None or port.peer_age > 0
         if port.is_echoing and is_due:
@@ -272,7 +293,7 @@ class Prober:
             return
         self._echo(port, ECHOES_PER_RETRY)
         self._self_test(port)
-        port.retry_at = self._clock.after(RETRY_SECONDS)
+        port.retry_at = self._clock.after(self._patience(port))
 
     def _probe_edge(self, port: _Port, serial: int) -> None:
         is_settled = port.was_heard and port.both_ways

@@ -25,12 +25,15 @@ from ryu_bft.guard import probe_frames
 from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
+from ryu_bft.guard.lag import Lag
 from ryu_bft.guard.storms import STORM_WARNING, StormWatch, is_meter_stats
 
 log = logging.getLogger(__name__)
 
 # An audit reads every rule, so large tables are audited less often.
 AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE = 1.0, 0.01
+# On a busy machine audits are slow. They then take at most this share of the time, within a bound.
+AUDIT_SHARE, LONGEST_AUDIT_PAUSE = 0.02, 10.0
 # A switch that is back within this time has only restarted, and its flows stay where they are.
 OUTAGE_SECONDS = 2.0
 # A switch that says nothing of an audit for this long is taken to hang.
@@ -79,7 +82,8 @@ class SwitchConnection:
         self._holdings: Holdings | None = None
         self._is_drift_countable = False
         self._deferred: list[bytes] = []
-        self._audit_at, self._limits_asked_at = 0.0, -math.inf
+        self._audit_at, self._audit_began, self._limits_asked_at = 0.0, 0.0, -math.inf
+        self._audit_lag = Lag(LONGEST_AUDIT_PAUSE * AUDIT_SHARE)
         self._lost_at: float | None = reactor.now
         if bundle.member.switch is None:
             raise InputError(f'{bundle.directory}/member.toml: add `switch = "unix:PATH.mgmt"`')
@@ -248,8 +252,6 @@ class SwitchConnection:
         if self._installer.refused:
             self._installer.advance(now)
             self.has_news = True
-        if self.link and self.is_ready and self._guard.table:
-            self.link.send(self.storms.questions(self._guard.table, self._installer.meters, now))
         if self.link and now >= self._audit_at:
             if self._holdings is None:
                 self._start_audit()
@@ -260,13 +262,15 @@ class SwitchConnection:
         if not self.link or self._holdings is not None:
             return
         now = self._reactor.now
-        self._holdings, self._audit_at = Holdings(), now + HANG_SECONDS
+        self._holdings, self._audit_began, self._audit_at = Holdings(), now, now + HANG_SECONDS
         self._is_drift_countable = self._is_level
         is_limited = (self._features.max_rules or math.inf) < limits.RULES_PER_SWITCH
         pause = LIMITS_SECONDS_WHILE_LIMITED if is_limited else LIMITS_SECONDS
         if self._installer.needs_audit or now >= self._limits_asked_at + pause:
             self._limits_asked_at = now
             self.link.send(dumps.limits_request())
+        if self.is_ready and self._guard.table:
+            self.link.send(self.storms.questions(self._guard.table, self._installer.meters, now))
         requests = map(dumps.dump_request, (dumps.METERS, dumps.GROUPS, dumps.FLOWS))
         self.link.send(b"".join(requests) + wire.message(Type.BARRIER_REQUEST, xid=AUDIT_XID))
 
@@ -300,7 +304,11 @@ class SwitchConnection:
         self._send_packets(packet_outs)
         self._guard.on_idle(self._idle.idle_rules(findings.activity, now), serial(), now)
         size = max(len(held.rules), self.refused)
-        self._audit_at = now + max(AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE * size)
+        # Asking for the limits is slow on any machine.
+        if self._limits_asked_at != self._audit_began:
+            self._audit_lag.observe(now - self._audit_began)
+        rest = self._audit_lag.seconds / AUDIT_SHARE
+        self._audit_at = now + max(AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE * size, rest)
 
     def _note_drift(self, wrong: int) -> None:
         if wrong and self._is_drift_countable:

@@ -213,7 +213,7 @@ class Rule(Struct, frozen=True):
         """Only for what `add` made."""
         cookie, _, table, _, _, _, priority, *_ = _FLOW_MOD.unpack_from(raw, wire.HEADER.size)
         match = wire.match_at(raw, _MATCH_OFFSET)
-        start, goto = _MATCH_OFFSET + len(wire.padded(match)), 0
+        start, goto = instructions_at(raw), 0
         ports: list[int] = []
         while start < len(raw):
             kind, length = struct.unpack_from("!HH", raw, start)
@@ -237,11 +237,17 @@ def outputting(*ports: int) -> bytes:
     return struct.pack("!HH4x", _APPLY_ACTIONS, 8 + len(actions)) + actions
 
 
+def instructions_at(flow_mod: bytes) -> int:
+    """They follow the match, which is padded to eight bytes."""
+    match_length = flow_mod[_MATCH_OFFSET + 2] << 8 | flow_mod[_MATCH_OFFSET + 3]
+    return _MATCH_OFFSET + (match_length + 7 & ~7)
+
+
 def meter_of(raw: bytes) -> int | None:
     """The meter that a message uses, if it is a flow-mod."""
     if raw[1] != Type.FLOW_MOD:
         return None
-    start = _MATCH_OFFSET + ((raw[_MATCH_OFFSET + 2] << 8 | raw[_MATCH_OFFSET + 3]) + 7 & ~7)
+    start = instructions_at(raw)
     if raw.startswith(_METER_INSTRUCTION, start):
         return int.from_bytes(raw[start + 4 : start + 8], "big")
     return None

@@ -40,6 +40,12 @@ def test_a_rule_that_is_right_is_left_alone_and_watched():
     assert (list(findings.repair), findings.activity) == ([], {KEY: (5, 9)})
 
 
+def test_an_idle_rule_in_a_later_table_is_watched_under_its_own_key():
+    mod = Rule(7, RULE.match, output=2, idle_seconds=5, table=1).add()
+    findings = compare(holdings([mod], table_id=1), [mod])
+    assert list(findings.activity) == list(Table(0, [mod]).entries)
+
+
 few = st.integers(1, 3)
 mods = st.builds(rules.meter_add, few, few.map(lambda n: n * 10**6)) | st.builds(
     Rule, few, st.builds(Match, in_port=few), few, idle_seconds=st.integers(0, 1)

@@ -89,6 +89,20 @@ def test_congestion_and_long_links_are_no_failure():
         assert wiring.reported() == wiring.truth()
 
 
+def test_switches_that_slow_down_lose_no_link_and_get_no_more_probes():
+    world, wiring = wired()
+    sent, lag = [], 0.001
+    wiring.delay = lambda end: sent.append(end) or lag
+    world.network.run(20)
+    usual = len(sent)
+    for lag in 0.1, 0.3, 0.9, 1.5:  # noqa: B007 - the lambda reads it
+        world.network.run(10)
+    sent.clear()
+    world.network.run(20)
+    assert changes(world) == 0
+    assert len(sent) <= usual
+
+
 def test_a_guard_that_is_dead_or_starved_takes_no_link_down():
     world, _ = wired()
     guard = world.guards["s2"]
