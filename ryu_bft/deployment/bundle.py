@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from hashlib import sha256
 from pathlib import Path
 from types import ModuleType
@@ -116,7 +116,9 @@ class Deployment:
 
     def machine(self) -> Machine:
         """The replicated state at the very beginning."""
-        return Machine(self.application(), self.cluster.founders, self.cluster.founding_level)
+        application, cluster = self.application(), self.cluster
+        build = partial(type(application), **self.config.application.options)
+        return Machine(application, cluster.founders, cluster.founding_level, build)
 
     def known_keys(self) -> KnownKeys:
         path = self.state / KNOWN_KEYS_FILE

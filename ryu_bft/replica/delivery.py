@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.records import Conviction
 from ryu_bft.common.messages.service import Answer, Installed, Request, RequestId, Update
+from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.state.machine import Machine
@@ -57,6 +59,8 @@ class Delivery:
         self._held: OrderedDict[RequestId, tuple[Receipt, float]] = OrderedDict()
         self._asked_at: dict[RequestId, float] = {}
         self._have_confirmed: dict[str, None] = {}
+        self._revision = 0
+        self._surroundings: dict[str, Surroundings] = {}
 
     def switches_behind(self) -> tuple[str, ...]:
         return tuple(name for name in self._switches if self._is_behind(name))
@@ -67,12 +71,13 @@ class Delivery:
     # From consensus
 
     def applied(self, effects: Effects) -> None:
-        for update in effects.updates:
+        self._follow_network()
+        for update in self._for_present_switches(effects):
             self._switches[update.switch].keep(update)
             self._resend_at.setdefault(update.switch, self._ctx.clock.now + self._timeout)
 
     def reply(self, effects: Effects, served: Sequence[RequestId]) -> None:
-        for update in effects.updates if served else ():
+        for update in self._for_present_switches(effects) if served else ():
             switch, table = self._switches[update.switch], self._machine.table(update.switch)
             if switch.wants_full:
                 # By version and not by the clock, so that a witness sends the same one.
@@ -85,6 +90,7 @@ class Delivery:
 
     def replaced(self) -> None:
         """What was kept may stem from a wrong state."""
+        self._follow_network()
         self._held.clear()
         for name, switch in self._switches.items():
             self._switches[name] = _Switch(switch.confirmed, switch.wants_full)
@@ -119,6 +125,7 @@ class Delivery:
 
     def on_installed(self, name: str, installed: Installed) -> bool:
         """Returns whether it confirms anything new."""
+        self._follow_network()
         switch, table, now = self._switches[name], self._machine.table(name), self._ctx.clock.now
         is_asking_anew, before = installed.wants_full and not switch.wants_full, switch.confirmed
         switch.wants_full, switch.resends = installed.wants_full, 0
@@ -142,12 +149,16 @@ class Delivery:
 
     def forget_guard(self, name: str) -> None:
         """Its connection is new, so what was sent before may not have arrived."""
+        self._follow_network()
+        if name in self._surroundings:
+            self._ctx.outbox.send((name,), self._surroundings[name])
         switch = self._switches[name]
         switch.wants_full = False
         self._resend_at[name] = max(self._ctx.clock.now + self._timeout, switch.may_hurry_at)
 
     def advance(self) -> None:
         clock = self._ctx.clock
+        self._follow_network()
         for name in [name for name, due in self._resend_at.items() if clock.passed(due)]:
             self._resend(name)
         while self._have_confirmed:
@@ -157,6 +168,28 @@ class Delivery:
                 self._answer_if_confirmed(request)
         while self._held and clock.passed(next(iter(self._held.values()))[1]):
             self._give_up_on_oldest()
+
+    # Changes to the network
+
+    def _follow_network(self) -> None:
+        machine = self._machine
+        if self._revision == machine.revision:
+            return
+        self._revision = machine.revision
+        self._surroundings = surroundings(machine.application.topology, machine.revision)
+        old = self._switches
+        self._switches = {name: old.pop(name, _Switch()) for name in self._surroundings}
+        for name, removed in old.items():
+            self._resend_at.pop(name, None)
+            self._have_confirmed.pop(name, None)
+            for request in removed.holds_up:
+                self._answer_if_confirmed(request)
+        for name, message in self._surroundings.items():
+            self._ctx.outbox.send((name,), message)
+
+    def _for_present_switches(self, effects: Effects) -> list[Update]:
+        """A removed switch is left as it is, so packets that are crossing it still arrive."""
+        return [update for update in effects.updates if update.switch in self._switches]
 
     # Updates
 
@@ -217,12 +250,15 @@ class Delivery:
     def _give_up_on_oldest(self) -> None:
         request, (receipt, _) = self._held.popitem(last=False)
         for name, _version in receipt.awaits:
-            self._switches[name].holds_up.pop(request, None)
+            if name in self._switches:
+                self._switches[name].holds_up.pop(request, None)
         self._answer(request, receipt, self._unconfirmed(receipt))
 
     def _unconfirmed(self, receipt: Receipt) -> tuple[str, ...]:
         switches = self._switches
-        return tuple([name for name, due in receipt.awaits if switches[name].confirmed < due])
+        return tuple(
+            [n for n, due in receipt.awaits if n in switches and switches[n].confirmed < due]
+        )
 
     def _answer(self, request: RequestId, receipt: Receipt, late: tuple[str, ...] = ()) -> None:
         answer = Answer(receipt.counter, receipt.request, receipt.status, receipt.payload, late)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from ryu_bft.common.messages.service import Cable, Verdict
 from ryu_bft.common.openflow.rules import Rule
 from ryu_bft.common.topology.model import Topology
+from ryu_bft.state.beginnings import beginning, merge
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 
@@ -24,6 +25,18 @@ class Application(ABC):  # noqa: B024 - every handler is optional
 
     def on_upgrade(self, tx: Transaction) -> None:  # noqa: B027
         """`tx.level` has just risen. Migrate state and rules here, in the same transaction."""
+
+    def on_reconfigure(self, tx: Transaction, previous: "Application") -> bytes | None:
+        """The topology, the options or the drains have changed; `self` replaces `previous`.
+
+        By default, whatever `start` would now write differently is brought up to date, unless a
+        handler has changed it since. Removed switches are cleared afterwards. The result is for
+        the administrator.
+        """
+        if previous is not self:
+            old, new = (beginning(app.start, app.topology, tx.level) for app in (previous, self))
+            merge(tx, old, new)
+        return None
 
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
         """A rule sent a packet to the controller. `headers` is its first 128 bytes."""

@@ -44,6 +44,11 @@ def record(tx: Transaction, switch: str, report: Cables) -> bool:
     return is_news
 
 
+def forget(tx: Transaction, switch: str) -> None:
+    tx.delete(_partition(switch), _REPORT)
+    tx.delete(_partition(switch), _NUMBER)
+
+
 def read(view: View, switch: str) -> tuple[Cable, ...]:
     raw = view.peek(_partition(switch), _REPORT)
     return _decode(raw).cables if raw else ()

@@ -15,6 +15,7 @@ from ryu_bft.common.messages.service import (
     PortsUp,
     Request,
     RulesIdle,
+    Upgrade,
     Verdict,
 )
 from ryu_bft.common.openflow import table
@@ -52,7 +53,7 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
         assignment.bar_reassigner(tx, body.barred)
     elif isinstance(body, Enrol):
         roster.enrol(tx, body.member)
-    else:
+    elif isinstance(body, Upgrade):
         _upgrade(application, tx, body.level)
     return b""
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Protocol, cast
 
 from ryu_bft.common import levels, limits
+from ryu_bft.common.messages.network import NetworkChange
 from ryu_bft.common.messages.service import (
     ClusterChange,
     Command,
@@ -16,7 +17,7 @@ from ryu_bft.common.messages.service import (
     Status,
 )
 from ryu_bft.consensus.machine import ExhaustedError
-from ryu_bft.state import roster
+from ryu_bft.state import blueprint, replanning, roster
 from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import dispatch
 from ryu_bft.state.partitions import Partitions
@@ -32,6 +33,7 @@ class Host(Protocol):
     """The state that an execution runs against."""
 
     application: Application
+    builder: blueprint.Builder
     partitions: Partitions
     switches: frozenset[str]
     level: int
@@ -55,6 +57,7 @@ class _Batch(Batch):
 class Execution:
     def __init__(self, host: Host, requests: Sequence[Request], is_early: bool) -> None:
         self._host = host
+        self._application = host.application
         self._requests = requests
         self._reads = Reads(host.partitions) if is_early else None
         self._tx = _Batch(cast(Partitions, self._reads or host.partitions), host.switches)
@@ -79,6 +82,9 @@ class Execution:
         status, payload = self._answer(request)
         if status == "refused":
             self._tx.roll_back()
+        if isinstance(request.body, NetworkChange):
+            self._application = self._host.builder.application_for(self._tx)
+            self._tx.use_switches(replanning.switches_of(self._application.topology))
         switches = self._tx.claimed_switches() if status == "done" else ()
         result = Result(request.signer, request.counter, request.digest, status, payload, switches)
         self._results.append(result)
@@ -116,8 +122,11 @@ class Execution:
         tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
         if not roster.may_ask(member, request.body):
             raise Refusal(f"{name} may no longer ask for that")
-        payload = dispatch(self._host.application, tx, request)
-        for partition in (roster.PARTITION, levels.PARTITION):
+        if isinstance(request.body, NetworkChange):
+            payload = replanning.execute(self._application, self._host.builder, tx, request.body)
+        else:
+            payload = dispatch(self._application, tx, request)
+        for partition in (roster.PARTITION, levels.PARTITION, blueprint.PARTITION):
             if tx.has_claimed(partition) and not isinstance(request.body, ClusterChange):
                 raise Refusal(f"the partition {partition} is closed to applications")
         if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:

@@ -1,7 +1,7 @@
 """Runs an application against the replicated state, on behalf of consensus."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 
@@ -10,12 +10,13 @@ from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.service import Assignment, Member, Outcome, Request, RequestId, Upgrade
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.machine import Effects
-from ryu_bft.state import assignment, cables, roster
+from ryu_bft.state import assignment, blueprint, cables, roster
 from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import set_level
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
+from ryu_bft.state.replanning import switches_of
 from ryu_bft.state.rows import bounded
 from ryu_bft.state.transaction import Batch, Refusal, View
 
@@ -32,10 +33,20 @@ class Snapshot(Message, frozen=True):
 
 class Machine:
     def __init__(
-        self, application: Application, founders: Iterable[Member], level: int = levels.HIGHEST
+        self,
+        application: Application,
+        founders: Iterable[Member],
+        level: int = levels.HIGHEST,
+        build: Callable[..., Application] | None = None,
     ) -> None:
-        """`level` is the one at which the deployment was made."""
+        """`level` is the one at which the deployment was made.
+
+        After a change, `build` gets the topology and the options that were set. It defaults to the
+        application's class.
+        """
         self.application = application
+        self.builder = blueprint.Builder(application, build)
+        self.revision = 0
         self.partitions = Partitions()
         # Changed in place, as the keyring holds on to it.
         self.roster = {member.name: member for member in founders}
@@ -93,6 +104,10 @@ class Machine:
     def query(self, payload: bytes) -> tuple[bytes, ...]:
         if payload == cables.QUERY and self.level > 1:
             return cables.rows(View(self.partitions), self.switches)
+        if payload == blueprint.REVISION_QUERY and self.level > 1:
+            return (encode(blueprint.revision(View(self.partitions))),)
+        if payload == blueprint.QUERY and self.level > 1:
+            return (encode(blueprint.read(View(self.partitions), self.application)),)
         try:
             rows = tuple(self.application.on_query(View(self.partitions), payload))
             if not all(isinstance(row, bytes) for row in rows):
@@ -137,6 +152,8 @@ class Machine:
             self.trail = (total % 2**256).to_bytes(32, "big")
         if any(c.partition in (roster.PARTITION, levels.PARTITION) for c in outcome.changes):
             self._read_cluster()
+        if any(change.partition == blueprint.PARTITION for change in outcome.changes):
+            self._read_network()
         return Effects(outcome, tuple(filter(None, updates)))
 
     def _read_cluster(self) -> None:
@@ -145,6 +162,12 @@ class Machine:
         self.level = view.level
         if self.level > 1 and not self.trail:
             self.trail = self.digest()
+
+    def _read_network(self) -> None:
+        view = View(self.partitions)
+        self.revision = blueprint.revision(view).number
+        self.application = self.builder.application_for(view)
+        self.switches = switches_of(self.application.topology)
 
     # Checkpoints
 
@@ -159,3 +182,4 @@ class Machine:
         self.partitions, self.trail = Partitions(frozen.partitions), frozen.trail
         self.windows = {window.requester: Window(window) for window in frozen.windows}
         self._read_cluster()
+        self._read_network()

@@ -4,6 +4,7 @@ import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.network import Drain, Replan, SetOptions
 from ryu_bft.common.messages.service import (
     Assignment,
     BarReassigner,
@@ -26,7 +27,7 @@ _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
     "guard": (PacketIn, PortsUp, Cables, RulesIdle, Capacity, EntriesRefused),
     "client": (Command,),
-    "admin": (Command, Enrol, Upgrade, BarReassigner),
+    "admin": (Command, Enrol, Upgrade, BarReassigner, Replan, Drain, SetOptions),
     "reassigner": (Assignment,),
 }
 _decode = msgspec.msgpack.Decoder(Member).decode

@@ -167,6 +167,9 @@ class Transaction(View):
         if meter:
             self._drafts[switch].metered.setdefault(meter, []).append(key)
 
+    def get_encoded(self, switch: str, key: bytes) -> bytes | None:
+        return self._entry(switch, key)
+
     def count_rules(self, switch: str) -> int:
         pending, held = self._switch_draft(switch).table, self._partitions[switch].table
         changed = [item for item in pending.items() if not item[0].startswith(table.METER)]
@@ -268,6 +271,15 @@ class Batch(Transaction):
     def rule(self, switch: str, key: bytes) -> Rule | None:
         raw = self._entry(switch, key) if key.startswith(table.RULE) else None
         return Rule.decode(raw) if raw else None
+
+    def use_switches(self, switches: Container[str]) -> None:
+        self._switches = switches
+
+    def clear_switch(self, switch: str) -> None:
+        for key, _ in self.get_all(switch):
+            self.delete(switch, key)
+        for rule in [*self._partitions[switch].table.entries, *self._drafts[switch].table]:
+            self._configure(switch, rule, None)
 
     def has_claimed(self, partition: str) -> bool:
         return partition in self._claimed

@@ -15,6 +15,7 @@ from ryu_bft.common.messages.base import (
     Signed,
     once,
 )
+from ryu_bft.common.messages.network import NetworkChange
 
 Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
@@ -120,7 +121,7 @@ class BarReassigner(Message, frozen=True):
 
 
 # These change the cluster itself, and so take effect only between epochs.
-ClusterChange = Enrol | Upgrade | Assignment | BarReassigner
+ClusterChange = Enrol | Upgrade | Assignment | BarReassigner | NetworkChange
 Body = PacketIn | PortsUp | Cables | RulesIdle | Capacity | EntriesRefused | Command | ClusterChange
 
 

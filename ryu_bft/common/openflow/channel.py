@@ -12,6 +12,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, Natural, Signature, encode
 from ryu_bft.common.messages.codec import Decoder, MalformedError
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import (
     Answer,
     Briefing,
@@ -58,7 +59,7 @@ class Unsealed(Message, frozen=True):
 
 
 _from_guard = Decoder(PacketSignature, Request, Installed, Proof)
-_from_replica = Decoder(UpdateHeader, Answer, Busy, Briefing, Proof)
+_from_replica = Decoder(UpdateHeader, Answer, Busy, Briefing, Proof, Surroundings)
 
 
 def _note(message: Message) -> bytes:
