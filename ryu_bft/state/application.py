@@ -1,6 +1,6 @@
 """What an application implements to run under any of the three protocols."""
 
-from abc import ABC
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 from ryu_bft.common.messages.service import Cable, Verdict
@@ -70,3 +70,10 @@ class Application(ABC):  # noqa: B024 - every handler is optional
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
         """A client called `Client.query`. It believes each row that f + 1 replicas return."""
         return ()
+
+
+class Fed(Application):
+    """An application that takes `Feed`s. Only the journal of a hosted Ryu app is one."""
+
+    @abstractmethod
+    def on_feed(self, tx: Transaction, role: str, payload: bytes) -> bytes: ...

@@ -11,6 +11,7 @@ from ryu_bft.common.messages.service import (
     Command,
     Enrol,
     EntriesRefused,
+    Feed,
     PacketIn,
     PortsUp,
     Request,
@@ -20,7 +21,7 @@ from ryu_bft.common.messages.service import (
 )
 from ryu_bft.common.openflow import table
 from ryu_bft.state import assignment, cables, roster
-from ryu_bft.state.application import Application
+from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.transaction import Batch, Refusal, Transaction, check_packet
 
 
@@ -29,6 +30,11 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
     body = request.body
     if isinstance(body, Command):
         return application.on_command(tx, body.payload)
+    if isinstance(body, Feed):
+        member = roster.find(tx, request.signer)
+        if member is None or not isinstance(application, Fed):
+            raise Refusal("this cluster hosts no Ryu app")
+        return application.on_feed(tx, member.role, body.payload)
     if isinstance(body, PacketIn):
         verdict = application.on_packet(tx, request.signer, body.port, body.headers)
         if not isinstance(verdict.forward, bool):

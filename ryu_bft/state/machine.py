@@ -7,11 +7,19 @@ import msgspec
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.service import Assignment, Member, Outcome, Request, RequestId, Upgrade
+from ryu_bft.common.messages.service import (
+    Assignment,
+    Feed,
+    Member,
+    Outcome,
+    Request,
+    RequestId,
+    Upgrade,
+)
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.state import assignment, blueprint, cables, roster
-from ryu_bft.state.application import Application
+from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.dispatch import set_level
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.partitions import FrozenPartition, Partitions
@@ -81,6 +89,8 @@ class Machine:
 
     def permits(self, request: Request) -> bool:
         if request.level > self.level and not isinstance(request.body, Upgrade):
+            return False
+        if isinstance(request.body, Feed) and not isinstance(self.application, Fed):
             return False
         return roster.may_ask(self.roster.get(request.signer), request.body)
 

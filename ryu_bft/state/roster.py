@@ -14,6 +14,7 @@ from ryu_bft.common.messages.service import (
     Command,
     Enrol,
     EntriesRefused,
+    Feed,
     Member,
     PacketIn,
     PortsUp,
@@ -25,9 +26,10 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 PARTITION = "#roster"
 _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
-    "guard": (PacketIn, PortsUp, Cables, RulesIdle, Capacity, EntriesRefused),
-    "client": (Command,),
-    "admin": (Command, Enrol, Upgrade, BarReassigner, Replan, Drain, SetOptions),
+    "guard": (PacketIn, PortsUp, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
+    "replica": (Feed,),
+    "client": (Command, Feed),
+    "admin": (Command, Feed, Enrol, Upgrade, BarReassigner, Replan, Drain, SetOptions),
     "reassigner": (Assignment,),
 }
 _decode = msgspec.msgpack.Decoder(Member).decode

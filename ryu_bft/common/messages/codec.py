@@ -9,6 +9,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages import catchup, closing, voting
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.evidence import Proof, Standing
+from ryu_bft.common.messages.hosting import Vouch
 from ryu_bft.common.messages.records import Record
 from ryu_bft.common.messages.service import (
     Answer,
@@ -67,6 +68,7 @@ from_peer = Decoder(
     catchup.TellEpoch,
     Proof,
     Assignment,
+    Vouch,
 )
 from_client = Decoder(Request, Query)
 from_reassigner = Decoder(Request, Assignment, Query)

@@ -93,6 +93,12 @@ class Command(Message, frozen=True):
     payload: Annotated[bytes, Meta(max_length=limits.COMMAND_BYTES)]
 
 
+class Feed(Message, frozen=True):
+    """From level 2: an input for a hosted app. Guards, clients and replicas all send these."""
+
+    payload: Annotated[bytes, Meta(max_length=limits.FEED_BYTES)]
+
+
 class Enrol(Message, frozen=True):
     """An administrator adds or revokes a client, or gives a member a new key."""
 
@@ -122,7 +128,17 @@ class BarReassigner(Message, frozen=True):
 
 # These change the cluster itself, and so take effect only between epochs.
 ClusterChange = Enrol | Upgrade | Assignment | BarReassigner | NetworkChange
-Body = PacketIn | PortsUp | Cables | RulesIdle | Capacity | EntriesRefused | Command | ClusterChange
+Body = (
+    PacketIn
+    | PortsUp
+    | Cables
+    | RulesIdle
+    | Capacity
+    | EntriesRefused
+    | Command
+    | Feed
+    | ClusterChange
+)
 
 
 class Request(Signed, frozen=True):

@@ -12,6 +12,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, Natural, Signature, encode
 from ryu_bft.common.messages.codec import Decoder, MalformedError
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.hosting import Continuation, Following, Hangup
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import (
     Answer,
@@ -58,8 +59,9 @@ class Unsealed(Message, frozen=True):
     raw: bytes
 
 
-_from_guard = Decoder(PacketSignature, Request, Installed, Proof)
-_from_replica = Decoder(UpdateHeader, Answer, Busy, Briefing, Proof, Surroundings)
+_from_guard = Decoder(PacketSignature, Request, Installed, Proof, Following)
+_from_replica = Decoder(UpdateHeader, Answer, Busy, Briefing, Proof, Surroundings, Hangup)
+_opening = Decoder(Continuation)
 
 
 def _note(message: Message) -> bytes:
@@ -91,6 +93,12 @@ def to_openflow(message: Message) -> bytes:
 
 def note_from_guard(raw: bytes) -> Message | None:
     return _from_guard(raw[_NOTE_START:]) if _is_note(raw) else None
+
+
+def continuation_of(update: Update) -> Message | None:
+    """An update for a hosted app opens with a note."""
+    is_there = update.openflow and _is_note(update.openflow[0])
+    return _opening(update.openflow[0][_NOTE_START:]) if is_there else None
 
 
 class ReplicaReader:

@@ -1,0 +1,143 @@
+"""What is said about a hosted Ryu app. docs/hosting.md describes the whole."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Digest, Message, Name, Natural
+
+# Why a replica cannot go on with this run of the app.
+Trouble = Literal["hung", "crashed", "differs", "forgotten", "changed", "stalled"]
+Headers = tuple[tuple[str, str], ...]
+
+# Queries that a replica answers from its child, and not from the replicated state.
+QUERY = b"\0app/"
+HEALTH_QUERY = QUERY + b"health"
+RESPONSE_QUERY = QUERY + b"response/"
+
+# The two reasons for which a guard's traffic is refused: try again, and start over.
+BUSY, NO_SESSION = "the app is busy", "there is no such session"
+
+
+# The payloads of a `Feed`
+
+
+class Traffic(Message, frozen=True):
+    """The next bytes from a switch. A session is one connection of it; number 0 opens that."""
+
+    session: Natural
+    number: Natural
+    data: bytes
+
+
+class HttpCall(Message, frozen=True):
+    method: Annotated[str, Meta(pattern=r"\A[A-Z]{1,16}\Z")]
+    target: str
+    headers: Headers
+    body: bytes
+
+
+class Pulse(Message, frozen=True):
+    """A replica's clock, in microseconds, and how it fares with one run of the app."""
+
+    time: Natural
+    run: Natural = 0
+    # It has dealt with the journal up to this entry.
+    settled: Natural = 0
+    # When the app's next timer is due.
+    due: Natural | None = None
+    trouble: Trouble | None = None
+    # Whose input the app hung or crashed on.
+    culprit: Name = ""
+    # Switches that have a session, and whose guard it has not heard for a while.
+    absent: Annotated[tuple[Name, ...], Meta(max_length=limits.ABSENT_PER_PULSE)] = ()
+
+
+class Restart(Message, frozen=True):
+    """An administrator starts the app afresh."""
+
+
+# Between replicas
+
+
+class Mark(Message, frozen=True):
+    """`chain` covers all that the app wrote in this run, up to and with entry `index`."""
+
+    index: Natural
+    chain: Digest
+    # Four bytes for each of the entry's first messages, to find the one that differs.
+    checksums: Annotated[bytes, Meta(max_length=4 * limits.CHECKSUMS_PER_MARK)]
+
+
+class Vouch(Message, frozen=True):
+    """What a replica's child wrote. It is unsigned, and holds for the entries after `since`."""
+
+    since: Natural
+    marks: Annotated[tuple[Mark, ...], Meta(max_length=limits.MARKS_PER_VOUCH)]
+
+
+# Between a guard and a replica
+
+
+class Continuation(Message, frozen=True):
+    """Opens each update for a hosted app: whose bytes follow, and after which update."""
+
+    session: Natural
+    previous: Natural
+    closes: bool = False
+
+
+class Following(Message, frozen=True):
+    """A guard's session, and the last update that it has passed on. Session 0 is none."""
+
+    session: Natural
+    last: Natural
+
+
+class Hangup(Message, frozen=True):
+    """The session is over. With `last`, only because what follows that update is lost."""
+
+    session: Natural
+    last: Natural | None = None
+
+
+# To clients
+
+
+class HttpResponse(Message, frozen=True):
+    status: str
+    headers: Headers
+    body: bytes
+
+
+class Run(Message, frozen=True):
+    """One life of the app, which began with journal entry `start`."""
+
+    number: Natural = 0
+    start: Natural = 0
+    time: Natural = 0
+    cause: Trouble | Literal["first", "asked"] = "first"
+    culprit: Name = ""
+
+
+class Difference(Message, frozen=True):
+    """This replica's side of the first message that another's child wrote otherwise."""
+
+    index: Natural
+    switch: Name
+    message: Annotated[bytes, Meta(max_length=limits.EXHIBIT_BYTES)]
+
+
+class Health(Message, frozen=True):
+    """A replica's own word about its child."""
+
+    run: Run
+    state: Trouble | Literal["starting", "replaying", "running"]
+    behind: Natural
+    can_replay: bool
+    sessions: Annotated[tuple[Name, ...], Meta(max_length=limits.MEMBERS)]
+    barred: Annotated[tuple[Name, ...], Meta(max_length=limits.MEMBERS)]
+    dissenters: Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
+    difference: Difference | None
+    log: Annotated[str, Meta(max_length=4096)]
