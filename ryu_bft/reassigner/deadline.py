@@ -18,6 +18,10 @@ def seconds_until(deadline: float) -> float:
     return max(0.0, deadline - time.monotonic())
 
 
+def part_way(deadline: float, share: float) -> float:
+    return time.monotonic() + share * seconds_until(deadline)
+
+
 def before(deadline: float, items: Iterable[T]) -> Iterator[T]:
     for item in items:
         if not seconds_until(deadline):

@@ -1,9 +1,10 @@
 """The ILP, stated once, in a form that any solver can read."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ryu_bft.reassigner.bounds import least_objective, most_that_fit
+from ryu_bft.reassigner.bounds import most_that_fit
 from ryu_bft.reassigner.deadline import before
 from ryu_bft.reassigner.problem import Groups, Problem, spread
 
@@ -21,6 +22,8 @@ class Model:
 
     # No solution costs less, so a solver may stop at one that costs this much.
     floor: float = 0
+    # Only a good solution is wanted of it, and no bound.
+    is_heuristic: bool = False
     costs: list[float] = field(default_factory=list)
     is_binary: list[bool] = field(default_factory=list)
     # Their values in the assignment to start from.
@@ -51,7 +54,7 @@ def move_cost(problem: Problem) -> float:
 def best_assignment(problem: Problem, current: Groups, start: Groups, deadline: float) -> Model:
     """The objective depends only on how many requesters each replica serves. Giving each such
     count a variable keeps the model linear, and far smaller than a variable for each pair."""
-    model = Model(floor=least_objective(problem))
+    model = Model()
     _add_groups(model, problem, start, deadline, strict_delay=True)
     for replica in before(deadline, problem.replicas):
         loads = _loads_on(model, problem, replica)
@@ -65,6 +68,20 @@ def best_assignment(problem: Problem, current: Groups, start: Groups, deadline: 
         model.rows.append(Row(dict.fromkeys(counts, 1), 1, 1))
         model.rows.append(Row(dict.fromkeys(loads, -1.0) | counts, 0, 0))
     _add_moves(model, problem, current, start, move_cost(problem))
+    return model
+
+
+def nearest_to(
+    counts: Mapping[str, int], problem: Problem, start: Groups, deadline: float
+) -> Model:
+    """Minimises the objective's tangent at these counts, which a solver finds far easier."""
+    model = Model(floor=-math.inf, is_heuristic=True)
+    _add_groups(model, problem, start, deadline, strict_delay=True)
+    for replica in before(deadline, problem.replicas):
+        loads = _loads_on(model, problem, replica)
+        model.rows.append(Row(loads, high=problem.room(replica)))
+        for variable in loads:
+            model.costs[variable] = -counts[replica]
     return model
 
 

@@ -2,17 +2,21 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.reassigner import greedy, solvers
 from ryu_bft.reassigner.bounds import least_objective
-from ryu_bft.reassigner.deadline import OutOfTimeError
-from ryu_bft.reassigner.model import best_assignment, least_violation
+from ryu_bft.reassigner.deadline import OutOfTimeError, part_way
+from ryu_bft.reassigner.model import best_assignment, least_violation, nearest_to
 from ryu_bft.reassigner.problem import TOLERANCE, Groups, Infeasible, Problem, moves, objective
+from ryu_bft.reassigner.ranking import MOST_REPLICAS, Ranking, best_ranking
 
 # The rest of the time limit is for checking the answer.
 _SEARCH_SHARE = 0.9
+# Of the time that is left, for the two steps before the whole model is solved.
+_RANKING_SHARE, _TANGENT_SHARE = 0.5, 0.9
 _NO_RESULT = solvers.Result(None, -math.inf, "greedy")
 _TOO_LATE = "time ran out before a solver could start"
 
@@ -46,8 +50,14 @@ def solve(
 
     floor = least_objective(problem)
     best = min(greedy.candidates(problem, current, deadline), key=rank)
+    if len(problem.replicas) <= MOST_REPLICAS and rank(best)[:2] != (False, floor):
+        with suppress(OutOfTimeError):
+            ranking = best_ranking(problem, part_way(deadline, _RANKING_SHARE))
+            floor = max(floor, ranking.least)
+            best = min(best, _near(ranking, problem, best, solver, deadline), key=rank)
     try:
         model = best_assignment(problem, current, best, deadline)
+        model.floor = floor
         result, why = solvers.run(model, solver, deadline)
     except OutOfTimeError:
         result, why = _NO_RESULT, _TOO_LATE
@@ -68,6 +78,15 @@ def solve(
     return Solution(
         groups, value, gap == 0, result.solver, round(gap, 4), moves(best, current), why
     )
+
+
+def _near(
+    ranking: Ranking, problem: Problem, start: Groups, solver: str | None, deadline: float
+) -> Groups:
+    deadline = part_way(deadline, _TANGENT_SHARE)
+    model = nearest_to(ranking.counts, problem, start, deadline)
+    result, _ = solvers.run(model, solver, deadline)
+    return model.groups(result.values) if result.values else start
 
 
 def nearest(problem: Problem, current: Groups, time_limit: float) -> Solution:

@@ -130,6 +130,9 @@ def _run_highs(
     highs.setOptionValue("mip_abs_gap", _ABSOLUTE_GAP)
     highs.setOptionValue("objective_target", model.floor + _ABSOLUTE_GAP)
     highs.setOptionValue("threads", 1)
+    if model.is_heuristic:
+        # Otherwise cuts take half a second before any search begins.
+        highs.setOptionValue("mip_pool_soft_limit", 1)
     highs.cbMipImprovingSolution.subscribe(report_progress)
     highs.addVars(count, [0] * count, [1 if each else math.inf for each in model.is_binary])
     highs.changeColsCost(count, range(count), model.costs)

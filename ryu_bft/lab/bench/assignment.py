@@ -4,13 +4,14 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from random import Random
+from statistics import median
 
 from ryu_bft.reassigner.problem import Problem, Replica, Requester
-from ryu_bft.reassigner.solve import solve
+from ryu_bft.reassigner.solve import Solution, solve
 from ryu_bft.reassigner.solvers import SOLVER_NAMES, UnavailableError
 
-# Requesters, replicas, and the seconds allowed.
-SIZES = ((34, 13, 1.0), (340, 13, 10.0))
+# Requesters, replicas, the seconds allowed, and how many problems.
+SIZES = ((34, 13, 1.0, 11), (340, 13, 10.0, 1))
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,12 @@ class Row:
     solver: str
     limit_s: float
     took_s: float | None
+    # These two are of the first problem.
     objective: int | None
     gap: float | None
+    problems: int = 0
+    median_gap: float | None = None
+    worst_gap: float | None = None
 
 
 def random_problem(requesters: int, replicas: int, random: Random) -> Problem:
@@ -41,18 +46,35 @@ def random_problem(requesters: int, replicas: int, random: Random) -> Problem:
 
 
 def run() -> Iterator[Row]:
-    for requesters, replicas, limit in SIZES:
-        problem, size = (
-            random_problem(requesters, replicas, Random(1)),
-            f"{requesters} x {replicas}",
-        )
+    for requesters, replicas, limit, count in SIZES:
+        size = f"{requesters} x {replicas}"
+        problems = [random_problem(requesters, replicas, Random(n + 1)) for n in range(count)]
         for solver in SOLVER_NAMES:
-            started = time.monotonic()
             try:
-                solution = solve(problem, solver=solver, time_limit=limit)
+                # The first call loads the solver's library.
+                solve(problems[0], solver=solver, time_limit=1)
+                runs = [_timed(problem, solver, limit) for problem in problems]
             except UnavailableError:
                 yield Row(size, solver, limit, None, None, None)
                 continue
-            took = round(time.monotonic() - started, 2)
-            assert problem.allows(solution.groups)
-            yield Row(size, solver, limit, took, solution.objective, solution.gap)
+            gaps = [solution.gap or 0.0 for _, solution in runs]
+            took, first = max(seconds for seconds, _ in runs), runs[0][1]
+            yield Row(
+                size,
+                solver,
+                limit,
+                took,
+                first.objective,
+                first.gap,
+                count,
+                median(gaps),
+                max(gaps),
+            )
+
+
+def _timed(problem: Problem, solver: str, limit: float) -> tuple[float, Solution]:
+    started = time.monotonic()
+    solution = solve(problem, solver=solver, time_limit=limit)
+    took = round(time.monotonic() - started, 2)
+    assert problem.allows(solution.groups)
+    return took, solution
