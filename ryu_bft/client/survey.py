@@ -153,7 +153,7 @@ class Survey:
             # Its one group is everyone who is still listened to.
             active = [name for name in cluster.replicas if self.state_of(name) == "active"]
             return dict.fromkeys(self.requesters(), active)
-        groups = Groups(cluster.settings, cluster.replicas, cluster.roster())
+        groups = Groups(cluster.committee, cluster.roster())
         if assignment := self.assignment():
             groups.adopt(assignment)
         return {name: list(groups.of(name)) for name in self.requesters()}

@@ -7,18 +7,19 @@ from msgspec.structs import replace
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import Chunk, Fetch, FetchChunk, Parts, Want
 from ryu_bft.common.rate import TokenBucket
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.epoch import Epoch
 from ryu_bft.consensus.history import Chapter, History
 from ryu_bft.consensus.parts import packed
+from ryu_bft.consensus.seat import Seat
 
 # What looking up one digest counts as.
 _LOOKUP_BYTES = 256
 
 
 class Archive:
-    def __init__(self, ctx: Context, history: History) -> None:
-        self._ctx = ctx
+    def __init__(self, history: History, seat: Seat, clock: Clock) -> None:
+        self._seat, self._clock = seat, clock
         self._history = history
         self._served_at: dict[str, float] = {}
         self._allowances: defaultdict[str, TokenBucket] = defaultdict(
@@ -28,11 +29,10 @@ class Archive:
         self._next_chunk_at: defaultdict[str, float] = defaultdict(float)
 
     def on_fetch(self, sender: str, fetch: Fetch, epoch: Epoch) -> None:
-        ctx = self._ctx
-        is_too_soon = ctx.clock.now < self._served_at.get(sender, 0.0)
-        if is_too_soon or not self._allowances[sender].allows(ctx.clock.now):
+        is_too_soon = self._clock.now < self._served_at.get(sender, 0.0)
+        if is_too_soon or not self._allowances[sender].allows(self._clock.now):
             return
-        self._served_at[sender] = ctx.clock.now + ctx.settings.heartbeat / 2
+        self._served_at[sender] = self._clock.now + self._seat.committee.settings.heartbeat / 2
         reached = fetch.epoch
         for chapter in self._history.since(fetch.epoch):
             self._send(sender, chapter, fetch.only_word)
@@ -43,12 +43,12 @@ class Archive:
         known = set(fetch.known)
         for entry in () if fetch.only_word or epoch.closed else epoch.ledger.decided:
             if entry.decision and entry.run.digest not in known:
-                ctx.send((sender,), entry.decision)
+                self._seat.send((sender,), entry.decision)
 
     def on_want(self, sender: str, want: Want, epoch: Epoch) -> None:
         allowance = self._allowances[sender]
         is_current = want.epoch == epoch.number
-        if epoch.level == 1 or not allowance.allows(self._ctx.clock.now):
+        if epoch.level == 1 or not allowance.allows(self._clock.now):
             return
         chapter = Chapter.of(epoch) if is_current else self._history.chapter(want.epoch)
         if chapter is None:
@@ -66,28 +66,29 @@ class Archive:
             size += _LOOKUP_BYTES * sum(map(len, votes))
         allowance.spend(size)
         for message in messages:
-            self._ctx.send((sender,), message)
+            self._seat.send((sender,), message)
 
     def on_fetch_chunk(self, sender: str, fetch: FetchChunk) -> None:
         self._chunk_wanted[sender] = fetch
 
     def serve_chunks(self) -> None:
-        ctx, history = self._ctx, self._history
-        for peer in [p for p in self._chunk_wanted if ctx.clock.passed(self._next_chunk_at[p])]:
+        history = self._history
+        for peer in [p for p in self._chunk_wanted if self._clock.passed(self._next_chunk_at[p])]:
             fetch = self._chunk_wanted.pop(peer)
             if fetch.checkpoint == history.checkpoint and fetch.offset < fetch.checkpoint.size:
-                self._next_chunk_at[peer] = ctx.clock.now + ctx.settings.timeout / 20
+                self._next_chunk_at[peer] = (
+                    self._clock.now + self._seat.committee.settings.timeout / 20
+                )
                 data = history.snapshot[fetch.offset : fetch.offset + limits.SNAPSHOT_CHUNK_BYTES]
-                ctx.send((peer,), Chunk(fetch.checkpoint, fetch.offset, data))
+                self._seat.send((peer,), Chunk(fetch.checkpoint, fetch.offset, data))
 
     def _send(self, peer: str, chapter: Chapter, only_word: bool) -> None:
-        ctx = self._ctx
         if chapter.word.outcomes:
-            ctx.send((peer,), chapter.word)
+            self._seat.send((peer,), chapter.word)
         if only_word:
             return
         self._allowances[peer].spend(len(chapter.proof) + chapter.part_bytes)
         if closed := chapter.closed:
-            ctx.send((peer,), closed)
+            self._seat.send((peer,), closed)
         for message in packed(chapter.epoch, chapter.parts.values()):
-            ctx.send((peer,), message)
+            self._seat.send((peer,), message)

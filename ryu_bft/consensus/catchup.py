@@ -7,8 +7,12 @@ from hashlib import sha256
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import CheckpointId, Chunk, Fetch, FetchChunk, Progress
 from ryu_bft.common.messages.records import Checkpoint
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.epoch import Epoch
+from ryu_bft.consensus.evidence import Jury
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.seat import Seat
 
 
 @dataclass(slots=True)
@@ -20,10 +24,11 @@ class _Transfer:
 
 
 class CatchUp:
-    def __init__(self, ctx: Context) -> None:
+    def __init__(self, seat: Seat, jury: Jury, clock: Clock, pace: Pace, outbox: Outbox) -> None:
         # Each peer's latest heartbeat, while it is recent.
         self.progress: dict[str, Progress] = {}
-        self._ctx = ctx
+        self._seat, self._jury = seat, jury
+        self._clock, self._pace, self._outbox = clock, pace, outbox
         self._heard_at: dict[str, float] = {}
         self._a_beat_ago: dict[str, Progress] = {}
         # Those that were ahead at the last beat, and had been for a whole beat before.
@@ -35,7 +40,7 @@ class CatchUp:
         self._asked_at: defaultdict[str, float] = defaultdict(lambda: -1.0)
 
     def hear(self, peer: str, progress: Progress) -> None:
-        self.progress[peer], self._heard_at[peer] = progress, self._ctx.clock.now
+        self.progress[peer], self._heard_at[peer] = progress, self._clock.now
 
     def forget(self, peer: str) -> None:
         self.progress.pop(peer, None)
@@ -46,15 +51,14 @@ class CatchUp:
             return False
         mine = epoch.number, len(epoch.applied)
         ahead = [peer for peer, its in self._ahead.items() if (its.epoch, its.applied) > mine]
-        return self._ctx.jury.is_witness(ahead)
+        return self._jury.is_witness(ahead)
 
-    def beat(self, epoch: Epoch, mine: Progress) -> None:
-        ctx = self._ctx
+    def beat(self, epoch: Epoch, mine: Progress, executed_at: float) -> None:
         self._forget_stale_news()
         if not mine.wants_state:
-            self._fetch(epoch, mine)
+            self._fetch(epoch, mine, executed_at)
         self._a_beat_ago = dict(self.progress)
-        if self._transfer and self._transfer.deadline <= ctx.clock.now:
+        if self._transfer and self._transfer.deadline <= self._clock.now:
             self._transfer = None
             self._transfers_timed_out += 1
         if self._transfer is None:
@@ -62,33 +66,35 @@ class CatchUp:
 
     def _forget_stale_news(self) -> None:
         """Or a liar could keep up a witness with one that crashed long ago."""
-        oldest = self._ctx.clock.now - 2 * self._ctx.pace.silence
+        oldest = self._clock.now - 2 * self._pace.silence
         self.progress = {p: its for p, its in self.progress.items() if self._heard_at[p] >= oldest}
 
     # Epochs and decisions
 
-    def _fetch(self, epoch: Epoch, mine: Progress) -> None:
+    def _fetch(self, epoch: Epoch, mine: Progress, executed_at: float) -> None:
         """A peer that is only a moment ahead has sent everything already."""
-        ctx = self._ctx
         ahead = [peer for peer, its in self._a_beat_ago.items() if _knows_more(its, mine)]
         helpful = [p for p in ahead if p in self.progress and self._has_log(p, mine.epoch)]
         if (
-            ctx.settings.protocol == "mpbft"
-            and ctx.clock.now < ctx.executed_at + ctx.pace.timeout / 2
+            self._seat.committee.settings.protocol == "mpbft"
+            and self._clock.now < executed_at + self._pace.timeout / 2
         ):
             # It is only slow, and everyone is to execute.
             helpful = []
         self._ahead = {peer: self.progress[peer] for peer in helpful}
         position = mine.epoch, mine.applied
-        is_repeat = position == self._fetched_from and ctx.clock.now < self._fetch_again_at
+        is_repeat = position == self._fetched_from and self._clock.now < self._fetch_again_at
         if not helpful or is_repeat:
             return
-        self._fetched_from, self._fetch_again_at = position, ctx.clock.now + ctx.pace.timeout / 2
+        self._fetched_from, self._fetch_again_at = (
+            position,
+            self._clock.now + self._pace.timeout / 2,
+        )
         known = tuple(entry.run.digest for entry in epoch.ledger.decided)
         source = self._in_turn(helpful)
-        ctx.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))
+        self._seat.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))
         if epoch.level > 1:
-            ctx.send(set(helpful) - {source}, Fetch(mine.epoch, (), only_word=True))
+            self._seat.send(set(helpful) - {source}, Fetch(mine.epoch, (), only_word=True))
 
     def _has_log(self, peer: str, epoch: int) -> bool:
         return self.progress[peer].oldest_closed <= epoch
@@ -110,7 +116,7 @@ class CatchUp:
             return None
         self._transfer = None
         if sha256(transfer.data).digest() != transfer.checkpoint.digest:
-            self._ctx.outbox.note("state_refused", sender)
+            self._outbox.note("state_refused", sender)
             return None
         self._transfers_timed_out = 0
         return Checkpoint(transfer.checkpoint.epoch, bytes(transfer.data))
@@ -132,12 +138,12 @@ class CatchUp:
             self._ask_for_chunk(self._transfer)
 
     def is_vouched_for(self, peers: list[str]) -> bool:
-        return len(peers) >= self._ctx.quorums.witness
+        return len(peers) >= self._seat.committee.quorums.witness
 
     def _ask_for_chunk(self, transfer: _Transfer) -> None:
         doublings = min(self._transfers_timed_out, limits.CHUNK_TIMEOUT_DOUBLINGS)
-        transfer.deadline = self._ctx.clock.now + self._ctx.pace.timeout * (2 << doublings)
-        self._ctx.send((transfer.source,), FetchChunk(transfer.checkpoint, len(transfer.data)))
+        transfer.deadline = self._clock.now + self._pace.timeout * (2 << doublings)
+        self._seat.send((transfer.source,), FetchChunk(transfer.checkpoint, len(transfer.data)))
 
     def _in_turn(self, peers: list[str]) -> str:
         """The one asked least recently, so that a liar cannot keep all questions to itself."""

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
 from ryu_bft.common import limits
+from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Fetch
 from ryu_bft.common.messages.closing import (
@@ -25,9 +26,13 @@ from ryu_bft.common.messages.closing import (
     ViewChange,
 )
 from ryu_bft.common.messages.records import Locked
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.library import Library
-from ryu_bft.consensus.reports import is_valid_view_change
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.reports import is_valid_view_change, proves_closing
+from ryu_bft.consensus.seat import Seat
+from ryu_bft.consensus.trust import Trust
 
 V = TypeVar("V", Endorsement, Ratification, ViewChange)
 Ballot = TypeVar("Ballot", Endorsement, Ratification)
@@ -36,13 +41,26 @@ Ballot = TypeVar("Ballot", Endorsement, Ratification)
 class Closing:
     """Listens from the start of the epoch, and speaks once `begin` has given it a report."""
 
-    def __init__(self, ctx: Context, epoch: int, library: Library, benched: Collection[str]):
+    def __init__(
+        self,
+        epoch: int,
+        library: Library,
+        benched: Collection[str],
+        seat: Seat,
+        trust: Trust,
+        keys: Keyring,
+        clock: Clock,
+        pace: Pace,
+        outbox: Outbox,
+    ) -> None:
         self.epoch = epoch
         self.view = 0
         self.report: Report | Outline | None = None
-        self._ctx = ctx
+        self._quorums = seat.committee.quorums
+        self._seat, self._trust, self._keys = seat, trust, keys
+        self._clock, self._pace, self._outbox = clock, pace, outbox
         self._library = library
-        self._rota = _rota(ctx.replicas, benched, epoch)
+        self._rota = _rota(seat.committee.replicas, benched, epoch)
         self._locked: Locked | None = None
         self._proposal: Proposal | None = None
         # Only those whose parts are all at hand.
@@ -68,9 +86,12 @@ class Closing:
         """A valid proposal holds reports of correct replicas, so closing has begun."""
         return self._proposal is not None
 
+    def is_proven_by(self, closed: Closed) -> bool:
+        return proves_closing(closed, self._keys, self._quorums)
+
     def begin(self, report: Report | Outline) -> None:
         """The report must be stored."""
-        self.report, self._entered_at = report, self._ctx.clock.now
+        self.report, self._entered_at = report, self._clock.now
         self._put_off_repeating()
         self._hand_over()
 
@@ -104,15 +125,16 @@ class Closing:
 
     def _ask_if_left_out(self) -> None:
         """A lying coordinator can close without one replica, which must not be late for that."""
-        ctx = self._ctx
         known = self._proposal.value.digest if self._proposal else None
-        others = [n for n, its in self._ratifications.items() if its.value != known and n != ctx.me]
-        if len(others) >= ctx.quorums.witness and ctx.clock.passed(self._ask_at):
-            self._ask_at = ctx.clock.after(ctx.pace.timeout / 2)
-            ctx.send(others[: ctx.quorums.witness], Fetch(self.epoch, ()))
+        others = [
+            n for n, its in self._ratifications.items() if its.value != known and n != self._seat.me
+        ]
+        if len(others) >= self._quorums.witness and self._clock.passed(self._ask_at):
+            self._ask_at = self._clock.after(self._pace.timeout / 2)
+            self._seat.send(others[: self._quorums.witness], Fetch(self.epoch, ()))
 
     def restore(self, record: Report | Outline | ViewChange | Endorsement | Locked) -> None:
-        me = self._ctx.me
+        me = self._seat.me
         if isinstance(record, Report | Outline):
             self.report = record
         elif isinstance(record, ViewChange):
@@ -125,7 +147,7 @@ class Closing:
     # The coordinator
 
     def _on_handover(self, sender: str, handover: Handover) -> None:
-        ctx, change = self._ctx, handover.view_change
+        change = handover.view_change
         earlier = self._handovers.get(sender)
         if handover.report.signer != sender or (earlier and _view(earlier) >= _view(handover)):
             return
@@ -135,7 +157,8 @@ class Closing:
         if is_another or not self._library.is_valid(handover.report, sender):
             return
         if change and not (
-            change.signer == sender and is_valid_view_change(change, self.epoch, ctx)
+            change.signer == sender
+            and is_valid_view_change(change, self.epoch, self._keys, self._quorums)
         ):
             return
         named = change.lock.value if change and change.lock else None
@@ -145,13 +168,12 @@ class Closing:
             self._library.enclosed([handover.report], handover.requests)
 
     def _propose(self) -> None:
-        ctx = self._ctx
-        if self.coordinator != ctx.me or self._has_endorsed:
+        if self.coordinator != self._seat.me or self._has_endorsed:
             return
         usable = [each for each in self._handovers.values() if self._is_usable(each)]
         present = [h for h in usable if _view(h) == self.view]
         changes = tuple(h.view_change for h in present if h.view_change)
-        if self.view and len(changes) < ctx.quorums.quorum:
+        if self.view and len(changes) < self._quorums.quorum:
             return
         if lock := _highest_lock(changes):
             value = next(h.locked for h in present if h.locked and h.locked.digest == lock.value)
@@ -161,7 +183,7 @@ class Closing:
             value = chosen
         requests = self._library.enclosures(value.reports)
         proposal = Proposal(self.epoch, self.view, value, changes, requests)
-        ctx.broadcast(proposal)
+        self._seat.broadcast(proposal)
         self._accept(proposal)
         self._values[value.digest] = value
 
@@ -176,16 +198,16 @@ class Closing:
 
     def _choose(self, handovers: list[Handover]) -> ReportSet | None:
         """Those of this view come first, since their senders are still there to be asked."""
-        ctx, needed = self._ctx, self._ctx.quorums.reports
+        needed = self._quorums.reports
         if len(handovers) < needed:
             return None
-        avoided = ctx.lateness.slow | ctx.lateness.careless.keys()
+        avoided = self._trust.lateness.slow | self._trust.lateness.careless.keys()
         handovers.sort(key=lambda each: (_view(each) < self.view, each.report.signer in avoided))
         reports = tuple(handover.report for handover in handovers[:needed])
         signers = [report.signer for report in reports]
-        can_do_without = ctx.quorums.n - len(avoided | ctx.suspicion.silent) >= needed
+        can_do_without = self._quorums.n - len(avoided | self._trust.suspicion.silent) >= needed
         may_get_better = can_do_without and not avoided.isdisjoint(signers)
-        if may_get_better and not ctx.clock.passed((self._entered_at or 0.0) + ctx.pace.grace):
+        if may_get_better and not self._clock.passed((self._entered_at or 0.0) + self._pace.grace):
             return None
         return ReportSet(reports) if self._library.is_complete(reports, signers) else None
 
@@ -215,9 +237,12 @@ class Closing:
         changes = proposal.view_changes
         lock = _highest_lock(changes)
         return (
-            len({change.signer for change in changes}) >= self._ctx.quorums.quorum
+            len({change.signer for change in changes}) >= self._quorums.quorum
             and all(change.view == proposal.view for change in changes)
-            and all(is_valid_view_change(change, self.epoch, self._ctx) for change in changes)
+            and all(
+                is_valid_view_change(change, self.epoch, self._keys, self._quorums)
+                for change in changes
+            )
             and (lock is None or lock.value == proposal.value.digest)
         )
 
@@ -241,18 +266,18 @@ class Closing:
 
     @property
     def _has_endorsed(self) -> bool:
-        mine = self._endorsements.get(self._ctx.me)
+        mine = self._endorsements.get(self._seat.me)
         return mine is not None and mine.view == self.view
 
     def _endorse(self) -> None:
-        ctx, proposal = self._ctx, self._proposal
+        proposal = self._proposal
         if proposal is None or proposal.value.digest not in self._values:
             return
         if proposal.view == self.view and not self._has_endorsed:
-            mine = ctx.keys.sign(Endorsement(self.epoch, self.view, proposal.value.digest))
-            self._endorsements[ctx.me] = mine
-            ctx.outbox.store(mine)
-            ctx.broadcast(mine)
+            mine = self._keys.sign(Endorsement(self.epoch, self.view, proposal.value.digest))
+            self._endorsements[self._seat.me] = mine
+            self._outbox.store(mine)
+            self._seat.broadcast(mine)
 
     def _ratify(self) -> None:
         if self._locked and self._locked.lock.view == self.view:
@@ -261,27 +286,27 @@ class Closing:
             if endorsements := self._quorum(self._endorsements, self.view, digest):
                 locked = Locked(Lock(self.view, digest, endorsements), value)
                 self._library.store(value.reports)
-                self._ctx.outbox.store(locked)
-                self._ctx.broadcast(self._lock(locked))
+                self._outbox.store(locked)
+                self._seat.broadcast(self._lock(locked))
                 return
 
     def _lock(self, locked: Locked) -> Ratification:
         self._locked, lock = locked, locked.lock
         self.view = lock.view
         self._values[lock.value] = locked.value
-        mine = self._ctx.keys.sign(Ratification(self.epoch, lock.view, lock.value))
-        self._ratifications[self._ctx.me] = mine
+        mine = self._keys.sign(Ratification(self.epoch, lock.view, lock.value))
+        self._ratifications[self._seat.me] = mine
         return mine
 
     def _quorum(self, votes: dict[str, Ballot], view: int, value: bytes) -> tuple[Ballot, ...]:
         """Exactly a quorum, or nothing. These will serve as proof, so each is verified."""
-        needed = self._ctx.quorums.quorum
+        needed = self._quorums.quorum
         matching = [vote for vote in votes.values() if (vote.view, vote.value) == (view, value)]
         if len(matching) < needed:
             return ()
         valid: list[Ballot] = []
-        for vote in sorted(matching, key=lambda vote: vote.signer != self._ctx.me):
-            if not self._ctx.keys.verify(vote):
+        for vote in sorted(matching, key=lambda vote: vote.signer != self._seat.me):
+            if not self._keys.verify(vote):
                 del votes[vote.signer]
                 continue
             valid.append(vote)
@@ -294,14 +319,13 @@ class Closing:
     @property
     def _patience(self) -> float:
         doublings = min(self._views_given_up, limits.VIEW_TIMEOUT_DOUBLINGS)
-        return self._ctx.pace.timeout * (1 << doublings)
+        return self._pace.timeout * (1 << doublings)
 
     def _change_view_if_due(self) -> None:
-        ctx = self._ctx
         views = sorted((change.view for change in self._view_changes.values()), reverse=True)
         target = self.view
-        if len(views) >= ctx.quorums.witness:
-            target = max(target, views[ctx.quorums.witness - 1])
+        if len(views) >= self._quorums.witness:
+            target = max(target, views[self._quorums.witness - 1])
         if self._proposal:
             target = max(target, self._proposal.view)
         if target == self.view and self._has_timed_out(views):
@@ -315,68 +339,68 @@ class Closing:
 
     def _is_passed_over(self, coordinator: str) -> bool:
         """On a slow enough network all suspect all, so suspicion counts only in the first views."""
-        ctx = self._ctx
         is_hasty = self._views_given_up < limits.HASTY_VIEWS
-        unwanted = ctx.distrusted() if is_hasty else ctx.jury.convictions
-        return coordinator != ctx.me and coordinator in unwanted
+        unwanted = self._trust.distrusted() if is_hasty else self._trust.jury.convictions
+        return coordinator != self._seat.me and coordinator in unwanted
 
     def _has_timed_out(self, views: list[int]) -> bool:
         """The timer runs only once a quorum is in the view, so that nobody races ahead alone."""
         if self._timer_from is None:
-            arrived = sum(view >= self.view for view in views) >= self._ctx.quorums.quorum
+            arrived = sum(view >= self.view for view in views) >= self._quorums.quorum
             if not (self.view == 0 or arrived or self._has_endorsed):
                 return False
-            self._timer_from = self._ctx.clock.now
-        return self._ctx.clock.passed(self._timer_from + self._patience)
+            self._timer_from = self._clock.now
+        return self._clock.passed(self._timer_from + self._patience)
 
     def _judge_coordinator(self, has_closed: bool) -> None:
         """Only the first: a liar in that place can leave a correct successor without a quorum."""
-        ctx, since = self._ctx, self._timer_from
-        if self.view == 0 and since is not None and self.coordinator not in ctx.suspicion.silent:
-            ctx.lateness.coordinated(self.coordinator, ctx.clock.now - since, has_closed)
+        since = self._timer_from
+        if (
+            self.view == 0
+            and since is not None
+            and self.coordinator not in self._trust.suspicion.silent
+        ):
+            self._trust.lateness.coordinated(self.coordinator, self._clock.now - since, has_closed)
 
     def _enter(self, view: int) -> None:
-        ctx = self._ctx
         self._judge_coordinator(has_closed=False)
-        self.view, self._entered_at, self._timer_from = view, ctx.clock.now, None
+        self.view, self._entered_at, self._timer_from = view, self._clock.now, None
         self._views_given_up += 1
         self._put_off_repeating()
         change = ViewChange(self.epoch, view, self._locked.lock if self._locked else None)
-        change = self._view_changes[ctx.me] = ctx.keys.sign(change)
-        ctx.outbox.store(change)
-        ctx.outbox.note("view_changed", view)
-        ctx.broadcast(change)
+        change = self._view_changes[self._seat.me] = self._keys.sign(change)
+        self._outbox.store(change)
+        self._outbox.note("view_changed", view)
+        self._seat.broadcast(change)
         self._hand_over()
 
     def _hand_over(self) -> None:
-        ctx = self._ctx
         assert self.report is not None
-        change = self._view_changes.get(ctx.me)
+        change = self._view_changes.get(self._seat.me)
         locked = self._locked.value if self._locked and change and change.lock else None
         requests = self._library.enclosures([self.report])
         handover = Handover(self.epoch, self.report, change, locked, requests)
-        if self.coordinator == ctx.me:
-            self._on_handover(ctx.me, handover)
+        if self.coordinator == self._seat.me:
+            self._on_handover(self._seat.me, handover)
         else:
-            ctx.send((self.coordinator,), handover)
+            self._seat.send((self.coordinator,), handover)
 
     def _put_off_repeating(self) -> None:
         """At a fixed pace, repeats could fill a slow network faster than it drains."""
-        self._repeat_at = self._ctx.clock.after(self._patience / 2)
+        self._repeat_at = self._clock.after(self._patience / 2)
 
     def _repeat_if_due(self) -> None:
-        ctx = self._ctx
-        if not ctx.clock.passed(self._repeat_at):
+        if not self._clock.passed(self._repeat_at):
             return
         self._put_off_repeating()
         if not self._has_endorsed:
             self._hand_over()
-        elif self._proposal and self.coordinator == ctx.me:
-            ctx.broadcast(self._proposal)
+        elif self._proposal and self.coordinator == self._seat.me:
+            self._seat.broadcast(self._proposal)
         said: Mapping[str, Message]
         for said in (self._view_changes, self._endorsements, self._ratifications):
-            if ctx.me in said:
-                ctx.broadcast(said[ctx.me])
+            if self._seat.me in said:
+                self._seat.broadcast(said[self._seat.me])
 
     def _coordinator_of(self, view: int) -> str:
         return self._rota[view % len(self._rota)]

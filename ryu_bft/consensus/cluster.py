@@ -6,6 +6,7 @@ from functools import cached_property
 from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519, Keyring, Scheme
 from ryu_bft.common.messages.service import Member
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 
@@ -24,8 +25,12 @@ class Cluster:
         return tuple(member.name for member in self.founders if member.role == "replica")
 
     @cached_property
+    def committee(self) -> Committee:
+        return Committee(self.settings, self.replicas)
+
+    @property
     def quorums(self) -> Quorums:
-        return Quorums(len(self.replicas), self.settings.max_byzantine, self.settings.max_crashed)
+        return self.committee.quorums
 
     def roster(self) -> dict[str, Member]:
         return {member.name: member for member in self.founders}

@@ -22,12 +22,11 @@ from ryu_bft.common.messages.voting import Commit, Forward, InEpoch
 from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.claims import DivergedError, SafetyError
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.context import Context, Rules
 from ryu_bft.consensus.early import EarlyMessages
-from ryu_bft.consensus.epoch import Epoch, EpochRecord, Rules
+from ryu_bft.consensus.epoch import EpochRecord
 from ryu_bft.consensus.history import History
 from ryu_bft.consensus.marks import Marks
-from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.rejoin import Rejoin
 from ryu_bft.consensus.reports import benched_by
 
@@ -52,13 +51,13 @@ class Level1(Protocol):
 class Consensus:
     def __init__(self, ctx: Context, nonce: int, level1: Level1) -> None:
         """`nonce` must be new at every start."""
-        self.history = History(ctx.settings.checkpoint_bytes)
-        self.catch_up = CatchUp(ctx)
+        self.history = History(ctx.committee.settings.checkpoint_bytes)
+        self.catch_up = CatchUp(ctx.seat, ctx.jury, ctx.clock, ctx.pace, ctx.outbox)
         self._ctx = ctx
         self._level1 = level1
-        self._archive = Archive(ctx, self.history)
+        self._archive = Archive(self.history, ctx.seat, ctx.clock)
         self._marks = Marks(ctx.jury.is_witness)
-        self._rejoin = Rejoin(ctx, nonce)
+        self._rejoin = Rejoin(nonce, ctx.seat, ctx.outbox)
         self._early = EarlyMessages()
         self._batch_sizes = deque([0], maxlen=2)
         self._beat_at = 0.0
@@ -87,14 +86,14 @@ class Consensus:
             elif message.epoch > number:
                 self._early.keep(message.epoch, sender, message)
             elif isinstance(message, Commit) and message.output.signer == sender:
-                ctx.examine(message.output)
+                ctx.trust.examine(message.output)
         elif isinstance(message, Progress):
             self.catch_up.hear(sender, message)
             self._marks.hear(sender, message.marks)
             ctx.pace.hear(sender, message, ctx.clock.now)
             ctx.suspicion.hear(sender, message, ctx.clock.now)
         elif isinstance(message, Forward):
-            ctx.overhear(message.request)
+            ctx.intake.overhear(message.request)
             if waiting := ctx.pool.get(message.request.id):
                 waiting.forwarded = True
         elif isinstance(message, Fetch):
@@ -116,7 +115,7 @@ class Consensus:
             self._beat_at = ctx.clock.after(ctx.pace.heartbeat)
             self._beat()
         try:
-            while not ctx.has_diverged and self.epoch.advance():
+            while not ctx.seat.has_diverged and self.epoch.advance():
                 self._turn_the_page()
         except DivergedError:
             self._stand_down()
@@ -131,8 +130,8 @@ class Consensus:
             except DivergedError:
                 self._stand_down()
             # All of this was said before the restart, or will be asked for again.
-            ctx.outbox = Outbox()
-        if ctx.has_diverged:
+            ctx.outbox.take()
+        if ctx.seat.has_diverged:
             self._stand_down()
         elif is_new and ctx.machine.level > 1:
             # So that even the first state does not depend on the application of a later build.
@@ -143,15 +142,15 @@ class Consensus:
         if isinstance(record, Checkpoint):
             self._jump_to(record)
         elif isinstance(record, Abstention):
-            ctx.first_voting_epoch = record.until
+            ctx.seat.first_voting_epoch = record.until
         elif isinstance(record, Conviction):
             ctx.jury.convictions[record.proof.accused.signer] = record
         elif isinstance(record, Assignment):
             self._level1.adopt(record)
-        elif isinstance(record, EpochRecord) and not ctx.has_diverged:
+        elif isinstance(record, EpochRecord) and not ctx.seat.has_diverged:
             self.epoch.restore(record)
             # Level 1 logs no outcomes, so its requests are executed again.
-            ctx.budget = 2**62 if self.epoch.level == 1 else 0
+            ctx.executor.budget = 2**62 if self.epoch.level == 1 else 0
             if self.epoch.finish():
                 self._turn_the_page()
 
@@ -171,12 +170,14 @@ class Consensus:
         # More of the same would not fit a run, and finding that out costs an execution.
         is_heavy = any(o.size > limits.RUN_BYTES for o in epoch.outcomes.applied.values())
         batched = epoch.segments.requesters.total()
-        self._batch_sizes.append(ctx.settings.batch_threshold if is_heavy else batched)
+        self._batch_sizes.append(ctx.committee.settings.batch_threshold if is_heavy else batched)
         if epoch.reported_at is not None:
             ctx.conduct.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
         self.history.append(epoch)
         outlines = epoch.library.outlines(epoch.closed.value.reports)
-        is_wanted = sum(outline.wants_checkpoint for outline in outlines) >= ctx.quorums.witness
+        is_wanted = (
+            sum(outline.wants_checkpoint for outline in outlines) >= ctx.committee.quorums.witness
+        )
         if is_wanted:
             for peer in self._wanting_state():
                 made = self._demands.get(peer, (0.0, 0))[1]
@@ -187,7 +188,7 @@ class Consensus:
         self._unpublished = None
         if self.history.is_checkpoint_due or is_wanted or is_upgraded:
             self._unpublished = Checkpoint(epoch.number + 1, ctx.machine.snapshot())
-        self._begin(epoch.number + 1, benched_by(outlines, ctx))
+        self._begin(epoch.number + 1, benched_by(outlines, ctx.committee))
         if is_upgraded:
             # Once that checkpoint is out, no restart has to replay level 1.
             self.epoch.complainers.complain()
@@ -203,7 +204,7 @@ class Consensus:
     def _begin(self, number: int, benched: Collection[str] = ()) -> None:
         ctx, machine = self._ctx, self._ctx.machine
         rules = self._level1.rules if machine.level == 1 else Rules()
-        self.epoch = Epoch(ctx, number, rules, self._is_behind, self._was_busy(), benched)
+        self.epoch = ctx.new_epoch(number, rules, self._is_behind, self._was_busy(), benched)
         if machine.level > 1:
             self._marks.set(number, (), machine.trail)
             if ctx.groups.assignment != machine.assignment:
@@ -223,7 +224,7 @@ class Consensus:
 
     def _was_busy(self) -> bool:
         """Paper mode batches only what a closing has already found to be a backlog."""
-        settings = self._ctx.settings
+        settings = self._ctx.committee.settings
         return (1 if settings.paper else 2) * max(self._batch_sizes) >= settings.batch_threshold
 
     def _forget_replaced_members(self) -> None:
@@ -232,7 +233,7 @@ class Consensus:
         replaced = {name for name, old in self._roster.items() if ctx.machine.roster[name] != old}
         self._roster = dict(ctx.machine.roster)
         ctx.jury.pardon_replaced_keys()
-        for name in replaced.intersection(ctx.peers):
+        for name in replaced.intersection(ctx.seat.peers):
             self._early.forget(name)
             self._marks.forget(name)
             self.catch_up.forget(name)
@@ -244,7 +245,7 @@ class Consensus:
         """A checkpoint wipes the log, so what is not replicated state is written again."""
         ctx = self._ctx
         ctx.outbox.store(checkpoint)
-        ctx.outbox.store(Abstention(ctx.first_voting_epoch))
+        ctx.outbox.store(Abstention(ctx.seat.first_voting_epoch))
         for conviction in ctx.jury.convictions.values():
             ctx.outbox.store(conviction)
         self._level1.store_afresh()
@@ -255,15 +256,17 @@ class Consensus:
         """It keeps its log until a witness's checkpoint is at hand, so that nothing is lost."""
         if self.epoch.level == 1:
             raise SafetyError("this replica's state differs from its peers', at level 1")
-        self._ctx.has_diverged = self._ctx.doubts_itself = True
+        self._ctx.seat.has_diverged = self._ctx.executor.doubts_itself = True
         self._ctx.outbox.note("diverged", self.epoch.number)
         self.history.forget_epochs()
 
     def _on_chunk(self, sender: str, chunk: Chunk) -> None:
         ctx, checkpoint = self._ctx, self.catch_up.on_chunk(sender, chunk)
         if checkpoint and checkpoint.epoch > self.epoch.number:
-            ctx.outbox.note("repaired" if ctx.has_diverged else "state_fetched", checkpoint.epoch)
-            ctx.has_diverged = False
+            ctx.outbox.note(
+                "repaired" if ctx.seat.has_diverged else "state_fetched", checkpoint.epoch
+            )
+            ctx.seat.has_diverged = False
             self._store(checkpoint)
             self._jump_to(checkpoint)
             ctx.listener.replaced()
@@ -288,12 +291,12 @@ class Consensus:
         ctx.suspicion.beat(epoch.number, ctx.clock.now)
         ctx.lateness.beat(ctx.clock.now)
         progress = self._progress()
-        ctx.broadcast(progress)
-        self.catch_up.beat(epoch, progress)
+        ctx.seat.broadcast(progress)
+        self.catch_up.beat(epoch, progress, ctx.executor.executed_at)
         self._rejoin.beat(epoch.number)
-        if not ctx.has_diverged and self._marks.are_contradicted():
+        if not ctx.seat.has_diverged and self._marks.are_contradicted():
             self._stand_down()
-        if ctx.has_diverged or epoch.closed:
+        if ctx.seat.has_diverged or epoch.closed:
             return
         self._help_with_repairs()
         self._forward_overdue()
@@ -318,11 +321,11 @@ class Consensus:
             checkpoint=self.history.checkpoint,
             oldest_closed=self.history.oldest_closed(epoch.number),
             silent=tuple(sorted(ctx.suspicion.silent)),
-            abstains=not ctx.may_vote_in(epoch.number),
+            abstains=not ctx.seat.may_vote_in(epoch.number),
             applied=len(applied) if has_marks else 0,
             is_closed=epoch.closed is not None,
             marks=self._marks.latest(epoch.number, applied, ctx.machine.trail) if has_marks else (),
-            wants_state=ctx.has_diverged,
+            wants_state=ctx.seat.has_diverged,
             clock=clock,
             echoes=echoes,
         )
@@ -338,7 +341,7 @@ class Consensus:
             if ctx.machine.is_spent(request.id):
                 ctx.pool.remove(request.id)
             elif not ctx.keys.verify(request):
-                ctx.discard_forgery(request)
+                ctx.intake.discard_forgery(request)
             else:
                 waiting.forwarded = True
-                ctx.broadcast(Forward(request))
+                ctx.seat.broadcast(Forward(request))

@@ -1,7 +1,6 @@
 """One epoch: its runs, the agreement that closes it, and applying what that agreement ordered."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
@@ -18,62 +17,58 @@ from ryu_bft.common.messages.records import Applied, Locked, Voted
 from ryu_bft.common.messages.service import ClusterChange, Request
 from ryu_bft.common.messages.voting import Certificate, Commit, Confirming, Decision, Run
 from ryu_bft.consensus.claims import Entry, SafetyError
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.closing import Closing
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.complaints import Complainers
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.intake import Intake
 from ryu_bft.consensus.library import Library
-from ryu_bft.consensus.mpbft import Mpbft
-from ryu_bft.consensus.obft import Obft
-from ryu_bft.consensus.outcomes import Outcomes, Work
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
-from ryu_bft.consensus.reports import proves_closing
-from ryu_bft.consensus.sbft import Sbft
-from ryu_bft.consensus.segments import Segments, cut
-
-PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
+from ryu_bft.consensus.segments import Segments
 
 _VotingRecord = Voted | Certificate | Decision
 _ClosingRecord = Report | Outline | ViewChange | Endorsement | Locked
 EpochRecord = _VotingRecord | _ClosingRecord | Parts | Closed | Applied
 
 
-class Rules(NamedTuple):
-    """What a level may do differently: how it reports, vouches, and divides a batch."""
-
-    library: type[Library] = Library
-    outcomes: type[Outcomes] = Outcomes
-    cut: Callable[[Sequence[Request], Context], list[Work]] = cut
-
-
 class Epoch:
     def __init__(
         self,
-        ctx: Context,
-        number: int,
-        rules: Rules,
-        is_behind: Callable[[], bool],
-        batching: bool = False,
-        benched: Collection[str] = (),
+        level: int,
+        batching: bool,
+        committee: Committee,
+        protocol: Protocol,
+        library: Library,
+        complainers: Complainers,
+        closing: Closing,
+        divide: Callable[[Sequence[Request]], Segments],
+        intake: Intake,
+        clock: Clock,
+        pace: Pace,
+        outbox: Outbox,
     ) -> None:
         """With `batching`, load was high just now: skip the runs, and close on any request."""
-        self.number = number
-        self.level = ctx.machine.level
-        self.started = ctx.clock.now
-        library, outcomes, self._cut = rules
-        self.outcomes = outcomes(ctx, number, is_behind)
-        self.protocol = PROTOCOLS[ctx.settings.protocol](ctx, number, self.outcomes)
-        self.voting = self.protocol.voting
-        self.ledger = self.voting.ledger
-        self.library = library(ctx, number, self.ledger)
-        self.closing = Closing(ctx, number, self.library, benched)
-        self.complainers = Complainers(ctx, self.voting)
+        self.number = protocol.epoch
+        self.level = level
+        self.started = clock.now
+        self.protocol = protocol
+        self.outcomes = protocol.outcomes
+        self.voting = protocol.voting
+        self.ledger = protocol.ledger
+        self.library = library
+        self.complainers = complainers
+        self.closing = closing
         self.wants_checkpoint = False
         self.reported_at: float | None = None
         # Set once the proof and all its parts are at hand. From then on the epoch only applies.
         self.closed: Closed | None = None
         self.segments: Segments | None = None
-        self._ctx = ctx
+        self._quorums, self._settings = committee.quorums, committee.settings
+        self._divide, self._intake = divide, intake
+        self._clock, self._pace, self._outbox = clock, pace, outbox
         self._batching = batching
         self._offer: tuple[str, Closed] | None = None
         self._carried: list[Run] = []
@@ -102,7 +97,7 @@ class Epoch:
         elif isinstance(message, Complaints):
             self.complainers.hear(message)
         elif isinstance(message, Closed):
-            if proves_closing(message, self._ctx):
+            if self.closing.is_proven_by(message):
                 self._offer = sender, message
                 # Its parts follow it, and are kept only if they are known to be wanted.
                 self.library.is_complete(message.value.reports, (), is_proven=True)
@@ -124,10 +119,10 @@ class Epoch:
         if self.segments is None:
             if not self.protocol.apply_carried(self._carried):
                 return False
-            ctx, batch = self._ctx, self.library.batch(self.closed.value)
+            batch = self.library.batch(self.closed.value)
             for request in batch:
-                ctx.outbox.note("batched", request.id)
-            self.segments = Segments(ctx, self.number, self.outcomes, self._cut(batch, ctx))
+                self._outbox.note("batched", request.id)
+            self.segments = self._divide(batch)
         return self.segments.advance()
 
     def store_afresh(self) -> None:
@@ -165,8 +160,9 @@ class Epoch:
         if not (complainers.include_me or voting.reported) and self._is_stuck():
             complainers.complain()
         if (complainers.are_enough or self.closing.is_under_way) and voting.is_open:
-            self.closing.begin(self.library.publish(voting.report(), self.wants_checkpoint))
-            self.reported_at = self._ctx.clock.now
+            report = voting.report(self._intake.pool.oldest())
+            self.closing.begin(self.library.publish(report, self.wants_checkpoint))
+            self.reported_at = self._clock.now
             complainers.repeat()
         return self.closing.advance()
 
@@ -180,7 +176,7 @@ class Epoch:
     def _store_proof(self, afresh: bool = False) -> None:
         assert self.closed is not None
         self.library.store(self.closed.value.reports, afresh)
-        self._ctx.outbox.store(self.closed)
+        self._outbox.store(self.closed)
 
     # Runs
 
@@ -196,14 +192,14 @@ class Epoch:
                 self.voting.count()
             protocol.apply_decided()
             if not (self.voting.reported or self._batching or protocol.needs_closing):
-                for waiting in self._ctx.pool:
+                for waiting in self._intake.pool:
                     if self._wants_run(waiting):
                         protocol.propose(waiting)
 
     def _wants_run(self, waiting: Waiting) -> bool:
-        ctx, request = self._ctx, waiting.request
+        request = waiting.request
         if waiting.proposal and waiting.proposal.dead:
-            waiting.proposal, waiting.parked = None, ctx.settings.paper
+            waiting.proposal, waiting.parked = None, self._settings.paper
         if waiting.proposal or waiting.parked:
             return False
         if waiting.behind and not (waiting.behind.dead or waiting.behind.applied):
@@ -212,22 +208,21 @@ class Epoch:
             # Within an epoch all must agree on the keys, the groups and the level.
             self.protocol.needs_closing = True
             return False
-        if self.ledger.winner(("request", *request.id)) or ctx.machine.is_spent(request.id):
+        if self.ledger.winner(("request", *request.id)) or self._intake.gate.is_spent(request.id):
             return False
-        return ctx.proposes(request) and not self.voting.is_full and not self._is_crowded()
+        return self._intake.proposes(request) and not self.voting.is_full and not self._is_crowded()
 
     # When to complain
 
     def _is_stuck(self) -> bool:
         """Complaining is always safe. These are the times when it is also worth it."""
-        ctx = self._ctx
         if self.voting.is_full or self.protocol.needs_closing:
             return True
         if self.outcomes.applied_bytes >= limits.REPORT_BYTES:
             return True
-        if ctx.pool and (self._batching or self._is_crowded()):
+        if self._intake.pool and (self._batching or self._is_crowded()):
             return True
-        oldest = next((waiting for waiting in ctx.pool if not waiting.parked), None)
+        oldest = next((waiting for waiting in self._intake.pool if not waiting.parked), None)
         if oldest and self._is_overdue(oldest.since):
             return True
         if any(self._is_overdue(entry.since) for entry in self.ledger.unapplied()):
@@ -239,19 +234,19 @@ class Epoch:
         )
 
     def _is_crowded(self) -> bool:
-        settings = self._ctx.settings
-        return not settings.paper and len(self._ctx.pool) >= settings.batch_threshold
+        settings = self._settings
+        return not settings.paper and len(self._intake.pool) >= settings.batch_threshold
 
     def _is_overdue(self, since: float) -> bool:
-        return self._ctx.clock.passed(max(since, self.started) + self._ctx.pace.timeout)
+        return self._clock.passed(max(since, self.started) + self._pace.timeout)
 
     def _is_split(self, entry: Entry) -> bool:
         rivals = self.ledger.rivals(entry.run)
         if not rivals:
             return False
-        quorum = self._ctx.quorums.quorum
+        quorum = self._quorums.quorum
         if all(self.voting.out_of_reach(each, quorum) for each in (entry, *rivals)):
             return True
         # Not every split can be seen: SBFT's votes go to one group only.
         contested_since = max(entry.since, rivals[0].since)
-        return self._ctx.clock.passed(contested_since + 3 * self._ctx.pace.grace)
+        return self._clock.passed(contested_since + 3 * self._pace.grace)

@@ -11,6 +11,7 @@ from ryu_bft.common.messages.records import Conviction
 from ryu_bft.common.messages.service import Request
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.claims import any_conflict
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.quorums import Quorums
 
 
@@ -51,11 +52,11 @@ def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
 class Jury:
     """The convictions that this process has checked for itself."""
 
-    def __init__(self, keys: Verifier, quorums: Quorums, shrink: bool) -> None:
+    def __init__(self, keys: Verifier, committee: Committee) -> None:
         self.convictions: dict[str, Conviction] = {}
         self._keys = keys
-        self._quorums = quorums
-        self._shrink = shrink
+        self._quorums = committee.quorums
+        self._shrink = committee.settings.shrink
         self._heard: dict[Hashable, dict[str, Statement]] = {}
         self._questions: defaultdict[str, deque[Hashable]] = defaultdict(deque)
 

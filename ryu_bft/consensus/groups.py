@@ -1,22 +1,20 @@
 """Who serves whom. Groups save work; safety never rests on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from ryu_bft.common.messages.service import Assignment, Member
-from ryu_bft.consensus.settings import Settings
+from ryu_bft.consensus.committee import Committee
 
 REQUESTER_ROLES = ("guard", "client", "admin")
 
 
 class Groups:
-    def __init__(
-        self, settings: Settings, replicas: Sequence[str], founders: Mapping[str, Member]
-    ) -> None:
+    def __init__(self, committee: Committee, founders: Mapping[str, Member]) -> None:
         """Until there is an assignment, the founding requesters take the replicas in turn."""
         self.assignment: Assignment | None = None
-        self._everyone = tuple(replicas)
-        self._one_group = settings.protocol == "mpbft"
-        size = 2 * settings.max_byzantine + settings.max_crashed + 1
+        self.everyone = replicas = committee.replicas
+        self._one_group = committee.settings.protocol == "mpbft"
+        size = committee.quorums.group
         requesters = sorted(m.name for m in founders.values() if m.role in REQUESTER_ROLES)
         self._groups = self._founding = {
             name: tuple(replicas[(turn + i) % len(replicas)] for i in range(size))
@@ -28,11 +26,11 @@ class Groups:
         return self.assignment.number if self.assignment else 0
 
     def of(self, requester: str) -> tuple[str, ...]:
-        return self._everyone if self._one_group else self._groups.get(requester, self._everyone)
+        return self.everyone if self._one_group else self._groups.get(requester, self.everyone)
 
     def adopt(self, assignment: Assignment | None) -> None:
         self.assignment = assignment
         self._groups = {
-            requester: tuple(name for name in self._everyone if name in group) or self._everyone
+            requester: tuple(name for name in self.everyone if name in group) or self.everyone
             for requester, group in (assignment.groups if assignment else ())
         } or self._founding

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from hashlib import sha256
 
 from ryu_bft.common import limits
+from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.catchup import Parts
 from ryu_bft.common.messages.closing import Outline, Report, ReportSet
 from ryu_bft.common.messages.codec import Decoder, MalformedError
@@ -15,9 +16,13 @@ from ryu_bft.common.messages.service import Request
 from ryu_bft.common.messages.voting import Run, Vote
 from ryu_bft.consensus import reports
 from ryu_bft.consensus.claims import Ledger
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.conduct import OFFENCE
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.intake import Intake
+from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.parts import Wants, packed
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.trust import Trust
 
 Reports = Sequence[Report | Outline]
 
@@ -25,11 +30,23 @@ _run, _request, _stored = Decoder(Run), Decoder(Request), Decoder(Run, Request)
 
 
 class Library:
-    def __init__(self, ctx: Context, epoch: int, ledger: Ledger) -> None:
-        self._ctx = ctx
+    def __init__(
+        self,
+        epoch: int,
+        quorums: Quorums,
+        ledger: Ledger,
+        wants: Wants,
+        intake: Intake,
+        trust: Trust,
+        keys: Keyring,
+        clock: Clock,
+        outbox: Outbox,
+    ) -> None:
+        self._quorums, self._intake, self._trust = quorums, intake, trust
+        self._keys, self._clock, self._outbox = keys, clock, outbox
         self._epoch = epoch
         self._ledger = ledger
-        self._wants = Wants(ctx, epoch)
+        self._wants = wants
         self._runs: dict[bytes, Run] = {}
         self._requests: dict[bytes, Request] = {}
         self._certificates: dict[bytes, tuple[Vote, ...]] = {}
@@ -44,33 +61,32 @@ class Library:
 
     def publish(self, report: Report, wants_checkpoint: bool) -> Report | Outline:
         """This replica's own, signed and stored."""
-        ctx = self._ctx
         certified = tuple(certificate.run.digest for certificate in report.certificates)
         outline = Outline(
             self._epoch,
             voted=tuple(run.digest for run in report.voted if run.digest not in certified),
             certified=certified,
             waiting=tuple(request.digest for request in report.waiting),
-            avoided=tuple(sorted(ctx.avoided())),
+            avoided=tuple(sorted(self._trust.avoided())),
             wants_checkpoint=wants_checkpoint,
         )
-        outline = ctx.keys.sign(outline)
+        outline = self._keys.sign(outline)
         for request in report.waiting:
             self._admits(request.digest, request.size)
             self._requests[request.digest] = request
         self.store([outline])
-        ctx.outbox.store(outline)
+        self._outbox.store(outline)
         return outline
 
     def is_valid(self, report: Report | Outline, sender: str) -> bool:
         if isinstance(report, Outline) and report.epoch == self._epoch:
-            return self._ctx.keys.by_replica(report)
-        self._ctx.charge(sender, OFFENCE)
+            return self._keys.by_replica(report)
+        self._trust.charge(sender, OFFENCE)
         return False
 
     def is_valid_set(self, value: ReportSet, sender: str) -> bool:
         signers = {report.signer for report in value.reports}
-        return len(signers) == len(value.reports) == self._ctx.quorums.reports and all(
+        return len(signers) == len(value.reports) == self._quorums.reports and all(
             self.is_valid(report, sender) for report in value.reports
         )
 
@@ -79,7 +95,7 @@ class Library:
 
     def is_complete(self, listed: Reports, sources: Iterable[str], is_proven: bool = False) -> bool:
         """If not, `sources` are asked. A quorum has checked the certificates of a proven value."""
-        quorums, outlines = self._ctx.quorums, self.outlines(listed)
+        quorums, outlines = self._quorums, self.outlines(listed)
         certified, popular = reports.candidates(outlines, quorums)
         runs = [digest for digest in (*certified, *popular) if self._run(digest) is None]
         certificates = []
@@ -102,20 +118,20 @@ class Library:
         return False
 
     def carried(self, value: ReportSet) -> list[Run]:
-        certified, popular = reports.candidates(self.outlines(value.reports), self._ctx.quorums)
+        certified, popular = reports.candidates(self.outlines(value.reports), self._quorums)
         return reports.carried_runs(self._all_runs(certified), self._all_runs(popular))
 
     def batch(self, value: ReportSet) -> list[Request]:
         """Call it once the carried runs are applied."""
-        ctx, outlines = self._ctx, self.outlines(value.reports)
+        outlines = self.outlines(value.reports)
         lists = (map(self._requests.__getitem__, outline.waiting) for outline in outlines)
-        batch, forged = reports.waiting_requests(lists, ctx)
+        batch, forged = self._intake.sift(lists, self._quorums.witness)
         for request in forged:
-            ctx.discard_forgery(request)
+            self._intake.discard_forgery(request)
         if digests := {request.digest for request in forged}:
             for outline in outlines:
                 if not digests.isdisjoint(outline.waiting):
-                    ctx.lateness.listed_forgeries(outline.signer, ctx.clock.now)
+                    self._trust.lateness.listed_forgeries(outline.signer, self._clock.now)
         return batch
 
     # Giving
@@ -137,7 +153,7 @@ class Library:
 
     def parts_of(self, listed: Reports) -> dict[bytes, bytes]:
         """All that is needed to carry out these reports, by digest."""
-        certified, popular = reports.candidates(self.outlines(listed), self._ctx.quorums)
+        certified, popular = reports.candidates(self.outlines(listed), self._quorums)
         needed: list[Run | Request] = [*self._all_runs(certified + popular)]
         return {part.digest: part.raw for part in (*needed, *self._requests_of(listed))}
 
@@ -147,7 +163,7 @@ class Library:
         new = [raw for digest, raw in parts.items() if afresh or not self._is_stored(digest)]
         self._stored.update(parts)
         for record in packed(self._epoch, new):
-            self._ctx.outbox.store(record)
+            self._outbox.store(record)
 
     # Taking
 
@@ -168,7 +184,7 @@ class Library:
             if digest in self._wanted_runs:
                 self._wanted_runs.remove(digest)
                 self._shelve(raw, _run)
-                self._ctx.outbox.note("parts_fetched", digest.hex()[:6])
+                self._outbox.note("parts_fetched", digest.hex()[:6])
             if self._admits(digest, len(raw)):
                 self._shelve(raw, _request)
 
@@ -204,16 +220,15 @@ class Library:
         return any(self._bytes_of[outline] <= limits.EPOCH_BYTES for outline in outlines)
 
     def _on_certificate(self, sender: str, votes: tuple[Vote, ...]) -> None:
-        ctx = self._ctx
         if (
             not votes
             or votes[0].run not in self._wanted_certificates
-            or ctx.conduct.is_muted(sender)
+            or self._trust.conduct.is_muted(sender)
         ):
             return
         run = votes[0].run
-        if reports.backers(votes, self._epoch, run, ctx) < ctx.quorums.quorum:
-            ctx.charge(sender, OFFENCE)
+        if reports.backers(votes, self._epoch, run, self._keys) < self._quorums.quorum:
+            self._trust.charge(sender, OFFENCE)
             return
         self._wanted_certificates.remove(run)
         self._certificates[run] = votes

@@ -39,7 +39,17 @@ class Execution(Protocol):
     def outcome(self) -> Outcome: ...
 
 
-class StateMachine(Protocol):
+class Gate(Protocol):
+    """Which requests may still be executed."""
+
+    def permits(self, request: Request) -> bool:
+        """Whether the requester is a member whose role may ask this."""
+
+    def is_spent(self, request: RequestId) -> bool:
+        """Whether this id was executed, or is too old to tell."""
+
+
+class StateMachine(Gate, Protocol):
     @property
     def roster(self) -> Mapping[str, Member]: ...
 
@@ -52,12 +62,6 @@ class StateMachine(Protocol):
     @property
     def trail(self) -> bytes:
         """Covers every outcome that was applied, answers included, in whatever order."""
-
-    def permits(self, request: Request) -> bool:
-        """Whether the requester is a member whose role may ask this."""
-
-    def is_spent(self, request: RequestId) -> bool:
-        """Whether this id was executed, or is too old to tell."""
 
     def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
         """Deterministic. With `is_early`, other outcomes will be applied before this one."""

@@ -15,7 +15,7 @@ class Mpbft(Sequenced):
     def receive(self, sender: str, message: Message) -> None:
         if isinstance(message, Prepare):
             if message.run and self.voting.hear(message.run, sender):
-                self.ctx.overhear(message.run.request)
+                self._intake.overhear(message.run.request)
             self.voting.on_vote(sender, message.vote)
         elif isinstance(message, Commit):
             self.on_commit(sender, message)
@@ -25,4 +25,4 @@ class Mpbft(Sequenced):
 
     def consider(self, entry: Entry) -> None:
         if entry.proposed and (vote := self.voting.vote(entry)):
-            self.ctx.broadcast(Prepare(self.epoch, vote, entry.run))
+            self._seat.broadcast(Prepare(self.epoch, vote, entry.run))

@@ -20,7 +20,7 @@ class Obft(Protocol):
     def receive(self, sender: str, message: Message) -> None:
         if isinstance(message, OptimisticCommit):
             if message.output.signer == sender:
-                self.ctx.examine(message.output)
+                self._trust.examine(message.output)
             if entry := self.voting.hear(message.run, sender):
                 entry.tally.proposers.add(sender)
         elif isinstance(message, PreReply):
@@ -38,16 +38,16 @@ class Obft(Protocol):
             self.needs_closing = True
         elif waiting.behind is None:
             self.start(run, waiting)
-            output = self.ctx.attest(self.epoch, waiting.request.digest, outcome)
-            self.ctx.broadcast(OptimisticCommit(self.epoch, run, output))
+            output = self._executor.attest(self.epoch, waiting.request.digest, outcome)
+            self._seat.broadcast(OptimisticCommit(self.epoch, run, output))
 
     def consider(self, entry: Entry) -> None:
         is_ripe = self.is_proposed_by_group(entry) and self.is_current(entry.run)
         if is_ripe and (vote := self.voting.vote(entry)):
-            self.ctx.broadcast(PreReply(self.epoch, vote))
+            self._seat.broadcast(PreReply(self.epoch, vote))
 
     def is_current(self, run: Run) -> bool:
-        return run.outcome is not None and self.ctx.machine.fits(run.outcome)
+        return run.outcome is not None and self._executor.fits(run.outcome)
 
     def apply_decided(self) -> None:
         for entry in self.ledger.unapplied():
@@ -62,15 +62,15 @@ class Obft(Protocol):
             run = next(filter(self.is_current, lacking), None)
             if run is None:
                 raise DivergedError("a carried run builds on one that was not carried")
-            self.ctx.outbox.note("carried", run.request.id)
+            self._outbox.note("carried", run.request.id)
             self._apply(run)
             lacking.remove(run)
         return True
 
     def _execute(self, request: Request) -> Outcome | None:
-        execution = self.ctx.machine.begin([request])
+        execution = self._executor.begin([request])
         try:
-            return execution.outcome() if self.ctx.execute(execution) else None
+            return execution.outcome() if self._executor.execute(execution) else None
         except ExhaustedError:
             self.needs_closing = True
             return None
@@ -78,11 +78,11 @@ class Obft(Protocol):
     def _apply(self, run: Run) -> None:
         assert run.outcome is not None
         self.applied.add(run.digest)
-        self.ctx.listener.reply(*self.ctx.apply(run.outcome))
+        self._executor.reply(*self._executor.apply(run.outcome))
 
     def _predecessor_of(self, waiting: Waiting) -> Entry | None:
         """One requester's runs mostly conflict, and finding that out would waste an execution."""
-        if self.ctx.settings.paper:
+        if self._settings.paper:
             return None
         requester = waiting.request.signer
         runs = self.ledger.open.values()
@@ -92,6 +92,6 @@ class Obft(Protocol):
         """Queueing behind one's own run is quicker than fighting it. The paper fights."""
         for rival in self.ledger.rivals(run):
             is_mine = rival.proposed or rival.voted
-            if rival.decision or (is_mine and not self.ctx.settings.paper):
+            if rival.decision or (is_mine and not self._settings.paper):
                 return rival
         return None

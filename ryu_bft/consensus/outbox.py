@@ -56,3 +56,9 @@ class Outbox:
 
     def note(self, event: Event, subject: object = None) -> None:
         self.events.append((event, subject))
+
+    def take(self) -> "Outbox":
+        """All that it holds, which leaves it empty."""
+        taken = Outbox(self.records, self.messages, self.pauses, self.events)
+        self.records, self.messages, self.pauses, self.events = [], [], [], []
+        return taken

@@ -16,9 +16,14 @@ from ryu_bft.common.messages.records import Applied
 from ryu_bft.common.messages.service import Outcome, Request
 from ryu_bft.common.messages.voting import Commit
 from ryu_bft.consensus.claims import DivergedError
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.executor import Executor
 from ryu_bft.consensus.machine import Execution, ExhaustedError
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.parts import Wants, packed
+from ryu_bft.consensus.seat import Seat
+from ryu_bft.consensus.trust import Trust
 
 # A group gets a timeout, and another for each so many requests.
 _REQUESTS_PER_TIMEOUT = 4
@@ -44,15 +49,28 @@ class Work:
 
 
 class Outcomes:
-    def __init__(self, ctx: Context, epoch: int, is_behind: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        epoch: int,
+        is_behind: Callable[[], bool],
+        wants: Wants,
+        executor: Executor,
+        seat: Seat,
+        trust: Trust,
+        clock: Clock,
+        pace: Pace,
+        outbox: Outbox,
+    ) -> None:
         """`is_behind` says whether a witness has already applied the next piece of work."""
         self.applied: dict[bytes, Outcome] = {}
         self.applied_bytes = 0
         self.is_closed = False
-        self._ctx = ctx
+        self._quorums, self._shrink = seat.committee.quorums, seat.committee.settings.shrink
+        self._executor, self._seat, self._trust = executor, seat, trust
+        self._clock, self._pace, self._outbox = clock, pace, outbox
         self._epoch = epoch
         self._is_behind = is_behind
-        self._wants = Wants(ctx, epoch)
+        self._wants = wants
         self._logged: dict[bytes, bytes] = {}
         # For each work, the digest of the outcome that each replica has.
         self._words: dict[bytes, dict[str, bytes]] = {}
@@ -64,7 +82,7 @@ class Outcomes:
     def of(self, work: Work) -> Outcome | None:
         """For the work that is next in order. The caller must apply it. None means wait."""
         if work.next_since is None:
-            work.next_since = self._ctx.clock.now
+            work.next_since = self._clock.now
         if logged := self._logged.pop(work.name, None):
             outcome = _read(logged)
         elif vouched := self._vouched_for(work) or self._executed(work):
@@ -80,8 +98,9 @@ class Outcomes:
         return self._witnessed(work) == outcome.digest
 
     def is_mine(self, work: Work) -> bool:
-        ctx = self._ctx
-        return ctx.me in work.group and not (ctx.doubts_itself or self._is_behind())
+        return self._seat.me in work.group and not (
+            self._executor.doubts_itself or self._is_behind()
+        )
 
     def on_record(self) -> dict[bytes, Outcome]:
         """By the name of their work: the outcomes that a peer which is catching up can get."""
@@ -95,13 +114,13 @@ class Outcomes:
         self._logged[record.work] = record.outcome
 
     def _record(self, work: bytes, outcome: Outcome) -> None:
-        self._ctx.outbox.store(Applied(work, outcome.raw))
+        self._outbox.store(Applied(work, outcome.raw))
 
     # Hearing
 
     def on_commit(self, sender: str, commit: Commit) -> None:
         if self._hear(sender, commit.run, commit.output.outcome):
-            self._ctx.examine(commit.output)
+            self._trust.examine(commit.output)
             if commit.outcome and commit.outcome.size <= limits.RUN_BYTES:
                 self._keep(sender, commit.outcome.digest, commit.outcome, commit.outcome.size)
 
@@ -135,7 +154,7 @@ class Outcomes:
         for replica, outcome in self._words.get(work, {}).items():
             sides.setdefault(outcome, []).append(replica)
         return next(
-            (each for each, names in sides.items() if self._ctx.jury.is_witness(names)), None
+            (each for each, names in sides.items() if self._trust.jury.is_witness(names)), None
         )
 
     def _vouched_for(self, work: Work) -> Outcome | None:
@@ -145,97 +164,93 @@ class Outcomes:
             self._fetch(work, digest)
             return None
         outcome = copy if isinstance(copy, Outcome) else _read(copy)
-        if not self._ctx.machine.fits(outcome):
+        if not self._executor.fits(outcome):
             raise DivergedError("an outcome that a witness vouches for does not fit")
-        self._ctx.outbox.note("applied_by_word", len(work.requests))
-        if self._ctx.me in work.group and not self._is_behind():
+        self._outbox.note("applied_by_word", len(work.requests))
+        if self._seat.me in work.group and not self._is_behind():
             # A liar may have told only this member, and the others count on its word.
             self._announce(work, outcome)
         return outcome
 
     def _fetch(self, work: Work, digest: bytes) -> None:
         """The one copy may still be on its way, so it gets a moment. Then one is asked for."""
-        ctx = self._ctx
-        if len(work.group) == len(ctx.replicas) and self.is_mine(work):
+        if len(work.group) == self._quorums.n and self.is_mine(work):
             return
         if work.vouched_since is None:
-            work.vouched_since = ctx.clock.now
+            work.vouched_since = self._clock.now
         holders = [name for name, got in self._words[work.name].items() if got == digest]
         for turn, holder in enumerate(holders, 1):
-            if not ctx.clock.passed(work.vouched_since + turn * ctx.pace.grace):
+            if not self._clock.passed(work.vouched_since + turn * self._pace.grace):
                 break
             self._wants.ask(holder, [digest])
 
     # Executing
 
     def _executed(self, work: Work) -> Outcome | None:
-        ctx = self._ctx
         if work.execution and work.execution.is_stale:
-            ctx.outbox.note("executed_in_vain", len(work.requests))
-            ctx.backoff.fail(self._epoch)
+            self._outbox.note("executed_in_vain", len(work.requests))
+            self._executor.backoff.fail(self._epoch)
             work.execution = None
         if work.execution is None:
-            if not (ctx.clock.passed(work.retry_at) and self._is_my_turn(work)):
+            if not (self._clock.passed(work.retry_at) and self._is_my_turn(work)):
                 return None
-            work.execution = ctx.machine.begin(work.requests)
+            work.execution = self._executor.begin(work.requests)
         if not self.work_on(work):
             return None
         outcome = work.execution.outcome()
         if self._witnessed(work.name) not in (None, outcome.digest):
-            ctx.outbox.note("outvoted", work.requests[0].id)
-            ctx.doubts_itself = True
-            work.execution, work.retry_at = None, ctx.clock.after(self._patience(work))
+            self._outbox.note("outvoted", work.requests[0].id)
+            self._executor.doubts_itself = True
+            work.execution, work.retry_at = None, self._clock.after(self._patience(work))
             return None
         self._announce(work, outcome)
         return outcome
 
     def work_on(self, work: Work) -> bool:
         """Returns whether its execution is done."""
-        ctx = self._ctx
         assert work.execution is not None
         try:
-            return ctx.execute(work.execution)
+            return self._executor.execute(work.execution)
         except ExhaustedError:
-            work.execution, work.retry_at = None, ctx.clock.after(8 * ctx.pace.timeout)
+            work.execution, work.retry_at = None, self._clock.after(8 * self._pace.timeout)
             return False
 
     def _is_my_turn(self, work: Work) -> bool:
-        ctx = self._ctx
         if self.is_mine(work):
             return True
         assert work.next_since is not None
-        others = [name for name in work.group if name != ctx.me]
+        others = [name for name in work.group if name != self._seat.me]
         if work.vouched_since is not None or self._is_behind():
             # It has been executed, so only a message is missing, and that may be too large to send.
             since = work.next_since if work.vouched_since is None else work.vouched_since
-            if not ctx.clock.passed(since + ctx.pace.timeout):
+            if not self._clock.passed(since + self._pace.timeout):
                 return False
-        elif ctx.can_vouch(ctx.peers if ctx.doubts_itself else others):
-            if not ctx.clock.passed(work.next_since + self._patience(work)):
+        elif self._trust.can_vouch(self._seat.peers if self._executor.doubts_itself else others):
+            if not self._clock.passed(work.next_since + self._patience(work)):
                 return False
             for member in set(others).difference(self._words.get(work.name, ())):
-                ctx.lateness.waited_for(member, ctx.clock.now - work.next_since)
-        ctx.outbox.note("took_over", len(work.requests))
+                self._trust.lateness.waited_for(member, self._clock.now - work.next_since)
+        self._outbox.note("took_over", len(work.requests))
         return True
 
     def _patience(self, work: Work) -> float:
         """A whole group holds a witness of correct replicas, so it is only ever slow."""
-        ctx = self._ctx
-        known = (len(ctx.jury.convictions), len(ctx.suspicion.silent))
-        whole = ctx.quorums.shrunk_group(*known) if ctx.settings.shrink else ctx.quorums.group
+        known = (len(self._trust.jury.convictions), len(self._trust.suspicion.silent))
+        whole = self._quorums.shrunk_group(*known) if self._shrink else self._quorums.group
         if len(work.group) < whole:
-            return ctx.pace.timeout / 2
-        return ctx.pace.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
+            return self._pace.timeout / 2
+        return self._pace.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
 
     def _announce(self, work: Work, outcome: Outcome) -> None:
-        ctx = self._ctx
-        outsiders = [name for name in ctx.peers if name not in work.group]
+        outsiders = [name for name in self._seat.peers if name not in work.group]
         if not (outsiders or work.is_run):
             return
-        self._hear(ctx.me, work.name, outcome.digest)
+        self._hear(self._seat.me, work.name, outcome.digest)
         is_enclosed = bool(outsiders) and self._is_small(outcome)
-        output = ctx.attest(self._epoch, work.subject, outcome)
-        ctx.broadcast(Commit(self._epoch, work.name, output, outcome if is_enclosed else None))
+        output = self._executor.attest(self._epoch, work.subject, outcome)
+        self._seat.broadcast(
+            Commit(self._epoch, work.name, output, outcome if is_enclosed else None)
+        )
         if outsiders and not is_enclosed:
             self._send_copy(work, outcome, outsiders)
 
@@ -243,12 +258,11 @@ class Outcomes:
         return outcome.size <= limits.SMALL_OUTCOME_BYTES
 
     def _send_copy(self, work: Work, outcome: Outcome, outsiders: Sequence[str]) -> None:
-        ctx = self._ctx
-        avoided = ctx.avoided()
+        avoided = self._trust.avoided()
         senders = [name for name in work.group if name not in avoided]
-        if senders and senders[self._epoch % len(senders)] == ctx.me:
+        if senders and senders[self._epoch % len(senders)] == self._seat.me:
             for message in packed(self._epoch, [outcome.raw]):
-                ctx.send(outsiders, message)
+                self._seat.send(outsiders, message)
 
 
 def _read(raw: bytes) -> Outcome:

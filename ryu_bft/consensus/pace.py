@@ -4,12 +4,9 @@ With fixed timers an overloaded cluster repeats itself, suspects its peers and c
 all of that is more load.
 """
 
-from collections.abc import Sequence
-
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import Progress
-from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.consensus.settings import Settings
+from ryu_bft.consensus.committee import Committee
 
 # A timeout is to last at least this many round trips.
 _ROUND_TRIPS = 6
@@ -20,7 +17,8 @@ _FADING = 0.8
 class Pace:
     """Heartbeats echo each other's clocks, so a round trip includes every queue on its way."""
 
-    def __init__(self, settings: Settings, replicas: Sequence[str], me: str, quorums: Quorums):
+    def __init__(self, committee: Committee, me: str) -> None:
+        settings, replicas, quorums = committee.settings, committee.replicas, committee.quorums
         self.stretch = 1.0
         self._settings = settings
         self._replicas = replicas

@@ -5,22 +5,23 @@ from collections.abc import Iterable, Iterator
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import Parts, Want
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.seat import Seat
 
 
 class Wants:
     """Each question is put at once, and then again every half timeout."""
 
-    def __init__(self, ctx: Context, epoch: int) -> None:
-        self._ctx = ctx
+    def __init__(self, epoch: int, seat: Seat, clock: Clock, pace: Pace) -> None:
+        self._seat, self._clock, self._pace = seat, clock, pace
         self._epoch = epoch
         self._repeat_at: defaultdict[str, float] = defaultdict(float)
         self._asked: dict[str, set[bytes]] = {}
 
     def ask(self, peer: str, parts: Iterable[bytes], certificates: Iterable[bytes] = ()) -> None:
-        ctx = self._ctx
-        if ctx.clock.passed(self._repeat_at[peer]):
-            self._repeat_at[peer] = ctx.clock.after(ctx.pace.timeout / 2)
+        if self._clock.passed(self._repeat_at[peer]):
+            self._repeat_at[peer] = self._clock.after(self._pace.timeout / 2)
             self._asked[peer] = set()
         asked = self._asked[peer]
         want = Want(
@@ -30,7 +31,7 @@ class Wants:
         )
         if want.parts or want.certificates:
             asked.update(want.parts, want.certificates)
-            ctx.send((peer,), want)
+            self._seat.send((peer,), want)
 
 
 def packed(epoch: int, parts: Iterable[bytes]) -> Iterator[Parts]:

@@ -6,25 +6,44 @@ from collections.abc import Iterable, Sequence
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.voting import Run
 from ryu_bft.consensus.claims import Entry
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.executor import Executor
+from ryu_bft.consensus.groups import Groups
+from ryu_bft.consensus.intake import Intake
+from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.outcomes import Outcomes
 from ryu_bft.consensus.pool import Waiting
+from ryu_bft.consensus.seat import Seat
+from ryu_bft.consensus.trust import Trust
 from ryu_bft.consensus.voting import Voting
 
 
 class Protocol(ABC):
     """One protocol in one epoch. Handlers only take note; the rules run in the methods below."""
 
-    def __init__(self, ctx: Context, epoch: int, outcomes: Outcomes) -> None:
-        self.ctx = ctx
-        self.epoch = epoch
+    def __init__(
+        self,
+        voting: Voting,
+        outcomes: Outcomes,
+        intake: Intake,
+        executor: Executor,
+        groups: Groups,
+        seat: Seat,
+        trust: Trust,
+        clock: Clock,
+        outbox: Outbox,
+    ) -> None:
+        self.epoch = voting.epoch
         self.outcomes = outcomes
-        self.voting = Voting(ctx, epoch, self.audience)
+        self.voting = voting
         self.ledger = self.voting.ledger
         # The digests of the runs that have taken effect.
         self.applied: set[bytes] = set()
         # Set when a request cannot be served by a run at all.
         self.needs_closing = False
+        self._quorums, self._settings = seat.committee.quorums, seat.committee.settings
+        self._intake, self._executor, self._groups = intake, executor, groups
+        self._seat, self._trust, self._clock, self._outbox = seat, trust, clock, outbox
 
     @abstractmethod
     def receive(self, sender: str, message: Message) -> None: ...
@@ -44,19 +63,20 @@ class Protocol(ABC):
     def apply_carried(self, runs: Sequence[Run]) -> bool:
         """Apply those of `runs` that are not applied yet. Returns whether none is left."""
 
-    def audience(self, entry: Entry) -> Iterable[str]:
+    @staticmethod
+    def audience(groups: Groups, entry: Entry) -> Iterable[str]:
         """Who counts the votes for this run."""
-        return self.ctx.replicas
+        return groups.everyone
 
     def is_proposed_by_group(self, entry: Entry) -> bool:
         """Groups only propose, so a witness will do, and a silent member costs no stall."""
         proposers = entry.tally.proposers
-        if self.ctx.settings.paper and len(proposers) < self.ctx.quorums.group_quorum:
+        if self._settings.paper and len(proposers) < self._quorums.group_quorum:
             return False
-        return self.ctx.jury.is_witness(proposers)
+        return self._trust.jury.is_witness(proposers)
 
     def start(self, run: Run, waiting: Waiting) -> Entry:
-        entry = waiting.proposal = self.ledger.enter(run, self.ctx.clock.now)
+        entry = waiting.proposal = self.ledger.enter(run, self._clock.now)
         entry.proposed = True
-        entry.tally.proposers.add(self.ctx.me)
+        entry.tally.proposers.add(self._seat.me)
         return entry

@@ -7,54 +7,57 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TypeVar
 
+from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.closing import Closed, Endorsement, Outline, Ratification, ViewChange
-from ryu_bft.common.messages.service import Request, RequestId
 from ryu_bft.common.messages.voting import Certificate, Confirm, Decision, Run, Vote
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.quorums import Quorums
 
 T = TypeVar("T", bound=Hashable)
 
 
-def backers(votes: Sequence[Vote | Confirm], epoch: int, run: bytes, ctx: Context) -> int:
-    return ctx.keys.count_replicas(v for v in votes if (v.epoch, v.run) == (epoch, run))
+def backers(votes: Sequence[Vote | Confirm], epoch: int, run: bytes, keys: Verifier) -> int:
+    return keys.count_replicas(v for v in votes if (v.epoch, v.run) == (epoch, run))
 
 
-def is_certificate(certificate: Certificate, epoch: int, ctx: Context) -> bool:
+def is_certificate(certificate: Certificate, epoch: int, keys: Verifier, quorums: Quorums) -> bool:
     run, votes = certificate.run, certificate.votes
-    return run.epoch == epoch and backers(votes, epoch, run.digest, ctx) >= ctx.quorums.quorum
+    return run.epoch == epoch and backers(votes, epoch, run.digest, keys) >= quorums.quorum
 
 
-def proves_decision(decision: Decision, ctx: Context) -> bool:
+def proves_decision(decision: Decision, keys: Verifier, quorums: Quorums) -> bool:
     subject = decision.run.epoch, decision.run.digest
     return (
-        backers(decision.votes, *subject, ctx) >= ctx.quorums.fast
-        or backers(decision.confirms, *subject, ctx) >= ctx.quorums.quorum
+        backers(decision.votes, *subject, keys) >= quorums.fast
+        or backers(decision.confirms, *subject, keys) >= quorums.quorum
     )
 
 
 def _is_quorum_for(
-    votes: Sequence[Endorsement | Ratification], subject: tuple[int, int, bytes], ctx: Context
+    votes: Sequence[Endorsement | Ratification],
+    subject: tuple[int, int, bytes],
+    keys: Verifier,
+    quorums: Quorums,
 ) -> bool:
     matching = (vote for vote in votes if (vote.epoch, vote.view, vote.value) == subject)
-    return ctx.keys.count_replicas(matching) >= ctx.quorums.quorum
+    return keys.count_replicas(matching) >= quorums.quorum
 
 
-def is_valid_view_change(change: ViewChange, epoch: int, ctx: Context) -> bool:
+def is_valid_view_change(change: ViewChange, epoch: int, keys: Verifier, quorums: Quorums) -> bool:
     lock = change.lock
-    if change.epoch != epoch or not ctx.keys.by_replica(change):
+    if change.epoch != epoch or not keys.by_replica(change):
         return False
     return lock is None or (
         lock.view < change.view
-        and _is_quorum_for(lock.endorsements, (epoch, lock.view, lock.value), ctx)
+        and _is_quorum_for(lock.endorsements, (epoch, lock.view, lock.value), keys, quorums)
     )
 
 
-def proves_closing(closed: Closed, ctx: Context) -> bool:
+def proves_closing(closed: Closed, keys: Verifier, quorums: Quorums) -> bool:
     if not closed.ratifications:
         return False
     subject = closed.epoch, closed.ratifications[0].view, closed.value.digest
-    return _is_quorum_for(closed.ratifications, subject, ctx)
+    return _is_quorum_for(closed.ratifications, subject, keys, quorums)
 
 
 def named_by(count: int, lists: Iterable[Iterable[T]]) -> list[T]:
@@ -86,35 +89,11 @@ def carried_runs(certified: Sequence[Run], popular: Sequence[Run]) -> list[Run]:
     return sorted(carried.values(), key=lambda run: (run.sequence, run.digest))
 
 
-def waiting_requests(
-    lists: Iterable[Iterable[Request]], ctx: Context
-) -> tuple[list[Request], list[Request]]:
-    """The authentic requests in the reports, sorted and one for each id; and the forged ones.
-
-    A correct replica lists only what came over the requester's own link or has a good signature,
-    so a request in f + 1 reports is authentic without a check.
-    """
-    requests: dict[bytes, Request] = {}
-    mentions: Counter[bytes] = Counter()
-    for listed in lists:
-        distinct = {request.digest: request for request in listed}
-        requests |= distinct
-        mentions.update(distinct.keys())
-    batch: dict[RequestId, Request] = {}
-    forged = []
-    for request in sorted(requests.values(), key=lambda request: (request.id, request.digest)):
-        is_done_with = request.id in batch or ctx.machine.is_spent(request.id)
-        if is_done_with or not ctx.machine.permits(request):
-            continue
-        if mentions[request.digest] >= ctx.quorums.witness or ctx.keys.verify(request):
-            batch[request.id] = request
-        else:
-            forged.append(request)
-    return list(batch.values()), forged
-
-
-def benched_by(outlines: Sequence[Outline], ctx: Context) -> frozenset[str]:
+def benched_by(outlines: Sequence[Outline], committee: Committee) -> frozenset[str]:
     """Those whom a witness avoids, and at most f + a. They coordinate last in the next epoch."""
-    counts = {name: sum(name in outline.avoided for outline in outlines) for name in ctx.replicas}
-    worst = sorted(counts, key=lambda name: -counts[name])[: ctx.quorums.f + ctx.quorums.a]
-    return frozenset(name for name in worst if counts[name] >= ctx.quorums.witness)
+    quorums = committee.quorums
+    counts = {
+        name: sum(name in outline.avoided for outline in outlines) for name in committee.replicas
+    }
+    worst = sorted(counts, key=lambda name: -counts[name])[: quorums.f + quorums.a]
+    return frozenset(name for name in worst if counts[name] >= quorums.witness)

@@ -33,12 +33,13 @@ class Pending:
 
 class Requester:
     def __init__(self, cluster: Cluster, name: str, seed: bytes, clock: Clock) -> None:
+        self.committee = cluster.committee
         self.replicas = cluster.replicas
         self.roster = cluster.roster()
         self.roster_number = 0
         self.level = cluster.founding_level
         self.keys = cluster.keyring(name, seed, self.roster)
-        self.jury = Jury(self.keys, cluster.quorums, cluster.settings.shrink)
+        self.jury = Jury(self.keys, cluster.committee)
         self.group: tuple[str, ...] | None = None
         # The counter of the latest request, and the highest that a witness has seen executed.
         self.counter = 0

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.voting import Commit, Prepare, PrePrepare
 from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.groups import Groups
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.sequencer import Sequenced
 
@@ -24,23 +25,24 @@ class Sbft(Sequenced):
             self.on_commit(sender, message)
 
     def propose(self, waiting: Waiting) -> None:
-        self.ctx.broadcast(PrePrepare(self.epoch, self.number(waiting).run))
+        self._seat.broadcast(PrePrepare(self.epoch, self.number(waiting).run))
 
     def consider(self, entry: Entry) -> None:
         if self.is_proposed_by_group(entry) and (vote := self.voting.vote(entry)):
-            self.ctx.send(self.audience(entry), Prepare(self.epoch, vote))
+            self._seat.send(self.audience(self._groups, entry), Prepare(self.epoch, vote))
 
-    def audience(self, entry: Entry) -> Iterable[str]:
+    @staticmethod
+    def audience(groups: Groups, entry: Entry) -> Iterable[str]:
         """Replicas that stand in for the group hear the votes too."""
-        return entry.tally.proposers.union(self.ctx.groups.of(entry.run.request.signer))
+        return entry.tally.proposers.union(groups.of(entry.run.request.signer))
 
     def _on_pre_prepare(self, sender: str, message: PrePrepare) -> None:
         if (entry := self.voting.hear(message.run, sender)) is None:
             return
-        if entry.voted and sender not in self.audience(entry):
-            vote = entry.tally.votes.get(self.ctx.me)
+        if entry.voted and sender not in self.audience(self._groups, entry):
+            vote = entry.tally.votes.get(self._seat.me)
             if vote:
-                self.ctx.send((sender,), Prepare(self.epoch, vote))
+                self._seat.send((sender,), Prepare(self.epoch, vote))
         entry.tally.proposers.add(sender)
-        if self.ctx.proposes(message.run.request):
-            self.ctx.overhear(message.run.request)
+        if self._intake.proposes(message.run.request):
+            self._intake.overhear(message.run.request)

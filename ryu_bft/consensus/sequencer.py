@@ -1,25 +1,26 @@
 """Leaderless numbering and execution in order, for MPBFT and SBFT."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import count
 
 from ryu_bft.common.messages.service import RequestId
 from ryu_bft.common.messages.voting import Commit, Run, sequence_claim
 from ryu_bft.consensus.claims import Entry
-from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.machine import Effects
-from ryu_bft.consensus.outcomes import Outcomes, Work
+from ryu_bft.consensus.outcomes import Work
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocol import Protocol
 
 
 class Sequenced(Protocol):
-    def __init__(self, ctx: Context, epoch: int, outcomes: Outcomes) -> None:
-        super().__init__(ctx, epoch, outcomes)
-        self.next_to_apply = 1
-        self._work: Work | None = None
-        # Applied, with the REPLY held until a witness has sent the same COMMIT.
-        self._unreplied: dict[bytes, tuple[Effects, list[RequestId]]] = {}
+    next_to_apply = 1
+    _work: Work | None = None
+
+    @cached_property
+    def _unreplied(self) -> dict[bytes, tuple[Effects, list[RequestId]]]:
+        """Applied, with the REPLY held until a witness has sent the same COMMIT."""
+        return {}
 
     def number(self, waiting: Waiting) -> Entry:
         """A run at the lowest number that this replica has not given away."""
@@ -38,7 +39,7 @@ class Sequenced(Protocol):
             entry.applied = self.ledger.changed = True
         for run, (effects, _) in list(self._unreplied.items()):
             if self.outcomes.is_committed(run, effects.outcome):
-                self.ctx.listener.reply(*self._unreplied.pop(run))
+                self._executor.reply(*self._unreplied.pop(run))
 
     def apply_carried(self, runs: Sequence[Run]) -> bool:
         # They come sorted by number, and the numbers between them are skipped.
@@ -46,20 +47,20 @@ class Sequenced(Protocol):
             if run.sequence >= self.next_to_apply:
                 if not self._apply(run):
                     break
-                self.ctx.outbox.note("carried", run.request.id)
+                self._outbox.note("carried", run.request.id)
         for unreplied in self._unreplied.values():
-            self.ctx.listener.reply(*unreplied)
+            self._executor.reply(*unreplied)
         self._unreplied.clear()
         return not runs or runs[-1].sequence < self.next_to_apply
 
     def _apply(self, run: Run) -> bool:
         request = run.request
         if self._work is None or self._work.name != run.digest:
-            group = self.ctx.groups.of(request.signer)
+            group = self._groups.of(request.signer)
             self._work = Work(run.digest, request.digest, [request], group, is_run=True)
         if (outcome := self.outcomes.of(self._work)) is None:
             return False
-        self._unreplied[run.digest] = self.ctx.apply(outcome)
+        self._unreplied[run.digest] = self._executor.apply(outcome)
         self.applied.add(run.digest)
         self.next_to_apply = run.sequence + 1
         return True

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from statistics import median
 
 from ryu_bft.common.messages.catchup import Progress
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.pace import Pace
-from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 
 # The share of all time that a peer may keep this replica waiting.
@@ -36,8 +36,9 @@ class Suspicion:
             self.silent.discard(peer)
 
     def lose(self, peer: str) -> None:
-        self._healthy_at[peer] = -math.inf
-        self.silent.add(peer)
+        if peer in self._peers:
+            self._healthy_at[peer] = -math.inf
+            self.silent.add(peer)
 
     def beat(self, epoch: int, now: float) -> None:
         self._my_epochs.append(epoch)
@@ -49,7 +50,8 @@ class Suspicion:
 class Lateness:
     """Peers that are heard, and do not deliver. Each owes the seconds that it was waited for."""
 
-    def __init__(self, peers: Sequence[str], settings: Settings, quorums: Quorums) -> None:
+    def __init__(self, peers: Sequence[str], committee: Committee) -> None:
+        settings, quorums = committee.settings, committee.quorums
         self.slow: set[str] = set()
         # Until when each one's reports are chosen last. It may have been fed what it listed.
         self.careless: dict[str, float] = {}

@@ -4,15 +4,21 @@ from collections import deque
 from collections.abc import Callable, Iterable
 
 from ryu_bft.common import limits
+from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.records import Voted
+from ryu_bft.common.messages.service import Request
 from ryu_bft.common.messages.voting import Certificate, Confirm, Confirming, Decision, Run, Vote
 from ryu_bft.consensus.claims import Entry, Ledger
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.conduct import OFFENCE
-from ryu_bft.consensus.context import Context
-from ryu_bft.consensus.outbox import Event
+from ryu_bft.consensus.machine import Gate
+from ryu_bft.consensus.outbox import Event, Outbox
+from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.reports import is_certificate, proves_decision
+from ryu_bft.consensus.seat import Seat
+from ryu_bft.consensus.trust import Trust
 
 
 class _Allowance:
@@ -35,12 +41,24 @@ class Voting:
     """One replica's voting in one epoch."""
 
     def __init__(
-        self, ctx: Context, epoch: int, audience: Callable[[Entry], Iterable[str]]
+        self,
+        epoch: int,
+        audience: Callable[[Entry], Iterable[str]],
+        gate: Gate,
+        seat: Seat,
+        trust: Trust,
+        keys: Keyring,
+        clock: Clock,
+        pace: Pace,
+        outbox: Outbox,
     ) -> None:
         self.epoch = epoch
         self.ledger = Ledger()
         self.reported = False
-        self._ctx = ctx
+        self._quorums = seat.committee.quorums
+        self._grace = seat.committee.settings.grace
+        self._gate, self._seat, self._trust, self._keys = gate, seat, trust, keys
+        self._clock, self._pace, self._outbox = clock, pace, outbox
         self._audience = audience
         self._votes = _Allowance()
         self._certificates = _Allowance()
@@ -58,12 +76,12 @@ class Voting:
     @property
     def is_open(self) -> bool:
         """A report is final: after it, this replica adds nothing that it would have to mention."""
-        return not self.reported and self._ctx.may_vote_in(self.epoch)
+        return not self.reported and self._seat.may_vote_in(self.epoch)
 
     def hear(self, run: Run, sender: str) -> Entry | None:
         if run.epoch != self.epoch:
             return None
-        return self.ledger.hear(run, sender, self._ctx.clock.now)
+        return self.ledger.hear(run, sender, self._clock.now)
 
     # Votes
 
@@ -75,9 +93,9 @@ class Voting:
         run = entry.run
         if entry.voted or entry.dead or not self.is_open or self._votes.used_up:
             return None
-        if self.is_locked_against(run) or self._ctx.machine.is_spent(run.request.id):
+        if self.is_locked_against(run) or self._gate.is_spent(run.request.id):
             return None
-        self._ctx.outbox.store(Voted(run))
+        self._outbox.store(Voted(run))
         return self._cast(entry)
 
     def on_vote(self, sender: str, vote: Vote) -> None:
@@ -89,14 +107,14 @@ class Voting:
     def _cast(self, entry: Entry) -> Vote:
         entry.voted = True
         self._votes.spend(entry.run.size)
-        vote = self._ctx.keys.sign(Vote(self.epoch, entry.run.digest))
-        self.on_vote(self._ctx.me, vote)
+        vote = self._keys.sign(Vote(self.epoch, entry.run.digest))
+        self.on_vote(self._seat.me, vote)
         return vote
 
     # Deciding
 
     def count(self) -> None:
-        quorums = self._ctx.quorums
+        quorums = self._quorums
         for entry in list(self.ledger.open.values()):
             run, tally = entry.run, entry.tally
             if entry.dead:
@@ -107,7 +125,7 @@ class Voting:
             elif len(tally.confirms) >= quorums.quorum:
                 decision = Decision(self.epoch, run, confirms=tuple(tally.confirms.values()))
                 self._decide(entry, decision, "decided_by_confirm")
-            elif self._ctx.jury.is_witness(tally.vouchers):
+            elif self._trust.jury.is_witness(tally.vouchers):
                 self._decide(entry, Decision(self.epoch, run), "decided_by_word")
             elif len(tally.votes) >= quorums.quorum and self._may_confirm(entry):
                 self._certify_if_slow(entry)
@@ -117,118 +135,131 @@ class Voting:
         known = self.ledger.entries.get(run.digest)
         if run.epoch != self.epoch or (known and known.decision):
             return
-        if proves_decision(decision, self._ctx):
-            self._decide(self.ledger.enter(run, self._ctx.clock.now), decision, "decided_by_word")
+        if proves_decision(decision, self._keys, self._quorums):
+            self._decide(self.ledger.enter(run, self._clock.now), decision, "decided_by_word")
         elif entry := self.hear(run, sender):
             entry.tally.vouchers.add(sender)
 
     def _decide(self, entry: Entry, decision: Decision, how: Event) -> None:
-        self._ctx.outbox.store(decision)
-        self._ctx.outbox.note(how, entry.run.request.id)
+        self._outbox.store(decision)
+        self._outbox.note(how, entry.run.request.id)
         for killed in self.ledger.decide(entry, decision):
             if killed.proposed and killed.run.request.id != entry.run.request.id:
-                self._ctx.outbox.note("rejected", killed.run.request.id)
+                self._outbox.note("rejected", killed.run.request.id)
 
     # The slow path
 
     def out_of_reach(self, entry: Entry, threshold: int) -> bool:
         """Whether too many replicas are silent or slow, or have voted for a rival."""
-        lost = self._ctx.suspicion.silent | self._ctx.lateness.slow
+        lost = self._trust.suspicion.silent | self._trust.lateness.slow
         for rival in self.ledger.rivals(entry.run):
             lost.update(rival.tally.votes)
-        return self._ctx.quorums.n - len(lost - entry.tally.votes.keys()) < threshold
+        return self._quorums.n - len(lost - entry.tally.votes.keys()) < threshold
 
     def on_confirming(self, sender: str, message: Confirming) -> None:
-        ctx, confirm, certificate = self._ctx, message.confirm, message.certificate
+        confirm, certificate = message.confirm, message.certificate
         entry = self.ledger.entries.get(confirm.run)
         if entry and entry.decision and (entry.certificate or self._tell(sender, entry)):
             return
-        if confirm.signer != sender or confirm.epoch != self.epoch or not ctx.keys.verify(confirm):
+        if (
+            confirm.signer != sender
+            or confirm.epoch != self.epoch
+            or not self._keys.verify(confirm)
+        ):
             return
         if tally := self.ledger.tally(confirm.run, sender):
             tally.confirms[sender] = confirm
         if certificate is None or (entry := self.hear(certificate.run, sender)) is None:
             return
-        if self._may_confirm(entry) and is_certificate(certificate, self.epoch, ctx):
+        if self._may_confirm(entry) and is_certificate(
+            certificate, self.epoch, self._keys, self._quorums
+        ):
             confirm = self._confirm(entry, certificate)
-            ctx.send(self._audience(entry), Confirming(self.epoch, confirm))
+            self._seat.send(self._audience(entry), Confirming(self.epoch, confirm))
 
     def _tell(self, peer: str, entry: Entry) -> bool:
         """Returns whether that is enough. A forged vote spoils a proof, and then CONFIRM is due."""
         assert entry.decision is not None
         if peer not in entry.told:
             entry.told.add(peer)
-            self._ctx.send((peer,), entry.decision)
+            self._seat.send((peer,), entry.decision)
         if entry.is_proven is None:
-            entry.is_proven = proves_decision(entry.decision, self._ctx)
+            entry.is_proven = proves_decision(entry.decision, self._keys, self._quorums)
             if not entry.is_proven:
                 self._discard_forged(entry.tally.votes)
         return entry.is_proven
 
     def _discard_forged(self, votes: dict[str, Vote]) -> None:
         """Each came over its signer's own link."""
-        for forger in [signer for signer, vote in votes.items() if not self._ctx.keys.verify(vote)]:
+        for forger in [signer for signer, vote in votes.items() if not self._keys.verify(vote)]:
             del votes[forger]
-            self._ctx.charge(forger, OFFENCE)
+            self._trust.charge(forger, OFFENCE)
 
     def _may_confirm(self, entry: Entry) -> bool:
         is_new = entry.certificate is None and not entry.dead
         return is_new and self.is_open and not self._certificates.used_up
 
     def _certify_if_slow(self, entry: Entry) -> None:
-        ctx, votes = self._ctx, entry.tally.votes
+        votes = entry.tally.votes
         if entry.quorum_at is None:
-            entry.quorum_at = ctx.clock.now
-        waited = ctx.clock.passed(entry.quorum_at + ctx.pace.grace)
-        if not waited and not self.out_of_reach(entry, ctx.quorums.fast):
+            entry.quorum_at = self._clock.now
+        waited = self._clock.passed(entry.quorum_at + self._pace.grace)
+        if not waited and not self.out_of_reach(entry, self._quorums.fast):
             return
         self._discard_forged(votes)
-        if len(votes) >= ctx.quorums.quorum:
+        if len(votes) >= self._quorums.quorum:
             certificate = Certificate(entry.run, tuple(votes.values()))
-            ctx.broadcast(Confirming(self.epoch, self._confirm(entry, certificate), certificate))
+            self._seat.broadcast(
+                Confirming(self.epoch, self._confirm(entry, certificate), certificate)
+            )
 
     def call_roll(self) -> None:
         """Whoever still has not voted has cost the grace, or would have if it were waited for."""
-        ctx, calls = self._ctx, self._roll_calls
-        while calls and calls[0][0] <= ctx.clock.now:
+        calls = self._roll_calls
+        while calls and calls[0][0] <= self._clock.now:
             _, entry = calls.popleft()
-            absent = set(ctx.peers) - self.ledger.heard_from(entry.run) - ctx.suspicion.silent
-            if absent and not ctx.keys.verify(entry.run.request):
+            absent = (
+                set(self._seat.peers)
+                - self.ledger.heard_from(entry.run)
+                - self._trust.suspicion.silent
+            )
+            if absent and not self._keys.verify(entry.run.request):
                 # Its requester can show that to some replicas only, and the others must not vote.
-                ctx.charge(entry.run.request.signer, OFFENCE)
+                self._trust.charge(entry.run.request.signer, OFFENCE)
                 continue
             for peer in absent:
-                ctx.lateness.waited_for(peer, ctx.settings.grace)
+                self._trust.lateness.waited_for(peer, self._grace)
 
     def _confirm(self, entry: Entry, certificate: Certificate) -> Confirm:
-        ctx = self._ctx
-        if ctx.me in self._audience(entry):
-            self._roll_calls.append(((entry.quorum_at or ctx.clock.now) + ctx.pace.grace, entry))
-        ctx.outbox.store(certificate)
+        if self._seat.me in self._audience(entry):
+            self._roll_calls.append(
+                ((entry.quorum_at or self._clock.now) + self._pace.grace, entry)
+            )
+        self._outbox.store(certificate)
         return self._hold(entry, certificate)
 
     def _hold(self, entry: Entry, certificate: Certificate) -> Confirm:
         entry.certificate = certificate
         self._certificates.spend(len(encode(certificate)))
-        confirm = self._ctx.keys.sign(Confirm(self.epoch, entry.run.digest))
-        entry.tally.confirms[self._ctx.me] = confirm
+        confirm = self._keys.sign(Confirm(self.epoch, entry.run.digest))
+        entry.tally.confirms[self._seat.me] = confirm
         self.ledger.changed = True
         return confirm
 
     # Reporting and restarting
 
-    def report(self) -> Report:
+    def report(self, waiting: tuple[Request, ...]) -> Report:
         self.reported = True
         entries = self.ledger.entries.values()
         return Report(
             self.epoch,
             voted=tuple(entry.run for entry in entries if entry.voted and not entry.dead),
             certificates=tuple(entry.certificate for entry in entries if entry.certificate),
-            waiting=self._ctx.pool.oldest(),
+            waiting=waiting,
         )
 
     def restore(self, record: Voted | Certificate | Decision) -> None:
-        entry = self.ledger.enter(record.run, self._ctx.clock.now)
+        entry = self.ledger.enter(record.run, self._clock.now)
         if isinstance(record, Voted):
             self._cast(entry)
         elif isinstance(record, Certificate):

@@ -4,46 +4,51 @@ number that it has heard of."""
 from msgspec.structs import replace
 
 from ryu_bft.common import limits
+from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.service import Assignment
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.groups import Groups
+from ryu_bft.consensus.machine import StateMachine
+from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.requester import Requester
+from ryu_bft.consensus.seat import Seat
 from ryu_bft.level1.epochs import RULES
 
 
 class Level1Replica:
     rules = RULES
 
-    def __init__(self, ctx: Context) -> None:
-        self._ctx = ctx
+    def __init__(
+        self, machine: StateMachine, groups: Groups, seat: Seat, keys: Verifier, outbox: Outbox
+    ) -> None:
+        self._machine, self._groups, self._seat = machine, groups, seat
+        self._keys, self._outbox = keys, outbox
         self._logged_bytes = 0
 
     def hear(self, sender: str, assignment: Assignment) -> None:
-        ctx = self._ctx
-        signer = ctx.machine.roster.get(assignment.signer)
-        is_newer = ctx.machine.level == 1 and assignment.number > ctx.groups.number
-        if is_newer and signer and signer.role == "reassigner" and ctx.keys.verify(assignment):
+        signer = self._machine.roster.get(assignment.signer)
+        is_newer = self._machine.level == 1 and assignment.number > self._groups.number
+        if is_newer and signer and signer.role == "reassigner" and self._keys.verify(assignment):
             self.adopt(assignment)
-            ctx.outbox.note("reassigned", assignment.number)
+            self._outbox.note("reassigned", assignment.number)
             if sender == assignment.signer:
-                ctx.broadcast(assignment)
+                self._seat.broadcast(assignment)
 
     def adopt(self, assignment: Assignment) -> None:
         """One that does not fit the log is stored with the next checkpoint."""
-        if self._ctx.machine.level == 1:
-            self._ctx.groups.adopt(assignment)
+        if self._machine.level == 1:
+            self._groups.adopt(assignment)
             self._logged_bytes += assignment.size
             if self._logged_bytes <= limits.REASSIGNER_FRAME_BYTES:
-                self._ctx.outbox.store(assignment)
+                self._outbox.store(assignment)
 
     def store_afresh(self) -> None:
         self._logged_bytes = 0
-        if assignment := self._ctx.groups.assignment:
+        if assignment := self._groups.assignment:
             self.adopt(assignment)
 
     def tell(self, peer: str) -> None:
-        ctx = self._ctx
-        if ctx.machine.level == 1 and ctx.groups.assignment:
-            ctx.outbox.send((peer,), ctx.groups.assignment)
+        if self._machine.level == 1 and self._groups.assignment:
+            self._outbox.send((peer,), self._groups.assignment)
 
 
 class Publisher:

@@ -8,8 +8,8 @@ from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request, Upgrade
 from ryu_bft.consensus.claims import any_conflict
-from ryu_bft.consensus.context import Context
-from ryu_bft.consensus.epoch import Rules
+from ryu_bft.consensus.context import Rules
+from ryu_bft.consensus.groups import Groups
 from ryu_bft.consensus.library import Library, Reports
 from ryu_bft.consensus.outcomes import Outcomes, Work
 from ryu_bft.consensus.reports import is_certificate
@@ -18,25 +18,27 @@ from ryu_bft.consensus.segments import segment
 
 class FullReports(Library):
     def publish(self, report: Report, wants_checkpoint: bool) -> Report:
-        report = self._ctx.keys.sign(report)
-        self._ctx.outbox.store(report)
+        report = self._keys.sign(report)
+        self._outbox.store(report)
         return report
 
     def is_valid(self, report: Report | Outline, sender: str) -> bool:
-        ctx, epoch = self._ctx, self._epoch
+        epoch = self._epoch
         if not isinstance(report, Report):
             return False
         if any_conflict(report.voted):
-            if conviction := ctx.jury.judge(Proof(report)):
-                ctx.listener.convicted(conviction)
+            self._trust.judge(Proof(report))
             return False
         return (
             report.epoch == epoch
             and report.size <= limits.REPORT_BYTES
             and all(run.epoch == epoch and run.request.level == 1 for run in report.voted)
             and all(each.level == 1 or self._is_upgrade(each) for each in report.waiting)
-            and ctx.keys.by_replica(report)
-            and all(is_certificate(certificate, epoch, ctx) for certificate in report.certificates)
+            and self._keys.by_replica(report)
+            and all(
+                is_certificate(certificate, epoch, self._keys, self._quorums)
+                for certificate in report.certificates
+            )
         )
 
     def outlines(self, listed: Reports) -> list[Outline]:
@@ -68,16 +70,15 @@ class FullReports(Library):
 
     def _is_upgrade(self, request: Request) -> bool:
         """Release 1 cannot read it, so only an administrator may bring it up."""
-        ctx = self._ctx
-        is_permitted = isinstance(request.body, Upgrade) and ctx.machine.permits(request)
-        return is_permitted and ctx.keys.verify(request)
+        is_permitted = isinstance(request.body, Upgrade) and self._intake.gate.permits(request)
+        return is_permitted and self._keys.verify(request)
 
 
 class Replayed(Outcomes):
     """Release 1 vouches only for SBFT's runs, and only while their epoch is open."""
 
     def is_mine(self, work: Work) -> bool:
-        return self._ctx.me in work.group or self.is_closed
+        return self._seat.me in work.group or self.is_closed
 
     def on_record(self) -> dict[bytes, Outcome]:
         return {}
@@ -86,7 +87,7 @@ class Replayed(Outcomes):
         pass
 
     def _patience(self, work: Work) -> float:
-        return self._ctx.pace.timeout / 2
+        return self._pace.timeout / 2
 
     def _vouched_for(self, work: Work) -> Outcome | None:
         return None if self.is_mine(work) else super()._vouched_for(work)
@@ -101,8 +102,8 @@ class Replayed(Outcomes):
         pass
 
 
-def _whole(batch: Sequence[Request], ctx: Context) -> list[Work]:
-    return [segment(batch, ctx.replicas)] if batch else []
+def _whole(batch: Sequence[Request], groups: Groups) -> list[Work]:
+    return [segment(batch, groups.everyone)] if batch else []
 
 
 RULES = Rules(FullReports, Replayed, _whole)

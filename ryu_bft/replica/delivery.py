@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
+from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.records import Conviction
 from ryu_bft.common.messages.service import Answer, Installed, Request, RequestId, Update
 from ryu_bft.common.topology.surroundings import surroundings
-from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.machine import Effects
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.pace import Pace
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt
 
@@ -49,9 +52,11 @@ class _Switch:
 
 
 class Delivery:
-    def __init__(self, ctx: Context, machine: Machine) -> None:
+    def __init__(
+        self, machine: Machine, keys: Keyring, clock: Clock, pace: Pace, outbox: Outbox
+    ) -> None:
         self.latencies: deque[float] = deque(maxlen=64)
-        self._ctx = ctx
+        self._keys, self._clock, self._pace, self._outbox = keys, clock, pace, outbox
         self._machine = machine
         self._switches = {name: _Switch() for name in sorted(machine.switches)}
         # Switches that are behind, and when to send them their updates again.
@@ -74,7 +79,7 @@ class Delivery:
         self._follow_network()
         for update in self._for_present_switches(effects):
             self._switches[update.switch].keep(update)
-            self._resend_at.setdefault(update.switch, self._ctx.clock.now + self._timeout)
+            self._resend_at.setdefault(update.switch, self._clock.now + self._timeout)
 
     def reply(self, effects: Effects, served: Sequence[RequestId]) -> None:
         for update in self._for_present_switches(effects) if served else ():
@@ -94,16 +99,16 @@ class Delivery:
         self._held.clear()
         for name, switch in self._switches.items():
             self._switches[name] = _Switch(switch.confirmed, switch.wants_full)
-            self._resend_at[name] = self._ctx.clock.now + self._timeout
+            self._resend_at[name] = self._clock.now + self._timeout
 
     def convicted(self, conviction: Conviction) -> None:
-        self._ctx.outbox.store(conviction)
-        self._ctx.outbox.note("convicted", conviction.proof.accused.signer)
-        self.announce(conviction.proof, [n for n in self._machine.roster if n != self._ctx.me])
+        self._outbox.store(conviction)
+        self._outbox.note("convicted", conviction.proof.accused.signer)
+        self.announce(conviction.proof, [n for n in self._machine.roster if n != self._keys.name])
 
     def announce(self, proof: Proof, recipients: Sequence[str]) -> None:
         roster = self._machine.roster
-        self._ctx.outbox.send((n for n in recipients if roster[n].role != "revoked"), proof)
+        self._outbox.send((n for n in recipients if roster[n].role != "revoked"), proof)
 
     # From requesters
 
@@ -113,7 +118,7 @@ class Delivery:
             return False
         if len(self._asked_at) >= limits.ANSWERS_HELD:
             self._asked_at.clear()
-        self._asked_at[request.id] = self._ctx.clock.now
+        self._asked_at[request.id] = self._clock.now
         return True
 
     def answer_again(self, request: Request) -> None:
@@ -121,19 +126,19 @@ class Delivery:
             self._hold(request.id)
         else:
             answer = Answer(request.counter, request.digest, "expired", b"")
-            self._ctx.outbox.send((request.signer,), answer)
+            self._outbox.send((request.signer,), answer)
 
     def on_installed(self, name: str, installed: Installed) -> bool:
         """Returns whether it confirms anything new."""
         self._follow_network()
-        switch, table, now = self._switches[name], self._machine.table(name), self._ctx.clock.now
+        switch, table, now = self._switches[name], self._machine.table(name), self._clock.now
         is_asking_anew, before = installed.wants_full and not switch.wants_full, switch.confirmed
         switch.wants_full, switch.resends = installed.wants_full, 0
         switch.confirmed = 0 if installed.wants_full else installed.version
         while switch.unconfirmed and switch.unconfirmed[0].version <= switch.confirmed:
             switch.drop_oldest()
         if switch.confirmed == table.version and installed.configuration != table.digest():
-            self._ctx.outbox.note("switch_diverged", name)
+            self._outbox.note("switch_diverged", name)
         if not self._is_behind(name):
             self._resend_at.pop(name, None)
         elif is_asking_anew and now >= switch.may_hurry_at:
@@ -151,13 +156,13 @@ class Delivery:
         """Its connection is new, so what was sent before may not have arrived."""
         self._follow_network()
         if name in self._surroundings:
-            self._ctx.outbox.send((name,), self._surroundings[name])
+            self._outbox.send((name,), self._surroundings[name])
         switch = self._switches[name]
         switch.wants_full = False
-        self._resend_at[name] = max(self._ctx.clock.now + self._timeout, switch.may_hurry_at)
+        self._resend_at[name] = max(self._clock.now + self._timeout, switch.may_hurry_at)
 
     def advance(self) -> None:
-        clock = self._ctx.clock
+        clock = self._clock
         self._follow_network()
         for name in [name for name, due in self._resend_at.items() if clock.passed(due)]:
             self._resend(name)
@@ -185,7 +190,7 @@ class Delivery:
             for request in removed.holds_up:
                 self._answer_if_confirmed(request)
         for name, message in self._surroundings.items():
-            self._ctx.outbox.send((name,), message)
+            self._outbox.send((name,), message)
 
     def _for_present_switches(self, effects: Effects) -> list[Update]:
         """A removed switch is left as it is, so packets that are crossing it still arrive."""
@@ -195,7 +200,7 @@ class Delivery:
 
     @property
     def _timeout(self) -> float:
-        return self._ctx.pace.timeout
+        return self._pace.timeout
 
     def _is_behind(self, name: str) -> bool:
         switch = self._switches[name]
@@ -214,7 +219,7 @@ class Delivery:
             updates = [self._full(name)]
         for update in updates:
             self._send(update)
-        clock = self._ctx.clock
+        clock = self._clock
         rest = sum(update.size for update in updates) / limits.RESENT_BYTES_PER_SECOND
         switch.may_hurry_at = max(switch.may_hurry_at, clock.now + rest)
         pause = min(switch.resends, PATIENCE) * self._timeout
@@ -225,8 +230,8 @@ class Delivery:
         return Update(name, table.version, True, table.contents())
 
     def _send(self, update: Update) -> None:
-        sealed = SealedUpdate(self._ctx.keys.sign(Seal.of(update)), update)
-        self._ctx.outbox.send((update.switch,), sealed)
+        sealed = SealedUpdate(self._keys.sign(Seal.of(update)), update)
+        self._outbox.send((update.switch,), sealed)
 
     # Answers
 
@@ -236,7 +241,7 @@ class Delivery:
             return
         if len(self._held) >= limits.ANSWERS_HELD:
             self._give_up_on_oldest()
-        self._held[request] = receipt, self._ctx.clock.now + PATIENCE * self._timeout
+        self._held[request] = receipt, self._clock.now + PATIENCE * self._timeout
         self._answer_if_confirmed(request)
 
     def _answer_if_confirmed(self, request: RequestId) -> None:
@@ -262,6 +267,6 @@ class Delivery:
 
     def _answer(self, request: RequestId, receipt: Receipt, late: tuple[str, ...] = ()) -> None:
         answer = Answer(receipt.counter, receipt.request, receipt.status, receipt.payload, late)
-        self._ctx.outbox.send(request[:1], answer)
+        self._outbox.send(request[:1], answer)
         if (asked_at := self._asked_at.pop(request, None)) is not None:
-            self.latencies.append(self._ctx.clock.now - asked_at)
+            self.latencies.append(self._clock.now - asked_at)

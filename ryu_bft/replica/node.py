@@ -20,12 +20,14 @@ from ryu_bft.common.messages.service import (
     Rows,
 )
 from ryu_bft.common.rate import TokenBucket
+from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.conduct import CHECK, WASTE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
+from ryu_bft.consensus.pace import Pace
 from ryu_bft.level1.assignments import Level1Replica
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.state import roster
@@ -39,9 +41,10 @@ class Node:
         self.name = name
         self.machine = machine
         keys = cluster.keyring(name, seed, machine.roster)
-        self.ctx = Context(cluster.settings, cluster.replicas, keys, machine)
-        self.delivery = self.ctx.listener = Delivery(self.ctx, machine)
-        self._level1 = Level1Replica(self.ctx)
+        clock, pace, outbox = Clock(), Pace(cluster.committee, name), Outbox()
+        self.delivery = Delivery(machine, keys, clock, pace, outbox)
+        self.ctx = Context(cluster.committee, machine, self.delivery, keys, clock, pace, outbox)
+        self._level1 = Level1Replica(machine, self.ctx.groups, self.ctx.seat, keys, outbox)
         self.consensus = Consensus(self.ctx, nonce, self._level1)
         self.events: Counter[Event] = Counter()
         rate = cluster.settings.requests_per_second
@@ -82,8 +85,7 @@ class Node:
     def disconnected(self, name: str) -> None:
         """Its last link is gone."""
         self._speaks.pop(name, None)
-        if name in self.ctx.peers:
-            self.ctx.suspicion.lose(name)
+        self.ctx.suspicion.lose(name)
 
     def receive(self, sender: str, message: Message, now: float) -> None:
         """`sender` is authenticated by the link."""
@@ -96,12 +98,10 @@ class Node:
             self._on_request(sender, message)
         elif isinstance(message, Installed):
             if member.role == "guard" and not self.delivery.on_installed(sender, message):
-                ctx.charge(sender, WASTE)
+                ctx.trust.charge(sender, WASTE)
         elif isinstance(message, Proof):
-            if conviction := ctx.jury.judge(message):
-                self.delivery.convicted(conviction)
-            else:
-                ctx.charge(sender, CHECK)
+            if not ctx.trust.judge(message):
+                ctx.trust.charge(sender, CHECK)
         elif isinstance(message, Assignment):
             self._level1.hear(sender, message)
         elif isinstance(message, Query):
@@ -113,9 +113,9 @@ class Node:
         """It executes at most `budget` requests, so that a large batch keeps no link waiting."""
         ctx = self.ctx
         ctx.clock.set(now)
-        ctx.budget = budget
+        ctx.executor.budget = budget
         self.consensus.advance()
-        if not ctx.has_diverged:
+        if not ctx.seat.has_diverged:
             self.delivery.advance()
         news = ctx.groups.number, self.roster_number, self.machine.level
         if self._briefed_on != news:
@@ -123,7 +123,7 @@ class Node:
             for member in self.machine.roster.values():
                 if member.role in REQUESTER_ROLES:
                     self._brief(member.name, only_news=True)
-        outbox, ctx.outbox = ctx.outbox, Outbox()
+        outbox = ctx.outbox.take()
         outbox.pauses, ctx.conduct.pauses = ctx.conduct.pauses, []
         for event, _ in outbox.events:
             self.events[event] += 1
@@ -131,20 +131,20 @@ class Node:
 
     def _on_request(self, sender: str, request: Request) -> None:
         if request.signer != sender or request.size > limits.REQUEST_BYTES:
-            self.ctx.charge(sender, CHECK)
-        elif self.ctx.has_diverged:
+            self.ctx.trust.charge(sender, CHECK)
+        elif self.ctx.seat.has_diverged:
             self.ctx.outbox.send((sender,), Busy(request.counter, "it is repairing its state"))
         elif isinstance(request.body, Assignment) and self.machine.is_reassigner_barred:
             self._turn_away(sender, request.counter, "an administrator has barred the REASSIGNER")
         elif not self._request_rates[sender].take(self.ctx.clock.now):
-            rate = self.ctx.settings.requests_per_second
+            rate = self.ctx.committee.settings.requests_per_second
             self._turn_away(sender, request.counter, f"more than {rate} requests a second")
         elif not self.machine.permits(request):
             member = self.machine.roster[sender]
             answer = f"a {member.role} may not ask that".encode()
             if roster.may_ask(member, request.body):
                 answer = b"that needs level 2, and the cluster is at level 1; run `ryu-bft upgrade`"
-            self.ctx.charge(sender, WASTE)
+            self.ctx.trust.charge(sender, WASTE)
             self.ctx.outbox.send(
                 (sender,), Answer(request.counter, request.digest, "refused", answer)
             )
@@ -152,16 +152,16 @@ class Node:
             if not self.machine.receipt(request.id):
                 self._brief(sender)
             self.delivery.answer_again(request)
-            self.ctx.charge(sender, WASTE)
+            self.ctx.trust.charge(sender, WASTE)
         elif self.consensus.submit(request):
             if not self.delivery.asked(request):
-                self.ctx.charge(sender, WASTE)
+                self.ctx.trust.charge(sender, WASTE)
         else:
             waiting = limits.REQUESTS_IN_FLIGHT
             self._turn_away(sender, request.counter, f"more than {waiting} requests waiting")
 
     def _turn_away(self, requester: str, counter: int, reason: str) -> None:
-        self.ctx.charge(requester, WASTE)
+        self.ctx.trust.charge(requester, WASTE)
         self.ctx.outbox.note("overloaded", requester)
         self.ctx.outbox.send((requester,), Busy(counter, reason))
 
@@ -172,13 +172,13 @@ class Node:
         elif query.payload is None:
             rate.spend(len(self.machine.roster) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), self.standing(query.nonce))
-        elif not self.ctx.has_diverged:
+        elif not self.ctx.seat.has_diverged:
             rows = self.machine.query(query.payload)
             rate.spend(len(rows) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
 
     def _brief(self, requester: str, only_news: bool = False) -> None:
-        replicas = tuple(self.machine.roster[name] for name in self.ctx.replicas)
+        replicas = tuple(self.machine.roster[name] for name in self.ctx.committee.replicas)
         group = self.ctx.groups.of(requester)
         briefing = Briefing(group, self.roster_number, replicas, self.machine.level)
         if not (only_news and briefing == self._briefings.get(requester)):
@@ -193,7 +193,7 @@ class Node:
             nonce=nonce,
             epoch=epoch,
             state=self.machine.digest(),
-            abstains=not ctx.may_vote_in(epoch),
+            abstains=not ctx.seat.may_vote_in(epoch),
             silent=tuple(sorted(ctx.suspicion.silent)),
             proofs=tuple(conviction.proof for conviction in ctx.jury.convictions.values()),
             assignment=ctx.groups.assignment,

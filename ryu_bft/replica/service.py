@@ -62,7 +62,7 @@ class ReplicaService:
         serve_metrics(reactor, bundle, self._samples, self._why_not_ready)
         epoch = self.node.consensus.epoch.number
         log.info("%s starts in epoch %d, running %s", bundle.name, epoch, self._protocol)
-        if self.node.ctx.first_voting_epoch is None:
+        if self.node.ctx.seat.first_voting_epoch is None:
             log.warning("%s had no store: it votes only once its peers have moved on", bundle.name)
         del records
         settle_heap()
@@ -89,7 +89,7 @@ class ReplicaService:
 
     @property
     def _protocol(self) -> str:
-        return self.node.ctx.settings.protocol.upper()
+        return self.node.ctx.committee.settings.protocol.upper()
 
     def _send(self, outbox: Outbox) -> None:
         self._switchboard.send(outbox.messages)
@@ -118,13 +118,13 @@ class ReplicaService:
         ctx, consensus = self.node.ctx, self.node.consensus
         epoch = consensus.epoch.number
         heard = [p for name, p in consensus.catch_up.progress.items() if name not in self._silent]
-        if ctx.has_diverged:
+        if ctx.seat.has_diverged:
             return "its state differs from a witness's, and it is repairing itself"
-        if not ctx.may_vote_in(epoch):
+        if not ctx.seat.may_vote_in(epoch):
             return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
-        if len(heard) + 1 < ctx.quorums.quorum:
-            return f"it hears {len(heard)} peers, and needs {ctx.quorums.quorum - 1}"
-        if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.quorums.witness:
+        if len(heard) + 1 < ctx.committee.quorums.quorum:
+            return f"it hears {len(heard)} peers, and needs {ctx.committee.quorums.quorum - 1}"
+        if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.committee.quorums.witness:
             return "it is catching up"
         return None
 
@@ -136,20 +136,22 @@ class ReplicaService:
         return [
             metrics.EPOCH(node.consensus.epoch.number),
             metrics.LEVEL(node.machine.level),
-            metrics.WITNESS(ctx.quorums.witness),
+            metrics.WITNESS(ctx.committee.quorums.witness),
             metrics.TIMER_STRETCH(ctx.pace.stretch),
             metrics.STATE_BYTES(node.machine.size),
             metrics.WAITING(len(ctx.pool)),
             metrics.EXECUTED(sum(window.total for window in node.machine.windows.values())),
-            metrics.FAULT_BUDGET(ctx.quorums.f + ctx.quorums.a - len(ctx.distrusted())),
+            metrics.FAULT_BUDGET(
+                ctx.committee.quorums.f + ctx.committee.quorums.a - len(ctx.trust.distrusted())
+            ),
             metrics.SWITCHES_BEHIND(len(node.delivery.switches_behind())),
             metrics.STORE_BYTES(self._store.size()),
             metrics.CONNECTIONS_REFUSED(board.refused),
             *(metrics.LATENCY(seconds) for seconds in latencies[len(latencies) // 2 :][:1]),
             *(metrics.EVENTS(count, event) for event, count in node.events.items()),
-            *(metrics.CONVICTED(name in convicted, name) for name in ctx.replicas),
-            *(metrics.SILENT(name in silent, name) for name in ctx.peers),
-            *(metrics.SLOW(name in ctx.lateness.slow, name) for name in ctx.peers),
+            *(metrics.CONVICTED(name in convicted, name) for name in ctx.committee.replicas),
+            *(metrics.SILENT(name in silent, name) for name in ctx.seat.peers),
+            *(metrics.SLOW(name in ctx.lateness.slow, name) for name in ctx.seat.peers),
             *(metrics.CONNECTED(count, role) for role, count in roles.items()),
             *(metrics.MESSAGES_SENT(count, role) for role, count in board.sent.items()),
         ]

@@ -158,7 +158,9 @@ class Switchboard:
             log.warning("lost %s: %s", link.name, reason)
 
     def _from_peer(self, link: Link, raw: bytes) -> None:
-        if (message := codec.read_peer(raw, self._node.ctx.quorums.n, self._level)) is None:
+        if (
+            message := codec.read_peer(raw, self._node.ctx.committee.quorums.n, self._level)
+        ) is None:
             return
         # If the last answer is still on its way, the peer asks again when it must.
         if not (isinstance(message, Fetch | Want) and link.queued > limits.FETCH_BACKLOG_BYTES):
@@ -166,7 +168,9 @@ class Switchboard:
 
     def _follow_level(self) -> None:
         level = self._level = self._node.machine.level
-        self._peer_framing = length_prefixed(codec.peer_frame(self._node.ctx.quorums.n, level))
+        self._peer_framing = length_prefixed(
+            codec.peer_frame(self._node.ctx.committee.quorums.n, level)
+        )
         for context in self._contexts:
             self._tls.retire_below(level, context)
         for link in [link for links in self.links.values() for link in links]:

@@ -25,13 +25,13 @@ def offering(epoch):
 def test_whatever_a_crashed_peer_and_a_liar_offer_a_laggard_asks_a_live_one(peers, old, new):
     stage = Stage("obft", n=6, a=1)
     ctx, (crashed, liar, *live) = stage.node("c1").ctx, peers
-    catch_up, asked = CatchUp(ctx), set()
+    catch_up, asked = CatchUp(ctx.seat, ctx.jury, ctx.clock, ctx.pace, ctx.outbox), set()
     catch_up.hear(crashed, offering(old))
     for _ in range(30):
-        ctx.clock.now += ctx.settings.heartbeat
+        ctx.clock.now += ctx.committee.settings.heartbeat
         for peer in peers[1:]:
             catch_up.hear(peer, offering(old if peer == liar else new))
-        catch_up.beat(stage.epoch("c1"), Progress(0, 0, 0, None, 0, (), False))
+        catch_up.beat(stage.epoch("c1"), Progress(0, 0, 0, None, 0, (), False), 0.0)
     for recipients, message in ctx.outbox.messages:
         asked.update(recipients if isinstance(message, FetchChunk) else ())
     assert asked.intersection(live)

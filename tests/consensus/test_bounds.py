@@ -105,7 +105,7 @@ def test_forged_requests_are_checked_once_and_mute_their_sender():
     stage.close_epoch()
     assert not stage.node(P0).ctx.pool
     assert stage.node(P0).ctx.conduct.is_muted("liar")
-    assert not any(stage.node(name).ctx.avoided() for name in CORRECT)
+    assert not any(stage.node(name).ctx.trust.avoided() for name in CORRECT)
 
 
 @pytest.mark.parametrize(

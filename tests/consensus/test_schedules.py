@@ -241,7 +241,7 @@ def test_7_a_run_computed_before_a_reserve_and_its_release_is_stale():
     stage.close_epoch()
     assert table.contents() == rules
     stage.wire.clear()
-    output = stage.node(B).ctx.attest(1, request, outcome)
+    output = stage.node(B).ctx.executor.attest(1, request, outcome)
     for proposer in (B, P2):
         stage.tell(proposer, [P0, P1], OptimisticCommit(1, Run(1, request, 0, outcome), output))
     assert len(stage.epoch().ledger.open) == 1

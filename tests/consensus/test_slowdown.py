@@ -34,7 +34,7 @@ def test_it_is_soon_not_waited_for(protocol, fault, outstanding):
     stage, delays = loaded(protocol, fault, outstanding)
     assert median(delays) <= 1.5 * median(usual)
     assert len(delays) >= 0.7 * len(usual)
-    named = [tuple(stage.node(name).ctx.avoided()) for name in CORRECT]
+    named = [tuple(stage.node(name).ctx.trust.avoided()) for name in CORRECT]
     assert set(named) <= {(B,), ()}
     assert named.count((B,)) >= 2
 
@@ -55,7 +55,7 @@ def test_a_liar_gets_no_correct_replica_passed_over(protocol, fault):
     stage.keep_asking("client1", 4, Command(b""))
     for _ in range(20):
         stage.run(0.02)
-        assert all(stage.node(name).ctx.avoided() <= {B} for name in CORRECT)
+        assert all(stage.node(name).ctx.trust.avoided() <= {B} for name in CORRECT)
     stage.finish()
 
 

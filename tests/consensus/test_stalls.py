@@ -103,7 +103,7 @@ def test_a_replica_that_has_diverged_can_restart():
     stage.reserve()
     stage.run(0.05)
     stage.close_epoch()
-    assert stage.node(B).ctx.has_diverged
+    assert stage.node(B).ctx.seat.has_diverged
     stage.replicas[B].restart()
 
 

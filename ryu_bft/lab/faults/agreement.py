@@ -65,7 +65,7 @@ class Equivocate(Fault):
         epoch, sign = self.node.consensus.epoch, self.ctx.keys.sign
         if epoch.number != self._epoch:
             self._epoch, self._backed = epoch.number, set()
-        ballot = PreReply if self.ctx.settings.protocol == "obft" else Prepare
+        ballot = PreReply if self.ctx.committee.settings.protocol == "obft" else Prepare
         for digest, entry in epoch.ledger.entries.items():
             if digest in self._backed:
                 continue
@@ -76,9 +76,9 @@ class Equivocate(Fault):
             for message in (
                 ballot(epoch.number, vote),
                 Confirming(epoch.number, sign(Confirm(epoch.number, digest))),
-                Decision(epoch.number, entry.run, (vote,) * self.ctx.quorums.n),
+                Decision(epoch.number, entry.run, (vote,) * self.ctx.committee.quorums.n),
             ):
-                yield self.halves(self.ctx.peers)[0], message
+                yield self.halves(self.ctx.seat.peers)[0], message
 
 
 class BadCoordinator(Fault):
@@ -99,7 +99,7 @@ class BadCoordinator(Fault):
         return [each for camp in camps for each in self._push(camp, message)]
 
     def _push(self, recipients: tuple[str, ...], proposal: Proposal) -> Iterator[Envelope]:
-        sign, epoch, needed = self.ctx.keys.sign, proposal.epoch, self.ctx.quorums.reports
+        sign, epoch, needed = self.ctx.keys.sign, proposal.epoch, self.ctx.committee.quorums.reports
         others = [report for report in self._reports.values() if report.epoch == epoch]
         self.random.shuffle(others)
         others.sort(key=lambda report: bool(report.voted))

@@ -72,7 +72,7 @@ class Slow(Fault):
         self._queue: deque[tuple[float, Envelope]] = deque(maxlen=100_000)
 
     def corrupt(self, outgoing: Iterable[Envelope], now: float) -> list[Envelope]:
-        delay = 0.6 * self.ctx.settings.timeout
+        delay = 0.6 * self.ctx.committee.settings.timeout
         self._queue.extend((now + delay, envelope) for envelope in outgoing)
         due = []
         while self._queue and self._queue[0][0] <= now:
@@ -90,9 +90,9 @@ class Replay(Fault):
 
     def overhear(self, sender: str, message: Message) -> None:
         if isinstance(message, Request):
-            self._memory.append((self.ctx.peers, Forward(message)))
-        elif sender in self.ctx.peers and not isinstance(message, Progress):
-            self._memory.append((self.ctx.peers, message))
+            self._memory.append((self.ctx.seat.peers, Forward(message)))
+        elif sender in self.ctx.seat.peers and not isinstance(message, Progress):
+            self._memory.append((self.ctx.seat.peers, message))
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         if not isinstance(message, Progress):
@@ -100,7 +100,7 @@ class Replay(Fault):
         return ((recipients, message),)
 
     def invent(self, now: float) -> Iterator[Envelope]:
-        if not (self.is_due(now, self.ctx.settings.heartbeat) and self._memory):
+        if not (self.is_due(now, self.ctx.committee.settings.heartbeat) and self._memory):
             return
         for recipients, message in self.random.choices(self._memory, k=8):
             if isinstance(message, InEpoch):

@@ -75,7 +75,7 @@ class WrongPath(Fault):
             message = replace(
                 message, outcome=outcome, output=self._attest(message.output, outcome)
             )
-        elif isinstance(message, Commit) and self.ctx.settings.protocol != "mpbft":
+        elif isinstance(message, Commit) and self.ctx.committee.settings.protocol != "mpbft":
             # Too large to be enclosed, so only its digest can be falsified.
             output = replace(message.output, outcome=digest_of(message.output.outcome))
             message = replace(message, output=self.ctx.keys.sign(output))
@@ -97,7 +97,7 @@ class RogueFlow(Fault):
     """Unasked: a rule that drops everything, a table wipe and a packet-out, to every switch."""
 
     def invent(self, now: float) -> Iterator[Envelope]:
-        if not self.is_due(now, self.ctx.settings.timeout):
+        if not self.is_due(now, self.ctx.committee.settings.timeout):
             return
         drop_all = Rule(ROGUE_PRIORITY, Match()).add()
         wipe = rules.flow_mod(rules.FLOW_DELETE, 0, Match().encode())

@@ -27,7 +27,9 @@ def what_is_unsettled(world: "World") -> str | None:
     if totals != {len(world.history.results)}:
         return "a correct replica has not applied everything"
     for replica in world.correct_replicas():
-        if replica.is_up and not replica.node.ctx.may_vote_in(replica.node.consensus.epoch.number):
+        if replica.is_up and not replica.node.ctx.seat.may_vote_in(
+            replica.node.consensus.epoch.number
+        ):
             return f"{replica.name} has not rejoined"
     for name, guard in world.guards.items():
         if guard.guard.table is None or guard.version != machines[0].table(name).version:

@@ -6,7 +6,6 @@ from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.records import Applied, Voted
 from ryu_bft.consensus import closing, epoch, evidence, reports
 from ryu_bft.consensus.catchup import CatchUp
-from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.library import Library
 from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.obft import Obft
@@ -14,7 +13,9 @@ from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.outcomes import Outcomes
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.requester import Requester
+from ryu_bft.consensus.seat import Seat
 from ryu_bft.consensus.suspicion import Lateness
+from ryu_bft.consensus.trust import Trust
 from ryu_bft.consensus.voting import Voting
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.replica.delivery import Delivery
@@ -108,7 +109,7 @@ def a_client_that_believes_one_answer(patch):
 
 
 def voting_at_once_after_a_lost_disk(patch):
-    patch.setattr(Context, "may_vote_in", lambda ctx, number: True)
+    patch.setattr(Seat, "may_vote_in", lambda seat, number: True)
 
 
 def taking_one_proposer_for_the_group(patch):
@@ -143,7 +144,8 @@ def keeping_a_spoilt_early_execution(patch):
 
 def executing_again_on_restart(patch):
     def generously(finish, epoch):
-        epoch._ctx.budget = max(epoch._ctx.budget, 1)
+        executor = epoch.outcomes._executor
+        executor.budget = max(executor.budget, 1)
         return finish(epoch)
 
     never_store(patch, Applied)
@@ -185,7 +187,7 @@ def waiting_for_whoever_is_heard(patch):
 
 
 def trusting_unchecked_votes(patch):
-    patch.setattr(Context, "charge", lambda ctx, member, waste: None)
+    patch.setattr(Trust, "charge", lambda trust, member, waste: None)
     wrap(patch, Voting, "_tell", lambda tell, *arguments: tell(*arguments) or True)
 
 
