@@ -31,13 +31,18 @@ def bench() -> None:
 
 
 @click.command()
+@click.option(
+    "--stand-ins",
+    is_flag=True,
+    help="Use light stand-ins for the switches, as cbench does, so the controllers set the pace.",
+)
 @json_option
-def overhead(as_json: bool) -> None:
+def overhead(stand_ins: bool, as_json: bool) -> None:
     """Compare the cluster with one plain Ryu controller, on the same switches."""
     from ryu_bft.lab.bench.overhead import BASELINE, run
 
     enter_sandbox()
-    result = run(progress)
+    result = run(progress, stand_ins)
     if as_json:
         print_json(result)
         return
@@ -55,7 +60,7 @@ def overhead(as_json: bool) -> None:
     alone = result.consensus_only
     click.echo(
         f"\n{result.protocol.upper()} has {result.latency_ratio} times the baseline's latency, "
-        f"and {result.throughput_ratio} of its throughput.\n"
+        f"{result.cpu_ratio} times its CPU, and {result.throughput_ratio} of its throughput.\n"
         f"Consensus only: median {alone.one_client_median_ms} ms with one client; "
         f"{alone.requests_per_second} requests/s with {alone.clients}.\n{result.hardware}"
     )

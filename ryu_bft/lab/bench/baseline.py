@@ -1,12 +1,13 @@
 """The controller that people run today: one plain Ryu app, talking straight to the switches.
 
-It has the same routing code and the same ready-made flow-mods as a replica, and nothing else: no
-signatures, TLS, disk, bundles or audits. Run it in an emulation's directory.
+It has the router of level 1, which does less than a replica's, and no signatures, TLS, disk,
+bundles or audits. Like a replica it coalesces its writes. Run it in an emulation's directory.
 """
 
 import os
 import signal
 import socket
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -40,7 +41,7 @@ class Setup(msgspec.Struct):
 
 @dataclass(slots=True)
 class _Packet:
-    datapath: Any
+    switch: str
     packet_out: bytes
     unconfirmed: int
 
@@ -60,7 +61,10 @@ class Baseline(RyuApp):  # type: ignore[misc]
         self._router = Router(self._setup.topology)
         self._state = Partitions()
         self._datapaths: dict[str, Any] = {}
-        self._waiting: dict[int, _Packet] = {}
+        self._unsent: defaultdict[str, list[bytes]] = defaultdict(list)
+        self._to_confirm: defaultdict[str, list[_Packet]] = defaultdict(list)
+        # By the xid of their barrier.
+        self._waiting: dict[int, list[_Packet]] = {}
         self._xids = count(1)
         self._watch = Stopwatch()
         tx = Batch(self._state, self._switches)
@@ -85,6 +89,7 @@ class Baseline(RyuApp):  # type: ignore[misc]
         datapath.send(wipe + b"".join(self._state[name].table.contents()))
         if len(self._datapaths) == len(self._names):
             (self._directory / "baseline.ready").touch()
+        self._flush_if_idle()
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, handler.MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def on_packet_in(self, event: Any) -> None:
@@ -97,23 +102,34 @@ class Baseline(RyuApp):  # type: ignore[misc]
         packet_out = wire.packet_out(port, verdict.reply) if verdict.reply else b""
         if verdict.forward:
             packet_out += wire.packet_out(wire.PORT_TABLE, frame, port)
+        packet = _Packet(self._names[datapath.id], packet_out, len(updates))
         if not updates:
-            datapath.send(packet_out)
-            return
-        xid = next(self._xids)
-        self._waiting[xid] = _Packet(datapath, packet_out, len(updates))
-        barrier = wire.message(wire.Type.BARRIER_REQUEST, xid=xid)
+            self._unsent[packet.switch].append(packet_out)
         for update in updates:
-            self._datapaths[update.switch].send(b"".join(update.openflow) + barrier)
+            self._unsent[update.switch] += update.openflow
+            self._to_confirm[update.switch].append(packet)
+        self._flush_if_idle()
 
     @handler.set_ev_cls(ofp_event.EventOFPBarrierReply, handler.MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def on_barrier(self, event: Any) -> None:
         self._watch.note(self._watch.confirmations)
-        packet = self._waiting[event.msg.xid]
-        packet.unconfirmed -= 1
-        if not packet.unconfirmed:
-            del self._waiting[event.msg.xid]
-            packet.datapath.send(packet.packet_out)
+        for packet in self._waiting.pop(event.msg.xid):
+            packet.unconfirmed -= 1
+            if not packet.unconfirmed:
+                self._unsent[packet.switch].append(packet.packet_out)
+        self._flush_if_idle()
+
+    def _flush_if_idle(self) -> None:
+        """Each switch gets one write and one barrier for all the events that were queued."""
+        if not self.events.empty():
+            return
+        unsent, self._unsent = self._unsent, defaultdict(list)
+        for switch, messages in unsent.items():
+            if packets := self._to_confirm.pop(switch, None):
+                xid = next(self._xids)
+                self._waiting[xid] = packets
+                messages.append(wire.message(wire.Type.BARRIER_REQUEST, xid=xid))
+            self._datapaths[switch].send(b"".join(messages))
 
     @staticmethod
     def _connect(path: str) -> None:

@@ -7,11 +7,13 @@ stands still, so a request costs what it needs and nothing for waiting.
 from collections.abc import Iterable
 from hashlib import sha256
 
+from msgspec.structs import replace
+
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.service import Answer, Command, Member, Role
+from ryu_bft.common.messages.service import Answer, Command, Member, PacketIn, Request, Role
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
@@ -114,7 +116,10 @@ class Cores:
                 pass
             return read
         if sender in self._guards:
-            return channel.note_from_guard(channel.to_openflow(message)) or message
+            raw = channel.to_openflow(message)
+            # It takes Ryu to read a packet-in.
+            is_packet = isinstance(message, Request) and isinstance(message.body, PacketIn)
+            return replace(message) if is_packet else channel.note_from_guard(raw) or message
         if CLIENT in (sender, recipient):
             return (codec.from_client if sender == CLIENT else codec.to_client)(encode(message))
         return codec.from_peer(encode(message))

@@ -3,21 +3,24 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import mean, median
 
 import msgspec
 
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.lab.bench import consensus_only
 from ryu_bft.lab.bench.consensus_only import ConsensusFigures
 from ryu_bft.lab.bench.figures import cpu_seconds, hardware, percentile, resident_mb
+from ryu_bft.lab.bench.stand_ins import StandIns
 from ryu_bft.lab.bench.stopwatch import setup_times
-from ryu_bft.lab.bench.traffic import Traffic
+from ryu_bft.lab.bench.traffic import Interfaces, Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
@@ -44,6 +47,7 @@ class Figures:
 class Overhead:
     latency_ratio: float
     throughput_ratio: float
+    cpu_ratio: float
     protocol: str
     baseline: Figures
     protocols: dict[str, Figures]
@@ -76,15 +80,14 @@ class _TimedControlPlane(ControlPlane):
     guard_command = (sys.executable, "-m", "ryu_bft.lab.bench.timed_guards")
 
 
-def run(progress: Callable[[str], None]) -> Overhead:
+def run(progress: Callable[[str], None], on_stand_ins: bool = False) -> Overhead:
     """Call it inside the sandbox."""
     default = Settings().protocol
     others = [name for name in PROTOCOL_NAMES if name != default]
     turns: list[ProtocolName | None] = [None, default, others[0], None, others[1], default, None]
     samples: dict[str, _Samples] = {}
     with emulation_directory() as directory:
-        topology = load_topology("fat-tree")
-        with Network(topology, directory) as network, closing(Traffic(network)) as traffic:
+        with testbed(load_topology("fat-tree"), directory, on_stand_ins) as (network, traffic):
             for number, protocol in enumerate(turns, 1):
                 name = protocol or BASELINE
                 progress(f"[{number}/{len(turns) + 1}] {name}")
@@ -96,6 +99,7 @@ def run(progress: Callable[[str], None]) -> Overhead:
     return Overhead(
         latency_ratio=round(figures[default].latency_ms / baseline.latency_ms, 2),
         throughput_ratio=round(figures[default].flows_per_second / baseline.flows_per_second, 2),
+        cpu_ratio=round(figures[default].cpu_ms_per_flow / baseline.cpu_ms_per_flow, 2),
         protocol=default,
         baseline=baseline,
         protocols=figures,
@@ -104,11 +108,36 @@ def run(progress: Callable[[str], None]) -> Overhead:
     )
 
 
+@contextmanager
+def testbed(
+    topology: Topology, directory: Path, on_stand_ins: bool
+) -> Iterator[tuple[Network, Traffic]]:
+    if on_stand_ins:
+        with StandIns(topology, directory) as stand_ins:
+            yield stand_ins, Traffic(topology, stand_ins)
+    else:
+        with Network(topology, directory) as network, closing(Interfaces(network)) as hosts:
+            yield network, Traffic(topology, hosts)
+
+
+@contextmanager
+def controlled(
+    network: Network, traffic: Traffic, protocol: ProtocolName | None
+) -> Iterator[dict[str, int]]:
+    """By the cluster, or for None by the baseline. Gives the ids of their processes."""
+    with ExitStack() as stack:
+        with traffic.hosts.unattended():
+            pids = stack.enter_context(
+                _cluster(network, protocol) if protocol else _baseline(network)
+            )
+        traffic.introduce()
+        yield pids
+
+
 def _take_turn(
     network: Network, traffic: Traffic, protocol: ProtocolName | None, samples: _Samples
 ) -> None:
-    with _cluster(network, protocol) if protocol else _baseline(network) as pids:
-        traffic.introduce()
+    with controlled(network, traffic, protocol) as pids:
         traffic.one_at_a_time(IDLE_FLOWS // 6, 0)
         idle = traffic.one_at_a_time(IDLE_FLOWS, IDLE_PAUSE_SECONDS)
         cpu, end = cpu_seconds(pids.values()), WARM_UP_SECONDS + LOAD_SECONDS
