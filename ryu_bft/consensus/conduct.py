@@ -1,5 +1,6 @@
 """Members that take more than their share. For a while, their links are not read."""
 
+import math
 from collections import Counter, defaultdict
 
 from ryu_bft.common import limits
@@ -11,8 +12,8 @@ from ryu_bft.consensus.clock import Clock
 WASTE, CHECK, OFFENCE = 1, 16, 2**20
 # A requester crowds out the others with so many requests in a batch, and so many times theirs.
 _CROWD, _CROWDING = 64, 4
-# It then rests for so many times as long as the batch took.
-_REST = 4
+# It then rests for so many times as long as the batch took, and for at most so many timeouts.
+_REST, _LONGEST_REST = 12, 4
 
 
 class Conduct:
@@ -31,8 +32,8 @@ class Conduct:
     def is_muted(self, member: str) -> bool:
         return self._muted_until.get(member, 0.0) > self._clock.now
 
-    def charge(self, member: str, waste: int) -> bool:
-        """Returns whether that mutes it."""
+    def charge(self, member: str, waste: int, is_peer: bool = False) -> bool:
+        """Returns whether that mutes it. A peer's votes may be needed, so its pause is short."""
         if self._credits[member] >= waste:
             self._credits[member] -= waste
             return False
@@ -42,7 +43,10 @@ class Conduct:
         if allowance.allows(now):
             return False
         del self._allowances[member]
-        self._muted_until[member] = now + limits.MUTED_SECONDS
+        is_relapse = now < self._muted_until.get(member, -math.inf) + limits.MUTED_SECONDS
+        is_long = is_relapse and not is_peer
+        seconds = limits.MUTED_AGAIN_SECONDS if is_long else limits.MUTED_SECONDS
+        self._muted_until[member] = now + seconds
         self.pauses.append((member, self._muted_until[member]))
         return True
 
@@ -60,4 +64,5 @@ class Conduct:
         recent = (name for name, at in self._served_at.items() if at > now - self._timeout)
         is_crowding = most >= max(_CROWD, _CROWDING * (counts.total() - most))
         if is_crowding and any(name != busiest for name in recent):
-            self.pauses.append((busiest, now + min(_REST * seconds, self._timeout)))
+            rest = min(_REST * seconds, _LONGEST_REST * self._timeout)
+            self.pauses.append((busiest, now + rest))

@@ -24,7 +24,7 @@ class Suspicion:
 
     def __init__(self, peers: Sequence[str], settings: Settings, pace: Pace) -> None:
         self.silent: set[str] = set()
-        self._peers = peers
+        self.peers = peers
         self._pace = pace
         self._healthy_at: dict[str, float] = {}
         self._my_epochs = deque([0], maxlen=math.ceil(settings.silence / settings.heartbeat))
@@ -36,13 +36,13 @@ class Suspicion:
             self.silent.discard(peer)
 
     def lose(self, peer: str) -> None:
-        if peer in self._peers:
+        if peer in self.peers:
             self._healthy_at[peer] = -math.inf
             self.silent.add(peer)
 
     def beat(self, epoch: int, now: float) -> None:
         self._my_epochs.append(epoch)
-        for peer in self._peers:
+        for peer in self.peers:
             if now - self._healthy_at.setdefault(peer, now) > self._pace.silence:
                 self.silent.add(peer)
 

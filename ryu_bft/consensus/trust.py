@@ -40,7 +40,7 @@ class Trust:
         return self.jury.is_witness([name for name in group if name not in avoided])
 
     def charge(self, member: str, waste: int) -> None:
-        if self.conduct.charge(member, waste):
+        if self.conduct.charge(member, waste, is_peer=member in self.suspicion.peers):
             self._outbox.note("muted", member)
             self.suspicion.lose(member)
 

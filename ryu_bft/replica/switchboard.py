@@ -106,7 +106,7 @@ class Switchboard:
                 link.close(f"{link.name} has too many connections")
                 return
             link.queue_limit = limits.REQUESTER_SEND_QUEUE_BYTES
-            link.read_limit = limits.CLIENT_READ_BYTES_PER_TURN
+            link.read_at_most(limits.CLIENT_READ_BYTES_PER_TURN)
         else:
             for old in list(others):
                 old.close("it connected again; are two processes using its bundle?")

@@ -13,7 +13,7 @@ from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.service import Command, Installed, PacketIn, Request
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.conduct import Conduct
+from ryu_bft.consensus.conduct import OFFENCE, Conduct
 from ryu_bft.lab.simulation.endurance import check_memory
 from tests.consensus.applications import Ledger, Shouter
 from tests.consensus.harness import CORRECT, P0, Stage
@@ -120,5 +120,16 @@ def test_forged_requests_are_checked_once_and_mute_their_sender():
 def test_a_requester_rests_only_if_it_crowds_out_another(batch, also_served, rests):
     conduct = Conduct(Clock(), timeout=0.5)
     conduct.served(also_served)
-    conduct.batched(Counter(batch), seconds=0.05)
-    assert conduct.pauses == ([("a", 0.2)] if rests else [])
+    conduct.batched(Counter(batch), seconds=0.125)
+    assert conduct.pauses == ([("a", 1.5)] if rests else [])
+
+
+@pytest.mark.parametrize(
+    ("is_peer", "behaves_for", "seconds"), [(False, 1, 16), (False, 5, 4), (True, 1, 4)]
+)
+def test_only_a_requester_that_floods_again_at_once_is_muted_longer(is_peer, behaves_for, seconds):
+    conduct = Conduct(clock := Clock(), timeout=0.5)
+    assert conduct.charge("a", OFFENCE, is_peer)
+    clock.set(4 + behaves_for)
+    assert conduct.charge("a", OFFENCE, is_peer)
+    assert conduct.pauses == [("a", 4), ("a", clock.now + seconds)]

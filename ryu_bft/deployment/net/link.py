@@ -70,7 +70,7 @@ class Link:
         # The highest level that both ends speak.
         self.level = 1
         self.share = Share(reactor)
-        self.read_limit = limits.READ_BYTES_PER_TURN
+        self._read_limit = limits.READ_BYTES_PER_TURN
         self.is_open = False
         self.is_closed = False
         self.queue_limit = limits.SEND_QUEUE_BYTES
@@ -102,6 +102,11 @@ class Link:
             self._unsent.append(data)
             self.queued += len(data)
             self._reactor.flush_soon(self)
+
+    def read_at_most(self, size: int) -> None:
+        """In one turn. The kernel then holds little more for it, where it would hold megabytes."""
+        self._read_limit = size
+        self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 * size)
 
     def finish(self) -> None:
         """Close once everything is sent."""
@@ -185,7 +190,7 @@ class Link:
         self._watch()
 
     def _read(self) -> None:
-        count = self._io.readinto(self._reactor.scratch[: self.read_limit])
+        count = self._io.readinto(self._reactor.scratch[: self._read_limit])
         if count is None:
             return
         if count == 0:
