@@ -100,6 +100,21 @@ def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
             tx.delete(_PROGRESS, key)
 
 
+def follow_switches(flows: Flows) -> None:
+    """Work that is under way goes on with the switches that there are now."""
+    tx = flows.tx
+    if tx.get(_PROGRESS, "steps") is not None:
+        leaders = [leader for leader in _leaders(tx) if leader[0] in flows.fabric.exits]
+        tx.put(_PROGRESS, "leaders", encode(leaders))
+        _stand_by(flows)
+
+
+def _stand_by(flows: Flows) -> None:
+    for switch in flows.fabric.exits:
+        with suppress(Refusal):
+            flows.tx.install(switch, _STAND_BY)
+
+
 def _turn(step: int) -> Rule:
     match = Match(eth_dst=step.to_bytes(6, "big"), eth_src=BROADCAST)
     return Rule(priorities.REMINDER, match, idle_seconds=1)
@@ -167,6 +182,4 @@ def _leave(flows: Flows, left: _Left) -> None:
         live = [switch for switch in flows.fabric.exits if ports_up(tx, switch)]
         for leader in [tx.caller.name] if tx.caller.name in live else live[:1]:
             _hand_turn(tx, leader, 0)
-        for switch in flows.fabric.exits:
-            with suppress(Refusal):
-                tx.install(switch, _STAND_BY)
+        _stand_by(flows)

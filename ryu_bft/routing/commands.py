@@ -8,6 +8,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import (
     FLOW_QUERY,
     FLOWS_QUERY,
+    HANDOVERS_QUERY,
     HOSTS_QUERY,
     LINKS_DOWN_QUERY,
     QUOTAS_QUERY,
@@ -22,10 +23,11 @@ from ryu_bft.common.messages.routing import (
     SetQuota,
     Station,
 )
-from ryu_bft.routing import disputes, quotas, registry
+from ryu_bft.routing import disputes, handovers, quotas, registry
 from ryu_bft.routing.fabric import Fabric, is_present
 from ryu_bft.routing.flows import Flows, is_shadowed
 from ryu_bft.routing.hosts import Hosts
+from ryu_bft.state import blueprint
 from ryu_bft.state.rows import selection
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
@@ -62,6 +64,8 @@ def answer(view: View, fabric: Fabric, hosts: Hosts, payload: bytes) -> Iterable
         return quotas.encoded(view)
     if payload == LINKS_DOWN_QUERY:
         return map(encode, fabric.links_down(view))
+    if payload == HANDOVERS_QUERY:
+        return [encode((blueprint.revision(view).number, handovers.awaited(view)))]
     if payload.startswith(FLOW_QUERY):
         flow = registry.peek(view, payload.removeprefix(FLOW_QUERY).decode(errors="replace"))
         return [encode(flow)] if flow else ()

@@ -84,9 +84,16 @@ def on_timer(tx: Transaction, hosts: Hosts, switch: str, rule: Rule) -> None:
                 hosts.give(tx, heir, address)
 
 
+def drop_all(tx: Transaction) -> None:
+    """Their timers may have gone with a switch. One that goes on is noticed again."""
+    for key in (*tx.keys_with(PARTITION, "conflict/"), *tx.keys_with(PARTITION, "heir/")):
+        tx.delete(PARTITION, key)
+
+
 def may_inherit(view: View, hosts: Hosts, heir: Station, address: bytes) -> bool:
     """Only on the port that the topology gives the address, and not from a host that has left."""
-    declared = hosts.entitled[address]
+    if (declared := hosts.entitled.get(address)) is None:
+        return False
     now = hosts.by_mac(view, declared.mac) or declared
     places = {(host.switch, host.port) for host in (declared, now, heir)}
     return len(places) == 1 and not hosts.pin_of(view, declared.mac)

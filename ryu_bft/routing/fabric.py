@@ -1,6 +1,6 @@
 """Links, their state and load, and the cheapest path across them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
@@ -13,6 +13,7 @@ from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Link, Topology
 from ryu_bft.common.topology.paths import Exit
 from ryu_bft.routing.atlas import Atlas
+from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Transaction, View
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
@@ -20,7 +21,7 @@ HOP_COST = 1_000_000
 # ... times 1 when the link is empty, rising in proportion to 1 + this when it is full.
 LOAD_FACTOR = 4
 
-_PORTS, _PORTS_REPORT = "ports", "ports-report"
+_PORTS, _PORTS_REPORT, _FORMER_LINKS = "ports", "ports-report", "former-links"
 
 Port = tuple[str, int]
 
@@ -96,9 +97,44 @@ def report_ports(tx: Transaction, switch: str, ports: Sequence[int]) -> None:
     number = tx.caller.counter.to_bytes(8, "big")
     if number > (tx.get(switch, _PORTS_REPORT) or b""):
         tx.put(switch, _PORTS_REPORT, number)
-        up = encode(sorted({port for port in ports if port in PORTS}))
-        if up != tx.get(switch, _PORTS):
-            tx.put(switch, _PORTS, up)
+        up, former = {port for port in ports if port in PORTS}, _former_links(tx, switch)
+        _save_ports(tx, switch, up - former, former & up)
+
+
+def add_switch(tx: Transaction, switch: str) -> None:
+    prepare_for_reports(tx, switch)
+    _save_ports(tx, switch, set(), frozenset())
+
+
+def reset_ports(tx: Transaction, switch: str, ports: set[int], in_use: Container[Port]) -> None:
+    """They are down until the next report.
+
+    One that has lost its link stays down until a report has left it out. Its guard may not know
+    yet, and broadcasts must not leave by a cable as if it led to hosts.
+    """
+    up, former = ports_up(tx, switch), _former_links(tx, switch)
+    if ports or former:
+        unused = {port for port in former | (ports & up) if (switch, port) not in in_use}
+        _save_ports(tx, switch, up - ports, unused)
+
+
+def _former_links(view: View, switch: str) -> frozenset[int]:
+    raw = view.peek(switch, _FORMER_LINKS)
+    return _ports(raw) if raw else frozenset()
+
+
+def _save_ports(tx: Transaction, switch: str, up: Set[int], former: Set[int]) -> None:
+    if (raw := encode(sorted(up))) != tx.get(switch, _PORTS):
+        tx.put(switch, _PORTS, raw)
+    if former:
+        tx.put(switch, _FORMER_LINKS, encode(sorted(former)))
+    else:
+        tx.delete(switch, _FORMER_LINKS)
+
+
+@lru_cache(maxsize=4)
+def _closed(drains: blueprint.Drains) -> frozenset[str | Port]:
+    return frozenset((*drains.switches, *(end for ends in drains.links for end in ends)))
 
 
 class Fabric:
@@ -132,6 +168,13 @@ class Fabric:
         links = [(hop.switch, hop.out_port) for hop in route[:-1]]
         return all(bandwidth <= self.free(book_of(view, *k), *k, is_reserved) for k in links)
 
+    @staticmethod
+    def is_drained(view: View, route: Route) -> bool:
+        """Whether it uses a drained link, or passes through a drained switch."""
+        closed = _closed(blueprint.drains(view))
+        passes = any(hop.switch in closed for hop in route[1:-1])
+        return passes or any((hop.switch, hop.out_port) in closed for hop in route)
+
     def cheapest(
         self, tx: Transaction, src: HostRecord, dst: HostRecord, search: Search
     ) -> Route | None:
@@ -139,7 +182,9 @@ class Fabric:
         if dst.switch in search.avoided_switches:
             tx.claim(dst.switch)
             return None
-        onward = self._atlas.search(src.switch, dst.switch, partial(self._price, tx, search))
+        closed = _closed(blueprint.drains(tx)) - {src.switch}
+        price = partial(self._price, tx, search, closed)
+        onward = self._atlas.search(src.switch, dst.switch, price)
         if src.switch in onward:
             return self._trace(onward, src, dst)
         for switch in onward:
@@ -148,8 +193,12 @@ class Fabric:
                 tx.claim(link.peer)
         return None
 
-    def _price(self, view: View, search: Search, switch: str, link: Exit) -> int | None:
+    def _price(
+        self, view: View, search: Search, closed: Set[str | Port], switch: str, link: Exit
+    ) -> int | None:
         at = switch, link.port
+        if closed and (switch in closed or at in closed):
+            return None
         if switch in search.avoided_switches or at in search.avoided_links:
             return None
         is_up_here = link.port in ports_up(view, switch)

@@ -13,6 +13,7 @@ from ryu_bft.routing.fabric import Port, Search, is_intact, is_present
 from ryu_bft.routing.ledger import Ledger
 from ryu_bft.routing.registry import Cause
 from ryu_bft.routing.registry import decode_flow as decode_flow
+from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Refusal, SwitchFull, View
 
 # So many reservations with one match can be moved to make room for another.
@@ -212,7 +213,9 @@ class Flows(Ledger):
     ) -> NoWay:
         reason = f"no path from {flow.src} to {flow.dst}"
         if not self.fabric.cheapest(self.tx, src, dst, Search(0, is_reserved=True)):
-            return NoWay("<path>", f"{reason}: {src.switch} and {dst.switch} are not connected")
+            reason += f": {src.switch} and {dst.switch} are not connected"
+            has_drains = blueprint.drains(self.tx) != blueprint.Drains()
+            return NoWay("<path>", reason + ", leaving aside what is drained" * has_drains)
         if search.avoided_switches:
             reason += ": " + "; ".join(search.avoided_switches.values())
         else:

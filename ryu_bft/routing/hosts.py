@@ -7,6 +7,7 @@ a move claims the switch that the host leaves, as does each request that routes 
 import ipaddress
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import msgspec
 from msgspec.structs import replace
@@ -41,6 +42,14 @@ def is_host_address(address: bytes) -> bool:
     return any(address) and not is_group
 
 
+class Declaration(NamedTuple):
+    """All that the topology says of one interface, as far as the router minds."""
+
+    host: Station
+    is_pinned: bool
+    shared: list[bytes]
+
+
 class Hosts:
     def __init__(self, topology: Topology, per_port: int, storm_bps: int) -> None:
         self.per_port = per_port
@@ -58,7 +67,7 @@ class Hosts:
         self._by_mac = {host.mac: host for host in self._declared.values()}
         # Nobody else can take an address that the topology gives to a host.
         self.entitled = {ip: host for host in self._declared.values() for ip in host.addresses}
-        self._pinned = [self._declared[host.name] for host in topology.hosts if host.pinned]
+        self._pinned = {_mac(h.mac): self._declared[h.name] for h in topology.hosts if h.pinned}
         # A machine with several links speaks for all its addresses on each.
         machines: dict[str, list[bytes]] = {}
         for host in topology.hosts:
@@ -74,8 +83,24 @@ class Hosts:
                 tx.put(PARTITION, _key("ip", address, 0), host.mac)
 
     def pin_declared(self, tx: Transaction) -> None:
-        for host in self._pinned:
+        for host in self._pinned.values():
             self.set_pin(tx, host, True)
+
+    def declared_macs(self) -> list[bytes]:
+        return list(self._by_mac)
+
+    def declaration(self, mac: bytes) -> Declaration | None:
+        host = self._by_mac.get(mac)
+        return Declaration(host, mac in self._pinned, self._shared[mac]) if host else None
+
+    def declare(self, tx: Transaction, mac: bytes) -> None:
+        """Put a host that the state does not know where the topology has it, if anywhere."""
+        if declared := self._by_mac.get(mac):
+            host = self.put_at(tx, mac, 0, declared.switch, declared.port)
+            for address in declared.addresses:
+                self.give(tx, self.by_mac(tx, mac) or host, address)
+            if mac in self._pinned:
+                self.set_pin(tx, host, True)
 
     # Looking up
 
@@ -151,12 +176,15 @@ class Hosts:
                 not vlan and self.pin_of(tx, mac)
             )
             if host and not is_kept:
-                self._leave(tx, host)
-                tx.delete(PARTITION, _key("mac", mac, vlan))
-                for address in host.addresses:
-                    tx.delete(PARTITION, _key("ip", address, vlan))
+                self.forget(tx, host)
                 return host
         return None
+
+    def forget(self, tx: Transaction, host: Station) -> None:
+        self._leave(tx, host)
+        tx.delete(PARTITION, _key("mac", host.mac, host.vlan))
+        for address in host.addresses:
+            tx.delete(PARTITION, _key("ip", address, host.vlan))
 
     def put_at(self, tx: Transaction, mac: bytes, vlan: int, switch: str, port: int) -> Station:
         if known := self.by_mac(tx, mac, vlan):

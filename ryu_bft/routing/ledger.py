@@ -25,7 +25,7 @@ class Ledger:
         self.fabric = fabric
         self.hosts = hosts
         self.chores: dict[Chore, None] = {}
-        self._idle_seconds = idle_seconds
+        self.idle_seconds = idle_seconds
         # A reservation that is put back keeps its meter, which spares the switch two messages.
         self._spare_meter = 0
 
@@ -77,8 +77,22 @@ class Ledger:
             lanes.reinstall(self.tx, flow.hops[0].switch, lanes.traffic_of(flow))
             return
         for hop in flow.hops:
-            rule = shields.learned_rule(self.tx, flow, hop, self._idle_seconds)
+            rule = shields.learned_rule(self.tx, flow, hop, self.idle_seconds)
             self.tx.install(hop.switch, rule)
+
+    def hold_back(self, flow: Flow, old: Route) -> None:
+        """Until `reinstall`, packets follow `old` wherever it parts from the flow's path."""
+        tx, exits = self.tx, {(hop.switch, hop.in_port): hop.out_port for hop in old}
+        outs = [exits.get((hop.switch, hop.in_port), hop.out_port) for hop in flow.hops]
+        if flow.reserved:
+            traffic = lanes.traffic_of(flow)
+            [lane] = [k for k in lanes.at(tx, flow.hops[0].switch, traffic) if k.hops == flow.hops]
+            held = (replace(hop, out_port=out) for hop, out in zip(flow.hops, outs, strict=True))
+            traffic.lay(tx, tuple(held), lane.slot, lane.meter)
+            return
+        for hop, out in zip(flow.hops, outs, strict=True):
+            rule = shields.learned_rule(tx, flow, hop, self.idle_seconds)
+            tx.install(hop.switch, replace(rule, output=out))
 
     def make_best_effort(self, flow: Flow) -> None:
         for hop in flow.hops[:-1]:

@@ -13,9 +13,12 @@ VETTED = 2550
 GROUPS = 2500
 ALL_TRAFFIC = 2000
 LEARNED_TAGGED = 110
+STAND_IN_TAGGED = 109
 # Keeps tagged frames off the learned flow of the same two hosts.
 TAGGED = 105
 LEARNED = 100
+# Carries what is still under way on a path that a flow has left.
+STAND_IN = 99
 ANYTHING = 2
 TIMER = 1
 REMINDER = 0

@@ -1,6 +1,7 @@
 """What the routing application does with each kind of request."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from ryu_bft.common.messages.routing import Flow, HostRecord, Station
 from ryu_bft.common.messages.service import Cable, Verdict
@@ -18,6 +19,7 @@ from ryu_bft.routing import (
     edges,
     flooding,
     frames,
+    handovers,
     priorities,
     registry,
     room,
@@ -27,8 +29,10 @@ from ryu_bft.routing.fabric import Fabric, ports_up, prepare_for_reports, report
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.hosts import HOSTS_PER_PORT, Hosts
 from ryu_bft.routing.lanes import Traffic
+from ryu_bft.routing.reconfiguration import Reconfiguration
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.application import Application
+from ryu_bft.state.beginnings import beginning, merge
 from ryu_bft.state.transaction import Transaction, View
 
 _STORM_BPS = 1_000_000
@@ -77,6 +81,17 @@ class Router(Application):
         flows = self._flows(tx)
         adoption.adopt_flows(flows)
         chores.finish(flows)
+
+    def on_reconfigure(self, tx: Transaction, previous: Application) -> bytes | None:
+        assert isinstance(previous, Router)
+        impact = Reconfiguration(previous._flows(tx), self._flows(tx), self._tree).run()
+        if previous is not self and type(self).start is not Router.start:
+            # What a subclass adds at the start follows too.
+            apps = previous, self
+            old, new = (beginning(app.start, app.topology, tx.level) for app in apps)
+            own = [beginning(partial(Router.start, app), app.topology, tx.level) for app in apps]
+            merge(tx, old, new, ignored=own[0] | own[1])
+        return impact
 
     def _open_for_broadcast(self, tx: Transaction) -> None:
         for switch in self.fabric.exits:
@@ -190,6 +205,8 @@ class Router(Application):
             tx.claim(registry.STRANDED)
             flows.chores[registry.STRANDED, "" if (after - before) & links else "<host>"] = None
         chores.finish(flows)
+        if not after:
+            handovers.stop_awaiting(flows, {switch})
 
     def on_cables(self, tx: Transaction, switch: str, cables: Sequence[Cable]) -> None:
         for host in self.topology.hosts:
@@ -208,6 +225,8 @@ class Router(Application):
                 chores.finish(flows)
         elif rule.priority == priorities.TIMER:
             disputes.on_timer(tx, self.hosts, switch, rule)
+        elif handovers.is_reminder(rule):
+            handovers.on_reminder(flows, switch, rule)
         elif rule.match.in_port is None:
             chores.on_reminder(flows, switch, rule)
         else:

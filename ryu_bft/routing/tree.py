@@ -6,6 +6,7 @@ the tree and the retiring ones never form a ring, and every other link is shut a
 So no mix of versions has a loop.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import msgspec
@@ -15,19 +16,20 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.openflow.table import FLOOD_TABLE
 from ryu_bft.common.packets import BROADCAST
+from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.routing import flooding, priorities
 from ryu_bft.routing.fabric import Fabric, Port, is_up, ports_up
+from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 _PARTITION, _LINKS, _PORTS = "#tree", "links", "tree-ports"
+_Ends = tuple[Port, Port]
 
 
 class _Links(Struct, array_like=True):
-    """By their place in the topology."""
-
-    active: list[int] = []
+    active: list[_Ends] = []
     # Each with the number of its retirement, so that an old confirmation cannot count for it.
-    retiring: list[tuple[int, int]] = []
+    retiring: list[tuple[_Ends, int]] = []
     retirements: int = 0
 
 
@@ -45,33 +47,60 @@ def _tree_ports(view: View, switch: str) -> list[int]:
     return _decode_ports(raw) if raw else []
 
 
+class _Forest:
+    """Which switches are joined. A removed switch still joins those that were linked to it."""
+
+    def __init__(self, links: Iterable[_Ends] = ()) -> None:
+        self._parents: dict[str, str] = {}
+        for ends in links:
+            self.join(ends)
+
+    def is_joined(self, ends: _Ends) -> bool:
+        return self._root(ends[0][0]) == self._root(ends[1][0])
+
+    def join(self, ends: _Ends) -> None:
+        self._parents[self._root(ends[0][0])] = self._root(ends[1][0])
+
+    def _root(self, switch: str) -> str:
+        parents = self._parents
+        while (parent := parents.get(switch, switch)) != switch:
+            parents[switch] = parents.get(parent, parent)
+            switch = parents[switch]
+        return switch
+
+
 class Tree:
     def __init__(self, fabric: Fabric) -> None:
         self._fabric = fabric
-        self._links = links = fabric.topology.links
-        self._best_first = sorted(
-            range(len(links)), key=lambda n: (-links[n].capacity_bps, links[n].delay_ms, n)
-        )
+        best_first = sorted(fabric.topology.links, key=lambda k: (-k.capacity_bps, k.delay_ms))
+        self._links = {ends_of(link): link for link in best_first}
 
     def mend(self, tx: Transaction) -> None:
-        """Retire the links that are down, and join what can safely be joined."""
-        state = self._load(tx)
-        for number in [n for n in state.active if not is_up(tx, self._links[n])]:
-            state.active.remove(number)
+        """Retire the links that should not be used, and join what can safely be joined."""
+        state, usable = self._load(tx), self._usable(tx)
+        for ends in [ends for ends in state.active if ends not in usable]:
+            state.active.remove(ends)
             state.retirements += 1
-            state.retiring.append((number, state.retirements))
-            for switch, port in self._ends(number):
+            state.retiring.append((ends, state.retirements))
+            for switch, port in self._present(ends):
                 self._set(tx, switch, port, is_open=False)
                 tx.install(switch, _reminder(port, state.retirements))
         self._grow(tx, state)
 
+    def follow(self, tx: Transaction) -> None:
+        """After a change to the network. A switch that is back has lost its reminders."""
+        for ends, retirement in self._load(tx).retiring:
+            for switch, port in self._present(ends):
+                tx.install(switch, _reminder(port, retirement))
+        self.mend(tx)
+
     def on_reminder(self, tx: Transaction, switch: str, rule: Rule) -> None:
         """A guard sends it once its switch holds the update that brought it."""
         state = self._load(tx)
-        for number, retirement in list(state.retiring):
-            reminders = [(name, _reminder(port, retirement)) for name, port in self._ends(number)]
+        for ends, retirement in list(state.retiring):
+            reminders = [(name, _reminder(port, retirement)) for name, port in self._present(ends)]
             if (switch, rule) in reminders:
-                state.retiring.remove((number, retirement))
+                state.retiring.remove((ends, retirement))
                 for reminder in reminders:
                     tx.withdraw(*reminder)
         self._grow(tx, state)
@@ -89,28 +118,38 @@ class Tree:
                 switch, Rule(priority, match, first, copies=(*ports[1:],), table=FLOOD_TABLE)
             )
 
+    def _usable(self, view: View) -> dict[_Ends, None]:
+        """The links that are up, the best first. A drained one only where there is no other way."""
+        usable = {ends: None for ends, link in self._links.items() if is_up(view, link)}
+        drains = blueprint.drains(view)
+        drained = [
+            ends
+            for ends in usable
+            if ends in drains.links or any(switch in drains.switches for switch, _ in ends)
+        ]
+        for ends in drained:
+            del usable[ends]
+        forest = _Forest(usable if drained else ())
+        for ends in sorted(drained, key=lambda ends: ends in drains.links):
+            if not forest.is_joined(ends):
+                forest.join(ends)
+                usable[ends] = None
+        return usable
+
     def _grow(self, tx: Transaction, state: _Links) -> None:
         """Kruskal's algorithm, starting from the links that may still carry broadcasts."""
-        parents = {switch: switch for switch in self._fabric.exits}
-
-        def root(switch: str) -> str:
-            while parents[switch] != switch:
-                parents[switch] = parents[parents[switch]]
-                switch = parents[switch]
-            return switch
-
-        for number in (*state.active, *(number for number, _ in state.retiring)):
-            link = self._links[number]
-            parents[root(link.a)] = root(link.b)
-        for number in self._best_first:
-            link = self._links[number]
-            if root(link.a) != root(link.b) and is_up(tx, link):
+        if not any(len(self._present(ends)) == 1 for ends, _ in state.retiring):
+            # Removed switches are shut out by now, so what joins them no longer matters.
+            state.retiring = [each for each in state.retiring if self._present(each[0])]
+        forest = _Forest((*state.active, *(ends for ends, _ in state.retiring)))
+        for ends in self._usable(tx):
+            if not forest.is_joined(ends):
                 # A switch with no room for the link's rules must not undo the report of a failure.
                 with suppress(Refusal), tx.attempt():
-                    for switch, port in self._ends(number):
+                    for switch, port in ends:
                         self._set(tx, switch, port, is_open=True)
-                    parents[root(link.a)] = root(link.b)
-                    state.active.append(number)
+                    forest.join(ends)
+                    state.active.append(ends)
         if (raw := encode(state)) != tx.get(_PARTITION, _LINKS):
             tx.put(_PARTITION, _LINKS, raw)
 
@@ -121,9 +160,8 @@ class Tree:
             (tx.install if is_open else tx.withdraw)(switch, rule)
         self.flood(tx, switch)
 
-    def _ends(self, number: int) -> tuple[Port, Port]:
-        link = self._links[number]
-        return (link.a, link.a_port), (link.b, link.b_port)
+    def _present(self, ends: _Ends) -> list[Port]:
+        return [end for end in ends if end[0] in self._fabric.exits]
 
     @staticmethod
     def _load(tx: Transaction) -> _Links:

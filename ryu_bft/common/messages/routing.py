@@ -10,6 +10,8 @@ FLOWS_QUERY = b"flows"
 HOSTS_QUERY = b"hosts"
 QUOTAS_QUERY = b"quotas"
 LINKS_DOWN_QUERY = b"links-down"
+# One row: the network's revision, and the switches that moving flows still wait for.
+HANDOVERS_QUERY = b"handovers"
 # Followed by a reservation's id, which comes back if another one carries its packets.
 SHADOWED_QUERY = b"shadowed/"
 # Followed by a flow's id.
@@ -119,6 +121,27 @@ class Quota(Struct, frozen=True, array_like=True):
     flows: int | None
     used_bps: int
     used_flows: int
+
+
+# What a change to the network does to a flow, the worst first. One that "stays" has no way round
+# what is drained. A "local" one starts or ends at a drained switch. Only a learned one is "ended".
+Fate = Literal["stranded", "stays", "moved", "local", "ended"]
+
+
+class Affected(Struct, frozen=True, array_like=True):
+    fate: Fate
+    id: str
+    src: str
+    dst: str
+    old_path: list[str]
+    new_path: list[str]
+    reason: str | None
+
+
+class Impact(Message, frozen=True):
+    counts: tuple[tuple[Fate, int], ...]
+    # As many as fit in an answer.
+    flows: tuple[Affected, ...]
 
 
 class LinkDown(Struct, frozen=True, array_like=True):

@@ -1,0 +1,169 @@
+"""Moving flows off a path that still works, without losing a packet.
+
+Switches take a change at different times, so it goes in three steps:
+
+1. The new path gets its rules, but where the two paths part, packets still take the old one.
+   Stand-in rules carry them along it.
+2. Once all switches of a flow's new path have confirmed, it turns onto that path.
+3. A second after the turns are confirmed, the stand-ins go.
+"""
+
+from collections.abc import Container, Iterator, Sequence
+from contextlib import suppress
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Flow, Route
+from ryu_bft.common.openflow.rules import Match, Rule
+from ryu_bft.common.packets import BROADCAST
+from ryu_bft.routing import lanes, priorities, registry, room
+from ryu_bft.routing.fabric import ports_up
+from ryu_bft.routing.ledger import Ledger
+from ryu_bft.state.transaction import Refusal, View
+
+_PARTITION, _COUNTER = "#handovers", "#handovers/count"
+_MARK = b"\xfe"
+# One handover has at most so many hops, which bounds its record and each of its steps.
+_HOPS = 2048
+
+
+class Move(Struct, frozen=True, array_like=True):
+    # On its new path.
+    flow: Flow
+    old: Route
+
+
+class _Handover(Struct, frozen=True, array_like=True):
+    number: int
+    moves: tuple[Move, ...]
+    awaited: tuple[str, ...] = ()
+    have_turned: bool = False
+
+    @property
+    def reminder(self) -> Rule:
+        mark = _MARK + (2 * self.number + self.have_turned).to_bytes(5, "big")
+        match = Match(eth_dst=mark, eth_src=BROADCAST)
+        return Rule(priorities.REMINDER, match, idle_seconds=1 + self.have_turned)
+
+
+_decode = msgspec.msgpack.Decoder(_Handover).decode
+
+
+def is_reminder(rule: Rule) -> bool:
+    return rule.priority == priorities.REMINDER and (rule.match.eth_dst or b"")[:1] == _MARK
+
+
+def awaited(view: View) -> list[str]:
+    return sorted({name for _, raw in view.peek_all(_PARTITION) for name in _decode(raw).awaited})
+
+
+def begin(flows: Ledger, moves: Sequence[Move]) -> None:
+    """The flows have their new rules already. One with no room for stand-ins turns at once."""
+    tx, batches, hops = flows.tx, list[list[Move]](), _HOPS
+    for move in moves:
+        with suppress(Refusal), tx.attempt():
+            _count_stand_ins(flows, move, 1)
+            flows.hold_back(move.flow, move.old)
+            if hops >= _HOPS:
+                batches.append([])
+                hops = 0
+            batches[-1].append(move)
+            hops += len(move.old) + len(move.flow.hops)
+    for batch in batches:
+        number = int(tx.get(_COUNTER, "last") or 0) + 1
+        tx.put(_COUNTER, "last", b"%d" % number)
+        switches = {hop.switch for move in batch for hop in move.flow.hops}
+        _await(flows, _Handover(number, tuple(batch)), switches)
+
+
+def on_reminder(flows: Ledger, switch: str, rule: Rule) -> None:
+    number = int.from_bytes((rule.match.eth_dst or b"")[1:], "big") // 2
+    raw = flows.tx.get(_PARTITION, str(number))
+    if raw and (handover := _decode(raw)).reminder == rule:
+        _strike_off(flows, handover, {switch})
+
+
+def stop_awaiting(flows: Ledger, switches: Container[str]) -> None:
+    """They are dead or removed, so their flows have other paths by now."""
+    for key in flows.tx.keys_with(_PARTITION, ""):
+        handover = _decode(flows.tx.get(_PARTITION, key) or b"")
+        if gone := {name for name in handover.awaited if name in switches}:
+            _strike_off(flows, handover, gone)
+
+
+def _strike_off(flows: Ledger, handover: _Handover, switches: set[str]) -> None:
+    tx, left = flows.tx, tuple(name for name in handover.awaited if name not in switches)
+    for switch in sorted(switches):
+        tx.withdraw(switch, handover.reminder)
+    for move in () if handover.have_turned else handover.moves:
+        path = set(move.flow.path)
+        if path.isdisjoint(left) and not path.isdisjoint(switches):
+            _turn(flows, move)
+    _go_on(flows, replace(handover, awaited=left))
+
+
+def _turn(flows: Ledger, move: Move) -> None:
+    """A reservation may be gone, and have left its lane to another."""
+    tx, flow = flows.tx, move.flow
+    tx.claim(flow.path[0])
+    if flow.reserved:
+        routes = [lane.hops for lane in lanes.at(tx, flow.path[0], lanes.traffic_of(flow))]
+    else:
+        routes = [now.hops for now in [registry.get(tx, flow.id)] if now]
+    if flow.hops in routes:
+        flows.reinstall(flow)
+
+
+def _await(flows: Ledger, handover: _Handover, switches: set[str]) -> None:
+    tx, asked = flows.tx, []
+    for switch in sorted(switches):
+        tx.claim(switch)
+        if switch in flows.fabric.exits and ports_up(tx, switch):
+            with suppress(Refusal):
+                tx.install(switch, handover.reminder)
+                asked.append(switch)
+    handover = replace(handover, awaited=tuple(asked))
+    for move in () if handover.have_turned else handover.moves:
+        if set(move.flow.path).isdisjoint(asked):
+            _turn(flows, move)
+    _go_on(flows, handover)
+
+
+def _go_on(flows: Ledger, handover: _Handover) -> None:
+    if handover.awaited:
+        flows.tx.put(_PARTITION, str(handover.number), encode(handover))
+    elif not handover.have_turned:
+        forks = {switch for move in handover.moves for switch in _forks(move)}
+        _await(flows, replace(handover, have_turned=True), forks)
+    else:
+        flows.tx.delete(_PARTITION, str(handover.number))
+        for move in handover.moves:
+            _count_stand_ins(flows, move, -1)
+
+
+def _forks(move: Move) -> Iterator[str]:
+    old = {(hop.switch, hop.in_port): hop.out_port for hop in move.old}
+    for hop in move.flow.hops:
+        if old.get((hop.switch, hop.in_port), hop.out_port) != hop.out_port:
+            yield hop.switch
+
+
+def _count_stand_ins(flows: Ledger, move: Move, change: int) -> None:
+    """All flows between two hosts share them. Each is laid to the end, so they form no ring."""
+    tx, flow = flows.tx, move.flow
+    priority = priorities.STAND_IN if flow.tag is None else priorities.STAND_IN_TAGGED
+    for hop in (hop for hop in move.old[1:] if hop.switch in flows.fabric.exits):
+        key = f"stand-in/{hop.in_port}/{flow.src_mac.hex()}/{flow.dst_mac.hex()}/{flow.tag}"
+        ends = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag)
+        rule, users = Rule(priority, ends, hop.out_port), int(tx.get(hop.switch, key) or 0) + change
+        if users > 0:
+            tx.put(hop.switch, key, b"%d" % users)
+        else:
+            tx.delete(hop.switch, key)
+            tx.withdraw(hop.switch, rule)
+        if change > 0:
+            tx.install(hop.switch, rule)
+            room.check_rules(tx, hop.switch)

@@ -1,0 +1,176 @@
+"""Carries the router's state over to a new topology, new options or new drains, in one request.
+
+What stands on something that changes is taken down by the old router and put back by the new one,
+so each reads only books that it wrote itself.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from ryu_bft.common.messages.routing import Flow, Station
+from ryu_bft.common.topology.edit import ends_of
+from ryu_bft.routing import chores, disputes, edges, fabric, flooding, handovers, lanes, registry
+from ryu_bft.routing.fabric import Port, is_intact
+from ryu_bft.routing.flows import Flows
+from ryu_bft.routing.handovers import Move
+from ryu_bft.routing.impact import summarise
+from ryu_bft.routing.tree import Tree
+from ryu_bft.state.transaction import Refusal
+
+
+class Reconfiguration:
+    def __init__(self, old: Flows, new: Flows, tree: Tree) -> None:
+        self._tx, self._old, self._new, self._tree = new.tx, old, new, tree
+        self._gone = {name: None for name in old.fabric.exits if name not in new.fabric.exits}
+        before, after = (set(map(ends_of, each.fabric.topology.links)) for each in (old, new))
+        self._unlinked = {end for ends in before - after for end in ends}
+        self._linked = {end for ends in after - before for end in ends}
+        macs = sorted({*old.hosts.declared_macs(), *new.hosts.declared_macs()})
+        self._redeclared = {
+            mac: None for mac in macs if old.hosts.declaration(mac) != new.hosts.declaration(mac)
+        }
+
+    def run(self) -> bytes:
+        """Returns the `Impact`."""
+        tx, old, new = self._tx, self._old, self._new
+        before = [flow for flow in registry.claim_all(tx) if flow.hops]
+        working = {flow.id for flow in before if is_intact(tx, flow.hops)}
+        lifted = [flow for flow in before if self._is_undermined(flow)]
+        for flow in lifted:
+            old.remove(flow)
+        lifted += self._lift_what_no_longer_fits(before)
+        homeless = self._forget_hosts()
+
+        self._follow_switches()
+        for mac in (*self._redeclared, *homeless):
+            new.hosts.declare(tx, mac)
+        self._tree.follow(tx)
+        self._follow_rates()
+        for flow in sorted(lifted, key=lambda flow: (not flow.reserved, _age(flow))):
+            new.put_back(flow)
+        self._leave_what_is_drained(before)
+
+        handovers.stop_awaiting(new, self._gone)
+        chores.follow_switches(new)
+        new.chores |= old.chores | {(registry.STRANDED, ""): None}
+        chores.finish(new)
+        after = [(flow, registry.peek(tx, flow.id)) for flow in before]
+        handovers.begin(new, [m for m in _moves(after) if m.flow.id in working])
+        return summarise(tx, new.fabric, after)
+
+    # Taking down
+
+    def _is_undermined(self, flow: Flow) -> bool:
+        if flow.src_mac in self._redeclared or flow.dst_mac in self._redeclared:
+            return True
+        ports = ((hop.switch, port) for hop in flow.hops for port in (hop.in_port, hop.out_port))
+        return any(at in self._unlinked or self._has_no_hosts(at) for at in ports)
+
+    def _has_no_hosts(self, at: Port) -> bool:
+        return at[0] in self._gone or at in self._linked
+
+    def _lift_what_no_longer_fits(self, flows: list[Flow]) -> list[Flow]:
+        """The newest reservations yield."""
+        tx, exits, lifted = self._tx, self._new.fabric.exits, []
+        narrowed = {
+            (switch, port): link.capacity
+            for switch, links in exits.items()
+            for port, link in links.items()
+            if fabric.book_of(tx, switch, port).reserved_bps > link.capacity
+        }
+        for flow in sorted(flows, key=_age, reverse=True) if narrowed else ():
+            links = (at for hop in flow.hops if (at := (hop.switch, hop.out_port)) in narrowed)
+            is_in_the_way = any(fabric.book_of(tx, *at).reserved_bps > narrowed[at] for at in links)
+            if flow.reserved and is_in_the_way and registry.peek(tx, flow.id):
+                self._old.remove(flow)
+                lifted.append(flow)
+        return lifted
+
+    def _forget_hosts(self) -> list[bytes]:
+        """Returns those whose own declaration stands, but which had strayed to a port that goes."""
+        tx, hosts, homeless = self._tx, self._old.hosts, []
+        for host in list(hosts.every(tx, bool)):
+            is_redeclared = not host.vlan and host.mac in self._redeclared
+            if is_redeclared or self._has_no_hosts((host.switch, host.port)):
+                hosts.forget(tx, host)
+                if not host.vlan and not self._keeps_its_pin(host):
+                    hosts.set_pin(tx, host, False)
+                if not (host.vlan or is_redeclared):
+                    homeless.append(host.mac)
+        if self._gone:
+            disputes.drop_all(tx)
+        return homeless
+
+    def _keeps_its_pin(self, host: Station) -> bool:
+        """One that `ryu-bft pin` set, where the host stays."""
+        old, new = (each.hosts.declaration(host.mac) for each in (self._old, self._new))
+        stays = new is not None and (new.host.switch, new.host.port) == (host.switch, host.port)
+        return stays and not (old and old.is_pinned)
+
+    # Putting back
+
+    def _follow_switches(self) -> None:
+        """A port that gains or loses a link counts as down until its guard has had a look."""
+        tx, topology = self._tx, self._new.fabric.topology
+        in_use = {(host.switch, host.port) for host in topology.hosts}
+        in_use |= {end for link in topology.links for end in ends_of(link)}
+        changed: dict[str, set[int]] = {switch: set() for switch in self._new.fabric.exits}
+        for switch, port in self._linked | self._unlinked:
+            changed.get(switch, set()).add(port)
+        for switch, ports in changed.items():
+            is_new = switch not in self._old.fabric.exits
+            if is_new:
+                fabric.add_switch(tx, switch)
+                for rule in flooding.on_every_switch():
+                    tx.install(switch, rule)
+            fabric.reset_ports(tx, switch, ports, in_use)
+            if is_new or ports:
+                self._tree.flood(tx, switch)
+
+    def _follow_rates(self) -> None:
+        tx, old, new = self._tx, self._old, self._new
+        for switch, exits in new.fabric.exits.items():
+            had = old.fabric.exits.get(switch, {})
+            for port, link in exits.items():
+                if port in had and had[port].capacity != link.capacity:
+                    new.adjust_shields(switch)
+                    new.chores[switch, registry.learned_out_of(port)] = None
+            if old.hosts.storm_bps != new.hosts.storm_bps:
+                for port in edges.ports_with_hosts(tx, switch):
+                    if meter := edges.edge_of(tx, switch, port).meter:
+                        tx.set_meter(switch, meter, new.hosts.storm_bps)
+            if old.idle_seconds != new.idle_seconds:
+                new.chores[switch, registry.LEARNED] = None
+
+    def _leave_what_is_drained(self, flows: list[Flow]) -> None:
+        """Reservations that share a lane go together. What has nowhere to go stays."""
+        tx, new = self._tx, self._new
+        groups: dict[object, list[str]] = {}
+        for flow in sorted(flows, key=lambda flow: (not flow.reserved, _age(flow))):
+            if new.fabric.is_drained(tx, flow.hops):
+                key = lanes.traffic_of(flow) if flow.reserved else flow.id
+                groups.setdefault(key, []).append(flow.id)
+        for ids in groups.values():
+            present = filter(None, (registry.peek(tx, flow_id) for flow_id in ids))
+            members = [flow for flow in present if new.fabric.is_drained(tx, flow.hops)]
+            with suppress(Refusal), tx.attempt():
+                for flow in members:
+                    new.remove(flow)
+                for flow in members:
+                    new.place(flow)
+
+
+def _age(flow: Flow) -> tuple[int, str]:
+    """A reservation's id ends in its request's counter, which is the time."""
+    return int(flow.id.rpartition("-")[2], 16) if flow.reserved else 0, flow.id
+
+
+def _moves(flows: list[tuple[Flow, Flow | None]]) -> Iterator[Move]:
+    for old, new in flows:
+        if new and new.hops and new.hops != old.hops and _ends(new) == _ends(old):
+            yield Move(new, old.hops)
+
+
+def _ends(flow: Flow) -> tuple[Port, Port]:
+    first, last = flow.hops[0], flow.hops[-1]
+    return (first.switch, first.in_port), (last.switch, last.out_port)
