@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +15,8 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
 from ryu_bft.deployment.locate import find_bundle
+from ryu_bft.hosting.choose import choose
+from ryu_bft.hosting.spec import FACTORY, Spec
 
 Command = Callable[..., Any]
 T = TypeVar("T")
@@ -51,6 +53,16 @@ topology_option = click.option(
     help="fat-tree[:K], internet2, linear:N, ring:N, or a file.",
 )
 
+ryu_options = _all(
+    click.option(
+        "--ryu-args",
+        multiple=True,
+        metavar="TEXT",
+        help="What else `ryu-manager` would be given, such as '--config-file my.conf'.",
+    ),
+    click.option("--observe-links", is_flag=True, help="Short for --ryu-args=--observe-links."),
+)
+
 cluster_options = _all(
     click.option(
         "--protocol",
@@ -83,6 +95,14 @@ cluster_options = _all(
         help="Or FILE.py:CLASS. Default: routing.",
     ),
     click.option(
+        "--ryu-app",
+        "ryu_apps",
+        multiple=True,
+        metavar="MODULE|FILE.py",
+        help="Host this unmodified Ryu or os-ken app, in place of routing. It can be repeated.",
+    ),
+    ryu_options,
+    click.option(
         "--option",
         "options",
         multiple=True,
@@ -109,16 +129,32 @@ class ClusterChoices:
             max(4, 3 * f + 2 * a + 1) if given["replicas"] is None else given["replicas"]
         )
         Quorums(self.replicas, f, a)
-        self.application = ApplicationConfig(
-            factory=anchor_factory(given["application"]),
-            options=pairs("--option", given["options"]),
-        )
+        self.application = _application(given, f)
         planned = {
             "capacity": pairs("--capacity", given["capacity"]),
             "load": pairs("--load", given["load"]),
             "max_delay_ms": given["max_delay_ms"],
         }
         self.assignment = convert("--capacity, --load or --max-delay-ms", planned, AssignmentConfig)
+
+
+def _application(given: dict[str, Any], f: int) -> ApplicationConfig:
+    options = pairs("--option", given["options"])
+    if not given["ryu_apps"]:
+        if given["ryu_args"] or given["observe_links"]:
+            raise InputError("--ryu-args and --observe-links are for a hosted app; add --ryu-app")
+        return ApplicationConfig(factory=anchor_factory(given["application"]), options=options)
+    if given["application"] != ROUTER:
+        raise InputError("a cluster runs one or the other; leave out --application or --ryu-app")
+    spec = hosted_spec(given["ryu_apps"], given, options | {"max_byzantine": f})
+    return ApplicationConfig(factory=FACTORY, options=msgspec.to_builtins(spec))
+
+
+def hosted_spec(apps: Sequence[str], given: dict[str, Any], options: dict[str, Any]) -> Spec:
+    """For the values of `ryu_options`."""
+    return choose(
+        apps, [*given["ryu_args"], *["--observe-links"] * given["observe_links"]], options
+    )
 
 
 def pairs(flag: str, texts: Iterable[str]) -> dict[str, Any]:

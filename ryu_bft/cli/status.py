@@ -1,5 +1,6 @@
 """`ryu-bft status` and `ryu-bft evidence`."""
 
+import time
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +14,8 @@ from ryu_bft.client.client import Client
 from ryu_bft.client.proofs import describe, verify_proof, write_proof
 from ryu_bft.client.survey import ReplicaStatus, Status
 from ryu_bft.deployment.locate import find_deployment
+from ryu_bft.hosting.explain import TROUBLES
+from ryu_bft.hosting.status import AppStatus
 
 
 @click.command()
@@ -46,6 +49,33 @@ def _print_status(found: Status) -> None:
     if faulty := [cable for cable in found.cables if cable.state != "ok"]:
         click.echo("\nThese cables differ from the topology, and carry no flows:")
         print_table(("state", "finding"), ((cable.state, cable.summary) for cable in faulty))
+    if found.app:
+        _print_app(found.app)
+
+
+def _print_app(app: AppStatus) -> None:
+    since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(app.started))
+    click.echo(
+        f"\nHosted: {' '.join(app.apps)}, which is {'' if app.is_running else 'NOT '}running.\n"
+        f"Run {app.run}, since {since}: {app.summary}.\n"
+        f"Its switches: {' '.join(app.switches) or 'none'}"
+    )
+    if app.barred:
+        click.echo(f"Kept waiting, as the app failed on their input: {' '.join(app.barred)}")
+    if not app.can_replay:
+        click.echo("Its inputs are too many to keep, so a replica that restarts cannot rejoin it.")
+    click.echo()
+    rows = (
+        (c.name, c.state, "-" if c.behind is None else c.behind, c.log or "-") for c in app.replicas
+    )
+    print_table(("replica", "app", "inputs behind", "the app's log"), rows)
+    for child in app.replicas:
+        if child.state in TROUBLES:
+            click.echo(f"{child.name}: {TROUBLES[child.state]}")
+    if differing := [child for child in app.replicas if child.difference]:
+        click.echo("\nThe first message that last differed, as each replica tells it:")
+    for child in differing:
+        click.echo(f"  {child.name}'s side {child.difference}")
 
 
 def _print_by_value(header: tuple[str, str], values: dict[str, str]) -> None:

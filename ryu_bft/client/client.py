@@ -12,6 +12,7 @@ import msgspec
 
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.hosted import read_app
 from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
@@ -139,7 +140,9 @@ class Client:
     def status(self) -> Status:
         with self._lock:
             status = self._connection.survey().status(self._connection.bundle)
-            return replace(status, cables=read_cables(self._connection))
+            return replace(
+                status, cables=read_cables(self._connection), app=read_app(self._connection)
+            )
 
     # Routing
 

@@ -70,6 +70,11 @@ class Connection:
         said = {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
         return believed(said, self.requester.jury.is_witness)
 
+    def rows_of_each(self, payload: bytes) -> dict[str, tuple[bytes, ...]]:
+        """Each replica's own word. Like `survey`, it makes do with a witness."""
+        replies = self._ask(payload, self.requester.committee.quorums.witness)
+        return {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
+
     def survey(self) -> Survey:
         """Makes do with a witness, since it is needed most when the cluster is in trouble."""
         replies = self._ask(None, self.bundle.quorums.witness)

@@ -11,6 +11,7 @@ from ryu_bft.common.messages.service import Assignment, Member
 from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
+from ryu_bft.hosting.status import AppStatus
 
 T = TypeVar("T", bound=Hashable)
 State = Literal["active", "suspected", "convicted"]
@@ -50,6 +51,8 @@ class Status:
     # The highest level that each member's build speaks. None if it is not connected.
     member_levels: dict[str, int | None] = field(default_factory=dict)
     is_reassigner_barred: bool = False
+    # None unless the cluster hosts a Ryu app.
+    app: AppStatus | None = None
 
 
 class Survey:

@@ -24,8 +24,10 @@ from ryu_bft.deployment.observe.lifecycle import Shutdown, settle_heap
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.guard.core import Event, Guard, Orders
+from ryu_bft.guard.hosted.service import run_relays
 from ryu_bft.guard.marks import Marks
 from ryu_bft.guard.switch import SwitchConnection, serial
+from ryu_bft.hosting.spec import FACTORY as HOSTING
 
 log = logging.getLogger(__name__)
 
@@ -162,6 +164,13 @@ def run_guards(
     names = [bundle.name for bundle in bundles]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"the bundle of {twice[0]} is given twice; each switch has one guard")
+    if hosting := [bundle.config.application.factory == HOSTING for bundle in bundles].count(True):
+        if hosting < len(bundles):
+            raise InputError(
+                "some of these bundles host a Ryu app; give those a process of their own"
+            )
+        run_relays(bundles, [_read_bootstrap(bundle) for bundle in bundles])
+        return
     shutdown, reactor = Shutdown(), Reactor()
     posts = [Post(reactor, bundle, connect) for bundle in bundles]
     serve_metrics(

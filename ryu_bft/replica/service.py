@@ -15,8 +15,10 @@ from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.store import Store
+from ryu_bft.replica.hosted.host import Host
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
+from ryu_bft.state.application import Fed
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +57,10 @@ class ReplicaService:
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
         self.node.restore(records, time.monotonic())
         self._switchboard = Switchboard(reactor, bundle, self.node, openflow, self.deliver)
+        is_hosting = isinstance(machine.application, Fed)
+        self._host = (
+            Host(bundle, reactor, self.node, self._switchboard.links) if is_hosting else None
+        )
         self._alarm = 0.0
         self._budget = 1
         self._silent: set[str] = set()
@@ -68,7 +74,8 @@ class ReplicaService:
         settle_heap()
 
     def deliver(self, sender: str, message: Message) -> None:
-        self.node.receive(sender, message, self._reactor.now)
+        if not (self._host and self._host.receive(sender, message, self._reactor.now)):
+            self.node.receive(sender, message, self._reactor.now)
 
     def turn(self, until: float) -> None:
         reactor = self._reactor
@@ -78,12 +85,17 @@ class ReplicaService:
         # Nothing that rests on a record may leave before the record is safe.
         if outbox.records:
             self._store.append(outbox.records, self.node.machine.level)
+        if self._host:
+            outbox.messages += self._host.step(reactor.now)
+            self._alarm = min(self._alarm, self._host.alarm)
         self._send(outbox)
         reactor.flush()
         self._fit_budget(outbox, time.monotonic() - reactor.now)
         self._log(outbox)
 
     def close(self) -> None:
+        if self._host:
+            self._host.close()
         self._store.close()
         log.info("%s has stopped", self.node.name)
 
@@ -154,4 +166,5 @@ class ReplicaService:
             *(metrics.SLOW(name in ctx.lateness.slow, name) for name in ctx.seat.peers),
             *(metrics.CONNECTED(count, role) for role, count in roles.items()),
             *(metrics.MESSAGES_SENT(count, role) for role, count in board.sent.items()),
+            *(self._host.samples() if self._host else ()),
         ]

@@ -53,6 +53,13 @@ CONNECTED = _gauge("members_connected", "Members with a link to this replica", "
 CONNECTIONS_REFUSED = _counter("connections_refused", "Connections that failed to authenticate")
 MESSAGES_SENT = _counter("messages_sent", "Messages sent, by the recipient's role", "role")
 
+# Replicas that host a Ryu app
+APP_RUNNING = _gauge("app_running", "1 if this replica's copy of the app takes part")
+APP_RUNS = _counter("app_runs", "How often the app has been started afresh, with the first time")
+APP_BEHIND = _gauge("app_inputs_behind", "Inputs that this replica's app has not dealt with")
+APP_DISSENTERS = _gauge("app_dissenters", "Peers whose app wrote something else in this run")
+APP_JOURNAL_BYTES = _gauge("app_journal_bytes", "Size of the inputs that are kept for replaying")
+
 # Guards
 SWITCH_CONNECTED = _gauge("switch_connected", "1 if the guard reaches its switch", "switch")
 SWITCH_VERSION = _gauge("switch_version", "The agreed version of the switch's rules", "switch")

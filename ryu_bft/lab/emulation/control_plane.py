@@ -9,16 +9,21 @@ from pathlib import Path
 
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.hosted import read_app
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.deployment.bundle import RYU_FILE, Bundle
 from ryu_bft.deployment.create import ADMIN, AUTHORITY, REASSIGNER
 from ryu_bft.deployment.locate import DEPLOYMENT
+from ryu_bft.hosting.launch import LOG_FILE as APP_LOG
+from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.lab.emulation.handicaps import ORDER_FILE
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
 from ryu_bft.lab.emulation.processes import Supervisor
 
 READY_SECONDS = 120.0
+# Nobody knows when a hosted app has set its switches up, so it gets this long.
+_GREETING_SECONDS = 0.5
 _RYU_BFT = (sys.executable, "-m", "ryu_bft")
 
 
@@ -32,6 +37,7 @@ class ControlPlane:
         self.bundles = network.directory / DEPLOYMENT
         self.names: list[str] = []
         self._network = network
+        self._app_ran_at: float | None = None
 
     def __enter__(self) -> "ControlPlane":
         _clear_earlier_run(self.bundles)
@@ -73,6 +79,10 @@ class ControlPlane:
             config = str(self.bundles / name / RYU_FILE)
             manager = (sys.executable, "-m", "ryu_bft.replica.manager")
             self._start(name, (*manager, "ryu_bft.app", "--config-file", config), name)
+            if plan.application.factory == FACTORY:
+                link = self.processes.log_path(f"{name}-app")
+                link.unlink(missing_ok=True)
+                link.symlink_to(Path("..", DEPLOYMENT, name, "state", APP_LOG))
         guards = {switch.name: str(self.bundles / switch.name) for switch in plan.topology.switches}
         if plan.in_band:
             for switch, bundle in guards.items():
@@ -129,7 +139,25 @@ class ControlPlane:
                 return f"{name} does not hear {', '.join(sorted(silent))}"
             if self.plan.with_reassigner and standing.assignment is None:
                 return "the REASSIGNER has published nothing"
-        return self._link_not_heard(admin)
+        return self._link_not_heard(admin) or self._app_not_ready(admin)
+
+    def _app_not_ready(self, admin: Connection) -> str | None:
+        try:
+            app = read_app(admin)
+        except RyuBftError as error:
+            return str(error)
+        if app is None:
+            return None
+        for child in app.replicas:
+            if child.name in self.plan.reachable_replicas() and child.state != "running":
+                self._app_ran_at = None
+                return f"the app's state on {child.name} is {child.state!r}; see {child.log}"
+        if missing := self.plan.reachable_switches().difference(app.switches):
+            self._app_ran_at = None
+            return f"the app lacks {', '.join(sorted(missing))}"
+        self._app_ran_at = self._app_ran_at or time.monotonic()
+        is_greeted = time.monotonic() - self._app_ran_at > _GREETING_SECONDS
+        return None if is_greeted else "the app is greeting its switches"
 
     def _link_not_heard(self, admin: Connection) -> str | None:
         """A link whose far end started late counts as silent until a probe has crossed it."""

@@ -10,7 +10,7 @@ from ryu_bft.common.messages.evidence import Proof, SealedUpdate
 from ryu_bft.common.messages.service import Outcome, Request, Update
 from ryu_bft.common.messages.voting import Commit, OptimisticCommit, Output
 from ryu_bft.common.openflow import rules, wire
-from ryu_bft.common.openflow.channel import Unsealed
+from ryu_bft.common.openflow.channel import Unsealed, continuation_of
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.lab.faults.base import Envelope, Fault
 from ryu_bft.replica.node import Node
@@ -95,6 +95,13 @@ class WrongPath(Fault):
 
 class RogueFlow(Fault):
     """Unasked: a rule that drops everything, a table wipe and a packet-out, to every switch."""
+
+    def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
+        """Nobody knows the next version of a hosted app's switch, so it adds to the real one."""
+        if isinstance(message, SealedUpdate) and continuation_of(update := message.update):
+            rogue = Rule(ROGUE_PRIORITY, Match()).add(), wire.packet_out(1, ROGUE_PACKET)
+            return (self.seal(replace(update, openflow=(*update.openflow, *rogue))),)
+        return ((recipients, message),)
 
     def invent(self, now: float) -> Iterator[Envelope]:
         if not self.is_due(now, self.ctx.committee.settings.timeout):

@@ -1,0 +1,85 @@
+"""`ryu-bft rest`, `check-app` and `restart-app`."""
+
+import sys
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ryu_bft.cli.options import client_options, connect, hosted_spec, ryu_options
+from ryu_bft.cli.output import json_option, print_json, progress, warn
+from ryu_bft.client.hosted import feed, need_hosting
+from ryu_bft.client.rest import RestServer
+from ryu_bft.common.messages.hosting import Restart
+
+
+@click.command()
+@client_options
+@click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
+@click.option("--listen", default="127.0.0.1", show_default=True, metavar="ADDRESS")
+def rest(directory: Path | None, port: int, listen: str, **who: Any) -> None:
+    """Serve a hosted app's HTTP routes. Each response is one that f + 1 replicas gave.
+
+    \b
+    ryu-bft rest &
+    curl localhost:8080/stats/switches
+    """
+    with closing(connect(directory, **who)) as connection:
+        need_hosting(connection.bundle)
+        member = connection.survey().roster.get(connection.bundle.name)
+    is_admin = member is not None and member.role == "admin"
+    with RestServer(listen, port, is_admin, lambda: connect(directory, **who)) as server:
+        address = str(server.server_address[0])
+        if not (address.startswith("127.") or address == "::1"):
+            warn(f"whoever reaches {listen} can now act as {connection.bundle.name}")
+        host = f"[{address}]" if ":" in address else address
+        click.echo(f"http://{host}:{server.server_address[1]}/")
+        with suppress(KeyboardInterrupt):
+            server.serve_forever()
+
+
+@click.command()
+@client_options
+def restart_app(directory: Path | None, **who: Any) -> None:
+    """Start a hosted app afresh on every replica, as after a restart of `ryu-manager`."""
+    with closing(connect(directory, **who)) as connection:
+        need_hosting(connection.bundle)
+        feed(connection, Restart())
+    click.echo("The app is starting afresh. The switches keep their rules, and connect anew.")
+
+
+@click.command()
+@click.argument("apps", nargs=-1, required=True, metavar="APP...")
+@ryu_options
+@click.option("--get", "paths", multiple=True, metavar="PATH", help="Also call this HTTP route.")
+@click.option("--replays", type=click.IntRange(1, 1000), default=5, show_default=True)
+@click.option(
+    "--seconds",
+    type=click.IntRange(1, 3600),
+    default=60,
+    show_default=True,
+    help="How long the run lasts by the app's clock.",
+)
+@json_option
+def check_app(
+    apps: tuple[str, ...],
+    paths: tuple[str, ...],
+    replays: int,
+    seconds: int,
+    as_json: bool,
+    **ryu: Any,
+) -> None:
+    """Say whether Ryu apps, each a MODULE or FILE.py, are deterministic enough to be hosted.
+
+    It records a short run on three made-up switches, and replays that in fresh processes. The exit
+    code is 1 if a replay differs. It needs no root.
+    """
+    from ryu_bft.lab.app_check.check import check
+
+    verdict = check(hosted_spec(apps, ryu, {}), paths, seconds, replays, progress)
+    if as_json:
+        print_json(verdict)
+    else:
+        click.echo(verdict.report())
+    sys.exit(0 if verdict.is_deterministic else 1)

@@ -1,0 +1,211 @@
+"""A guard's decisions for a hosted app, without any I/O.
+
+A session stands for one connection between the switch and the app. Both directions are in order and
+without gaps; where that cannot be kept up, the session ends, as a TCP connection would.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.evidence import SealedUpdate
+from ryu_bft.common.messages.hosting import BUSY, Continuation, Following, Hangup, Traffic
+from ryu_bft.common.messages.service import Answer, Feed, Update
+from ryu_bft.common.openflow import channel
+from ryu_bft.common.rate import TokenBucket
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.requester import Requester
+
+_CHUNK_BYTES = limits.FEED_BYTES - 64
+# With this much waiting, ports are held to their rate; with the second, no packet-in is taken.
+_CROWDED_BYTES, _FULL_BYTES = 64 * limits.KIB, 256 * limits.KIB
+_OFFER_OVERHEAD = 4 * limits.KIB
+_RETRY_SECONDS, _TELL_SECONDS, _REOPEN_SECONDS = 0.05, 0.2, 1.0
+
+
+@dataclass(slots=True)
+class _Offers:
+    """One replica's updates, by the update that each follows."""
+
+    updates: dict[int, Update] = field(default_factory=dict)
+    size: int = 0
+
+    def take(self, previous: int) -> None:
+        if update := self.updates.pop(previous, None):
+            self.size -= update.size + _OFFER_OVERHEAD
+
+
+@dataclass(slots=True)
+class _Session:
+    id: int
+    number: int = 0
+    backlog: bytearray = field(default_factory=bytearray)
+    last: int = 0
+    offers: defaultdict[str, _Offers] = field(default_factory=lambda: defaultdict(_Offers))
+    hangups: dict[str, int | None] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Orders:
+    """For the shell. With an `ending`, it closes the connection after writing to the switch."""
+
+    to_switch: list[bytes] = field(default_factory=list)
+    ending: str | None = None
+    messages: list[tuple[tuple[str, ...], Message]] = field(default_factory=list)
+    convicted: list[str] = field(default_factory=list)
+
+
+class Relay:
+    def __init__(self, requester: Requester, clock: Clock, packet_rate: int) -> None:
+        self._requester = requester
+        self._clock = clock
+        self._rates: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(packet_rate))
+        self._session: _Session | None = None
+        self._orders = Orders()
+        # One request is under way at most, so none overtakes another. The rest go as one.
+        self._asked: Traffic | None = None
+        self._send_at = self._open_at = self._tell_at = 0.0
+        self._told = Following(0, 0)
+        self._owes_farewell = False
+
+    @property
+    def following(self) -> Following:
+        session = self._session
+        return Following(session.id, session.last) if session else Following(0, 0)
+
+    # From the switch
+
+    def open(self, session: int) -> None:
+        """`session` must be new."""
+        self._session, self._owes_farewell = _Session(session), False
+        self._rates.clear()
+
+    def close(self) -> None:
+        self._session, self._owes_farewell = None, True
+
+    def on_message(self, raw: bytes) -> None:
+        if session := self._session:
+            session.backlog += raw
+            if len(session.backlog) > limits.APP_BACKLOG_BYTES:
+                self._end("the replicas do not take what the switch says")
+
+    def on_packet(self, port: int, raw: bytes, now: float) -> bool:
+        """Returns whether there is room for it."""
+        waiting = len(self._session.backlog) if self._session else _FULL_BYTES
+        if waiting >= _FULL_BYTES or not (self._rates[port].take(now) or waiting < _CROWDED_BYTES):
+            return False
+        self.on_message(raw)
+        return True
+
+    # From replicas
+
+    def connected(self, replica: str) -> None:
+        """Whoever held this name before may have had another key, so what it said is void."""
+        if self._session:
+            self._session.offers.pop(replica, None)
+            self._session.hangups.pop(replica, None)
+        self._orders.messages.append(((replica,), self.following))
+        self._orders.messages += [((replica,), p.request) for p in self._requester.pending.values()]
+
+    def receive(self, replica: str, message: Message, now: float) -> None:
+        self._clock.now = now
+        if isinstance(message, SealedUpdate):
+            self._on_update(replica, message)
+        elif isinstance(message, Hangup):
+            self._on_hangup(replica, message)
+        elif answer := self._requester.receive(replica, message):
+            self._on_answer(answer)
+
+    def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
+        session, update = self._session, sealed.update
+        for conviction in self._requester.jury.hear(sealed.seal):
+            self._orders.convicted.append(conviction.proof.accused.signer)
+            self._orders.messages.append((self._requester.replicas, conviction.proof))
+        opening = channel.continuation_of(update)
+        if not (session and isinstance(opening, Continuation) and opening.session == session.id):
+            return
+        offers = session.offers[replica]
+        offers.take(opening.previous)
+        is_wanted = opening.previous == session.last or offers.size < limits.UPDATE_BYTES
+        if is_wanted and session.last <= opening.previous < update.version:
+            offers.updates[opening.previous] = update
+            offers.size += update.size + _OFFER_OVERHEAD
+            self._pass_on(session)
+
+    def _pass_on(self, session: _Session) -> None:
+        while self._session is session and (update := self._agreed(session)):
+            for offers in session.offers.values():
+                offers.take(session.last)
+            session.last = update.version
+            self._orders.to_switch += update.openflow[1:]
+            opening = channel.continuation_of(update)
+            if isinstance(opening, Continuation) and opening.closes:
+                self._end("the app closed the connection")
+
+    def _agreed(self, session: _Session) -> Update | None:
+        senders: dict[bytes, list[str]] = {}
+        for replica, offers in session.offers.items():
+            if update := offers.updates.get(session.last):
+                senders.setdefault(update.digest, []).append(replica)
+                if self._requester.jury.is_witness(senders[update.digest]):
+                    return update
+        return None
+
+    def _on_hangup(self, replica: str, hangup: Hangup) -> None:
+        if (session := self._session) and session.id == hangup.session:
+            session.hangups[replica] = hangup.last
+            voters = [name for name, at in session.hangups.items() if at in (None, session.last)]
+            if self._requester.jury.is_witness(voters):
+                is_lost = hangup.last is not None
+                self._end("some of the app's messages are lost" if is_lost else "the app left it")
+
+    def _on_answer(self, answer: Answer) -> None:
+        assert self._asked is not None
+        traffic, self._asked, session = self._asked, None, self._session
+        is_busy = answer.status == "refused" and answer.payload == BUSY.encode()
+        if is_busy:
+            self._send_at = self._clock.now + _RETRY_SECONDS
+        if session is None:
+            self._owes_farewell |= is_busy
+        elif session.id == traffic.session and answer.status == "done":
+            del session.backlog[: len(traffic.data)]
+            session.number += 1
+        elif session.id == traffic.session and not is_busy:
+            self._end(answer.payload.decode(errors="replace") or "a request expired")
+
+    def _end(self, reason: str) -> None:
+        self._orders.ending = reason
+        self.close()
+
+    # Stepping
+
+    def step(self, serial: int, now: float) -> Orders:
+        """`serial` is the time, which `Requester.submit` makes a counter of."""
+        clock, requester = self._clock, self._requester
+        clock.set(now)
+        if self._asked is None and (traffic := self._next_traffic()):
+            self._asked = traffic
+            requester.submit(Feed(encode(traffic)), serial)
+        requester.advance()
+        orders, self._orders = self._orders, Orders()
+        if self.following != self._told and clock.passed(self._tell_at):
+            self._told, self._tell_at = self.following, now + _TELL_SECONDS
+            orders.messages.append((requester.replicas, self._told))
+        orders.messages += requester.take_outbox()
+        return orders
+
+    def _next_traffic(self) -> Traffic | None:
+        session, clock = self._session, self._clock
+        has_news = session.backlog or not session.number if session else self._owes_farewell
+        if not (has_news and clock.passed(self._send_at)):
+            return None
+        if session is None:
+            self._owes_farewell = False
+            return Traffic(0, 0, b"")
+        if session.number:
+            return Traffic(session.id, session.number, bytes(session.backlog[:_CHUNK_BYTES]))
+        if not clock.passed(self._open_at):
+            return None
+        self._open_at = clock.now + _REOPEN_SECONDS
+        return Traffic(session.id, 0, b"")

@@ -1,0 +1,1 @@
+"""Hosting unmodified Ryu apps: the replicas agree on the inputs, and each runs the real thing."""

@@ -1,0 +1,65 @@
+"""Takes entries on standard input, which is a socket, and answers each there. The rest is log."""
+
+import faulthandler
+import io
+import os
+import signal
+import sys
+import warnings
+
+import msgspec
+
+from ryu_bft.common.messages.base import encode
+from ryu_bft.hosting.entries import Entry, Output, decode_entry
+from ryu_bft.hosting.spec import Spec
+
+# Loading may take this many times as long as an input, and so may waiting without the processor.
+_LOADING, _BLOCKED = 6, 12
+
+
+class Parent:
+    def __init__(self, hang_seconds: float) -> None:
+        self._hang_seconds = hang_seconds
+        self._has_loaded = False
+        socket = os.dup(0)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        self._reader = io.BufferedReader(io.FileIO(socket, "r"), 1 << 16)
+        self._writer = io.BufferedWriter(io.FileIO(socket, "w", closefd=False))
+        # Each logs where the app stood, and then ends the process.
+        for alarm in (signal.SIGPROF, signal.SIGALRM):
+            faulthandler.register(alarm, chain=True)
+
+    def take(self) -> Entry:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        try:
+            size = int.from_bytes(self._reader.read(4), "big")
+            entry = decode_entry(self._reader.read(size))
+        except (OSError, msgspec.DecodeError):
+            # The replica is gone.
+            os._exit(0)
+        seconds = self._hang_seconds if self._has_loaded else _LOADING * max(5, self._hang_seconds)
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+        signal.setitimer(signal.ITIMER_REAL, _BLOCKED * seconds)
+        self._has_loaded = True
+        return entry
+
+    def give(self, output: Output) -> None:
+        raw = encode(output)
+        try:
+            self._writer.write(len(raw).to_bytes(4, "big") + raw)
+            self._writer.flush()
+        except OSError:
+            os._exit(0)
+
+
+def main(spec: Spec, seed: str) -> None:
+    parent = Parent(spec.hang_seconds)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from ryu_bft.hosting.child import world
+
+    world.run(spec, seed, parent.take, parent.give)
+
+
+if __name__ == "__main__":
+    main(msgspec.json.decode(sys.argv[1], type=Spec), sys.argv[2])

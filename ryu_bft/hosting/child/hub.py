@@ -1,0 +1,144 @@
+"""eventlet's scheduler, with an agreed clock and nothing left to chance."""
+
+import heapq
+import math
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any
+
+import eventlet.event
+import eventlet.hubs
+import eventlet.queue
+from eventlet.hubs.hub import BaseHub
+
+from ryu_bft.hosting.entries import MICROSECONDS
+
+# A thread that only ever yields would keep an input from ending. It goes on with the next.
+_ROUNDS_PER_INPUT = 1000
+# The agreed time moves in steps. Timers within this much of a step's end each see their own time,
+# so short sleeps add up exactly. To earlier ones the process seems to have been paused.
+_SMOOTHED = MICROSECONDS // 4
+
+
+class Clock:
+    """Microseconds since 1970."""
+
+    def __init__(self, now: int) -> None:
+        self.now = now
+
+    def advance(self, to: int) -> None:
+        self.now = max(self.now, to)
+
+    def read(self) -> int:
+        """No two readings are equal, since apps divide by their difference."""
+        self.now += 1
+        return self.now
+
+
+class Hub(BaseHub):  # type: ignore[misc]
+    """Real descriptors never become ready. `on_idle` is called whenever all threads wait."""
+
+    def __init__(self, clock: Clock, on_idle: Callable[[], None]) -> None:
+        super().__init__(lambda: clock.now / MICROSECONDS)
+        self._clock = clock
+        self._on_idle = on_idle
+        self._ready: deque[Any] = deque()
+        self._timers: list[tuple[int, int, Any]] = []
+        self._order = count()
+
+    def install(self) -> None:
+        eventlet.hubs._threadlocal.hub = self
+        _order_waiters(eventlet.event.Event, "_waiters")
+        _order_waiters(eventlet.queue.LightQueue, "getters", "putters")
+
+    @property
+    def due(self) -> int | None:
+        if self._ready:
+            return self._clock.now
+        while self._timers and self._timers[0][2].called:
+            heapq.heappop(self._timers)
+        return self._timers[0][0] if self._timers else None
+
+    def add_timer(self, timer: Any) -> None:
+        if timer.seconds <= 0:
+            self._ready.append(timer)
+        else:
+            delay = math.ceil(min(timer.seconds, 1e9) * MICROSECONDS)
+            heapq.heappush(self._timers, (self._clock.now + delay, next(self._order), timer))
+
+    def timer_canceled(self, timer: Any) -> None:
+        self.timers_canceled: int = self.timers_canceled + 1
+        if self.timers_canceled > max(1000, len(self._timers) // 2):
+            self.timers_canceled = 0
+            self._timers = [each for each in self._timers if not each[2].called]
+            heapq.heapify(self._timers)
+
+    def run(self, *_: object, **__: object) -> None:
+        self.running = True
+        while True:
+            self._settle()
+            self._on_idle()
+
+    def pass_time(self, until: int) -> None:
+        self._clock.advance(until - _SMOOTHED)
+        while self._timers and self._timers[0][0] <= until:
+            due, _, timer = heapq.heappop(self._timers)
+            if not timer.called:
+                self._clock.advance(due)
+                self._ready.append(timer)
+                self._settle()
+        self._clock.advance(until)
+
+    def _settle(self) -> None:
+        for _ in range(_ROUNDS_PER_INPUT):
+            if not self._ready:
+                return
+            for _ in range(len(self._ready)):
+                timer = self._ready.popleft()
+                try:
+                    timer()
+                except self.SYSTEM_EXCEPTIONS:
+                    raise
+                except BaseException:
+                    self.squelch_timer_exception(timer, sys.exc_info())
+
+
+class _Waiters:
+    """In place of a set, whose order would depend on addresses in memory."""
+
+    __slots__ = ("_members",)
+
+    def __init__(self) -> None:
+        self._members: dict[object, None] = {}
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __iter__(self) -> Iterator[object]:
+        return iter(self._members)
+
+    def __contains__(self, member: object) -> bool:
+        return member in self._members
+
+    def add(self, member: object) -> None:
+        self._members[member] = None
+
+    def discard(self, member: object) -> None:
+        self._members.pop(member, None)
+
+    def pop(self) -> object:
+        del self._members[member := next(iter(self._members))]
+        return member
+
+
+def _order_waiters(kind: Any, *attributes: str) -> None:
+    initialise = kind.__init__
+
+    def ordered(self: object, *args: object, **kwargs: object) -> None:
+        initialise(self, *args, **kwargs)
+        for attribute in attributes:
+            setattr(self, attribute, _Waiters())
+
+    kind.__init__ = ordered

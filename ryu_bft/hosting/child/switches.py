@@ -1,0 +1,137 @@
+"""The sockets on which the framework's own `Datapath` finds its switches."""
+
+import errno
+import logging
+import os
+
+from eventlet.event import Event
+from eventlet.queue import LightQueue
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.hosting import Continuation
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.hosting.entries import Connected, Written
+
+log = logging.getLogger("ryu-bft")
+
+_HELLO, _FEATURES_REPLY = Type.HELLO.value, Type.FEATURES_REPLY.value
+
+
+class Socket:
+    """One session. The guard greets the real switch, so the greeting here is made up."""
+
+    def __init__(self, switch: str, connected: Connected, touched: "dict[Socket, None]") -> None:
+        self.switch = switch
+        self._session, self._dpid = connected.session, connected.dpid.to_bytes(8, "big")
+        self._touched = touched
+        self._arriving = bytearray()
+        self._unread = bytearray(wire.message(Type.HELLO))
+        self._unsent = bytearray()
+        self._reader: Event | None = None
+        self._previous = 0
+        self._is_closed = False
+
+    # Towards the journal
+
+    def feed(self, data: bytes) -> None:
+        """A guard speaks for its own switch only, and in OpenFlow 1.3."""
+        if self._is_closed:
+            return
+        self._arriving += data
+        try:
+            while raw := wire.take_message(self._arriving):
+                if raw[0] != wire.VERSION or raw[1] == _HELLO:
+                    raise MalformedError("another version of OpenFlow, or a second greeting")
+                if raw[1] == _FEATURES_REPLY and raw[8:16] != self._dpid:
+                    raise MalformedError("another switch's datapath id")
+                self._unread += raw
+            if len(self._unread) > limits.APP_BACKLOG_BYTES:
+                raise MalformedError("more than the app reads")
+        except MalformedError as error:
+            log.warning("disconnecting %s, whose guard sent %s", self.switch, error)
+            self.close()
+        self._wake()
+
+    def written(self, index: int) -> Written:
+        messages = []
+        try:
+            while raw := wire.take_message(self._unsent):
+                if raw[1] != _HELLO:
+                    messages.append(raw)
+        except MalformedError as error:
+            log.warning("disconnecting %s, as the app wrote %s", self.switch, error)
+            self.close()
+        continuation = Continuation(self._session, self._previous, self._is_closed)
+        self._previous = index
+        return Written(self.switch, continuation, tuple(messages))
+
+    def _wake(self) -> None:
+        if reader := self._reader:
+            self._reader = None
+            reader.send()
+
+    # Towards the framework
+
+    def recv(self, size: int) -> bytes:
+        while not (self._unread or self._is_closed):
+            self._reader = Event()
+            self._reader.wait()
+        data = bytes(self._unread[:size])
+        del self._unread[:size]
+        return data
+
+    def sendall(self, data: bytes) -> None:
+        if self._is_closed:
+            raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+        self._unsent += data
+        self._touched[self] = None
+        if len(self._unsent) > limits.APP_OUTPUT_BYTES:
+            log.warning("disconnecting %s, as the app wrote too much at once", self.switch)
+            self._unsent.clear()
+            self.close()
+
+    def close(self) -> None:
+        if not self._is_closed:
+            self._is_closed = True
+            self._touched[self] = None
+            self._wake()
+
+    def shutdown(self, _: int) -> None:
+        self.close()
+
+    def getpeername(self) -> tuple[str, int]:
+        return "127.0.0.1", 1024 + int.from_bytes(self._dpid, "big") % 60_000
+
+    def setsockopt(self, *_: object) -> None:
+        pass
+
+    def settimeout(self, _: float) -> None:
+        pass
+
+
+class Switches:
+    def __init__(self) -> None:
+        self.arrivals: LightQueue = LightQueue()
+        self._sockets: dict[str, Socket] = {}
+        self._touched: dict[Socket, None] = {}
+
+    def connect(self, switch: str, connected: Connected) -> None:
+        self.disconnect(switch)
+        self._sockets[switch] = Socket(switch, connected, self._touched)
+        self.arrivals.put(self._sockets[switch])
+
+    def disconnect(self, switch: str) -> None:
+        if socket := self._sockets.pop(switch, None):
+            socket.close()
+
+    def feed(self, switch: str, data: bytes) -> None:
+        self._sockets[switch].feed(data)
+
+    def written(self, index: int) -> tuple[Written, ...]:
+        """At most one for each switch: a session that its guard has left gets nothing more."""
+        current = [each for each in self._touched if self._sockets.get(each.switch) is each]
+        written = tuple(socket.written(index) for socket in current)
+        self._touched.clear()
+        return written

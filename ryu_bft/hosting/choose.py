@@ -1,0 +1,71 @@
+"""From what a user would give `ryu-manager` to a `Spec` that is known to load."""
+
+import importlib.util
+import os
+import re
+import shlex
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from ryu_bft.common.errors import InputError
+from ryu_bft.hosting.entries import Entry, Started
+from ryu_bft.hosting.spec import Framework, Spec
+from ryu_bft.hosting.trial import Trial
+
+_IMPORT = re.compile(rb"^\s*(?:from|import)\s+(ryu|os_ken)\b", re.MULTILINE)
+
+
+def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, object]) -> Spec:
+    """`options` are further fields of the spec. The apps are loaded once, as a trial."""
+    names = tuple(_anchored(name) for each in apps for name in each.split(","))
+    try:
+        words = tuple(word for text in arguments for word in shlex.split(text))
+    except ValueError as error:
+        raise InputError(f"--ryu-args: {error}; quote them as for a shell") from None
+    chosen = {"apps": names, "arguments": words, "directory": os.getcwd()}
+    try:
+        spec = Spec.of({**chosen, "framework": _framework_for(names), **options})
+    except ValueError as error:
+        raise InputError(
+            f"--option: {error}; a hosted app takes hang_seconds, journal_bytes and framework, "
+            "and its own options go in --ryu-args"
+        ) from None
+    with Trial(spec) as trial:
+        trial.give(Entry(1, time.time_ns() // 1000, "", Started()))
+    return spec
+
+
+def source_of(name: str) -> Path | None:
+    """Found without importing anything."""
+    if name.endswith(".py"):
+        return Path(name)
+    package, *rest = name.split(".")
+    roots = [Path(root or ".") / package for root in (".", *sys.path)]
+    if package.isidentifier() and (found := importlib.util.find_spec(package)):
+        roots += map(Path, found.submodule_search_locations or ())
+    files = (Path(f"{root.joinpath(*rest)}.py") for root in roots)
+    return next((file for file in files if os.path.isfile(file)), None)
+
+
+def _anchored(name: str) -> str:
+    if not name.endswith(".py") and re.fullmatch(r"\w[\w.-]*", name):
+        return name
+    if not (name.endswith(".py") and os.path.isfile(name) and os.access(name, os.R_OK)):
+        raise InputError(
+            f"--ryu-app {name!r} is no file that can be read; give a FILE.py, or a module such "
+            "as ryu.app.simple_switch_13"
+        )
+    return os.path.abspath(name)
+
+
+def _framework_for(names: Sequence[str]) -> Framework:
+    """os-ken can stand in for Ryu, but not the other way round."""
+    wanted = {name.partition(".")[0] for name in names}
+    for source in filter(None, map(source_of, names)):
+        wanted |= {match.decode() for match in _IMPORT.findall(source.read_bytes())}
+    is_forced = os.environ.get("RYU_BFT_FRAMEWORK", "").replace("-", "_") == "os_ken"
+    if is_forced or "os_ken" in wanted or not importlib.util.find_spec("ryu"):
+        return "os_ken"
+    return "ryu"

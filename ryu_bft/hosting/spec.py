@@ -1,0 +1,30 @@
+"""Which apps to host, and how. It is the `options` of the journal in `cluster.toml`."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from ryu_bft.common import limits
+
+FACTORY = "ryu_bft.hosting.journal:Journal"
+Framework = Literal["ryu", "os_ken"]
+
+
+class Spec(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    apps: Annotated[tuple[str, ...], Meta(min_length=1)]
+    framework: Framework
+    # As for `ryu-manager`, which is run in `directory`.
+    arguments: tuple[str, ...] = ()
+    directory: str = "/"
+    # The founding f. The journal has no other way to learn it.
+    max_byzantine: Annotated[int, Meta(ge=0)] = 1
+    # The processor time that one input may take.
+    hang_seconds: Annotated[float, Meta(ge=0.1, le=3600)] = 5.0
+    journal_bytes: Annotated[int, Meta(ge=limits.KIB, le=128 * limits.MIB)] = 16 * limits.MIB
+
+    @staticmethod
+    def of(options: Mapping[str, object]) -> "Spec":
+        """Raises `ValueError`."""
+        return msgspec.convert(options, Spec)

@@ -1,0 +1,90 @@
+"""A replica's side of the sessions: what it has sent each guard, until that has passed it on."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ryu_bft.common import limits
+from ryu_bft.common.keys import Keyring
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.evidence import Seal, SealedUpdate
+from ryu_bft.common.messages.hosting import Following, Hangup
+from ryu_bft.common.messages.service import Update
+from ryu_bft.common.openflow import channel
+from ryu_bft.hosting.entries import Written
+
+_KEPT_BYTES = 2 * limits.APP_OUTPUT_BYTES
+_KEPT_OVERHEAD = 512
+_NO_SESSION = Following(0, 0)
+
+
+@dataclass(slots=True)
+class _Stream:
+    # The app's latest session with the switch, and its last update there.
+    session: int = 0
+    last: int = 0
+    # Each with the update that it follows.
+    kept: deque[tuple[int, SealedUpdate]] = field(default_factory=deque)
+    kept_bytes: int = 0
+    guard: Following = _NO_SESSION
+    stuck_since: float | None = None
+
+    def drop_oldest(self) -> None:
+        self.kept_bytes -= self.kept.popleft()[1].update.size + _KEPT_OVERHEAD
+
+
+class Streams:
+    def __init__(self, keys: Keyring) -> None:
+        self._keys = keys
+        self._streams: defaultdict[str, _Stream] = defaultdict(_Stream)
+
+    def sessions(self) -> list[tuple[str, int]]:
+        """As the guards tell them."""
+        return [(name, each.guard.session) for name, each in self._streams.items()]
+
+    def note(self, index: int, written: Written) -> None:
+        """The app wrote this, whether or not this replica may say so."""
+        stream = self._streams[written.switch]
+        if stream.session != written.continuation.session:
+            stream.kept.clear()
+            stream.session, stream.kept_bytes = written.continuation.session, 0
+        stream.last = index
+
+    def seal(self, index: int, written: Written) -> SealedUpdate:
+        """Only for what a quorum vouches for."""
+        self.note(index, written)
+        opening = channel.to_openflow(written.continuation)
+        update = Update(written.switch, index, False, (opening, *written.messages))
+        sealed = SealedUpdate(self._keys.sign(Seal.of(update)), update)
+        stream = self._streams[written.switch]
+        stream.kept.append((written.continuation.previous, sealed))
+        stream.kept_bytes += update.size + _KEPT_OVERHEAD
+        while stream.kept_bytes > _KEPT_BYTES and len(stream.kept) > 1:
+            stream.drop_oldest()
+        return sealed
+
+    def on_following(self, switch: str, following: Following) -> None:
+        stream = self._streams[switch]
+        stream.guard = following
+        if following.session == stream.session:
+            while stream.kept and stream.kept[0][1].update.version <= following.last:
+                stream.drop_oldest()
+                stream.stuck_since = None
+
+    def overdue(self, now: float, patience: float) -> Iterator[tuple[str, Message]]:
+        """What a stuck guard lacks; or, if this replica lacks that too, its vote to start over."""
+        for name, stream in self._streams.items():
+            guard = stream.guard
+            if guard.session != stream.session or guard.last >= stream.last:
+                stream.stuck_since = None
+            elif stream.stuck_since is None:
+                stream.stuck_since = now
+            elif now - stream.stuck_since >= patience:
+                stream.stuck_since = now
+                if not (stream.kept and stream.kept[0][0] == guard.last):
+                    yield name, Hangup(guard.session, guard.last)
+                allowance = limits.RESENT_BYTES_PER_SECOND * patience
+                for _, sealed in stream.kept:
+                    yield name, sealed
+                    if (allowance := allowance - sealed.update.size - _KEPT_OVERHEAD) < 0:
+                        break

@@ -1,0 +1,149 @@
+"""Comparing one replica's child with the others', before anything is signed.
+
+An app that is not deterministic makes correct replicas differ, so what a child wrote is never
+evidence. A replica signs only what a quorum has vouched for. Two quorums share a correct replica,
+and that vouches for each entry once at most. So correct replicas never sign different things, and
+whoever signs something else is lying.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Collection
+from dataclasses import dataclass
+from hashlib import sha256
+from itertools import islice, zip_longest
+from zlib import crc32
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.hosting import Difference, Mark, Vouch
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.hosting.entries import Output
+
+# Marks that are kept for a child that is not as far: ours for a peer's, and a peer's for ours.
+_MARKS_KEPT = 2 * limits.ENTRIES_FOR_STRAGGLERS
+_OUTPUTS_KEPT = 32
+# An entry that too few can vouch for any more, as they have restarted, is given up after this.
+_GIVE_UP_SECONDS = 2.0
+
+
+@dataclass(slots=True)
+class _Pending:
+    output: Output
+    since: float
+
+
+class Tally:
+    def __init__(self, floor: int) -> None:
+        """`floor` is the last entry that this replica may have vouched for before a restart."""
+        self.floor = floor
+        # The peers whose children wrote something else in this run.
+        self.dissenters: dict[str, None] = {}
+        self.difference: Difference | None = None
+        self._chain = b""
+        self._position = 0
+        self._marks: dict[int, Mark] = {}
+        self._unsent: list[Mark] = []
+        self._pending: deque[_Pending] = deque()
+        self._recent: deque[Output] = deque(maxlen=_OUTPUTS_KEPT)
+        self._heard: defaultdict[str, deque[tuple[int, Mark]]] = defaultdict(
+            lambda: deque(maxlen=_MARKS_KEPT)
+        )
+        # For each peer, the entries for which it vouches as our child does.
+        self._matched: dict[str, range] = {}
+
+    @property
+    def settled(self) -> int:
+        return self._pending[0].output.index - 1 if self._pending else self._position
+
+    @property
+    def waiting_since(self) -> float | None:
+        return self._pending[0].since if self._pending else None
+
+    def begin(self, start: int) -> None:
+        """A new child is about to be given entry `start`."""
+        self.floor = max(self.floor, self._position)
+        self._chain, self._position = b"", start - 1
+        for held in (self._marks, self._unsent, self._pending, self._recent, self._matched):
+            held.clear()
+        self.dissenters.clear()
+
+    def add(self, output: Output, now: float) -> bool:
+        """Returns whether it will come out of `decided`. If not, it is only being replayed."""
+        self._chain = sha256(self._chain + encode((output.index, output.written))).digest()
+        self._position = output.index
+        checksums = b"".join(_checksum(*each) for each in _messages(output))
+        mark = self._marks[output.index] = Mark(output.index, self._chain, checksums)
+        self._marks.pop(self.settled - _MARKS_KEPT, None)
+        if output.index <= self.floor:
+            return False
+        self._unsent.append(mark)
+        self._pending.append(_Pending(output, now))
+        return True
+
+    def vouches(self, repeat: bool = False) -> list[Vouch]:
+        """For the peers. With `repeat`, the latest again, in case it was lost."""
+        marks, self._unsent = self._unsent, []
+        if repeat and not marks and self._position > self.floor and self._marks:
+            marks = [self._marks[self._position]]
+        size = limits.MARKS_PER_VOUCH
+        return [
+            Vouch(self.floor, tuple(marks[at : at + size])) for at in range(0, len(marks), size)
+        ]
+
+    def hear(self, peer: str, vouch: Vouch) -> None:
+        self._heard[peer].extend((vouch.since, mark) for mark in vouch.marks)
+
+    def decided(
+        self, peers: Collection[str], quorums: Quorums, now: float
+    ) -> list[tuple[Output, bool]]:
+        """Outputs in order, each with whether a quorum vouches for it."""
+        for peer in peers:
+            self._compare(peer)
+        spans = [span for peer, span in self._matched.items() if peer in peers]
+        decided = []
+        while self._pending:
+            first, index = self._pending[0], self._pending[0].output.index
+            is_vouched = 1 + sum(index in span for span in spans) >= quorums.quorum
+            is_passed = 1 + sum(index < span.stop for span in spans) >= quorums.quorum
+            if not (is_vouched or (is_passed and now - first.since >= _GIVE_UP_SECONDS)):
+                break
+            self._pending.popleft()
+            self._marks.pop(index - _MARKS_KEPT, None)
+            self._recent.append(first.output)
+            decided.append((first.output, is_vouched))
+        return decided
+
+    def _compare(self, peer: str) -> None:
+        heard = self._heard[peer]
+        while heard and heard[0][1].index <= self._position:
+            since, theirs = heard.popleft()
+            if (ours := self._marks.get(theirs.index)) is None:
+                continue
+            if ours.chain == theirs.chain:
+                self._matched[peer] = range(since + 1, theirs.index + 1)
+                self.dissenters.pop(peer, None)
+            elif peer not in self.dissenters:
+                self.dissenters[peer] = None
+                self.difference = self._exhibit(ours, theirs) or self.difference
+
+    def _exhibit(self, ours: Mark, theirs: Mark) -> Difference | None:
+        outputs = (*self._recent, *(each.output for each in self._pending))
+        output = next((each for each in outputs if each.index == ours.index), None)
+        if output is None:
+            return None
+        sums = [theirs.checksums[at : at + 4] for at in range(0, len(theirs.checksums), 4)]
+        for message, checksum in zip_longest(_messages(output), sums):
+            if message is None:
+                return Difference(output.index, "", b"")
+            if _checksum(*message) != checksum:
+                return Difference(output.index, message[0], message[1][: limits.EXHIBIT_BYTES])
+        return None
+
+
+def _messages(output: Output) -> list[tuple[str, bytes]]:
+    every = ((each.switch, raw) for each in output.written for raw in each.messages)
+    return list(islice(every, limits.CHECKSUMS_PER_MARK))
+
+
+def _checksum(switch: str, raw: bytes) -> bytes:
+    return crc32(raw, crc32(switch.encode())).to_bytes(4, "big")

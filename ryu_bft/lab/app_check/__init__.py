@@ -1,0 +1,1 @@
+"""Finding out whether a Ryu app is deterministic, without a cluster."""

@@ -1,0 +1,198 @@
+"""Records a run of an app, and replays it in fresh processes."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import cycle, permutations, zip_longest
+
+from ryu_bft.common.messages.hosting import HttpCall
+from ryu_bft.hosting.entries import (
+    MICROSECONDS,
+    Connected,
+    Disconnected,
+    Entry,
+    Input,
+    Output,
+    Received,
+    Started,
+    Tick,
+)
+from ryu_bft.hosting.explain import describe_message
+from ryu_bft.hosting.spec import Spec
+from ryu_bft.hosting.trial import AppEndedError, Trial
+from ryu_bft.lab.app_check import network
+from ryu_bft.lab.app_check.suspects import suspects
+
+_STEPS_PER_SECOND = 10
+# An app that passes frames round the ring is cut short.
+_REACTIONS_PER_INPUT = 64
+_NO_SUSPECT = (
+    "nothing in its own source stands out. Look for a set of tuples that hold None, of functions "
+    "or of `object()`s, whose order follows addresses; and at the libraries that it uses"
+)
+
+
+@dataclass(frozen=True)
+class Divergence:
+    replay: int
+    input: str
+    recorded: str
+    replayed: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    is_deterministic: bool
+    inputs: int
+    messages: int
+    replays: int
+    difference: Divergence | None
+    # What the source does that can differ between processes or machines.
+    suspects: list[str]
+    # The app's errors during the run, by their last line.
+    errors: list[str]
+
+    def report(self) -> str:
+        if differs := self.difference:
+            lines = [
+                f"NOT deterministic: replay {differs.replay} differs on {differs.input}.",
+                f"  recorded: {differs.recorded}",
+                f"  replayed: {differs.replayed}",
+                "The likely cause:",
+                *(f"  {each}" for each in self.suspects or [_NO_SUSPECT]),
+            ]
+        else:
+            lines = [
+                f"Deterministic on this run: {self.replays} replays of {self.inputs} inputs each "
+                f"gave the same {self.messages} messages. Code that the run missed is not checked."
+            ]
+            if self.suspects:
+                lines += ["These could still differ between machines:"]
+                lines += [f"  {each}" for each in self.suspects]
+        if self.errors:
+            lines += ["The app raised errors, and went on:", *(f"  {e}" for e in self.errors)]
+        return "\n".join(lines)
+
+
+class Recording:
+    def __init__(self, trial: Trial) -> None:
+        self.steps: list[tuple[Entry, Output]] = []
+        self._trial = trial
+        self._began = self._now = time.time_ns() // 1000
+
+    def play(self, paths: Sequence[str], seconds: int) -> None:
+        self._give("", Started())
+        for switch, dpid in network.SWITCHES.items():
+            self._give(switch, Connected(dpid, dpid))
+        pairs = cycle(permutations(network.HOSTS, 2))
+        for second in range(seconds):
+            for _ in range(_STEPS_PER_SECOND):
+                self._now += MICROSECONDS // _STEPS_PER_SECOND
+                if (due := self.steps[-1][1].due) is not None and due <= self._now:
+                    self._give("", Tick())
+            self._hear(network.conversation(*next(pairs)))
+            if second in (seconds // 2, seconds * 2 // 3):
+                self._hear([network.port_change("s1", 3, is_up=second > seconds // 2)])
+            for path in paths if second in (seconds // 3, seconds * 5 // 6) else ():
+                self._give("admin", HttpCall("GET", path, (), b""))
+        self._give("s3", Disconnected())
+        self._give("s3", Connected(4, network.SWITCHES["s3"]))
+
+    def _hear(self, said: Iterable[network.Said]) -> None:
+        for switch, raw in said:
+            self._give(switch, Received(raw))
+
+    def _give(self, sender: str, news: Input) -> None:
+        waiting, second = deque([(sender, news)]), (self._now - self._began) // MICROSECONDS
+        for _ in range(_REACTIONS_PER_INPUT):
+            if not waiting:
+                return
+            entry = Entry(len(self.steps) + 1, self._now, *waiting.popleft())
+            self.steps.append((entry, output := self._trial.give(entry)))
+            for written in output.written:
+                for raw in written.messages:
+                    said = network.reactions(written.switch, raw, second)
+                    waiting += ((switch, Received(data)) for switch, data in said)
+
+
+def check(
+    spec: Spec, paths: Sequence[str], seconds: int, replays: int, progress: Callable[[str], None]
+) -> Verdict:
+    progress(f"recording {seconds} s of the app's time")
+    with Trial(spec) as trial:
+        recording = Recording(trial)
+        recording.play(paths, seconds)
+        errors = _errors_in(trial.log)
+    steps, difference, done = recording.steps, None, 0
+    while done < replays and not difference:
+        done += 1
+        progress(f"replay {done} of {replays}")
+        difference = _replay(spec, steps, done)
+    messages = sum(len(list(_deeds(output))) for _, output in steps)
+    return Verdict(not difference, len(steps), messages, done, difference, suspects(spec), errors)
+
+
+def _replay(spec: Spec, steps: list[tuple[Entry, Output]], number: int) -> Divergence | None:
+    with Trial(spec) as trial:
+        for entry, recorded in steps:
+            try:
+                replayed = trial.give(entry)
+            except AppEndedError as error:
+                return Divergence(number, _describe(entry), "the app goes on", str(error))
+            for before, now in zip_longest(_deeds(recorded), _deeds(replayed)):
+                if before != now:
+                    return Divergence(number, _describe(entry), *_contrast(before, now))
+    return None
+
+
+def _deeds(output: Output) -> Iterator[tuple[str, bytes]]:
+    """To whom, and what. The recipient of a response is empty."""
+    for written in output.written:
+        yield from ((written.switch, raw) for raw in written.messages)
+        if written.continuation.closes:
+            yield written.switch, b""
+    for responded in output.responses:
+        status, headers, body = (
+            responded.response.status,
+            responded.response.headers,
+            responded.response.body,
+        )
+        yield "", f"{status} {headers} ".encode() + body
+
+
+def _contrast(*deeds: tuple[str, bytes] | None) -> list[str]:
+    """Each in words, and if those are alike, the bytes where they part."""
+    columns = enumerate(zip_longest(*(deed[1] if deed else b"" for deed in deeds)))
+    at = next((place for place, column in columns if len(set(column)) > 1), 0)
+
+    def words(deed: tuple[str, bytes] | None) -> str:
+        if deed is None:
+            return "nothing more"
+        if not deed[0]:
+            return f"an HTTP response, with {deed[1][max(0, at - 40) : at + 80]!r}"
+        return f"to {deed[0]}: {describe_message(deed[1]) if deed[1] else 'it hangs up'}"
+
+    texts = [words(deed) for deed in deeds]
+    if len(set(texts)) > 1:
+        return texts
+    return [f"{texts[0]}; from byte {at}: {d[1][at : at + 16].hex()}" for d in deeds if d]
+
+
+def _describe(entry: Entry) -> str:
+    news = entry.input
+    if isinstance(news, Received):
+        what = f"{describe_message(news.data).split()[0]} from {entry.sender}"
+    elif isinstance(news, HttpCall):
+        what = f"{news.method} {news.target}"
+    else:
+        what = (
+            "a timer" if isinstance(news, Tick) else f"{entry.sender} {type(news).__name__.lower()}"
+        )
+    return f"input {entry.index} ({what.strip()})"
+
+
+def _errors_in(log: str) -> list[str]:
+    tracebacks = log.split("Traceback (most recent call last):\n")[1:]
+    endings = (next((n for n in each.splitlines() if n[:1] != " "), "") for each in tracebacks)
+    return list(dict.fromkeys(filter(None, endings)))[:8]

@@ -1,0 +1,99 @@
+"""Three made-up switches in a ring, each with two hosts. They say enough to keep an app busy.
+
+They keep no tables: every frame is a packet-in, and every list of rules is empty.
+"""
+
+import struct
+from collections.abc import Iterator
+
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.wire import Type
+
+SWITCHES = {"s1": 1, "s2": 2, "s3": 3}
+HOSTS = range(1, 7)
+_PORTS = (1, 2, 3, 4)
+# Port 3 leads to port 4 of the next switch.
+_CABLES = {(f"s{n}", 3): (f"s{n % 3 + 1}", 4) for n in SWITCHES.values()}
+_CABLES |= {far: near for near, far in _CABLES.items()}
+_DESCRIPTION, _AGGREGATE, _PORT_STATS, _GROUP_FEATURES, _METER_FEATURES = 0, 2, 4, 8, 11
+_PORT_LIST = 13
+_BLANK_BODIES = {_DESCRIPTION: 1056, _AGGREGATE: 24, _GROUP_FEATURES: 40, _METER_FEATURES: 16}
+_BROADCAST = b"\xff" * 6
+
+Said = tuple[str, bytes]
+
+
+def reactions(switch: str, raw: bytes, second: int) -> Iterator[Said]:
+    """What the switches say when the app sends this one a message."""
+    kind = raw[1]
+    if kind == Type.FEATURES_REQUEST:
+        features = struct.pack("!QIBB2xII", SWITCHES[switch], 0, 254, 0, 0x4F, 0)
+        yield switch, wire.reply_to(raw, Type.FEATURES_REPLY, features)
+    elif kind in (Type.ECHO_REQUEST, Type.BARRIER_REQUEST, Type.ROLE_REQUEST):
+        yield switch, raw[:1] + bytes([kind + 1]) + raw[2:]
+    elif kind == Type.GET_CONFIG_REQUEST:
+        yield switch, wire.reply_to(raw, Type.GET_CONFIG_REPLY, struct.pack("!HH", 0, 128))
+    elif kind == Type.MULTIPART_REQUEST:
+        body = _statistics(switch, int.from_bytes(raw[8:10], "big"), second)
+        yield switch, wire.reply_to(raw, Type.MULTIPART_REPLY, raw[8:10] + bytes(6) + body)
+    elif kind == Type.PACKET_OUT:
+        yield from _over_cables(switch, raw)
+
+
+def conversation(source: int, target: int) -> Iterator[Said]:
+    """ARP there and back, then a ping, a TCP connection and a UDP datagram."""
+    for a, b, operation in ((source, target, 1), (target, source, 2)):
+        arp = struct.pack("!HHBBH", 1, 0x800, 6, 4, operation) + _mac(a) + _ip(a)
+        arp += (bytes(6) if operation == 1 else _mac(b)) + _ip(b)
+        yield _from_host(a, _BROADCAST if operation == 1 else _mac(b), 0x806, arp)
+    payloads = {
+        1: struct.pack("!BBHHH", 8, 0, 0xF7FD, 1, 1),
+        6: struct.pack("!HHIIBBHHH", 40_000 + source, 80, 1, 0, 0x50, 0x02, 65535, 0, 0),
+        17: struct.pack("!HHHH", 40_000 + source, 5001, 8, 0),
+    }
+    for protocol, payload in payloads.items():
+        header = struct.pack("!BBHHHBBH", 0x45, 0, 20 + len(payload), 1, 0, 64, protocol, 0)
+        yield _from_host(source, _mac(target), 0x800, header + _ip(source) + _ip(target) + payload)
+
+
+def port_change(switch: str, port: int, is_up: bool) -> Said:
+    return switch, wire.message(Type.PORT_STATUS, b"\2" + bytes(7) + _port(switch, port, is_up))
+
+
+def _mac(host: int) -> bytes:
+    return bytes([2, 0, 0, 0, 0, host])
+
+
+def _ip(host: int) -> bytes:
+    return bytes([10, 0, 0, host])
+
+
+def _from_host(host: int, to: bytes, kind: int, payload: bytes) -> Said:
+    frame = (to + _mac(host) + kind.to_bytes(2, "big") + payload).ljust(60, b"\0")
+    return f"s{(host + 1) // 2}", wire.packet_in(2 - host % 2, frame, 0)
+
+
+def _port(switch: str, port: int, is_up: bool = True) -> bytes:
+    address, name = bytes([2, 1, 0, 0, SWITCHES[switch], port]), f"{switch}-eth{port}".encode()
+    state = 4 if is_up else 1
+    return struct.pack("!I4x6s2x16sIII12xII", port, address, name, 0, state, 0x820, 10**6, 0)
+
+
+def _statistics(switch: str, kind: int, second: int) -> bytes:
+    if kind == _PORT_LIST:
+        return b"".join(_port(switch, port) for port in _PORTS)
+    if kind == _PORT_STATS:
+        counts = 10 * second, 10 * second, 1000 * second, 1000 * second
+        return b"".join(struct.pack("!I4x4Q64xII", port, *counts, second, 0) for port in _PORTS)
+    return bytes(_BLANK_BODIES.get(kind, 0))
+
+
+def _over_cables(switch: str, raw: bytes) -> Iterator[Said]:
+    """Only what is sent to a port by its number: a flood would go round the ring for ever."""
+    end = 24 + int.from_bytes(raw[16:18], "big")
+    at = 24
+    while at + 8 <= min(end, len(raw)):
+        kind, size, port = struct.unpack_from("!HHI", raw, at)
+        if kind == 0 and (far := _CABLES.get((switch, port))) and 0 < len(raw) - end < 60_000:
+            yield far[0], wire.packet_in(far[1], raw[end:], 0)
+        at += max(size, 8)
