@@ -45,6 +45,7 @@ _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
     type=click.Path(path_type=Path),
     help="Keep bundles and logs here. Default: a temporary directory.",
 )
+@click.option("--verbose", is_flag=True, help="Log each message of each request.")
 @click.argument("command", nargs=-1)
 def emulate(
     topology: str,
@@ -52,6 +53,7 @@ def emulate(
     speeds: tuple[str, ...],
     control: str,
     directory: Path | None,
+    verbose: bool,
     command: tuple[str, ...],
     **cluster: Any,
 ) -> None:
@@ -71,6 +73,7 @@ def emulate(
         application=choices.application,
         assignment=choices.assignment,
         speeds=convert("--speed", pairs("--speed", speeds), _Speeds),
+        is_verbose=verbose,
     )
     planned_faults = [_parse_fault(text, plan) for text in faults]
     enter_sandbox()

@@ -71,7 +71,7 @@ class Session:
             overdue = []
         if self._query.nonce and link.name not in self.replies:
             overdue.append(self._query)
-        self.uplinks.send(((link.name,), message) for message in overdue)
+        self.uplinks.send([((link.name,), message) for message in overdue])
 
     def received(self, link: Link, raw: bytes) -> None:
         message, self.clock.now = codec.to_client(raw), time.monotonic()

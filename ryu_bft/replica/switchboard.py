@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from ryu_bft.common import limits
@@ -15,6 +15,7 @@ from ryu_bft.common.openflow import channel, wire
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer, Listener
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.narration import narrate
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.share import Share
 from ryu_bft.deployment.net.tls import Tls, too_old
@@ -73,7 +74,8 @@ class Switchboard:
         for peer in replicas[: replicas.index(node.name)]:
             Dialer(reactor, peer, bundle.address_of(peer), self, client)
 
-    def send(self, envelopes: Iterable[tuple[tuple[str, ...], Message]]) -> None:
+    def send(self, envelopes: Sequence[tuple[tuple[str, ...], Message]]) -> None:
+        narrate(self._node.name, envelopes)
         roster = self._node.machine.roster
         for recipients, message in envelopes:
             framed = b""

@@ -1,7 +1,7 @@
 """The links from a guard, a client or the REASSIGNER to every replica."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from ryu_bft.common.messages.base import Message
@@ -9,6 +9,7 @@ from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer
 from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.narration import narrate
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.tls import Tls
 
@@ -50,7 +51,8 @@ class Uplinks:
             for name in requester.replicas
         }
 
-    def send(self, envelopes: Iterable[tuple[tuple[str, ...], Message]]) -> None:
+    def send(self, envelopes: Sequence[tuple[tuple[str, ...], Message]]) -> None:
+        narrate(self._bundle.name, envelopes)
         for recipients, message in envelopes:
             data = self._to_bytes(message)
             for name in recipients:

@@ -60,6 +60,7 @@ class Plan:
     # A client that stands beside a switch talks through the network, as that switch's guard does.
     clients: Mapping[str, str | None] = field(default_factory=lambda: {"client": None})
     with_reassigner: bool = True
+    is_verbose: bool = False
 
     def __post_init__(self) -> None:
         quorums = Quorums(
@@ -137,6 +138,8 @@ def write_bundles(directory: Path, plan: Plan, network: "Network") -> None:
             faults=role == "replica", executions_per_second=speed, delay_ms=delays(name)
         )
         config = replace(member_config(name), emulation=emulation, **fields)
+        if plan.is_verbose:
+            config = replace(config, log_level="debug")
         return Founding(role, config, network.bootstrap(name) if role == "guard" else ())
 
     def metrics(offset: int) -> str:
