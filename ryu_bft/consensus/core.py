@@ -23,6 +23,7 @@ from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.claims import DivergedError, SafetyError
 from ryu_bft.consensus.context import Context, Rules
+from ryu_bft.consensus.deferral import Deferral
 from ryu_bft.consensus.early import EarlyMessages
 from ryu_bft.consensus.epoch import EpochRecord
 from ryu_bft.consensus.history import History
@@ -52,6 +53,7 @@ class Consensus:
     def __init__(self, ctx: Context, nonce: int, level1: Level1) -> None:
         """`nonce` must be new at every start."""
         self.history = History(ctx.committee.settings.checkpoint_bytes)
+        self.deferral = Deferral(ctx.clock)
         self.catch_up = CatchUp(ctx.seat, ctx.jury, ctx.clock, ctx.pace, ctx.outbox)
         self._ctx = ctx
         self._level1 = level1
@@ -120,6 +122,7 @@ class Consensus:
         except DivergedError:
             self._stand_down()
         self._archive.serve_chunks()
+        ctx.outbox.records = self.deferral.due(ctx.outbox.records)
 
     def restore(self, records: Iterable[Record]) -> None:
         ctx, is_new = self._ctx, True

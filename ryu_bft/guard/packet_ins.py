@@ -20,6 +20,7 @@ BROADCAST_COST = 10
 QUEUED_PER_PORT = 1024
 # Past this, for all waiting packets together, only a port with none waiting is heard.
 HELD_BYTES = 8 * limits.MIB
+# The queues are given up only once the replicas have answered nothing for this long.
 QUEUED_SECONDS = 5.0
 # A packet that is passed on, and that no rule then takes, would come back for ever.
 RETURNS, RETURN_SECONDS, _REMEMBERED = 3, 0.5, 4096
@@ -51,6 +52,7 @@ class HeldPackets:
         self._on_port: Counter[int] = Counter()
         self._queues: dict[int, deque[_Held]] = {}
         self._bytes = 0
+        self._answered_at = 0.0
         self._passed_on: dict[tuple[int, int], tuple[float, int]] = {}
 
     def add(self, port: int, frame: bytes, serial: int) -> None:
@@ -87,6 +89,7 @@ class HeldPackets:
         held = self._by_counter.pop(answer.counter, None)
         if held is None:
             return []
+        self._answered_at = self._clock.now
         self._forget(held)
         self._on_port[held.port] -= 1
         if answer.status != "done":
@@ -107,7 +110,7 @@ class HeldPackets:
     def _serve(self, port: int, serial: int) -> None:
         """A port that floods uses up its own share only: an idle port always gets one request."""
         queue, clock, rate = self._queues[port], self._clock, self._rates[port]
-        while queue and clock.now - queue[0].since > QUEUED_SECONDS:
+        while queue and clock.now - max(queue[0].since, self._answered_at) > QUEUED_SECONDS:
             self.dropped += [port] * len(queue[0].frames)
             self._forget(queue.popleft())
         while queue and self._requester.has_room:

@@ -75,10 +75,8 @@ class Ledger:
     def reinstall(self, flow: Flow) -> None:
         if flow.reserved:
             lanes.reinstall(self.tx, flow.hops[0].switch, lanes.traffic_of(flow))
-            return
-        for hop in flow.hops:
-            rule = shields.learned_rule(self.tx, flow, hop, self.idle_seconds)
-            self.tx.install(hop.switch, rule)
+        else:
+            shields.install_learned(self.tx, flow, self.idle_seconds)
 
     def hold_back(self, flow: Flow, old: Route) -> None:
         """Until `reinstall`, packets follow `old` wherever it parts from the flow's path."""
@@ -130,7 +128,7 @@ class Ledger:
     def _settle(self, switch: str, port: int, old: Book, new: Book) -> None:
         tx, capacity = self.tx, self.fabric.exits[switch][port].capacity
         assert 0 <= new.reserved_bps <= capacity
-        if new.learned_flows or new.shield:
+        if new.shield or (new.learned_flows and new.reserved_bps):
             new = shields.adjust(tx, switch, new, capacity)
             is_overbooked = new.learned_bps > capacity - new.reserved_bps
             has_squeezed = is_overbooked and new.reserved_bps > old.reserved_bps

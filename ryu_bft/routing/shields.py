@@ -1,10 +1,12 @@
 """Learned flows' rules, and the meter on each link that keeps them out of reservations' way."""
 
 from contextlib import suppress
+from functools import lru_cache
 
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.routing import Flow, Hop
+from ryu_bft.common.openflow import rules, table
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.routing import priorities, room
 from ryu_bft.routing.fabric import Book, book_of
@@ -46,3 +48,22 @@ def learned_rule(view: View, flow: Flow, hop: Hop, idle_seconds: int) -> Rule:
     priority = priorities.LEARNED if flow.tag is None else priorities.LEARNED_TAGGED
     meter = meter_for(view, hop.switch, book_of(view, hop.switch, hop.out_port))
     return Rule(priority, match, hop.out_port, meter, idle_seconds if hop == flow.hops[0] else 0)
+
+
+def install_learned(tx: Transaction, flow: Flow, idle_seconds: int) -> None:
+    """Installs `learned_rule` for each hop. Only the ports differ, so the rest is encoded once."""
+    match = Match(in_port=1, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag).encode()
+    priority = priorities.LEARNED if flow.tag is None else priorities.LEARNED_TAGGED
+    before_port, after_port = match[:8], match[12:]
+    for hop in flow.hops:
+        match = before_port + hop.in_port.to_bytes(4, "big") + after_port
+        meter = meter_for(tx, hop.switch, book_of(tx, hop.switch, hop.out_port)) or 0
+        instructions = _instructions(meter, hop.out_port)
+        raw = rules.flow_mod(rules.FLOW_ADD, priority, match, instructions, idle_seconds)
+        tx.set_encoded(hop.switch, table.rule_key(priority, match), raw, meter)
+        idle_seconds = 0
+
+
+@lru_cache(maxsize=4096)
+def _instructions(meter: int, port: int) -> bytes:
+    return (rules.metering(meter) if meter else b"") + rules.outputting(port)

@@ -34,13 +34,14 @@ _UNTOUCHED = Partition()
 _PARTITION_BYTES = _RULE_BYTES = 128
 
 
-class Partitions:
+class Partitions(dict[str, Partition]):
+    """By name. Only `apply` may change one."""
+
     def __init__(self, frozen: tuple[FrozenPartition, ...] = ()) -> None:
-        self._partitions: dict[str, Partition] = {}
         self._digest: bytes | None = None
         self.size = 0
         for each in frozen:
-            partition = self._partitions[each.name] = Partition()
+            partition = self[each.name] = Partition()
             partition.version, partition.history = each.version, each.history
             partition.entries = dict(each.entries)
             partition.table = Table(each.table_version, each.table)
@@ -49,16 +50,15 @@ class Partitions:
         # Kept in order, as the digest is taken for every outcome.
         self._histories = sorted(each.history for each in frozen)
 
-    def __getitem__(self, name: str) -> Partition:
-        """For reading only."""
-        return self._partitions.get(name, _UNTOUCHED)
+    def __missing__(self, name: str) -> Partition:
+        return _UNTOUCHED
 
     def apply(self, change: Change) -> Update | None:
-        if change.partition not in self._partitions:
-            self._partitions[change.partition] = Partition()
+        if change.partition not in self:
+            self[change.partition] = Partition()
             self._histories.insert(0, b"")
             self.size += _PARTITION_BYTES
-        partition = self._partitions[change.partition]
+        partition = self[change.partition]
         assert partition.version == change.version, "a change was applied out of order"
         self._digest = None
         partition.version += 1
@@ -93,5 +93,5 @@ class Partitions:
                 partition.table.version,
                 partition.table.contents(),
             )
-            for name, partition in sorted(self._partitions.items())
+            for name, partition in sorted(self.items())
         )

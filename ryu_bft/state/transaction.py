@@ -130,12 +130,13 @@ class Transaction(View):
         # A lone surrogate must fail here, and not when the outcome is encoded.
         key.encode()
         writes, entries = self._draft(partition).writes, self._partitions[partition].entries
-        if _is_full(entries, writes, key, limits.PARTITION_ENTRIES):
+        if len(entries) + len(writes) >= limits.PARTITION_ENTRIES:
             is_routers = self.level > 1 and (partition in self._switches or partition[0] == "#")
             limit = limits.PARTITION_ENTRIES * (_ROUTER_ENTRIES_FACTOR if is_routers else 1)
             if _is_full(entries, writes, key, limit):
                 raise Refusal(f"partition {partition} is full ({limit} entries)")
-        self._set(writes, key, value)
+        self._undo.append((writes, key, writes.get(key, _ABSENT)))
+        writes[key] = value
 
     def delete(self, partition: str, key: str) -> None:
         if self.get(partition, key) is not None:

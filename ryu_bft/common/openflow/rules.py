@@ -25,6 +25,8 @@ IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
 # Only the router uses the tables after 0, for what it floods.
 TABLES = range(3)
 
+# Looking it up in the enumeration takes as long as the rest of some functions here.
+FLOW_MOD = Type.FLOW_MOD
 FLOW_ADD, FLOW_DELETE, FLOW_DELETE_STRICT = 0, 3, 4
 METER_ADD, METER_MODIFY, METER_DELETE = 0, 1, 2
 
@@ -245,7 +247,7 @@ def instructions_at(flow_mod: bytes) -> int:
 
 def meter_of(raw: bytes) -> int | None:
     """The meter that a message uses, if it is a flow-mod."""
-    if raw[1] != Type.FLOW_MOD:
+    if raw[1] != FLOW_MOD:
         return None
     start = instructions_at(raw)
     if raw.startswith(_METER_INSTRUCTION, start):
@@ -264,7 +266,7 @@ def flow_mod(
     fixed = _FLOW_MOD.pack(
         cookie, 0, table, command, 0, 0, priority, wire.NO_BUFFER, wire.ANY, wire.ANY, 0
     )
-    return wire.message(Type.FLOW_MOD, fixed + wire.padded(match) + instructions)
+    return wire.message(FLOW_MOD, fixed + wire.padded(match) + instructions)
 
 
 def meter_add(meter: int, bits_per_second: int, level: int = 1) -> bytes:

@@ -17,6 +17,7 @@ MATCH_OFFSET = 48
 _LOWEST, _FROM_NOBODY = RULE + bytes(2), rules.Match(eth_src=b"\xff" * 6).encode()[4:]
 STORM_TABLE, FLOOD_TABLE = 1, 2
 _GATE = LATER_RULE + bytes([STORM_TABLE])
+_KINDS = [LATER_RULE + bytes([table]) if table else RULE for table in rules.TABLES]
 
 
 def rule_key(priority: int, match: bytes, table: int = 0) -> bytes:
@@ -47,13 +48,13 @@ def effect_of(raw: bytes) -> tuple[bytes, bool] | None:
     """
     if len(raw) < 16 or raw[0] != wire.VERSION or raw[2] << 8 | raw[3] != len(raw):
         raise MalformedError("not a whole OpenFlow 1.3 message")
-    if raw[1] == Type.FLOW_MOD:
+    if raw[1] == rules.FLOW_MOD:
         match = wire.match_at(raw, MATCH_OFFSET)
-        table, command, priority = raw[24], raw[25], raw[30] << 8 | raw[31]
-        if table not in rules.TABLES or priority >= rules.RESERVED_PRIORITY:
+        table, command = raw[24], raw[25]
+        if table >= len(_KINDS) or raw[30] << 8 | raw[31] >= rules.RESERVED_PRIORITY:
             raise MalformedError("a flow-mod outside the tables and priorities of the application")
         if command in (rules.FLOW_ADD, rules.FLOW_DELETE_STRICT):
-            return rule_key(priority, match, table), command == rules.FLOW_ADD
+            return _KINDS[table] + raw[30:32] + match, command == rules.FLOW_ADD
     elif raw[1] == Type.METER_MOD and raw[8] << 8 | raw[9] in (rules.METER_ADD, rules.METER_DELETE):
         return METER + raw[12:16], raw[9] == rules.METER_ADD
     elif raw[1] == Type.PACKET_OUT:
@@ -97,19 +98,28 @@ class Table:
         for raw in openflow:
             if effect := effect_of(raw):
                 key, is_set = effect
-                if old := self.entries.pop(key, None):
-                    self._sum -= _weight(old)
-                    self.meter_count -= key[0] == METER[0]
-                    self.reminders.pop(key, None)
-                    if meter := rules.meter_of(old):
-                        self.metered[meter].remove(key)
-                        if not self.metered[meter]:
-                            del self.metered[meter]
+                if key in self.entries:
+                    self._remove(key)
                 if is_set:
-                    self.entries[key] = raw
-                    self._sum += _weight(raw)
-                    self.meter_count += key[0] == METER[0]
-                    if key.startswith(_LOWEST) and key.endswith(_FROM_NOBODY):
-                        self.reminders[key] = self.version
-                    if meter := rules.meter_of(raw):
-                        self.metered.setdefault(meter, set()).add(key)
+                    self._add(key, raw)
+
+    def _add(self, key: bytes, raw: bytes) -> None:
+        self.entries[key] = raw
+        self._sum += _weight(raw)
+        if raw[1] != rules.FLOW_MOD:
+            self.meter_count += 1
+            return
+        if key[:3] == _LOWEST and key.endswith(_FROM_NOBODY):
+            self.reminders[key] = self.version
+        if meter := rules.meter_of(raw):
+            self.metered.setdefault(meter, set()).add(key)
+
+    def _remove(self, key: bytes) -> None:
+        raw = self.entries.pop(key)
+        self._sum -= _weight(raw)
+        self.meter_count -= raw[1] != rules.FLOW_MOD
+        self.reminders.pop(key, None)
+        if meter := rules.meter_of(raw):
+            self.metered[meter].remove(key)
+            if not self.metered[meter]:
+                del self.metered[meter]

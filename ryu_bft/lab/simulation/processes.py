@@ -172,6 +172,9 @@ class ReplicaProcess(_Traced):
                 self.world.history.stored(self.name, record)
         self.send(messages)
         if self.is_correct:
+            # A crash may lose these, but they have been acted on.
+            for record in self.node.consensus.deferral.held:
+                self.world.history.stored(self.name, record)
             self.world.history.spoke(self.name, messages)
         return min(self.node.alarm, self.fault.alarm)
 
