@@ -8,6 +8,7 @@ from ryu_bft.client.survey import Survey, believed
 from ryu_bft.common.errors import RefusedError, RyuBftError
 from ryu_bft.common.messages.evidence import Standing
 from ryu_bft.common.messages.service import Answer, Body, Rows
+from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 
@@ -23,6 +24,11 @@ class Connection:
         self.reactor = reactor or Reactor()
         self.session = Session(bundle, self.reactor)
         self.requester = self.session.requester
+
+    @property
+    def quorums(self) -> Quorums:
+        """They may change whenever it waits."""
+        return self.requester.committee.quorums
 
     def close(self) -> None:
         self.session.close()
@@ -45,7 +51,7 @@ class Connection:
         pending = self.requester.pending[request.counter]
 
         def is_turned_away() -> bool:
-            return len(pending.busy) >= self.bundle.quorums.reports
+            return len(pending.busy) >= self.quorums.reports
 
         if not self.wait(lambda: answers or is_turned_away(), self.timeout) or not answers:
             self.session.abandon(request)
@@ -66,18 +72,19 @@ class Connection:
         return answers[0]
 
     def rows(self, payload: bytes, least: int | None = None) -> list[bytes]:
-        replies = self._ask(payload, least or self.bundle.quorums.reports)
+        """With `least`, it makes do with so many replies, or a witness if that is more."""
+        replies = self._ask(payload, least)
         said = {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
         return believed(said, self.requester.jury.is_witness)
 
     def rows_of_each(self, payload: bytes) -> dict[str, tuple[bytes, ...]]:
         """Each replica's own word. Like `survey`, it makes do with a witness."""
-        replies = self._ask(payload, self.requester.committee.quorums.witness)
+        replies = self._ask(payload, least=1)
         return {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
 
     def survey(self) -> Survey:
         """Makes do with a witness, since it is needed most when the cluster is in trouble."""
-        replies = self._ask(None, self.bundle.quorums.witness)
+        replies = self._ask(None, least=1)
         standings = {name: reply for name, reply in replies.items() if isinstance(reply, Standing)}
         return Survey(standings, self.requester)
 
@@ -92,26 +99,27 @@ class Connection:
             is_connected = self.wait(lambda: is_witness(uplinks.answering), patience)
         if not is_connected:
             raise RyuBftError(
-                f"fewer than {self.bundle.quorums.witness} replicas answer:\n{uplinks.problems()}"
+                f"fewer than {self.quorums.witness} replicas answer:\n{uplinks.problems()}"
             )
 
-    def _ask(self, payload: bytes | None, least: int) -> dict[str, Rows | Standing]:
+    def _ask(self, payload: bytes | None, least: int | None) -> dict[str, Rows | Standing]:
         """With `reports` replies, f + 1 are correct, so a liar cannot make a row disappear."""
         self._connect()
-        session, quorums = self.session, self.bundle.quorums
+        session = self.session
         patience = self.bundle.cluster.settings.timeout
         session.ask(payload)
         deadline = time.monotonic() + self.timeout
-        while not self.wait(lambda: len(session.replies) >= quorums.reports, patience):
-            if len(session.replies) >= least or self._are_alike(session.replies):
+        while not self.wait(lambda: len(session.replies) >= self.quorums.reports, patience):
+            needed = max(least, self.quorums.witness) if least else self.quorums.reports
+            if len(session.replies) >= needed or self._are_alike(session.replies):
                 break
             if time.monotonic() >= deadline:
                 raise RyuBftError(
                     f"only {len(session.replies)} replicas answered within {self.timeout:g} s, "
-                    f"and {least} are needed\n{session.uplinks.problems()}".rstrip()
+                    f"and {needed} are needed\n{session.uplinks.problems()}".rstrip()
                 )
             session.ask_again()
-        self.wait(lambda: len(session.replies) == quorums.n, STRAGGLER_SECONDS)
+        self.wait(lambda: len(session.replies) == self.quorums.n, STRAGGLER_SECONDS)
         return session.replies
 
     def _are_alike(self, replies: dict[str, Rows | Standing]) -> bool:

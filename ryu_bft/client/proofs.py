@@ -71,7 +71,9 @@ def verify_proof(path: Path, deployment: Deployment) -> Charge:
         raise RyuBftError(f"{path} is about another deployment than {deployment.directory}")
     founders = deployment.cluster.roster()
     for roster in (founders, founders | {m.name: m for m in deployment.known_keys().replicas}):
-        if proves_guilt(document.proof, Verifier(document.deployment, roster), deployment.quorums):
+        if proves_guilt(
+            document.proof, Verifier(document.deployment, roster), deployment.quorums.witness
+        ):
             return describe(document.proof)
     raise RyuBftError(
         f"{path} proves nothing: a signature is wrong, or its statements do not clash"

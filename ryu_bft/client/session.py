@@ -7,9 +7,11 @@ from collections.abc import Callable
 from ryu_bft.common import limits
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Standing
 from ryu_bft.common.messages.service import Answer, Body, Query, Request, Rows
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
@@ -77,7 +79,20 @@ class Session:
         message, self.clock.now = codec.to_client(raw), time.monotonic()
         if isinstance(message, Rows | Standing):
             is_right_kind = isinstance(message, Standing) == (self._query.payload is None)
-            if message.nonce == self._query.nonce and is_right_kind:
+            if (
+                message.nonce == self._query.nonce
+                and is_right_kind
+                and link.name in self.requester.replicas
+            ):
                 self.replies[link.name] = message
+        elif isinstance(message, Succession):
+            self._on_succession(link.name, message)
         elif answer := self.requester.receive(link.name, message):
             self._then.pop(answer.counter)(answer)
+
+    def _on_succession(self, sender: str, succession: Succession) -> None:
+        before = self.requester.committee.charter
+        self.requester.receive(sender, succession)
+        for name in outgoing(before, self.requester.committee.charter):
+            self.replies.pop(name, None)
+        self.uplinks.send(self.requester.take_outbox())

@@ -6,6 +6,10 @@ MIB = 1024 * KIB
 # Membership
 REPLICAS = 40
 MEMBERS = 4096
+# How often the replicas, their keys, f, a or the protocol may change.
+CHARTERS = 4096
+ADDRESS_CHARACTERS = 256
+FIGURES_PER_REQUEST = 256
 
 # Requests
 COMMAND_BYTES = 4 * KIB

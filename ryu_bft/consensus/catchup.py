@@ -43,7 +43,9 @@ class CatchUp:
         self.progress[peer], self._heard_at[peer] = progress, self._clock.now
 
     def forget(self, peer: str) -> None:
+        """Its key counts no longer, and it may have vouched for what is being fetched."""
         self.progress.pop(peer, None)
+        self._transfer = None
 
     def is_behind(self, epoch: Epoch) -> bool:
         """Whether it is fetching, and a witness has applied what comes next."""
@@ -55,7 +57,7 @@ class CatchUp:
 
     def beat(self, epoch: Epoch, mine: Progress, executed_at: float) -> None:
         self._forget_stale_news()
-        if not mine.wants_state:
+        if self._seat.has_sound_state:
             self._fetch(epoch, mine, executed_at)
         self._a_beat_ago = dict(self.progress)
         if self._transfer and self._transfer.deadline <= self._clock.now:
@@ -74,7 +76,8 @@ class CatchUp:
     def _fetch(self, epoch: Epoch, mine: Progress, executed_at: float) -> None:
         """A peer that is only a moment ahead has sent everything already."""
         ahead = [peer for peer, its in self._a_beat_ago.items() if _knows_more(its, mine)]
-        helpful = [p for p in ahead if p in self.progress and self._has_log(p, mine.epoch)]
+        ahead = [peer for peer in ahead if peer in self.progress and peer in self._seat.peers]
+        helpful = [peer for peer in ahead if self._has_log(peer, mine.epoch)]
         if (
             self._seat.committee.settings.protocol == "mpbft"
             and self._clock.now < executed_at + self._pace.timeout / 2
@@ -122,15 +125,19 @@ class CatchUp:
         return Checkpoint(transfer.checkpoint.epoch, bytes(transfer.data))
 
     def _start_transfer(self, mine: Progress) -> None:
-        """Any peer that holds a checkpoint with a witness may be the source. They take turns."""
+        """Any peer that holds a checkpoint with a witness may be the source. They take turns.
+
+        Only the latest charter's replicas count, however old this replica's own state is.
+        """
         vouchers: dict[CheckpointId, list[str]] = {}
         for peer, theirs in self.progress.items():
-            if theirs.checkpoint and theirs.checkpoint.epoch > mine.epoch:
+            is_newer = theirs.checkpoint is not None and theirs.checkpoint.epoch > mine.epoch
+            if theirs.checkpoint and is_newer and peer in self._seat.latest.names:
                 vouchers.setdefault(theirs.checkpoint, []).append(peer)
         sources: dict[str, CheckpointId] = {}
         for checkpoint, peers in vouchers.items():
-            is_needed = mine.wants_state or not all(self._has_log(p, mine.epoch) for p in peers)
-            if is_needed and self.is_vouched_for(peers):
+            has_log = all(self._has_log(peer, mine.epoch) for peer in peers)
+            if not (has_log and self._seat.has_sound_state) and self.is_vouched_for(peers):
                 sources |= dict.fromkeys(peers, checkpoint)
         if sources:
             source = self._in_turn(list(sources))
@@ -138,7 +145,7 @@ class CatchUp:
             self._ask_for_chunk(self._transfer)
 
     def is_vouched_for(self, peers: list[str]) -> bool:
-        return len(peers) >= self._seat.committee.quorums.witness
+        return len(peers) > self._seat.latest.max_byzantine
 
     def _ask_for_chunk(self, transfer: _Transfer) -> None:
         doublings = min(self._transfers_timed_out, limits.CHUNK_TIMEOUT_DOUBLINGS)

@@ -1,4 +1,4 @@
-"""What every process of a deployment knows from the start."""
+"""What every process of a deployment knows from the start: the cluster as it was founded."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519, Keyring, Scheme
 from ryu_bft.common.messages.service import Member
-from ryu_bft.consensus.committee import Committee
+from ryu_bft.consensus.committee import Committee, founding_charter
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 
@@ -26,7 +26,7 @@ class Cluster:
 
     @cached_property
     def committee(self) -> Committee:
-        return Committee(self.settings, self.replicas)
+        return Committee(founding_charter(self.settings, self.founders), self.settings)
 
     @property
     def quorums(self) -> Quorums:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ryu_bft.common.keys import Keyring
+from ryu_bft.common.messages.charter import Charter
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.closing import Closing
 from ryu_bft.consensus.committee import Committee
@@ -74,6 +75,19 @@ class Context:
     @property
     def committee(self) -> Committee:
         return self.seat.committee
+
+    def follow(self, latest: Charter) -> None:
+        """The state's charter has changed, or `latest`, the newest that is known, has."""
+        committee, seat = self.committee, self.seat
+        if committee.charter is not self.machine.charter:
+            committee = committee.under(self.machine.charter)
+        latest = latest if latest.number > committee.number else committee.charter
+        seat.follow(committee, latest)
+        self.jury.follow(committee.charter, latest)
+        self.groups.follow(committee)
+        self.pace.follow(committee)
+        self.suspicion.follow(seat.peers)
+        self.lateness.follow(seat.peers, committee)
 
     def new_epoch(
         self,

@@ -15,6 +15,7 @@ from ryu_bft.common.messages.catchup import (
     TellEpoch,
     Want,
 )
+from ryu_bft.common.messages.charter import Charter, Succession
 from ryu_bft.common.messages.closing import Endorsement, Ratification, ViewChange
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Conviction, Record
 from ryu_bft.common.messages.service import Assignment, Request
@@ -22,11 +23,14 @@ from ryu_bft.common.messages.voting import Commit, Forward, InEpoch
 from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
 from ryu_bft.consensus.claims import DivergedError, SafetyError
+from ryu_bft.consensus.clerk import Clerk
+from ryu_bft.consensus.committee import members_of, outgoing
 from ryu_bft.consensus.context import Context, Rules
 from ryu_bft.consensus.deferral import Deferral
 from ryu_bft.consensus.early import EarlyMessages
 from ryu_bft.consensus.epoch import EpochRecord
 from ryu_bft.consensus.history import History
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.rejoin import Rejoin
 from ryu_bft.consensus.reports import benched_by
@@ -50,16 +54,20 @@ class Level1(Protocol):
 
 
 class Consensus:
-    def __init__(self, ctx: Context, nonce: int, level1: Level1) -> None:
+    def __init__(self, ctx: Context, lineage: Lineage, nonce: int, level1: Level1) -> None:
         """`nonce` must be new at every start."""
         self.history = History(ctx.committee.settings.checkpoint_bytes)
         self.deferral = Deferral(ctx.clock)
         self.catch_up = CatchUp(ctx.seat, ctx.jury, ctx.clock, ctx.pace, ctx.outbox)
+        # The latest charter under which an epoch is known to have closed.
+        self.settled = 0
         self._ctx = ctx
+        self._lineage = lineage
         self._level1 = level1
         self._archive = Archive(self.history, ctx.seat, ctx.clock)
         self._marks = Marks(ctx.jury.is_witness)
         self._rejoin = Rejoin(nonce, ctx.seat, ctx.outbox)
+        self._clerk = Clerk(ctx.machine, ctx.pool, ctx.seat, ctx.keys)
         self._early = EarlyMessages()
         self._batch_sizes = deque([0], maxlen=2)
         self._beat_at = 0.0
@@ -67,6 +75,7 @@ class Consensus:
         self._unpublished: Checkpoint | None = None
         # For each peer that has asked: when it may next have a checkpoint, and how many it had.
         self._demands: dict[str, tuple[float, int]] = {}
+        ctx.follow(lineage.latest)
         self._begin(0)
 
     def submit(self, request: Request) -> bool:
@@ -80,20 +89,22 @@ class Consensus:
         return True
 
     def receive(self, sender: str, message: Message) -> None:
-        """Take a message from the replica `sender`. Nothing follows until `advance`."""
+        """Take a message from one of the seat's contacts. Nothing follows until `advance`."""
         ctx, number = self._ctx, self.epoch.number
+        is_peer = sender in ctx.seat.peers and not ctx.seat.is_outdated
         if isinstance(message, _IN_EPOCH):
-            if message.epoch == number:
-                self.epoch.receive(sender, message)
-            elif message.epoch > number:
+            if message.epoch > number:
                 self._early.keep(message.epoch, sender, message)
-            elif isinstance(message, Commit) and message.output.signer == sender:
+            elif is_peer and message.epoch == number:
+                self.epoch.receive(sender, message)
+            elif is_peer and isinstance(message, Commit) and message.output.signer == sender:
                 ctx.trust.examine(message.output)
         elif isinstance(message, Progress):
             self.catch_up.hear(sender, message)
-            self._marks.hear(sender, message.marks)
-            ctx.pace.hear(sender, message, ctx.clock.now)
-            ctx.suspicion.hear(sender, message, ctx.clock.now)
+            if is_peer:
+                self._marks.hear(sender, message.marks)
+                ctx.pace.hear(sender, message, ctx.clock.now)
+                ctx.suspicion.hear(sender, message, ctx.clock.now)
         elif isinstance(message, Forward):
             ctx.intake.overhear(message.request)
             if waiting := ctx.pool.get(message.request.id):
@@ -117,7 +128,7 @@ class Consensus:
             self._beat_at = ctx.clock.after(ctx.pace.heartbeat)
             self._beat()
         try:
-            while not ctx.seat.has_diverged and self.epoch.advance():
+            while ctx.seat.has_sound_state and self.epoch.advance():
                 self._turn_the_page()
         except DivergedError:
             self._stand_down()
@@ -139,6 +150,15 @@ class Consensus:
         elif is_new and ctx.machine.level > 1:
             # So that even the first state does not depend on the application of a later build.
             self._store(Checkpoint(0, ctx.machine.snapshot()))
+        ctx.jury.pardon_former_keys()
+
+    def learn(self, succession: Succession) -> bool:
+        """Returns whether it is news. This replica's own state may be several charters behind."""
+        before = self._lineage.latest
+        if not self._lineage.learn(succession):
+            return False
+        self._follow_charter(before, succession.charter)
+        return True
 
     def _restore(self, record: Record) -> None:
         ctx = self._ctx
@@ -177,6 +197,7 @@ class Consensus:
         if epoch.reported_at is not None:
             ctx.conduct.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
         self.history.append(epoch)
+        self.settled = ctx.committee.number
         outlines = epoch.library.outlines(epoch.closed.value.reports)
         is_wanted = (
             sum(outline.wants_checkpoint for outline in outlines) >= ctx.committee.quorums.witness
@@ -188,12 +209,14 @@ class Consensus:
                 self._demands[peer] = ctx.clock.now + pause, made + 1
         if is_upgraded := ctx.machine.level > epoch.level:
             ctx.outbox.note("upgraded", ctx.machine.level)
+        is_new_era = is_upgraded or ctx.machine.charter.number > ctx.committee.number
         self._unpublished = None
-        if self.history.is_checkpoint_due or is_wanted or is_upgraded:
+        if self.history.is_checkpoint_due or is_wanted or is_new_era:
             self._unpublished = Checkpoint(epoch.number + 1, ctx.machine.snapshot())
         self._begin(epoch.number + 1, benched_by(outlines, ctx.committee))
-        if is_upgraded:
-            # Once that checkpoint is out, no restart has to replay level 1.
+        if is_new_era:
+            # Once that checkpoint is out, no restart has to replay level 1, and nobody who is
+            # behind needs a former committee.
             self.epoch.complainers.complain()
 
     def _jump_to(self, checkpoint: Checkpoint) -> None:
@@ -203,9 +226,12 @@ class Consensus:
         if checkpoint.epoch:
             self.history.rebase(checkpoint)
         self._begin(checkpoint.epoch)
+        self.settled = self._ctx.committee.number
 
     def _begin(self, number: int, benched: Collection[str] = ()) -> None:
         ctx, machine = self._ctx, self._ctx.machine
+        if machine.charter is not ctx.committee.charter:
+            self._take_office()
         rules = self._level1.rules if machine.level == 1 else Rules()
         self.epoch = ctx.new_epoch(number, rules, self._is_behind, self._was_busy(), benched)
         if machine.level > 1:
@@ -217,10 +243,32 @@ class Consensus:
             self._forget_replaced_members()
         for waiting in list(ctx.pool):
             waiting.proposal = waiting.behind = None
-            if waiting.parked or machine.is_spent(waiting.request.id):
-                ctx.pool.remove(waiting.request.id)
+            request = waiting.request
+            if waiting.parked or machine.is_spent(request.id) or not machine.permits(request):
+                ctx.pool.remove(request.id)
+        self._clerk.consent_if_due(ctx.clock.now)
         for sender, message in self._early.take(number):
-            self.epoch.receive(sender, message)
+            if sender in ctx.seat.peers:
+                self.epoch.receive(sender, message)
+
+    def _take_office(self) -> None:
+        """The state has a new charter, or at level 1 new keys."""
+        ctx, machine, lineage = self._ctx, self._ctx.machine, self._lineage
+        before = ctx.committee.charter
+        if machine.charter.number > before.number:
+            ctx.outbox.note("amended", machine.charter.number)
+            self._rejoin.leave_committee(self.epoch.number)
+        lineage.rekey(machine.roster_number, members_of(machine.first_charter).values())
+        for number in range(lineage.number + 1, machine.charter.number + 1):
+            lineage.learn(machine.succession(number))
+        self._follow_charter(before, machine.charter)
+
+    def _follow_charter(self, old: Charter, new: Charter) -> None:
+        """What a link vouched for under an old key must not count for the new one."""
+        self._ctx.follow(self._lineage.latest)
+        for name in outgoing(old, new):
+            for part in (self._early, self._marks, self._rejoin, self.catch_up):
+                part.forget(name)
 
     def _is_behind(self) -> bool:
         return self.catch_up.is_behind(self.epoch)
@@ -235,11 +283,6 @@ class Consensus:
         ctx = self._ctx
         replaced = {name for name, old in self._roster.items() if ctx.machine.roster[name] != old}
         self._roster = dict(ctx.machine.roster)
-        ctx.jury.pardon_replaced_keys()
-        for name in replaced.intersection(ctx.seat.peers):
-            self._early.forget(name)
-            self._marks.forget(name)
-            self.catch_up.forget(name)
         for waiting in list(ctx.pool):
             if waiting.request.signer in replaced:
                 ctx.pool.remove(waiting.request.id)
@@ -297,9 +340,10 @@ class Consensus:
         ctx.seat.broadcast(progress)
         self.catch_up.beat(epoch, progress, ctx.executor.executed_at)
         self._rejoin.beat(epoch.number)
-        if not ctx.seat.has_diverged and self._marks.are_contradicted():
+        self._clerk.beat(epoch.number, self.catch_up.progress)
+        if ctx.seat.has_sound_state and self._marks.are_contradicted():
             self._stand_down()
-        if ctx.seat.has_diverged or epoch.closed:
+        if not (ctx.seat.is_member and ctx.seat.has_sound_state) or epoch.closed:
             return
         self._help_with_repairs()
         self._forward_overdue()
@@ -307,7 +351,8 @@ class Consensus:
             return
         epoch.complainers.repeat()
         # A peer that lost its disk can vote again only in a later epoch.
-        if any(p.abstains and p.epoch == epoch.number for p in self.catch_up.progress.values()):
+        peers = filter(None, map(self.catch_up.progress.get, ctx.seat.peers))
+        if any(peer.abstains and peer.epoch == epoch.number for peer in peers):
             epoch.complainers.complain()
 
     def _progress(self) -> Progress:
@@ -331,6 +376,7 @@ class Consensus:
             wants_state=ctx.seat.has_diverged,
             clock=clock,
             echoes=echoes,
+            charter=ctx.committee.number,
         )
 
     def _forward_overdue(self) -> None:

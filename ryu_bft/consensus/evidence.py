@@ -5,14 +5,14 @@ from collections.abc import Collection, Hashable
 
 from ryu_bft.common import limits
 from ryu_bft.common.keys import Verifier
+from ryu_bft.common.messages.charter import Charter
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Statement
 from ryu_bft.common.messages.records import Conviction
-from ryu_bft.common.messages.service import Request
+from ryu_bft.common.messages.service import Member, Request
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.claims import any_conflict
-from ryu_bft.consensus.committee import Committee
-from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.committee import Committee, outgoing
 
 
 def _question(statement: Statement) -> Hashable:
@@ -31,7 +31,7 @@ def _requests_in(report: Report) -> list[Request]:
     return [*report.waiting, *(run.request for run in runs)]
 
 
-def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
+def proves_guilt(proof: Proof, keys: Verifier, witness: int) -> bool:
     """Needs public keys only. Two conflicting votes are no proof: the first may have died."""
     accused = proof.accused
     if isinstance(accused, Report):
@@ -39,13 +39,13 @@ def proves_guilt(proof: Proof, keys: Verifier, quorums: Quorums) -> bool:
         is_readable = all(request.level == 1 for request in _requests_in(accused))
         is_fit = accused.size <= limits.RUN_BYTES and is_readable
         return is_fit and any_conflict(accused.voted) and keys.by_replica(accused)
-    answers = {_answer(witness) for witness in proof.witnesses}
+    answers = {_answer(each) for each in proof.witnesses}
     return (
         len(answers) == 1
         and _answer(accused) not in answers
-        and all(_question(witness) == _question(accused) for witness in proof.witnesses)
+        and all(_question(each) == _question(accused) for each in proof.witnesses)
         and keys.by_replica(accused)
-        and keys.count_replicas(proof.witnesses) >= quorums.witness
+        and keys.count_replicas(proof.witnesses) >= witness
     )
 
 
@@ -55,31 +55,40 @@ class Jury:
     def __init__(self, keys: Verifier, committee: Committee) -> None:
         self.convictions: dict[str, Conviction] = {}
         self._keys = keys
-        self._quorums = committee.quorums
         self._shrink = committee.settings.shrink
+        self.follow(committee.charter, committee.charter)
+
+    def follow(self, charter: Charter, latest: Charter) -> None:
+        """Whom the `latest` charter removes counts for nothing, even before that is in force."""
+        self._jurors = frozenset(charter.names).difference(outgoing(charter, latest))
+        self._witness = max(charter.max_byzantine, latest.max_byzantine) + 1
         self._heard: dict[Hashable, dict[str, Statement]] = {}
         self._questions: defaultdict[str, deque[Hashable]] = defaultdict(deque)
+        self.pardon_former_keys()
 
     def is_witness(self, replicas: Collection[str]) -> bool:
-        """Whether at least one of these distinct replicas must be correct."""
+        """Whether at least one of these must be a correct replica."""
+        needed = self._witness
         if not self.convictions:
-            return len(replicas) >= self._quorums.witness
-        needed = self._quorums.witness
+            return len(replicas) >= needed and len(self._jurors.intersection(replicas)) >= needed
         if self._shrink:
-            needed = max(1, needed - len(self.convictions))
-        return sum(name not in self.convictions for name in replicas) >= needed
+            needed = max(1, needed - len(self._jurors.intersection(self.convictions)))
+        return len(self._jurors.intersection(replicas).difference(self.convictions)) >= needed
 
     def judge(self, proof: Proof) -> Conviction | None:
         """The conviction, if it is new."""
         name = proof.accused.signer
-        if name in self.convictions or not proves_guilt(proof, self._keys, self._quorums):
+        heeded = tuple(each for each in proof.witnesses if each.signer in self._jurors)
+        if name in self.convictions or not proves_guilt(
+            Proof(proof.accused, heeded), self._keys, self._witness
+        ):
             return None
         self.convictions[name] = Conviction(proof, self._keys.roster[name].key)
         return self.convictions[name]
 
     def hear(self, statement: Statement) -> list[Conviction]:
         """Take a statement from its signer's own link. Signatures are checked only on dissent."""
-        if statement.signer in self.convictions:
+        if statement.signer in self.convictions or statement.signer not in self._jurors:
             return []
         question = _question(statement)
         statements = self._heard.setdefault(question, {})
@@ -95,15 +104,15 @@ class Jury:
             return []
         largest = max(sides.values(), key=len)
         witnesses = tuple(largest)
-        if len(witnesses) < self._quorums.witness:
+        if len(witnesses) < self._witness:
             return []
         verdicts = [self.judge(Proof(heard, witnesses)) for heard in statements.values()]
         return [conviction for conviction in verdicts if conviction]
 
-    def pardon_replaced_keys(self) -> None:
-        """A conviction is of a key; a replica with a new one starts afresh."""
+    def pardon_former_keys(self) -> None:
+        """A conviction is of a replica's key. One with a new key starts afresh."""
         for name, conviction in list(self.convictions.items()):
-            if self._keys.roster[name].key != conviction.key:
+            if self._keys.roster.get(name) != Member(name, "replica", conviction.key):
                 del self.convictions[name]
 
     def _forget_oldest(self, signer: str, newest: Hashable) -> None:

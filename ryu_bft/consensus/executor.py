@@ -111,6 +111,9 @@ class Executor:
 
     def _serves(self, requester: str, waiting: Waiting | None) -> bool:
         """The group does; so does anyone who was asked, or has seen the request time out."""
+        if requester in self._machine.charter.everyone or requester in self._groups.everyone:
+            # A replica sees for itself what came of its own requests.
+            return False
         if waiting and (waiting.asked or waiting.forwarded):
             return True
         return self._keys.name in self._groups.of(requester)

@@ -10,16 +10,20 @@ REQUESTER_ROLES = ("guard", "client", "admin")
 
 class Groups:
     def __init__(self, committee: Committee, founders: Mapping[str, Member]) -> None:
-        """Until there is an assignment, the founding requesters take the replicas in turn."""
         self.assignment: Assignment | None = None
+        self._requesters = sorted(m.name for m in founders.values() if m.role in REQUESTER_ROLES)
+        self.follow(committee)
+
+    def follow(self, committee: Committee) -> None:
+        """Until there is an assignment, the founding requesters take the replicas in turn."""
         self.everyone = replicas = committee.replicas
         self._one_group = committee.settings.protocol == "mpbft"
         size = committee.quorums.group
-        requesters = sorted(m.name for m in founders.values() if m.role in REQUESTER_ROLES)
-        self._groups = self._founding = {
+        self._founding = {
             name: tuple(replicas[(turn + i) % len(replicas)] for i in range(size))
-            for turn, name in enumerate(requesters)
+            for turn, name in enumerate(self._requesters)
         }
+        self.adopt(self.assignment)
 
     @property
     def number(self) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from ryu_bft.common.messages.charter import Charter, Succession
 from ryu_bft.common.messages.service import Assignment, Member, Outcome, Request, RequestId, Update
 
 
@@ -54,7 +55,27 @@ class StateMachine(Gate, Protocol):
     def roster(self) -> Mapping[str, Member]: ...
 
     @property
+    def roster_number(self) -> int: ...
+
+    @property
     def level(self) -> int: ...
+
+    @property
+    def charter(self) -> Charter: ...
+
+    @property
+    def proposed_charter(self) -> Charter | None:
+        """The next, while it awaits the replicas' consent."""
+
+    @property
+    def first_charter(self) -> Charter:
+        """The founders', with the keys that they had when it was succeeded."""
+
+    def succession(self, number: int) -> Succession:
+        """Of any charter from 1 to the present one."""
+
+    def next_counter(self, requester: str) -> int:
+        """One that it has not spent."""
 
     @property
     def assignment(self) -> Assignment | None: ...

@@ -31,6 +31,7 @@ Event = Literal[
     "diverged",
     "repaired",
     "upgraded",
+    "amended",
     "muted",
     "convicted",
     "reassigned",

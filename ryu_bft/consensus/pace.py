@@ -18,13 +18,16 @@ class Pace:
     """Heartbeats echo each other's clocks, so a round trip includes every queue on its way."""
 
     def __init__(self, committee: Committee, me: str) -> None:
-        settings, replicas, quorums = committee.settings, committee.replicas, committee.quorums
         self.stretch = 1.0
-        self._settings = settings
-        self._replicas = replicas
-        self._seat = replicas.index(me)
-        self._faults = quorums.f + quorums.a
+        self._settings = committee.settings
+        self._me = me
         self._since: int | None = None
+        self.follow(committee)
+
+    def follow(self, committee: Committee) -> None:
+        self._charter, self._replicas = committee.number, committee.replicas
+        self._seat = self._replicas.index(self._me) if self._me in self._replicas else None
+        self._faults = committee.quorums.f + committee.quorums.a
         # For each peer, its clock less this replica's.
         self._offsets: dict[str, int] = {}
         self._round_trips: dict[str, float] = {}
@@ -56,6 +59,8 @@ class Pace:
     def hear(self, peer: str, progress: Progress, now: float) -> None:
         clock = _milliseconds(now)
         self._offsets[peer] = progress.clock - clock
+        if self._seat is None or progress.charter != self._charter:
+            return
         echo = progress.echoes[self._seat] if self._seat < len(progress.echoes) else 0
         # An echo from before the start may be of another boot's clock.
         if self._since is None or not self._since <= echo <= clock + 1:

@@ -3,6 +3,9 @@
 To speak in epoch e it must have seen a quorum ratify the close of e - 1. Any `rejoin` peers
 include a correct member of that quorum, which is now in e - 1 or later. So e is at most one more
 than the highest epoch they name.
+
+That holds among the replicas of one charter. If they name the last epoch that is theirs, a later
+committee may be further on, so the replica asks again when it gets there.
 """
 
 from ryu_bft.common.messages.catchup import AskEpoch, TellEpoch
@@ -26,11 +29,24 @@ class Rejoin:
         if tell.nonce == self._nonce:
             self._epochs.setdefault(sender, tell.epoch)
 
+    def forget(self, peer: str) -> None:
+        self._epochs.pop(peer, None)
+
+    def leave_committee(self, epoch: int) -> None:
+        """`epoch` is the last that this replica was in under the old charter."""
+        first = self._seat.first_voting_epoch
+        if first is not None and first > epoch + 1:
+            self._seat.first_voting_epoch = None
+            self._outbox.store(Abstention(None))
+
     def beat(self, epoch: int) -> None:
-        if self._seat.first_voting_epoch is not None:
+        seat = self._seat
+        if seat.first_voting_epoch is not None or seat.latest.number > seat.committee.number:
             return
         # An answer counts once this replica has got there, so a liar cannot set a distant date.
-        reached = [told for told in self._epochs.values() if told <= epoch]
+        reached = [
+            told for peer in seat.peers if (told := self._epochs.get(peer, epoch + 1)) <= epoch
+        ]
         if len(reached) < min(self._seat.committee.quorums.rejoin, len(self._seat.peers)):
             self._seat.broadcast(AskEpoch(self._nonce))
             return

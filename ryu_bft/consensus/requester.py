@@ -1,15 +1,18 @@
 """Asking the cluster, and believing only f + 1 matching answers. Guards and clients share this."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Proof
-from ryu_bft.common.messages.service import Answer, Body, Briefing, Busy, Request
+from ryu_bft.common.messages.service import Answer, Body, Briefing, Busy, Member, Request
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.committee import members_of, outgoing
 from ryu_bft.consensus.evidence import Jury
+from ryu_bft.consensus.lineage import Lineage
 
 _LONGEST_BACKOFF = 8
 # A request is repeated no sooner than after this many times what answers have lately taken.
@@ -36,7 +39,7 @@ class Requester:
         self.committee = cluster.committee
         self.replicas = cluster.replicas
         self.roster = cluster.roster()
-        self.roster_number = 0
+        self.lineage = Lineage(cluster)
         self.level = cluster.founding_level
         self.keys = cluster.keyring(name, seed, self.roster)
         self.jury = Jury(self.keys, cluster.committee)
@@ -49,12 +52,15 @@ class Requester:
         self._clock = clock
         self._settings = cluster.settings
         self._usual_seconds = 0.0
-        self._enough = cluster.quorums.reports
         self._briefings: dict[str, Briefing] = {}
         self._spent_by: dict[str, int] = {}
         self._serial = 0
         self._serials: dict[int, int] = {}
         self._retry_at = 0.0
+
+    @property
+    def roster_number(self) -> int:
+        return self.lineage.roster_number
 
     @property
     def has_room(self) -> bool:
@@ -71,7 +77,7 @@ class Requester:
     def may_be_behind(self, counter: int) -> bool:
         """Whether some replica says that `counter` is used, and more should be heard first."""
         is_doubted = max(self._spent_by.values(), default=0) > max(counter, self.spent)
-        return is_doubted and len(self._spent_by) < self._enough
+        return is_doubted and len(self._spent_by) < self.committee.quorums.reports
 
     def submit(self, body: Body, counter: int) -> Request:
         """`counter` is the time. It is raised above all that are known to be used."""
@@ -93,6 +99,12 @@ class Requester:
 
     def receive(self, sender: str, message: Message) -> Answer | None:
         """Returns an answer when it becomes believable, which happens once."""
+        if isinstance(message, Succession):
+            self.learn(message)
+            if receipt := self.lineage.receipt_for(sender, message, self._clock.now):
+                self.outbox.append(((sender,), receipt))
+        if sender not in self.replicas:
+            return None
         if isinstance(message, Answer):
             return self._on_answer(sender, message)
         if isinstance(message, Busy) and message.counter in self.pending:
@@ -102,6 +114,19 @@ class Requester:
         elif isinstance(message, Proof):
             self.jury.judge(message)
         return None
+
+    def learn(self, succession: Succession) -> bool:
+        """Returns whether it is news."""
+        is_news = self.lineage.learn(succession)
+        if is_news:
+            self._follow_charter()
+            self.group, self.level = None, max(self.level, 2)
+        return is_news
+
+    def rekey(self, roster_number: int, founders: Iterable[Member]) -> None:
+        self.lineage.rekey(roster_number, founders)
+        if self.lineage.latest != self.committee.charter:
+            self._follow_charter()
 
     def advance(self) -> None:
         """After a timeout the group stops mattering: ask everyone."""
@@ -144,12 +169,16 @@ class Requester:
         if briefing.level > self.level and self._agreed(briefing, lambda each: each.level):
             self.level = briefing.level
         if briefing.roster > self.roster_number and self._agreed(briefing, _on_roster):
-            self.roster_number = briefing.roster
-            for member in briefing.replicas:
-                if self.roster[member.name] != member:
-                    self._forget(member.name)
-                self.roster[member.name] = member
-            self.jury.pardon_replaced_keys()
+            self.rekey(briefing.roster, briefing.replicas)
+
+    def _follow_charter(self) -> None:
+        old, new = self.committee.charter, self.lineage.latest
+        for name in outgoing(old, new):
+            self.roster.pop(name, None)
+            self._forget(name)
+        self.roster.update(members_of(new))
+        self.committee, self.replicas = self.committee.under(new), new.names
+        self.jury.follow(new, new)
 
     def _on_spent(self, sender: str, spent: int) -> None:
         """Liars can neither raise it beyond what a correct replica says, nor hold it down."""
@@ -167,6 +196,7 @@ class Requester:
         self._spent_by.pop(replica, None)
         for pending in self.pending.values():
             pending.answers.pop(replica, None)
+            pending.busy.pop(replica, None)
 
     def _agreed(self, briefing: Briefing, part: Callable[[Briefing], Hashable]) -> bool:
         names = [name for name, other in self._briefings.items() if part(other) == part(briefing)]

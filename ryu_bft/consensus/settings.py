@@ -1,12 +1,12 @@
 """What all replicas of a cluster must have in common."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from ryu_bft.common import limits
+from ryu_bft.common.messages.charter import ProtocolName as ProtocolName
 
-ProtocolName = Literal["mpbft", "sbft", "obft"]
 PROTOCOL_NAMES: tuple[ProtocolName, ...] = ("mpbft", "sbft", "obft")
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 

@@ -29,6 +29,11 @@ class Suspicion:
         self._healthy_at: dict[str, float] = {}
         self._my_epochs = deque([0], maxlen=math.ceil(settings.silence / settings.heartbeat))
 
+    def follow(self, peers: Sequence[str]) -> None:
+        self._peers = peers
+        self.silent.intersection_update(peers)
+        self._healthy_at = {peer: at for peer, at in self._healthy_at.items() if peer in peers}
+
     def hear(self, peer: str, progress: Progress, now: float) -> None:
         """A peer that cannot vote, or lags by longer than the silence, is as good as silent."""
         if not progress.abstains and progress.epoch >= self._my_epochs[0]:
@@ -51,15 +56,21 @@ class Lateness:
     """Peers that are heard, and do not deliver. Each owes the seconds that it was waited for."""
 
     def __init__(self, peers: Sequence[str], committee: Committee) -> None:
-        settings, quorums = committee.settings, committee.quorums
+        settings = committee.settings
         self.slow: set[str] = set()
         # Until when each one's reports are chosen last. It may have been fed what it listed.
         self.careless: dict[str, float] = {}
         self._timeout = settings.timeout
-        self._faults = quorums.f + quorums.a
-        self._debts = dict.fromkeys(peers, 0.0)
+        self._debts: dict[str, float] = {}
         self._forgiven_at: float | None = None
         self._closings = deque([settings.grace], maxlen=16)
+        self.follow(peers, committee)
+
+    def follow(self, peers: Sequence[str], committee: Committee) -> None:
+        self._faults = committee.quorums.f + committee.quorums.a
+        self._debts = {peer: self._debts.get(peer, 0.0) for peer in peers}
+        self.careless = {peer: until for peer, until in self.careless.items() if peer in peers}
+        self._judge()
 
     def waited_for(self, peer: str, seconds: float) -> None:
         if peer in self._debts and seconds > 0:

@@ -21,7 +21,9 @@ from ryu_bft.common.textfile import read_text
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Topology
 from ryu_bft.common.topology.validate import validate
 from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.deployment import pki
+from ryu_bft.deployment.charter_files import CHARTERS_FILE, CharterFiles
 from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
@@ -40,7 +42,7 @@ KNOWN_KEYS_FILE = "replica-keys.json"
 
 
 class KnownKeys(Struct, frozen=True):
-    """The replicas' keys as of roster `number`, once they differ from the founders'."""
+    """The founding replicas' keys as of roster `number`, if any was replaced at level 1."""
 
     version: int
     number: int
@@ -118,7 +120,19 @@ class Deployment:
         """The replicated state at the very beginning."""
         application, cluster = self.application(), self.cluster
         build = partial(type(application), **self.config.application.options)
-        return Machine(application, cluster.founders, cluster.founding_level, build)
+        return Machine(
+            application, cluster.founders, cluster.founding_level, build, cluster.settings
+        )
+
+    def charter_files(self) -> CharterFiles:
+        return CharterFiles(self.directory, self.state)
+
+    def lineage(self) -> Lineage:
+        """What its files know of the changes to the cluster."""
+        lineage, known = Lineage(self.cluster), self.known_keys()
+        lineage.rekey(known.number, known.replicas)
+        self.charter_files().load(lineage.learn, lambda: lineage.number)
+        return lineage
 
     def known_keys(self) -> KnownKeys:
         path = self.state / KNOWN_KEYS_FILE
@@ -146,7 +160,7 @@ class Bundle(Deployment):
         self.member = read_config(directory / MEMBER_FILE, MemberConfig)
         self.name = self.member.name
         founder = self.config.founders.get(self.name)
-        self.role: Role = founder.role if founder else "client"
+        self.role: Role = self.member.role or (founder.role if founder else "client")
         if roles and self.role not in roles:
             raise InputError(
                 f"{directory} is the bundle of {self.name}, whose role is {self.role}; "
@@ -173,17 +187,25 @@ class Bundle(Deployment):
         except ValueError as error:
             raise InputError(f"{self.directory / file}: `{field}`: {error}") from None
 
-    def address_of(self, replica: str) -> Address:
+    def address_of(self, replica: str, chartered: str = "") -> Address:
+        """`chartered` is the address that it joined with. The bundle's own files override that."""
         field = f"addresses.{replica}"
         if replica in self.member.addresses:
             return self.address(self.member.addresses[replica], field)
+        if replica not in self.config.addresses and chartered:
+            return self.address(chartered, field, CHARTERS_FILE)
         if replica not in self.config.addresses:
             raise InputError(f'{self.directory / CLUSTER_FILE}: add `{field} = "HOST:PORT"`')
         return self.address(self.config.addresses[replica], field, CLUSTER_FILE)
 
     def listen_addresses(self) -> list[Address]:
         listen = [self.address(text, "listen") for text in self.member.listen]
-        return listen or [self.address_of(self.name)]
+        return listen or [self.own_address()]
+
+    def own_address(self) -> Address:
+        """Of a replica."""
+        listed = (charter.everyone.get(self.name) for charter in self.lineage().charters)
+        return self.address_of(self.name, next((each.address for each in listed if each), ""))
 
 
 def load_factory(spec: str) -> Callable[..., Application]:

@@ -79,6 +79,8 @@ class EmulationConfig(_Section, frozen=True, omit_defaults=True):
 class MemberConfig(_Section, frozen=True, omit_defaults=True):
     version: int
     name: MemberName
+    # Of a replica or guard that is no founder.
+    role: Literal["replica", "guard"] | None = None
     state: str = "state"
     metrics: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"

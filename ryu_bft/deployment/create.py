@@ -107,12 +107,16 @@ class Authority:
         target.mkdir(mode=0o700, parents=True)
         for name in _SHARED_FILES:
             shutil.copyfile(self._directory / name, target / name)
-        write_config(target / bundle.MEMBER_FILE, member.config)
+        config, founder = member.config, self.deployment.config.founders.get(member.config.name)
+        if member.role in ("replica", "guard") and not (founder and founder.role == member.role):
+            config = replace(config, role=member.role)
+        write_config(target / bundle.MEMBER_FILE, config)
         pki.write_key(target / bundle.KEY_FILE, key)
         deployment = self.deployment.config.deployment
-        certificate = pki.certify(member.config.name, key.public_key(), deployment, self._key)
+        is_replica = member.role == "replica"
+        certificate = pki.certify(config.name, key.public_key(), deployment, self._key, is_replica)
         pki.write_certificate(target / bundle.CERTIFICATE_FILE, certificate)
-        if member.role == "replica":
+        if is_replica:
             (target / bundle.RYU_FILE).write_text(
                 "[ryu_bft]\n# Relative to this file.\nbundle = .\n"
             )

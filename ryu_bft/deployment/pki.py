@@ -17,17 +17,22 @@ from ryu_bft.common.textfile import read_text
 _LIFETIME = timedelta(days=100 * 365)
 # A machine with no battery for its clock starts here.
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_REPLICA = x509.NameAttribute(NameOID.ORGANIZATIONAL_UNIT_NAME, "replica")
 
 
 def certify(
-    name: str, key: Ed25519PublicKey, deployment: str, authority: Ed25519PrivateKey
+    name: str,
+    key: Ed25519PublicKey,
+    deployment: str,
+    authority: Ed25519PrivateKey,
+    is_replica: bool = False,
 ) -> x509.Certificate:
     """The authority's own certificate if `key` is its key; otherwise a member's."""
     is_authority = key == authority.public_key()
     issuer = _subject(f"ryu-bft {deployment}")
     return (
         x509.CertificateBuilder()
-        .subject_name(issuer if is_authority else _subject(name))
+        .subject_name(issuer if is_authority else _subject(name, is_replica))
         .issuer_name(issuer)
         .public_key(key)
         .serial_number(x509.random_serial_number())
@@ -41,6 +46,11 @@ def certify(
 def name_in(certificate: x509.Certificate) -> str:
     names = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
     return str(names[0].value) if names else ""
+
+
+def is_for_a_replica(certificate: x509.Certificate) -> bool:
+    """Release 1 marks none."""
+    return _REPLICA in certificate.subject
 
 
 def write_certificate(path: Path, certificate: x509.Certificate) -> None:
@@ -72,5 +82,6 @@ def read_key(path: Path) -> Ed25519PrivateKey:
     return key
 
 
-def _subject(name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+def _subject(name: str, is_replica: bool = False) -> x509.Name:
+    common = x509.NameAttribute(NameOID.COMMON_NAME, name)
+    return x509.Name([_REPLICA, common] if is_replica else [common])

@@ -6,15 +6,25 @@ from typing import Literal
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.notice import Topic
-from ryu_bft.common.messages.service import Cable, Cables, Installed, PortsUp, RulesIdle, Update
+from ryu_bft.common.messages.service import (
+    Briefing,
+    Cable,
+    Cables,
+    Installed,
+    PortsUp,
+    RulesIdle,
+    Update,
+)
 from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames
 from ryu_bft.guard.counter import UpdateCounter
@@ -113,7 +123,11 @@ class Guard:
 
     def receive(self, replica: str, message: Message, now: float) -> None:
         self.clock.now = now
-        if isinstance(message, SealedUpdate):
+        if isinstance(message, Succession | Briefing):
+            self._on_news(replica, message)
+        elif replica not in self.requester.replicas:
+            return
+        elif isinstance(message, SealedUpdate):
             self._on_update(replica, message)
         elif isinstance(message, Unsealed):
             self._orders.events.append(("refused_unsealed", replica, message.raw))
@@ -121,6 +135,14 @@ class Guard:
             self._orders.packet_outs += self._held.release(answer)
             if self._prober and (keys := self.reports.keys_in(answer)) is not None:
                 self._prober.learn_keys(keys)
+
+    def _on_news(self, sender: str, message: Succession | Briefing) -> None:
+        before = self.requester.committee.charter
+        self.requester.receive(sender, message)
+        if (charter := self.requester.committee.charter) is not before:
+            for name in outgoing(before, charter):
+                self._counter.forget(name)
+            self._has_news = self._has_offers = True
 
     def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
         if (sealed.seal.signer, sealed.update.switch) != (replica, self.switch):

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.evidence import Proof, Standing
 from ryu_bft.common.messages.records import Record
 from ryu_bft.common.messages.service import (
@@ -15,23 +16,30 @@ from ryu_bft.common.messages.service import (
     Briefing,
     Busy,
     Installed,
+    Member,
     Query,
     Request,
+    Role,
     Rows,
 )
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.committee import members_of
 from ryu_bft.consensus.conduct import CHECK, WASTE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.groups import REQUESTER_ROLES
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.pace import Pace
 from ryu_bft.level1.assignments import Level1Replica
 from ryu_bft.replica.delivery import Delivery
+from ryu_bft.replica.herald import Herald
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine
+
+_ASKING_ROLES = (*REQUESTER_ROLES, "reassigner")
 
 
 class Node:
@@ -41,18 +49,22 @@ class Node:
         self.name = name
         self.machine = machine
         keys = cluster.keyring(name, seed, machine.roster)
-        clock, pace, outbox = Clock(), Pace(cluster.committee, name), Outbox()
+        committee = cluster.committee.under(machine.charter)
+        assert committee == cluster.committee, "the machine was made with other settings"
+        clock, pace, outbox = Clock(), Pace(committee, name), Outbox()
+        self.lineage = Lineage(cluster)
+        self._herald = Herald(self.lineage, clock, pace, outbox)
         self.delivery = Delivery(machine, keys, clock, pace, outbox)
-        self.ctx = Context(cluster.committee, machine, self.delivery, keys, clock, pace, outbox)
+        self.ctx = Context(committee, machine, self.delivery, keys, clock, pace, outbox)
         self._level1 = Level1Replica(machine, self.ctx.groups, self.ctx.seat, keys, outbox)
-        self.consensus = Consensus(self.ctx, nonce, self._level1)
+        self.consensus = Consensus(self.ctx, self.lineage, nonce, self._level1)
         self.events: Counter[Event] = Counter()
         rate = cluster.settings.requests_per_second
         self._request_rates: dict[str, TokenBucket] = defaultdict(lambda: TokenBucket(rate))
         self._query_rates: dict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(limits.QUERIES_PER_SECOND)
         )
-        self._briefed_on = 0, 0, 0
+        self._briefed_on = 0, 0, 0, 0
         self._briefings: dict[str, Briefing] = {}
         self._speaks = {name: levels.HIGHEST}
 
@@ -62,17 +74,41 @@ class Node:
 
     @property
     def roster_number(self) -> int:
-        return self.machine.version(roster.PARTITION)
+        return self.machine.roster_number
+
+    @property
+    def is_removed(self) -> bool:
+        lineage = self.lineage
+        if self.name in lineage.latest.everyone:
+            return False
+        return any(self.name in charter.everyone for charter in lineage.charters)
 
     def restore(self, records: Iterable[Record], now: float) -> None:
         self.ctx.clock.set(now)
         self.consensus.epoch.started = now
         self.consensus.restore(records)
 
+    def role_of(self, name: str) -> Role | None:
+        """A replica that is behind has an old roster, but may know of newer charters."""
+        member = self.find(name)
+        return member.role if member else None
+
+    def find(self, name: str) -> Member | None:
+        charter, lineage = self.machine.charter, self.lineage
+        member = self.machine.roster.get(name)
+        if (lineage.number, lineage.roster_number) > (charter.number, self.roster_number):
+            if name in lineage.latest.everyone:
+                return members_of(lineage.latest)[name]
+            if member and name in charter.everyone and self.ctx.seat.is_outdated:
+                return replace(member, role="revoked")
+        return member
+
     def connected(self, name: str, level: int = levels.HIGHEST) -> None:
         """A link to `name`, which speaks up to `level`, is new: tell it what it may have missed."""
         self._speaks[name] = level
-        role = self.machine.roster[name].role
+        self._herald.connected(name)
+        if (role := self.role_of(name)) in (None, "revoked"):
+            return
         if role == "guard":
             self.delivery.forget_guard(name)
         if role in REQUESTER_ROLES:
@@ -91,23 +127,45 @@ class Node:
         """`sender` is authenticated by the link."""
         ctx = self.ctx
         ctx.clock.now = now
-        member = self.machine.roster.get(sender)
-        if member is None or member.role == "revoked" or ctx.conduct.is_muted(sender):
+        if ctx.conduct.is_muted(sender):
             return
+        if isinstance(message, Succession):
+            self._on_succession(sender, message)
+        elif isinstance(message, Knows):
+            if not self._herald.on_knows(sender, message):
+                ctx.trust.charge(sender, WASTE)
+        elif sender in ctx.seat.contacts:
+            self._from_replica(sender, message)
+        elif (member := self.machine.roster.get(sender)) and member.role in _ASKING_ROLES:
+            self._from_requester(member, message)
+        elif sender == self.name and isinstance(message, Request) and ctx.seat.is_member:
+            self._on_request(sender, message)
+
+    def _from_replica(self, sender: str, message: Message) -> None:
+        if isinstance(message, Proof):
+            self._on_proof(sender, message)
+        elif isinstance(message, Assignment):
+            self._level1.hear(sender, message)
+        else:
+            self.consensus.receive(sender, message)
+
+    def _from_requester(self, member: Member, message: Message) -> None:
+        sender = member.name
         if isinstance(message, Request):
             self._on_request(sender, message)
         elif isinstance(message, Installed):
             if member.role == "guard" and not self.delivery.on_installed(sender, message):
-                ctx.trust.charge(sender, WASTE)
+                self.ctx.trust.charge(sender, WASTE)
         elif isinstance(message, Proof):
-            if not ctx.trust.judge(message):
-                ctx.trust.charge(sender, CHECK)
+            self._on_proof(sender, message)
         elif isinstance(message, Assignment):
             self._level1.hear(sender, message)
         elif isinstance(message, Query):
             self._on_query(sender, message)
-        elif member.role == "replica":
-            self.consensus.receive(sender, message)
+
+    def _on_proof(self, sender: str, proof: Proof) -> None:
+        if not self.ctx.trust.judge(proof):
+            self.ctx.trust.charge(sender, CHECK)
 
     def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
         """It executes at most `budget` requests, so that a large batch keeps no link waiting."""
@@ -115,10 +173,14 @@ class Node:
         ctx.clock.set(now)
         ctx.executor.budget = budget
         self.consensus.advance()
-        if not ctx.seat.has_diverged:
+        if self._herald.is_due():
+            self._herald.announce(self._audience())
+        if ctx.seat.has_sound_state and ctx.seat.is_member:
             self.delivery.advance()
-        news = ctx.groups.number, self.roster_number, self.machine.level
+        news = ctx.groups.number, self.roster_number, self.machine.level, ctx.committee.number
         if self._briefed_on != news:
+            if self._briefed_on[-1] != news[-1]:
+                self._briefings.clear()
             self._briefed_on = news
             for member in self.machine.roster.values():
                 if member.role in REQUESTER_ROLES:
@@ -132,8 +194,8 @@ class Node:
     def _on_request(self, sender: str, request: Request) -> None:
         if request.signer != sender or request.size > limits.REQUEST_BYTES:
             self.ctx.trust.charge(sender, CHECK)
-        elif self.ctx.seat.has_diverged:
-            self.ctx.outbox.send((sender,), Busy(request.counter, "it is repairing its state"))
+        elif reason := self.why_not_serving():
+            self.ctx.outbox.send((sender,), Busy(request.counter, reason))
         elif isinstance(request.body, Assignment) and self.machine.is_reassigner_barred:
             self._turn_away(sender, request.counter, "an administrator has barred the REASSIGNER")
         elif not self._request_rates[sender].take(self.ctx.clock.now):
@@ -160,6 +222,29 @@ class Node:
             waiting = limits.REQUESTS_IN_FLIGHT
             self._turn_away(sender, request.counter, f"more than {waiting} requests waiting")
 
+    def why_not_serving(self) -> str | None:
+        seat = self.ctx.seat
+        if seat.has_diverged:
+            return "it is repairing its state"
+        if self.is_removed and not seat.is_member:
+            return "it has been removed"
+        return "it is catching up" if seat.is_outdated else None
+
+    def _on_succession(self, sender: str, succession: Succession) -> None:
+        if (
+            not self.consensus.learn(succession)
+            and succession.charter.number == self.lineage.number + 1
+        ):
+            self.ctx.trust.charge(sender, CHECK)
+        elif receipt := self.lineage.receipt_for(sender, succession, self.ctx.clock.now):
+            self.ctx.outbox.send((sender,), receipt)
+
+    def _audience(self) -> list[str]:
+        """Also whoever was last removed, so that it can show others the way."""
+        present = (name for name, member in self.machine.roster.items() if member.role != "revoked")
+        recent = (name for charter in self.lineage.charters[-2:] for name in charter.everyone)
+        return [name for name in dict.fromkeys((*present, *recent)) if name != self.name]
+
     def _turn_away(self, requester: str, counter: int, reason: str) -> None:
         self.ctx.trust.charge(requester, WASTE)
         self.ctx.outbox.note("overloaded", requester)
@@ -172,15 +257,15 @@ class Node:
         elif query.payload is None:
             rate.spend(len(self.machine.roster) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), self.standing(query.nonce))
-        elif not self.ctx.seat.has_diverged:
+        elif not self.why_not_serving():
             rows = self.machine.query(query.payload)
             rate.spend(len(rows) / limits.ROWS_PER_QUERY)
             self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
 
     def _brief(self, requester: str, only_news: bool = False) -> None:
-        replicas = tuple(self.machine.roster[name] for name in self.ctx.committee.replicas)
+        founders = tuple(members_of(self.machine.first_charter).values())
         group = self.ctx.groups.of(requester)
-        briefing = Briefing(group, self.roster_number, replicas, self.machine.level)
+        briefing = Briefing(group, self.roster_number, founders, self.machine.level)
         if not (only_news and briefing == self._briefings.get(requester)):
             self._briefings[requester] = briefing
             if not only_news and (window := self.machine.windows.get(requester)):
@@ -206,4 +291,7 @@ class Node:
             speaks=tuple(self._speaks.items()),
             slow=tuple(sorted(ctx.lateness.slow)),
             is_reassigner_barred=self.machine.is_reassigner_barred,
+            settled=self.consensus.settled,
+            proposed=proposed.digest if (proposed := self.machine.proposed_charter) else None,
+            figures=self.machine.figures,
         )

@@ -3,7 +3,6 @@
 import logging
 import secrets
 import time
-from collections import Counter
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
@@ -39,6 +38,7 @@ _WORTH_LOGGING = {
         "waits for one from its peers",
     ),
     "upgraded": (logging.INFO, "the cluster is now at level %s"),
+    "amended": (logging.INFO, "charter %s is in force"),
     "muted": (logging.WARNING, "%s sends too much that is of no use, and is not read for a while"),
     "rejoined": (logging.INFO, "will vote again from epoch %s"),
     "reassigned": (logging.DEBUG, "adopted assignment %s"),
@@ -63,6 +63,7 @@ class ReplicaService:
         )
         self._alarm = 0.0
         self._budget = 1
+        self._was_removed = False
         self._silent: set[str] = set()
         self._slow: set[str] = set()
         serve_metrics(reactor, bundle, self._samples, self._why_not_ready)
@@ -118,6 +119,9 @@ class ReplicaService:
         for event, subject in outbox.events:
             if event in _WORTH_LOGGING:
                 log.log(*_WORTH_LOGGING[event], subject)
+        if self.node.is_removed and not self._was_removed:
+            self._was_removed = True
+            log.warning("%s was removed; it now only shows members the way", self.node.name)
         silent = self.node.ctx.suspicion.silent
         if silent != self._silent:
             log.info("peers that are silent or behind: %s", ", ".join(sorted(silent)) or "none")
@@ -129,9 +133,17 @@ class ReplicaService:
     def _why_not_ready(self) -> str | None:
         ctx, consensus = self.node.ctx, self.node.consensus
         epoch = consensus.epoch.number
-        heard = [p for name, p in consensus.catch_up.progress.items() if name not in self._silent]
+        heard = [
+            p
+            for name, p in consensus.catch_up.progress.items()
+            if name in ctx.seat.peers and name not in self._silent
+        ]
         if ctx.seat.has_diverged:
             return "its state differs from a witness's, and it is repairing itself"
+        if reason := self.node.why_not_serving():
+            return reason
+        if ctx.seat.is_learner:
+            return "it is catching up, and does not count yet"
         if not ctx.seat.may_vote_in(epoch):
             return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
         if len(heard) + 1 < ctx.committee.quorums.quorum:
@@ -143,7 +155,7 @@ class ReplicaService:
     def _samples(self) -> list[Sample]:
         node, ctx, board = self.node, self.node.ctx, self._switchboard
         convicted, silent = ctx.jury.convictions, ctx.suspicion.silent
-        roles = Counter(node.machine.roster[name].role for name in board.links)
+        roles = board.connections()
         latencies = sorted(node.delivery.latencies)
         return [
             metrics.EPOCH(node.consensus.epoch.number),

@@ -3,22 +3,35 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import takewhile
 from typing import Protocol
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.catchup import Fetch, Want
+from ryu_bft.common.messages.charter import Replica
 from ryu_bft.common.messages.evidence import Standing
-from ryu_bft.common.messages.service import Answer, Assignment, Busy, Member, Query, Request, Rows
+from ryu_bft.common.messages.service import (
+    Answer,
+    Assignment,
+    Busy,
+    Member,
+    Query,
+    Request,
+    Role,
+    Rows,
+)
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.endpoints import Dialer, Listener
+from ryu_bft.deployment.net.dialers import Dialers, spare_addresses
+from ryu_bft.deployment.net.endpoints import Listener
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
 from ryu_bft.deployment.net.narration import narrate
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.share import Share
-from ryu_bft.deployment.net.tls import Tls, too_old
+from ryu_bft.deployment.net.tls import STRANGER, STRANGER_SECONDS, Tls, too_old
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.replica.node import Node
 
@@ -28,8 +41,11 @@ _CLIENT = codec.from_client, length_prefixed(limits.CLIENT_FRAME_BYTES)
 _DIALECTS = {
     "reassigner": (codec.from_reassigner, length_prefixed(limits.REASSIGNER_FRAME_BYTES)),
     "client": _CLIENT,
-    "admin": _CLIENT,
+    "admin": (codec.from_client, length_prefixed(limits.REQUEST_BYTES + limits.KIB)),
 }
+_STRANGER_FRAMING = length_prefixed(2 * limits.RUN_BYTES)
+_REPLICA_ROLES = ("replica", "learner")
+_LOOK_SECONDS = 1.0
 
 
 class OpenFlowSide(Protocol):
@@ -56,9 +72,14 @@ class Switchboard:
         self._node = node
         self._openflow = openflow
         self._deliver = deliver
-        self._tls = Tls(bundle)
-        self._known = bundle.known_keys()
-        self._roster_number = node.roster_number
+        self._reactor = reactor
+        self._bundle = bundle
+        self._tls = Tls(bundle, node.lineage)
+        known, self._files = bundle.known_keys(), bundle.charter_files()
+        node.lineage.rekey(known.number, known.replicas)
+        self._files.load(node.consensus.learn, lambda: node.lineage.number)
+        # The role in which each link was admitted. A stranger's is "revoked".
+        self._roles: dict[str, Role] = {}
         self._throttle = Throttle()
         # One client may connect many times; each answer goes to the link that asked.
         self._asked_on: defaultdict[str, dict[int, Link]] = defaultdict(dict)
@@ -70,26 +91,29 @@ class Switchboard:
         self._follow_level()
         for address in bundle.listen_addresses():
             Listener(reactor, address, self, server)
-        replicas = bundle.cluster.replicas
-        for peer in replicas[: replicas.index(node.name)]:
-            Dialer(reactor, peer, bundle.address_of(peer), self, client)
+        self._dialers = Dialers(reactor, bundle, self, client)
+        self._follow_roster()
+        reactor.later(_LOOK_SECONDS, self._look_around)
+
+    def connections(self) -> Counter[str]:
+        """The members that are connected, by role."""
+        return Counter(role for role in self._roles.values() if role != "revoked")
 
     def send(self, envelopes: Sequence[tuple[tuple[str, ...], Message]]) -> None:
         narrate(self._node.name, envelopes)
-        roster = self._node.machine.roster
         for recipients, message in envelopes:
             framed = b""
             for name in recipients:
                 for link in self._links_for(name, message):
-                    role = roster[name].role
+                    role = self._roles[name]
                     self.sent[role] += 1
                     if role == "guard":
                         link.send(channel.to_openflow(message))
                     else:
                         framed = framed or frame(encode(message))
                         link.send(framed)
-        if self._roster_number != self._node.roster_number:
-            self._drop_former_members()
+        if self._followed != (self._node.roster_number, self._node.lineage.number):
+            self._follow_roster()
         if self._level != self._node.machine.level:
             self._follow_level()
 
@@ -112,10 +136,15 @@ class Switchboard:
         else:
             for old in list(others):
                 old.close("it connected again; are two processes using its bundle?")
-            log.info("%s is connected", link.name)
+            if member.role != "revoked":
+                log.info("%s is connected", link.name)
         self.links.setdefault(link.name, []).append(link)
         link.share = self._shares[link.name]
-        if member.role == "replica":
+        self._roles[link.name] = member.role
+        if member.role == "revoked":
+            link.framing = _STRANGER_FRAMING
+            self._reactor.later(STRANGER_SECONDS, lambda: link.close("it is not a replica"))
+        elif member.role in _REPLICA_ROLES:
             link.framing = lambda buffer: self._peer_framing(buffer)
         elif member.role == "guard":
             link.framing = wire.take_message
@@ -125,11 +154,15 @@ class Switchboard:
         self._node.connected(link.name, link.level)
 
     def received(self, link: Link, raw: bytes) -> None:
-        role = self._node.machine.roster[link.name].role
+        role = self._roles[link.name]
         if role == "guard":
             self._openflow.switch_said(link, raw)
-        elif role == "replica":
+        elif role in _REPLICA_ROLES:
             self._from_peer(link, raw)
+        elif role == "revoked":
+            # It may take this replica for a peer, and say much else.
+            with suppress(codec.MalformedError):
+                self._deliver(link.name, codec.from_stranger(raw))
         elif role in _DIALECTS:
             message = _DIALECTS[role][0](raw)
             body = message.body if isinstance(message, Request) else None
@@ -151,11 +184,11 @@ class Switchboard:
                 log.info("cannot reach %s: %s", link.name, reason)
             return
         self.links[link.name].remove(link)
+        is_routine = self._roles[link.name] in ("client", "admin", "revoked")
         if not self.links[link.name]:
-            del self.links[link.name]
+            del self.links[link.name], self._roles[link.name]
             self._asked_on.pop(link.name, None)
             self._node.disconnected(link.name)
-        is_routine = self._node.machine.roster[link.name].role in ("client", "admin")
         if not is_routine or "malformed" in reason:
             log.warning("lost %s: %s", link.name, reason)
 
@@ -180,14 +213,7 @@ class Switchboard:
                 link.close(too_old(link.name, link.level, level))
 
     def _find(self, name: str) -> Member | None:
-        """A replica that is behind has an old roster, but its bundle may know of newer keys."""
-        if name == self._node.name:
-            return None
-        if self._known.number > self._node.roster_number:
-            for member in self._known.replicas:
-                if member.name == name:
-                    return member
-        return self._node.machine.roster.get(name)
+        return None if name == self._node.name else self._node.find(name)
 
     def _remember(self, link: Link, number: int) -> None:
         asked_on = self._asked_on[link.name]
@@ -197,7 +223,7 @@ class Switchboard:
 
     def _links_for(self, name: str, message: Message) -> Iterable[Link]:
         links = self.links.get(name, ())
-        if name in self._node.machine.switches:
+        if not links or self._roles[name] == "guard":
             return links
         if isinstance(message, Answer | Busy):
             link = self._asked_on[name].pop(message.counter, None)
@@ -209,9 +235,36 @@ class Switchboard:
             max(links, key=lambda each: each.queued).close("it does not read its answers")
         return (link,) if link else ()
 
-    def _drop_former_members(self) -> None:
-        self._roster_number = self._node.roster_number
+    def _follow_roster(self) -> None:
+        node, lineage = self._node, self._node.lineage
+        self._followed = node.roster_number, lineage.number
+        self._files.keep(lineage.successions)
         for link in [link for links in self.links.values() for link in links]:
-            member = self._find(link.name)
-            if member is None or member.role == "revoked" or member.key != link.key:
+            member = self._find(link.name.removeprefix(STRANGER))
+            is_member = member is not None and member.role != "revoked" and member.key == link.key
+            if link.name.startswith(STRANGER):
+                if is_member:
+                    link.close("it has turned out to be a member")
+            elif member and is_member:
+                self._roles[link.name] = member.role
+            else:
                 link.close("its key was revoked or replaced")
+        self._dialers.follow(self._elders())
+
+    def _elders(self) -> list[Replica]:
+        """Of any two replicas, the one that joined later dials."""
+        node, seniority = self._node, dict[str, Replica]()
+        for charter in node.lineage.charters:
+            seniority |= charter.everyone
+        elders = takewhile(lambda replica: replica.name != node.name, seniority.values())
+        return [replica for replica in elders if replica.name in node.ctx.seat.contacts]
+
+    def _look_around(self) -> None:
+        """All the replicas that it knows may be gone. A file, or any other address, may help."""
+        node = self._node
+        for succession in self._files.news():
+            node.consensus.learn(succession)
+        is_alone = not any(role == "replica" for role in self._roles.values())
+        spares = spare_addresses(self._bundle, node.lineage) if is_alone else []
+        self._dialers.follow([*self._elders(), *(s for s in spares if s.name != node.name)])
+        self._reactor.later(_LOOK_SECONDS, self._look_around)

@@ -26,6 +26,15 @@ def adopt(tx: Transaction, wanted: Assignment) -> None:
     """The number is counted here, so no assignment can outrank those that follow it."""
     if is_barred(tx):
         raise Refusal("an administrator has barred the REASSIGNER; `ryu-bft groups resume` ends it")
+    _write(tx, wanted)
+
+
+def reset(tx: Transaction) -> None:
+    """Back to the groups that hold without a REASSIGNER."""
+    _write(tx, Assignment(0, ()))
+
+
+def _write(tx: Transaction, wanted: Assignment) -> None:
     previous = read(tx)
     adopted = Assignment(previous.number + 1 if previous else 1, wanted.groups, wanted.loads)
     tx.put(levels.PARTITION, _ASSIGNMENT, encode(adopted))
@@ -35,5 +44,5 @@ def bar_reassigner(tx: Transaction, barred: bool) -> None:
     """Barring it also brings back the founding groups."""
     tx.delete(levels.PARTITION, _BARRED)
     if barred:
-        adopt(tx, Assignment(0, ()))
+        reset(tx)
         tx.put(levels.PARTITION, _BARRED, b"")

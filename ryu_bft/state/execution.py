@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from typing import Protocol, cast
 
 from ryu_bft.common import levels, limits
+from ryu_bft.common.messages.charter import Amendment, Charter
 from ryu_bft.common.messages.network import NetworkChange
 from ryu_bft.common.messages.service import (
     ClusterChange,
     Command,
+    Enrol,
     Outcome,
     PacketIn,
     Request,
@@ -17,7 +19,7 @@ from ryu_bft.common.messages.service import (
     Status,
 )
 from ryu_bft.consensus.machine import ExhaustedError
-from ryu_bft.state import blueprint, replanning, roster
+from ryu_bft.state import blueprint, charters, replanning, roster
 from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import dispatch
 from ryu_bft.state.partitions import Partitions
@@ -37,6 +39,7 @@ class Host(Protocol):
     partitions: Partitions
     switches: frozenset[str]
     level: int
+    charter: Charter
 
     @property
     def size(self) -> int: ...
@@ -122,16 +125,29 @@ class Execution:
         tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
         if not roster.may_ask(member, request.body):
             raise Refusal(f"{name} may no longer ask for that")
-        if isinstance(request.body, NetworkChange):
-            payload = replanning.execute(self._application, self._host.builder, tx, request.body)
-        else:
-            payload = dispatch(self._application, tx, request)
+        payload = self._carry_out(request)
         for partition in (roster.PARTITION, levels.PARTITION, blueprint.PARTITION):
             if tx.has_claimed(partition) and not isinstance(request.body, ClusterChange):
                 raise Refusal(f"the partition {partition} is closed to applications")
         if not isinstance(payload, bytes) or len(payload) > limits.ANSWER_BYTES:
             raise Refusal(f"the answer is not bytes, or exceeds {limits.ANSWER_BYTES} of them")
         return payload
+
+    def _carry_out(self, request: Request) -> bytes:
+        host, tx, body = self._host, self._tx, request.body
+        if not isinstance(body, ClusterChange):
+            return dispatch(self._application, tx, request)
+        if isinstance(body, NetworkChange):
+            return replanning.execute(self._application, host.builder, tx, body)
+        if isinstance(body, Amendment):
+            charters.amend(tx, host.charter, request, body)
+        elif (
+            isinstance(body, Enrol) and host.level > 1 and body.member.name in host.charter.everyone
+        ):
+            charters.rekey(tx, host.charter, body.member)
+        else:
+            return dispatch(self._application, tx, request)
+        return b""
 
     def _run_within_limit(self, request: Request) -> bytes:
         """A state too large to hand to a peer would leave it behind for good."""

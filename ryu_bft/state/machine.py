@@ -7,6 +7,7 @@ import msgspec
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.charter import Charter, Consent, Figure, Ready, Succession
 from ryu_bft.common.messages.service import (
     Assignment,
     Feed,
@@ -17,8 +18,10 @@ from ryu_bft.common.messages.service import (
     Upgrade,
 )
 from ryu_bft.common.openflow.table import Table
+from ryu_bft.consensus.committee import founding_charter, with_keys
 from ryu_bft.consensus.machine import Effects
-from ryu_bft.state import assignment, blueprint, cables, roster
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.state import assignment, blueprint, cables, charters, figures, roster
 from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.dispatch import set_level
 from ryu_bft.state.execution import Execution
@@ -29,6 +32,8 @@ from ryu_bft.state.rows import bounded
 from ryu_bft.state.transaction import Batch, Refusal, View
 
 log = logging.getLogger(__name__)
+
+_OF_REPLICAS = Consent, Ready
 
 
 class Snapshot(Message, frozen=True):
@@ -46,8 +51,9 @@ class Machine:
         founders: Iterable[Member],
         level: int = levels.HIGHEST,
         build: Callable[..., Application] | None = None,
+        settings: Settings | None = None,
     ) -> None:
-        """`level` is the one at which the deployment was made.
+        """`level` and `settings` are those with which the deployment was made.
 
         After a change, `build` gets the topology and the options that were set. It defaults to the
         application's class.
@@ -59,6 +65,9 @@ class Machine:
         # Changed in place, as the keyring holds on to it.
         self.roster = {member.name: member for member in founders}
         self.switches = frozenset(m.name for m in self.roster.values() if m.role == "guard")
+        self.charter = self._founding = founding_charter(
+            settings or Settings(), self.roster.values()
+        )
         self.windows: dict[str, Window] = {}
         self.level = 1
         self.trail = b""
@@ -83,6 +92,26 @@ class Machine:
         return assignment.is_barred(View(self.partitions))
 
     @property
+    def roster_number(self) -> int:
+        return self.version(roster.PARTITION)
+
+    @property
+    def proposed_charter(self) -> Charter | None:
+        pending = charters.proposed(View(self.partitions))
+        return pending.charter if pending else None
+
+    @property
+    def first_charter(self) -> Charter:
+        return charters.first(View(self.partitions)) or self.charter
+
+    def succession(self, number: int) -> Succession:
+        return charters.succession(View(self.partitions), number)
+
+    @property
+    def figures(self) -> tuple[Figure, ...]:
+        return figures.read(View(self.partitions))
+
+    @property
     def size(self) -> int:
         """About that of a snapshot without its receipts. States with one digest have one size."""
         return self.partitions.size
@@ -92,7 +121,15 @@ class Machine:
             return False
         if isinstance(request.body, Feed) and not isinstance(self.application, Fed):
             return False
-        return roster.may_ask(self.roster.get(request.signer), request.body)
+        if not roster.may_ask(self.roster.get(request.signer), request.body):
+            return False
+        return not isinstance(request.body, _OF_REPLICAS) or charters.is_due(
+            View(self.partitions), self.charter, request.signer, request.body
+        )
+
+    def next_counter(self, requester: str) -> int:
+        window = self.windows.get(requester)
+        return min(max(window.receipts) + 1, 2**63 - 1) if window else 0
 
     def is_spent(self, request: RequestId) -> bool:
         window = self.windows.get(request[0])
@@ -170,6 +207,9 @@ class Machine:
         view = View(self.partitions)
         self.roster.update(roster.read(view))
         self.level = view.level
+        charter = charters.in_force(view) or with_keys(self._founding, self.roster.values())
+        if charter != self.charter:
+            self.charter = charter
         if self.level > 1 and not self.trail:
             self.trail = self.digest()
 

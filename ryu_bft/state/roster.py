@@ -4,6 +4,7 @@ import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.charter import AddReplica, Configure, Consent, Ready, RemoveReplica
 from ryu_bft.common.messages.network import Drain, Replan, SetOptions
 from ryu_bft.common.messages.service import (
     Assignment,
@@ -27,9 +28,22 @@ PARTITION = "#roster"
 _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
     "guard": (PacketIn, PortsUp, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
-    "replica": (Feed,),
+    "replica": (Feed, Consent),
+    "learner": (Ready,),
     "client": (Command, Feed),
-    "admin": (Command, Feed, Enrol, Upgrade, BarReassigner, Replan, Drain, SetOptions),
+    "admin": (
+        Command,
+        Feed,
+        Enrol,
+        Upgrade,
+        BarReassigner,
+        Replan,
+        Drain,
+        SetOptions,
+        AddReplica,
+        RemoveReplica,
+        Configure,
+    ),
     "reassigner": (Assignment,),
 }
 _decode = msgspec.msgpack.Decoder(Member).decode
@@ -52,16 +66,25 @@ def write(tx: Transaction, member: Member) -> None:
     tx.put(PARTITION, member.name, encode(member))
 
 
+def check_key(view: View, key: bytes) -> None:
+    if any(member.key == key for member in read(view).values()):
+        raise Refusal("another member already has that key")
+
+
+def check_room(view: View) -> None:
+    if len(view.keys_with(PARTITION, "")) >= limits.MEMBERS:
+        raise Refusal(f"the roster is full ({limits.MEMBERS} members, revoked ones included)")
+
+
 def enrol(tx: Transaction, member: Member) -> None:
-    """Clients come and go. Replicas, guards and the REASSIGNER can only get new keys."""
+    """Clients come and go. This way, any other member can only get a new key."""
     tx.claim(PARTITION)
     roster = read(tx)
     old = roster.get(member.name)
     if old is None:
         if member.role not in ("client", "admin"):
             raise Refusal(f"there is no member {member.name!r}")
-        if len(roster) >= limits.MEMBERS:
-            raise Refusal(f"the roster is full ({limits.MEMBERS} members, revoked ones included)")
+        check_room(tx)
     elif old.role != member.role and not (
         old.role in _CLIENT_ROLES and member.role in _CLIENT_ROLES
     ):

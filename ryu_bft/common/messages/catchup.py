@@ -37,6 +37,8 @@ class Progress(Message, frozen=True):
     # In milliseconds: its own clock, and each replica's latest reading plus the time since.
     clock: Natural = 0
     echoes: Annotated[tuple[Natural, ...], Meta(max_length=limits.REPLICAS)] = ()
+    # The number of the charter in whose order the echoes are.
+    charter: Natural = 0
 
 
 class Fetch(Message, frozen=True):

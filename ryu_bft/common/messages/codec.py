@@ -8,6 +8,7 @@ import msgspec
 from ryu_bft.common import limits
 from ryu_bft.common.messages import catchup, closing, voting
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.evidence import Proof, Standing
 from ryu_bft.common.messages.hosting import Vouch
 from ryu_bft.common.messages.records import Record
@@ -69,10 +70,13 @@ from_peer = Decoder(
     Proof,
     Assignment,
     Vouch,
+    Succession,
+    Knows,
 )
-from_client = Decoder(Request, Query)
-from_reassigner = Decoder(Request, Assignment, Query)
-to_client = Decoder(Answer, Busy, Briefing, Proof, Rows, Standing)
+from_client = Decoder(Request, Query, Knows)
+from_reassigner = Decoder(Request, Assignment, Query, Knows)
+to_client = Decoder(Answer, Busy, Briefing, Proof, Rows, Standing, Succession)
+from_stranger = Decoder(Succession, Knows)
 from_store = Decoder(Record)
 
 

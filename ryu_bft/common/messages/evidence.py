@@ -6,6 +6,7 @@ from msgspec import Meta
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Digest, Message, Name, Natural, Signed
+from ryu_bft.common.messages.charter import Figure
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.service import Assignment, Member, Replicas, Update
 from ryu_bft.common.messages.voting import Output
@@ -62,3 +63,7 @@ class Standing(Message, frozen=True):
     speaks: Annotated[tuple[tuple[Name, Natural], ...], Meta(max_length=limits.MEMBERS)] = ()
     slow: Replicas = ()
     is_reassigner_barred: bool = False
+    # The latest charter under which it has seen an epoch closed, and any that awaits consent.
+    settled: Natural = 0
+    proposed: Digest | None = None
+    figures: Annotated[tuple[Figure, ...], Meta(max_length=2 * limits.MEMBERS + 3)] = ()

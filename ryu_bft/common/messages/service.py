@@ -15,9 +15,10 @@ from ryu_bft.common.messages.base import (
     Signed,
     once,
 )
+from ryu_bft.common.messages.charter import Amendment
 from ryu_bft.common.messages.network import NetworkChange
 
-Role = Literal["replica", "guard", "client", "admin", "reassigner", "revoked"]
+Role = Literal["replica", "learner", "guard", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
 CableState = Literal["ok", "down", "silent", "miswired", "stray"]
 Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
@@ -127,7 +128,7 @@ class BarReassigner(Message, frozen=True):
 
 
 # These change the cluster itself, and so take effect only between epochs.
-ClusterChange = Enrol | Upgrade | Assignment | BarReassigner | NetworkChange
+ClusterChange = Enrol | Upgrade | Assignment | BarReassigner | NetworkChange | Amendment
 Body = (
     PacketIn
     | PortsUp
@@ -224,6 +225,7 @@ class Briefing(Message, frozen=True):
 
     group: Replicas
     roster: Natural
+    # The founders. Level 1 replaces their keys by this alone; any other change takes a charter.
     replicas: Annotated[tuple[Member, ...], Meta(max_length=limits.REPLICAS)]
     level: Natural = 1
     # The highest counter that the requester has used, for one whose clock is behind. 0 is no news.

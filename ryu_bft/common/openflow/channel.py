@@ -10,6 +10,7 @@ from enum import IntEnum
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, Natural, Signature, encode
+from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.codec import Decoder, MalformedError
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
 from ryu_bft.common.messages.hosting import Continuation, Following, Hangup
@@ -59,8 +60,10 @@ class Unsealed(Message, frozen=True):
     raw: bytes
 
 
-_from_guard = Decoder(PacketSignature, Request, Installed, Proof, Following)
-_from_replica = Decoder(UpdateHeader, Answer, Busy, Briefing, Proof, Surroundings, Hangup)
+_from_guard = Decoder(PacketSignature, Request, Installed, Proof, Knows, Following)
+_from_replica = Decoder(
+    UpdateHeader, Answer, Busy, Briefing, Proof, Succession, Surroundings, Hangup
+)
 _opening = Decoder(Continuation)
 
 

@@ -2,6 +2,9 @@
 
 The deployment's authority vouches for a name. Whether that name may connect, and in which role,
 is the roster's to say: a certificate counts only while the roster lists its key.
+
+A replica that this member has not heard of yet, or that was removed, is let in for a moment as a
+*stranger*. The two can then only show each other charters, which prove themselves.
 """
 
 import ssl
@@ -12,9 +15,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.service import Member
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bundle import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Bundle
 from ryu_bft.deployment.net.link import Link
+
+# No member's name starts with this.
+STRANGER = "?"
+STRANGER_SECONDS = 5.0
 
 
 def too_old(name: str, speaks: int, level: int) -> str:
@@ -25,7 +33,8 @@ def too_old(name: str, speaks: int, level: int) -> str:
 
 
 class Tls:
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, bundle: Bundle, lineage: Lineage | None = None) -> None:
+        self._lineage = lineage or bundle.lineage()
         self._bundle = bundle
         # Members that differ in these would disagree later, and far less clearly.
         self._dialects = {
@@ -51,18 +60,27 @@ class Tls:
         context.set_alpn_protocols([name for name, its in self._dialects.items() if its >= level])
 
     def admit(self, link: Link, find: Callable[[str], Member | None], level: int) -> Member | None:
-        """Name the link after the member at its other end, or close it. It must speak `level`."""
+        """Name the link after the member at its other end, or close it. It must speak `level`.
+
+        A stranger comes back as a member whose role is "revoked".
+        """
         assert link.tls is not None
         certificate = x509.load_der_x509_certificate(link.tls.getpeercert(binary_form=True) or b"")
         name, key = pki.name_in(certificate), certificate.public_key()
         member = find(name)
+        raw = key.public_bytes_raw() if isinstance(key, Ed25519PublicKey) else b""
+        speaks = self._dialects.get(link.tls.selected_alpn_protocol() or "")
+        is_known = member is not None and member.role != "revoked" and member.key == raw
+        if not is_known and speaks and speaks > 1 and self._is_stranger(name, raw, certificate):
+            link.name, link.key, link.level = STRANGER + name, raw, speaks
+            return Member(link.name, "revoked", raw)
         if link.name and name != link.name:
             link.close(f"{name} answered in its place")
         elif member is None or member.role == "revoked":
             link.close(f"{name} is revoked, or was never enrolled")
-        elif not isinstance(key, Ed25519PublicKey) or key.public_bytes_raw() != member.key:
+        elif raw != member.key:
             link.close(f"{name} uses a key that is not its current one")
-        elif (speaks := self._dialects.get(link.tls.selected_alpn_protocol() or "")) is None:
+        elif speaks is None:
             link.close(
                 f"{name} has another topology or cluster.toml, or a build that does not speak "
                 f"level {level}"
@@ -74,3 +92,14 @@ class Tls:
             link.delay = self._bundle.member.emulation.delay_ms.get(name, 0.0) / 1000
             return member
         return None
+
+    def _is_stranger(self, name: str, key: bytes, certificate: x509.Certificate) -> bool:
+        """A key that was replaced may be stolen, and gets no hearing."""
+        listed = (charter.everyone.get(name) for charter in self._lineage.charters)
+        keys = [replica.key for replica in listed if replica]
+        if name == self._bundle.name:
+            return False
+        if key not in keys:
+            founder = self._bundle.config.founders.get(name)
+            return pki.is_for_a_replica(certificate) and not (founder and founder.key == key.hex())
+        return key == keys[-1] and name not in self._lineage.latest.everyone

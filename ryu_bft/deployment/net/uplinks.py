@@ -5,17 +5,25 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from ryu_bft.common.messages.base import Message
+from ryu_bft.consensus.committee import members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.endpoints import Dialer
+from ryu_bft.deployment.charter_files import CHARTERS_FILE
+from ryu_bft.deployment.net.dialers import Dialers, spare_addresses
 from ryu_bft.deployment.net.link import Link
 from ryu_bft.deployment.net.narration import narrate
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.deployment.net.tls import Tls
+from ryu_bft.deployment.net.tls import STRANGER, STRANGER_SECONDS, Tls
 
 log = logging.getLogger(__name__)
 
 _TURNED_AWAY = "it turned this member away; is its key revoked or replaced? See the replica's log"
+_NO_CHARTER = "a replica answers there that no known charter lists with that key"
+_ALL_GONE = (
+    f"If these were all replaced, copy a newer {CHARTERS_FILE} into the bundle, or add a present "
+    "replica to `addresses` in member.toml."
+)
+_LOOK_SECONDS = 1.0
 
 
 class Talker(Protocol):
@@ -39,17 +47,18 @@ class Uplinks:
         self._requester = requester
         self._talker = talker
         self._to_bytes = to_bytes
-        self._tls = Tls(bundle)
+        self._reactor = reactor
+        self._tls = Tls(bundle, requester.lineage)
         self._heard: set[str] = set()
         self._turned_away: set[str] = set()
-        known = bundle.known_keys()
-        requester.roster.update({member.name: member for member in known.replicas})
-        requester.roster_number = self._roster_number = known.number
-        context = self._tls.context(is_server=False)
-        self._dialers = {
-            name: Dialer(reactor, name, bundle.address_of(name), self, context)
-            for name in requester.replicas
-        }
+        self._is_closed = False
+        known, self._files = bundle.known_keys(), bundle.charter_files()
+        requester.rekey(known.number, known.replicas)
+        self._files.load(requester.learn, lambda: requester.lineage.number)
+        self._first = requester.lineage.first
+        self._dialers = Dialers(reactor, bundle, self, self._tls.context(is_server=False))
+        self._follow_charter()
+        reactor.later(_LOOK_SECONDS, self._look_around)
 
     def send(self, envelopes: Sequence[tuple[tuple[str, ...], Message]]) -> None:
         narrate(self._bundle.name, envelopes)
@@ -58,12 +67,12 @@ class Uplinks:
             for name in recipients:
                 if link := self.links.get(name):
                     link.send(data)
-        if self._roster_number != self._requester.roster_number:
-            self._adopt_new_keys()
+        if self._charter is not self._requester.committee.charter:
+            self._follow_charter()
 
     @property
     def answering(self) -> set[str]:
-        return self._heard
+        return self._heard.intersection(self._requester.replicas)
 
     def problems(self) -> str:
         lines = []
@@ -71,14 +80,20 @@ class Uplinks:
             if name not in self._heard:
                 problem = _TURNED_AWAY if name in self._turned_away else dialer.problem
                 lines.append(f"  {name} at {dialer.address}: {problem or 'says nothing'}")
+        if lines and not self._heard:
+            lines.append(_ALL_GONE)
         return "\n".join(lines)
 
     def close(self) -> None:
-        for dialer in self._dialers.values():
-            dialer.stop()
+        self._is_closed = True
+        self._dialers.follow(())
 
     def opened(self, link: Link) -> None:
         if self._tls.admit(link, self._requester.roster.get, level=1):
+            if link.name.startswith(STRANGER):
+                self._reactor.later(STRANGER_SECONDS, lambda: link.close(_NO_CHARTER))
+            if other := self.links.get(link.name):
+                other.close("it answers at two addresses")
             self.links[link.name] = link
             self._talker.greet(link)
 
@@ -87,7 +102,8 @@ class Uplinks:
         self._talker.received(link, message)
 
     def closed(self, link: Link, reason: str) -> None:
-        was_open = self.links.pop(link.name, None) is not None
+        if was_open := self.links.get(link.name) is link:
+            del self.links[link.name]
         if link.name in self._heard:
             log.info("%s lost %s: %s", self._bundle.name, link.name, reason)
         if was_open and link.name not in self._heard and "TLS" not in reason:
@@ -96,12 +112,30 @@ class Uplinks:
             self._turned_away.discard(link.name)
         self._heard.discard(link.name)
 
-    def _adopt_new_keys(self) -> None:
-        requester = self._requester
-        self._roster_number = requester.roster_number
-        replicas = tuple(requester.roster[name] for name in requester.replicas)
-        if replicas != self._bundle.known_keys().replicas:
-            self._bundle.remember_keys(self._roster_number, replicas)
+    def _follow_charter(self) -> None:
+        lineage, self._charter = self._requester.lineage, self._requester.committee.charter
+        if self._first != lineage.first:
+            self._first = lineage.first
+            founders = tuple(members_of(lineage.first).values())
+            self._bundle.remember_keys(lineage.roster_number, founders)
+        self._files.keep(lineage.successions)
+        present = lineage.latest.everyone
         for name, link in list(self.links.items()):
-            if link.key != requester.roster[name].key:
-                link.close("its key was replaced")
+            listed = present.get(name.removeprefix(STRANGER))
+            if name.startswith(STRANGER) == (listed is not None and listed.key == link.key):
+                link.close("the replicas or their keys have changed")
+        self._dialers.follow(present.values())
+
+    def _look_around(self) -> None:
+        """All the replicas that it knows may be gone. A file, or any other address, may help."""
+        if self._is_closed:
+            return
+        requester = self._requester
+        for succession in self._files.news():
+            requester.learn(succession)
+        self.send(())
+        replicas = list(requester.lineage.latest.everyone.values())
+        if not requester.jury.is_witness(self.links):
+            replicas += spare_addresses(self._bundle, requester.lineage)
+        self._dialers.follow(replicas)
+        self._reactor.later(_LOOK_SECONDS, self._look_around)

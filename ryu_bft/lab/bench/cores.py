@@ -43,7 +43,13 @@ class Cores:
         members = [Member(n, role, ED25519.keypair(_seed(n))[0]) for n, role in roles.items()]
         cluster = Cluster("cores", settings, tuple(members))
         self._nodes = {
-            name: Node(cluster, name, _seed(name), Machine(Router(topology), members), nonce=0)
+            name: Node(
+                cluster,
+                name,
+                _seed(name),
+                Machine(Router(topology), members, settings=settings),
+                nonce=0,
+            )
             for name in replicas
         }
         self._guards = {name: Guard(cluster, name, _seed(name)) for name in switches}

@@ -59,7 +59,10 @@ class _WatchedMachine(Machine):
 
     def __init__(self, world: "World") -> None:
         self._world = world
-        super().__init__(world.application, world.cluster.founders, world.cluster.founding_level)
+        cluster = world.cluster
+        super().__init__(
+            world.application, cluster.founders, cluster.founding_level, settings=cluster.settings
+        )
 
     def _first_outcome(self, level: int) -> Outcome:
         """Computed once, since a seed starts many machines."""

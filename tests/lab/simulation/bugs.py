@@ -60,7 +60,7 @@ def no_stored_report(patch):
 
 def a_guard_that_takes_f_replies(patch):
     def one_short(init, counter, is_witness):
-        init(counter, lambda names: is_witness([*names, "nobody"]))
+        init(counter, lambda names: bool(names))
 
     wrap(patch, UpdateCounter, "__init__", one_short)
 

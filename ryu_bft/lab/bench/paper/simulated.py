@@ -126,7 +126,10 @@ class _Processor(Process):
 class _Replica(_Processor):
     def __init__(self, simulation: "Simulation", name: str) -> None:
         super().__init__(simulation, name)
-        self._machine = _TimedMachine(simulation.router, simulation.cluster.founders)
+        cluster = simulation.cluster
+        self._machine = _TimedMachine(
+            simulation.router, cluster.founders, settings=cluster.settings
+        )
         self.node = ObservedNode(simulation.cluster, name, _seed(name), self._machine, nonce=0)
         self.node.journal = simulation.journal
         self.node.restore([], 0.0)

@@ -1,0 +1,44 @@
+"""A link to each of some replicas, which follows them as they come and go."""
+
+import logging
+import ssl
+from collections.abc import Iterable
+
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.charter import Replica
+from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.net.endpoints import Dialer
+from ryu_bft.deployment.net.link import Handler
+from ryu_bft.deployment.net.reactor import Reactor
+
+log = logging.getLogger(__name__)
+
+
+class Dialers(dict[str, Dialer]):
+    def __init__(
+        self, reactor: Reactor, bundle: Bundle, handler: Handler, tls: ssl.SSLContext
+    ) -> None:
+        self._reactor, self._bundle, self._handler, self._tls = reactor, bundle, handler, tls
+
+    def follow(self, replicas: Iterable[Replica]) -> None:
+        wanted = {replica.name: replica for replica in replicas}
+        for name in [name for name in self if name not in wanted]:
+            self.pop(name).stop()
+        for name in [name for name in wanted if name not in self]:
+            try:
+                address = self._bundle.address_of(name, wanted[name].address)
+            except InputError as error:
+                # An administrator's mistake must not stop every member.
+                if name in self._bundle.cluster.replicas:
+                    raise
+                log.warning("cannot dial %s: %s", name, error)
+            else:
+                self[name] = Dialer(self._reactor, name, address, self._handler, self._tls)
+
+
+def spare_addresses(bundle: Bundle, lineage: Lineage) -> list[Replica]:
+    """Those that the bundle has for replicas which no known charter lists."""
+    listed = {name for charter in lineage.charters for name in charter.everyone}
+    names = bundle.config.addresses | bundle.member.addresses
+    return [Replica(name, bytes(32)) for name in names if name not in listed]
