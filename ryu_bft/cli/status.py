@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ryu_bft.cli.options import client_options, connect
-from ryu_bft.cli.output import json_option, print_json, print_table, progress
+from ryu_bft.cli.output import json_option, print_json, print_table, progress, warn
 from ryu_bft.client.client import Client
 from ryu_bft.client.proofs import describe, verify_proof, write_proof
 from ryu_bft.client.survey import ReplicaStatus, Status
@@ -39,6 +39,8 @@ def _print_status(found: Status) -> None:
     )
     header = "replica", "state", "epoch", "state hash", "groups", "utilisation"
     print_table(header, map(_row, found.replicas))
+    if found.learners:
+        click.echo(f"Catching up, and not counted yet: {' '.join(found.learners)}")
     _print_by_value(("group", "serves"), {n: " ".join(g) for n, g in found.groups.items()})
     if found.is_reassigner_barred:
         click.echo("The REASSIGNER is barred, until `ryu-bft groups resume`.")
@@ -123,6 +125,10 @@ def evidence(
             print_json(asdict(charge) | {"valid": True})
         else:
             click.echo(f"valid: {charge.summary}")
+            if former := " and ".join(charge.former_witnesses):
+                warn(
+                    f"the keys of {former} count no longer; it holds if they were not misused since"
+                )
         return
     with closing(connect(directory, **who)) as connection:
         proofs = connection.survey().proofs

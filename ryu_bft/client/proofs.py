@@ -1,6 +1,6 @@
 """Proofs as files that anyone can check, with public keys only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import msgspec
@@ -8,21 +8,26 @@ from msgspec import Struct
 
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RyuBftError
-from ryu_bft.common.keys import Verifier
+from ryu_bft.common.messages.charter import Charter, Succession
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.textfile import read_text
+from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.evidence import proves_guilt
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.deployment.bundle import Deployment
+from ryu_bft.deployment.charter_files import FILE_BYTES
 
 PROOF_VERSION = 1
 
 
-class ProofFile(Struct, forbid_unknown_fields=True):
+class ProofFile(Struct, forbid_unknown_fields=True, omit_defaults=True):
     version: int
     deployment: str
     proof: Proof
+    # So that cluster.toml is enough to check it, whoever the replicas were by then.
+    successions: tuple[Succession, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Charge:
     kind: str
     summary: str
     witnesses: list[str]
+    # Those of them whose keys count no longer. The proof is only as good as they were honest.
+    former_witnesses: list[str] = field(default_factory=list)
 
 
 def describe(proof: Proof) -> Charge:
@@ -51,8 +58,17 @@ def describe(proof: Proof) -> Charge:
     return Charge(accused.signer, kind, f"{accused.signer} signed {deed}", witnesses)
 
 
+def charter_of(proof: Proof, lineage: Lineage) -> Charter | None:
+    """The latest under which it holds."""
+    for charter in reversed(lineage.charters):
+        if proves_guilt(proof, lineage.verifier(charter), charter.max_byzantine + 1):
+            return charter
+    return None
+
+
 def write_proof(path: Path, proof: Proof, deployment: Deployment) -> None:
-    document = ProofFile(PROOF_VERSION, deployment.config.deployment, proof)
+    successions = tuple(deployment.lineage().successions)
+    document = ProofFile(PROOF_VERSION, deployment.config.deployment, proof, successions)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(msgspec.json.encode(document) + b"\n")
@@ -62,19 +78,21 @@ def write_proof(path: Path, proof: Proof, deployment: Deployment) -> None:
 
 def verify_proof(path: Path, deployment: Deployment) -> Charge:
     try:
-        document = msgspec.json.decode(read_text(path, 4 * limits.REPORT_BYTES), type=ProofFile)
+        document = msgspec.json.decode(
+            read_text(path, 4 * limits.REPORT_BYTES + FILE_BYTES), type=ProofFile
+        )
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not a proof ({error}); use `evidence --export`") from None
     if document.version != PROOF_VERSION:
         raise InputError(f"{path}: `version` is {document.version}; upgrade ryu-bft to read it")
     if document.deployment != deployment.config.deployment:
         raise RyuBftError(f"{path} is about another deployment than {deployment.directory}")
-    founders = deployment.cluster.roster()
-    for roster in (founders, founders | {m.name: m for m in deployment.known_keys().replicas}):
-        if proves_guilt(
-            document.proof, Verifier(document.deployment, roster), deployment.quorums.witness
-        ):
-            return describe(document.proof)
+    proof, lineage = document.proof, deployment.lineage()
+    for succession in document.successions:
+        lineage.learn(succession)
+    if charter := charter_of(proof, lineage) or charter_of(proof, Lineage(deployment.cluster)):
+        charge, former = describe(proof), outgoing(charter, lineage.latest)
+        return replace(charge, former_witnesses=[w for w in charge.witnesses if w in former])
     raise RyuBftError(
         f"{path} proves nothing: a signature is wrong, or its statements do not clash"
     )

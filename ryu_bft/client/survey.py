@@ -5,13 +5,18 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
+import msgspec
+
 from ryu_bft.client.cables import CableStatus
+from ryu_bft.client.proofs import charter_of
 from ryu_bft.common.messages.evidence import Proof, Standing
 from ryu_bft.common.messages.service import Assignment, Member
 from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
+from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.hosting.status import AppStatus
+from ryu_bft.state import figures
 
 T = TypeVar("T", bound=Hashable)
 State = Literal["active", "suspected", "convicted"]
@@ -53,11 +58,15 @@ class Status:
     is_reassigner_barred: bool = False
     # None unless the cluster hosts a Ryu app.
     app: AppStatus | None = None
+    # How often the replicas, f, a or the protocol have changed; and who is catching up to join.
+    charter: int = 0
+    learners: list[str] = field(default_factory=list)
 
 
 class Survey:
     def __init__(self, standings: Mapping[str, Standing], requester: Requester) -> None:
         self.standings = standings
+        self.committee = requester.committee
         self._requester = requester
         self.roster: dict[str, Member] = {m.name: m for m in self.agreed(lambda s: s.roster)}
         for standing in standings.values():
@@ -66,11 +75,16 @@ class Survey:
         self.proofs: dict[str, Proof] = {
             name: conviction.proof for name, conviction in requester.jury.convictions.items()
         }
-        self.suspected = set(self.agreed(lambda s: s.silent)) - self.proofs.keys()
-        avoided = set(self.agreed(lambda s: (*s.slow, *s.silent)))
+        self.proofs |= self._older_proofs()
+        replicas = set(self.committee.replicas)
+        self.suspected = replicas.intersection(self.agreed(lambda s: s.silent)) - self.proofs.keys()
+        avoided = replicas.intersection(self.agreed(lambda s: (*s.slow, *s.silent)))
         self.slow = avoided - self.suspected - self.proofs.keys()
         self.level = max(self.agreed(lambda s: range(min(s.level, 64) + 1)), default=1)
         self.is_reassigner_barred = any(self.agreed(lambda s: [s.is_reassigner_barred]))
+        # The latest charter whose replicas have closed an epoch.
+        self.settled = self.totals(lambda s: [("", s.settled)]).get("", 0)
+        self.is_changing = any(self.agreed(lambda s: [s.proposed]))
 
     def agreed(self, items: Callable[[Standing], Iterable[T]]) -> list[T]:
         """The items that f + 1 replicas list."""
@@ -109,15 +123,27 @@ class Survey:
             return "convicted"
         return "suspected" if replica in self.suspected else "active"
 
+    def plan(self, deployment: Deployment) -> AssignmentConfig:
+        """That of cluster.toml, with what administrators have set since."""
+        plan = msgspec.to_builtins(deployment.config.assignment)
+        for key, value in self.agreed(lambda standing: standing.figures):
+            kind, _, name = key.partition(".")
+            section = plan[kind] if name else plan
+            section[name or kind] = value if kind == "location" else float(value)
+        gone = {member.name for member in self.roster.values() if member.role == "revoked"}
+        for kind in figures.PER_MEMBER:
+            plan[kind] = {name: value for name, value in plan[kind].items() if name not in gone}
+        return msgspec.convert(plan, AssignmentConfig)
+
     def status(self, deployment: Deployment) -> Status:
-        cluster, planned = deployment.cluster, deployment.config.assignment
-        quorums, assignment = cluster.quorums, self.assignment()
+        committee, planned = self.committee, self.plan(deployment)
+        quorums, assignment = committee.quorums, self.assignment()
         groups = self.groups(deployment)
         loads = {name: planned.load.get(name, planned.default_load) for name in groups}
         loads |= dict(assignment.loads) if assignment else {}
         served = Counter(replica for group in groups.values() for replica in group)
         replicas = []
-        for name in cluster.replicas:
+        for name in committee.replicas:
             standing = self.standings.get(name)
             load = sum(loads[requester] for requester, group in groups.items() if name in group)
             capacity = planned.capacity.get(name, planned.default_capacity)
@@ -136,7 +162,7 @@ class Survey:
             )
         faults_left = max(0, quorums.f + quorums.a - len(self.proofs) - len(self.suspected))
         return Status(
-            protocol=cluster.settings.protocol,
+            protocol=committee.settings.protocol,
             replicas=replicas,
             groups=groups,
             max_byzantine=quorums.f,
@@ -148,18 +174,32 @@ class Survey:
             level=self.level,
             member_levels=self.member_levels(),
             is_reassigner_barred=self.is_reassigner_barred,
+            charter=committee.number,
+            learners=[learner.name for learner in committee.charter.learners],
         )
 
     def groups(self, deployment: Deployment) -> dict[str, list[str]]:
-        cluster = deployment.cluster
-        if cluster.settings.protocol == "mpbft":
+        committee = self.committee
+        if committee.settings.protocol == "mpbft":
             # Its one group is everyone who is still listened to.
-            active = [name for name in cluster.replicas if self.state_of(name) == "active"]
+            active = [name for name in committee.replicas if self.state_of(name) == "active"]
             return dict.fromkeys(self.requesters(), active)
-        groups = Groups(cluster.committee, cluster.roster())
+        groups = Groups(committee, deployment.cluster.roster())
         if assignment := self.assignment():
             groups.adopt(assignment)
         return {name: list(groups.of(name)) for name in self.requesters()}
+
+    def _older_proofs(self) -> dict[str, Proof]:
+        """Their witnesses were removed since, or f has grown. A witness still holds to them."""
+        accused = self.agreed(lambda standing: [proof.accused.signer for proof in standing.proofs])
+        lineage, is_by_replica = self._requester.lineage, self._requester.keys.by_replica
+        return {
+            name: proof
+            for standing in self.standings.values()
+            for proof in standing.proofs
+            if (name := proof.accused.signer) in accused and name not in self.proofs
+            if is_by_replica(proof.accused) and charter_of(proof, lineage)
+        }
 
     def _is_genuine(self, assignment: Assignment | None) -> bool:
         signer = self.roster.get(assignment.signer) if assignment else None

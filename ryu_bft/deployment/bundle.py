@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from hashlib import sha256
 from pathlib import Path
@@ -12,6 +13,7 @@ from types import ModuleType
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ryu_bft.common.address import Address
 from ryu_bft.common.disk import replace_file
@@ -197,6 +199,12 @@ class Bundle(Deployment):
         if replica not in self.config.addresses:
             raise InputError(f'{self.directory / CLUSTER_FILE}: add `{field} = "HOST:PORT"`')
         return self.address(self.config.addresses[replica], field, CLUSTER_FILE)
+
+    def reread_addresses(self) -> None:
+        """Those of member.toml, which may have gained some for new replicas."""
+        with suppress(InputError):
+            fresh = read_config(self.directory / MEMBER_FILE, MemberConfig)
+            self.member = replace(self.member, addresses=fresh.addresses)
 
     def listen_addresses(self) -> list[Address]:
         listen = [self.address(text, "listen") for text in self.member.listen]

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 CHARTERS_FILE = "charters.json"
 _VERSION = 1
-_FILE_BYTES = 32 * limits.KIB * limits.CHARTERS
+FILE_BYTES = 32 * limits.KIB * limits.CHARTERS
 
 
 class _Document(Struct):
@@ -36,7 +36,7 @@ def write_charters(directory: Path, successions: Sequence[Succession]) -> None:
 
 def read_charters(path: Path) -> tuple[Succession, ...]:
     try:
-        return msgspec.json.decode(read_text(path, _FILE_BYTES), type=_Document).successions
+        return msgspec.json.decode(read_text(path, FILE_BYTES), type=_Document).successions
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error}); copy it from another bundle") from None
 

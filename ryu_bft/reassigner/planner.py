@@ -45,17 +45,18 @@ class Planner:
         self._delays = delays_ms(deployment.topology)
         self._served: deque[tuple[float, dict[str, int]]] = deque()
         self._planned_at = 0.0
+        self._planned_for: object = None
         self._back_at: dict[str, float] = {}
 
     def replan(self, survey: Survey, now: float) -> Plan | None:
         """A new plan, if a replica has failed or returned, or the requesters have changed."""
-        cluster = self._deployment.cluster
+        committee, self._config = survey.committee, survey.plan(self._deployment)
         loads = self._loads(survey, now)
         active = self._dependable(survey, now)
-        size = cluster.quorums.group
-        if cluster.settings.shrink:
-            size = cluster.quorums.shrunk_group(len(survey.proofs), len(survey.suspected))
-        if cluster.settings.protocol == "mpbft":
+        size = committee.quorums.group
+        if committee.settings.shrink:
+            size = committee.quorums.shrunk_group(len(survey.proofs), len(survey.suspected))
+        if committee.settings.protocol == "mpbft":
             size = len(active)
         if not (active and loads):
             return None
@@ -64,6 +65,8 @@ class Planner:
             reason = "start-up"
         elif (old.replicas, old.group_size) != (active, size):
             reason = f"the active replicas are now {', '.join(active)}"
+        elif self._planned_for != (committee.number, self._config, self._delays):
+            reason = "the cluster or the network has changed"
         elif old.loads.keys() != loads.keys():
             reason = "the clients have changed"
         elif now - self._planned_at >= WINDOW_SECONDS and _has_drifted(old.loads, loads):
@@ -72,10 +75,11 @@ class Planner:
             return None
         current = survey.groups(self._deployment)
         self.plan, self._planned_at = self._solve(active, size, loads, current, reason), now
+        self._planned_for = committee.number, self._config, self._delays
         return self.plan
 
     def _dependable(self, survey: Survey, now: float) -> list[str]:
-        replicas = self._deployment.cluster.replicas
+        replicas = survey.committee.replicas
         for name in replicas:
             if survey.state_of(name) != "active":
                 self._back_at[name] = now + PROBATION_SECONDS

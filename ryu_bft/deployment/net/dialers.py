@@ -20,18 +20,23 @@ class Dialers(dict[str, Dialer]):
         self, reactor: Reactor, bundle: Bundle, handler: Handler, tls: ssl.SSLContext
     ) -> None:
         self._reactor, self._bundle, self._handler, self._tls = reactor, bundle, handler, tls
+        self._unreadable: set[str] = set()
 
     def follow(self, replicas: Iterable[Replica]) -> None:
         wanted = {replica.name: replica for replica in replicas}
         for name in [name for name in self if name not in wanted]:
             self.pop(name).stop()
-        for name in [name for name in wanted if name not in self]:
+        new = [name for name in wanted if name not in self and name not in self._unreadable]
+        if new:
+            self._bundle.reread_addresses()
+        for name in new:
             try:
                 address = self._bundle.address_of(name, wanted[name].address)
             except InputError as error:
                 # An administrator's mistake must not stop every member.
                 if name in self._bundle.cluster.replicas:
                     raise
+                self._unreadable.add(name)
                 log.warning("cannot dial %s: %s", name, error)
             else:
                 self[name] = Dialer(self._reactor, name, address, self._handler, self._tls)
@@ -40,5 +45,6 @@ class Dialers(dict[str, Dialer]):
 def spare_addresses(bundle: Bundle, lineage: Lineage) -> list[Replica]:
     """Those that the bundle has for replicas which no known charter lists."""
     listed = {name for charter in lineage.charters for name in charter.everyone}
+    bundle.reread_addresses()
     names = bundle.config.addresses | bundle.member.addresses
     return [Replica(name, bytes(32)) for name in names if name not in listed]
