@@ -47,9 +47,11 @@ class Rejoin:
         reached = [
             told for peer in seat.peers if (told := self._epochs.get(peer, epoch + 1)) <= epoch
         ]
-        if len(reached) < min(self._seat.committee.quorums.rejoin, len(self._seat.peers)):
+        if len(reached) < min(seat.committee.quorums.rejoin, len(seat.peers)):
             self._seat.broadcast(AskEpoch(self._nonce))
             return
-        self._seat.first_voting_epoch = max(reached, default=epoch) + 2
+        # A charter's first epoch was opened by the committee before, which these may not speak for.
+        earliest = epoch + 1 if seat.committee.number else 0
+        seat.first_voting_epoch = max(max(reached, default=epoch) + 2, earliest)
         self._outbox.store(Abstention(self._seat.first_voting_epoch))
         self._outbox.note("rejoined", self._seat.first_voting_epoch)

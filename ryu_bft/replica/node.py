@@ -116,7 +116,7 @@ class Node:
         elif role == "replica":
             self._level1.tell(name)
         for conviction in self.ctx.jury.convictions.values():
-            self.delivery.announce(conviction.proof, (name,))
+            self.ctx.outbox.send((name,), conviction.proof)
 
     def disconnected(self, name: str) -> None:
         """Its last link is gone."""
@@ -202,14 +202,7 @@ class Node:
             rate = self.ctx.committee.settings.requests_per_second
             self._turn_away(sender, request.counter, f"more than {rate} requests a second")
         elif not self.machine.permits(request):
-            member = self.machine.roster[sender]
-            answer = f"a {member.role} may not ask that".encode()
-            if roster.may_ask(member, request.body):
-                answer = b"that needs level 2, and the cluster is at level 1; run `ryu-bft upgrade`"
-            self.ctx.trust.charge(sender, WASTE)
-            self.ctx.outbox.send(
-                (sender,), Answer(request.counter, request.digest, "refused", answer)
-            )
+            self._refuse(self.machine.roster[sender], request)
         elif self.machine.is_spent(request.id):
             if not self.machine.receipt(request.id):
                 self._brief(sender)
@@ -244,6 +237,17 @@ class Node:
         present = (name for name, member in self.machine.roster.items() if member.role != "revoked")
         recent = (name for charter in self.lineage.charters[-2:] for name in charter.everyone)
         return [name for name in dict.fromkeys((*present, *recent)) if name != self.name]
+
+    def _refuse(self, member: Member, request: Request) -> None:
+        if self.ctx.seat.first_voting_epoch is None:
+            self._turn_away(member.name, request.counter, "it is catching up")
+            return
+        answer = f"a {member.role} may not ask that".encode()
+        if roster.may_ask(member, request.body):
+            answer = b"that needs level 2, and the cluster is at level 1; run `ryu-bft upgrade`"
+        self.ctx.trust.charge(member.name, WASTE)
+        refusal = Answer(request.counter, request.digest, "refused", answer)
+        self.ctx.outbox.send((member.name,), refusal)
 
     def _turn_away(self, requester: str, counter: int, reason: str) -> None:
         self.ctx.trust.charge(requester, WASTE)

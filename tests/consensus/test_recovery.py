@@ -143,10 +143,10 @@ def test_a_convicted_replica_is_readmitted_with_a_new_key(protocol):
 
 def test_what_an_old_key_said_of_a_later_epoch_does_not_count_for_the_new_key():
     stage = Stage("mpbft")
-    run = Run(1, stage.request(1), 1)
+    run = Run(3, stage.request(1), 1)
     stage.tell(B, [P0], stage.prepare(B, run))
     enrol(stage, B, "replica")
-    assert stage.epoch().number == 1
+    assert stage.epoch().number == 3
     assert run.digest not in stage.epoch().ledger.entries
 
 
@@ -162,7 +162,7 @@ def test_an_answer_given_under_an_old_key_does_not_count_for_the_new_key():
 
 
 def test_a_replica_whose_key_was_replaced_stops_voting():
-    stage = Stage("mpbft")
+    stage = Stage("mpbft", batch_threshold=100)
     enrol(stage, B, "replica")
     stage.wire.clear()
     stage.reserve()

@@ -19,14 +19,24 @@ if TYPE_CHECKING:
 
 def what_is_unsettled(world: "World") -> str | None:
     """None once every request is answered and all replicas and switches are level."""
+    check_charters(world)
+    charter = world.committee.charter
     for process in world.requesters():
+        if process.requester.lineage.number < charter.number:
+            return f"{process.name} has not learned of charter {charter.number}"
         for counter in process.requester.pending:
             return f"{process.name}#{counter} is unanswered"
     machines = [replica.node.machine for replica in world.correct_replicas() if replica.is_up]
     totals = {sum(window.total for window in machine.windows.values()) for machine in machines}
     if totals != {len(world.history.results)}:
         return "a correct replica has not applied everything"
+    if any(machine.proposed_charter for machine in machines):
+        return "a charter lacks consent"
     for replica in world.correct_replicas():
+        if replica.is_up and replica.node.consensus.settled < charter.number:
+            return f"{replica.name} has closed no epoch under charter {charter.number}"
+        if replica.is_up and replica.node.ctx.seat.is_learner:
+            return f"{replica.name} does not count yet"
         if replica.is_up and not replica.node.ctx.seat.may_vote_in(
             replica.node.consensus.epoch.number
         ):
@@ -54,6 +64,15 @@ def audit(world: "World") -> None:
         _check_routes(world, serial)
 
 
+def check_charters(world: "World") -> None:
+    lineages = {each.name: each.requester.lineage for each in world.requesters()}
+    lineages |= {each.name: each.node.lineage for each in world.correct_replicas()}
+    for name, lineage in lineages.items():
+        for charter in lineage.charters[1:]:
+            if charter.digest not in world.history.consented_to:
+                raise Violation("charters", f"{name} believes a charter that nobody decided")
+
+
 def check_convictions(world: "World") -> None:
     correct = world.correct_replicas()
     juries = [replica.node.ctx.jury for replica in correct]
@@ -65,14 +84,14 @@ def check_convictions(world: "World") -> None:
 
 def _replay(world: "World") -> Machine:
     """Execute everything again on one machine, one outcome after the other."""
-    machine = Machine(world.application, world.cluster.founders, world.cluster.founding_level)
+    machine = world.new_machine()
     for outcome in world.history.outcomes.values():
         requests = [world.history.requests.get(result.request) for result in outcome.results]
         if None in requests:
             raise Violation("serial order", "a request that nobody made took effect")
         again = machine.execute([request for request in requests if request])
         # OBFT may pick a path by a slightly older view, but never another yes or no.
-        may_differ = world.cluster.settings.protocol == "obft" and len(requests) == 1
+        may_differ = machine.charter.protocol == "obft" and len(requests) == 1
         same_status = [r.status for r in again.results] == [r.status for r in outcome.results]
         if not (again == outcome or (may_differ and same_status)):
             request = outcome.results[0].requester, outcome.results[0].counter
@@ -86,7 +105,7 @@ def _replay(world: "World") -> Machine:
 def _check_routes(world: "World", machine: Machine) -> None:
     """Once all work is done, flows and broadcasts use only links that are up, and reach as far."""
     _check_links(machine, world.topology, is_settled=True)
-    genesis = Machine(world.application, world.cluster.founders, world.cluster.founding_level)
+    genesis = world.new_machine()
     loops = LoopWatch(world.topology, {name: genesis.table(name) for name in world.guards})
     for event in world.history.rollout:
         if isinstance(event, tuple):

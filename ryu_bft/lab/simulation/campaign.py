@@ -35,6 +35,7 @@ REACH = {
     "reassigned": "reassignment",
     "repaired": "repair after a wrong outcome",
     "upgraded": "change of level",
+    "amended": "change of replicas, f, a or protocol",
     "muted": "member muted",
 }
 

@@ -45,6 +45,8 @@ class History:
         self.results: dict[RequestId, Result] = {}
         # What the application raised.
         self.failures: list[Exception] = []
+        # The charters that correct replicas have seen proposed.
+        self.consented_to: set[bytes] = set()
         self._genesis = genesis
         # Every decided update, and between them (switch, version) as each was installed.
         self.rollout: list[Update | tuple[str, int]] = []

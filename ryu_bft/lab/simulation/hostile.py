@@ -35,7 +35,7 @@ class HostileClient:
         ]
         if random.random() < 0.2:
             requests = [replace(request, signature=bytes(64)) for request in requests]
-        replicas = self._world.cluster.replicas
+        replicas = self._world.committee.replicas
         told = tuple(random.sample(replicas, random.randint(1, len(replicas))))
         liar.send((told, each) for each in (*requests, Query(1, random.randbytes(8))))
 
@@ -71,7 +71,7 @@ class HostileGuard:
         messages: list[Message] = [sign(Request(next(self._counters), body)) for body in bodies]
         version = random.choice((0, 0, world.guards[self._thief.name].version + 1, 2**62))
         messages.append(Installed(version, bytes(32), wants_full=random.random() < 0.5))
-        self._thief.send((world.cluster.replicas, message) for message in messages)
+        self._thief.send((world.committee.replicas, message) for message in messages)
 
     def _question(self) -> PacketIn:
         mac = bytes.fromhex(self._host.mac.replace(":", ""))

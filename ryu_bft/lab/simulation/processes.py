@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.charter import Consent, Succession
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
 from ryu_bft.common.messages.service import Answer, Body, Change, Outcome, Request
 from ryu_bft.common.messages.voting import OptimisticCommit, Prepare, PrePrepare
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.committee import members_of
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.core import Guard
@@ -55,6 +57,7 @@ class _WatchedExecution(Execution):
 class _WatchedMachine(Machine):
     on_execute: Callable[[Outcome], Outcome]
     failures: list[Exception]
+    owner: str
     on_apply: Callable[[Effects], None] | None = None
 
     def __init__(self, world: "World") -> None:
@@ -75,6 +78,15 @@ class _WatchedMachine(Machine):
         execution.on_outcome = self.on_execute
         return execution
 
+    def permits(self, request: Request) -> bool:
+        """A replica's own request is sent only inside other messages, so it is noted here."""
+        world, signer = self._world, request.signer
+        if signer == self.owner or (signer in world.replicas and not world.is_correct(signer)):
+            world.history.submitted(request)
+        if signer == self.owner and isinstance(request.body, Consent) and world.is_correct(signer):
+            world.history.consented_to.add(request.body.charter)
+        return super().permits(request)
+
     def on_failure(self, error: Exception, where: str) -> None:
         self.failures.append(error)
 
@@ -86,9 +98,11 @@ class _WatchedMachine(Machine):
 
 
 class ReplicaProcess(_Traced):
-    def __init__(self, world: "World", name: str) -> None:
+    def __init__(self, world: "World", name: str, charters: Sequence[Succession] = ()) -> None:
+        """`charters` are those that came with its bundle."""
         super().__init__(world, name)
         self.disk: list[Record] = []
+        self._issued = self._charters = charters
         self.events: Counter[str] = Counter()
         # It is at fault, but only for having computed one outcome wrongly.
         self.has_slipped = False
@@ -103,12 +117,15 @@ class ReplicaProcess(_Traced):
         self._unwritten: deque[Effects] = deque()
         machine = _WatchedMachine(world)
         machine.on_execute, machine.on_apply = self._computed, self._applied
-        machine.failures = world.history.failures
+        machine.failures, machine.owner = world.history.failures, self.name
         nonce = self.network.random.getrandbits(62)
         self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)
         self._is_restoring = True
         self.node.restore(self.disk, self.network.now)
         self._is_restoring = False
+        for succession in self._charters:
+            self.node.consensus.learn(succession)
+        self._charters = self.node.lineage.successions
         self.fault = self._fault_kind(self.node, self.network.random)
         self.is_up, self._dies_writing = True, False
         self.wake(self.network.now)
@@ -141,7 +158,7 @@ class ReplicaProcess(_Traced):
 
     def lose_disk(self) -> None:
         self.network.log(self.label, "LOSES ITS DISK")
-        self.disk = [Abstention(None)]
+        self.disk, self._charters = [Abstention(None)], self._issued
         self.restart()
 
     def receive(self, sender: str, message: Message) -> None:
@@ -214,9 +231,13 @@ class GuardProcess(_Traced):
 
     def restart(self) -> None:
         self.network.log(self.label, "RESTARTS")
+        known = self.requester.lineage
         self.guard = Guard(
             self.world.cluster, self.name, self.world.seed_of(self.name), self.version
         )
+        self.requester.rekey(known.roster_number, members_of(known.first).values())
+        for succession in known.successions:
+            self.requester.learn(succession)
         self.world.reconnect(self)
 
     def packet(self, port: int, frame: bytes) -> None:

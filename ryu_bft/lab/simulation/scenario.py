@@ -15,10 +15,11 @@ from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import ProtocolName, Settings
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.simulation.ambush import Ambush
+from ryu_bft.lab.simulation.amendments import Amendments
 from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
-from ryu_bft.lab.simulation.network import Costs, Weather
+from ryu_bft.lab.simulation.network import Costs, Process, Weather
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.wiring import Wiring
 from ryu_bft.lab.simulation.workload import Workload
@@ -30,6 +31,9 @@ from ryu_bft.state.execution import FAILURE
 STORM_SECONDS = 0.8
 # In these seeds the guards probe, and cables go wrong. They take several times as long.
 WIRED_SHARE = 0.05
+# In these the replicas, f, a or the protocol change.
+AMENDED_SHARE = 0.15
+_AMENDED_SIZES = {4: 5, 5: 3, 6: 3, 7: 1}
 # Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
 _SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
 _KINDS = [
@@ -63,6 +67,7 @@ class Options:
     level: int | None = None
     # No storm: the liars alone must not slow the cluster down.
     calm: bool | None = None
+    amended: bool | None = None
 
 
 @dataclass
@@ -103,8 +108,13 @@ class Scenario:
         self, options: Options, random: Random, trace: Callable[[str], None] | None
     ) -> None:
         self._random = random
+        # From a generator of its own, so that the other seeds do not depend on it.
+        self._amending = Random(random.getstate()[1][2])
         self._is_calm = random.random() < 0.03 if options.calm is None else options.calm
         level = options.level or (1 if not self._is_calm and random.random() < 0.25 else 2)
+        is_amended = self._amending.random() < AMENDED_SHARE and options.liars is None
+        self._is_amended = is_amended if options.amended is None else options.amended
+        self._is_amended &= not self._is_calm
         n, settings = self._choose_cluster(options)
         self.world = World(
             _topology("ring:3" if random.random() < 0.5 else "ring:4"),
@@ -120,11 +130,14 @@ class Scenario:
         self._network.log("", f"n = {n}, level {level}, {settings}")
         self._twins: list[ReplicaProcess] = []
         self._liars = options.liars
+        # Those that may be lost to the cluster without lying.
+        self._unreliable: set[str] = set()
 
     def _choose_cluster(self, options: Options) -> tuple[int, Settings]:
         random = self._random
         least = 3 * (options.max_byzantine or 0) + 2 * (options.max_crashed or 0) + 1
-        sizes = {n: weight for n, weight in _SIZES.items() if n >= least} or {least: 1}
+        sizes = _AMENDED_SIZES if self._is_amended else _SIZES
+        sizes = {n: weight for n, weight in sizes.items() if n >= least} or {least: 1}
         n = options.replicas or random.choices(list(sizes), list(sizes.values()))[0]
         f, a = options.max_byzantine, options.max_crashed
         if f is None:
@@ -132,7 +145,12 @@ class Scenario:
             f = most if random.random() < 0.7 else random.randint(min(1, most), most)
         if a is None:
             most = max(0, (n - 1 - 3 * f) // 2)
-            a = most if random.random() < 0.7 else random.randint(0, most)
+            # With the most, no replica could be removed.
+            a = (
+                most
+                if random.random() < (0.2 if self._is_amended else 0.7)
+                else random.randint(0, most)
+            )
         paper = random.random() < 0.2 and not self._is_calm
         return n, Settings(
             options.protocol,
@@ -167,7 +185,7 @@ class Scenario:
         self._set_costs()
         self._schedule_work()
         has_hostile_guard = self._schedule_hostility()
-        if self.world.cluster.founding_level == 1 and random.random() < 0.8:
+        if self.world.cluster.founding_level == 1 and (random.random() < 0.8 or self._is_amended):
             admin = self.world.clients["admin"]
             network.at(random.uniform(0, STORM_SECONDS), admin.submit, Upgrade(2))
         if random.random() < 0.15:
@@ -186,6 +204,8 @@ class Scenario:
         if random.random() < 0.2:
             guard = random.choice(list(self.world.guards.values()))
             network.at(random.uniform(0, STORM_SECONDS), guard.restart)
+        if self._is_amended:
+            self._schedule_amendments()
         self._change_weather()
         if self._twins:
             self._partition()
@@ -201,6 +221,46 @@ class Scenario:
             raise AssertionError(f"{FAILURE} {type(error).__name__}") from error
         if wiring:
             wiring.settle()
+
+    def _schedule_amendments(self) -> None:
+        """They start at once, and what the storm does not let through is finished after it."""
+        random, world = self._amending, self.world
+        amendments = Amendments(world, random, self._unreliable, self._on_joining)
+        world.chores.append(amendments.what_is_left)
+        self._network.at(random.uniform(0, 0.1), amendments.look)
+        away: list[Process] = [random.choice([*world.guards.values(), world.clients["client2"]])]
+        quorums = world.cluster.quorums
+        faults = sum(not world.is_correct(name) for name in world.replicas) + len(self._unreliable)
+        if faults < quorums.f + quorums.a:
+            away.append(self._mortal.pop(random.randrange(len(self._mortal))))
+            self._unreliable.add(away[-1].name)
+        for process in away:
+            if random.random() < 0.7:
+                self._network.at(random.uniform(0, 0.2), self._stay_away, process, amendments)
+
+    def _stay_away(self, process: Process, amendments: Amendments) -> None:
+        """Until every change is made."""
+        process.is_up = amendments.left <= 0
+        if process.is_up:
+            self.world.reconnect(process)
+            amendments.welcome_back(process)
+        else:
+            self._network.at(self._network.now + 0.1, self._stay_away, process, amendments)
+
+    def _on_joining(self, joiner: ReplicaProcess, may_lie: bool) -> None:
+        if may_lie and self._amending.random() < 0.7:
+            self._corrupt(joiner, self._amending.choice([k for k in _KINDS if k != "twins"]))
+        else:
+            self._mortal.append(joiner)
+
+    def _corrupt(self, replica: ReplicaProcess, kind: str) -> None:
+        self._network.log(replica.name, f"IS FAULTY: {kind}")
+        if kind == "twins":
+            self._twins.append(self.world.twin(replica.name))
+        elif kind == "slip":
+            replica.slip()
+        else:
+            replica.turn(FAULTS[kind])
 
     def _endure(self) -> None:
         network = self._network
@@ -240,21 +300,16 @@ class Scenario:
         if self._liars is not None:
             liars = len(self._liars)
         for kind in self._liars or (shared_kind or random.choice(_KINDS) for _ in range(liars)):
-            replica = replicas.pop()
-            self._network.log(replica.name, f"IS FAULTY: {kind}")
-            if kind == "twins":
-                self._twins.append(world.twin(replica.name))
-            elif kind == "slip":
-                replica.slip()
-            else:
-                replica.turn(FAULTS[kind])
+            self._corrupt(replicas.pop(), kind)
         self._doomed = [replicas.pop() for _ in range(random.randint(0, quorums.a))]
         for replica in self._doomed:
             self._network.at(random.uniform(0, STORM_SECONDS), replica.crash)
+        self._unreliable.update(replica.name for replica in self._doomed)
         self._mortal = replicas
         has_room = liars + len(self._doomed) < quorums.f + quorums.a and not self._is_calm
         if has_room and random.random() < 0.7:
             unlucky, when = replicas[0], random.uniform(0, STORM_SECONDS)
+            self._unreliable.add(unlucky.name)
             if random.random() < 0.7:
                 if random.random() < 0.5:
                     when = random.uniform(0.8, 1) * STORM_SECONDS
@@ -315,7 +370,7 @@ class Scenario:
     def _reassign(self) -> None:
         """Honest, shrunk or lying: any groups at all, told to any replicas."""
         random, world = self._random, self.world
-        replicas, full = world.cluster.replicas, world.cluster.quorums.group
+        replicas, full = world.committee.replicas, world.committee.quorums.group
         size = random.choice((full, full, max(1, full - 2), random.randint(1, len(replicas))))
         groups = {name: random.sample(replicas, size) for name in (*world.clients, *world.guards)}
         world.assign(groups, told=random.sample(replicas, random.randint(1, len(replicas))))

@@ -2,6 +2,7 @@
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
+from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.closing import Closed, Complaints, Proposal
 from ryu_bft.common.messages.evidence import Proof, SealedUpdate
 from ryu_bft.common.messages.service import Answer, Briefing, Installed, Request
@@ -21,7 +22,7 @@ def _run(run: Run) -> str:
 
 def describe(message: Message) -> str | None:
     """None for heartbeats, which would drown everything else."""
-    if isinstance(message, Progress | Installed | Briefing):
+    if isinstance(message, Progress | Installed | Briefing | Knows):
         return None
     words = [type(message).__name__]
     words += [f"{n} {getattr(message, n)}" for n in ("epoch", "view") if hasattr(message, n)]
@@ -43,6 +44,8 @@ def describe(message: Message) -> str | None:
         words.append(f"reports of {signers} {_short(message.value.digest)}")
     elif isinstance(message, Complaints):
         words.append("by " + ",".join(complaint.signer for complaint in message.complaints))
+    elif isinstance(message, Succession):
+        words.append(f"{message.charter.number}")
     elif isinstance(message, Proof):
         words.append(f"against {message.accused.signer}")
     elif isinstance(value := getattr(message, "value", None), bytes):

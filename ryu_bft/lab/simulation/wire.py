@@ -40,7 +40,8 @@ class Wire:
     def _carry(self, source: Process, target: Process, sent: Message) -> tuple[Message | None, int]:
         if isinstance(target, GuardProcess):
             return _to_guard(source.name, target.name, sent)
-        raw, role = encode(sent), self._roles[source.name]
+        raw = encode(sent)
+        role = "replica" if isinstance(source, ReplicaProcess) else self._roles[source.name]
         if not isinstance(target, ReplicaProcess):
             is_client = self._roles[target.name] != "guard"
             return codec.to_client(raw) if is_client else sent, len(raw)

@@ -79,7 +79,7 @@ class Workload:
         counter = self._random.randint(1, 3)
         bodies = [liar.keys.sign(Request(counter, self._reservation())) for _ in range(2)]
         bodies.append(replace(bodies[0], signature=bytes(64)))
-        liar.send(((name,), self._random.choice(bodies)) for name in self._world.cluster.replicas)
+        liar.send(((name,), self._random.choice(bodies)) for name in self._world.committee.replicas)
 
     def _enrol(self) -> None:
         self._newcomers += 1

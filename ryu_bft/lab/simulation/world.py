@@ -6,6 +6,7 @@ from random import Random
 
 from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Scheme
+from ryu_bft.common.messages.charter import Replica
 from ryu_bft.common.messages.service import (
     Answer,
     Assignment,
@@ -17,6 +18,7 @@ from ryu_bft.common.messages.service import (
 )
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.simulation.audit import audit, check_convictions, what_is_unsettled
 from ryu_bft.lab.simulation.history import History, Violation
@@ -58,9 +60,13 @@ class World:
             Member(n, role, scheme.keypair(self.seed_of(n))[0]) for n, role in roles.items()
         )
         self.cluster = Cluster("simulation", settings, tuple(founders), scheme, level)
-        genesis = Machine(self.application, self.cluster.founders, level)
+        # Each says what keeps the world from being settled, if anything.
+        self.chores: list[Callable[[], str | None]] = []
+        genesis = self.new_machine()
         self.history = History({name: genesis.table(name) for name in genesis.switches})
-        self.replicas = {name: ReplicaProcess(self, name) for name in self.cluster.replicas}
+        # All that were ever started.
+        self.replicas: dict[str, ReplicaProcess] = {}
+        self.replicas |= {name: ReplicaProcess(self, name) for name in self.cluster.replicas}
         self.guards = {s.name: GuardProcess(self, s.name) for s in topology.switches}
         names = [name for name in roles if name.startswith(("client", "admin"))]
         self.clients = {name: ClientProcess(self, name) for name in names}
@@ -71,8 +77,29 @@ class World:
     def seed_of(self, name: str) -> bytes:
         return self._seeds.get(name) or sha256(name.encode()).digest()
 
+    def new_machine(self) -> Machine:
+        cluster = self.cluster
+        return Machine(
+            self.application, cluster.founders, cluster.founding_level, settings=cluster.settings
+        )
+
+    @property
+    def committee(self) -> Committee:
+        """That of the correct replica that is furthest ahead."""
+        committees = (each.node.ctx.committee for each in self.replicas.values() if each.is_correct)
+        return max(committees, key=lambda each: each.number, default=self.cluster.committee)
+
+    @property
+    def level(self) -> int:
+        """That which every replica has reached that is running, and has not forgotten it."""
+        running = [each.node for each in self.replicas.values() if each.is_up]
+        mindful = [node for node in running if node.ctx.seat.first_voting_epoch is not None]
+        return min((node.machine.level for node in mindful if node.ctx.seat.is_member), default=1)
+
     def correct_replicas(self) -> list[ReplicaProcess]:
-        return [replica for replica in self.replicas.values() if replica.is_correct]
+        """Of the present charter, learners included."""
+        listed = map(self.replicas.__getitem__, self.committee.charter.everyone)
+        return [replica for replica in listed if replica.is_correct]
 
     def is_correct(self, name: str) -> bool:
         return all(process.is_correct for process in self.network.processes.get(name, ()))
@@ -91,11 +118,24 @@ class World:
         twin.is_correct = self.replicas[name].is_correct = False
         return twin
 
+    def prepare_replica(self) -> ReplicaProcess:
+        """It runs, and waits to be added."""
+        name, known = f"c{len(self.replicas) + 1}", self.clients["admin"].requester.lineage
+        replica = self.replicas[name] = ReplicaProcess(self, name, tuple(known.successions))
+        return replica
+
+    def listing(self, name: str) -> Replica:
+        return Replica(name, self.cluster.scheme.keypair(self.seed_of(name))[0])
+
     def replace_key(self, name: str) -> None:
         """As an operator would: stop the replica, enrol a new key, and start it afresh."""
         replica, seed = self.replicas[name], sha256(self.seed_of(name)).digest()
 
-        def start_afresh(_: Answer) -> None:
+        def start_afresh(answer: Answer) -> None:
+            if b"under way" in answer.payload:
+                self.clients["admin"].submit(Enrol(member), start_afresh)
+            if answer.status != "done":
+                return
             self._seeds[name] = seed
             replica.reform()
             replica.lose_disk()
@@ -120,21 +160,24 @@ class World:
         assignment, sign = Assignment(self._assignments, columns), self.reassigner.keys.sign
         is_level_1 = min(r.node.machine.level for r in self.correct_replicas()) == 1
         message = sign(assignment) if is_level_1 else sign(Request(self._assignments, assignment))
-        self.reassigner.send([(tuple(told) or self.cluster.replicas, message)])
+        self.reassigner.send([(tuple(told) or self.committee.replicas, message)])
 
     def settle(self, within: float = 60.0) -> None:
         """Run until all work is done, and check the result. Raises `Violation`."""
         deadline = self.network.now + within
         self.network.run(0.01)
-        while unsettled := what_is_unsettled(self) or self._what_is_unrepaired():
+        while unsettled := what_is_unsettled(self) or self._what_is_left():
             if self.network.now > deadline:
                 check_convictions(self)
                 raise Violation("liveness", f"after {within:g} calm seconds, {unsettled}")
             self.network.run(0.05)
         audit(self)
 
+    def _what_is_left(self) -> str | None:
+        return next(filter(None, (chore() for chore in self.chores)), self._what_is_unrepaired())
+
     def _what_is_unrepaired(self) -> str | None:
-        for replica in self.replicas.values():
+        for replica in map(self.replicas.__getitem__, self.committee.charter.everyone):
             if replica.has_slipped:
                 trails = {each.node.machine.trail for each in self.correct_replicas() if each.is_up}
                 if replica.node.machine.trail not in trails:
