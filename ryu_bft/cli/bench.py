@@ -17,6 +17,7 @@ from ryu_bft.lab.emulation.sandbox import enter_sandbox
         "guarantee": "bench_routing:guarantee",
         "floods": "bench_targets:floods",
         "groups": "bench_targets:groups",
+        "hosting": "bench_hosting:hosting",
         "load": "bench_targets:load",
         "overhead": "bench:overhead",
         "paper": "bench_paper:paper",

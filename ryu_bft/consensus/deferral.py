@@ -27,5 +27,9 @@ class Deferral:
         can_wait = all(isinstance(record, Decision) for record in records)
         if can_wait and not (self.held and self._clock.passed(self._due)):
             return []
+        return self.release()
+
+    def release(self) -> list[Record]:
+        """For a promise that rests on decisions."""
         held, self.held = self.held, []
         return held

@@ -1,7 +1,7 @@
 """The application that consensus runs for a hosted app: it only puts the inputs in order.
 
 The app itself cannot be rolled back or run early, so it stays outside. Each replica's child follows
-the journal once that is decided and stored.
+the journal once that is decided.
 """
 
 from collections import Counter
@@ -34,7 +34,7 @@ from ryu_bft.hosting.entries import (
 )
 from ryu_bft.hosting.ledger import Head, Sender
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.state import roster
+from ryu_bft.state import charters, roster
 from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.transaction import Refusal, Transaction
 
@@ -144,7 +144,8 @@ class Journal(Fed):
         latest = {name: each for name, each in ledger.pulses(tx).items() if _is_replica(tx, name)}
         latest[tx.caller.name] = pulse
         ledger.keep_pulses(tx, latest)
-        f, before = self.spec.max_byzantine, head.now
+        charter, before = charters.in_force(tx), head.now
+        f = charter.max_byzantine if charter else self.spec.max_byzantine
         head.now = max(before, _reached_by(f + 1, (each.time for each in latest.values())))
         current = [each for each in latest.values() if each.run == head.run.number]
         settled = _reached_by(f + 1, (each.settled for each in current))
@@ -156,8 +157,8 @@ class Journal(Fed):
             self._start_after_trouble(tx, head, troubled, f)
         else:
             self._close_sessions(tx, head, current, 2 * f + 1)
-            dues = [each.due for each in current if each.due is not None]
-            if head.now > before and dues and min(dues) <= head.now:
+            is_due = sum(each.due is not None and each.due <= head.now for each in current) > f
+            if is_due and head.now > before:
                 self._append(tx, head, "", Tick())
 
     def _close_sessions(self, tx: Transaction, head: Head, pulses: list[Pulse], votes: int) -> None:

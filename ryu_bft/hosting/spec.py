@@ -18,7 +18,7 @@ class Spec(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     # As for `ryu-manager`, which is run in `directory`.
     arguments: tuple[str, ...] = ()
     directory: str = "/"
-    # The founding f. The journal has no other way to learn it.
+    # The founding f, which the replicated state does not hold.
     max_byzantine: Annotated[int, Meta(ge=0)] = 1
     # The processor time that one input may take.
     hang_seconds: Annotated[float, Meta(ge=0.1, le=3600)] = 5.0

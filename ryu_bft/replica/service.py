@@ -83,6 +83,8 @@ class ReplicaService:
         reactor.poll(min(until, self._alarm))
         outbox = self.node.step(reactor.now, self._budget)
         self._alarm = self.node.alarm
+        if self._host and self._host.is_about_to_vouch:
+            outbox.records += self.node.consensus.deferral.release()
         # Nothing that rests on a record may leave before the record is safe.
         if outbox.records:
             self._store.append(outbox.records, self.node.machine.level)

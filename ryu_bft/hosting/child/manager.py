@@ -4,6 +4,7 @@ import importlib
 import importlib.abc
 import importlib.util
 import os
+import runpy
 import sys
 from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
@@ -109,6 +110,15 @@ def _check_apps_as_they_load(manager: Any, spec: Spec) -> None:
 
 
 def _why_not_imported(name: str, error: ImportError, spec: Spec) -> str:
+    if name.endswith(".py"):
+        # The framework hides what went wrong with a file, and then looks for a module.
+        sys.path.append(os.path.dirname(name))
+        try:
+            runpy.run_path(name)
+        except ImportError as cause:
+            error = cause
+        except Exception as cause:
+            return f"{name} fails to load ({type(cause).__name__}: {cause}); is it for Python 3?"
     missing = (error.name or "").replace("os_ken", "ryu", 1)
     if spec.framework == "os_ken" and missing.split(".")[0] == "ryu":
         return (

@@ -34,25 +34,30 @@ class Web:
         Event().wait()
 
     def call(self, client: str, index: int, call: HttpCall) -> None:
-        eventlet.spawn_n(lambda: self._responses.append(Responded(client, index, respond())))
+        def answer() -> None:
+            response = self._respond(client, call)
+            self._responses.append(Responded(client, index, response))
 
-        def respond() -> HttpResponse:
-            if self._site is None:
-                return plain("501 Not Implemented", "the hosted app has no HTTP routes")
-            if self._open_calls >= limits.OPEN_HTTP_CALLS:
-                return plain("503 Service Unavailable", "the app has too many unfinished calls")
-            self._open_calls += 1
-            try:
-                return _run(self._site, _environment(client, call))
-            except Exception:
-                log.exception("%s %r failed", call.method, call.target)
-                return plain("500 Internal Server Error", "the app failed; see its log")
-            finally:
-                self._open_calls -= 1
+        eventlet.spawn_n(answer)
 
     def responses(self) -> tuple[Responded, ...]:
-        responses, self._responses = tuple(self._responses), []
+        responses = tuple(self._responses)
+        self._responses.clear()
         return responses
+
+    def _respond(self, client: str, call: HttpCall) -> HttpResponse:
+        if self._site is None:
+            return plain("501 Not Implemented", "the hosted app has no HTTP routes")
+        if self._open_calls >= limits.OPEN_HTTP_CALLS:
+            return plain("503 Service Unavailable", "the app has too many unfinished calls")
+        self._open_calls += 1
+        try:
+            return _run(self._site, _environment(client, call))
+        except Exception:
+            log.exception("%s %r failed", call.method, call.target)
+            return plain("500 Internal Server Error", "the app failed; see its log")
+        finally:
+            self._open_calls -= 1
 
 
 def _run(site: Callable[..., Any], environment: dict[str, object]) -> HttpResponse:

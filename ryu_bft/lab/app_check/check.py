@@ -79,6 +79,7 @@ class Recording:
     def __init__(self, trial: Trial) -> None:
         self.steps: list[tuple[Entry, Output]] = []
         self._trial = trial
+        self._connected: set[str] = set()
         self._began = self._now = time.time_ns() // 1000
 
     def play(self, paths: Sequence[str], seconds: int) -> None:
@@ -109,6 +110,10 @@ class Recording:
             if not waiting:
                 return
             entry = Entry(len(self.steps) + 1, self._now, *waiting.popleft())
+            if isinstance(entry.input, Connected):
+                self._connected.add(entry.sender)
+            elif isinstance(entry.input, Received) and entry.sender not in self._connected:
+                continue
             self.steps.append((entry, output := self._trial.give(entry)))
             for written in output.written:
                 for raw in written.messages:

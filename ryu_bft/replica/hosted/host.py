@@ -85,8 +85,13 @@ class Host:
             return False
         return True
 
+    @property
+    def is_about_to_vouch(self) -> bool:
+        """It may do that once for each entry, so no restart may find the journal shorter."""
+        return bool(self._keeper.child and self._keeper.child.outputs)
+
     def step(self, now: float) -> Envelopes:
-        """Call it only when the node's records are stored."""
+        """Call it after the node's step, once its records are stored."""
         node, view, tally, keeper = self._node, self._view, self._tally, self._keeper
         seat, head = node.ctx.seat, ledger.head(view)
         journal = node.machine.application
@@ -95,7 +100,7 @@ class Host:
         may_vouch = seat.may_vote_in(node.consensus.epoch.number)
         is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
         tally.floor = max(tally.floor, is_past if may_vouch else head.last)
-        if not seat.has_diverged:
+        if seat.has_sound_state:
             keeper.follow(view, head, journal.spec)
         for output in keeper.outputs():
             if not tally.add(output, now):
@@ -236,10 +241,11 @@ class Host:
         """It reaches the peers as a forwarded request does."""
         node, machine = self._node, self._node.machine
         self._pulses = [each for each in self._pulses if node.ctx.pool.get(each.id)]
-        if len(self._pulses) < _PULSES_IN_FLIGHT and not node.ctx.seat.has_diverged:
+        if len(self._pulses) < _PULSES_IN_FLIGHT and node.ctx.seat.has_sound_state:
             window = machine.windows.get(node.name)
             spent = max(window.receipts, default=0) if window else 0
-            self._counter = max(self._counter + 1, spent + 1, time.time_ns())
+            # The next counter is for the replica's other requests.
+            self._counter = max(self._counter + 2, spent + 2, time.time_ns())
             request = node.ctx.keys.sign(Request(self._counter, Feed(encode(pulse))))
             if machine.permits(request):
                 node.receive(node.name, request, now)

@@ -40,7 +40,6 @@ class Keeper:
         self._ended_on: list[int] = []
 
     def follow(self, view: View, head: Head, spec: Spec) -> None:
-        """Call it only when all that `view` shows is stored."""
         if head.run != self.run:
             self.run, self._ended_on = head.run, []
             cause = describe_run(head.run)
@@ -84,6 +83,7 @@ class Keeper:
             with suppress(OSError), self.log.open("a") as file:
                 print(f"--- ryu-bft: run {head.run.number}{again} ---", file=file)
             self.child = Child(self._reactor, spec, self._seed, self.log, head.run.start)
+            log.info("the app is process %d", self.child.pid)
 
     def _on_end(self, child: Child, view: View, head: Head, spec: Spec) -> None:
         """Something else may have killed it, so a crash is believed only the second time."""

@@ -1,0 +1,162 @@
+"""Ryu's `simple_switch_13`, hosted and under a plain `ryu-manager`, in turn on the same switches.
+
+Each packet is from a new address to a known one on the same switch. So it costs one packet-in, one
+flow-mod and one packet-out.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from itertools import count, pairwise
+from statistics import mean, median
+
+import msgspec
+
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.packets import tcp_frame
+from ryu_bft.common.topology.model import Host, Link, Switch, Topology
+from ryu_bft.consensus.settings import ProtocolName, Settings
+from ryu_bft.deployment.config import ApplicationConfig
+from ryu_bft.deployment.emulations import emulation_directory
+from ryu_bft.hosting.choose import choose
+from ryu_bft.hosting.spec import FACTORY
+from ryu_bft.lab.bench.figures import hardware, percentile
+from ryu_bft.lab.bench.overhead import testbed
+from ryu_bft.lab.bench.traffic import Traffic
+from ryu_bft.lab.emulation.control_plane import ControlPlane
+from ryu_bft.lab.emulation.network import Network
+from ryu_bft.lab.emulation.plan import Plan
+from ryu_bft.lab.emulation.processes import Supervisor
+
+APP = "ryu.app.simple_switch_13"
+IDLE_PACKETS, IDLE_PAUSE_SECONDS = 150, 0.01
+# No more than the socket of a real switch holds.
+WINDOW_PER_SWITCH, WARM_UP_SECONDS, LOAD_SECONDS = 96, 0.5, 2.5
+
+
+@dataclass(frozen=True)
+class Side:
+    latency_ms: float
+    latency_p99_ms: float
+    packet_ins_per_second: float
+    lost: int
+
+
+@dataclass(frozen=True)
+class Comparison:
+    latency_ratio: float
+    throughput_ratio: float
+    plain: Side
+    hosted: Side
+    hardware: str
+
+
+@dataclass(frozen=True)
+class _Turn:
+    latencies: list[float]
+    rate: float
+    lost: int
+
+
+class _NewSources(Traffic):
+    def __init__(self, topology: Topology, traffic: Traffic) -> None:
+        super().__init__(topology, traffic.hosts)
+        self._ends = list(zip(topology.hosts[::2], topology.hosts[1::2], strict=True))
+        self._pairs = (self._pair(number) for number in count(1))
+
+    def introduce(self) -> None:
+        for source, target in self._ends:
+            self.hosts.send(target.name, tcp_frame(target, source, dst_port=9))
+        self._pause(1.0)
+
+    def _pair(self, number: int) -> tuple[Host, Host]:
+        source, target = self._ends[number % len(self._ends)]
+        return replace(source, mac=(6 << 40 | number).to_bytes(6, "big").hex(":")), target
+
+
+def run(
+    progress: Callable[[str], None], switches: int, protocol: ProtocolName, on_stand_ins: bool
+) -> Comparison:
+    """Call it inside the sandbox."""
+    topology = _line(switches)
+    application = ApplicationConfig(
+        factory=FACTORY, options=msgspec.to_builtins(choose([APP], [], {}))
+    )
+    plan = Plan(topology, Settings(protocol), application=application)
+    turns: dict[bool, list[_Turn]] = {False: [], True: []}
+    for number, is_hosted in enumerate((False, True, True, False), 1):
+        progress(f"[{number}/4] {'hosted' if is_hosted else 'plain'}")
+        # New switches each time, as the app never removes a rule.
+        with ExitStack() as stack:
+            directory = stack.enter_context(emulation_directory())
+            network, traffic = stack.enter_context(testbed(topology, directory, on_stand_ins))
+            with traffic.hosts.unattended():
+                stack.enter_context(ControlPlane(plan, network) if is_hosted else _plain(network))
+            turns[is_hosted].append(_measure(_NewSources(topology, traffic), switches))
+    plain, hosted = _side(turns[False]), _side(turns[True])
+    return Comparison(
+        latency_ratio=round(hosted.latency_ms / plain.latency_ms, 2),
+        throughput_ratio=round(hosted.packet_ins_per_second / plain.packet_ins_per_second, 2),
+        plain=plain,
+        hosted=hosted,
+        hardware=hardware(),
+    )
+
+
+def _measure(traffic: Traffic, switches: int) -> _Turn:
+    traffic.introduce()
+    traffic.one_at_a_time(IDLE_PACKETS // 6, 0)
+    idle = traffic.one_at_a_time(IDLE_PACKETS, IDLE_PAUSE_SECONDS)
+    end = WARM_UP_SECONDS + LOAD_SECONDS
+    busy = traffic.closed_loop(WINDOW_PER_SWITCH * switches, end)
+    if not (idle.spans and busy.spans):
+        raise RyuBftError("no packet arrived")
+    lost = idle.sent - len(idle.spans) + busy.sent - len(busy.spans)
+    latencies = [arrived - sent for sent, arrived in idle.spans]
+    return _Turn(latencies, busy.rate(WARM_UP_SECONDS, end), lost)
+
+
+def _side(turns: list[_Turn]) -> Side:
+    latencies = [seconds for turn in turns for seconds in turn.latencies]
+    return Side(
+        latency_ms=round(1000 * median(latencies), 2),
+        latency_p99_ms=round(1000 * percentile(latencies, 0.99), 2),
+        packet_ins_per_second=round(mean(turn.rate for turn in turns)),
+        lost=sum(turn.lost for turn in turns),
+    )
+
+
+def _line(size: int) -> Topology:
+    names = [f"s{number}" for number in range(1, size + 1)]
+    hosts = (
+        Host(
+            f"h{n}",
+            names[(n - 1) // 2],
+            2 - n % 2,
+            f"02:00:00:00:00:{n:02x}",
+            f"10.0.0.{n}",
+            f"fd00::{n}",
+        )
+        for n in range(1, 2 * size + 1)
+    )
+    switches = (Switch(name, name, number) for number, name in enumerate(names, 1))
+    links = (Link(a, b, 3, 4, 10**9, 0) for a, b in pairwise(names))
+    return Topology("line", tuple(switches), tuple(links), tuple(hosts))
+
+
+@contextmanager
+def _plain(network: Network) -> Iterator[None]:
+    sockets = [str(network.openflow_socket(switch.name)) for switch in network.topology.switches]
+    argv = [sys.executable, "-m", "ryu_bft.replica.manager", APP, "ryu_bft.lab.bench.dialler"]
+    with Supervisor(network.directory) as processes:
+        processes.start("plain", argv, env={"RYU_BFT_SOCKETS": "\n".join(sockets)})
+        deadline = time.monotonic() + 60
+        while processes.log_path("plain").read_text().split().count("connected") < len(sockets):
+            processes.check("plain")
+            if time.monotonic() > deadline:
+                raise RyuBftError(f"ryu-manager did not start:\n{processes.log_tail('plain')}")
+            time.sleep(0.05)
+        time.sleep(0.5)
+        yield

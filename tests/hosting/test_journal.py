@@ -1,0 +1,189 @@
+"""What lying replicas, guards and clients can and cannot do to the order of inputs."""
+
+from itertools import count
+
+import pytest
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.hosting import BUSY, NO_SESSION, HttpCall, Pulse, Restart, Traffic
+from ryu_bft.common.messages.service import Feed, Member, Request
+from ryu_bft.common.topology.load import load_topology
+from ryu_bft.hosting import ledger
+from ryu_bft.hosting.entries import MICROSECONDS, Disconnected, Started, Tick, decode_entry
+from ryu_bft.hosting.journal import Journal
+from ryu_bft.routing.router import Router
+from ryu_bft.state.machine import Machine
+from ryu_bft.state.transaction import View
+
+REPLICAS = ("c1", "c2", "c3", "c4")
+ROLES = dict.fromkeys(REPLICAS, "replica") | {"s1": "guard", "s2": "guard"}
+ROLES |= {"admin": "admin", "client": "client"}
+FOUNDERS = [Member(name, role, bytes(32)) for name, role in ROLES.items()]
+CALL = HttpCall("POST", "/", (), b"")
+
+
+class Bed:
+    def __init__(self, **options):
+        journal = Journal(load_topology("linear:2"), apps=["a"], framework="ryu", **options)
+        self.machine, self.counters, self.seconds = Machine(journal, FOUNDERS), count(1), 1000
+        self.pass_time(0)
+
+    @property
+    def view(self):
+        return View(self.machine.partitions)
+
+    @property
+    def head(self):
+        return ledger.head(self.view)
+
+    @property
+    def newest(self):
+        return decode_entry(ledger.entry(self.view, self.head.last))
+
+    def ask(self, name, message):
+        """The reason, if it is refused."""
+        payload = message if isinstance(message, bytes) else encode(message)
+        outcome = self.machine.execute([Request(next(self.counters), Feed(payload), signer=name)])
+        self.machine.apply(outcome)
+        [result] = outcome.results
+        return result.payload.decode() if result.status == "refused" else None
+
+    def pulse(self, *names, seconds=None, **fields):
+        fields.setdefault("run", self.head.run.number)
+        for name in names:
+            time = int((self.seconds if seconds is None else seconds) * MICROSECONDS)
+            assert self.ask(name, Pulse(time, **fields)) is None
+
+    def pass_time(self, seconds, **fields):
+        self.seconds += seconds
+        self.pulse("c1", "c2", "c3", **fields)
+
+
+def test_a_liar_moves_the_clock_neither_way():
+    bed = Bed()
+    for lie in (10**9, 0, 10**9):
+        bed.pulse("c4", seconds=lie)
+        assert bed.head.now == bed.seconds * MICROSECONDS
+        bed.pass_time(1)
+        assert bed.head.now == bed.seconds * MICROSECONDS
+
+
+def test_ticks_come_only_when_a_witness_has_a_timer_due():
+    bed = Bed()
+    bed.pass_time(1, due=1005 * MICROSECONDS)
+    assert bed.newest.input == Started()
+    bed.pass_time(4, due=1005 * MICROSECONDS)
+    assert (bed.newest.input, bed.head.last) == (Tick(), 2)
+    bed.pass_time(0)
+    for _ in range(10):
+        bed.pulse("c4", due=0)
+        bed.pass_time(1)
+    assert bed.head.last == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("s1", Pulse(1)),
+        ("admin", Pulse(1)),
+        ("c1", Traffic(1, 0, b"")),
+        ("admin", Traffic(1, 0, b"")),
+        ("s1", CALL),
+        ("c1", CALL),
+        ("client", CALL),
+        ("client", Restart()),
+        ("c1", Restart()),
+        ("s1", b"\xc1junk"),
+    ],
+)
+def test_each_role_says_only_its_own(name, message):
+    bed = Bed()
+    before = bed.head
+    assert bed.ask(name, message) and bed.head == before
+
+
+def test_without_a_hosted_app_nobody_may_feed():
+    machine = Machine(Router(load_topology("linear:2")), FOUNDERS)
+    assert not any(machine.permits(Request(1, Feed(b""), signer=name)) for name in ROLES)
+
+
+def test_a_session_has_no_gaps_or_repeats_and_ends_with_its_run():
+    bed = Bed()
+    assert bed.ask("s1", Traffic(7, 0, b"")) is None
+    assert bed.ask("s1", Traffic(7, 1, b"a")) is None
+    for wrong in (Traffic(7, 1, b"a"), Traffic(7, 3, b"c"), Traffic(8, 2, b"b")):
+        assert bed.ask("s1", wrong) == NO_SESSION
+    assert bed.ask("s2", Traffic(7, 2, b"b")) == NO_SESSION
+    bed.ask("admin", Restart())
+    assert bed.ask("s1", Traffic(7, 2, b"b")) == NO_SESSION
+
+
+def test_a_flooding_guard_gets_one_window_ahead_and_keeps_nobody_out():
+    bed, chunk = Bed(), bytes(16 * limits.KIB)
+    bed.ask("s1", Traffic(7, 0, b""))
+    taken = next(n for n in range(1, 99) if bed.ask("s1", Traffic(7, n, chunk))) - 1
+    assert taken * len(chunk) == limits.UNSETTLED_BYTES_PER_SENDER
+    bed.pulse("c4", settled=10**9)
+    assert bed.ask("s1", Traffic(8, 0, b"")) == BUSY
+    assert bed.ask("s2", Traffic(7, 0, b"")) is None
+    bed.pulse("c4", settled=0)
+    bed.pulse("c1", "c2", settled=bed.head.last)
+    assert bed.ask("s1", Traffic(7, taken + 1, chunk)) is None
+
+
+def test_the_journal_is_bounded_and_spares_what_is_not_settled():
+    bed = Bed(journal_bytes=limits.KIB)
+    for _ in range(2 * limits.ENTRIES_FOR_STRAGGLERS):
+        assert bed.ask("admin", CALL) is None
+        bed.pulse("c1", "c2", settled=bed.head.last)
+    head = bed.head
+    assert head.last - head.first <= limits.ENTRIES_FOR_STRAGGLERS + 1
+    kept = [ledger.entry(bed.view, index) for index in range(1, head.last + 1)]
+    assert not any(kept[: head.first - 1]) and all(kept[head.first - 1 :])
+    assert head.size == sum(map(len, filter(None, kept)))
+
+
+def test_a_liar_cannot_restart_the_app_or_part_it_from_a_switch():
+    bed = Bed()
+    bed.ask("s1", Traffic(7, 0, b""))
+    for _ in range(5):
+        bed.pulse("c4", trouble="hung", culprit="s1")
+        bed.pass_time(100)
+    bed.pulse("c1", "c4", absent=("s1", "s1", "s1"))
+    assert (bed.head.run.number, bed.ask("s1", Traffic(7, 1, b"a"))) == (1, None)
+    bed.pulse("c2", absent=("s1",))
+    assert (bed.newest.sender, bed.newest.input) == ("s1", Disconnected())
+
+
+def test_a_liar_that_seconds_a_restart_gets_one_and_has_nobody_barred():
+    bed = Bed()
+    bed.pulse("c1", trouble="forgotten")
+    for _ in range(5):
+        bed.pulse("c4", trouble="hung", culprit="s1")
+        bed.seconds += 3
+        bed.pulse("c2", "c3")
+    assert (bed.head.run.number, bed.head.run.culprit) == (2, "")
+    assert bed.ask("s1", Traffic(7, 0, b"")) is None
+
+
+def test_a_liar_cannot_shield_a_sender_that_hangs_the_app_and_its_waits_grow():
+    bed, waits = Bed(), []
+    for _ in range(3):
+        run = bed.head.run.number
+        bed.pulse("c4", trouble="stalled")
+        bed.pulse("c1", "c2", trouble="hung", culprit="s1", run=run)
+        assert (bed.head.run.number, bed.head.run.culprit) == (run + 1, "s1")
+        assert bed.ask("s2", Traffic(7, 0, b"")) is None
+        since = bed.seconds
+        while bed.ask("s1", Traffic(7, 0, b"")):
+            bed.pass_time(1)
+        waits.append(bed.seconds - since)
+    assert waits == [4, 8, 16]
+
+
+def test_an_app_that_always_fails_is_started_ever_more_rarely():
+    bed = Bed()
+    for _ in range(200):
+        bed.pass_time(1, trouble="differs")
+    assert 7 <= bed.head.run.number <= 10

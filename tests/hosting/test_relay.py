@@ -1,0 +1,112 @@
+"""A guard passes on what f + 1 replicas sent, in order and once, and nothing else."""
+
+from hashlib import sha256
+
+import msgspec
+
+from ryu_bft.common import limits
+from ryu_bft.common.keys import ED25519
+from ryu_bft.common.messages.hosting import BUSY, Continuation, Following, Hangup, Traffic
+from ryu_bft.common.messages.service import Answer, Member, Request
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.requester import Requester
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.guard.hosted.relay import Relay
+from ryu_bft.hosting.entries import Written
+from ryu_bft.hosting.streams import Streams
+
+ROLES = {"c1": "replica", "c2": "replica", "c3": "replica", "c4": "replica", "s1": "guard"}
+SEEDS = {name: sha256(name.encode()).digest() for name in ROLES}
+MEMBERS = tuple(Member(n, role, ED25519.keypair(SEEDS[n])[0]) for n, role in ROLES.items())
+CLUSTER = Cluster("test", Settings(), MEMBERS)
+SESSION = 7
+
+
+def streams(name):
+    return Streams(CLUSTER.keyring(name, SEEDS[name], CLUSTER.roster()))
+
+
+def written(previous, message, session=SESSION):
+    return Written("s1", Continuation(session, previous), (message,))
+
+
+class Bed:
+    def __init__(self):
+        self.now, clock = 1.0, Clock()
+        self.relay = Relay(Requester(CLUSTER, "s1", SEEDS["s1"], clock), clock, packet_rate=10)
+        self.relay.open(SESSION)
+
+    def step(self):
+        self.now += 0.1
+        return self.relay.step(1, self.now)
+
+    def offer(self, names, index, previous, message, session=SESSION):
+        for name in names.split():
+            sealed = streams(name).seal(index, written(previous, message, session))
+            self.relay.receive(name, sealed, self.now)
+        return self.step()
+
+    def sent(self, refusal=None):
+        """The guard's next request, which is answered at once."""
+        [request] = [each for _, each in self.step().messages if isinstance(each, Request)]
+        verdict = ("refused", refusal.encode()) if refusal else ("done", b"1")
+        for name in ("c1", "c2"):
+            self.relay.receive(name, Answer(request.counter, request.digest, *verdict), self.now)
+        return msgspec.msgpack.decode(request.body.payload, type=Traffic)
+
+
+def test_in_order_once_and_on_two_voices():
+    bed = Bed()
+    assert bed.offer("c1 c2", 9, 5, b"second").to_switch == []
+    assert bed.offer("c1 c1 c1", 5, 0, b"first").to_switch == []
+    assert bed.offer("c3", 5, 0, b"first").to_switch == [b"first", b"second"]
+    assert bed.offer("c1 c2 c3 c4", 5, 0, b"first").to_switch == []
+    assert bed.offer("c1 c2", 12, 9, b"other session", session=8).to_switch == []
+
+
+def test_a_liar_changes_nothing_and_is_convicted():
+    bed = Bed()
+    assert bed.offer("c4", 5, 0, b"lie").to_switch == []
+    orders = bed.offer("c1 c2", 5, 0, b"truth")
+    assert (orders.to_switch, orders.convicted) == ([b"truth"], ["c4"])
+
+
+def test_a_session_ends_on_two_voices_unless_the_gap_was_filled():
+    bed = Bed()
+    for name, hangup in (("c4", Hangup(SESSION)), ("c4", Hangup(SESSION)), ("c1", Hangup(8))):
+        bed.relay.receive(name, hangup, bed.now)
+    bed.offer("c1 c2", 5, 0, b"x")
+    bed.relay.receive("c3", Hangup(SESSION, last=0), bed.now)
+    assert bed.step().ending is None
+    bed.relay.receive("c3", Hangup(SESSION, last=5), bed.now)
+    assert bed.step().ending
+
+
+def test_what_the_switch_says_arrives_whole_through_a_busy_spell():
+    bed, said = Bed(), bytes(range(250)) * 260
+    bed.relay.on_message(said)
+    assert bed.sent(BUSY) == Traffic(SESSION, 0, b"")
+    bed.now += 1
+    assert bed.sent() == Traffic(SESSION, 0, b"")
+    parts = [bed.sent(), bed.sent(BUSY), bed.sent(), bed.sent()]
+    assert [part.number for part in parts] == [1, 2, 2, 3]
+    assert b"".join(parts[n].data for n in (0, 2, 3)) == said
+
+
+def test_a_flooding_port_leaves_room_for_the_others():
+    relay, packet = Bed().relay, bytes(limits.KIB)
+    assert sum(relay.on_packet(1, packet, 1.0) for _ in range(1000)) == 64
+    assert relay.on_packet(2, packet, 1.0)
+
+
+def test_a_replica_resends_what_it_has_and_hangs_up_for_what_it_lacks():
+    has, lacks = streams("c1"), streams("c2")
+    sealed = has.seal(5, written(0, b"x"))
+    lacks.note(5, written(0, b"x"))
+    for each, expected in ((has, sealed), (lacks, Hangup(SESSION, 0))):
+        each.on_following("s1", Following(SESSION, 0))
+        assert list(each.overdue(0, patience=1)) == []
+        assert list(each.overdue(1, patience=1)) == [("s1", expected)]
+        each.on_following("s1", Following(SESSION, 5))
+        assert list(each.overdue(9, patience=1)) == []
