@@ -23,6 +23,7 @@ from ryu_bft.deployment.create import (
     REASSIGNER,
     Founding,
     create_deployment,
+    listen_on,
     member_config,
     replica_names,
     suit_timers,
@@ -82,7 +83,7 @@ def init(
         return Founding(role, replace(member_config(name), log_format=log_format, **fields))
 
     members = [
-        founding(name, "replica", number, listen=(_listen_on(addresses[name]),))
+        founding(name, "replica", number, listen=(listen_on(addresses[name]),))
         for number, name in enumerate(replicas, 1)
     ]
     members += [
@@ -125,14 +126,6 @@ def _address(host: str, port: int) -> Address:
         return Address.parse(host if has_port else f"{host}:{port}")
     except ValueError:
         raise InputError(f"{host!r} is not a host name or address, with or without :PORT") from None
-
-
-def _listen_on(address: Address) -> str:
-    """A name may stand for an address that is not the machine's own, as behind NAT.
-
-    `[::]` takes both families.
-    """
-    return f"[::]:{address.port}" if address.needs_lookup else str(address)
 
 
 @click.command()

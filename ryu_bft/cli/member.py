@@ -8,9 +8,16 @@ import click
 
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json, print_table
+from ryu_bft.cli.replicas import add_replica, remove_replica
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.membership import Registrar
+from ryu_bft.common.errors import InputError, RefusedError
 from ryu_bft.deployment.create import AUTHORITY, Authority
+
+_INSTEAD = {
+    "guard": "it goes with its switch, by `ryu-bft topology apply`",
+    "reassigner": "`ryu-bft groups reset` shuts it out",
+}
 
 authority_option = click.option(
     "--authority",
@@ -25,7 +32,7 @@ out_option = click.option(
 
 @click.group()
 def member() -> None:
-    """Add and revoke clients, and replace keys. Changes take effect at the next epoch."""
+    """Add and remove clients and replicas, and replace keys, while the cluster runs."""
 
 
 @member.command("list")
@@ -47,23 +54,49 @@ def list_(directory: Path | None, as_json: bool, **who: Any) -> None:
 @click.option(
     "--admin", "is_admin", is_flag=True, help="Let it release any flow and change members."
 )
+@click.option("--replica", "is_replica", is_flag=True, help="A replica, and not a client.")
+@click.option("--address", metavar="HOST:PORT", help="Where the others reach the new replica.")
 @out_option
 @authority_option
 @client_options
 def add(
     name: str,
     is_admin: bool,
+    is_replica: bool,
+    address: str | None,
     out: Path | None,
     authority: Path | None,
     directory: Path | None,
     **who: Any,
 ) -> None:
-    """Admit a new client, and write its bundle."""
+    """Admit a new client or replica, and write its bundle. An emulation also starts a replica."""
+    if (is_admin and is_replica) or (address and not is_replica):
+        raise InputError("--admin is for a client, and --address for a --replica")
     with closing(connect(directory, **who)) as admin:
         target = out or _beside(admin, name)
         issuer = Authority(authority or _beside(admin, AUTHORITY))
+        if is_replica:
+            add_replica(admin, name, address, issuer, target)
+            return
         Registrar(admin).add_client(name, is_admin, issuer, target)
     click.echo(f"{name} is admitted; its bundle is {target}")
+
+
+@member.command()
+@click.argument("name")
+@client_options
+def remove(name: str, directory: Path | None, **who: Any) -> None:
+    """Take a replica out of the cluster, or revoke a client. An emulation also stops a replica."""
+    with closing(connect(directory, **who)) as admin:
+        registrar = Registrar(admin)
+        role = registrar.member(name).role
+        if role in ("guard", "reassigner"):
+            raise RefusedError(f"{name} is a {role}; {_INSTEAD[role]}")
+        if role not in ("client", "admin") and registrar.was_replica(name):
+            remove_replica(admin, name)
+            return
+        registrar.revoke(name)
+    click.echo(f"{name} is revoked")
 
 
 @member.command()

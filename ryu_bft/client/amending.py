@@ -33,9 +33,10 @@ class Amender:
         self.charter = self._lineage.latest
 
     def remove(self, name: str) -> None:
+        """If it is removed already, that is as good."""
         charter = self.charter
         if name not in charter.everyone:
-            raise InputError(f"there is no replica {name!r}; `ryu-bft status` lists them")
+            return
         if name in charter.names:
             kept = tuple(each for each in charter.replicas if each.name != name)
             self._check(replace(charter, replicas=kept), f"without {name}")

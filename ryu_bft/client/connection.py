@@ -109,7 +109,7 @@ class Connection:
         patience = self.bundle.cluster.settings.timeout
         session.ask(payload)
         deadline = time.monotonic() + self.timeout
-        while not self.wait(lambda: len(session.replies) >= self.quorums.reports, patience):
+        while not self.wait(self._has_enough_replies, patience):
             needed = max(least, self.quorums.witness) if least else self.quorums.reports
             if len(session.replies) >= needed or self._are_alike(session.replies):
                 break
@@ -121,6 +121,10 @@ class Connection:
             session.ask_again()
         self.wait(lambda: len(session.replies) == self.quorums.n, STRAGGLER_SECONDS)
         return session.replies
+
+    def _has_enough_replies(self) -> bool:
+        is_enough = len(self.session.replies) >= self.quorums.reports
+        return is_enough and not self.requester.lacks_charters
 
     def _are_alike(self, replies: dict[str, Rows | Standing]) -> bool:
         return len(set(replies.values())) == 1 and self.requester.jury.is_witness(replies)

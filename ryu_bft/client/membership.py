@@ -36,13 +36,18 @@ class Registrar:
         self._enrol(Founding("admin" if is_admin else "client", config), authority, target)
 
     def add_replica(
-        self, config: MemberConfig, address: str, authority: Authority, target: Path
+        self,
+        config: MemberConfig,
+        address: str,
+        authority: Authority,
+        target: Path,
+        on_issued: Callable[[], None] = lambda: None,
     ) -> None:
         """As a learner. If an earlier try was cut short, this takes up the bundle that it left."""
         name, amender = config.name, Amender(self._admin)
         key, listed = self._unused_key(target, name), amender.charter.everyone.get(name)
         if listed and listed.key == key:
-            self.teach(target)
+            on_issued()
             return
         if name in amender.survey.roster:
             raise RefusedError(f"there is or was a member {name}; give the replica a new name")
@@ -50,6 +55,7 @@ class Registrar:
             if address == (other.address or self._admin.bundle.config.addresses.get(other.name)):
                 raise RefusedError(f"{other.name} is at {address}; give another --address")
         key = key or self._issue(Founding("replica", config), authority, target, has_store=True)
+        on_issued()
         request = AddReplica(amender.charter.number, Replica(name, key, address))
         self._submit(lambda: amender.propose(request), key, target)
 
@@ -72,6 +78,9 @@ class Registrar:
         if name not in self.roster:
             raise InputError(f"there is no member {name!r}; `ryu-bft member list` names them")
         return self.roster[name]
+
+    def was_replica(self, name: str) -> bool:
+        return any(name in charter.everyone for charter in self._lineage.charters)
 
     def teach(self, bundle: Path) -> None:
         """A new bundle must know the present replicas, and not trust any that were removed."""

@@ -53,6 +53,8 @@ class Requester:
         self._settings = cluster.settings
         self._usual_seconds = 0.0
         self._briefings: dict[str, Briefing] = {}
+        # The highest charter that each has shown it.
+        self._shown: dict[str, int] = {}
         self._spent_by: dict[str, int] = {}
         self._serial = 0
         self._serials: dict[int, int] = {}
@@ -67,6 +69,12 @@ class Requester:
         """Limits the span from the oldest unanswered request, so that it cannot expire."""
         oldest = next(iter(self._serials.values()), self._serial)
         return self._serial - oldest < limits.REQUESTS_IN_FLIGHT
+
+    @property
+    def lacks_charters(self) -> bool:
+        """Whether a correct replica has a later one, which is then on its way."""
+        number = self.lineage.number
+        return self.jury.is_witness([name for name, its in self._shown.items() if its > number])
 
     @property
     def _timeout(self) -> float:
@@ -101,6 +109,7 @@ class Requester:
         """Returns an answer when it becomes believable, which happens once."""
         if isinstance(message, Succession):
             self.learn(message)
+            self._shown[sender] = max(message.charter.number, self._shown.get(sender, 0))
             if receipt := self.lineage.receipt_for(sender, message, self._clock.now):
                 self.outbox.append(((sender,), receipt))
         if sender not in self.replicas:
@@ -193,6 +202,7 @@ class Requester:
     def _forget(self, replica: str) -> None:
         """What was said under an old key must not count for the new one."""
         self._briefings.pop(replica, None)
+        self._shown.pop(replica, None)
         self._spent_by.pop(replica, None)
         for pending in self.pending.values():
             pending.answers.pop(replica, None)

@@ -12,6 +12,7 @@ import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
+from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Role
 from ryu_bft.common.topology.model import Topology
@@ -55,6 +56,14 @@ def member_config(name: str) -> MemberConfig:
             f"{name!r} cannot name a member; use a letter, then up to 31 letters, digits or ._-"
         )
     return MemberConfig(version=FORMAT_VERSION, name=name)
+
+
+def listen_on(address: Address) -> str:
+    """A name may stand for an address that is not the machine's own, as behind NAT.
+
+    `[::]` takes both families.
+    """
+    return f"[::]:{address.port}" if address.needs_lookup else str(address)
 
 
 def suit_timers(settings: Settings, topology: Topology, replicas: int) -> Settings:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from ryu_bft.common.messages.charter import Knows
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.conduct import CHECK, WASTE
 from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.pace import Pace
@@ -25,12 +26,15 @@ class Herald:
             self._known_by.pop(name, None)
             self._outbox.send((name,), self._lineage.successions[-1])
 
-    def on_knows(self, name: str, knows: Knows) -> bool:
-        """Returns whether that is news."""
-        before, self._known_by[name] = self._known_by.get(name, -1), knows.number
-        if knows.number < self._lineage.number:
+    def on_knows(self, name: str, knows: Knows) -> int:
+        """Returns what it is to be charged."""
+        before = self._known_by.get(name, -1)
+        self._known_by[name] = max(before, knows.number)
+        if is_answered := knows.number < self._lineage.number:
             self._outbox.send((name,), self._lineage.successions[knows.number])
-        return knows.number > before
+        if before < knows.number <= self._lineage.number:
+            return 0
+        return CHECK if is_answered else WASTE
 
     def is_due(self) -> bool:
         number = self._lineage.number

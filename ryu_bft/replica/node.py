@@ -132,8 +132,7 @@ class Node:
         if isinstance(message, Succession):
             self._on_succession(sender, message)
         elif isinstance(message, Knows):
-            if not self._herald.on_knows(sender, message):
-                ctx.trust.charge(sender, WASTE)
+            ctx.trust.charge(sender, self._herald.on_knows(sender, message))
         elif sender in ctx.seat.contacts:
             self._from_replica(sender, message)
         elif (member := self.machine.roster.get(sender)) and member.role in _ASKING_ROLES:

@@ -113,6 +113,8 @@ class Switchboard:
                         framed = framed or frame(encode(message))
                         link.send(framed)
         if self._followed != (self._node.roster_number, self._node.lineage.number):
+            # A leaver should still hear that it has left.
+            self._reactor.flush()
             self._follow_roster()
         if self._level != self._node.machine.level:
             self._follow_level()

@@ -6,7 +6,7 @@ from random import Random
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.charter import AddReplica, Charter, Configure, RemoveReplica
-from ryu_bft.common.messages.service import Answer, Body
+from ryu_bft.common.messages.service import Answer
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.simulation.ghosts import Ghosts
 from ryu_bft.lab.simulation.history import Violation
@@ -14,6 +14,7 @@ from ryu_bft.lab.simulation.network import Process
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.world import World
 
+_Change = AddReplica | RemoveReplica | Configure
 _LOOK_SECONDS = 0.02
 _MOST_REPLICAS = 7
 
@@ -37,6 +38,7 @@ class Amendments:
         self._on_joining = on_joining
         self._ghosts = Ghosts(world, random)
         self._unanswered = 0
+        self._bases: set[int] = set()
         self._is_upgraded = False
         self._leavers: dict[str, int] = {}
         # Some would rather shrink, so that the removed are enough to make a witness.
@@ -87,14 +89,14 @@ class Amendments:
         self._on_joining(joiner, may_lie)
         self._submit(AddReplica(charter.number, world.listing(joiner.name)))
 
-    def _removals(self, charter: Charter) -> Iterator[Body]:
+    def _removals(self, charter: Charter) -> Iterator[_Change]:
         for name in charter.everyone:
             kept = tuple(each for each in charter.replicas if each.name != name)
             if self._is_sound(replace(charter, replicas=kept)):
                 is_liar = not self._world.is_correct(name)
                 yield from [RemoveReplica(charter.number, name)] * (3 if is_liar else 1)
 
-    def _configurations(self, charter: Charter) -> Iterator[Body]:
+    def _configurations(self, charter: Charter) -> Iterator[_Change]:
         for protocol in PROTOCOL_NAMES:
             for f, a in ((f, a) for f in (1, 2) for a in (0, 1)):
                 wanted = replace(charter, protocol=protocol, max_byzantine=f, max_crashed=a)
@@ -115,11 +117,14 @@ class Amendments:
     def _bearable(charter: Charter) -> int:
         return charter.max_byzantine + charter.max_crashed
 
-    def _submit(self, body: Body) -> None:
+    def _submit(self, body: _Change) -> None:
         def on_answer(answer: Answer) -> None:
             self._unanswered -= 1
             if answer.status == "done":
                 self.left -= 1
+                if body.basis in self._bases:
+                    raise Violation("charters", f"two changes to charter {body.basis} were made")
+                self._bases.add(body.basis)
                 if isinstance(body, RemoveReplica):
                     self._leavers[body.name] = body.basis + 1
             elif not (b"meanwhile" in answer.payload or b"under way" in answer.payload):

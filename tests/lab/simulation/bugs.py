@@ -1,12 +1,16 @@
 """Mistakes that a maintainer might make. Each takes pytest's `monkeypatch` and plants itself."""
 
-from ryu_bft.common import limits
+from msgspec.structs import replace
+
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.catchup import Parts
 from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.records import Applied, Voted
 from ryu_bft.consensus import closing, epoch, evidence, reports
 from ryu_bft.consensus.catchup import CatchUp
+from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.library import Library
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.obft import Obft
 from ryu_bft.consensus.outbox import Outbox
@@ -19,6 +23,8 @@ from ryu_bft.consensus.trust import Trust
 from ryu_bft.consensus.voting import Voting
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.replica.delivery import Delivery
+from ryu_bft.replica.herald import Herald
+from ryu_bft.state import charters
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.reads import Reads
 from ryu_bft.state.receipts import Window
@@ -193,3 +199,54 @@ def trusting_unchecked_votes(patch):
 
 def keeping_every_unconfirmed_update(patch):
     patch.setattr(limits, "UNCONFIRMED_BYTES_PER_SWITCH", 2**60)
+
+
+def heeding_removed_replicas(patch):
+    def loyally(follow, requester):
+        former = requester.replicas
+        follow(requester)
+        requester.replicas = tuple(dict.fromkeys((*former, *requester.replicas)))
+        requester.jury._jurors = frozenset(requester.replicas)
+
+    wrap(patch, Requester, "_follow_charter", loyally)
+
+
+def taking_a_charter_from_any_former_replicas(patch):
+    def of_all_time(verifier, lineage, charter):
+        everyone = {name: each for c in lineage.charters for name, each in c.everyone.items()}
+        return verifier(lineage, replace(charter, replicas=tuple(everyone.values()), learners=()))
+
+    wrap(patch, Lineage, "verifier", of_all_time)
+
+
+def taking_state_from_ones_own_old_committee(patch):
+    def as_before(follow, seat, committee, latest):
+        follow(seat, committee, latest)
+        seat.contacts = tuple(dict.fromkeys((*seat.peers, *seat.contacts)))
+        replicas = {each.name: each for each in (*committee.charter.replicas, *latest.replicas)}
+        seat.latest = replace(latest, replicas=tuple(replicas.values()))
+
+    wrap(patch, Seat, "follow", as_before)
+
+
+def keeping_the_founders_quorums(patch):
+    def keeping(under, committee, charter):
+        successor = under(committee, charter)
+        successor.__dict__["quorums"] = committee.quorums
+        return successor
+
+    wrap(patch, Committee, "under", keeping)
+
+
+def passing_on_only_the_latest_charter(patch):
+    patch.setattr(Herald, "on_knows", lambda herald, name, knows: 0)
+
+
+def letting_two_changes_overlap(patch):
+    propose = charters._propose
+
+    def regardless(tx, present, **changes):
+        tx.delete(levels.PARTITION, "proposed-charter")
+        propose(tx, present, **changes)
+
+    patch.setattr(charters, "_propose", regardless)
