@@ -104,7 +104,9 @@ class Replica(RyuApp):  # type: ignore[misc]
     def on_features(self, event: Any) -> None:
         datapath = event.msg.datapath
         datapath.id = event.msg.datapath_id
-        if datapath.id != self._dpids[datapath.name]:
+        # After a change, a guard must stay connected to learn of it.
+        is_founding = self._service.node.machine.revision == 0
+        if is_founding and datapath.id != self._dpids[datapath.name]:
             raise MalformedError(f"datapath id {datapath.id:#x} is not that of {datapath.name}")
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn)  # type: ignore[untyped-decorator]

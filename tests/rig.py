@@ -58,10 +58,13 @@ class Emulated:
         self.process = subprocess.Popen([*self._argv, *waiter], text=True, env=self._env, **pipes)
         assert self.process.stdout.readline() == "ready\n", self.process.stderr.read()
         self.client = Client(self.directory)
+        self.refresh()
+        return self
+
+    def refresh(self):
         shown = self.json("topology", "show")
         self.switches = [switch["name"] for switch in shown["switches"]]
         self.ips = {host["name"]: host["ip"] for host in shown["hosts"]}
-        return self
 
     def __exit__(self, *_):
         self.client.close()

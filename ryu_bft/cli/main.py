@@ -17,6 +17,7 @@ COMMANDS = {
     "dashboard": "dashboard:dashboard",
     "demo": "demo:demo",
     "doctor": "doctor:doctor",
+    "drain": "drain:drain",
     "emulate": "emulate:emulate",
     "evidence": "status:evidence",
     "exec": "network:exec_",
@@ -42,6 +43,7 @@ COMMANDS = {
     "status": "status:status",
     "switch": "network:switch",
     "topology": "topology:topology",
+    "undrain": "drain:undrain",
     "upgrade": "upgrade:upgrade",
 }
 

@@ -48,6 +48,10 @@ def _print_status(found: Status) -> None:
     _print_by_value(("highest level", "members"), spoken)
     if found.switches_behind:
         click.echo(f"\nNot yet confirmed by: {' '.join(found.switches_behind)}")
+    if found.revision:
+        click.echo(f"\nThe network is at revision {found.revision}.")
+    if found.drained:
+        click.echo(f"Drained: {', '.join(found.drained)}")
     if faulty := [cable for cable in found.cables if cable.state != "ok"]:
         click.echo("\nThese cables differ from the topology, and carry no flows:")
         print_table(("state", "finding"), ((cable.state, cable.summary) for cable in faulty))

@@ -4,19 +4,22 @@ from pathlib import Path
 
 import click
 
+from ryu_bft.cli.main import LazyGroup
 from ryu_bft.cli.output import json_option, print_json, print_table, warn
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Host, Topology
 from ryu_bft.common.units import format_bandwidth
 
+_COMMANDS = {name: f"topology_changes:{name}" for name in ("apply", "discover", "export")}
 
-@click.group()
+
+@click.group(cls=LazyGroup, homes={"show": "topology:show", **_COMMANDS})
 def topology() -> None:
-    """Inspect networks."""
+    """Inspect networks, and change the one that runs."""
 
 
-@topology.command()
+@click.command()
 @click.argument("spec", metavar="[NAME|FILE]", required=False)
 @click.option(
     "--dir",
@@ -32,7 +35,7 @@ def show(spec: str | None, directory: Path | None, as_json: bool) -> None:
     or TOML, or a Mininet class as FILE.py:NAME. With neither, shows the running network.
     """
     if spec is None:
-        from ryu_bft.deployment.locate import running_topology
+        from ryu_bft.cli.topology_changes import running_topology
 
         network = running_topology(directory)
     elif directory is None:

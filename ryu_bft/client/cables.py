@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from ryu_bft.client.network import read_blueprint
 from ryu_bft.common.messages.service import CableState
 from ryu_bft.common.topology.cabling import describe
+from ryu_bft.common.topology.surroundings import surroundings
+from ryu_bft.state.blueprint import Blueprint
 from ryu_bft.state.cables import QUERY, decode_row
 
 if TYPE_CHECKING:
@@ -24,12 +27,13 @@ class CableStatus:
     summary: str
 
 
-def read_cables(connection: "Connection") -> list[CableStatus]:
+def read_cables(connection: "Connection", blueprint: Blueprint | None = None) -> list[CableStatus]:
     """Like a survey, it makes do with a witness. Level 1 has no probes."""
     if connection.requester.level < 2:
         return []
-    bundle = connection.bundle
-    order = {switch.name: number for number, switch in enumerate(bundle.topology.switches)}
+    near = surroundings((blueprint or read_blueprint(connection)).topology)
+    order = {name: number for number, name in enumerate(near)}
+    rows = connection.rows(QUERY, connection.requester.committee.quorums.witness)
     found = [
         CableStatus(
             switch,
@@ -38,8 +42,9 @@ def read_cables(connection: "Connection") -> list[CableStatus]:
             c.peer,
             c.peer_port,
             c.both_ways,
-            describe(bundle.topology, switch, c),
+            describe(near[switch], switch, c),
         )
-        for switch, c in map(decode_row, connection.rows(QUERY, bundle.quorums.witness))
+        for switch, c in map(decode_row, rows)
+        if switch in near
     ]
     return sorted(found, key=lambda cable: (order[cable.switch], cable.port))

@@ -13,6 +13,7 @@ import msgspec
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import read_app
+from ryu_bft.client.network import NEEDS_LEVEL_2, read_blueprint
 from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
@@ -30,14 +31,15 @@ from ryu_bft.common.messages.routing import (
     SetQuota,
 )
 from ryu_bft.common.messages.service import Command
+from ryu_bft.common.topology.differences import link_name
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.locate import find_bundle
 from ryu_bft.routing.quotas import decode_quota
 from ryu_bft.routing.registry import decode_flow
 from ryu_bft.state import rows as long_answers
+from ryu_bft.state.blueprint import Blueprint
 
-_NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
 _decode_host = msgspec.msgpack.Decoder(records.HostRow).decode
 
 
@@ -104,6 +106,7 @@ class Client:
         path = find_bundle(Path(directory) if directory else None, identity)
         self._connection = Connection(Bundle(path, "client", "admin"), timeout)
         self._lock = threading.Lock()
+        self._blueprint: Blueprint | None = None
 
     def __enter__(self) -> "Client":
         return self
@@ -139,9 +142,15 @@ class Client:
 
     def status(self) -> Status:
         with self._lock:
-            status = self._connection.survey().status(self._connection.bundle)
+            connection = self._connection
+            status = connection.survey().status(connection.bundle)
+            network = self._blueprint = read_blueprint(connection, self._blueprint)
             return replace(
-                status, cables=read_cables(self._connection), app=read_app(self._connection)
+                status,
+                cables=read_cables(connection, network),
+                app=read_app(connection),
+                revision=network.revision.number,
+                drained=[*network.drains.switches, *map(link_name, network.drains.links)],
             )
 
     # Routing
@@ -200,14 +209,14 @@ class Client:
 
     def _need_level_2(self) -> None:
         if self._connection.requester.level < 2:
-            raise RefusedError(_NEEDS_LEVEL_2)
+            raise RefusedError(NEEDS_LEVEL_2)
 
     def _call_level_2(self, command: Pin | SetQuota) -> bytes:
         try:
             return self.call(_encoded(command))
         except RefusedError as refusal:
             if str(refusal) == UNKNOWN_COMMAND:
-                raise RefusedError(_NEEDS_LEVEL_2) from None
+                raise RefusedError(NEEDS_LEVEL_2) from None
             raise
 
     def _route(self, command: Reserve | Release) -> Flow:
@@ -229,7 +238,7 @@ def all_rows(
         if long_answers.TOO_LONG not in some:
             rows += some
         elif connection.requester.level < 2:
-            raise RefusedError(f"there are too many to list at once: {_NEEDS_LEVEL_2}")
+            raise RefusedError(f"there are too many to list at once: {NEEDS_LEVEL_2}")
         else:
             parts += [(part + count * n, 4 * count) for n in range(4)]
     return rows

@@ -61,6 +61,9 @@ class Status:
     # How often the replicas, f, a or the protocol have changed; and who is catching up to join.
     charter: int = 0
     learners: list[str] = field(default_factory=list)
+    # How often the topology, the drains or the application's options have changed.
+    revision: int = 0
+    drained: list[str] = field(default_factory=list)
 
 
 class Survey:

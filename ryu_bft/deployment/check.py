@@ -19,6 +19,7 @@ from ryu_bft.deployment.bundle import (
     MEMBER_FILE,
     Bundle,
 )
+from ryu_bft.deployment.surroundings import recall
 
 _ANYWHERE = ("0.0.0.0", "::")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
@@ -44,6 +45,8 @@ def check_bundles(directories: list[Path]) -> list[str]:
             problems += [*_check_keys(bundle), *_check_names(bundle), *_check_addresses(bundle)]
             if bundle.role == "replica":
                 bundle.machine()
+            elif bundle.role == "guard":
+                recall(bundle)
             bundles.append(bundle)
         except InputError as error:
             problems.append(str(error))
@@ -69,11 +72,10 @@ def check_bridges(directories: list[Path], must_exist: bool) -> Iterator[Finding
 
 
 def _cabling(guard: Bundle) -> Expected | None:
-    topology, name = guard.topology, guard.name
-    ports = {host.port: host.name for host in topology.hosts if host.switch == name}
-    ports |= {link.a_port: link.b for link in topology.links if link.a == name}
-    ports |= {link.b_port: link.a for link in topology.links if link.b == name}
-    return next((Expected(s.dpid, ports) for s in topology.switches if s.name == name), None)
+    """As the guard has last learned it."""
+    near = recall(guard)
+    ports = {host.port: host.name for host in near.hosts} | {k.port: k.peer for k in near.links}
+    return Expected(near.dpid, ports) if near.dpid else None
 
 
 def _check_keys(bundle: Bundle) -> Iterator[str]:

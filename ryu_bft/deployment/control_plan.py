@@ -31,7 +31,7 @@ class Endpoint:
 
 def plan_endpoints(topology: Topology, replica_switches: Mapping[str, str]) -> dict[str, Endpoint]:
     """Control ports follow the topology's own: first the guard's, then the replicas' by name."""
-    _check(topology, replica_switches)
+    check_places(topology, replica_switches)
     last_port: dict[str, int] = defaultdict(int)
     for switch, port in (
         *((host.switch, host.port) for host in topology.hosts),
@@ -44,13 +44,16 @@ def plan_endpoints(topology: Topology, replica_switches: Mapping[str, str]) -> d
     endpoints = {}
     for number, (name, switch) in enumerate([*places, *sorted(replica_switches.items())], 1):
         last_port[switch] += 1
-        address = CONTROL_SUBNET[number]
-        mac = (b"\x02\xbf" + address.packed).hex(":")
-        endpoints[name] = Endpoint(name, switch, last_port[switch], str(address), mac)
+        endpoints[name] = endpoint_at(name, switch, last_port[switch], number)
     return endpoints
 
 
-def _check(topology: Topology, replica_switches: Mapping[str, str]) -> None:
+def endpoint_at(name: str, switch: str, port: int, number: int) -> Endpoint:
+    address = CONTROL_SUBNET[number]
+    return Endpoint(name, switch, port, str(address), (b"\x02\xbf" + address.packed).hex(":"))
+
+
+def check_places(topology: Topology, replica_switches: Mapping[str, str]) -> None:
     switches = {switch.name for switch in topology.switches}
     taken = switches | {host.name for host in topology.hosts}
     for replica, switch in replica_switches.items():

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.bundle import CLUSTER_FILE, MEMBER_FILE, Deployment
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, find_emulation
 
@@ -33,7 +32,3 @@ def find_deployment(directory: Path | None = None) -> Deployment:
     if directory and (directory / CLUSTER_FILE).exists():
         return Deployment(directory)
     return Deployment(find_bundle(directory))
-
-
-def running_topology(directory: Path | None) -> Topology:
-    return find_deployment(directory).topology

@@ -9,6 +9,7 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.evidence import SealedUpdate
+from ryu_bft.common.messages.network import NOWHERE, PortsAt, Surroundings
 from ryu_bft.common.messages.notice import Topic
 from ryu_bft.common.messages.service import (
     Briefing,
@@ -21,13 +22,13 @@ from ryu_bft.common.messages.service import (
 )
 from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames
 from ryu_bft.guard.counter import UpdateCounter
+from ryu_bft.guard.orientation import Orientation
 from ryu_bft.guard.packet_ins import HeldPackets
 from ryu_bft.guard.prober import Prober
 from ryu_bft.guard.reminders import Reminders
@@ -43,6 +44,7 @@ Event = (
         "packet_dropped",
         "packet_astray",
         "cable_changed",
+        "topology_changed",
     ]
 )
 # Ethernet's header, and the largest packet that fits a packet-out.
@@ -69,11 +71,11 @@ class Guard:
         seed: bytes,
         floor: int = 0,
         packet_rate: int = 500,
-        topology: Topology | None = None,
+        near: Surroundings | None = None,
     ) -> None:
         """`floor` is the version that the switch had reached before a restart.
 
-        With a `topology` it probes the switch's cables, from level 2.
+        Told what is `near` the switch, it probes its cables, from level 2.
         """
         self.switch = switch
         self.clock = Clock()
@@ -92,11 +94,16 @@ class Guard:
         self._told_at = self._look_at = 0.0
         self._stuck_since: float | None = None
         self._has_offers = False
-        self._prober = Prober(topology, self.requester, seed, self.clock) if topology else None
+        self.orientation = Orientation(self.requester, near or NOWHERE)
+        self._prober = Prober(near, self.requester, seed, self.clock) if near else None
         self._up: tuple[int, ...] | None = None
         self._has_looked = False
         self._unusable: frozenset[int] = frozenset()
         self.faulty_cables: tuple[Cable, ...] = ()
+
+    @property
+    def surroundings(self) -> Surroundings:
+        return self.orientation.known
 
     @property
     def prober(self) -> Prober | None:
@@ -119,12 +126,16 @@ class Guard:
     def connected(self, replica: str) -> None:
         """Whoever held this name before may have had another key, so its offers are void."""
         self._counter.forget(replica)
+        self.orientation.forget(replica)
         self._orders.messages.append(((replica,), self._installed))
 
     def receive(self, replica: str, message: Message, now: float) -> None:
         self.clock.now = now
         if isinstance(message, Succession | Briefing):
             self._on_news(replica, message)
+        elif isinstance(message, Surroundings):
+            self.orientation.hear(replica, message)
+            self._orient()
         elif replica not in self.requester.replicas:
             return
         elif isinstance(message, SealedUpdate):
@@ -142,7 +153,18 @@ class Guard:
         if (charter := self.requester.committee.charter) is not before:
             for name in outgoing(before, charter):
                 self._counter.forget(name)
+                self.orientation.forget(name)
             self._has_news = self._has_offers = True
+            self._orient()
+
+    def _orient(self) -> None:
+        if not self.orientation.advance():
+            return
+        if self._prober:
+            self._prober.orient(self.surroundings)
+            self._unusable = self._prober.unusable()
+        self._report_ports()
+        self._orders.events.append(("topology_changed", self.switch, self.surroundings.revision))
 
     def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
         if (sealed.seal.signer, sealed.update.switch) != (replica, self.switch):
@@ -246,7 +268,9 @@ class Guard:
 
     def _report_ports(self) -> None:
         if self._up is not None and (self._has_looked or not self.prober):
-            self.reports.ports(PortsUp(tuple(p for p in self._up if p not in self._unusable)))
+            up = tuple(port for port in self._up if port not in self._unusable)
+            revision = self.surroundings.revision
+            self.reports.ports(PortsAt(revision, up) if revision else PortsUp(up))
 
     def _apply_agreed(self) -> None:
         while update := self._next_agreed():

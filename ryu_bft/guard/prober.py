@@ -6,15 +6,14 @@ about the cable that it is on, and about no other.
 
 import hmac
 import math
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
+from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import Cable, CableState, Member
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.rate import TokenBucket
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames as frames
@@ -83,20 +82,9 @@ class _Port:
 
 
 class Prober:
-    def __init__(self, topology: Topology, requester: Requester, seed: bytes, clock: Clock) -> None:
-        keys = self._keys = requester.keys
+    def __init__(self, near: Surroundings, requester: Requester, seed: bytes, clock: Clock) -> None:
+        self._keys = requester.keys
         self._roster, self._seed, self._clock = requester.roster, seed, clock
-        self._switches = {switch.name for switch in topology.switches}
-        self._links: dict[int, tuple[_End, float]] = {}
-        for link in topology.links:
-            ends = (link.a, link.a_port), (link.b, link.b_port)
-            for (switch, port), far in (ends, ends[::-1]):
-                if switch == keys.name:
-                    self._links[port] = far, 2 * link.delay_ms / 1000
-        self._hosts: dict[int, set[bytes]] = defaultdict(set)
-        for host in topology.hosts:
-            if host.switch == keys.name:
-                self._hosts[host.port].add(bytes.fromhex(host.mac.replace(":", "")))
         self._ports: dict[int, _Port] = {}
         self._unprobed: list[_Port] = []
         self._waiting: dict[int, _Port] = {}
@@ -111,6 +99,25 @@ class Prober:
         self.has_news = False
         # Switches in whose name a bad signature came. Their guards may have been given new keys.
         self.strangers: set[str] = set()
+        self.orient(near)
+
+    def orient(self, near: Surroundings) -> None:
+        """What each port has heard stays. A new link is silent until a probe has crossed it."""
+        self._switches = set(near.switches)
+        self._links = {k.port: ((k.peer, k.peer_port), 2e-6 * k.delay_us) for k in near.links}
+        self._hosts = {host.port: host.mac for host in near.hosts}
+        self.strangers &= self._switches
+        for number, port in self._ports.items():
+            declared, port.round_trip = self._links.get(number, (None, 0.0))
+            if port.peer and port.peer[0] not in self._switches:
+                port.peer, port.both_ways = None, False
+            if declared != port.declared:
+                port.declared, port.is_silent = declared, bool(declared) and not port.is_echoing
+                port.misses, port.retry_at, port.is_new = 0, None, True
+                self._waiting.pop(number, None)
+                self._ever_heard.discard(number)
+                self._unprobed.append(port)
+        self.has_news = True
 
     # Findings
 
@@ -146,7 +153,7 @@ class Prober:
         port = self._ports.get(number)
         if port is None or port.state in (None, "ok"):
             return True
-        return frame[6:12] in self._hosts.get(number, ())
+        return frame[6:12] == self._hosts.get(number)
 
     def learn_keys(self, members: Iterable[Member]) -> None:
         for member in members:

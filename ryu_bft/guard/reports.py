@@ -6,6 +6,7 @@ from itertools import islice
 import msgspec
 
 from ryu_bft.common import limits
+from ryu_bft.common.messages.network import PortsAt
 from ryu_bft.common.messages.service import (
     Answer,
     Cables,
@@ -22,7 +23,7 @@ class Reports:
 
     def __init__(self, requester: Requester) -> None:
         self._requester = requester
-        self._ports: PortsUp | None = None
+        self._ports: PortsUp | PortsAt | None = None
         # The request that carried the latest report of its kind. None while it is still to go.
         self._ports_in: int | None = None
         self._cables: Cables | None = None
@@ -33,7 +34,7 @@ class Reports:
         self._capacity_in = -1
         self._refused: dict[bytes, str] = {}
 
-    def ports(self, report: PortsUp) -> None:
+    def ports(self, report: PortsUp | PortsAt) -> None:
         self._ports, self._ports_in = report, None
 
     def cables(self, report: Cables) -> None:

@@ -23,6 +23,7 @@ from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import Shutdown, settle_heap
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.hosted.service import run_relays
 from ryu_bft.guard.marks import Marks
@@ -43,11 +44,10 @@ class Post:
         self.name = bundle.name
         self.alarm = 0.0
         self._reactor = reactor
-        self._topology = bundle.topology
-        self._dpid = next(s.dpid for s in bundle.topology.switches if s.name == bundle.name)
+        self._bundle = bundle
         self._marks = Marks(bundle.state)
         floor, rate = self._marks.version, bundle.member.packet_rate
-        self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, rate, bundle.topology)
+        self.guard = Guard(bundle.cluster, self.name, bundle.seed, floor, rate, recall(bundle))
         self.guard.requester.counter = self._marks.counter
         self.switch = connect(reactor, bundle, self.guard, _read_bootstrap(bundle))
         self._readers: dict[str, channel.ReplicaReader] = {}
@@ -88,6 +88,8 @@ class Post:
         """Waits for the disk if there is an update. It may run on another thread."""
         version = orders.updates[-1][0].version if orders.updates else self._marks.version
         self._marks.keep(version, self.guard.requester.counter)
+        if any(event == "topology_changed" for event, _, _ in orders.events):
+            remember(self._bundle, self.guard.surroundings)
 
     def carry_out(self, orders: Orders) -> None:
         self.switch.apply(orders.updates, orders.packet_outs)
@@ -124,7 +126,7 @@ class Post:
         """None for anything that would change the switch or emit a packet."""
         kind = raw[1]
         if kind == Type.FEATURES_REQUEST:
-            features = struct.pack("!QIBB2xII", self._dpid, 0, 1, 0, 0, 0)
+            features = struct.pack("!QIBB2xII", self.guard.surroundings.dpid, 0, 1, 0, 0, 0)
             return wire.reply_to(raw, Type.FEATURES_REPLY, features)
         if kind == Type.ECHO_REQUEST:
             return wire.reply_to(raw, Type.ECHO_REPLY, raw[8:])
@@ -145,8 +147,11 @@ class Post:
             )
         elif event in get_args(Topic) and self._throttle.allows(event):
             log.warning("%s: %s: %s", self.name, event.replace("_", " "), detail)
+        elif event == "topology_changed":
+            log.info("%s: the network is at revision %s", self.name, detail)
         elif event == "cable_changed":
-            faults = [describe(self._topology, self.name, c) for c in self.guard.faulty_cables]
+            near = self.guard.surroundings
+            faults = [describe(near, self.name, c) for c in self.guard.faulty_cables]
             if faults:
                 log.warning("%s", "; ".join(faults))
             else:

@@ -175,10 +175,14 @@ class SwitchConnection:
                 self._audit_at = self._reactor.now + HANG_SECONDS
 
     def _on_features(self, link: Link, dpid: int) -> None:
-        names = {switch.dpid: switch.name for switch in self._bundle.topology.switches}
-        if names.get(dpid) != self._name:
-            mine = next(number for number, name in names.items() if name == self._name)
+        near = self._guard.surroundings
+        if not near.dpid:
+            link.close("the replicas have yet to say which datapath id is this guard's")
+            return
+        if dpid != (mine := near.dpid):
+            names = {switch.dpid: switch.name for switch in self._bundle.topology.switches}
             owner = f"which belongs to {names[dpid]}" if dpid in names else "which no switch has"
+            owner = f"which is not that of {self._name}" if near.revision else owner
             self.conflict = (
                 f"the bridge at {self.dialer.address} has datapath id {dpid:016x}, {owner}; no two "
                 f"switches may share one. If it is {self._name}, run: "

@@ -9,6 +9,7 @@ import msgspec
 
 from ryu_bft.client.survey import Survey
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.reassigner.problem import Problem
@@ -47,6 +48,9 @@ class Planner:
         self._planned_at = 0.0
         self._planned_for: object = None
         self._back_at: dict[str, float] = {}
+
+    def follow(self, topology: Topology) -> None:
+        self._delays = delays_ms(topology)
 
     def replan(self, survey: Survey, now: float) -> Plan | None:
         """A new plan, if a replica has failed or returned, or the requesters have changed."""

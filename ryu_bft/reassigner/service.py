@@ -6,6 +6,7 @@ import time
 from msgspec.structs import replace
 
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Survey
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
@@ -18,10 +19,11 @@ from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.level1.assignments import Publisher
 from ryu_bft.reassigner.planner import Planner
+from ryu_bft.state.blueprint import Blueprint, Revision
 
 log = logging.getLogger(__name__)
 
-POLL_SECONDS = 0.25
+POLL_SECONDS, TOPOLOGY_SECONDS = 0.25, 2.0
 
 
 class Reassigner:
@@ -32,6 +34,8 @@ class Reassigner:
         self._wanted: Assignment | None = None
         self._level1 = Publisher(self._connection.requester)
         self._count = 0
+        self._blueprint = Blueprint(Revision(), bundle.topology)
+        self._look_at = 0.0
         self._problem: str | None = "it has not reached the replicas yet"
         self._throttle = Throttle(30)
         serve_metrics(self._connection.reactor, bundle, self._samples, lambda: self._problem)
@@ -41,6 +45,7 @@ class Reassigner:
         while not shutdown.is_requested:
             try:
                 survey = self._connection.survey()
+                self._follow_network()
             except RyuBftError as error:
                 self._problem = str(error)
                 if self._throttle.allows("unreachable"):
@@ -50,6 +55,14 @@ class Reassigner:
                 self._act_on(survey)
             self._connection.wait(lambda: shutdown.is_requested, POLL_SECONDS)
         log.info("the REASSIGNER has stopped")
+
+    def _follow_network(self) -> None:
+        if time.monotonic() < self._look_at:
+            return
+        old, self._look_at = self._blueprint, time.monotonic() + TOPOLOGY_SECONDS
+        self._blueprint = read_blueprint(self._connection, old)
+        if self._blueprint.topology != old.topology:
+            self._planner.follow(self._blueprint.topology)
 
     def _act_on(self, survey: Survey) -> None:
         if survey.is_reassigner_barred:

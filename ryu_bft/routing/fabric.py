@@ -1,6 +1,6 @@
 """Links, their state and load, and the cheapest path across them."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
@@ -21,7 +21,7 @@ HOP_COST = 1_000_000
 # ... times 1 when the link is empty, rising in proportion to 1 + this when it is full.
 LOAD_FACTOR = 4
 
-_PORTS, _PORTS_REPORT, _FORMER_LINKS = "ports", "ports-report", "former-links"
+_PORTS, _PORTS_REPORT = "ports", "ports-report"
 
 Port = tuple[str, int]
 
@@ -97,39 +97,12 @@ def report_ports(tx: Transaction, switch: str, ports: Sequence[int]) -> None:
     number = tx.caller.counter.to_bytes(8, "big")
     if number > (tx.get(switch, _PORTS_REPORT) or b""):
         tx.put(switch, _PORTS_REPORT, number)
-        up, former = {port for port in ports if port in PORTS}, _former_links(tx, switch)
-        _save_ports(tx, switch, up - former, former & up)
+        set_ports(tx, switch, {port for port in ports if port in PORTS})
 
 
-def add_switch(tx: Transaction, switch: str) -> None:
-    prepare_for_reports(tx, switch)
-    _save_ports(tx, switch, set(), frozenset())
-
-
-def reset_ports(tx: Transaction, switch: str, ports: set[int], in_use: Container[Port]) -> None:
-    """They are down until the next report.
-
-    One that has lost its link stays down until a report has left it out. Its guard may not know
-    yet, and broadcasts must not leave by a cable as if it led to hosts.
-    """
-    up, former = ports_up(tx, switch), _former_links(tx, switch)
-    if ports or former:
-        unused = {port for port in former | (ports & up) if (switch, port) not in in_use}
-        _save_ports(tx, switch, up - ports, unused)
-
-
-def _former_links(view: View, switch: str) -> frozenset[int]:
-    raw = view.peek(switch, _FORMER_LINKS)
-    return _ports(raw) if raw else frozenset()
-
-
-def _save_ports(tx: Transaction, switch: str, up: Set[int], former: Set[int]) -> None:
+def set_ports(tx: Transaction, switch: str, up: Set[int]) -> None:
     if (raw := encode(sorted(up))) != tx.get(switch, _PORTS):
         tx.put(switch, _PORTS, raw)
-    if former:
-        tx.put(switch, _FORMER_LINKS, encode(sorted(former)))
-    else:
-        tx.delete(switch, _FORMER_LINKS)
 
 
 @lru_cache(maxsize=4)

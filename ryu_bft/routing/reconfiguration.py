@@ -10,7 +10,7 @@ from contextlib import suppress
 from ryu_bft.common.messages.routing import Flow, Station
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.routing import chores, disputes, edges, fabric, flooding, handovers, lanes, registry
-from ryu_bft.routing.fabric import Port, is_intact
+from ryu_bft.routing.fabric import Port, is_intact, ports_up
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.handovers import Move
 from ryu_bft.routing.impact import summarise
@@ -111,20 +111,18 @@ class Reconfiguration:
 
     def _follow_switches(self) -> None:
         """A port that gains or loses a link counts as down until its guard has had a look."""
-        tx, topology = self._tx, self._new.fabric.topology
-        in_use = {(host.switch, host.port) for host in topology.hosts}
-        in_use |= {end for link in topology.links for end in ends_of(link)}
+        tx = self._tx
         changed: dict[str, set[int]] = {switch: set() for switch in self._new.fabric.exits}
         for switch, port in self._linked | self._unlinked:
             changed.get(switch, set()).add(port)
         for switch, ports in changed.items():
             is_new = switch not in self._old.fabric.exits
             if is_new:
-                fabric.add_switch(tx, switch)
+                fabric.prepare_for_reports(tx, switch)
                 for rule in flooding.on_every_switch():
                     tx.install(switch, rule)
-            fabric.reset_ports(tx, switch, ports, in_use)
             if is_new or ports:
+                fabric.set_ports(tx, switch, set() if is_new else ports_up(tx, switch) - ports)
                 self._tree.flood(tx, switch)
 
     def _follow_rates(self) -> None:

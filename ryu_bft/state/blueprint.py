@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.topology.edit import End
+from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Transaction, View
@@ -61,6 +61,11 @@ def options(view: View) -> dict[str, Any]:
     return msgspec.json.decode(view.peek(PARTITION, _OPTIONS) or b"{}", type=dict)
 
 
+def rewired_at(view: View, switch: str) -> int:
+    """The revision at which the switch last gained or lost a link."""
+    return int(view.peek(PARTITION, f"rewired/{switch}") or 0)
+
+
 def read(view: View, application: Application) -> Blueprint:
     return Blueprint(revision(view), application.topology, drains(view), options(view))
 
@@ -70,6 +75,9 @@ def write(tx: Transaction, old: Blueprint, new: Blueprint) -> None:
     tx.put(PARTITION, _DRAINS, encode(new.drains))
     tx.put(PARTITION, _OPTIONS, msgspec.json.encode(new.options, order="sorted"))
     if new.topology != old.topology:
+        before, after = (set(map(ends_of, each.topology.links)) for each in (old, new))
+        for switch in sorted({switch for ends in before ^ after for switch, _ in ends}):
+            tx.put(PARTITION, f"rewired/{switch}", b"%d" % new.revision.number)
         for key in tx.keys_with(PARTITION, _TOPOLOGY):
             tx.delete(PARTITION, key)
         raw, size = encode(new.topology), limits.VALUE_BYTES

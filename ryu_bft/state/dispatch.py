@@ -2,6 +2,7 @@
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.network import PortsAt
 from ryu_bft.common.messages.notice import Notice
 from ryu_bft.common.messages.service import (
     Assignment,
@@ -20,7 +21,7 @@ from ryu_bft.common.messages.service import (
     Verdict,
 )
 from ryu_bft.common.openflow import table
-from ryu_bft.state import assignment, cables, roster
+from ryu_bft.state import assignment, blueprint, cables, roster
 from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.transaction import Batch, Refusal, Transaction, check_packet
 
@@ -45,8 +46,8 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
         return encode(verdict if is_notice else Verdict(verdict.forward, verdict.reply))
     if isinstance(body, Cables):
         return _on_cables(application, tx, request.signer, body)
-    if isinstance(body, PortsUp):
-        application.on_ports(tx, request.signer, body.ports)
+    if isinstance(body, PortsUp | PortsAt):
+        _on_ports(application, tx, request.signer, body)
     elif isinstance(body, RulesIdle):
         for key in body.keys:
             if (rule := tx.rule(request.signer, key)) and rule.idle_seconds:
@@ -67,6 +68,13 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
 def set_level(tx: Transaction, level: int) -> None:
     if level > 1:
         tx.put(levels.PARTITION, levels.KEY, b"%d" % level)
+
+
+def _on_ports(application: Application, tx: Batch, switch: str, body: PortsUp | PortsAt) -> None:
+    """A guard that does not know its present links yet would mistake them. It reports again."""
+    revision = body.revision if isinstance(body, PortsAt) else 0
+    if revision >= blueprint.rewired_at(tx, switch):
+        application.on_ports(tx, switch, body.ports)
 
 
 def _on_cables(application: Application, tx: Batch, switch: str, body: Cables) -> bytes:

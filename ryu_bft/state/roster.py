@@ -5,7 +5,7 @@ import msgspec
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.charter import AddReplica, Configure, Consent, Ready, RemoveReplica
-from ryu_bft.common.messages.network import Drain, Replan, SetOptions
+from ryu_bft.common.messages.network import Drain, PortsAt, Replan, SetOptions
 from ryu_bft.common.messages.service import (
     Assignment,
     BarReassigner,
@@ -27,7 +27,7 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 PARTITION = "#roster"
 _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
-    "guard": (PacketIn, PortsUp, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
+    "guard": (PacketIn, PortsUp, PortsAt, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
     "replica": (Feed, Consent),
     "learner": (Ready,),
     "client": (Command, Feed),

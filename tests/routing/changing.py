@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.network import Changed, Drain, Replan, SetOptions
+from ryu_bft.common.messages.network import Changed, Drain, PortsAt, Replan, SetOptions
 from ryu_bft.common.messages.routing import Impact
 from ryu_bft.common.topology.edit import difference, ends_of
 from ryu_bft.common.topology.model import Host, Link, Switch
@@ -82,6 +82,9 @@ class ChangingBed(Bed):
         self._cables |= {far: near for near, far in self._cables.items()}
         remarks = msgspec.msgpack.decode(answer, type=Changed).remarks
         return msgspec.msgpack.decode(remarks, type=Impact) if remarks else None
+
+    def report_ports(self, switch, ports):
+        self._request(switch, PortsAt(self.machine.revision, tuple(sorted(ports))))
 
     def ports_of(self, switch):
         return {port for at, port in {*self._cables, *self._hosts} - self._down if at == switch}

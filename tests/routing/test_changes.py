@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from examples.firewall import Firewall
 from ryu_bft import CONTROLLER, Application, Match, RefusedError, Router, Rule
-from ryu_bft.common.messages.network import Drain, SetOptions
-from ryu_bft.common.messages.service import RulesIdle, Upgrade
+from ryu_bft.common.messages.network import Drain, PortsAt, SetOptions
+from ryu_bft.common.messages.service import PortsUp, RulesIdle, Upgrade
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.routing import priorities
@@ -48,8 +48,8 @@ def test_a_removed_link_gets_no_broadcasts_though_a_late_report_lists_it():
     bed, gone = ChangingBed(ring(3)), ring(3).links[0]
     bed.change(bed.replan(minus(ring(3), gone)))
     question = who_has("10.9.9.9", mac(99), "0.0.0.0")
-    for ports, is_flooded in (({1, 2, 3}, False), ({1, 3}, False), ({1, 2, 3}, True)):
-        bed.report_ports("s1", ports)
+    for report, is_flooded in ((PortsUp((1, 2, 3)), False), (PortsAt(1, (1, 2, 3)), True)):
+        bed._request("s1", report)
         assert (("s1", gone.a_port) in bed.reach("s1", CONTROLLER, question)) == is_flooded
 
 

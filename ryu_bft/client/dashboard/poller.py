@@ -13,11 +13,15 @@ from ryu_bft.client.dashboard import timeline
 from ryu_bft.client.dashboard.figures import Figures, Point
 from ryu_bft.client.dashboard.timeline import Entry, Fault, Timeline
 from ryu_bft.client.dashboard.traffic import Traffic
+from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status, Survey
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.messages.routing import FLOWS_QUERY, LINKS_DOWN_QUERY, LinkDown
+from ryu_bft.common.topology.differences import differences
+from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.deployment.bundle import Deployment, load_factory
 from ryu_bft.routing.router import Router
+from ryu_bft.state.blueprint import Blueprint, Revision
 
 PAUSE_SECONDS = 1.0
 # After a long reading, as of many flows, the pause is this many times as long, within a bound.
@@ -40,6 +44,8 @@ class Reading:
     status: Status | None = None
     booked_bps: list[list[int]] = field(default_factory=list)
     links_down: list[int] = field(default_factory=list)
+    links_drained: list[int] = field(default_factory=list)
+    switches_drained: tuple[str, ...] = ()
     history: list[Point] = field(default_factory=list)
     timeline: list[Entry] = field(default_factory=list)
 
@@ -54,7 +60,7 @@ def has_flows(deployment: Deployment) -> bool:
 
 
 class Poller:
-    """Other threads may read `reading` and `traffic`, which are replaced and never changed."""
+    """Other threads may read `latest` and `traffic`, which are replaced and never changed."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -65,8 +71,14 @@ class Poller:
         self._traffic_state: list[bytes] = []
         self._reread_at = 0.0
         self._readings_behind: dict[str, int] = {}
-        self.reading = Reading()
+        self._blueprint = Blueprint(Revision(), self._bundle.topology)
+        # A reading numbers the links as its own topology does.
+        self.latest = self._blueprint.topology, Reading()
         self.traffic = Traffic(self._bundle.topology)
+
+    @property
+    def reading(self) -> Reading:
+        return self.latest[1]
 
     def run(self) -> NoReturn:
         while True:
@@ -78,15 +90,26 @@ class Poller:
     def poll(self) -> None:
         try:
             survey = self._connection.survey()
+            self._read_network()
             if self._has_flows:
                 self._read_traffic(survey)
         except RyuBftError as error:
             if not self.reading.problem:
                 self._timeline.add(Entry("bad", "Cluster unreachable"), time.time())
             entries = self._timeline.newest_first()
-            self.reading = replace(self.reading, problem=str(error), timeline=entries)
+            topology, reading = self.latest
+            self.latest = topology, replace(reading, problem=str(error), timeline=entries)
         else:
             self._publish(survey, time.time())
+
+    def _read_network(self) -> None:
+        old = self._blueprint
+        new = self._blueprint = read_blueprint(self._connection, old)
+        if new.topology != old.topology:
+            self.traffic, self._traffic_state = Traffic(new.topology), []
+            if self.reading.status:
+                changes = differences(old.topology, new.topology)
+                self._timeline.add(timeline.replanned(new.revision.author, changes), time.time())
 
     def _read_traffic(self, survey: Survey) -> None:
         """Flows can be many, so they are seldom read while the replicated state stays the same."""
@@ -100,7 +123,7 @@ class Poller:
         except msgspec.DecodeError:
             # A subclass of the router that answers these queries in a way of its own.
             flows, links = [], []
-        self.traffic = Traffic(self._bundle.topology, flows, links, earlier=self.traffic)
+        self.traffic = Traffic(self._blueprint.topology, flows, links, earlier=self.traffic)
         self._traffic_state, self._reread_at = state, time.monotonic() + REREAD_SECONDS
 
     def _publish(self, survey: Survey, now: float) -> None:
@@ -114,6 +137,7 @@ class Poller:
             self._timeline.add(Entry("good", "Cluster reachable"), now)
         lags = self._readings_behind
         self._readings_behind = {name: lags.get(name, 0) + 1 for name in status.switches_behind}
+        self._timeline.forget(("link", ends) for ends in self._removed_links())
         self._timeline.compare(self._faults(survey), now)
         if before.status and before.status.assignment < status.assignment:
             old = before.status.groups
@@ -121,13 +145,27 @@ class Poller:
                 detail = f"{moved} of {len(status.groups)} requesters have a new group."
                 self._timeline.add(Entry("note", "Groups reassigned", detail), now)
 
-        self.reading = Reading(
-            time=now,
-            status=status,
-            booked_bps=self.traffic.booked_bps,
-            links_down=self.traffic.down,
-            history=list(self._figures.history),
-            timeline=self._timeline.newest_first(),
+        topology, drains = self._blueprint.topology, self._blueprint.drains
+        self.latest = (
+            topology,
+            Reading(
+                time=now,
+                status=status,
+                booked_bps=self.traffic.booked_bps,
+                links_down=self.traffic.down,
+                links_drained=[
+                    n for n, k in enumerate(topology.links) if ends_of(k) in drains.links
+                ],
+                switches_drained=drains.switches,
+                history=list(self._figures.history),
+                timeline=self._timeline.newest_first(),
+            ),
+        )
+
+    def _removed_links(self) -> set[tuple[End, End]]:
+        before, now = self.latest[0], self._blueprint.topology
+        return (
+            set() if before is now else {*map(ends_of, before.links)} - {*map(ends_of, now.links)}
         )
 
     def _faults(self, survey: Survey) -> dict[Hashable, Fault]:
@@ -137,8 +175,13 @@ class Poller:
             faults["replica", name] = timeline.suspicion(name, witnesses)
         for name, proof in survey.proofs.items():
             faults["replica", name] = timeline.conviction(proof)
+        links, drains = self._blueprint.topology.links, self._blueprint.drains
         for number in self.traffic.down:
-            faults["link", number] = timeline.link_down(self._bundle.topology.links[number])
+            faults["link", ends_of(links[number])] = timeline.link_down(links[number])
+        for (a, _), (b, _) in drains.links:
+            faults["drain", a, b] = timeline.drained(f"Link {a} \N{EN DASH} {b}")
+        for name in drains.switches:
+            faults["drain", name] = timeline.drained(name)
         for name, readings in self._readings_behind.items():
             if readings >= BEHIND_READINGS:
                 faults["switch", name] = timeline.switch_behind(name)

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Mapping
+from functools import lru_cache
+from hashlib import sha256
 from importlib import resources
 from pathlib import PurePath
 
@@ -10,6 +12,9 @@ import msgspec
 from ryu_bft.client.dashboard.layout import lay_out
 from ryu_bft.client.dashboard.poller import Poller, has_flows
 from ryu_bft.client.dashboard.server import Content
+from ryu_bft.client.survey import Status
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.deployment.bundle import Deployment
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -24,33 +29,49 @@ class Site:
             if (kind := _TYPES.get(PurePath(file.name).suffix))
         }
         self._fixed["/"] = self._fixed.pop("/index.html")
-        self._deployment = deployment.config.deployment
-        self._fixed["/api/network"] = _json(_network(deployment))
+        self._deployment = deployment
+        self._has_flows = has_flows(deployment)
+        self._map = lru_cache(maxsize=1)(self._draw_map)
 
     def get(self, path: str, query: Mapping[str, str]) -> Content | None:
-        if path == "/api/reading":
-            reading = self._poller.reading
-            return _json({"deployment": self._deployment, "now": time.time(), "reading": reading})
+        if path in ("/api/reading", "/api/network"):
+            topology, reading = self._poller.latest
+            edition, network = self._map(topology, *self._members(reading.status))
+            if path == "/api/network":
+                return network
+            about = {"deployment": self._deployment.config.deployment, "edition": edition}
+            return _json({**about, "now": time.time(), "reading": reading})
         if path == "/api/flows":
             start = int(query.get("start", 0))
             traffic = self._poller.traffic
             return _json(traffic.page(query.get("filter", ""), start, query.get("chosen", "")))
         return self._fixed.get(path)
 
+    def _members(self, status: Status | None) -> tuple[tuple[str, ...], int]:
+        if status is None:
+            return self._deployment.cluster.replicas, self._deployment.quorums.quorum
+        names = tuple(replica.name for replica in status.replicas)
+        return names, Quorums(len(names), status.max_byzantine, status.max_crashed).quorum
 
-def _network(deployment: Deployment) -> dict[str, object]:
-    layout = lay_out(deployment.topology)
-    return {
-        "deployment": deployment.config.deployment,
-        "topology": deployment.topology,
-        "layout": layout.kind,
-        "points": {name: (point.real, point.imag) for name, point in layout.points.items()},
-        "locations": deployment.config.assignment.location,
-        "replicas": deployment.cluster.replicas,
-        "quorum": deployment.quorums.quorum,
-        "application": deployment.config.application.factory,
-        "has_flows": has_flows(deployment),
-    }
+    def _draw_map(
+        self, topology: Topology, replicas: tuple[str, ...], quorum: int
+    ) -> tuple[str, Content]:
+        """With its edition. A page that holds another one loads itself again."""
+        config, layout = self._deployment.config, lay_out(topology)
+        edition = sha256(msgspec.json.encode((topology, replicas, quorum))).hexdigest()[:16]
+        document = {
+            "deployment": config.deployment,
+            "edition": edition,
+            "topology": topology,
+            "layout": layout.kind,
+            "points": {name: (point.real, point.imag) for name, point in layout.points.items()},
+            "locations": config.assignment.location,
+            "replicas": replicas,
+            "quorum": quorum,
+            "application": config.application.factory,
+            "has_flows": self._has_flows,
+        }
+        return edition, _json(document)
 
 
 def _json(document: object) -> Content:

@@ -1,7 +1,7 @@
 """Faults and recoveries, found by comparing each reading of the cluster with the one before."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal
@@ -11,7 +11,9 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Seal
 from ryu_bft.common.messages.voting import Output
+from ryu_bft.common.topology.differences import Difference
 from ryu_bft.common.topology.model import Link
+from ryu_bft.common.topology.reporting import some_of
 
 ENTRIES = 200
 _SHOWN_BYTES = 6
@@ -71,6 +73,15 @@ def link_down(link: Link) -> Fault:
     return Fault(Entry("warning", f"{name} down", detail), f"{name} up")
 
 
+def drained(name: str) -> Fault:
+    return Fault(Entry("note", f"{name} drained", "It takes no new flows."), f"{name} not drained")
+
+
+def replanned(author: str, changes: Sequence[Difference]) -> Entry:
+    listed = some_of([f"{each.action} {each.kind} {each.name}" for each in changes])
+    return Entry("note", "Topology changed", f"By {author}: {listed}.")
+
+
 def switch_behind(switch: str) -> Fault:
     begun = Entry("warning", f"{switch} is behind", "It has not confirmed its latest rules.")
     return Fault(begun, f"{switch} has caught up")
@@ -98,6 +109,11 @@ class Timeline:
     def add(self, entry: Entry, now: float | None) -> None:
         shelf = self._convictions if entry.evidence else self._entries
         shelf.append(replace(entry, number=next(self._numbers), time=now))
+
+    def forget(self, keys: Iterable[Hashable]) -> None:
+        """Faults of things that are gone, which thus never end."""
+        if self._faults and (gone := set(keys)):
+            self._faults = {key: fault for key, fault in self._faults.items() if key not in gone}
 
     def compare(self, faults: Mapping[Hashable, Fault], now: float) -> None:
         """`faults` are all that hold at present. One whose key stays may turn into another."""

@@ -54,6 +54,16 @@ class Changed(Struct, frozen=True, array_like=True):
     remarks: bytes
 
 
+class PortsAt(Message, frozen=True):
+    """A guard's `PortsUp`, once the network has changed: as judged by this revision of it."""
+
+    revision: Natural
+    ports: Annotated[
+        tuple[Annotated[int, Meta(ge=0, le=2**32 - 1)], ...],
+        Meta(max_length=limits.PORTS_PER_SWITCH),
+    ]
+
+
 class Neighbour(Struct, frozen=True, array_like=True):
     port: _Port
     peer: _Node
@@ -75,3 +85,6 @@ class Surroundings(Message, frozen=True):
     switches: tuple[_Node, ...]
     links: Annotated[tuple[Neighbour, ...], Meta(max_length=limits.PORTS_PER_SWITCH)]
     hosts: Annotated[tuple[Resident, ...], Meta(max_length=limits.PORTS_PER_SWITCH)]
+
+
+NOWHERE = Surroundings(0, 0, (), (), ())

@@ -16,7 +16,7 @@ from ryu_bft.common.messages.base import (
     once,
 )
 from ryu_bft.common.messages.charter import Amendment
-from ryu_bft.common.messages.network import NetworkChange
+from ryu_bft.common.messages.network import NetworkChange, PortsAt
 
 Role = Literal["replica", "learner", "guard", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
@@ -132,6 +132,7 @@ ClusterChange = Enrol | Upgrade | Assignment | BarReassigner | NetworkChange | A
 Body = (
     PacketIn
     | PortsUp
+    | PortsAt
     | Cables
     | RulesIdle
     | Capacity

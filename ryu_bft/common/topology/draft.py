@@ -8,6 +8,7 @@ from itertools import count
 from typing import NamedTuple
 
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.topology import running
 from ryu_bft.common.topology.geography import Position, distance_km, fibre_delay_ms
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Host, Link, Switch, Topology
 from ryu_bft.common.topology.reporting import Warn, some_of, suggestion
@@ -25,7 +26,7 @@ DEFAULT_CAPACITY_BPS = 10**9
 
 
 class _SwitchDraft(NamedTuple):
-    label: str
+    label: str | None
     position: Position | None
     dpid: int | None
 
@@ -33,8 +34,8 @@ class _SwitchDraft(NamedTuple):
 class _LinkDraft(NamedTuple):
     a: str
     b: str
-    capacity_bps: int
-    delay_ms: float
+    capacity_bps: int | None
+    delay_ms: float | None
     ports: tuple[int | None, int | None]
 
 
@@ -46,6 +47,7 @@ class Plug(NamedTuple):
     ip: str | None = None
     prefix: int = DEFAULT_PREFIX
     mac: str | None = None
+    ip6: str | None = None
 
 
 class _HostDraft(NamedTuple):
@@ -69,6 +71,7 @@ class Draft:
         self._plugs = 0
         self._links: list[_LinkDraft] = []
         self._self_loops: list[str] = []
+        self._running = running.current.get()
 
     def add_switch(
         self,
@@ -81,7 +84,7 @@ class Draft:
         check_size(switches=len(self._switches) + 1)
         if position and not (abs(position.latitude) <= 90 and abs(position.longitude) <= 180):
             raise InputError("latitude must be from -90 to 90, and longitude from -180 to 180")
-        self._switches[key] = _SwitchDraft(label or key, position, dpid)
+        self._switches[key] = _SwitchDraft(label or None, position, dpid)
 
     def add_link(
         self,
@@ -92,14 +95,12 @@ class Draft:
         ports: tuple[int | None, int | None] = (None, None),
     ) -> None:
         """With no delay given, it follows from the switches' positions, or else is zero."""
-        here, there = self._switch(a).position, self._switch(b).position
+        label, _ = self._switch(a).label or a, self._switch(b)
         check_size(links=len(self._links) + 1)
         if a == b:
-            self._self_loops.append(self._switch(a).label)
+            self._self_loops.append(label)
             return
-        if delay_ms is None:
-            delay_ms = fibre_delay_ms(distance_km(here, there)) if here and there else 0.0
-        self._links.append(_LinkDraft(a, b, capacity_bps or DEFAULT_CAPACITY_BPS, delay_ms, ports))
+        self._links.append(_LinkDraft(a, b, capacity_bps, delay_ms, ports))
 
     def add_host(
         self, key: str, plugs: Sequence[Plug], gateway: str | None = None, pinned: bool = False
@@ -115,12 +116,16 @@ class Draft:
 
     def resolve(self) -> Topology:
         names = self._give_names()
+        if self._running:
+            self._keep_what_is_unstated(self._running, names)
         numbers = dict(zip(self._switches, _numbers(self._switch_wishes(names)), strict=True))
         switches = tuple(
-            Switch(names[key], switch.label, numbers[key], *(switch.position or (None, None)))
+            Switch(
+                names[key], switch.label or key, numbers[key], *(switch.position or (None, None))
+            )
             for key, switch in self._switches.items()
         )
-        ports = self._ports()
+        ports = self._ports(names)
         hosts = tuple(self._resolve_hosts(names, ports))
         links = tuple(
             Link(
@@ -128,8 +133,8 @@ class Draft:
                 names[link.b],
                 ports.take(link.a, link.ports[0]),
                 ports.take(link.b, link.ports[1]),
-                link.capacity_bps,
-                link.delay_ms,
+                link.capacity_bps or DEFAULT_CAPACITY_BPS,
+                self._delay(link),
             )
             for link in self._links
         )
@@ -141,13 +146,42 @@ class Draft:
             )
         return topology
 
+    def _delay(self, link: _LinkDraft) -> float:
+        here, there = self._switches[link.a].position, self._switches[link.b].position
+        if link.delay_ms is None and here and there:
+            return fibre_delay_ms(distance_km(here, there))
+        return link.delay_ms or 0.0
+
+    def _keep_what_is_unstated(self, now: running.Running, names: dict[str, str]) -> None:
+        for key, switch in self._switches.items():
+            if old := now.switches.get(names[key]):
+                place = None if old.latitude is None else Position(old.latitude, old.longitude or 0)
+                dpid = old.dpid if switch.dpid is None else switch.dpid
+                label = switch.label or old.label
+                self._switches[key] = _SwitchDraft(label, switch.position or place, dpid)
+        wishes = [(names[link.a], names[link.b], *link.ports) for link in self._links]
+        for index, (wish, same) in enumerate(now.match_links(wishes)):
+            link = self._links[index] = self._links[index]._replace(ports=wish[2:])
+            if same:
+                self._links[index] = link._replace(
+                    capacity_bps=link.capacity_bps or same.capacity_bps,
+                    delay_ms=same.delay_ms if link.delay_ms is None else link.delay_ms,
+                )
+        for key, host in self._hosts.items():
+            plugs = [
+                _kept(plug, now.hosts.get(_interface(names[key], index)), names[plug.switch])
+                for index, plug in enumerate(host.plugs)
+            ]
+            self._hosts[key] = host._replace(plugs=plugs)
+
     def _give_names(self) -> dict[str, str]:
         keys = [*self._switches, *self._hosts]
         names = {key: key for key in keys if is_safe_name(key)}
         if self._renames_lookalikes:
             firsts = {key.lower(): key for key in reversed(names)}
             names = {key: key for key in firsts.values()}
-        taken = {name.lower() for name in names}
+        names |= self._names_by_label(names)
+        taken = {name.lower() for name in names.values()}
         renamed = []
         for prefix, group in (("s", self._switches), ("h", self._hosts)):
             for position, key in enumerate(group, 1):
@@ -156,11 +190,23 @@ class Draft:
                     # Numbers are a file's internal ids: nobody expects them to be kept.
                     if not key.isdigit():
                         renamed.append(f"{key!r} is {names[key]}")
-        if not self._hosts:
+        if not self._hosts and not (self._running and not self._running.hosts):
             self._add_default_hosts(names, taken)
         if renamed:
             self._warn(f"renamed: {some_of(renamed)}; {NAME_RULE}")
         return names
+
+    def _names_by_label(self, names: dict[str, str]) -> dict[str, str]:
+        """A switch that the file gives no name keeps the one that it runs under."""
+        by_label: dict[str, list[str]] = defaultdict(list)
+        for switch in self._running.topology.switches if self._running else ():
+            if switch.name not in names:
+                by_label[switch.label].append(switch.name)
+        return {
+            key: by_label[switch.label or key].pop(0)
+            for key, switch in self._switches.items()
+            if key not in names and by_label[switch.label or key]
+        }
 
     def _add_default_hosts(self, names: dict[str, str], taken: set[str]) -> None:
         for position, switch in enumerate(self._switches, 1):
@@ -178,7 +224,9 @@ class Draft:
 
     def _resolve_hosts(self, names: dict[str, str], ports: "_Ports") -> Iterator[Host]:
         plugs = [plug for host in self._hosts.values() for plug in host.plugs]
-        given = {address for plug in plugs for address in (plug.ip, plug.mac)}
+        given = {address for plug in plugs for address in (plug.ip, plug.mac, plug.ip6)}
+        for old in self._running.hosts.values() if self._running else ():
+            given |= {old.ip, old.mac, old.ip6}
         numbers = _numbers([_number_in(names[key], "h") for key in self._hosts])
         spare = count(max(numbers, default=0) + 1)
         for first, (key, host) in zip(numbers, self._hosts.items(), strict=True):
@@ -187,27 +235,29 @@ class Draft:
             towards_gateway = next((index for index, does in enumerate(reaching) if does), 0)
             for index, plug in enumerate(host.plugs):
                 number = next(spare) if index else first
-                while (not plug.ip and _ip(number) in given) or (
-                    not plug.mac and _mac(number) in given
-                ):
+                unstated = (_ip, plug.ip), (_mac, plug.mac), (_ip6, plug.ip6)
+                while any(not stated and make(number) in given for make, stated in unstated):
                     number = next(spare)
                 yield Host(
-                    name=f"{names[key]}-eth{index}" if index else names[key],
+                    name=_interface(names[key], index),
                     switch=names[plug.switch],
                     port=ports.take(plug.switch, plug.port),
                     mac=plug.mac or _mac(number),
                     ip=plug.ip or _ip(number),
-                    ip6=f"fd00::{number}" if number < 10_000 else f"fd00::1:{number:x}",
+                    ip6=plug.ip6 or _ip6(number),
                     prefix=plug.prefix,
                     gateway=host.gateway if index == towards_gateway else None,
                     pinned=host.pinned,
                     part_of=names[key] if index else None,
                 )
 
-    def _ports(self) -> "_Ports":
+    def _ports(self, names: dict[str, str]) -> "_Ports":
         wanted = {(plug.switch, plug.port) for host in self._hosts.values() for plug in host.plugs}
         for link in self._links:
             wanted.update(zip((link.a, link.b), link.ports, strict=True))
+        keys = {name: key for key, name in names.items()}
+        for switch, port in self._running.busy if self._running else ():
+            wanted.add((keys.get(switch, ""), port))
         return _Ports(wanted)
 
     def _switch(self, key: str) -> _SwitchDraft:
@@ -248,6 +298,18 @@ def split_address(text: str, elsewhere: int) -> tuple[str, int]:
     return ip, DEFAULT_PREFIX if address.ip in HOST_NETWORK else elsewhere
 
 
+def _kept(plug: Plug, old: Host | None, switch: str) -> Plug:
+    if old is None:
+        return plug
+    port = old.port if plug.port is None and old.switch == switch else plug.port
+    ip, prefix = (plug.ip, plug.prefix) if plug.ip else (old.ip, old.prefix)
+    return Plug(plug.switch, port, ip, prefix, plug.mac or old.mac, old.ip6)
+
+
+def _interface(host: str, index: int) -> str:
+    return f"{host}-eth{index}" if index else host
+
+
 def _numbers(wishes: Sequence[int | None]) -> list[int]:
     """Each its wish, and the lowest free numbers for those who have none."""
     taken = set(wishes)
@@ -269,6 +331,10 @@ def _free_name(prefix: str, first_choice: int, taken: set[str]) -> str:
 def _ip(number: int) -> str:
     third, fourth = divmod(number - 1, 254)
     return f"10.0.{third}.{fourth + 1}"
+
+
+def _ip6(number: int) -> str:
+    return f"fd00::{number}" if number < 10_000 else f"fd00::1:{number:x}"
 
 
 def _mac(number: int) -> str:

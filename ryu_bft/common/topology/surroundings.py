@@ -1,11 +1,15 @@
 """Cuts a topology into the part that each guard needs."""
 
+from functools import lru_cache
+
 from ryu_bft.common import limits
 from ryu_bft.common.messages.network import Neighbour, Resident, Surroundings
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import Topology
 
 
+# One process may hold many guards.
+@lru_cache(maxsize=2)
 def surroundings(topology: Topology, revision: int = 0) -> dict[str, Surroundings]:
     names = tuple(switch.name for switch in topology.switches)
     links: dict[str, list[Neighbour]] = {name: [] for name in names}

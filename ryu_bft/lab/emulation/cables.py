@@ -56,6 +56,14 @@ def lay(cables: Sequence[Cable], log: Path, stack: ExitStack) -> str:
     return method
 
 
+def reshape(end: End, capacity_bps: int, delay_ms: float) -> None:
+    """For another capacity, and the delay that it has already."""
+    queues = run(end.pid, "tc", "qdisc", "show", "dev", end.interface)
+    if "htb" in queues or "netem" in queues:
+        run(end.pid, "tc", "qdisc", "del", "dev", end.interface, "root")
+    _add_queues(end, capacity_bps, delay_ms if "netem" in queues else 0)
+
+
 def _add_queues(end: End, capacity_bps: int | None, delay_ms: float) -> None:
     if capacity_bps is not None and capacity_bps < shaping.UNSHAPED_FROM_BPS:
         script = "\n".join(shaping.commands(end.interface, capacity_bps, delay_ms))

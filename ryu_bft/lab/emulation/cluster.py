@@ -11,6 +11,7 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, emulation_directory
 from ryu_bft.lab.emulation.control import ControlServer, register_network
 from ryu_bft.lab.emulation.control_plane import ControlPlane
+from ryu_bft.lab.emulation.follower import Follower
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
 
@@ -45,6 +46,11 @@ class Emulation:
             server = stack.enter_context(ControlServer(self.directory))
             register_network(server, self.network)
             server.register("fault", self.fault)
+            follower = Follower(self.network, control)
+            stack.callback(follower.stop)
+            server.register("expect", follower.expect)
+            server.register("follow", follower.follow)
+            self.network.declare = follower.declare
             self._stack = stack.pop_all()
         return self
 

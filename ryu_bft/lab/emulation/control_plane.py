@@ -3,7 +3,7 @@
 import shutil
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -36,6 +36,8 @@ class ControlPlane:
         self.plan = plan
         self.bundles = network.directory / DEPLOYMENT
         self.names: list[str] = []
+        # For each switch, the process that holds its guard.
+        self.guards: dict[str, str] = {}
         self._network = network
         self._app_ran_at: float | None = None
 
@@ -54,9 +56,8 @@ class ControlPlane:
 
     def fault(self, name: str, kind: str) -> None:
         """Returns once the fault is in force. A guard goes by the name of its switch."""
-        self.plan.check_fault(name, kind)
-        is_guard = name not in (*self.plan.replicas, REASSIGNER)
-        process = self._guard_process(name) if is_guard else name
+        self.plan.check_fault(name, kind, self.guards)
+        process = self.guards.get(name, name)
         if kind == "kill":
             self.processes.kill(process)
         elif kind in ("restart", "wipe"):
@@ -73,6 +74,23 @@ class ControlPlane:
         else:
             self._order(name, kind)
 
+    def start_guard(self, switch: str) -> None:
+        self.guards[switch] = f"guard-{switch}"
+        self._start(self.guards[switch], (*self.guard_command, str(self.bundles / switch)), switch)
+
+    def keep_guards(self, switches: Container[str]) -> None:
+        """Stops the others. Those that shared a process with one start again."""
+        gone = {self.guards.pop(name) for name in list(self.guards) if name not in switches}
+        for process in gone:
+            self.processes.stop(process)
+            self.names.remove(process)
+        if GUARDS in gone:
+            self._start_shared_guards()
+
+    def _start_shared_guards(self) -> None:
+        if shared := [name for name, process in self.guards.items() if process == GUARDS]:
+            self._start(GUARDS, (*self.guard_command, *(str(self.bundles / n) for n in shared)))
+
     def _start_processes(self) -> None:
         plan = self.plan
         for name in plan.replicas:
@@ -83,21 +101,18 @@ class ControlPlane:
                 link = self.processes.log_path(f"{name}-app")
                 link.unlink(missing_ok=True)
                 link.symlink_to(Path("..", DEPLOYMENT, name, "state", APP_LOG))
-        guards = {switch.name: str(self.bundles / switch.name) for switch in plan.topology.switches}
-        if plan.in_band:
-            for switch, bundle in guards.items():
-                self._start(self._guard_process(switch), (*self.guard_command, bundle), switch)
-        else:
-            self._start(GUARDS, (*self.guard_command, *guards.values()))
+        for switch in plan.topology.switches:
+            if plan.in_band:
+                self.start_guard(switch.name)
+            else:
+                self.guards[switch.name] = GUARDS
+        self._start_shared_guards()
         if plan.with_reassigner:
             self._start(REASSIGNER, (*_RYU_BFT, "reassigner", str(self.bundles / REASSIGNER)))
 
     def _start(self, name: str, argv: Sequence[str], node: str | None = None) -> None:
         self.processes.start(name, argv, node if self.plan.in_band else None)
         self.names.append(name)
-
-    def _guard_process(self, switch: str) -> str:
-        return f"guard-{switch}" if self.plan.in_band and switch != GUARDS else GUARDS
 
     def _order(self, replica: str, kind: str) -> None:
         order = self.bundles / replica / "state" / ORDER_FILE

@@ -17,7 +17,7 @@ from ryu_bft.common.topology.validate import (
 )
 from ryu_bft.lab.emulation import interfaces
 from ryu_bft.lab.emulation.cables import Cable, End
-from ryu_bft.lab.emulation.mininet_parts import Link, Net, interface_name, log
+from ryu_bft.lab.emulation.mininet_parts import Link, Net, interface_name
 from ryu_bft.lab.emulation.namespaces import ip, run
 from ryu_bft.lab.emulation.ovs import Bridge
 
@@ -27,45 +27,58 @@ if TYPE_CHECKING:
 _HOST_OPTIONS = ("ip", "mac", "defaultRoute")
 _LINK_OPTIONS = ("bw", "delay", "intfName1", "intfName2", "params1", "params2", "addr1", "addr2")
 _INTERFACE_NAME = re.compile(r"\w[\w.-]{0,14}", re.ASCII)
+_NO_REPLICAS = "switches change with the topology, and there are no replicas here to change it"
 
 
 class Editor:
     def __init__(self, network: "Network", net: Net, bridges: Mapping[str, Bridge]) -> None:
         self.network = network
-        self._net = net
-        self._bridges = bridges
+        self.net = net
+        self.bridges = bridges
 
     def node(self, node: Any) -> Any:
         """From a node or its name."""
         self.network.locate(str(node))
-        return self._net.nameToNode[str(node)]
+        return self.net.nameToNode[str(node)]
 
     def is_running(self, switch: Any) -> bool:
-        return self._bridges[switch.name].running
+        return self.bridges[switch.name].running
 
-    def add_host(self, name: str, cls: Any, options: dict[str, Any]) -> Any:
-        """It gets its address with its first link, and the replicas learn of it when it speaks."""
+    def check_new_name(self, name: str) -> None:
         if not (isinstance(name, str) and is_safe_name(name)):
             raise InputError(f"{name!r} cannot be a name; {NAME_RULE}")
-        if name in self._net.nameToNode:
+        if name in self.net.nameToNode:
             raise InputError(f"there is a node named {name} already; choose another name")
-        _check_options("addHost", options, _HOST_OPTIONS)
+
+    def add_switch(self, name: str, options: dict[str, Any]) -> Any:
+        raise RefusedError(_NO_REPLICAS)
+
+    def remove_switch(self, switch: Any) -> None:
+        raise RefusedError(_NO_REPLICAS)
+
+    def add_host(self, name: str, cls: Any, options: dict[str, Any]) -> Any:
+        """It gets its address with its first link."""
+        self.check_new_name(name)
+        check_options("addHost", options, _HOST_OPTIONS)
         options = _checked_addresses({"ip": self._free_address(name)} | options)
         with self.network.changing():
-            host = self._net.nameToNode[name] = (cls or self._net.host)(name, **options)
-            self._net.hosts.append(host)
+            host = self.net.nameToNode[name] = (cls or self.net.host)(name, **options)
+            self.net.hosts.append(host)
             interfaces.prepare(host.pid, is_host=True)
-            self.network.note_host(name, exists=True)
+            self.network.note_host(name, [])
         return host
 
-    def remove_host(self, host: Any) -> None:
-        for own in host.intfList():
+    def unplug(self, node: Any) -> None:
+        for own in node.intfList():
             if own.link:
                 self.remove_link(own.link)
+
+    def remove_host(self, host: Any) -> None:
+        self.unplug(host)
         with self.network.changing():
-            self._net.hosts.remove(host)
-            del self._net.nameToNode[host.name]
-            self.network.note_host(host.name, exists=False)
+            self.net.hosts.remove(host)
+            del self.net.nameToNode[host.name]
+            self.network.note_host(host.name, None)
             host.shell.kill()
             host.cleanup()
 
@@ -73,7 +86,7 @@ class Editor:
         self, ends: Sequence[Any], wanted: Sequence[int | None], options: dict[str, Any]
     ) -> Any:
         """Unlike Mininet's, it also attaches the ports and gives a new host its address."""
-        _check_options("addLink", options, _LINK_OPTIONS)
+        check_options("addLink", options, _LINK_OPTIONS)
         a, b = nodes = [self.node(end) for end in ends]
         if a is b:
             raise InputError("a link joins two different nodes")
@@ -86,54 +99,67 @@ class Editor:
         with self.network.changing():
             for node, port, name in zip(nodes, wanted, names, strict=True):
                 self._check_end(node, port, name)
+            link = self.connect(nodes, wanted, delay, capacity, names)
+            for own, setting in zip((link.intf1, link.intf2), settings, strict=True):
+                self.bring_up(own, setting)
+        return link
+
+    def connect(
+        self,
+        nodes: Sequence[Any],
+        wanted: Sequence[int | None],
+        delay_ms: float = 0,
+        capacity_bps: int | None = None,
+        names: Sequence[str | None] = (None, None),
+    ) -> Any:
+        """Only the cable. Each end is still to be brought up."""
+        with self.network.changing():
             ports = [self._take_port(node, port) for node, port in zip(nodes, wanted, strict=True)]
             devices = [
                 End(node.pid, name or interface_name(node.name, port))
                 for node, port, name in zip(nodes, ports, names, strict=True)
             ]
-            self.network.lay(Cable(devices[0], devices[1], delay, capacity))
-            link = Link(a, b, ports[0], ports[1], intfName1=names[0], intfName2=names[1])
-            self._net.links.append(link)
-            for own, setting in zip((link.intf1, link.intf2), settings, strict=True):
-                self._bring_up(own, setting)
-        if a.name in self._bridges and b.name in self._bridges:
-            log.output("note: flows use only the topology's links; `status` names any other\n")
+            self.network.lay(Cable(devices[0], devices[1], delay_ms, capacity_bps))
+            link = Link(
+                nodes[0], nodes[1], ports[0], ports[1], intfName1=names[0], intfName2=names[1]
+            )
+            self.net.links.append(link)
         return link
 
     def remove_link(self, link: Any) -> None:
-        if link not in self._net.links:
+        if link not in self.net.links:
             raise InputError("there is no such link; `py net.links` lists them")
         with self.network.changing():
             for own in link.intf1, link.intf2:
-                bridge = self._bridges.get(own.node.name)
+                bridge = self.bridges.get(own.node.name)
                 if bridge and own.name in bridge.ports():
                     bridge.remove_port(own.name)
                 # A veth takes its peer along. A tap does not.
                 if own.name in _devices(own.node):
                     ip(own.node.pid, [f"link delete dev {own.name}"])
                 own.node.delIntf(own)
-            self._net.links.remove(link)
+            self.net.links.remove(link)
 
     def attach(self, switch: Any, name: str) -> None:
         with self.network.changing():
             self._check_device(switch, name)
-            if name not in self._bridges[switch.name].ports():
+            if name not in self.bridges[switch.name].ports():
                 self._attach(switch, name)
 
     def detach(self, switch: Any, name: str) -> None:
         with self.network.changing():
             self._check_device(switch, name)
-            if name in self._bridges[switch.name].ports():
-                self._bridges[switch.name].remove_port(name)
+            if name in self.bridges[switch.name].ports():
+                self.bridges[switch.name].remove_port(name)
 
     def _attach(self, switch: Any, name: str) -> None:
         port = switch.ports.get(switch.nameToIntf.get(name)) or self.network.new_port(switch.name)
         ip(switch.pid, [f"link set dev {name} up"])
-        self._bridges[switch.name].add_port(port, name)
+        self.bridges[switch.name].add_port(port, name)
 
-    def _bring_up(self, own: Any, settings: dict[str, Any]) -> None:
+    def bring_up(self, own: Any, settings: dict[str, Any]) -> None:
         node = own.node
-        if node.name in self._bridges:
+        if node.name in self.bridges:
             self._attach(node, own.name)
             return
         interfaces.bring_up(End(node.pid, own.name))
@@ -144,12 +170,12 @@ class Editor:
         own.updateAddr()
 
     def _take_port(self, node: Any, wanted: int | None) -> int:
-        if node.name in self._bridges:
+        if node.name in self.bridges:
             return self.network.new_port(node.name, wanted)
         return int(node.newPort()) if wanted is None else wanted
 
     def _check_end(self, node: Any, port: int | None, name: str | None) -> None:
-        is_switch = node.name in self._bridges
+        is_switch = node.name in self.bridges
         if is_switch:
             self._check_running(node)
         if port is not None:
@@ -172,10 +198,10 @@ class Editor:
 
     def _free_address(self, name: str) -> str:
         """h9 gets 10.0.0.9 if it can, as it would in a topology."""
-        taken = {own.ip for host in self._net.hosts for own in host.intfList()}
+        taken = {own.ip for host in self.net.hosts for own in host.intfList()}
         taken |= {
             str(host.params.get("ip")).partition("/")[0]
-            for host in self._net.hosts
+            for host in self.net.hosts
             if not host.intfs
         }
         number = re.fullmatch(r"h([1-9]\d?|1\d\d)", name)
@@ -188,7 +214,7 @@ def _devices(node: Any) -> list[str]:
     return [line.split()[0].partition("@")[0] for line in lines]
 
 
-def _check_options(call: str, options: Mapping[str, object], known: Sequence[str]) -> None:
+def check_options(call: str, options: Mapping[str, object], known: Sequence[str]) -> None:
     if unknown := sorted(options.keys() - set(known)):
         raise InputError(f"{call} has no option {unknown[0]} here; it takes {', '.join(known)}")
 

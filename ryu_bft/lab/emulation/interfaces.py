@@ -66,11 +66,16 @@ def configure_host(links: Sequence[tuple[End, Host]]) -> None:
 
 def configure_control(end: End, endpoint: Endpoint, peers: Iterable[Endpoint]) -> None:
     commands = [f"address add {endpoint.ip}/{CONTROL_SUBNET.prefixlen} dev {end.interface}"]
-    commands += (
-        f"neighbour add {peer.ip} lladdr {peer.mac} dev {end.interface} nud permanent"
-        for peer in peers
-    )
-    bring_up(end, f"address {endpoint.mac} mtu {CONTROL_MTU}", commands)
+    bring_up(end, f"address {endpoint.mac} mtu {CONTROL_MTU}", commands + _neighbours(end, peers))
+
+
+def introduce(end: End, peers: Iterable[Endpoint]) -> None:
+    ip(end.pid, _neighbours(end, peers))
+
+
+def _neighbours(end: End, peers: Iterable[Endpoint]) -> list[str]:
+    device = f"dev {end.interface} nud permanent"
+    return [f"neighbour replace {peer.ip} lladdr {peer.mac} {device}" for peer in peers]
 
 
 def announce(end: End, mac_text: str, ip_text: str) -> None:

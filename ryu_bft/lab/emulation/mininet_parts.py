@@ -36,10 +36,6 @@ def interface_name(owner: str, port: int) -> str:
     return name if len(name) <= MAX_INTERFACE_NAME else f"eth{port}"
 
 
-_FIXED = (
-    "the switches are fixed by the topology, as each has a guard with a key; "
-    "add or remove one in the topology's file, and start again"
-)
 _NO_CONTROLLERS = (
     "the replicas are the controllers; see `sh ryu-bft status` and `sh ryu-bft fault --help`"
 )
@@ -67,7 +63,10 @@ class Net(net.Mininet):  # type: ignore[misc]
 
     def addSwitch(self, name: str, *_: object, **options: Any) -> Any:
         if self.editor:
-            raise RefusedError(_FIXED)
+            return self.editor.add_switch(name, options)
+        return self.add_bare_switch(name, **options)
+
+    def add_bare_switch(self, name: str, **options: Any) -> Any:
         switch = super().addSwitch(name, **options)
         switch.net = self
         return switch
@@ -101,9 +100,13 @@ class Net(net.Mininet):  # type: ignore[misc]
         return f"removed {names}"
 
     def delNode(self, node: Any, nodes: object = None) -> None:
-        if self.running.node(node) not in self.hosts:
-            raise RefusedError(f"only hosts can be removed: {_FIXED}")
-        self.running.remove_host(self.running.node(node))
+        node = self.running.node(node)
+        if node in self.switches:
+            self.running.remove_switch(node)
+        elif node in self.hosts:
+            self.running.remove_host(node)
+        else:
+            raise RefusedError(_NO_CONTROLLERS)
 
     def configLinkStatus(self, src: Any, dst: Any, status: str) -> None:
         if status not in ("up", "down"):

@@ -11,17 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError
-from ryu_bft.common.topology.model import Host, Topology
+from ryu_bft.common.topology.model import Host, Switch, Topology
 from ryu_bft.deployment.bootstrap import bootstrap_messages
-from ryu_bft.deployment.control_plan import plan_endpoints
+from ryu_bft.deployment.control_plan import Endpoint, plan_endpoints
 from ryu_bft.lab.emulation import cables, interfaces
 from ryu_bft.lab.emulation.cables import Cable, End
+from ryu_bft.lab.emulation.declaring import Declare, DeclaringEditor
 from ryu_bft.lab.emulation.editor import Editor
 from ryu_bft.lab.emulation.mininet_parts import Net, interface_name
 from ryu_bft.lab.emulation.namespaces import ip
 from ryu_bft.lab.emulation.ovs import Bridge, find_datapath
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.lab.emulation.prompt import Prompt
+from ryu_bft.lab.emulation.rewiring import machines_of
 
 SWITCH_ACTIONS = ("down", "up", "restart")
 CONTROL_INTERFACE = "control0"
@@ -49,24 +51,25 @@ class Network:
         self.in_band = replica_switches is not None
         self._endpoints = plan_endpoints(topology, replica_switches or {}) if self.in_band else {}
         # Each host's links, and the names by which its further ones go.
-        self._hosts: dict[str, list[Host]] = {}
-        for host in topology.hosts:
-            self._hosts.setdefault(host.part_of or host.name, []).append(host)
+        self._hosts = machines_of(topology)
         self._legs = {host.name: host.part_of for host in topology.hosts if host.part_of}
         self._bridges: dict[str, Bridge] = {}
         self._last_port: dict[str, int] = {}
         self._cut_links: set[Any] = set()
         self._failed_switches: set[str] = set()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        # Set once there are replicas: makes a change at the prompt one to their topology too.
+        self.declare: Declare | None = None
 
     def __enter__(self) -> "Network":
         with ExitStack() as stack:
             self._net = Net()
             stack.callback(self._remove_nodes)
-            supervisor = stack.enter_context(Supervisor(self.directory, self))
-            self._add_nodes(supervisor)
+            self.editor = Editor(self, self._net, self._bridges)
+            self._supervisor = stack.enter_context(Supervisor(self.directory, self))
+            self._add_nodes()
             self.datapath = find_datapath(self._net.switches[0].pid)
-            self._delay_log = supervisor.log_path("delay-line")
+            self._delay_log = self._supervisor.log_path("delay-line")
             self.delay_method = cables.lay(self._add_links(), self._delay_log, stack)
             _in_parallel(self._start_node, self._net.nameToNode)
             self._stack = stack.pop_all()
@@ -94,7 +97,9 @@ class Network:
 
     def prompt(self) -> None:
         """Mininet's command line, until the user leaves it."""
-        self._net.editor = Editor(self, self._net, self._bridges)
+        self._net.editor = (
+            DeclaringEditor(self.editor, self.declare) if self.declare else self.editor
+        )
         Prompt(self._net, self)
 
     def control_ip(self, node: str) -> str:
@@ -172,7 +177,7 @@ class Network:
                 interfaces.announce(_end(own), own.mac, own.ip)
             return port
 
-    # For changes from the prompt
+    # For changes to the topology, and from the prompt
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -187,21 +192,56 @@ class Network:
     def lay(self, cable: Cable) -> None:
         cables.lay([cable], self._delay_log, self._stack)
 
-    def note_host(self, name: str, exists: bool) -> None:
-        if exists:
-            self._hosts[name] = []
-        else:
-            self._hosts.pop(name, None)
+    def note_host(self, name: str, links: list[Host] | None) -> None:
+        """None if it is gone."""
+        self._hosts.pop(name, None)
+        self._legs = {leg: host for leg, host in self._legs.items() if host != name}
+        if links is not None:
+            self._hosts[name] = links
+            self._legs |= {link.name: name for link in links[1:]}
+
+    def set_endpoints(self, endpoints: dict[str, Endpoint]) -> None:
+        """Before adding the switches that they are for."""
+        guards = [e for e in endpoints.values() if e.name not in self._endpoints]
+        self._endpoints = {n: e for n, e in self._endpoints.items() if e.is_replica} | endpoints
+        for name in (e.name for e in self._endpoints.values() if e.is_replica and guards):
+            interfaces.introduce(_end(self._node(name).intf()), guards)
+
+    def add_switch(self, switch: Switch) -> None:
+        with self._lock:
+            interfaces.prepare(self._add_bridge(switch).pid, is_host=False)
+            if endpoint := self._endpoints.get(switch.name):
+                self.lay(self._control_cable(endpoint))
+            self._start_node(switch.name)
+
+    def remove_switch(self, name: str) -> None:
+        """Unplug it first."""
+        with self._lock:
+            bridge, node = self._bridges.pop(name), self._net.nameToNode.pop(name)
+            bridge.stop()
+            bridge.close()
+            self._net.switches.remove(node)
+            self._failed_switches.discard(name)
+            node.shell.kill()
+            node.cleanup()
 
     @cached_property
     def _bootstrap(self) -> dict[str, tuple[bytes, ...]]:
         return bootstrap_messages(self.topology, self._endpoints.values())
 
-    def _add_nodes(self, supervisor: Supervisor) -> None:
+    def _add_bridge(self, switch: Switch) -> Any:
+        node = self._net.add_bare_switch(switch.name, dpid=f"{switch.dpid:x}", inNamespace=True)
+        directory = self.directory / "switches" / switch.name
+        self._bridges[switch.name] = Bridge(switch, node.pid, directory, self._supervisor)
+        return node
+
+    def _control_cable(self, guard: Endpoint) -> Cable:
+        pid = self._node(guard.switch).pid
+        return Cable(End(pid, CONTROL_INTERFACE), End(pid, interface_name(guard.name, guard.port)))
+
+    def _add_nodes(self) -> None:
         for switch in self.topology.switches:
-            node = self._net.addSwitch(switch.name, dpid=f"{switch.dpid:x}", inNamespace=True)
-            directory = self.directory / "switches" / switch.name
-            self._bridges[switch.name] = Bridge(switch, node.pid, directory, supervisor)
+            self._add_bridge(switch)
         for name in self._hosts:
             self._net.addHost(name)
         for endpoint in self._endpoints.values():
@@ -228,9 +268,7 @@ class Network:
             if endpoint.is_replica:
                 laid.append(connect(endpoint.name, 0, endpoint.switch, endpoint.port))
             else:
-                pid = self._node(endpoint.switch).pid
-                port = End(pid, interface_name(endpoint.switch, endpoint.port))
-                laid.append(Cable(End(pid, CONTROL_INTERFACE), port))
+                laid.append(self._control_cable(endpoint))
         return laid
 
     def _start_node(self, name: str) -> None:

@@ -84,8 +84,17 @@ class Bridge:
     def running(self) -> bool:
         return self._supervisor.alive(self._daemon)
 
+    def set_dpid(self, dpid: int) -> None:
+        self._vsctl("set", "Bridge", self._switch.name, f"other_config:datapath-id={dpid:016x}")
+
+    def stop(self) -> None:
+        self._supervisor.kill(self._daemon)
+        self._supervisor.kill(self._database)
+
     def add_port(self, number: int, interface: str) -> None:
-        self._vsctl(*self._port_command(number, interface))
+        self._vsctl(
+            *(() if self.running else ("--no-wait",)), *self._port_command(number, interface)
+        )
         self._check_ports()
 
     def remove_port(self, interface: str) -> None:

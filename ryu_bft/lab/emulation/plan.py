@@ -1,6 +1,6 @@
 """What to emulate, and the bundles that make it so."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -99,11 +99,11 @@ class Plan:
         switches = self.reachable_switches()
         return [name for name, switch in self.placement.items() if switch in switches]
 
-    def check_fault(self, name: str, kind: str) -> None:
+    def check_fault(self, name: str, kind: str, switches: Container[str] | None = None) -> None:
         others = [REASSIGNER] * self.with_reassigner + [GUARDS] * (not self.in_band)
         if name in self.replicas:
             kinds = REPLICA_FAULTS
-        elif name in others or name in self.delays:
+        elif name in others or name in (self.delays if switches is None else switches):
             kinds = PROCESS_FAULTS
         else:
             raise InputError(

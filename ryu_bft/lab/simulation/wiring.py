@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ryu_bft.common.messages.routing import LINKS_DOWN_QUERY
 from ryu_bft.common.messages.service import CableState
 from ryu_bft.common.openflow import wire
+from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.probe_frames import TO_GUARD, TO_TURN_ROUND, is_probe
 from ryu_bft.lab.simulation.history import Violation
@@ -55,7 +56,8 @@ class _ProbingGuard(GuardProcess):
 
     def _start(self) -> None:
         world, seed = self.world, self.world.seed_of(self.name)
-        self.guard = Guard(world.cluster, self.name, seed, self.version, topology=world.topology)
+        near = surroundings(world.topology)[self.name]
+        self.guard = Guard(world.cluster, self.name, seed, self.version, near=near)
         self.guard.on_ports(self.live_ports)
 
 

@@ -74,10 +74,10 @@ class Page {
     else showStopped(this.reading?.time);
   }
 
-  show({ deployment, now, reading }, page) {
+  show({ deployment, edition, now, reading }, page) {
     const { network } = this;
-    // Another cluster's dashboard has taken over the port.
-    if (deployment !== network.deployment) return location.reload();
+    // Another cluster's dashboard has taken over the port, or the network has changed.
+    if (deployment !== network.deployment || edition !== network.edition) return location.reload();
     this.reading = reading;
     const { status } = reading;
     showHealth(health(reading, now, network.quorum), reading.time);
@@ -92,6 +92,7 @@ class Page {
     this.map.draw({
       booked: reading.booked_bps,
       down: reading.links_down,
+      drained: [...reading.links_drained, ...reading.switches_drained],
       states: status?.replicas.map((each) => [each.name, each.state]) ?? [],
       path: page.chosen?.path ?? [],
       ways: page.chosen_ways,

@@ -60,7 +60,7 @@ export class NetworkMap {
     new ResizeObserver(() => this.scene && this.draw(this.scene)).observe(element);
   }
 
-  // scene: { booked, down, states, path, ways }
+  // scene: { booked, down, drained, states, path, ways }
   draw(scene) {
     const isNewPath = `${scene.path}` !== `${this.scene?.path}`;
     this.scene = scene;
@@ -70,15 +70,20 @@ export class NetworkMap {
     const { links, switches } = this.network.topology;
     show(this.element, [size, scene], () => {
       const down = new Set(scene.down);
+      // Links go by their numbers, and switches by their names.
+      const marked = (key, element) => {
+        element.classList.toggle("drained", scene.drained.includes(key));
+        return element;
+      };
       const drawLink = (n) =>
-        this.link(links[n], this.wires[n], scene.booked[n] ?? [0, 0], down.has(n));
+        marked(n, this.link(links[n], this.wires[n], scene.booked[n] ?? [0, 0], down.has(n)));
       return svg(
         "svg",
         { width, height, role: "img", "aria-label": "Switches and their links" },
         scene.ways.map(([n]) => svg("path", { class: "chosen", d: this.wires[n].path() })),
         [...links.keys()].filter((n) => !down.has(n)).map(drawLink),
         scene.down.map(drawLink),
-        switches.map((each) => this.switch(each, scene.path.includes(each.name))),
+        switches.map((each) => marked(each.name, this.switch(each, scene.path.includes(each.name)))),
         this.labels.map(label),
         this.badges.map((each) => badge(each, new Map(scene.states).get(each.name))),
       );

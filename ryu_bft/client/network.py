@@ -1,0 +1,101 @@
+"""Reading and changing the network's topology, drains and options."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import msgspec
+
+from ryu_bft.common import limits
+from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
+from ryu_bft.common.messages.network import Changed, NetworkChange, SetOptions
+from ryu_bft.common.messages.routing import HANDOVERS_QUERY, Impact
+from ryu_bft.deployment.create import check_application
+from ryu_bft.state.blueprint import QUERY, REVISION_QUERY, Blueprint, Revision
+
+if TYPE_CHECKING:
+    from ryu_bft.client.connection import Connection
+
+T = TypeVar("T")
+NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
+_PAUSE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Result:
+    revision: int
+    # None if the application is not the router.
+    impact: Impact | None
+    unconfirmed: tuple[str, ...]
+
+
+def read_blueprint(connection: "Connection", known: Blueprint | None = None) -> Blueprint:
+    """With `known`, the whole is fetched only if there is a later one."""
+    blueprint = known or Blueprint(Revision(), connection.bundle.topology)
+    revisions = _vouched_for(connection, REVISION_QUERY, Revision)
+    if any(revision.number > blueprint.revision.number for revision in revisions):
+        fetched = _vouched_for(connection, QUERY, Blueprint)
+        blueprint = max((blueprint, *fetched), key=lambda each: each.revision.number)
+    return blueprint
+
+
+def need_level_2(connection: "Connection") -> None:
+    """Call it after a query, which is when the level is known."""
+    if connection.requester.level < 2:
+        raise RefusedError(NEEDS_LEVEL_2)
+
+
+def change(connection: "Connection", request: NetworkChange) -> Result:
+    answer = connection.request(request)
+    changed = msgspec.msgpack.decode(answer.payload, type=Changed)
+    try:
+        impact = msgspec.msgpack.decode(changed.remarks, type=Impact)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        impact = None
+    return Result(changed.revision, impact, answer.unconfirmed)
+
+
+def set_options(connection: "Connection", changes: Mapping[str, Any]) -> Result:
+    """None brings back what `cluster.toml` has."""
+    blueprint, chosen = read_blueprint(connection), connection.bundle.config.application
+    need_level_2(connection)
+    overrides = {k: v for k, v in {**blueprint.options, **changes}.items() if v is not None}
+    raw = msgspec.json.encode(changes)
+    if len(raw) > limits.COMMAND_BYTES:
+        raise InputError(f"one change may set {limits.COMMAND_BYTES} bytes of options; split it")
+    try:
+        return change(connection, SetOptions(raw))
+    except RefusedError as refusal:
+        # The replicas cannot agree on the application's own words, but we may be able to ask it.
+        try:
+            check_application(chosen.factory, chosen.options | overrides, blueprint.topology)
+        except InputError as error:
+            raise RefusedError(f"{refusal}: {error}") from None
+        raise
+
+
+def await_handovers(connection: "Connection", revision: int, seconds: float) -> list[str]:
+    """Until moving flows have left their old paths. Returns the switches that hold them up."""
+    deadline, awaited = time.monotonic() + seconds, ["the replicas"]
+    while awaited and time.monotonic() < deadline:
+        for raw in connection.rows(HANDOVERS_QUERY):
+            number, names = msgspec.msgpack.decode(raw, type=tuple[int, list[str]])
+            if number >= revision and awaited:
+                awaited = names
+        connection.wait(lambda: False, _PAUSE_SECONDS if awaited else 0)
+    return awaited
+
+
+def _vouched_for(connection: "Connection", query: bytes, kind: type[T]) -> list[T]:
+    """Every replica gives one row. While a change spreads, none may have a witness for a moment."""
+    deadline = time.monotonic() + connection.timeout
+    while True:
+        rows = connection.rows(query, connection.requester.committee.quorums.witness)
+        if connection.requester.level < 2:
+            return []
+        if rows:
+            return [msgspec.msgpack.decode(raw, type=kind) for raw in rows]
+        if time.monotonic() > deadline:
+            raise RyuBftError("the replicas that answer do not agree on the topology; try again")
+        connection.wait(lambda: False, _PAUSE_SECONDS)
