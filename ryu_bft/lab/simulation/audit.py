@@ -4,7 +4,6 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from ryu_bft.common.messages.routing import FLOWS_QUERY
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.loops import LoopWatch
 from ryu_bft.routing.fabric import is_intact, is_up
@@ -98,15 +97,17 @@ def _replay(world: "World") -> Machine:
             raise Violation("serial order", f"{request} has another outcome when run alone")
         machine.apply(outcome)
         if isinstance(world.application, Router):
-            _check_links(machine, world.topology)
+            _check_links(machine)
     return machine
 
 
 def _check_routes(world: "World", machine: Machine) -> None:
     """Once all work is done, flows and broadcasts use only links that are up, and reach as far."""
-    _check_links(machine, world.topology, is_settled=True)
+    _check_links(machine, is_settled=True)
     genesis = world.new_machine()
-    loops = LoopWatch(world.topology, {name: genesis.table(name) for name in world.guards})
+    loops = LoopWatch(
+        world.cabling, {s.name: genesis.table(s.name) for s in world.cabling.switches}
+    )
     for event in world.history.rollout:
         if isinstance(event, tuple):
             loops.installed(*event)
@@ -116,17 +117,17 @@ def _check_routes(world: "World", machine: Machine) -> None:
     for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
         if not is_intact(view, flow.hops):
             raise Violation("routes", f"{flow.id} is left on a link that is down")
-    for link in world.topology.links:
+    for link in machine.application.topology.links:
         if is_up(view, link) and link.b not in loops.reached_from(link.a):
             raise Violation("routes", f"broadcasts do not get from {link.a} to {link.b}")
 
 
-def _check_links(machine: Machine, topology: Topology, is_settled: bool = False) -> None:
+def _check_links(machine: Machine, is_settled: bool = False) -> None:
     booked: Counter[tuple[str, int]] = Counter()
     for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
         # From level 2 learned flows yield, which may take a few steps.
         for hop in flow.hops if flow.reserved or is_settled or machine.level < 2 else ():
             booked[hop.switch, hop.out_port] += flow.bandwidth_bps
-    for link in topology.links:
+    for link in machine.application.topology.links:
         if max(booked[link.a, link.a_port], booked[link.b, link.b_port]) > link.capacity_bps:
             raise Violation("capacity", f"the link {link.a}-{link.b} is overbooked")

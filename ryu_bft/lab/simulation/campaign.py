@@ -36,6 +36,9 @@ REACH = {
     "repaired": "repair after a wrong outcome",
     "upgraded": "change of level",
     "amended": "change of replicas, f, a or protocol",
+    "replanned": "change of topology",
+    "drained": "drain",
+    "handed_over": "reservation watched while it moved",
     "muted": "member muted",
 }
 

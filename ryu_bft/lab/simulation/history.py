@@ -150,7 +150,8 @@ class History:
             raise Violation("answers", f"{client} believed a false answer to #{answer.counter}")
 
     def _contents(self, switch: str, version: int) -> tuple[bytes, ...] | None:
-        table = Table(self._genesis[switch].version, self._genesis[switch].contents())
+        first = self._genesis.get(switch, Table())
+        table = Table(first.version, first.contents())
         while table.version < version:
             if (update := self._updates.get((switch, table.version + 1))) is None:
                 return None

@@ -21,6 +21,7 @@ from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
 from ryu_bft.lab.simulation.network import Costs, Process, Weather
 from ryu_bft.lab.simulation.processes import ReplicaProcess
+from ryu_bft.lab.simulation.remodelling import Remodelling
 from ryu_bft.lab.simulation.wiring import Wiring
 from ryu_bft.lab.simulation.workload import Workload
 from ryu_bft.lab.simulation.world import World
@@ -31,6 +32,8 @@ from ryu_bft.state.execution import FAILURE
 STORM_SECONDS = 0.8
 # In these seeds the guards probe, and cables go wrong. They take several times as long.
 WIRED_SHARE = 0.05
+# In these the topology, the drains and the options change.
+REMODELLED_SHARE = 0.2
 # In these the replicas, f, a or the protocol change.
 AMENDED_SHARE = 0.15
 _AMENDED_SIZES = {4: 5, 5: 3, 6: 3, 7: 1}
@@ -68,6 +71,7 @@ class Options:
     # No storm: the liars alone must not slow the cluster down.
     calm: bool | None = None
     amended: bool | None = None
+    remodelled: bool | None = None
 
 
 @dataclass
@@ -99,6 +103,7 @@ def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = 
     unanswered = sum(len(e.requester.pending) for e in requesters if world.is_correct(e.name))
     finding.requests, finding.completed = len(asked), len(asked) - unanswered
     finding.reached.update({event for r in world.correct_replicas() for event in r.events})
+    finding.reached.update(scenario.reached)
     finding.reached["repaired"] = int(any(r.events["repaired"] for r in world.replicas.values()))
     return finding
 
@@ -110,11 +115,16 @@ class Scenario:
         self._random = random
         # From a generator of its own, so that the other seeds do not depend on it.
         self._amending = Random(random.getstate()[1][2])
+        self._remodelling = Random(random.getstate()[1][3])
         self._is_calm = random.random() < 0.03 if options.calm is None else options.calm
         level = options.level or (1 if not self._is_calm and random.random() < 0.25 else 2)
         is_amended = self._amending.random() < AMENDED_SHARE and options.liars is None
         self._is_amended = is_amended if options.amended is None else options.amended
         self._is_amended &= not self._is_calm
+        is_remodelled = self._remodelling.random() < REMODELLED_SHARE and options.liars is None
+        is_remodelled = is_remodelled if options.remodelled is None else options.remodelled
+        self._is_remodelled = is_remodelled and options.application is Router and not self._is_calm
+        self.reached: set[str] = set()
         n, settings = self._choose_cluster(options)
         self.world = World(
             _topology("ring:3" if random.random() < 0.5 else "ring:4"),
@@ -174,7 +184,8 @@ class Scenario:
         # From a generator of its own, so that the other seeds' storms do not depend on it.
         cabling = Random(random.getstate()[1][1])
         is_wired = cabling.random() < WIRED_SHARE and self.world.cluster.founding_level > 1
-        wiring = Wiring(self.world) if is_wired else None
+        remodelling = Remodelling(self.world, self._remodelling) if self._is_remodelled else None
+        wiring = Wiring(self.world) if is_wired and not remodelling else None
         for _ in range(cabling.randint(1, 3) if wiring else 0):
             network.at(cabling.uniform(0, STORM_SECONDS), Wiring.mishap, wiring, cabling)
         self.world.use_real_bytes(only_for_liars=random.random() > 0.2)
@@ -185,7 +196,8 @@ class Scenario:
         self._set_costs()
         self._schedule_work()
         has_hostile_guard = self._schedule_hostility()
-        if self.world.cluster.founding_level == 1 and (random.random() < 0.8 or self._is_amended):
+        must_upgrade = self._is_amended or self._is_remodelled
+        if self.world.cluster.founding_level == 1 and (random.random() < 0.8 or must_upgrade):
             admin = self.world.clients["admin"]
             network.at(random.uniform(0, STORM_SECONDS), admin.submit, Upgrade(2))
         if random.random() < 0.15:
@@ -221,6 +233,8 @@ class Scenario:
             raise AssertionError(f"{FAILURE} {type(error).__name__}") from error
         if wiring:
             wiring.settle()
+        if remodelling:
+            self.reached = remodelling.check()
 
     def _schedule_amendments(self) -> None:
         """They start at once, and what the storm does not let through is finished after it."""

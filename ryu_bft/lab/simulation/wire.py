@@ -41,9 +41,10 @@ class Wire:
         if isinstance(target, GuardProcess):
             return _to_guard(source.name, target.name, sent)
         raw = encode(sent)
-        role = "replica" if isinstance(source, ReplicaProcess) else self._roles[source.name]
+        role = self._roles.get(source.name, "guard")
+        role = "replica" if isinstance(source, ReplicaProcess) else role
         if not isinstance(target, ReplicaProcess):
-            is_client = self._roles[target.name] != "guard"
+            is_client = self._roles.get(target.name, "guard") != "guard"
             return codec.to_client(raw) if is_client else sent, len(raw)
         if role == "guard":
             # Ryu parses a packet-in.

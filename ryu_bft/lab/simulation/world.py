@@ -44,7 +44,8 @@ class World:
         trace: Callable[[str], None] | None = None,
         level: int = levels.HIGHEST,
     ) -> None:
-        self.topology = topology
+        # That at the start; and with every switch and link that it has had since.
+        self.topology = self.cabling = topology
         # How many requests a replica executes in one step.
         self.budget = limits.EXECUTIONS_PER_TURN
         self.first_outcome: Outcome | None = None
