@@ -40,7 +40,7 @@ class Garble(Fault):
 
     def _vary(self, value: object) -> object:
         choice = self.random.choice
-        if isinstance(value, Message):
+        if isinstance(value, Message) and value.__struct_fields__:
             return self._garble(value)
         if isinstance(value, bool):
             return not value
