@@ -39,6 +39,12 @@ from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
     type=click.FloatRange(0.5, 60),
     help=f"Length of a window.  [default: {Design.seconds:g}; {QUICK.seconds:g} if quick]",
 )
+@click.option(
+    "--dilation",
+    type=click.IntRange(1, 100),
+    help="Slow real time down by this factor, so that the cores stay under half busy.  "
+    f"[default: {Design.dilation:g}; {QUICK.dilation:g} if quick]",
+)
 @json_option
 def paper(
     out: Path,
@@ -47,6 +53,7 @@ def paper(
     simulated_only: bool,
     repeats: int | None,
     seconds: float | None,
+    dilation: int | None,
     as_json: bool,
 ) -> None:
     """Run the paper's five experiments, on real switches and simulated, and judge its claims."""
@@ -54,6 +61,7 @@ def paper(
         raise InputError("--seconds needs a number, such as 2")
     design = QUICK if quick else Design()
     design = replace(design, repeats=repeats or design.repeats, seconds=seconds or design.seconds)
+    design = replace(design, dilation=dilation or design.dilation)
     if not simulated_only:
         if missing := missing_parts():
             raise RyuBftError(f"real switches need {', '.join(missing)}; or add --simulated-only")

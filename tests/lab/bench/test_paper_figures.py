@@ -12,12 +12,13 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, Design, Point, Setup
 from ryu_bft.lab.bench.paper.estimates import Estimate
+from ryu_bft.lab.bench.paper.groups import assignment_of, problem_of
 from ryu_bft.lab.bench.paper.journal import Journal
 from ryu_bft.lab.bench.paper.results import Results, load_results
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
 
-DESIGN = Design()
+DESIGN, RUN = Design(), range(1, 2)
 POINT = Point(Setup("fat-tree", 4, 1, "obft"), 16.0)
 
 
@@ -39,19 +40,30 @@ def test_intervals_hold_the_truth_95_times_in_100():
 
 
 def test_arrivals_are_exponential_and_the_same_for_every_protocol():
-    arrivals = workload.arrivals(POINT, 0, 300)
+    arrivals = workload.arrivals(POINT, RUN, 0, 300)
     gaps = [b.at - a.at for a, b in pairwise(arrivals)]
     assert len(arrivals) == pytest.approx(16 * 300, rel=0.05)
     assert sum(gap > 1 / 16 for gap in gaps) / len(gaps) == pytest.approx(0.368, abs=0.03)
-    assert arrivals == workload.arrivals(Point(Setup("fat-tree", 7, 2, "sbft"), 16.0), 0, 300)
+    assert arrivals == workload.arrivals(Point(Setup("fat-tree", 7, 2, "sbft"), 16.0), RUN, 0, 300)
+    assert arrivals != workload.arrivals(POINT, range(2, 3), 0, 300)
 
 
 def test_groups_differ_and_those_of_the_example_share_one_replica():
-    groups = dict(workload.assignment_of(Setup("fat-tree", 7, 1, "sbft")).groups)
+    groups = dict(assignment_of(Setup("fat-tree", 7, 1, "sbft")).groups)
     assert len(set(groups.values())) > 1
     assert {len(group) for group in groups.values()} == {3}
-    first, second = dict(workload.assignment_of(DESIGN.points(5)[0].setup).groups).values()
+    first, second = dict(assignment_of(DESIGN.points(5)[0].setup).groups).values()
     assert set(first) & set(second) == {"c3"}
+
+
+def test_groups_keep_to_unequal_capacities_and_a_delay_bound():
+    setup = Setup("internet2", 7, 1, "obft")
+    problem, groups = problem_of(setup), dict(assignment_of(setup).groups)
+    assert len({replica.capacity for replica in problem.replicas.values()}) == 3
+    assert not problem.overloads(groups)
+    delays = {name: each.delay_ms for name, each in problem.requesters.items()}
+    farthest = max(delays[name][replica] for name, group in groups.items() for replica in group)
+    assert farthest < 0.8 * max(max(row.values()) for row in delays.values())
 
 
 def test_a_window_times_accepting_runs_to_the_last_confirmation():
@@ -82,8 +94,9 @@ def test_a_window_times_accepting_runs_to_the_last_confirmation():
     )
     journal.confirmations.append((1.7, "s1", 3))
     journal.answers += [("client1", counter, (("s1", 3),)) for counter in (3, 4)]
-    (window,) = cut_into_windows("real", POINT, [1, 2], arrivals, journal, [0.5])
+    (window,) = cut_into_windows("real", POINT, RUN, [1, 2], arrivals, journal, [0.5])
     assert (window.requests, window.accepted, window.unserved) == (4, 1, 2)
+    assert (window.retried, window.batched) == (0.25, 0.25)
     assert (window.response_ms, window.any_response_ms) == (30, 400)
     assert (window.replica_messages, window.round_messages) == (12, 10)
     assert (window.heartbeats_per_second, window.timely) == (7, 0.75)
@@ -163,10 +176,19 @@ def test_one_contrary_part_is_named(experiment, figure, is_changed, statement):
     assert {each.outcome for each in checks if statement in each.statement} == {"not reproduced"}
 
 
+def test_figures_that_are_surely_equal_refute_that_one_is_lower():
+    alike = made_up(lambda point: {"response_ms": 10.0, "link_ms": 7.0})
+    for check in judge(1, "real", DESIGN, alike).checks:
+        assert check.outcome == "not reproduced"
+        assert "equal within 5%" in check.cause
+    noisy = made_up(lambda point: {"response_ms": 10.0}, noise=0.2)
+    assert judge(1, "real", DESIGN, noisy).verdict == "inconclusive"
+
+
 def test_saturation_is_flagged():
-    for cpu in (0.5, 0.95):
+    for cpu in (0.45, 0.55):
         checks = judge(1, "real", DESIGN, made_up(faithful, cpu=cpu)).checks
-        assert {check.saturated for check in checks} == {cpu > 0.9}
+        assert {check.saturated for check in checks} == {cpu > 0.5}
 
 
 def test_the_csv_file_keeps_every_figure_and_runs_no_formula(tmp_path):
@@ -184,7 +206,7 @@ def test_the_csv_file_keeps_every_figure_and_runs_no_formula(tmp_path):
     [
         ("source,", "origin,", "lacks the columns"),
         (",30,20,", ",many,20,", "line 2: .*`requests`"),
-        (",30,20,", ",20,", "line 2: it has 21 fields"),
+        (",30,20,", ",20,", "line 2: it has 25 fields"),
         (",same", ",other", "other settings"),
     ],
 )

@@ -8,6 +8,7 @@ import msgspec
 import pytest
 
 from ryu_bft.lab.bench.paper.design import Design, Point, Setup
+from ryu_bft.lab.bench.paper.groups import assignment_of
 from ryu_bft.lab.bench.paper.results import Results
 from ryu_bft.lab.bench.paper.simulated import Costs, simulate
 from ryu_bft.lab.bench.paper.verdicts import judge
@@ -20,7 +21,8 @@ ONE_WINDOW = Design(repeats=1, seconds=2, warm_up=0)
 
 
 def simulated(protocol="obft", topology="fat-tree", replicas=4, rate=3.0, costs=COSTS):
-    (window,) = simulate(Point(Setup(topology, replicas, 1, protocol), rate), ONE_WINDOW, costs)
+    point = Point(Setup(topology, replicas, 1, protocol), rate)
+    (window,) = simulate(point, range(1), assignment_of(point.setup), ONE_WINDOW, costs)
     assert window.requests > 0
     assert window.unserved == 0
     return window
@@ -42,14 +44,15 @@ def test_costs_delays_and_contention_show_in_the_simulator():
     dearer = simulated(costs=msgspec.structs.replace(COSTS, sync=0.01))
     assert dearer.response_ms > plain.response_ms + 10
     assert dearer.cpu > plain.cpu
-    assert simulated(topology="internet2").response_ms > plain.response_ms + 20
+    wide = simulated(topology="internet2")
+    assert wide.response_ms > wide.link_ms > plain.response_ms + 20
     assert 0 < simulated(rate=150).acceptance < 1
 
 
 def test_the_worked_example_in_the_simulator():
     design, results = Design(repeats=3, seconds=1), Results()
     for point in design.points(5):
-        results.add(simulate(point, design, COSTS))
+        results.add(simulate(point, range(3), assignment_of(point.setup), design, COSTS))
     assert judge(5, "simulated", design, results).verdict == "reproduced"
 
 
@@ -59,12 +62,12 @@ def test_the_command_resumes_and_refuses_other_settings(tmp_path):
     (verdict,) = (v for v in json.loads(first.stdout)["verdicts"] if v["experiment"] == 3)
     assert f"### Simulated: {verdict['verdict']}" in (tmp_path / "verdicts.md").read_text()
     assert (tmp_path / "3-acceptance.png").read_bytes().startswith(b"\x89PNG")
-    assert "6 points to measure" in first.stderr
+    assert "6 runs to make" in first.stderr
 
     path = tmp_path / "windows.csv"
     whole = path.read_text()
     path.write_text("".join(whole.splitlines(keepends=True)[:-4]))
-    assert "2 points to measure" in ryu_bft(*command, "--seconds", 0.5).stderr
+    assert "2 runs to make" in ryu_bft(*command, "--seconds", 0.5).stderr
     assert path.read_text() == whole
 
     refused = ryu_bft(*command, "--seconds", 1, check=False)
@@ -77,12 +80,15 @@ _REAL_POINT = """
 import msgspec
 from ryu_bft.lab.bench.paper import real
 from ryu_bft.lab.bench.paper.design import Design, Point, Setup
+from ryu_bft.lab.bench.paper.groups import assignment_of
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
 
 enter_sandbox()
 setup = Setup("linear:3", 4, 1, "sbft")
-with real.network_for(setup) as network:
-    for windows in real.measure(network, [Point(setup, 8.0)], Design(repeats=2, seconds=1)):
+design = Design(seconds=1, warm_up=0.5, dilation=1.5)
+with real.network_for(setup, design.dilation) as network:
+    points, groups = [Point(setup, 8.0)], assignment_of(setup)
+    for windows in real.measure(network, points, design, range(2), groups):
         print(msgspec.json.encode(windows).decode())
 """
 
@@ -97,5 +103,6 @@ def test_a_real_point_in_band():
     for window in windows:
         assert window.any_response_ms > 0
         assert 0 < window.cpu <= 1
+        assert window.replica_cpu_ms > 0
     assert any(each.round_messages and each.switch_messages for each in windows)
     assert any(each.heartbeats_per_second for each in windows)

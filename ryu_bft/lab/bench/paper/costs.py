@@ -27,7 +27,8 @@ from ryu_bft.deployment.net.tls import Tls
 from ryu_bft.deployment.store import Store
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import FAT_TREE, RATE, Design, Point, Setup
-from ryu_bft.lab.bench.paper.simulated import Costs, Simulation
+from ryu_bft.lab.bench.paper.groups import assignment_of
+from ryu_bft.lab.bench.paper.simulated import Costs, Simulation, free_of_cost
 from ryu_bft.routing.router import Router
 from ryu_bft.state.machine import Machine
 
@@ -85,11 +86,11 @@ def _execution_cost(name: str) -> float:
 
 def _handling_cost() -> float:
     """The cores' own time for a message, in a small simulation in which nothing else costs."""
-    free, design = Costs(0, 0, 0, 0, 0, 0, {FAT_TREE: 0}), Design(repeats=1)
     seconds = messages = 0.0
     for protocol in PROTOCOL_NAMES:
-        simulation = Simulation(Point(Setup(FAT_TREE, 4, 1, protocol), RATE), free)
-        simulation.measure(design)
+        point = Point(Setup(FAT_TREE, 4, 1, protocol), RATE)
+        simulation = Simulation(point, free_of_cost(point))
+        simulation.measure(Design(seconds=2), range(1), assignment_of(point.setup))
         seconds += sum(replica.core_seconds for replica in simulation.replicas)
         messages += sum(replica.messages_handled for replica in simulation.replicas)
     return seconds / messages

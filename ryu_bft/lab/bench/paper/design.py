@@ -47,16 +47,23 @@ class Point:
 
 @dataclass(frozen=True)
 class Design:
+    """It is fixed before anything is measured. Seconds are those of the slowed clock."""
+
     form: str = "full"
-    repeats: int = 4
-    seconds: float = 2.0
+    # Windows for each point.
+    repeats: int = 12
+    seconds: float = 8.0
     warm_up: float = 1.0
+    # Whether each window has a start of the cluster to itself, and so is independent of the others.
+    restarts: bool = True
+    # Real points take this many times as long as their clocks say.
+    dilation: float = 8.0
     topologies: tuple[str, ...] = (FAT_TREE, INTERNET2)
     sizes: tuple[int, ...] = (4, 7, 10, 13)
     # Experiment 1 varies f in a cluster of one size.
     fault_size: int = 10
     faults: tuple[int, ...] = (1, 2, 3)
-    # The paper states no load for experiments 1 and 2. This leaves a small machine some room.
+    # The paper states no load for experiments 1 and 2. At this one, few requests overlap.
     light_rate: float = 3.0
     rates: tuple[float, ...] = (16.0, 32.0, 64.0)
     # Simulated only: more replicas on the paper's fat tree, then larger trees under the most.
@@ -64,10 +71,16 @@ class Design:
     projected_trees: tuple[str, ...] = ("fat-tree:14", "fat-tree:28")
 
     def __str__(self) -> str:
+        windows = "independent runs" if self.restarts else "successive windows"
         return (
-            f"{self.form} form, {self.repeats} windows of {self.seconds:g} s "
-            f"after {self.warm_up:g} s of warm-up"
+            f"{self.form} form, {self.repeats} {windows} of {self.seconds:g} s "
+            f"after {self.warm_up:g} s of warm-up, with time slowed {self.dilation:g} times"
         )
+
+    def runs(self) -> list[range]:
+        """For each start of a cluster, the numbers of its windows."""
+        numbers = range(1, self.repeats + 1)
+        return [range(each, each + 1) for each in numbers] if self.restarts else [numbers]
 
     def points(self, experiment: int) -> list[Point]:
         trees, smallest = self.topologies, self.sizes[0]
@@ -98,6 +111,8 @@ QUICK = Design(
     form="quick",
     repeats=3,
     seconds=1.0,
+    restarts=False,
+    dilation=2.0,
     topologies=(FAT_TREE,),
     sizes=(4, 7),
     fault_size=7,

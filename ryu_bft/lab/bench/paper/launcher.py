@@ -1,7 +1,7 @@
 """Starts every guard, or every replica, as a process of its own in its own node of the network.
 
-Arguments: `guards` or `replicas`, then a `PID BUNDLE` for each; PID is in the node. Importing once
-and then forking saves most of the time that a cluster takes to start.
+Arguments: `guards` or `replicas`, the dilation, then a `PID BUNDLE` for each; PID is in the node.
+Importing once and then forking saves most of the time that a cluster takes to start.
 """
 
 import importlib
@@ -10,6 +10,7 @@ import multiprocessing.connection
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +23,7 @@ from ryu_bft.deployment.bundle import RYU_FILE, Bundle
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.deployment.observe.logs import configure_logging
 from ryu_bft.guard.service import run_guards
+from ryu_bft.lab.bench.paper.dilation import slow_clock, slow_processor
 from ryu_bft.lab.bench.paper.journal import JOURNAL_FILE, Journal, ObservedNode
 from ryu_bft.lab.emulation.namespaces import join
 from ryu_bft.replica import framework, manager, service
@@ -40,11 +42,13 @@ def _run_replica(directory: Path) -> None:
 
         class SavingNode(ObservedNode):
             journal = Journal()
-            save_at = 0.0
+            save_at = cpu = 0.0
 
             def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
                 outbox = super().step(now, budget)
                 if now >= self.save_at:
+                    before, self.cpu = self.cpu, time.process_time()
+                    self.journal.counts.append((now, "cpu_us", round(1e6 * (self.cpu - before))))
                     file.write(msgspec.json.encode((now, self.journal)) + b"\n")
                     file.flush()
                     self.journal, self.save_at = Journal(), now + _SAVE_EVERY
@@ -69,14 +73,15 @@ def _import_the_framework() -> None:
         importlib.import_module("ryu_bft.app")
 
 
-def _run_in_node(run: Callable[[Path], None], pid: str, directory: str) -> None:
+def _run_in_node(run: Callable[[Path], None], factor: float, pid: str, directory: str) -> None:
     # Linux shares the processors out by session.
     os.setsid()
     join(f"/proc/{pid}/ns/net")
-    run(Path(directory))
+    with slow_clock(factor), slow_processor(factor):
+        run(Path(directory))
 
 
-def main(kind: str, *places: str) -> None:
+def main(kind: str, dilation: str, *places: str) -> None:
     """Ends, and ends them all, as soon as one of them does."""
     if kind == "replicas":
         _import_the_framework()
@@ -84,7 +89,7 @@ def main(kind: str, *places: str) -> None:
     run = _run_replica if kind == "replicas" else _run_guard
     fork = multiprocessing.get_context("fork")
     children = [
-        fork.Process(target=_run_in_node, args=(run, pid, directory))
+        fork.Process(target=_run_in_node, args=(run, float(dilation), pid, directory))
         for pid, directory in zip(places[::2], places[1::2], strict=True)
     ]
     try:

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import FAT_TREE, INTERNET2, SOURCES, Design, Point, Source
-from ryu_bft.lab.bench.paper.results import SATURATED, Results
+from ryu_bft.lab.bench.paper.results import Results
 from ryu_bft.lab.bench.paper.verdicts import SUSTAINED
 
 # From Okabe and Ito's palette, which the colour-blind can tell apart.
@@ -127,7 +127,7 @@ def _draw(
         for name, (colour, marker) in _LOOKS.items()
     ]
     hollow = Line2D([], [], color="0.3", marker="o", markerfacecolor="white", linestyle="")
-    hollow.set_label(f"CPU over {SATURATED:.0%} busy")
+    hollow.set_label("processors too busy")
     bar = Line2D([], [], color="0.3", marker="|", markersize=12, linestyle="", label="95% interval")
     figure.legend(
         handles=[*handles, hollow, bar], loc="outside lower center", ncols=5, frameon=False

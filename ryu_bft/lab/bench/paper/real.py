@@ -12,13 +12,14 @@ import msgspec
 
 from ryu_bft.client.session import Session
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.common.messages.service import Answer
+from ryu_bft.common.messages.service import Answer, Assignment
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import REASSIGNER
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import Design, Point, Setup
+from ryu_bft.lab.bench.paper.dilation import slow_clock, with_slow_links
 from ryu_bft.lab.bench.paper.journal import JOURNAL_FILE, Journal
 from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
 from ryu_bft.lab.bench.paper.workload import DRAIN_SECONDS, Arrival
@@ -33,27 +34,35 @@ _decode_page = msgspec.json.Decoder(tuple[float, Journal]).decode
 
 
 @contextmanager
-def network_for(setup: Setup) -> Iterator[Network]:
+def network_for(setup: Setup, dilation: float) -> Iterator[Network]:
     """It serves every setup with the same topology and number of replicas."""
     plan = _plan(setup)
     with (
         emulation_directory() as directory,
-        Network(plan.topology, directory, plan.placement) as network,
+        Network(with_slow_links(plan.topology, dilation), directory, plan.placement) as network,
     ):
         yield network
 
 
-def measure(network: Network, points: Sequence[Point], design: Design) -> Iterator[list[Window]]:
+def measure(
+    network: Network, points: Sequence[Point], design: Design, run: range, assignment: Assignment
+) -> list[list[Window]]:
     """The points share one setup, and so one fresh cluster."""
-    setup = points[0].setup
+    setup, measured = points[0].setup, []
     control = _ObservedControlPlane(_plan(setup), network)
-    with control, closing(_Clients(setup, control, network)) as clients:
+    control.dilation = design.dilation
+    with (
+        slow_clock(design.dilation),
+        control,
+        closing(_Clients(setup, assignment, control, network)) as clients,
+    ):
         for point in points:
             start = time.monotonic()
-            edges = workload.window_edges(setup, design, start)
-            arrivals = workload.arrivals(point, start, edges[-1])
-            cpu = clients.offer(arrivals, edges)
-            yield cut_into_windows("real", point, edges, arrivals, control.journal(), cpu)
+            edges = workload.window_edges(setup, design, run, start)
+            arrivals = workload.arrivals(point, run, start, edges[-1])
+            cpu, journal = clients.offer(arrivals, edges), control.journal()
+            measured.append(cut_into_windows("real", point, run, edges, arrivals, journal, cpu))
+    return measured
 
 
 def _plan(setup: Setup) -> Plan:
@@ -69,6 +78,8 @@ def _plan(setup: Setup) -> Plan:
 
 
 class _ObservedControlPlane(ControlPlane):
+    dilation = 1.0
+
     def journal(self) -> Journal:
         """Of all replicas, once each has saved it up to this moment."""
         self._wait_for_journals()
@@ -100,7 +111,7 @@ class _ObservedControlPlane(ControlPlane):
         self._launch("guards", [switch.name for switch in self.plan.topology.switches])
 
     def _launch(self, kind: str, names: Sequence[str]) -> None:
-        argv = [sys.executable, "-m", "ryu_bft.lab.bench.paper.launcher", kind]
+        argv = [sys.executable, "-m", "ryu_bft.lab.bench.paper.launcher", kind, str(self.dilation)]
         for name in names:
             argv += str(self._network.locate(name)["pid"]), str(self.bundles / name)
         self._start(kind, argv)
@@ -127,12 +138,13 @@ class _Beside:
 class _Clients:
     """All in this process, each with its own key and its own links through the network."""
 
-    def __init__(self, setup: Setup, control: ControlPlane, network: Network) -> None:
+    def __init__(
+        self, setup: Setup, assignment: Assignment, control: ControlPlane, network: Network
+    ) -> None:
         self._reactor = Reactor()
         self._sessions: dict[str, Session] = {}
         with closing(Session(Bundle(control.bundles / REASSIGNER), self._reactor)) as reassigner:
             uplinks, replicas = reassigner.uplinks, reassigner.requester.replicas
-            assignment = workload.assignment_of(setup)
             self._wait_for(reassigner, lambda: len(uplinks.links) == len(replicas))
             reassigner.submit(assignment, lambda _: None)
             self._wait_for(reassigner, lambda: not reassigner.requester.pending)

@@ -4,19 +4,24 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from ryu_bft.lab.bench.paper import workload
-from ryu_bft.lab.bench.paper.design import Design
+from ryu_bft.lab.bench.paper.design import SOURCES, Design
 from ryu_bft.lab.bench.paper.results import SATURATED, Results
 from ryu_bft.lab.bench.paper.simulated import Costs
-from ryu_bft.lab.bench.paper.verdicts import CLAIMS, SUSTAINED, Verdict
+from ryu_bft.lab.bench.paper.verdicts import CLAIMS, EQUAL, SUSTAINED, Verdict
 from ryu_bft.lab.bench.paper.windows import TIMELY_MS
 
 VERDICTS_FILE = "verdicts.md"
 _METHOD = f"""\
-Figures are means over successive windows of one start of the cluster, ± their 95% confidence
-interval. Every protocol meets the same arrivals, so windows are compared in pairs. A comparison
-is reproduced if the interval of the differences lies wholly on the paper's side, not reproduced
-if wholly on the other, and otherwise inconclusive. A claim is reproduced if all of its comparisons
-are, and not reproduced if any one is not.
+Figures are means over windows, ± their 95% confidence interval. Every protocol meets the same
+arrivals and groups, so windows are compared in pairs. A comparison is reproduced if the interval
+of the differences lies wholly on the paper's side. It is not reproduced if it lies wholly on the
+other, or shows the two equal within {EQUAL:.0%}; and otherwise inconclusive. A claim is
+reproduced if all of its comparisons are, and not reproduced if any one is not.
+
+On real switches, links, clocks, and the computing of replicas and guards are all slowed by one
+factor, and the results scaled back. Switches, clients and the disk are not slowed, so they count
+for that many times less. "On links" is the response time in a simulation in which computing is
+free.
 
 Response time is a window's median, from a request's arrival until a replica hears the last
 switch's confirmation, over accepting runs. A run is accepting unless its request was executed in
@@ -24,8 +29,11 @@ the batch that closes an epoch, or was rejected and sent again. Messages per req
 heartbeats. Growth is named by the nearest whole power of n. A client is sustained if
 {SUSTAINED:.0%} of its requests are served within {TIMELY_MS} ms.
 
-"Saturated" means that the processors were over {SATURATED:.0%} busy: the whole machine's, or, if
-simulated, the busiest replica's. Times then say more about the machine than about the protocol."""
+"Saturated" means that the machine was over {SATURATED["real"]:.0%} busy or, if simulated, the
+busiest replica over {SATURATED["simulated"]:.0%}. Times then say more about the machine than
+about the protocol."""
+# Real and simulated response times agree if they are this near.
+_AGREEMENT = 0.25
 
 
 @dataclass(frozen=True)
@@ -53,10 +61,14 @@ def as_markdown(report: Report, design: Design, results: Results) -> str:
         for verdict in verdicts:
             lines += [f"### {verdict.source.capitalize()}: {verdict.verdict}", ""]
             rows = (
-                (check.statement, check.outcome, check.figures, "yes" if check.saturated else "no")
-                for check in verdict.checks
+                (c.statement, c.outcome, c.figures, c.cause, "yes" if c.saturated else "no")
+                for c in verdict.checks
             )
-            lines += _table(("Comparison", "Outcome", "Figures", "Saturated"), rows)
+            lines += _table(("Comparison", "Outcome", "Figures", "Cause", "Saturated"), rows)
+    if compared := list(_real_and_simulated(results)):
+        lines += ["## Real against simulated", "", "Each cell is real, then simulated.", ""]
+        columns = "Point", "Response, ms", "Agree", "On links, ms", "Replicas' CPU a request, ms"
+        lines += _table(columns, compared)
     if projected := list(_projection(design, results)):
         lines += ["## Projection (simulated)", ""]
         header = "Switches", "n", "Protocol", "Response, ms", "Accepted", "Messages", "CPU"
@@ -69,6 +81,19 @@ def as_markdown(report: Report, design: Design, results: Results) -> str:
         lines += ["## Measured costs that the simulator charges", ""]
         lines += _table(("Step", "µs"), ((name, round(1e6 * s)) for name, s in named.items()))
     return "\n".join(lines)
+
+
+def _real_and_simulated(results: Results) -> Iterator[Sequence[object]]:
+    for point in [point for source, point in results.points() if source == "real"]:
+        times, links, cpu = (
+            [results.estimate(source, point, figure) for source in SOURCES]
+            for figure in ("response_ms", "link_ms", "replica_cpu_ms")
+        )
+        if times[0] and times[1]:
+            ratio = times[0].mean / times[1].mean
+            agreement = f"{'yes' if abs(ratio - 1) <= _AGREEMENT else 'no'}: {ratio:.2f} times"
+            cells = [" and ".join(map(str, pair)) for pair in (times, links, cpu)]
+            yield f"{point.setup}, {point.rate:g}/s", cells[0], agreement, *cells[1:]
 
 
 def _projection(design: Design, results: Results) -> Iterator[Sequence[object]]:

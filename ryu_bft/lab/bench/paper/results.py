@@ -17,8 +17,9 @@ from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.windows import Window
 
 WINDOWS_FILE, SUMMARY_FILE = "windows.csv", "summary.csv"
-# From this busy share on, times say more about the machine than about the protocol.
-SATURATED = 0.9
+# Above this busy share, times say more about the machine than about the protocol. Real processes
+# then often wait for each other's core; a simulated one has its own.
+SATURATED = {"real": 0.5, "simulated": 0.9}
 _COLUMNS = (*Window.__struct_fields__, "settings")
 _FIGURES = _COLUMNS[_COLUMNS.index("acceptance") : -1]
 _REMEDY = "delete it to start again, or use another --out"
@@ -34,10 +35,12 @@ class Results:
 
     def add(self, windows: Iterable[Window]) -> None:
         for window in windows:
-            self._windows[window.source, window.point].append(window)
+            others = self._windows[window.source, window.point]
+            kept = [other for other in others if other.window != window.window]
+            others[:] = sorted([*kept, window], key=lambda each: each.window)
 
-    def forget(self, source: Source, point: Point) -> None:
-        self._windows.pop((source, point), None)
+    def has(self, source: Source, point: Point, run: range) -> bool:
+        return {each.window for each in self.windows(source, point)}.issuperset(run)
 
     def points(self) -> list[tuple[Source, Point]]:
         return sorted(self._windows)
@@ -55,7 +58,7 @@ class Results:
 
     def is_saturated(self, source: Source, point: Point) -> bool:
         cpu = self.estimate(source, point, "cpu")
-        return cpu is not None and cpu.mean >= SATURATED
+        return cpu is not None and cpu.mean > SATURATED[source]
 
     def unserved(self, source: Source, point: Point) -> int:
         return sum(window.unserved for window in self.windows(source, point))

@@ -7,24 +7,28 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 
 import msgspec
 
 from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.messages.service import Assignment
 from ryu_bft.common.textfile import read_text
 from ryu_bft.lab.bench.figures import hardware
 from ryu_bft.lab.bench.paper.costs import measure_costs
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SOURCES, Design, Point, Source
+from ryu_bft.lab.bench.paper.groups import kept_assignment
 from ryu_bft.lab.bench.paper.plots import draw_all
 from ryu_bft.lab.bench.paper.report import VERDICTS_FILE, Report, as_markdown
 from ryu_bft.lab.bench.paper.results import SUMMARY_FILE, WINDOWS_FILE, load_results, write_whole
-from ryu_bft.lab.bench.paper.simulated import Costs, simulate
+from ryu_bft.lab.bench.paper.simulated import Costs, simulate, with_link_times
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window
 
 COSTS_FILE = "costs.json"
+# A point, and the numbers of the windows that one start of its cluster gives.
+Task = tuple[Point, range]
 
 
 class Evaluation:
@@ -41,23 +45,23 @@ class Evaluation:
         self._failures: list[str] = []
         self._started = time.monotonic()
         self._done = self._due = 0
-        for source, point in self._results.points():
-            if len(self._results.windows(source, point)) != design.repeats:
-                self._results.forget(source, point)
 
     def measure(self, experiments: Sequence[int], sources: Sequence[Source]) -> None:
-        """Real points need the sandbox."""
-        due: dict[Source, list[Point]] = {source: [] for source in SOURCES}
+        """Real points need the sandbox. Each run covers all, so a slow hour favours no point."""
+        design = self._design
+        due: dict[Source, list[Task]] = {source: [] for source in SOURCES}
         for source in sources:
-            wanted = self._design.wanted(experiments, source)
-            due[source] = [point for point in wanted if not self._results.windows(source, point)]
+            tasks = product(design.runs(), design.wanted(experiments, source))
+            due[source] = [(p, run) for run, p in tasks if not self._results.has(source, p, run)]
         self._due = sum(map(len, due.values()))
         kept = len(self._results.points())
-        self._progress(f"{self._due} points to measure; {kept} are in {self._directory} already")
+        self._progress(f"{self._due} runs to make; {self._directory} has some of {kept} points")
         if due["simulated"]:
             self._simulate(due["simulated"])
-        for _, points in groupby(due["real"], lambda p: (p.setup.topology, p.setup.replicas)):
-            self._emulate(list(points))
+        for (run, *_), same_network in groupby(
+            due["real"], lambda task: (task[1], task[0].setup.topology, task[0].setup.replicas)
+        ):
+            self._emulate([point for point, _ in same_network], run)
 
     def report(self) -> Report:
         """On all that the directory holds, from this run or an earlier one."""
@@ -82,26 +86,29 @@ class Evaluation:
         write_whole(directory / VERDICTS_FILE, as_markdown(report, design, results))
         return report
 
-    def _simulate(self, points: Sequence[Point]) -> None:
-        task = partial(simulate, design=self._design, costs=self._costs())
-        workers = min(len(points), len(os.sched_getaffinity(0)))
+    def _simulate(self, tasks: Sequence[Task]) -> None:
+        work = partial(_simulate, self._design, self._costs())
+        workers = min(len(tasks), len(os.sched_getaffinity(0)))
         # The longest go first, so that no processor idles at the end.
-        points = sorted(points, key=lambda p: (p.setup.replicas, p.setup.topology), reverse=True)
+        tasks = sorted(tasks, key=lambda task: -task[0].setup.replicas)
+        jobs = [(p, run, kept_assignment(p.setup, self._directory)) for p, run in tasks]
         # This process alone acts on Ctrl-C.
         deaf = signal.SIGINT, signal.SIG_IGN
         with multiprocessing.get_context("spawn").Pool(workers, signal.signal, deaf) as pool:
-            for windows in pool.imap_unordered(task, points):
+            for windows in pool.imap_unordered(work, jobs):
                 self._keep(windows)
 
-    def _emulate(self, points: Sequence[Point]) -> None:
-        """A cluster that fails costs only its own points, which the next run tries again."""
+    def _emulate(self, points: Sequence[Point], run: range) -> None:
+        """A cluster that fails costs only its own points, which are tried again on resuming."""
         from ryu_bft.lab.bench.paper import real
 
-        with real.network_for(points[0].setup) as network:
+        design = self._design
+        with real.network_for(points[0].setup, design.dilation) as network:
             for setup, together in groupby(points, lambda point: point.setup):
+                assignment = kept_assignment(setup, self._directory)
                 try:
-                    for windows in real.measure(network, list(together), self._design):
-                        self._keep(windows)
+                    for windows in real.measure(network, list(together), design, run, assignment):
+                        self._keep(with_link_times(windows, run, assignment, design))
                 except RyuBftError as error:
                     self._failures.append(f"real {setup} failed: {error}")
                     self._progress(self._failures[-1])
@@ -139,6 +146,10 @@ class Evaluation:
             return msgspec.json.decode(read_text(path), type=Costs) if path.exists() else None
         except msgspec.DecodeError as error:
             raise InputError(f"{path} is damaged ({error}); use another --out") from None
+
+
+def _simulate(design: Design, costs: Costs, job: tuple[Point, range, Assignment]) -> list[Window]:
+    return simulate(*job, design, costs)
 
 
 def _name(source: Source, point: Point) -> str:

@@ -5,24 +5,22 @@ Messages take the topology's shortest delay. Forwarding them, and installing rul
 
 import time
 from collections.abc import Iterable, Sequence
-from functools import cache
 from hashlib import sha256
 from itertools import pairwise
 from random import Random
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
-from ryu_bft.common.messages.service import Member, Request, Role
+from ryu_bft.common.messages.service import Assignment, Member, Request, Role
 from ryu_bft.common.rate import TokenBucket
-from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.paths import delays_ms
-from ryu_bft.common.topology.placement import place_replicas
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.requester import Requester
-from ryu_bft.deployment.create import REASSIGNER, replica_names, suit_timers
+from ryu_bft.deployment.create import REASSIGNER, suit_timers
 from ryu_bft.guard.core import Guard
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import Design, Point
@@ -51,8 +49,25 @@ class Costs(Struct, frozen=True, forbid_unknown_fields=True):
     execute: dict[str, float]
 
 
-def simulate(point: Point, design: Design, costs: Costs) -> list[Window]:
-    return Simulation(point, costs).measure(design)
+def free_of_cost(point: Point) -> Costs:
+    return Costs(0, 0, 0, 0, 0, 0, {point.setup.topology: 0})
+
+
+def simulate(
+    point: Point, run: range, assignment: Assignment, design: Design, costs: Costs
+) -> list[Window]:
+    windows = Simulation(point, costs).measure(design, run, assignment)
+    return with_link_times(windows, run, assignment, design)
+
+
+def with_link_times(
+    windows: list[Window], run: range, assignment: Assignment, design: Design
+) -> list[Window]:
+    point = windows[0].point
+    if not any(link.delay_ms for link in workload.topology_named(point.setup.topology).links):
+        return [replace(window, link_ms=0.0) for window in windows]
+    free = Simulation(point, free_of_cost(point)).measure(design, run, assignment)
+    return [replace(a, link_ms=b.response_ms) for a, b in zip(windows, free, strict=True)]
 
 
 class _BilledSignatures(HashSignatures):
@@ -169,6 +184,7 @@ class _Guard(_Processor):
         for sender, message in inbox:
             self.guard.receive(sender, message, now)
         orders = self.guard.step(0, now)
+        self.spend(self.simulation.costs.sync if orders.updates else 0)
         for _, installed in orders.updates:
             self.guard.confirm(installed)
         return orders.messages, now if orders.updates else self.guard.clock.alarm
@@ -209,7 +225,7 @@ class Simulation:
         self.network = Network(Random(0))
         self.network.fate = self._fate
 
-        replicas = _placement(setup.topology, setup.replicas)
+        replicas = workload.placement(setup.topology, setup.replicas)
         guards = {switch.name: switch.name for switch in topology.switches}
         clients = {client.name: client.host.switch for client in workload.clients_of(setup)}
         self._places = replicas | guards | clients
@@ -228,11 +244,11 @@ class Simulation:
         self._guards = [_Guard(self, name) for name in guards]
         self._clients = {name: _Client(self, name) for name in clients}
 
-    def measure(self, design: Design) -> list[Window]:
+    def measure(self, design: Design, run: range, assignment: Assignment) -> list[Window]:
         network = self.network
-        self._start()
-        edges = workload.window_edges(self.point.setup, design, network.now)
-        arrivals = workload.arrivals(self.point, network.now, edges[-1])
+        self._start(assignment)
+        edges = workload.window_edges(self.point.setup, design, run, network.now)
+        arrivals = workload.arrivals(self.point, run, network.now, edges[-1])
         for arrival in arrivals:
             network.at(arrival.at, self._clients[arrival.client].submit, arrival)
         spent = []
@@ -246,14 +262,16 @@ class Simulation:
             min(1.0, max(b - a for a, b in zip(before, after, strict=True)) / design.seconds)
             for before, after in pairwise(spent)
         ]
-        return cut_into_windows("simulated", self.point, edges, arrivals, self.journal, cpu)
+        for edge, (before, after) in zip(edges, pairwise(spent), strict=False):
+            self.journal.counts.append((edge, "cpu_us", round(1e6 * (sum(after) - sum(before)))))
+        return cut_into_windows("simulated", self.point, run, edges, arrivals, self.journal, cpu)
 
-    def _start(self) -> None:
+    def _start(self, assignment: Assignment) -> None:
         """Until the groups hold, and every switch has its first rules."""
         keys = self.cluster.keyring(REASSIGNER, _seed(REASSIGNER), self.cluster.roster())
-        assignment = keys.sign(Request(1, workload.assignment_of(self.point.setup)))
+        request = keys.sign(Request(1, assignment))
         for replica in self.replicas:
-            replica.receive(REASSIGNER, assignment)
+            replica.receive(REASSIGNER, request)
         self.network.run(_TICK)
         while self.network.now < DRAIN_SECONDS and any(
             replica.node.delivery.switches_behind() or not replica.node.ctx.groups.number
@@ -273,10 +291,3 @@ class Simulation:
 
 def _seed(name: str) -> bytes:
     return sha256(name.encode()).digest()
-
-
-@cache
-def _placement(topology: str, count: int) -> dict[str, str]:
-    """A fat tree is known by its hosts, so this needs all of them."""
-    switches = place_replicas(load_topology(topology), count)
-    return dict(zip(replica_names(count), switches, strict=True))

@@ -1,8 +1,10 @@
 """The paper's claims, each cut into comparisons that the confidence intervals decide."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
+from statistics import fmean
 from typing import Literal
 
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
@@ -24,6 +26,13 @@ CLAIMS = {
 # What the paper's words are taken to mean.
 ABOUT_EQUAL = 1.25
 SUSTAINED = 0.9
+# Two figures are shown to be equal if their difference surely is within this share of them.
+EQUAL = 0.05
+_CAUSES = {
+    "response_ms": {"link_ms": "ms on links", "replica_cpu_ms": "ms of all replicas' CPU"},
+    "acceptance": {"retried": "sent again", "batched": "batched"},
+    "replica_messages": {"round_messages": "in the protocol's own rounds"},
+}
 GROWTH = {"constant": 0, "linear": 1, "quadratic": 2}
 
 
@@ -33,6 +42,8 @@ class Check:
     outcome: Outcome
     figures: str
     saturated: bool
+    # The differences that decide it, and the measurements that explain them.
+    cause: str = ""
 
 
 @dataclass(frozen=True)
@@ -71,7 +82,17 @@ def _below(less: Series, more: Series, factor: float = 1) -> Outcome:
     if not (gaps := _difference(more, less, factor)):
         return "inconclusive"
     gap = Estimate.of(list(gaps.values()))
-    return "reproduced" if gap.low > 0 else "not reproduced" if gap.high < 0 else "inconclusive"
+    if gap.low > 0:
+        return "reproduced"
+    is_refuted = gap.high < 0 or (factor == 1 and _are_equal(less, more))
+    return "not reproduced" if is_refuted else "inconclusive"
+
+
+def _are_equal(first: Series, second: Series) -> bool:
+    if not (gaps := _difference(first, second)):
+        return False
+    gap = Estimate.of(list(gaps.values()))
+    return abs(gap.mean) + gap.margin <= EQUAL * fmean(second.values())
 
 
 def _under(point: Point, protocol: ProtocolName) -> Point:
@@ -138,7 +159,11 @@ class _Judge:
                 f"share served in time {_shown(timely)}, "
                 f"median ms {_shown(self._get(point, 'any_response_ms'))}"
             )
-            yield self._check(f"{protocol.upper()} {statement}", outcome, figures, [point])
+            cause = (
+                f"{_shown(self._get(point, 'executions'))} executions a request, "
+                f"{_shown(self._get(point, 'batched'))} batched"
+            )
+            yield self._check(f"{protocol.upper()} {statement}", outcome, figures, [point], cause)
 
     def _lowest(self, statement: str, place: Point) -> Check:
         return self._order(statement, place, "response_ms", [("obft", "sbft"), ("obft", "mpbft")])
@@ -153,10 +178,26 @@ class _Judge:
     ) -> Check:
         points = {protocol: _under(place, protocol) for protocol in PROTOCOL_NAMES}
         values = {protocol: self._get(point, figure) for protocol, point in points.items()}
+        pairs = list(pairs)
         outcome = _all_of(_below(values[less], values[more], factor) for less, more in pairs)
+        cause = "; ".join(
+            self._explain(points[a], points[b], figure)
+            for a, b in pairs
+            if a < b or (b, a) not in pairs
+        )
         figures = ", ".join(f"{name.upper()} {_shown(value)}" for name, value in values.items())
         unit = {"response_ms": "ms", "acceptance": "share", "replica_messages": "per request"}
-        return self._check(statement, outcome, f"{unit[figure]}: {figures}", points.values())
+        return self._check(statement, outcome, f"{unit[figure]}: {figures}", points.values(), cause)
+
+    def _explain(self, first: Point, second: Point, figure: str) -> str:
+        def gap(name: str) -> str:
+            return _shown(_difference(self._get(first, name), self._get(second, name)))
+
+        is_equal = _are_equal(self._get(first, figure), self._get(second, figure))
+        equal = f", equal within {EQUAL:.0%}" if is_equal else ""
+        parts = ", ".join(f"{gap(name)} {words}" for name, words in _CAUSES[figure].items())
+        names = f"{first.setup.protocol.upper()} less {second.setup.protocol.upper()}"
+        return f"{names}: {gap(figure)}{equal} ({parts})"
 
     def _gaps(self, on_internet2: Point) -> Check:
         on_tree = replace(on_internet2, setup=replace(on_internet2.setup, topology=FAT_TREE))
@@ -168,7 +209,8 @@ class _Judge:
             gaps.append(gap if sum(gap.values()) >= 0 else _difference(obft, sbft))
         statement = f"n = {on_tree.setup.replicas}: the SBFT-OBFT gap is smaller on Internet2"
         figures = f"ms: Internet2 {_shown(gaps[0])}, fat tree {_shown(gaps[1])}"
-        return self._check(statement, _below(gaps[0], gaps[1]), figures, points)
+        cause = self._explain(points[0], points[1], "response_ms") + " on Internet2"
+        return self._check(statement, _below(gaps[0], gaps[1]), figures, points, cause)
 
     def _growth(self, first: Point, last: Point, figure: str, where: str, shape: str) -> Check:
         """The power of n by which it grows must round to the one that `shape` names."""
@@ -181,13 +223,16 @@ class _Judge:
             f"{_shown(large)} at n = {last.setup.replicas}"
         )
         statement = f"{first.setup.protocol.upper()}'s messages {where} are {shape} in n"
-        return self._check(statement, outcome, figures, [first, last])
+        both = [n for n in small.keys() & large if small[n] and large[n]]
+        powers = {n: math.log(large[n] / small[n], ratio) for n in both}
+        cause = f"they grow as n to the power {_shown(powers)}"
+        return self._check(statement, outcome, figures, [first, last], cause)
 
     def _get(self, point: Point, figure: str) -> Series:
         return self._results.series(self._source, point, figure)
 
     def _check(
-        self, statement: str, outcome: Outcome, figures: str, points: Iterable[Point]
+        self, statement: str, outcome: Outcome, figures: str, points: Iterable[Point], cause: str
     ) -> Check:
         saturated = any(self._results.is_saturated(self._source, point) for point in points)
-        return Check(statement, outcome, figures, saturated)
+        return Check(statement, outcome, figures, saturated, cause)

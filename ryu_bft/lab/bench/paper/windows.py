@@ -46,6 +46,13 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True):
     heartbeats_per_second: float
     # The busy share of the whole machine; if simulated, of the busiest replica's own core.
     cpu: float
+    # These explain the others. The shares of requests that met either setback:
+    retried: float | None = None
+    batched: float | None = None
+    # All replicas' processor time for each request, heartbeats included.
+    replica_cpu_ms: float | None = None
+    # The response time in a simulation of the same arrivals and groups in which computing is free.
+    link_ms: float | None = None
 
     @property
     def point(self) -> Point:
@@ -74,18 +81,21 @@ class _Fates:
         return 1000 * (max(at for at in times if at is not None) - arrival.at)
 
     def is_accepting(self, arrival: Arrival) -> bool:
-        """Not if it took the batch of an epoch's closing, or a rejection and a retransmission.
+        return not (self.is_retried(arrival) or self.is_batched(arrival))
 
-        A rejection alone may be one replica's, of a run that lost to another of the same request.
-        """
-        request = arrival.client, arrival.counter
-        is_retried = arrival.was_resent and ("rejected", *request) in self._setbacks
-        return not is_retried and ("batched", *request) not in self._setbacks
+    def is_retried(self, arrival: Arrival) -> bool:
+        """A rejection alone may be of a run that lost to another of the same request."""
+        is_rejected = ("rejected", arrival.client, arrival.counter) in self._setbacks
+        return arrival.was_resent and is_rejected
+
+    def is_batched(self, arrival: Arrival) -> bool:
+        return ("batched", arrival.client, arrival.counter) in self._setbacks
 
 
 def cut_into_windows(
     source: Source,
     point: Point,
+    run: range,
     edges: Sequence[float],
     arrivals: Sequence[Arrival],
     journal: Journal,
@@ -103,7 +113,7 @@ def cut_into_windows(
         counts = _totals(journal.counts, start, end)
         window = Window(
             *(source, setup.topology, setup.replicas, setup.f, setup.protocol, point.rate),
-            window=number + 1,
+            window=run[number],
             requests=len(arrived),
             accepted=len(accepting),
             unserved=sum(fates.response_ms(each) is None for each in (*warming, *arrived)),
@@ -118,6 +128,9 @@ def cut_into_windows(
             executions=_ratio(counts["executed"], done),
             heartbeats_per_second=round(counts["heartbeat"] / (end - start), 1),
             cpu=round(cpu[number], 3),
+            retried=_ratio(sum(map(fates.is_retried, arrived)), len(arrived)),
+            batched=_ratio(sum(map(fates.is_batched, arrived)), len(arrived)),
+            replica_cpu_ms=_ratio(counts["cpu_us"], 1000 * done),
         )
         windows.append(window)
     return windows

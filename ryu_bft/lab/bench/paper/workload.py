@@ -1,6 +1,5 @@
-"""Who asks for what and when, and who serves them. Real and simulated runs share all of it."""
+"""Who asks for what and when. Real and simulated runs share all of it."""
 
-import math
 from dataclasses import dataclass
 from functools import cache
 from random import Random
@@ -9,21 +8,19 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
-from ryu_bft.common.messages.service import Assignment, Command
+from ryu_bft.common.messages.service import Command
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Host, Topology
+from ryu_bft.common.topology.placement import place_replicas
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.create import replica_names
 from ryu_bft.lab.bench.paper.design import (
     EXAMPLE_LOADS,
     EXAMPLE_SPEEDS,
-    INTERNET2,
     Design,
     Point,
     Setup,
 )
-from ryu_bft.reassigner.problem import Problem, Replica, Requester
-from ryu_bft.reassigner.solve import solve
 
 # Reservations are never released, so they are narrow enough never to fill a link.
 BANDWIDTH_BPS = 100_000
@@ -31,7 +28,6 @@ BANDWIDTH_BPS = 100_000
 MOST_CLIENTS = 34
 # How long the last answers are waited for. What is still unanswered then counts as unserved.
 DRAIN_SECONDS = 40.0
-_SOLVER_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -62,11 +58,7 @@ def topology_named(name: str) -> Topology:
 
 
 def settings_of(setup: Setup) -> Settings:
-    settings = Settings(protocol=setup.protocol, max_byzantine=setup.f, paper=True)
-    if setup.topology != INTERNET2:
-        return settings
-    # At the usual pace, idle chatter alone takes a whole core to carry over its long paths.
-    return replace(settings, timeout=2.0, heartbeat=1.0, silence=10.0)
+    return Settings(protocol=setup.protocol, max_byzantine=setup.f, paper=True)
 
 
 def speeds_of(setup: Setup) -> dict[str, float]:
@@ -91,15 +83,16 @@ def reservation(source: Host, destination: Host) -> Command:
     return Command(encode(Reserve(source.name, destination.name, BANDWIDTH_BPS)))
 
 
-def window_edges(setup: Setup, design: Design, start: float) -> list[float]:
+def window_edges(setup: Setup, design: Design, run: range, start: float) -> list[float]:
     # A slowed replica has a second's work in hand, and an overload takes a while to show.
     warm_up = design.warm_up + (7 if setup.is_example else 0)
-    return [start + warm_up + i * design.seconds for i in range(design.repeats + 1)]
+    return [start + warm_up + i * design.seconds for i in range(len(run) + 1)]
 
 
-def arrivals(point: Point, start: float, end: float) -> list[Arrival]:
-    """A Poisson process. Every protocol and cluster size meets the same one."""
-    random, clients = Random(f"{point.setup.topology} {point.rate:g}"), clients_of(point.setup)
+def arrivals(point: Point, run: range, start: float, end: float) -> list[Arrival]:
+    """A Poisson process. Every protocol and cluster size meets the same one in one run."""
+    random = Random(f"{point.setup.topology} {point.rate:g} {run.start}")
+    clients = clients_of(point.setup)
     weights = [client.weight for client in clients]
     due, at = [], start
     while (at := at + random.expovariate(point.rate)) < end:
@@ -109,24 +102,8 @@ def arrivals(point: Point, start: float, end: float) -> list[Arrival]:
     return due
 
 
-def assignment_of(setup: Setup) -> Assignment:
-    """From the REASSIGNER's ILP, solved once so that SBFT and OBFT get the very same groups.
-
-    With ample capacity it would give everyone one group. So outside the worked example each
-    replica has room for just its even share of the clients, and there is no delay bound.
-    """
-    clients, size = clients_of(setup), 2 * setup.f + 1
-    share = math.ceil(len(clients) * size / setup.replicas)
-    capacities = speeds_of(setup) or dict.fromkeys(replica_names(setup.replicas), share)
-    loads = tuple((client.name, client.weight) for client in clients)
-    return Assignment(1, _solve(size, tuple(capacities.items()), loads))
-
-
 @cache
-def _solve(
-    size: int, capacities: tuple[tuple[str, float], ...], loads: tuple[tuple[str, float], ...]
-) -> tuple[tuple[str, tuple[str, ...]], ...]:
-    replicas = {name: Replica(capacity) for name, capacity in capacities}
-    problem = Problem(size, replicas, {name: Requester(load) for name, load in loads})
-    groups = solve(problem, time_limit=_SOLVER_SECONDS).groups
-    return tuple((name, tuple(group)) for name, group in groups.items())
+def placement(topology: str, count: int) -> dict[str, str]:
+    """Each replica's switch. A fat tree is known by its hosts, so this needs all of them."""
+    switches = place_replicas(load_topology(topology), count)
+    return dict(zip(replica_names(count), switches, strict=True))
