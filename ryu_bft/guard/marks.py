@@ -2,7 +2,12 @@
 
 import os
 import struct
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median
 
 from ryu_bft.common.disk import sync_directory
 from ryu_bft.common.errors import InputError, RyuBftError
@@ -10,6 +15,9 @@ from ryu_bft.common.errors import InputError, RyuBftError
 VERSION_FILE = "switch.version"
 # Both fit one sector, which a disk writes whole. Release 1 wrote only the first.
 _LAYOUT = struct.Struct("!QQ")
+_SYNCS_AT_ONCE = 16
+# Handing a sync to another thread costs about half of this.
+_SLOW_SYNC_SECONDS = 0.0006
 
 
 class Marks:
@@ -43,3 +51,24 @@ class Marks:
                 "free some space or mend the disk, and start the guard again"
             ) from None
         self.version, self.counter = version, counter
+
+
+class Syncer:
+    """On a slow disk, the guards of one process wait for it together, and not one by one."""
+
+    def __init__(self) -> None:
+        self._threads = ThreadPoolExecutor(_SYNCS_AT_ONCE)
+        self._seconds = deque([0.0], maxlen=9)
+
+    def run(self, syncs: Sequence[Callable[[], None]]) -> None:
+        """Returns once all are done."""
+        if not syncs:
+            return
+        here = 1 if median(self._seconds) > _SLOW_SYNC_SECONDS else len(syncs)
+        elsewhere = [self._threads.submit(sync) for sync in syncs[here:]]
+        for sync in syncs[:here]:
+            started = time.monotonic()
+            sync()
+            self._seconds.append(time.monotonic() - started)
+        for each in elsewhere:
+            each.result()

@@ -5,7 +5,7 @@ import struct
 import time
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import get_args
 
 from ryu_bft.common.errors import InputError, RyuBftError
@@ -26,13 +26,12 @@ from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.hosted.service import run_relays
-from ryu_bft.guard.marks import Marks
+from ryu_bft.guard.marks import Marks, Syncer
 from ryu_bft.guard.switch import SwitchConnection, serial
 from ryu_bft.hosting.spec import FACTORY as HOSTING
 
 log = logging.getLogger(__name__)
 
-_SYNCS_AT_ONCE = 16
 _NOT_PERMITTED = struct.pack("!HH", 1, 5)
 _NAMES = {kind.value: kind.name for kind in Type}
 
@@ -184,7 +183,7 @@ def run_guards(
         lambda: [sample for post in posts for sample in post.samples()],
         lambda: next(filter(None, (post.why_not_ready() for post in posts)), None),
     )
-    disk = ThreadPoolExecutor(_SYNCS_AT_ONCE)
+    disk = Syncer()
     settle_heap()
     while not shutdown.is_requested:
         reactor.poll(min(time.monotonic() + 0.25, *(post.alarm for post in posts)))
@@ -195,19 +194,18 @@ def run_guards(
     log.info("the guard of %s has stopped", ", ".join(names))
 
 
-def _step(posts: Sequence[Post], disk: ThreadPoolExecutor) -> None:
-    """The switches of one path wait for the disk together, and not one after the other."""
+def _step(posts: Sequence[Post], disk: Syncer) -> None:
     if len(posts) == 1:
         posts[0].step()
         return
     due = [(post, post.decide()) for post in posts]
+    for post, orders in due:
+        if not orders.updates:
+            post.record(orders)
+            post.carry_out(orders)
     updating = [(post, orders) for post, orders in due if orders.updates]
-    others = [disk.submit(post.record, orders) for post, orders in updating[1:]]
-    for post, orders in (*(each for each in due if not each[1].updates), *updating[:1]):
-        post.record(orders)
-        post.carry_out(orders)
-    for recorded, (post, orders) in zip(others, updating[1:], strict=True):
-        recorded.result()
+    disk.run([partial(post.record, orders) for post, orders in updating])
+    for post, orders in updating:
         post.carry_out(orders)
 
 

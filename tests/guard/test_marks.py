@@ -8,8 +8,9 @@ from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Installed, Update
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.guard import marks
 from ryu_bft.guard.core import Orders
-from ryu_bft.guard.service import Post
+from ryu_bft.guard.service import Post, _step
 from ryu_bft.guard.switch import SwitchConnection
 from tests.rig import free_ports, ryu_bft
 
@@ -52,6 +53,18 @@ def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
     post.step()
     assert then[str(bundle.state / "switch.version")][:8] == (7).to_bytes(8, "big")
     assert "switch.version" in then[str(bundle.state)]
+
+
+@pytest.mark.parametrize("slow_from", [-1.0, 60.0], ids=["slow disk", "quick disk"])
+def test_so_it_is_for_each_of_several_guards_in_one_process(bundle, synced, monkeypatch, slow_from):
+    monkeypatch.setattr(marks, "_SLOW_SYNC_SECONDS", slow_from)
+    bundles, on_disk = [Bundle(bundle.directory.parent / name) for name in ("s1", "s2", "s3")], []
+    posts = [post_with_an_update(each) for each in bundles]
+    for post, each in zip(posts, bundles, strict=True):
+        path = str(each.state / "switch.version")
+        post.switch.apply = lambda *_, path=path: on_disk.append(synced[path][:8])
+    _step(posts, marks.Syncer())
+    assert on_disk == [(7).to_bytes(8, "big")] * 3
 
 
 def test_a_new_key_of_a_replica_outlasts_a_power_failure(bundle, synced):
