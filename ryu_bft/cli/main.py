@@ -14,6 +14,7 @@ COMMANDS = {
     "bench": "bench:bench",
     "check": "deploy:check",
     "check-app": "hosting:check_app",
+    "config": "config:config",
     "dashboard": "dashboard:dashboard",
     "demo": "demo:demo",
     "doctor": "doctor:doctor",

@@ -1,10 +1,14 @@
 """Commands that act on the network of a running emulation."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
+from ryu_bft.client.connection import Connection
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.deployment.emulations import find_emulation
+from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.lab.emulation.access import exec_in_node
 from ryu_bft.lab.emulation.control import call
 
@@ -85,3 +89,13 @@ def fault(directory: Path | None, replica: str, kind: str) -> None:
     """
     call(find_emulation(directory), "fault", replica, kind)
     click.echo(f"{replica}: {kind}")
+
+
+def emulation_of(admin: Connection) -> Path | None:
+    """One that release 1 started cannot change, and is treated as a real network."""
+    bundles = admin.bundle.directory.resolve().parent
+    with suppress(RyuBftError):
+        if bundles.name == DEPLOYMENT:
+            call(emulation := find_emulation(bundles.parent), "expect", "0")
+            return emulation
+    return None

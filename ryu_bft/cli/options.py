@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,13 +9,12 @@ import click
 import msgspec
 
 from ryu_bft.client.connection import Connection
-from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
-from ryu_bft.deployment.emulations import find_emulation
-from ryu_bft.deployment.locate import DEPLOYMENT, find_bundle
+from ryu_bft.deployment.locate import find_bundle
 from ryu_bft.hosting.choose import choose
 from ryu_bft.hosting.spec import FACTORY, Spec
 
@@ -183,12 +181,3 @@ def convert(flag: str, value: object, kind: type[T]) -> T:
 def connect(directory: Path | None, identity: str, timeout: float) -> Connection:
     """For the values of `client_options`."""
     return Connection(Bundle(find_bundle(directory, identity), "client", "admin"), timeout)
-
-
-def emulation_of(admin: Connection) -> Path | None:
-    """The directory of the running emulation whose bundle this is, if it is one's."""
-    bundles = admin.bundle.directory.resolve().parent
-    if bundles.name == DEPLOYMENT:
-        with suppress(RyuBftError):
-            return find_emulation(bundles.parent)
-    return None

@@ -7,7 +7,7 @@ import click
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.cli.options import emulation_of
+from ryu_bft.cli.network import emulation_of
 from ryu_bft.cli.output import progress
 from ryu_bft.client.amending import Amender
 from ryu_bft.client.connection import Connection

@@ -1,6 +1,6 @@
 """`ryu-bft topology export`, `discover` and `apply`."""
 
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +9,11 @@ import msgspec
 
 from ryu_bft.cli.changes import impact_document, print_impact, warn_of_unconfirmed
 from ryu_bft.cli.member import authority_option
+from ryu_bft.cli.network import emulation_of
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json, print_table, progress, warn
 from ryu_bft.client import discovery, network
 from ryu_bft.client.cables import read_cables
-from ryu_bft.client.connection import Connection
 from ryu_bft.client.replanning import OVS_RUN_DIR, Applied, Replanner
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
@@ -21,8 +21,7 @@ from ryu_bft.common.topology.differences import Difference, differences
 from ryu_bft.common.topology.export import as_toml, as_yaml
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.create import ADMIN
-from ryu_bft.deployment.emulations import find_emulation
-from ryu_bft.deployment.locate import DEPLOYMENT, find_deployment
+from ryu_bft.deployment.locate import find_deployment
 from ryu_bft.lab.emulation.control import call
 
 _GLANCE_SECONDS = 5.0
@@ -130,7 +129,7 @@ def apply(
     that `topology show` takes. In an emulation, switches, cables and hosts are made to match.
     """
     with closing(connect(directory, **who)) as admin:
-        emulation = _emulation_of(admin)
+        emulation = emulation_of(admin)
         if emulation and (out or authority):
             raise InputError("an emulation starts its guards itself; leave out --out, --authority")
         replanner = Replanner(admin, authority, out, ovs_run_dir)
@@ -174,16 +173,6 @@ def apply(
         click.echo(f"\nNothing was changed. The network is at revision {number}.")
     if problems:
         raise RyuBftError(f"the topology is applied, but {'; '.join(problems)}")
-
-
-def _emulation_of(admin: Connection) -> Path | None:
-    """One that release 1 started cannot change, and is treated as a real network."""
-    bundles = admin.bundle.directory.resolve().parent
-    with suppress(RyuBftError):
-        if bundles.name == DEPLOYMENT:
-            call(emulation := find_emulation(bundles.parent), "expect", "0")
-            return emulation
-    return None
 
 
 def _print_forecast(

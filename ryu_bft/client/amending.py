@@ -15,7 +15,6 @@ from ryu_bft.consensus.committee import quorums_of
 from ryu_bft.deployment.charter_files import write_charters
 from ryu_bft.deployment.create import AUTHORITY
 
-NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
 _PAUSE_SECONDS = 0.1
 
 
@@ -23,13 +22,12 @@ class Amender:
     """For one change, to the cluster as it is when this is made."""
 
     def __init__(self, admin: Connection) -> None:
+        admin.need_level_2()
         self._admin = admin
         self._lineage = admin.requester.lineage
         self.survey = self._await(
             self._is_at_rest, "another change to the cluster is under way, so nothing was done"
         )
-        if self.survey.level < 2:
-            raise RefusedError(NEEDS_LEVEL_2)
         self.charter = self._lineage.latest
 
     def remove(self, name: str) -> None:
@@ -96,7 +94,8 @@ class Amender:
         deadline = time.monotonic() + (seconds or self._admin.timeout)
         while not is_done(survey := self._admin.survey()):
             if time.monotonic() > deadline:
-                raise RyuBftError(problem)
+                silent = ", ".join(sorted(survey.suspected))
+                raise RyuBftError(f"{problem} (silent: {silent})" if silent else problem)
             self._admin.wait(lambda: False, _PAUSE_SECONDS)
         self._leave_a_copy()
         return survey

@@ -13,10 +13,11 @@ import msgspec
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import read_app
-from ryu_bft.client.network import NEEDS_LEVEL_2, read_blueprint
+from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
+from ryu_bft.common.levels import NEEDS_LEVEL_2
 from ryu_bft.common.messages import routing as records
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import (

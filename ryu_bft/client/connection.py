@@ -6,8 +6,9 @@ from collections.abc import Callable
 from ryu_bft.client.session import Session
 from ryu_bft.client.survey import Survey, believed
 from ryu_bft.common.errors import RefusedError, RyuBftError
+from ryu_bft.common.levels import NEEDS_LEVEL_2
 from ryu_bft.common.messages.evidence import Standing
-from ryu_bft.common.messages.service import Answer, Body, Rows
+from ryu_bft.common.messages.service import Answer, Body, Request, Rows, Upgrade
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
@@ -46,6 +47,8 @@ class Connection:
         """Raises unless the answer is "done"."""
         self._connect()
         self.wait(self.session.knows_its_counter, self.bundle.cluster.settings.timeout)
+        if Request(0, body).level > 1 and not isinstance(body, Upgrade):
+            self.need_level_2()
         answers: list[Answer] = []
         request = self.session.submit(body, answers.append)
         pending = self.requester.pending[request.counter]
@@ -70,6 +73,11 @@ class Connection:
                 "or may not have taken effect; look before repeating it"
             )
         return answers[0]
+
+    def need_level_2(self) -> None:
+        self._connect()
+        if not self.wait(lambda: self.requester.level > 1, self.bundle.cluster.settings.timeout):
+            raise RefusedError(NEEDS_LEVEL_2)
 
     def rows(self, payload: bytes, least: int | None = None) -> list[bytes]:
         """With `least`, it makes do with so many replies, or a witness if that is more."""

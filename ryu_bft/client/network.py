@@ -9,6 +9,7 @@ import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
+from ryu_bft.common.levels import NEEDS_LEVEL_2
 from ryu_bft.common.messages.network import Changed, NetworkChange, SetOptions
 from ryu_bft.common.messages.routing import HANDOVERS_QUERY, Impact
 from ryu_bft.deployment.create import check_application
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from ryu_bft.client.connection import Connection
 
 T = TypeVar("T")
-NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
 _PAUSE_SECONDS = 0.1
 
 

@@ -36,6 +36,8 @@ class ReplicaStatus:
     utilisation: float | None
     # Whether f + 1 others are kept waiting by it.
     is_slow: bool = False
+    # The switch that it stands beside, if that is known.
+    location: str | None = None
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,7 @@ class Survey:
                     capacity=capacity,
                     utilisation=load / capacity if capacity else None,
                     is_slow=name in self.slow,
+                    location=planned.location.get(name),
                 )
             )
         faults_left = max(0, quorums.f + quorums.a - len(self.proofs) - len(self.suspected))

@@ -30,7 +30,7 @@ class Suspicion:
         self._my_epochs = deque([0], maxlen=math.ceil(settings.silence / settings.heartbeat))
 
     def follow(self, peers: Sequence[str]) -> None:
-        self._peers = peers
+        self.peers = peers
         self.silent.intersection_update(peers)
         self._healthy_at = {peer: at for peer, at in self._healthy_at.items() if peer in peers}
 

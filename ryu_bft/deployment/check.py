@@ -93,10 +93,10 @@ def _check_keys(bundle: Bundle) -> Iterator[str]:
             "copy the bundle again"
         )
     # A bundle issued after the founding has a newer key than the founder's, and says so.
-    known = bundle.known_keys()
-    listed = {m.name: m.key for m in known.replicas} if known.number else {}
-    founder = None if known.number else bundle.cluster.roster().get(bundle.name)
-    expected = listed.get(bundle.name, founder.key if founder else None)
+    lineage = bundle.lineage()
+    founder = None if lineage.roster_number else bundle.cluster.roster().get(bundle.name)
+    listed = lineage.latest.everyone.get(bundle.name) or founder
+    expected = listed.key if listed else None
     if expected not in (None, bundle.cluster.scheme.keypair(bundle.seed)[0]):
         yield (
             f"{key_file} is not the key that the roster has for {bundle.name} (`founders` in "
@@ -110,11 +110,12 @@ def _check_names(bundle: Bundle) -> Iterator[str]:
     guards = {m.name for m in bundle.cluster.founders if m.role == "guard"}
     for name in sorted(switches ^ guards):
         yield f"{path}: `founders` and topology.json disagree on the switch {name}; run `init` anew"
+    replicas = {name for charter in bundle.lineage().charters for name in charter.everyone}
     for field, names in (
         ("addresses", bundle.config.addresses),
         ("assignment.capacity", plan.capacity),
     ):
-        for name in sorted(set(names) - set(bundle.cluster.replicas)):
+        for name in sorted(set(names) - replicas):
             yield f"{path}: `{field}.{name}` is not a replica; correct the name or remove it"
     for name, switch in plan.location.items():
         if switch not in switches:
@@ -125,7 +126,8 @@ def _check_names(bundle: Bundle) -> Iterator[str]:
 
 
 def _check_addresses(bundle: Bundle) -> Iterator[str]:
-    addresses = {name: bundle.address_of(name) for name in bundle.cluster.replicas}
+    present = bundle.lineage().latest.everyone
+    addresses = {name: bundle.address_of(name, it.address) for name, it in present.items()}
     for a, b in combinations(addresses, 2):
         if addresses[a] == addresses[b]:
             yield (
@@ -172,7 +174,11 @@ def _check_ports(bundles: list[Bundle]) -> Iterator[str]:
     """Only replicas say which machine they are on, so the others are checked by address alone."""
     sockets = []
     for bundle in bundles:
-        machine = bundle.address_of(bundle.name).host if bundle.role == "replica" else None
+        is_replica = bundle.role == "replica"
+        if is_replica and bundle.name not in bundle.lineage().latest.everyone:
+            # It was removed, and another may have its port.
+            continue
+        machine = bundle.own_address().host if is_replica else None
         sockets += [(bundle, machine, field, address) for field, address in _listeners(bundle)]
     for (a, a_machine, a_field, a_address), (b, b_machine, b_field, b_address) in combinations(
         sockets, 2

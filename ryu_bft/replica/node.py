@@ -238,15 +238,15 @@ class Node:
         return [name for name in dict.fromkeys((*present, *recent)) if name != self.name]
 
     def _refuse(self, member: Member, request: Request) -> None:
-        if self.ctx.seat.first_voting_epoch is None:
-            self._turn_away(member.name, request.counter, "it is catching up")
+        if roster.may_ask(member, request.body) and request.level > self.machine.level:
+            # No refusal: its peers may be at that level already, and carry it out.
+            self._turn_away(member.name, request.counter, "a request that needs level 2")
             return
-        answer = f"a {member.role} may not ask that".encode()
-        if roster.may_ask(member, request.body):
-            answer = b"that needs level 2, and the cluster is at level 1; run `ryu-bft upgrade`"
         self.ctx.trust.charge(member.name, WASTE)
-        refusal = Answer(request.counter, request.digest, "refused", answer)
-        self.ctx.outbox.send((member.name,), refusal)
+        reason = f"a {member.role} may not ask that".encode()
+        self.ctx.outbox.send(
+            (member.name,), Answer(request.counter, request.digest, "refused", reason)
+        )
 
     def _turn_away(self, requester: str, counter: int, reason: str) -> None:
         self.ctx.trust.charge(requester, WASTE)

@@ -72,6 +72,15 @@ def test_a_learner_that_is_far_behind_does_not_ask_to_count():
     assert not stage.sent(Forward, by=joiner)
 
 
+def test_a_joiner_is_missed_when_it_stops_and_a_leaver_is_not():
+    stage = Changing("obft")
+    joiner = stage.add()
+    stage.remove(B)
+    stage.replicas[joiner].crash()
+    stage.run(1)
+    assert stage.node(P0).ctx.trust.avoided() == {joiner}
+
+
 def test_a_learners_vote_is_not_counted():
     stage = Changing("obft")
     joiner = stage.prepare_replica().name

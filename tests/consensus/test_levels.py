@@ -5,7 +5,7 @@ import pytest
 from ryu_bft.common.messages.closing import Handover, Outline, Proposal, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.records import Applied
-from ryu_bft.common.messages.service import BarReassigner, Request, Upgrade
+from ryu_bft.common.messages.service import Answer, BarReassigner, Busy, Request, Upgrade
 from ryu_bft.common.messages.voting import Run
 from tests.consensus.harness import CORRECT, P0, P1, B, Stage, every_protocol
 
@@ -29,6 +29,17 @@ def test_the_level_rises_under_load_and_a_replica_that_was_away_follows(protocol
     assert levels(stage) == {2} == {each.requester.level for each in stage.requesters()}
     assert len(stage.flows(B)) == len(answers)
     assert not any(isinstance(record, Report) for record in stage.replicas[P0].disk)
+
+
+def test_a_laggard_and_a_liar_cannot_refuse_what_the_others_carry_out():
+    stage = Stage("obft", level=1)
+    stage.cut_off(P0)
+    admin = stage.clients["admin"]
+    admin.submit(Upgrade(2))
+    stage.run(1)
+    request = admin.submit(BarReassigner(True))
+    stage.tell("admin", [P0], request)
+    assert stage.sent(Busy, by=P0) and not stage.sent(Answer, by=P0)
 
 
 def test_only_an_administrator_raises_it():

@@ -66,7 +66,6 @@ def story(tmp_path_factory):
         told = SimpleNamespace(cluster=cluster, away=directory / "away")
         shutil.copytree(cluster.directory / "client", told.away)
         told.early_proof = cluster.proof(directory / "early.json", "c1", "c2", "c3")
-        told.too_few = cluster.cli("member", "remove", "c1", code=3)
         cluster.processes.kill("c4")
         cluster.add("c5")
         eventually(lambda: cluster.states()["c4"] == "suspected")
@@ -74,6 +73,12 @@ def story(tmp_path_factory):
         cluster.add("c6", cluster.ports["c1"])
         cluster.remove("c2")
         cluster.add("c7")
+        cluster.cli("config", "set", "default_load=11")
+        cluster.processes.kill("c7")
+        eventually(lambda: cluster.states()["c7"] == "suspected")
+        told.too_few = cluster.cli("member", "remove", "c3", code=3)
+        cluster.start("c7")
+        eventually(lambda: cluster.states()["c7"] == "active", 60)
         cluster.remove("c3")
         # All that c4 knows are gone, and no file tells it of the others.
         (cluster.directory / "charters.json").unlink()
@@ -99,6 +104,10 @@ def returning(story, tmp_path, **addresses):
 def replicas_seen_by(bundle, timeout=20):
     with Client(bundle, timeout=timeout) as client:
         return [replica.name for replica in client.status().replicas]
+
+
+def test_a_removal_that_would_leave_too_few_live_replicas_is_refused(story):
+    assert "only 2 of 4 replicas would be live (c4 is suspected, c7 is suspected)" in story.too_few
 
 
 def test_the_cluster_is_made_of_the_joiners(story):
@@ -147,6 +156,29 @@ def test_proofs_from_before_and_after_verify_with_cluster_toml_alone(story, tmp_
     assert "proves nothing" in cluster.cli("evidence", "--verify", framing, code=1)
 
 
+def test_check_finds_nothing_wrong_although_an_address_was_used_twice(story):
+    story.cluster.cli("config", "set", "protocol=sbft")
+    story.cluster.cli("check")
+
+
+def test_settings_are_shown_as_set_and_can_be_taken_back(story):
+    cluster = story.cluster
+    cluster.cli("config", "set", "capacity.c5=812.5", "location.c6=s2", "default_load=3")
+    cluster.cli("config", "set", "option.idle_seconds=7")
+    shown = json.loads(cluster.cli("config", "show", "--json"))["settings"]
+    wanted = {
+        "capacity.c5": 812.5,
+        "location.c6": "s2",
+        "default_load": 3,
+        "option.idle_seconds": 7,
+    }
+    assert wanted.items() <= shown.items()
+    c5, c6, *_ = cluster.status()["replicas"]
+    assert (c5["capacity"], c6["location"]) == (812.5, "s2")
+    cluster.cli("config", "set", "capacity.c5=null")
+    assert "capacity.c5" not in cluster.cli("config", "show")
+
+
 def test_a_new_client_never_trusts_the_founders(story):
     story.cluster.cli("member", "add", "alice")
     bundle = story.cluster.directory / "alice"
@@ -163,6 +195,15 @@ def test_a_new_client_never_trusts_the_founders(story):
         ("member remove c5", 3, "use at least 4"),
         ("member remove s1", 3, "topology apply"),
         ("member remove nobody", 2, "no member"),
+        ("config set f=2", 3, "use at least 7"),
+        ("config set f=true", 2, "whole number"),
+        ("config set protocol=pbft", 2, "use one of"),
+        ("config set protocl=obft", 2, "did you mean protocol?"),
+        ("config set timeout=1", 2, "edit cluster.toml"),
+        ("config set protocol=mpbft capacity.c1=5", 3, "no member that has a capacity"),
+        ("config set protocol=mpbft default_load=-1", 3, "not a number"),
+        ("config set protocol=mpbft option.idle_seconds=1", 2, "two commands"),
+        ("config set option.nonsense=1", 3, "nonsense"),
         ("member revoke c5", 3, "member remove"),
     ],
 )

@@ -138,6 +138,11 @@ class Poller:
         lags = self._readings_behind
         self._readings_behind = {name: lags.get(name, 0) + 1 for name in status.switches_behind}
         self._timeline.forget(("link", ends) for ends in self._removed_links())
+        if before.status and before.status.charter < status.charter:
+            present = {replica.name for replica in status.replicas}
+            gone = (each.name for each in before.status.replicas if each.name not in present)
+            self._timeline.forget(("replica", name) for name in gone)
+            self._timeline.add(timeline.amended(status), now)
         self._timeline.compare(self._faults(survey), now)
         if before.status and before.status.assignment < status.assignment:
             old = before.status.groups

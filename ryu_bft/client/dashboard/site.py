@@ -18,6 +18,8 @@ from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.deployment.bundle import Deployment
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+# Each replica, and the switch that it stands beside.
+_Places = tuple[tuple[str, str | None], ...]
 
 
 class Site:
@@ -47,15 +49,15 @@ class Site:
             return _json(traffic.page(query.get("filter", ""), start, query.get("chosen", "")))
         return self._fixed.get(path)
 
-    def _members(self, status: Status | None) -> tuple[tuple[str, ...], int]:
+    def _members(self, status: Status | None) -> tuple[_Places, int]:
         if status is None:
-            return self._deployment.cluster.replicas, self._deployment.quorums.quorum
-        names = tuple(replica.name for replica in status.replicas)
-        return names, Quorums(len(names), status.max_byzantine, status.max_crashed).quorum
+            founding = self._deployment
+            where = founding.config.assignment.location.get
+            return tuple((n, where(n)) for n in founding.cluster.replicas), founding.quorums.quorum
+        places = tuple((replica.name, replica.location) for replica in status.replicas)
+        return places, Quorums(len(places), status.max_byzantine, status.max_crashed).quorum
 
-    def _draw_map(
-        self, topology: Topology, replicas: tuple[str, ...], quorum: int
-    ) -> tuple[str, Content]:
+    def _draw_map(self, topology: Topology, replicas: _Places, quorum: int) -> tuple[str, Content]:
         """With its edition. A page that holds another one loads itself again."""
         config, layout = self._deployment.config, lay_out(topology)
         edition = sha256(msgspec.json.encode((topology, replicas, quorum))).hexdigest()[:16]
@@ -65,8 +67,8 @@ class Site:
             "topology": topology,
             "layout": layout.kind,
             "points": {name: (point.real, point.imag) for name, point in layout.points.items()},
-            "locations": config.assignment.location,
-            "replicas": replicas,
+            "locations": {name: switch for name, switch in replicas if switch},
+            "replicas": [name for name, _ in replicas],
             "quorum": quorum,
             "application": config.application.factory,
             "has_flows": self._has_flows,

@@ -7,6 +7,7 @@ from itertools import count
 from typing import Literal
 
 from ryu_bft.client.proofs import describe
+from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Seal
@@ -65,6 +66,13 @@ def conviction(proof: Proof) -> Fault:
 def suspicion(replica: str, witnesses: Iterable[str]) -> Fault:
     detail = f"Silent or behind, say {', '.join(sorted(witnesses))}."
     return Fault(Entry("warning", f"{replica} suspected", detail), f"{replica} is back")
+
+
+def amended(status: Status) -> Entry:
+    names = ", ".join(replica.name for replica in status.replicas)
+    rules = f"{status.protocol.upper()} with f = {status.max_byzantine}, a = {status.max_crashed}"
+    joining = f" Catching up: {', '.join(status.learners)}." if status.learners else ""
+    return Entry("note", "Cluster changed", f"{rules}, on {names}.{joining}")
 
 
 def link_down(link: Link) -> Fault:

@@ -12,6 +12,7 @@ from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, emulation_director
 from ryu_bft.lab.emulation.control import ControlServer, register_network
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.follower import Follower
+from ryu_bft.lab.emulation.joiners import Joiners
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
 
@@ -51,6 +52,10 @@ class Emulation:
             server.register("expect", follower.expect)
             server.register("follow", follower.follow)
             self.network.declare = follower.declare
+            joiners = Joiners(self.network, control)
+            server.register("plan-replica", joiners.plan)
+            server.register("start-replica", joiners.start)
+            server.register("stop-replica", joiners.stop)
             self._stack = stack.pop_all()
         return self
 

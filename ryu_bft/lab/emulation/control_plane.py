@@ -36,6 +36,7 @@ class ControlPlane:
         self.plan = plan
         self.bundles = network.directory / DEPLOYMENT
         self.names: list[str] = []
+        self.replicas: list[str] = []
         # For each switch, the process that holds its guard.
         self.guards: dict[str, str] = {}
         self._network = network
@@ -56,7 +57,7 @@ class ControlPlane:
 
     def fault(self, name: str, kind: str) -> None:
         """Returns once the fault is in force. A guard goes by the name of its switch."""
-        self.plan.check_fault(name, kind, self.guards)
+        self.plan.check_fault(name, kind, self.guards, self.replicas)
         process = self.guards.get(name, name)
         if kind == "kill":
             self.processes.kill(process)
@@ -67,12 +68,29 @@ class ControlPlane:
                 shutil.rmtree(state)
                 state.mkdir()
             self.processes.restart(process)
-            if name in self.plan.replicas:
+            if name in self.replicas:
                 self._order(name, "none")
         elif not self.processes.alive(name):
             raise RyuBftError(f"{name} is not running; first run `ryu-bft fault {name} restart`")
         else:
             self._order(name, kind)
+
+    def start_replica(self, name: str, host: str) -> None:
+        config = str(self.bundles / name / RYU_FILE)
+        manager = (sys.executable, "-m", "ryu_bft.replica.manager")
+        self._start(name, (*manager, "ryu_bft.app", "--config-file", config), host)
+        if name not in self.replicas:
+            self.replicas.append(name)
+        if self.plan.application.factory == FACTORY:
+            link = self.processes.log_path(f"{name}-app")
+            link.unlink(missing_ok=True)
+            link.symlink_to(Path("..", DEPLOYMENT, name, "state", APP_LOG))
+
+    def stop_replica(self, name: str) -> None:
+        if name in self.replicas:
+            self.processes.stop(name)
+            self.replicas.remove(name)
+            self.names = [each for each in self.names if each != name]
 
     def start_guard(self, switch: str) -> None:
         self.guards[switch] = f"guard-{switch}"
@@ -94,13 +112,7 @@ class ControlPlane:
     def _start_processes(self) -> None:
         plan = self.plan
         for name in plan.replicas:
-            config = str(self.bundles / name / RYU_FILE)
-            manager = (sys.executable, "-m", "ryu_bft.replica.manager")
-            self._start(name, (*manager, "ryu_bft.app", "--config-file", config), name)
-            if plan.application.factory == FACTORY:
-                link = self.processes.log_path(f"{name}-app")
-                link.unlink(missing_ok=True)
-                link.symlink_to(Path("..", DEPLOYMENT, name, "state", APP_LOG))
+            self.start_replica(name, name)
         for switch in plan.topology.switches:
             if plan.in_band:
                 self.start_guard(switch.name)

@@ -1,6 +1,6 @@
 """What to emulate, and the bundles that make it so."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -99,15 +99,23 @@ class Plan:
         switches = self.reachable_switches()
         return [name for name, switch in self.placement.items() if switch in switches]
 
-    def check_fault(self, name: str, kind: str, switches: Container[str] | None = None) -> None:
+    def check_fault(
+        self,
+        name: str,
+        kind: str,
+        switches: Container[str] | None = None,
+        replicas: Sequence[str] = (),
+    ) -> None:
+        """`switches` and `replicas` are the present ones, if they may have changed."""
+        replicas = replicas or self.replicas
         others = [REASSIGNER] * self.with_reassigner + [GUARDS] * (not self.in_band)
-        if name in self.replicas:
+        if name in replicas:
             kinds = REPLICA_FAULTS
         elif name in others or name in (self.delays if switches is None else switches):
             kinds = PROCESS_FAULTS
         else:
             raise InputError(
-                f"there is no replica {name!r}; choose from {', '.join(self.replicas + others)}, "
+                f"there is no replica {name!r}; choose from {', '.join([*replicas, *others])}, "
                 "or name a switch for its guard"
             )
         if kind not in kinds:

@@ -39,7 +39,6 @@ class Amendments:
         self._ghosts = Ghosts(world, random)
         self._unanswered = 0
         self._bases: set[int] = set()
-        self._is_upgraded = False
         self._leavers: dict[str, int] = {}
         # Some would rather shrink, so that the removed are enough to make a witness.
         self._would_shrink = random.random() < 0.5
@@ -57,8 +56,12 @@ class Amendments:
         self._ghosts.haunt()
         # An impatient administrator does not wait for the last change to take effect.
         is_at_rest = settled == world.committee.number or random.random() < 0.1
-        self._is_upgraded = self._is_upgraded or world.level > 1
-        if self.left > 0 and not self._unanswered and is_at_rest and self._is_upgraded:
+        if (
+            self.left > 0
+            and not self._unanswered
+            and is_at_rest
+            and world.clients["admin"].requester.level > 1
+        ):
             for _ in range(random.choice((1, 1, 1, 2))):
                 self._propose(world.committee.charter)
         if self.what_is_left() or self._ghosts.are_restless:

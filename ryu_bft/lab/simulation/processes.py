@@ -54,12 +54,7 @@ class _WatchedExecution(Execution):
         return self.on_outcome(super().outcome())
 
 
-class _WatchedMachine(Machine):
-    on_execute: Callable[[Outcome], Outcome]
-    failures: list[Exception]
-    owner: str
-    on_apply: Callable[[Effects], None] | None = None
-
+class FoundingMachine(Machine):
     def __init__(self, world: "World") -> None:
         self._world = world
         cluster = world.cluster
@@ -72,6 +67,13 @@ class _WatchedMachine(Machine):
         world = self._world
         world.first_outcome = world.first_outcome or super()._first_outcome(level)
         return world.first_outcome
+
+
+class _WatchedMachine(FoundingMachine):
+    on_execute: Callable[[Outcome], Outcome]
+    failures: list[Exception]
+    owner: str
+    on_apply: Callable[[Effects], None] | None = None
 
     def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
         execution = _WatchedExecution(self, requests, is_early)

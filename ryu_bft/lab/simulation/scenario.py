@@ -35,7 +35,7 @@ WIRED_SHARE = 0.05
 # In these the topology, the drains and the options change.
 REMODELLED_SHARE = 0.2
 # In these the replicas, f, a or the protocol change.
-AMENDED_SHARE = 0.15
+AMENDED_SHARE = 0.1
 _AMENDED_SIZES = {4: 5, 5: 3, 6: 3, 7: 1}
 # Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
 _SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}

@@ -23,7 +23,13 @@ from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.simulation.audit import audit, check_convictions, what_is_unsettled
 from ryu_bft.lab.simulation.history import History, Violation
 from ryu_bft.lab.simulation.network import Network, Process
-from ryu_bft.lab.simulation.processes import ClientProcess, GuardProcess, Outsider, ReplicaProcess
+from ryu_bft.lab.simulation.processes import (
+    ClientProcess,
+    FoundingMachine,
+    GuardProcess,
+    Outsider,
+    ReplicaProcess,
+)
 from ryu_bft.lab.simulation.signatures import HashSignatures
 from ryu_bft.lab.simulation.wire import Wire
 from ryu_bft.routing.router import Router
@@ -79,23 +85,13 @@ class World:
         return self._seeds.get(name) or sha256(name.encode()).digest()
 
     def new_machine(self) -> Machine:
-        cluster = self.cluster
-        return Machine(
-            self.application, cluster.founders, cluster.founding_level, settings=cluster.settings
-        )
+        return FoundingMachine(self)
 
     @property
     def committee(self) -> Committee:
         """That of the correct replica that is furthest ahead."""
         committees = (each.node.ctx.committee for each in self.replicas.values() if each.is_correct)
         return max(committees, key=lambda each: each.number, default=self.cluster.committee)
-
-    @property
-    def level(self) -> int:
-        """That which every replica has reached that is running, and has not forgotten it."""
-        running = [each.node for each in self.replicas.values() if each.is_up]
-        mindful = [node for node in running if node.ctx.seat.first_voting_epoch is not None]
-        return min((node.machine.level for node in mindful if node.ctx.seat.is_member), default=1)
 
     def correct_replicas(self) -> list[ReplicaProcess]:
         """Of the present charter, learners included."""
