@@ -8,11 +8,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count, pairwise
 from statistics import mean, median
 
 import msgspec
+from msgspec.structs import replace
 
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.packets import tcp_frame
