@@ -119,7 +119,8 @@ class Connection:
         deadline = time.monotonic() + self.timeout
         while not self.wait(self._has_enough_replies, patience):
             needed = max(least, self.quorums.witness) if least else self.quorums.reports
-            if len(session.replies) >= needed or self._are_alike(session.replies):
+            will_do = len(session.replies) >= needed or self._are_alike(session.replies)
+            if will_do and not self.requester.lacks_charters:
                 break
             if time.monotonic() >= deadline:
                 raise RyuBftError(

@@ -84,7 +84,8 @@ def test_everything_changes_and_nothing_is_lost(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.timeout(900)
-def test_so_it_does_in_a_deployment_of_release_1(tmp_path, release_1):  # noqa: F811
+def test_so_it_does_in_a_deployment_of_release_1(tmp_path, release_1, monkeypatch):  # noqa: F811
+    monkeypatch.chdir(tmp_path)
     installation = FoundedByRelease1(tmp_path, release_1)
     with Emulated(tmp_path, "--topology", "linear:3", env=installation.env) as net:
         old = net.client.reserve("h3", "h1", "1M")
