@@ -105,7 +105,7 @@ class Replica(RyuApp):  # type: ignore[misc]
         datapath = event.msg.datapath
         datapath.id = event.msg.datapath_id
         # After a change, a guard must stay connected to learn of it.
-        is_founding = self._service.node.machine.revision == 0
+        is_founding = self._service.node.machine.laid_at == 0
         if is_founding and datapath.id != self._dpids[datapath.name]:
             raise MalformedError(f"datapath id {datapath.id:#x} is not that of {datapath.name}")
 

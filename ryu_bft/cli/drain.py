@@ -47,12 +47,17 @@ def drain(
         )
     counts = dict(result.impact.counts) if result.impact else {}
     if as_json:
-        is_clear = not (dry_run or awaited or counts.get("stays"))
+        is_clear = is_moving and not (awaited or counts.get("stays"))
         print_json({"clear": is_clear, "awaited": awaited, "impact": impact_document(result)})
     else:
         print_impact(result)
     if dry_run:
         return
+    if result.impact is None:
+        raise RefusedError(
+            f"{name} is marked as drained, but the application is not the router, and has not "
+            "said that it moved anything"
+        )
     if awaited:
         raise RyuBftError(
             f"{name} is drained, but flows stay on it until {some_of(awaited)} can confirm their "

@@ -152,8 +152,8 @@ def apply(
             result = applied.result
             if result.impact and not emulation:
                 warn_of_unconfirmed(network.await_handovers(admin, result.revision, admin.timeout))
-        problems = call(emulation, "follow") if emulation and not dry_run else []
     number = applied.result.revision if applied else revision.number
+    problems = call(emulation, "follow", str(number)) if emulation and not dry_run else []
     if as_json:
         print_json(
             {

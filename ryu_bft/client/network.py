@@ -33,6 +33,11 @@ class Result:
 def read_blueprint(connection: "Connection", known: Blueprint | None = None) -> Blueprint:
     """With `known`, the whole is fetched only if there is a later one."""
     blueprint = known or Blueprint(Revision(), connection.bundle.topology)
+    if connection.requester.level < 2:
+        # It may not have been told yet. At level 1 our queries would go to the application.
+        connection.survey()
+    if connection.requester.level < 2:
+        return blueprint
     revisions = _vouched_for(connection, REVISION_QUERY, Revision)
     if any(revision.number > blueprint.revision.number for revision in revisions):
         fetched = _vouched_for(connection, QUERY, Blueprint)
@@ -41,7 +46,7 @@ def read_blueprint(connection: "Connection", known: Blueprint | None = None) -> 
 
 
 def need_level_2(connection: "Connection") -> None:
-    """Call it after a query, which is when the level is known."""
+    """Call it after `read_blueprint`, which is when the level is known."""
     if connection.requester.level < 2:
         raise RefusedError(NEEDS_LEVEL_2)
 
@@ -92,8 +97,6 @@ def _vouched_for(connection: "Connection", query: bytes, kind: type[T]) -> list[
     deadline = time.monotonic() + connection.timeout
     while True:
         rows = connection.rows(query, connection.requester.committee.quorums.witness)
-        if connection.requester.level < 2:
-            return []
         if rows:
             return [msgspec.msgpack.decode(raw, type=kind) for raw in rows]
         if time.monotonic() > deadline:

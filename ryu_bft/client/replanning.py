@@ -1,8 +1,11 @@
 """An administrator applies a topology: the trial, the new guards' bundles, and the request."""
 
+import fcntl
+import os
 import secrets
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -90,6 +93,13 @@ class Replanner:
         return network.change(self._admin, replace(self._request(topology, keys), is_trial=True))
 
     def apply(self, topology: Topology) -> Applied:
+        with _in_turn(self._out):
+            if network.read_blueprint(self._admin, self.blueprint) != self.blueprint:
+                # This is refused, with the reason, before any file of the other change is touched.
+                self.try_out(topology)
+            return self._apply(topology)
+
+    def _apply(self, topology: Topology) -> Applied:
         """Files are written first: a key that the cluster has accepted must not be lost."""
         plan = self._in_band and self._in_band.for_topology(topology)
         revision = self.blueprint.revision.number + 1
@@ -155,11 +165,10 @@ class Replanner:
         if target.exists() and _key_of(self._guard_bundle(target)) in used:
             retired = (target.with_name(f".{name}.revoked-{number}") for number in count(1))
             target.rename(next(path for path in retired if not path.exists()))
-        self._out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".issuing-", dir=self._out) as scratch:
             draft = Path(scratch, name)
             authority.issue(draft, guard, Ed25519PrivateKey.generate())
-            with suppress(OSError):
+            if not target.exists():
                 draft.rename(target)
             bundle = self._guard_bundle(target)
             # What depends on the topology may differ from that of the interrupted change.
@@ -178,11 +187,27 @@ class Replanner:
     def _write_bootstrap(self, stale: dict[str, bytes], revision: int) -> dict[str, Path]:
         if not stale:
             return {}
-        self._out.mkdir(parents=True, exist_ok=True)
         directory = Path(tempfile.mkdtemp(prefix=f"bootstrap-{revision}-", dir=self._out))
         for name, rules in stale.items():
             (directory / f"{name}.of").write_bytes(rules)
         return {name: directory / f"{name}.of" for name in stale}
+
+
+@contextmanager
+def _in_turn(directory: Path) -> Iterator[None]:
+    """Administrators may share the directory that bundles are written to."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise InputError(
+            f"cannot use {directory}: {error.strerror}; choose another --out"
+        ) from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _key_of(bundle: Bundle) -> bytes:

@@ -64,7 +64,7 @@ class Delivery:
         self._held: OrderedDict[RequestId, tuple[Receipt, float]] = OrderedDict()
         self._asked_at: dict[RequestId, float] = {}
         self._have_confirmed: dict[str, None] = {}
-        self._revision = 0
+        self._laid_at = 0
         self._surroundings: dict[str, Surroundings] = {}
 
     def switches_behind(self) -> tuple[str, ...]:
@@ -178,10 +178,10 @@ class Delivery:
 
     def _follow_network(self) -> None:
         machine = self._machine
-        if self._revision == machine.revision:
+        if self._laid_at == machine.laid_at:
             return
-        self._revision = machine.revision
-        self._surroundings = surroundings(machine.application.topology, machine.revision)
+        self._laid_at = machine.laid_at
+        self._surroundings = surroundings(machine.application.topology, machine.laid_at)
         old = self._switches
         self._switches = {name: old.pop(name, _Switch()) for name in self._surroundings}
         for name, removed in old.items():

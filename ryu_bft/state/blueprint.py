@@ -23,6 +23,7 @@ PARTITION = "#network"
 QUERY, REVISION_QUERY = b"#network", b"#network/revision"
 
 _REVISION, _DRAINS, _OPTIONS, _TOPOLOGY = "revision", "drains", "options", "topology/"
+_LAID = "laid"
 
 
 class Revision(Struct, frozen=True, array_like=True):
@@ -61,6 +62,11 @@ def options(view: View) -> dict[str, Any]:
     return msgspec.json.decode(view.peek(PARTITION, _OPTIONS) or b"{}", type=dict)
 
 
+def laid_at(view: View) -> int:
+    """The revision at which the topology last changed."""
+    return int(view.peek(PARTITION, _LAID) or 0)
+
+
 def rewired_at(view: View, switch: str) -> int:
     """The revision at which the switch last gained or lost a link."""
     return int(view.peek(PARTITION, f"rewired/{switch}") or 0)
@@ -75,6 +81,7 @@ def write(tx: Transaction, old: Blueprint, new: Blueprint) -> None:
     tx.put(PARTITION, _DRAINS, encode(new.drains))
     tx.put(PARTITION, _OPTIONS, msgspec.json.encode(new.options, order="sorted"))
     if new.topology != old.topology:
+        tx.put(PARTITION, _LAID, b"%d" % new.revision.number)
         before, after = (set(map(ends_of, each.topology.links)) for each in (old, new))
         for switch in sorted({switch for ends in before ^ after for switch, _ in ends}):
             tx.put(PARTITION, f"rewired/{switch}", b"%d" % new.revision.number)

@@ -60,7 +60,8 @@ class Machine:
         """
         self.application = application
         self.builder = blueprint.Builder(application, build)
-        self.revision = 0
+        # That of the network, and the last one that changed its topology.
+        self.revision = self.laid_at = 0
         self.partitions = Partitions()
         # Changed in place, as the keyring holds on to it.
         self.roster = {member.name: member for member in founders}
@@ -215,7 +216,7 @@ class Machine:
 
     def _read_network(self) -> None:
         view = View(self.partitions)
-        self.revision = blueprint.revision(view).number
+        self.revision, self.laid_at = blueprint.revision(view).number, blueprint.laid_at(view)
         self.application = self.builder.application_for(view)
         self.switches = switches_of(self.application.topology)
 

@@ -2,9 +2,12 @@
 
 import json
 import os
+import re
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from random import Random
 
 import pytest
@@ -18,6 +21,7 @@ from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.replanning import Replanner
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.model import Switch
 from tests.rig import RYU_BFT, Emulated, eventually, ryu_bft
 from tests.system import network_steps as steps
 from tests.system.checks import ping_all, replicas_agree, tables_match_flows
@@ -96,9 +100,11 @@ class TestOneNetwork:
         with admin_of(net) as one, admin_of(net) as other:
             first, second = Replanner(one), Replanner(other)
             old = first.blueprint.topology
+            rival = Switch("s9", "s9", 9)
             first.apply(replace(old, name="first"))
             with pytest.raises(RefusedError, match="admin has changed the network meanwhile"):
-                second.apply(replace(old, links=()))
+                second.apply(replace(old, switches=(*old.switches, rival)))
+            assert not (net.directory / "deployment" / "s9").exists()
             assert read_blueprint(other).topology == replace(old, name="first")
 
     def test_a_switch_is_drained_and_removed_and_no_ping_is_lost(self, net):
@@ -121,6 +127,45 @@ class TestOneNetwork:
         assert net.switches == ["s1", "s2", "s3"]
         assert ping_all(net) == 6
         tables_match_flows(net)
+
+
+@pytest.mark.long
+def test_whatever_exists_can_be_altered(tmp_path):
+    def alter(document):
+        document["switches"]["s2"]["dpid"] = 99
+        document["links"][0] |= {"delay": "10ms", "capacity": "20M"}
+        document["links"][1]["b_port"] = 7
+        document["hosts"]["h1"]["ip"] = "10.0.0.77"
+        document["hosts"]["h2"] = "s3"
+        document["hosts"]["r1"] = ["s1", "s2"]
+
+    with Emulated(tmp_path, "--topology", "linear:3") as net:
+        flow = net.client.reserve("h1", "h2", "1M")
+        steps.edit_topology(net, alter)
+        assert "dpid:0000000000000063" in net.ofctl("s2", "show")
+        assert eventually(lambda: net.ping("h2", "10.0.0.77", wait=1))
+        assert net.ping("r1", "h3") == net.ping("h3", "r1-eth1") == 1
+        assert float(re.search(r"time=([\d.]+)", net.on("h1", "ping", "-c1", "10.0.0.3"))[1]) >= 20
+        assert next(f.path for f in net.client.flows() if f.id == flow.id) == ["s1", "s2", "s3"]
+        # A switch that comes back has a new guard, with a new key.
+        for spec in ("linear:2", "linear:3"):
+            net.cli("topology", "apply", spec)
+        net.refresh()
+        assert ping_all(net) == 6
+
+
+@pytest.mark.long
+def test_of_commands_that_race_each_applies_whole_or_not_at_all(tmp_path):
+    with Emulated(tmp_path, "--topology", "linear:3") as net, ThreadPoolExecutor() as pool:
+        specs = "linear:4", "ring:4", "ring:5"
+        apply = partial(net.cli, "topology", "apply", "--if-revision", 0, check=False)
+        done = dict(zip(specs, pool.map(apply, specs), strict=True))
+        [winner] = [spec for spec in specs if done[spec].returncode == 0]
+        for loser in set(specs) - {winner}:
+            assert done[loser].returncode == 3 and "nothing was applied" in done[loser].stderr
+        assert "That is the running topology" in net.cli("topology", "apply", winner).stdout
+        net.refresh()
+        assert ping_all(net) == len(net.ips) * (len(net.ips) - 1)
 
 
 @pytest.mark.long

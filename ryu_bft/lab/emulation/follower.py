@@ -25,6 +25,7 @@ from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.rewiring import Rewiring
 from ryu_bft.routing.router import Router
+from ryu_bft.state.blueprint import Blueprint
 
 log = logging.getLogger(__name__)
 
@@ -35,21 +36,25 @@ _POLL_SECONDS = 0.2
 class Follower:
     def __init__(self, network: Network, control: ControlPlane) -> None:
         self._network, self._control = network, control
+        self._unready: tuple[Topology, Topology] | None = None
+        self._known: Blueprint | None = None
         self._lock = threading.RLock()
         self._has_stopped = threading.Event()
 
     def stop(self) -> None:
         self._has_stopped.set()
 
-    def follow(self) -> list[str]:
-        """Catch up with the replicated topology. Returns what does not work yet."""
+    def follow(self, revision: str = "0") -> list[str]:
+        """Catch up with the topology, of at least this revision. Returns what does not work yet."""
         with self._lock, self._admin() as admin:
-            blueprint = read_blueprint(admin)
+            blueprint = self._read(admin, int(revision))
             old, new = self._network.topology, blueprint.topology
             if old != new:
                 self._let_flows_leave(admin, blueprint.revision.number)
                 self._rebuild(admin, old, new)
-            return self._await_ready(admin, old, new) if old != new else []
+                self._unready = (old, new) if self._await_ready(admin, old, new) else None
+            # The command that asked for a change may come after `_watch` has made it.
+            return self._what_is_missing(admin, *self._unready) if self._unready else []
 
     def expect(self, revision: str) -> None:
         """A command is about to ask for this revision. If it dies, the rest is still done."""
@@ -66,13 +71,24 @@ class Follower:
                 return
             result = replanner.apply(new).result
             if is_wired:
+                self._read(admin, result.revision)
                 self._let_flows_leave(admin, result.revision)
                 self._rebuild(admin, new, new)
                 problems = self._await_ready(admin, old, new)
             else:
-                problems = self.follow()
+                problems = self.follow(str(result.revision))
         if problems:
             raise RyuBftError(f"the topology has changed, but {'; '.join(problems)}")
+
+    def _read(self, admin: Connection, revision: int) -> Blueprint:
+        """Replicas that lag must not take the emulation back."""
+        deadline = time.monotonic() + READY_SECONDS
+        while (known := read_blueprint(admin, self._known)).revision.number < revision:
+            if time.monotonic() > deadline:
+                raise RyuBftError(f"too few replicas have got to revision {revision}; try again")
+            admin.wait(lambda: False, _POLL_SECONDS)
+        self._known = known
+        return known
 
     def _watch(self, revision: int) -> None:
         deadline = time.monotonic() + EXPECTED_SECONDS
@@ -80,7 +96,7 @@ class Follower:
             with self._admin() as admin:
                 while not self._has_stopped.wait(1.0) and time.monotonic() < deadline:
                     if read_blueprint(admin).revision.number >= revision:
-                        self.follow()
+                        self.follow(str(revision))
                         return
         except RyuBftError as error:
             if not self._has_stopped.is_set():

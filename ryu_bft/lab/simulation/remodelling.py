@@ -114,7 +114,7 @@ class Remodelling:
         return next((f"{guard.name} does not know its ports" for guard in self._unaware()), None)
 
     def _unaware(self) -> list[GuardProcess]:
-        revision = self._newest().revision
+        revision = self._newest().laid_at
         return [g for g in self._world.guards.values() if g.guard.surroundings.revision < revision]
 
     def _newest(self) -> Machine:
