@@ -99,7 +99,8 @@ class OfctlRest(Job):
 
 class RestFirewall(Job):
     def do(self):
-        eventually(lambda: len(self.http("/firewall/module/status")) == 3)
+        eventually(lambda: self.log().count("Join as firewall") == 3)
+        assert "disable" in str(self.http("/firewall/module/status"))
         self.http("/firewall/module/enable/all", b"", "PUT")
         self._allow("10.0.0.2")
         assert self.net.ping("h1", "h3", wait=1) == 0
@@ -127,6 +128,8 @@ class RestRouter(Job):
             self.net.on(f"h{n}", "ip", "route", "add", "172.16.0.0/16", "via", f"172.16.{n}.1")
             for address in (f"172.16.{n}.1/24", f"172.16.0.{n}/24"):
                 self.http(f"/router/{n:016x}", {"address": address})
+            # What the other router learns from this one's ARP depends on when that arrives.
+            time.sleep(2)
         # The app learns a neighbour's address only until that becomes its gateway.
         eventually(lambda: "nw_dst=172.16.0.2 actions=dec_ttl" in str(self.net.rules("s1")))
         for n in (1, 2):

@@ -184,7 +184,7 @@ def test_a_call_that_crashes_the_app_is_skipped(net):
     assert (app.cause, app.run) == ("crashed", run + 1) and "of client" in app.summary
 
 
-def later_the_dashboard_and_the_metrics_tell_of_it(net):
+def test_the_dashboard_and_the_metrics_tell_of_it(net):
     poller = Poller(connection := Connection(Bundle(net.directory / "deployment/admin"), 10))
     poller.poll()
     run = poller.reading.status.app.run
@@ -192,7 +192,7 @@ def later_the_dashboard_and_the_metrics_tell_of_it(net):
     assert next_run(net, run).cause == "asked"
     poller.poll()
     connection.close()
-    assert "by an administrator" in poller.reading.timeline[0].detail
+    assert "by an administrator" in str([each.detail for each in poller.reading.timeline])
     fetch = "import http.client as h; c = h.HTTPConnection('127.0.0.1:9701'); "
     fetch += "c.request('GET', '/metrics'); print(c.getresponse().read().decode())"
     inside = "nsenter", f"--net=/proc/{server_pid(net.directory)}/ns/net"

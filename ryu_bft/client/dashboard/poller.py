@@ -13,6 +13,7 @@ from ryu_bft.client.dashboard import timeline
 from ryu_bft.client.dashboard.figures import Figures, Point
 from ryu_bft.client.dashboard.timeline import Entry, Fault, Timeline
 from ryu_bft.client.dashboard.traffic import Traffic
+from ryu_bft.client.hosted import read_app
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status, Survey
 from ryu_bft.common.errors import InputError, RyuBftError
@@ -20,6 +21,7 @@ from ryu_bft.common.messages.routing import FLOWS_QUERY, LINKS_DOWN_QUERY, LinkD
 from ryu_bft.common.topology.differences import differences
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.deployment.bundle import Deployment, load_factory
+from ryu_bft.hosting.status import AppStatus
 from ryu_bft.routing.router import Router
 from ryu_bft.state.blueprint import Blueprint, Revision
 
@@ -70,6 +72,7 @@ class Poller:
         self._timeline = Timeline()
         self._traffic_state: list[bytes] = []
         self._reread_at = 0.0
+        self._app_run = 1
         self._readings_behind: dict[str, int] = {}
         self._blueprint = Blueprint(Revision(), self._bundle.topology)
         # A reading numbers the links as its own topology does.
@@ -91,6 +94,7 @@ class Poller:
         try:
             survey = self._connection.survey()
             self._read_network()
+            app = read_app(self._connection)
             if self._has_flows:
                 self._read_traffic(survey)
         except RyuBftError as error:
@@ -100,7 +104,7 @@ class Poller:
             topology, reading = self.latest
             self.latest = topology, replace(reading, problem=str(error), timeline=entries)
         else:
-            self._publish(survey, time.time())
+            self._publish(survey, app, time.time())
 
     def _read_network(self) -> None:
         old = self._blueprint
@@ -126,8 +130,8 @@ class Poller:
         self.traffic = Traffic(self._blueprint.topology, flows, links, earlier=self.traffic)
         self._traffic_state, self._reread_at = state, time.monotonic() + REREAD_SECONDS
 
-    def _publish(self, survey: Survey, now: float) -> None:
-        status, before = survey.status(self._bundle), self.reading
+    def _publish(self, survey: Survey, app: AppStatus | None, now: float) -> None:
+        status, before = replace(survey.status(self._bundle), app=app), self.reading
         heard = {name: said for name, said in survey.standings.items() if name not in survey.proofs}
         liars = max(0, status.max_byzantine - len(survey.proofs))
         served = sum(survey.totals(lambda standing: standing.served).values())
@@ -143,7 +147,10 @@ class Poller:
             gone = (each.name for each in before.status.replicas if each.name not in present)
             self._timeline.forget(("replica", name) for name in gone)
             self._timeline.add(timeline.amended(status), now)
-        self._timeline.compare(self._faults(survey), now)
+        self._timeline.compare(self._faults(survey) | timeline.app_faults(app), now)
+        if app and app.run > self._app_run:
+            self._app_run = app.run
+            self._timeline.add(timeline.app_started(app), app.started)
         if before.status and before.status.assignment < status.assignment:
             old = before.status.groups
             if moved := sum(old.get(name, group) != group for name, group in status.groups.items()):

@@ -15,6 +15,8 @@ from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.topology.differences import Difference
 from ryu_bft.common.topology.model import Link
 from ryu_bft.common.topology.reporting import some_of
+from ryu_bft.hosting.explain import TROUBLES
+from ryu_bft.hosting.status import AppStatus
 
 ENTRIES = 200
 _SHOWN_BYTES = 6
@@ -93,6 +95,26 @@ def replanned(author: str, changes: Sequence[Difference]) -> Entry:
 def switch_behind(switch: str) -> Fault:
     begun = Entry("warning", f"{switch} is behind", "It has not confirmed its latest rules.")
     return Fault(begun, f"{switch} has caught up")
+
+
+def app_started(app: AppStatus) -> Entry:
+    tone: Tone = "note" if app.cause == "asked" else "warning"
+    return Entry(tone, f"Run {app.run} of the app", f"It was {app.summary}.")
+
+
+def app_faults(app: AppStatus | None) -> dict[Hashable, Fault]:
+    return {
+        ("app", child.name): Fault(
+            Entry(
+                "warning",
+                f"{child.name} does not run the app",
+                f"It says: {TROUBLES[child.state]}.",
+            ),
+            f"{child.name} runs the app again",
+        )
+        for child in (app.replicas if app else ())
+        if child.state in TROUBLES
+    }
 
 
 def _says(statement: Output | Seal | Report) -> str:

@@ -21,6 +21,7 @@ from ryu_bft.deployment.net.uplinks import Uplinks
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.guard.audit import Holdings
 from ryu_bft.guard.hosted.relay import Relay
 from ryu_bft.guard.hosted.shield import Forbidden, Shield
 
@@ -109,6 +110,8 @@ class _Switch:
         post: HostedPost,
     ) -> None:
         self.link: Link | None = None
+        self._inspected: Link | None = None
+        self._holdings = Holdings()
         self._reactor = reactor
         self._relay = relay
         self._post = post
@@ -150,23 +153,32 @@ class _Switch:
         kind, self._post.alarm = raw[1], 0.0
         if kind == Type.HELLO:
             self._on_hello(link, raw)
+        elif kind == Type.ECHO_REQUEST:
+            link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
+        elif link is self._inspected:
+            self._on_inspection(link, raw)
         elif link is not self.link:
             return
         elif kind == Type.PACKET_IN:
             self._on_packet(wire.parse_packet_in(raw)[0], raw)
-        elif kind == Type.ECHO_REQUEST:
-            link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
-        elif not (kind == Type.ERROR and self._shield.is_own_error(raw)):
+        else:
             self._relay.on_message(self._shield.to_app(raw) or b"")
 
     def _on_hello(self, link: Link, raw: bytes) -> None:
         if not offers_our_version(raw):
             link.close(_NO_OPENFLOW_13)
             return
-        self.link = link
-        link.send(wire.message(Type.SET_CONFIG, bytes(2) + _MISS_LENGTH))
-        link.send(self._shield.restoration())
-        self._relay.open(1 + secrets.randbits(62))
+        self._inspected, self._holdings = link, Holdings()
+        link.send(self._shield.inspection())
+
+    def _on_inspection(self, link: Link, raw: bytes) -> None:
+        if raw[1] == Type.MULTIPART_REPLY:
+            self._holdings.add(raw)
+        elif raw[1] == Type.BARRIER_REPLY:
+            link.send(self._shield.repair(self._holdings))
+            link.send(wire.message(Type.SET_CONFIG, bytes(2) + _MISS_LENGTH))
+            self.link, self._inspected, self._holdings = link, None, Holdings()
+            self._relay.open(1 + secrets.randbits(62))
 
     def _on_packet(self, port: int, raw: bytes) -> None:
         if port in self._hidden_ports:

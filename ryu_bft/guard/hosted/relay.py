@@ -15,6 +15,7 @@ from ryu_bft.common.messages.service import Answer, Feed, Update
 from ryu_bft.common.openflow import channel
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 
 _CHUNK_BYTES = limits.FEED_BYTES - 64
@@ -59,6 +60,7 @@ class Orders:
 class Relay:
     def __init__(self, requester: Requester, clock: Clock, packet_rate: int) -> None:
         self._requester = requester
+        self._charter = requester.committee.charter
         self._clock = clock
         self._rates: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(packet_rate))
         self._session: _Session | None = None
@@ -101,21 +103,31 @@ class Relay:
     # From replicas
 
     def connected(self, replica: str) -> None:
-        """Whoever held this name before may have had another key, so what it said is void."""
-        if self._session:
-            self._session.offers.pop(replica, None)
-            self._session.hangups.pop(replica, None)
+        self._forget(replica)
         self._orders.messages.append(((replica,), self.following))
         self._orders.messages += [((replica,), p.request) for p in self._requester.pending.values()]
 
     def receive(self, replica: str, message: Message, now: float) -> None:
         self._clock.now = now
+        self._follow_charter()
         if isinstance(message, SealedUpdate):
             self._on_update(replica, message)
         elif isinstance(message, Hangup):
             self._on_hangup(replica, message)
         elif answer := self._requester.receive(replica, message):
             self._on_answer(answer)
+
+    def _forget(self, replica: str) -> None:
+        """What was said under this name may have been said with another key, and is void."""
+        if self._session:
+            self._session.offers.pop(replica, None)
+            self._session.hangups.pop(replica, None)
+
+    def _follow_charter(self) -> None:
+        if (charter := self._requester.committee.charter) is not self._charter:
+            for name in outgoing(self._charter, charter):
+                self._forget(name)
+            self._charter = charter
 
     def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
         session, update = self._session, sealed.update

@@ -13,12 +13,13 @@ from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow import switch_messages as dumps
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.bootstrap import FIRST_GROUP_ID
+from ryu_bft.guard.audit import Holdings, compare
 
 _SHIFT = 0x10000 - rules.RESERVED_PRIORITY
 TAKEN_PRIORITIES = range(0xC400, 0xC400 + _SHIFT)
 
 _ALL_TABLES, _ALL_GROUPS, _GROUP_STATS = 0xFF, 0xFFFFFFFC, 6
-_MODIFY, _DELETE = 1, 3
+_MODIFY, _DELETE, _GROUP_DELETE = 1, 3, 2
 # Down, no receiving, and no forwarding.
 _CUTTING = 0x01 | 0x04 | 0x20
 _BUNDLE_ADD = struct.pack("!II", 0x4F4E4600, 2301)
@@ -36,13 +37,14 @@ class Shield:
         self._hidden_ports = hidden_ports
         self._flow_mods = b"".join(raw for raw in bootstrap if raw[1] == Type.FLOW_MOD)
 
-    def restoration(self) -> bytes:
-        """A group that exists already gets an error, which `is_own_error` knows."""
-        return b"".join(self._bootstrap)
+    def inspection(self) -> bytes:
+        """What to ask a switch that has just connected. `repair` takes the answers."""
+        kinds = (dumps.GROUPS, dumps.FLOWS) if self._bootstrap else ()
+        return b"".join(map(dumps.dump_request, kinds)) + wire.message(Type.BARRIER_REQUEST)
 
-    def is_own_error(self, raw: bytes) -> bool:
-        quoted = raw[12:]
-        return len(quoted) >= 16 and any(each.startswith(quoted) for each in self._bootstrap)
+    def repair(self, held: Holdings) -> bytes:
+        held.rules = [rule for rule in held.rules if rule.table == 0]
+        return b"".join(compare(held, self._bootstrap, bootstrap_only=True).repair)
 
     def to_switch(self, raw: bytes) -> bytes:
         """Raises `Forbidden`, with the reason."""
@@ -61,7 +63,7 @@ class Shield:
         ):
             if group != _ALL_GROUPS:
                 raise Forbidden(f"to change group {group:#x}, which is kept for control traffic")
-            return raw + self.restoration()
+            return raw + b"".join(self._bootstrap) if raw[9] == _GROUP_DELETE else raw
         if kind == Type.EXPERIMENTER and raw[8:16] == _BUNDLE_ADD and len(raw) >= 32:
             inner = bytearray(self.to_switch(raw[24:]))
             parts = iter(lambda: wire.take_message(inner), None)

@@ -4,7 +4,9 @@ import { TONES, byId, clock, counted, html, show, sign } from "./dom.js";
 
 export function showReplicas(status, network) {
   const labels = new Map(network.topology.switches.map((each) => [each.name, each.label]));
-  show(byId("replicas"), status.replicas, (replicas) =>
+  const children = (status.app?.replicas ?? []).filter((each) => each.state !== "running");
+  const notes = Object.fromEntries(children.map((each) => [each.name, `; app: ${each.state}`]));
+  show(byId("replicas"), [status.replicas, notes], ([replicas]) =>
     replicas.map((replica) => {
       const place = labels.get(network.locations[replica.name]) ?? "–";
       const state = replica.is_slow ? "slow" : replica.state;
@@ -12,7 +14,7 @@ export function showReplicas(status, network) {
         "tr",
         {},
         html("th", { scope: "row" }, replica.name),
-        html("td", {}, sign(TONES[state]), state),
+        html("td", {}, sign(TONES[state]), state, Object.hasOwn(notes, replica.name) && notes[replica.name]),
         html("td", { class: "place", title: place }, place),
         html("td", { class: "number" }, replica.epoch ?? "–"),
         html(

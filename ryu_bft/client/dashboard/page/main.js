@@ -30,6 +30,7 @@ function health({ status, problem, time }, now, quorum) {
       `Only ${answering} of ${status.replicas.length} replicas answer; deciding takes ${quorum}`,
     ];
   }
+  if (status.app && !status.app.is_running) return ["bad", "The hosted app is not running"];
   const faulty = status.replicas.filter((each) => each.state !== "active");
   const words = faulty.map((each) => `${each.name} ${each.state}`).join(", ");
   if (faulty.length > status.max_byzantine + status.max_crashed) {
@@ -112,6 +113,7 @@ function subject({ name, switches, links, hosts }, status) {
   if (status) {
     const { protocol, replicas, max_byzantine: f, max_crashed: a } = status;
     parts.push(`${protocol.toUpperCase()}, n = ${replicas.length}, f = ${f}, a = ${a}`);
+    if (status.app) parts.push(`hosting ${status.app.apps.join(", ")}`);
   }
   return parts.join(" · ");
 }
