@@ -8,7 +8,7 @@ from ryu_bft.common import packets
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.evidence import SealedUpdate, Standing
-from ryu_bft.common.messages.service import Answer, Installed, PacketIn, Request, Rows
+from ryu_bft.common.messages.service import Answer, Installed, PacketIn, Query, Request, Rows
 from ryu_bft.common.messages.voting import (
     Commit,
     Confirming,
@@ -23,7 +23,7 @@ from ryu_bft.common.openflow.rules import ARP
 log = logging.getLogger(__name__)
 
 # Heartbeats and reads would drown the rest.
-_ROUTINE = Progress | Standing | Rows
+_ROUTINE = Progress | Query | Standing | Rows
 
 
 def narrate(sender: str, envelopes: Iterable[tuple[tuple[str, ...], Message]]) -> None:
