@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 import msgspec
+from msgspec.structs import replace
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
@@ -83,7 +84,9 @@ class Journal(Fed):
         raise Refusal("this cluster hosts a Ryu app; `ryu-bft rest` serves that app's own routes")
 
     def on_reconfigure(self, tx: Transaction, previous: Application) -> None:
-        if isinstance(previous, Journal) and previous.spec != self.spec:
+        """A child reads its spec once, at its start."""
+        assert isinstance(previous, Journal)
+        if replace(previous.spec, journal_bytes=self.spec.journal_bytes) != self.spec:
             head = ledger.head(tx)
             self._start_as_asked(tx, head)
             ledger.keep_head(tx, head)
