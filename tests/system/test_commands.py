@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.switches
 @pytest.mark.timeout(600)
-def test_the_demo_works_when_installed_by_plain_pip(tmp_path):
+def test_the_demo_and_a_hosted_app_work_when_installed_by_plain_pip(tmp_path):
     """From a git URL, by way of a wheel, with no checkout in sight and so under os-ken."""
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     pip = [tmp_path / "venv/bin/pip", "--quiet"]
@@ -25,6 +26,13 @@ def test_the_demo_works_when_installed_by_plain_pip(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     assert "20 Open vSwitch instances" in done.stdout
     assert "20 of 20 guards refused" in done.stdout
+
+    app = shutil.copy(ROOT / "examples" / "learning_switch.py", tmp_path)
+    ping = [demo[0], "exec", "h1", "--", "ping", "-c", "1", "-W", "30", "10.0.0.2"]
+    hosted = [demo[0], "emulate", "--topology", "linear:2", "--ryu-app", app, "--", *ping]
+    done = subprocess.run(hosted, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert " 1 received" in done.stdout
 
 
 def test_without_open_vswitch_the_demo_says_so_and_simulates():
