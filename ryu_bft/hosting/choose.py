@@ -66,6 +66,7 @@ def _framework_for(names: Sequence[str]) -> Framework:
     for source in filter(None, map(source_of, names)):
         wanted |= {match.decode() for match in _IMPORT.findall(source.read_bytes())}
     is_forced = os.environ.get("RYU_BFT_FRAMEWORK", "").replace("-", "_") == "os_ken"
-    if is_forced or "os_ken" in wanted or not importlib.util.find_spec("ryu"):
+    if is_forced or not importlib.util.find_spec("ryu"):
         return "os_ken"
-    return "ryu"
+    is_stock = any(name.startswith("ryu.") for name in names)
+    return "os_ken" if "os_ken" in wanted and not is_stock else "ryu"

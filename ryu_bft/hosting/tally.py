@@ -22,8 +22,9 @@ from ryu_bft.hosting.entries import Output
 # Marks that are kept for a child that is not as far: ours for a peer's, and a peer's for ours.
 _MARKS_KEPT = 2 * limits.ENTRIES_FOR_STRAGGLERS
 _OUTPUTS_KEPT = 32
-# An entry that too few can vouch for any more, as they have restarted, is given up after this.
-_GIVE_UP_SECONDS = 2.0
+# Those who have restarted cannot vouch for an entry. It is given up once all peers are past it; or
+# after this long, once a quorum is.
+_GIVE_UP_SECONDS = 10.0
 
 
 @dataclass(slots=True)
@@ -104,8 +105,8 @@ class Tally:
         while self._pending:
             first, index = self._pending[0], self._pending[0].output.index
             is_vouched = 1 + sum(index in span for span in spans) >= quorums.quorum
-            is_passed = 1 + sum(index < span.stop for span in spans) >= quorums.quorum
-            if not (is_vouched or (is_passed and now - first.since >= _GIVE_UP_SECONDS)):
+            awaited = quorums.quorum - 1 if now - first.since >= _GIVE_UP_SECONDS else len(peers)
+            if not is_vouched and sum(index < span.stop for span in spans) < awaited:
                 break
             self._pending.popleft()
             self._marks.pop(index - _MARKS_KEPT, None)

@@ -22,6 +22,9 @@ class Job:
     def __init__(self, net, http, log):
         self.net, self.http, self.log = net, http, log
 
+    def tables(self):
+        return {switch: sorted(rules) for switch, rules in all_rules(self.net).items()}
+
     def forget_neighbours(self):
         for host in self.net.ips:
             self.net.on(host, "ip", "neigh", "flush", "all")
@@ -62,14 +65,23 @@ class SimpleSwitchStp13(SimpleSwitch13):
             return "".join(self.net.ofctl(name, "dump-ports-desc") for name in self.net.switches)
 
         eventually(lambda: self.log().count("/ FORWARD") >= 8 and ports().count("NO_FWD") == 1, 90)
-        # A rule holds for any source, so it takes a broadcast to make a host known everywhere.
-        for pair in permutations(self.net.ips, 2):
-            self.forget_neighbours()
-            assert self.net.ping(*pair, count=2) == 2
+        self._ping_all()
         # With a loop, the broadcasts would still be going round.
         count = self.log().count("packet in")
         time.sleep(1)
         assert self.log().count("packet in") < count + 30
+
+    def tables(self):
+        """For 35 s after the tree has changed, each BPDU makes the app drop its rules."""
+        time.sleep(38)
+        self._ping_all()
+        return super().tables()
+
+    def _ping_all(self):
+        """A rule holds for any source, so it takes a broadcast to make a host known everywhere."""
+        for source, target in permutations(self.net.ips, 2):
+            self.net.on(source, "ip", "neigh", "flush", "all")
+            assert self.net.ping(source, target, count=2) == 2
 
 
 class OfctlRest(Job):
@@ -186,14 +198,14 @@ def test_it_leaves_the_tables_that_plain_ryu_does(tmp_path, name):
     job = JOBS[name]
     with hosted(tmp_path, name) as net:
         with rest(net.directory) as http:
-            job(net, http, app_log(net)).do()
-        tables = all_rules(net)
+            (first := job(net, http, app_log(net))).do()
+        tables = first.tables()
         assert app_of(net.client).run == 1
         with plain_manager(net, *job.flags, f"ryu.app.{name}") as (http, log):
-            job(net, http, log).do()
+            (second := job(net, http, log)).do()
             assert all(tables.values())
-            for switch, rules in all_rules(net).items():
-                assert sorted(rules) == sorted(tables[switch])
+            for switch, rules in second.tables().items():
+                assert rules == tables[switch]
 
 
 @pytest.mark.parametrize("name", JOBS)

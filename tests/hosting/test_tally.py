@@ -79,5 +79,5 @@ def test_an_entry_that_too_few_can_vouch_for_holds_up_no_later_one():
         for index in (1, 2):
             tally.add(output(index, b"x"), 0)
     exchange(tallies)
-    assert decided(tallies["c1"], "c1") == []
-    assert [is_vouched for _, is_vouched in decided(tallies["c1"], "c1", now=9)] == [False, True]
+    assert decided(tallies["c1"], "c1", now=9) == []
+    assert [is_vouched for _, is_vouched in decided(tallies["c1"], "c1", now=10)] == [False, True]

@@ -7,12 +7,13 @@ import logging
 import os
 import random
 import socket
+import sys
 import time
 import uuid
 import weakref
 from collections.abc import Callable
 from itertools import count
-from types import SimpleNamespace
+from types import BuiltinFunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 from eventlet import patcher
@@ -21,6 +22,8 @@ from ryu_bft.hosting.child.hub import Clock
 from ryu_bft.hosting.entries import MICROSECONDS
 
 log = logging.getLogger("ryu-bft")
+
+_CLOCKS = ("time", "monotonic", "perf_counter", "process_time", "thread_time")
 
 
 def _replace(owner: object, **attributes: object) -> None:
@@ -41,9 +44,14 @@ def set_clocks(clock: Clock) -> None:
     # The log keeps the real time, and how much is logged must not move the app's.
     _replace(logging, time=SimpleNamespace(**vars(time)))
     strftime, asctime, localtime = time.strftime, time.asctime, time.localtime
+    agreed = {name + "_ns": nanoseconds for name in _CLOCKS} | dict.fromkeys(_CLOCKS, seconds)
+    # `threading` and others have taken clocks for themselves already.
+    for module in [each for each in sys.modules.values() if isinstance(each, ModuleType)]:
+        for name, value in list(vars(module).items()):
+            if isinstance(value, BuiltinFunctionType) and value.__module__ == "time":
+                setattr(module, name, agreed.get(value.__name__, value))
     for module in (time, patcher.original("time")):
-        for name in ("time", "monotonic", "perf_counter", "process_time", "thread_time"):
-            _replace(module, **{name: seconds, f"{name}_ns": nanoseconds})
+        _replace(module, **agreed)
         _replace(
             module,
             gmtime=of_now(module.gmtime),

@@ -30,10 +30,16 @@ class Worldly(app_manager.OSKenApp):
             hub.spawn(self.wake_after, self.queue.get, number)
             threading.Timer(1, self.woken.append, [number]).start()
         hub.spawn(self.spin)
+        hub.spawn(self.time_out)
 
     def wake_after(self, wait, number):
         wait()
         self.woken.append(number)
+
+    def time_out(self):
+        for _ in range(3):
+            threading.Semaphore(0).acquire(timeout=0.3)
+            self.woken.append(time.time())
 
     def spin(self):
         while not self.woken:
