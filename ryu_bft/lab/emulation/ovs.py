@@ -64,6 +64,8 @@ class Bridge:
             f"datapath_type={'system' if datapath == 'kernel' else 'netdev'}",
             f"other_config:datapath-id={self._switch.dpid:016x}",
             "other_config:disable-in-band=true",
+            # The most that it allows. By default it drops packet-ins once 100 wait for the guard.
+            "other_config:controller-queue-size=512",
             *(word for item in interfaces.items() for word in self._port_command(*item)),
         )  # fmt: skip
         self._supervisor.start(
