@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from threading import get_ident
 
 # Less than SQLite needs to open a store and write one batch.
 _NEARLY_NOTHING = 256 * 1024
@@ -19,7 +20,7 @@ def sync_directory(directory: Path) -> None:
 
 def replace_file(path: Path, data: bytes) -> None:
     """Afterwards it holds the old bytes or the new ones, whatever happens."""
-    draft = path.with_suffix(f".{os.getpid()}")
+    draft = path.with_suffix(f".{os.getpid()}-{get_ident()}")
     try:
         with draft.open("wb") as file:
             file.write(data)

@@ -2,5 +2,6 @@
 
 Nothing here touches a socket, clock or disk. To read it: `quorums`, `claims`, `voting`, then any
 of `mpbft`, `sbft` and `obft`; then `reports`, `closing` and `library`; then `outcomes` and
-`segments`. `epoch` and `core` tie them together.
+`segments`. `epoch` and `core` tie them together, and `context` hands each part what it needs.
+For changes of the replicas: `committee`, `seat`, `clerk` and `lineage`.
 """

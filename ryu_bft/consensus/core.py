@@ -33,12 +33,10 @@ from ryu_bft.consensus.history import History
 from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.rejoin import Rejoin
+from ryu_bft.consensus.repairs import Repairs
 from ryu_bft.consensus.reports import benched_by
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
-# In timeouts: the first pause between two checkpoints that are made for one peer. It doubles, since
-# each new checkpoint voids the transfers of the last.
-_CHECKPOINT_ON_DEMAND = 20
 
 
 class Level1(Protocol):
@@ -73,8 +71,7 @@ class Consensus:
         self._beat_at = 0.0
         self._roster = dict(ctx.machine.roster)
         self._unpublished: Checkpoint | None = None
-        # For each peer that has asked: when it may next have a checkpoint, and how many it had.
-        self._demands: dict[str, tuple[float, int]] = {}
+        self._repairs = Repairs(self.history, self.catch_up, ctx.clock, ctx.pace)
         ctx.follow(lineage.latest)
         self._begin(0)
 
@@ -203,10 +200,7 @@ class Consensus:
             sum(outline.wants_checkpoint for outline in outlines) >= ctx.committee.quorums.witness
         )
         if is_wanted:
-            for peer in self._wanting_state():
-                made = self._demands.get(peer, (0.0, 0))[1]
-                pause = _CHECKPOINT_ON_DEMAND * ctx.pace.timeout * 2**made
-                self._demands[peer] = ctx.clock.now + pause, made + 1
+            self._repairs.granted(epoch.number)
         if is_upgraded := ctx.machine.level > epoch.level:
             ctx.outbox.note("upgraded", ctx.machine.level)
         is_new_era = is_upgraded or ctx.machine.charter.number > ctx.committee.number
@@ -317,19 +311,6 @@ class Consensus:
             self._jump_to(checkpoint)
             ctx.listener.replaced()
 
-    def _wanting_state(self) -> list[str]:
-        """A peer that has diverged needs a checkpoint from after the epoch that it stopped in."""
-        published, progress = self.history.checkpoint, self.catch_up.progress.items()
-        unserved = range(published.epoch if published else 0, self.epoch.number + 1)
-        return [peer for peer, its in progress if its.wants_state and its.epoch in unserved]
-
-    def _help_with_repairs(self) -> None:
-        if peers := self._wanting_state():
-            epoch, due = self.epoch, min(self._demands.get(peer, (0.0, 0))[0] for peer in peers)
-            epoch.wants_checkpoint = self._ctx.clock.now >= due and self._unpublished is None
-            if epoch.wants_checkpoint or self._unpublished:
-                epoch.complainers.complain()
-
     # Heartbeats
 
     def _beat(self) -> None:
@@ -345,7 +326,7 @@ class Consensus:
             self._stand_down()
         if not (ctx.seat.is_member and ctx.seat.has_sound_state) or epoch.closed:
             return
-        self._help_with_repairs()
+        self._repairs.help(epoch, is_one_coming=self._unpublished is not None)
         self._forward_overdue()
         if ctx.clock.now - epoch.started < ctx.pace.timeout:
             return

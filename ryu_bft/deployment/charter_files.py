@@ -4,8 +4,11 @@ They prove themselves, so a copy may come from anywhere. That is how a member fi
 every replica that it knows is gone.
 """
 
+import fcntl
 import logging
+import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
@@ -82,9 +85,28 @@ class CharterFiles:
         self._kept = len(successions)
         try:
             self._state.mkdir(exist_ok=True)
-            write_charters(self._state, successions)
+            with _locked(self._state):
+                if self._count_on_disk() < len(successions):
+                    write_charters(self._state, successions)
         except OSError as error:
             log.warning(
                 "cannot write %s (%s): after a restart removed replicas count again",
                 *(self._state / CHARTERS_FILE, error),
             )
+
+    def _count_on_disk(self) -> int:
+        """Several processes may share a client's bundle, and none may undo what another learned."""
+        try:
+            return len(read_charters(self._state / CHARTERS_FILE))
+        except InputError:
+            return 0
+
+
+@contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)

@@ -143,6 +143,14 @@ def test_a_file_that_was_tampered_with_is_not_believed(story, tmp_path):
         Client(bundle)
 
 
+def test_a_process_that_knows_less_does_not_make_the_bundle_forget(story, tmp_path):
+    bundle = Bundle(returning(story, tmp_path))
+    successions = Bundle(story.cluster.directory / "admin").lineage().successions
+    bundle.charter_files().keep(successions)
+    bundle.charter_files().keep(successions[:1])
+    assert bundle.lineage().number == len(successions)
+
+
 def test_proofs_from_before_and_after_verify_with_cluster_toml_alone(story, tmp_path):
     cluster, public = story.cluster, tmp_path / "public"
     late_proof = cluster.proof(tmp_path / "late.json", "c8", "c5", "c6")

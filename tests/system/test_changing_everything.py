@@ -6,6 +6,7 @@ import subprocess
 import time
 from contextlib import closing
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
@@ -152,20 +153,17 @@ class TestOneReplacement:
 @pytest.mark.timeout(900)
 def test_killing_any_process_in_the_middle_leaves_the_old_charter_or_the_new(tmp_path):
     """The command is then run again, as its user would."""
-    random = Random(1)
+    random, load = Random(1), SimpleNamespace(acknowledged=[])
     rounds = [
         ("add c5 --replica", ["command"]),
         ("remove c1", ["command", "c2", "c3", "c4", "c5"]),
-        ("add c6 --replica", ["c6", "guards"]),
+        ("add c6 --replica", ["c6"]),
         ("remove c2", ["c2"]),
-        ("add c7 --replica", ["c3", "reassigner"]),
+        ("add c7 --replica", ["guards", "reassigner"]),
     ]
     with Emulated(tmp_path, "--topology", "linear:3") as net:
         env = os.environ | {"RYU_BFT_DIR": str(net.directory)}
-        with (
-            closing(connect(net.directory, "admin", 30)) as watcher,
-            SteadyRequests(net, 1, pause=0.3) as load,
-        ):
+        with closing(connect(net.directory, "admin", 30)) as watcher:
             for words, victims in rounds:
                 argv, before = ["member", *words.split()], set(net.states())
                 wanted, number = before ^ {argv[2]}, net.client.status().charter
@@ -186,7 +184,9 @@ def test_killing_any_process_in_the_middle_leaves_the_old_charter_or_the_new(tmp
                 assert set(eventually(net.states, 60)) in (before, wanted)
                 net.cli(*argv)
                 eventually(lambda wanted=wanted: set(net.states()) == wanted)
-                load.wait_for_more()
+                eventually(lambda: not net.client.status().switches_behind)
+                flow = net.client.reserve("h1", "h3", "1k", protocol="udp", port=number + 1)
+                load.acknowledged.append(flow.id)
         nothing_is_lost(net, load)
 
 

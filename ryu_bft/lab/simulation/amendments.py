@@ -1,6 +1,6 @@
 """An administrator who changes the replicas, f, a and the protocol, storm or no storm."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from random import Random
 
 from msgspec.structs import replace
@@ -43,6 +43,15 @@ class Amendments:
         # Some would rather shrink, so that the removed are enough to make a witness.
         self._would_shrink = random.random() < 0.5
 
+    def begin(self, away: Iterable[Process]) -> None:
+        """Those of `away` may miss all of it."""
+        network, random = self._world.network, self._random
+        self._world.chores.append(self.what_is_left)
+        network.at(random.uniform(0, 0.1), self.look)
+        for process in away:
+            if random.random() < 0.7:
+                network.at(random.uniform(0, 0.2), self._keep_away, process)
+
     def what_is_left(self) -> str | None:
         return (
             "a change is not made" if self.left > 0 or self._unanswered or self._leavers else None
@@ -67,9 +76,14 @@ class Amendments:
         if self.what_is_left() or self._ghosts.are_restless:
             world.network.at(world.network.now + _LOOK_SECONDS, self.look)
 
-    def welcome_back(self, process: Process) -> None:
-        """It has been away. As soon as it knows of the removals, the removed try it."""
-        self._ghosts.lie_in_wait(process)
+    def _keep_away(self, process: Process) -> None:
+        """Until every change is made. As soon as it knows of the removals, the removed try it."""
+        network, process.is_up = self._world.network, self.left <= 0
+        if process.is_up:
+            self._world.reconnect(process)
+            self._ghosts.lie_in_wait(process)
+        else:
+            network.at(network.now + 0.1, self._keep_away, process)
 
     def _propose(self, charter: Charter) -> None:
         """Two at once have the same basis, so at most one may take effect."""

@@ -217,7 +217,7 @@ class Scenario:
             guard = random.choice(list(self.world.guards.values()))
             network.at(random.uniform(0, STORM_SECONDS), guard.restart)
         if self._is_amended:
-            self._schedule_amendments()
+            self._schedule_amendments(wiring is not None)
         self._change_weather()
         if self._twins:
             self._partition()
@@ -236,30 +236,18 @@ class Scenario:
         if remodelling:
             self.reached = remodelling.check()
 
-    def _schedule_amendments(self) -> None:
+    def _schedule_amendments(self, is_wired: bool) -> None:
         """They start at once, and what the storm does not let through is finished after it."""
-        random, world = self._amending, self.world
-        amendments = Amendments(world, random, self._unreliable, self._on_joining)
-        world.chores.append(amendments.what_is_left)
-        self._network.at(random.uniform(0, 0.1), amendments.look)
-        away: list[Process] = [random.choice([*world.guards.values(), world.clients["client2"]])]
-        quorums = world.cluster.quorums
+        world, quorums = self.world, self.world.cluster.quorums
+        amendments = Amendments(world, self._amending, self._unreliable, self._on_joining)
+        # A probing guard that is frozen takes its switch to be slow, and probes too seldom.
+        guards = () if is_wired else world.guards.values()
+        away: list[Process] = [self._amending.choice([*guards, world.clients["client2"]])]
         faults = sum(not world.is_correct(name) for name in world.replicas) + len(self._unreliable)
         if faults < quorums.f + quorums.a:
-            away.append(self._mortal.pop(random.randrange(len(self._mortal))))
+            away.append(self._mortal.pop(self._amending.randrange(len(self._mortal))))
             self._unreliable.add(away[-1].name)
-        for process in away:
-            if random.random() < 0.7:
-                self._network.at(random.uniform(0, 0.2), self._stay_away, process, amendments)
-
-    def _stay_away(self, process: Process, amendments: Amendments) -> None:
-        """Until every change is made."""
-        process.is_up = amendments.left <= 0
-        if process.is_up:
-            self.world.reconnect(process)
-            amendments.welcome_back(process)
-        else:
-            self._network.at(self._network.now + 0.1, self._stay_away, process, amendments)
+        amendments.begin(away)
 
     def _on_joining(self, joiner: ReplicaProcess, may_lie: bool) -> None:
         if may_lie and self._amending.random() < 0.7:
