@@ -75,6 +75,8 @@ class History:
     ) -> None:
         if event in ("diverged", "outvoted"):
             raise Violation("agreement", f"{replica} differs from a witness ({event} {subject})")
+        if event == "state_fetched" and subject not in self._closings:
+            raise Violation("agreement", f"{replica} took a state from an epoch that never closed")
         if event == "muted" and is_correct(str(subject)):
             raise Violation("fairness", f"{replica} stopped reading {subject}, which is correct")
 

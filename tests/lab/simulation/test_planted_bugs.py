@@ -16,7 +16,9 @@ def against(*liars, protocol="sbft", **options):
 
 
 def changing(replicas, **options):
-    return Options("obft", replicas, 1, 0, level=2, calm=False, amended=True, **options)
+    return Options(
+        "obft", replicas, 1, 0, level=2, calm=False, amended=True, remodelled=False, **options
+    )
 
 
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
@@ -72,12 +74,12 @@ PLANTED = [
         0,
     ),
     (bugs.keeping_every_unconfirmed_update, against(application=Shouter), "memory", 97),
-    (bugs.heeding_removed_replicas, changing(6, liars=()), "answers", 3),
-    (bugs.taking_a_charter_from_any_former_replicas, changing(6, liars=()), "charters", 2),
-    (bugs.taking_state_from_ones_own_old_committee, changing(6, liars=()), "liveness", 6),
+    (bugs.heeding_removed_replicas, changing(6, liars=()), "decided updates", 3),
+    (bugs.taking_a_charter_from_any_former_replicas, changing(6, liars=()), "charters", 8),
+    (bugs.taking_state_from_ones_own_old_committee, changing(6, liars=()), "agreement", 13),
     (bugs.keeping_the_founders_quorums, changing(5), "liveness", 11),
     (bugs.passing_on_only_the_latest_charter, changing(4), "liveness", 1),
-    (bugs.letting_two_changes_overlap, changing(4), "charters", 1),
+    (bugs.letting_two_changes_overlap, changing(4), "charters", 2),
 ]
 
 
