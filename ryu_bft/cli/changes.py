@@ -10,6 +10,7 @@ _FLOWS_SHOWN = 20
 _FATES: dict[Fate, str] = {
     "stranded": "stranded",
     "stays": "with no other way",
+    "waits": "to move in later steps, if they can",
     "moved": "moved",
     "local": "starting or ending there",
     "ended": "ended",

@@ -45,9 +45,13 @@ def drain(
         awaited = (
             network.await_handovers(admin, result.revision, admin.timeout) if is_moving else []
         )
-    counts = dict(result.impact.counts) if result.impact else {}
+        counts = _counts(result)
+        staying = counts.get("stays", 0)
+        if is_moving and "waits" in counts and not awaited:
+            again = _counts(network.change(admin, Drain(switch, ports, is_trial=True)))
+            staying = sum(again.get(fate, 0) for fate in ("stays", "waits", "moved"))
     if as_json:
-        is_clear = is_moving and not (awaited or counts.get("stays"))
+        is_clear = is_moving and not (awaited or staying)
         print_json({"clear": is_clear, "awaited": awaited, "impact": impact_document(result)})
     else:
         print_impact(result)
@@ -63,9 +67,9 @@ def drain(
             f"{name} is drained, but flows stay on it until {some_of(awaited)} can confirm their "
             "new paths; see to that, and run this again"
         )
-    if counts.get("stays"):
+    if staying:
         raise RefusedError(
-            f"{counts['stays']} flow(s) have no way round what is drained; {name} takes no new "
+            f"{staying} flow(s) have no way round what is drained; {name} takes no new "
             "ones. Make room and run this again, or service it knowing that they will be cut"
         )
     if not as_json:
@@ -85,6 +89,10 @@ def undrain(what: tuple[str, ...], directory: Path | None, **who: Any) -> None:
         result = network.change(admin, Drain(switch, ports, is_drained=False))
     warn_of_unconfirmed(list(result.unconfirmed))
     click.echo(f"{name} is in use again")
+
+
+def _counts(result: network.Result) -> dict[str, int]:
+    return dict(result.impact.counts) if result.impact else {}
 
 
 def _find(topology: Topology, what: tuple[str, ...]) -> tuple[str, tuple[int, ...], str]:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _PAUSE_SECONDS = 0.1
+_ANY_GUARD = "the guards"
+_decode_progress = msgspec.msgpack.Decoder(tuple[int, list[str], int | None]).decode
 
 
 @dataclass(frozen=True)
@@ -81,14 +83,19 @@ def set_options(connection: "Connection", changes: Mapping[str, Any]) -> Result:
 
 
 def await_handovers(connection: "Connection", revision: int, seconds: float) -> list[str]:
-    """Until moving flows have left their old paths. Returns the switches that hold them up."""
-    deadline, awaited = time.monotonic() + seconds, ["the replicas"]
-    while awaited and time.monotonic() < deadline:
-        for raw in connection.rows(HANDOVERS_QUERY):
-            number, names = msgspec.msgpack.decode(raw, type=tuple[int, list[str]])
-            if number >= revision and awaited:
-                awaited = names
-        connection.wait(lambda: False, _PAUSE_SECONDS if awaited else 0)
+    """Until moving flows have left their old paths, or nothing has moved for so many seconds.
+
+    Returns the switches that hold them up.
+    """
+    deadline, awaited, most_steps = time.monotonic() + seconds, [_ANY_GUARD], 0
+    while time.monotonic() < deadline:
+        for number, names, steps in map(_decode_progress, connection.rows(HANDOVERS_QUERY)):
+            if number >= revision and not names and steps is None:
+                return []
+            awaited = names or [_ANY_GUARD]
+            if (steps or 0) > most_steps:
+                deadline, most_steps = time.monotonic() + seconds, steps or 0
+        connection.wait(lambda: False, _PAUSE_SECONDS)
     return awaited
 
 

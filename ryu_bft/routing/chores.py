@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.packets import BROADCAST
-from ryu_bft.routing import convoys, priorities, registry
+from ryu_bft.routing import convoys, draining, priorities, registry
 from ryu_bft.routing.fabric import ports_up
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.ledger import Chore
@@ -48,6 +48,12 @@ def pending(view: View) -> list[Chore]:
     return [_decode(raw).chore for _, raw in view.peek_all(_CHORES)]
 
 
+def steps_taken(view: View) -> int | None:
+    """None if no work remains."""
+    raw = view.peek(_PROGRESS, "steps")
+    return None if raw is None else int(raw)
+
+
 def finish(flows: Flows) -> None:
     """Take the first step of what this request calls for, and leave the rest to the guards."""
     budget = FLOWS_PER_STEP
@@ -61,6 +67,10 @@ def finish(flows: Flows) -> None:
         if cursor is not None:
             _leave(flows, _Left(chore, cursor))
     _leave_the_rest(flows)
+
+
+def put_off(flows: Flows, chore: Chore) -> None:
+    _leave(flows, _Left(chore))
 
 
 def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
@@ -145,6 +155,8 @@ def _steps(tx: Transaction) -> int:
 def _work(flows: Flows, left: _Left, budget: int) -> tuple[int, str | None]:
     """How many flows it looked at, and where to go on, if anywhere."""
     tx, (partition, fragment) = flows.tx, left.chore
+    if left.chore == draining.CHORE:
+        return draining.step(flows, left.cursor, budget)
     keys = [key for key in registry.listed(tx, partition, fragment) if key > left.cursor]
     companions, looked = flows.companions, 0
     for _, alike in groupby(keys[:budget], convoys.kind_of):

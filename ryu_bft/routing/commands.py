@@ -23,7 +23,7 @@ from ryu_bft.common.messages.routing import (
     SetQuota,
     Station,
 )
-from ryu_bft.routing import disputes, handovers, quotas, registry
+from ryu_bft.routing import chores, disputes, handovers, quotas, registry
 from ryu_bft.routing.fabric import Fabric, is_present
 from ryu_bft.routing.flows import Flows, is_shadowed
 from ryu_bft.routing.hosts import Hosts
@@ -65,7 +65,8 @@ def answer(view: View, fabric: Fabric, hosts: Hosts, payload: bytes) -> Iterable
     if payload == LINKS_DOWN_QUERY:
         return map(encode, fabric.links_down(view))
     if payload == HANDOVERS_QUERY:
-        return [encode((blueprint.revision(view).number, handovers.awaited(view)))]
+        revision = blueprint.revision(view).number
+        return [encode((revision, handovers.awaited(view), chores.steps_taken(view)))]
     if payload.startswith(FLOW_QUERY):
         flow = registry.peek(view, payload.removeprefix(FLOW_QUERY).decode(errors="replace"))
         return [encode(flow)] if flow else ()

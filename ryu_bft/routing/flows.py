@@ -124,6 +124,22 @@ class Flows(Ledger):
         if is_booked and not self.fabric.has_room(tx, flow.hops, 0, is_reserved=False):
             self.make_best_effort(flow)
 
+    def leave_drains(self, flow: Flow) -> list[tuple[Flow, Route]]:
+        """Each flow that has moved, with its old path. A lane goes as a whole, or else stays."""
+        tx, members, traffic = self.tx, [flow], lanes.traffic_of(flow)
+        held = lanes.at(tx, flow.path[0], traffic) if flow.reserved else []
+        if sum(lane.bandwidth_bps for lane in held) > flow.bandwidth_bps:
+            keys = registry.listed(tx, flow.path[0], registry.carrying(traffic))
+            members = [
+                m for key in keys if (m := registry.flow_at(tx, key)) and m.hops == flow.hops
+            ]
+            self.companions += len(members) - 1
+        with suppress(Refusal), tx.attempt():
+            for member in members:
+                self.remove(member)
+            return [(self.place(member), member.hops) for member in members]
+        return []
+
     def _evict(self, switch: str) -> bool:
         """Learned flows yield their rules to a reservation, as they do their bandwidth."""
         keys = registry.listed(self.tx, switch, registry.LEARNED)[:_MOST_RULES]

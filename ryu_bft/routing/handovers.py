@@ -60,6 +60,16 @@ def awaited(view: View) -> list[str]:
     return sorted({name for _, raw in view.peek_all(_PARTITION) for name in _decode(raw).awaited})
 
 
+def is_current(view: View, move: Move) -> bool:
+    """Whether the flow is still on its new path, and that joins the same two ports."""
+    now, new, old = registry.peek(view, move.flow.id), move.flow.hops, move.old
+    return bool(now and now.hops == new and new and new != old and _ends(new) == _ends(old))
+
+
+def _ends(route: Route) -> tuple[object, ...]:
+    return route[0].switch, route[0].in_port, route[-1].switch, route[-1].out_port
+
+
 def begin(flows: Ledger, moves: Sequence[Move]) -> None:
     """The flows have their new rules already. One with no room for stand-ins turns at once."""
     tx, batches, hops = flows.tx, list[list[Move]](), _HOPS

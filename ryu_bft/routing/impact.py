@@ -1,6 +1,7 @@
 """Tells the administrator what a change does to the flows."""
 
 from collections import Counter
+from collections.abc import Container
 from typing import get_args
 
 from ryu_bft.common import limits
@@ -13,12 +14,14 @@ from ryu_bft.state.transaction import View
 _EXAMPLE_BYTES = limits.ANSWER_BYTES - limits.KIB
 
 
-def summarise(view: View, fabric: Fabric, flows: list[tuple[Flow, Flow | None]]) -> bytes:
+def summarise(
+    view: View, fabric: Fabric, flows: list[tuple[Flow, Flow | None]], waiting: Container[str]
+) -> bytes:
     """`flows` has each one before and after. The worst are listed first, as many as fit."""
     affected = [
         Affected(fate, old.id, old.src, old.dst, old.path, *_now(new))
         for old, new in flows
-        if (fate := _fate(view, fabric, old, new))
+        if (fate := _fate(view, fabric, old, new, old.id in waiting))
     ]
     affected.sort(key=lambda each: (get_args(Fate).index(each.fate), each.id))
     examples, size = [], 0
@@ -33,13 +36,13 @@ def _now(flow: Flow | None) -> tuple[list[str], str | None]:
     return (flow.path, flow.reason) if flow else ([], None)
 
 
-def _fate(view: View, fabric: Fabric, old: Flow, new: Flow | None) -> Fate | None:
+def _fate(view: View, fabric: Fabric, old: Flow, new: Flow | None, is_waiting: bool) -> Fate | None:
     if new is None:
         return "ended"
     if not new.hops:
         return "stranded"
     if fabric.is_drained(view, new.hops):
-        return "stays"
+        return "waits" if is_waiting else "stays"
     if new.hops != old.hops:
         return "moved"
     ends, drained = (new.path[0], new.path[-1]), blueprint.drains(view).switches

@@ -4,18 +4,26 @@ What stands on something that changes is taken down by the old router and put ba
 so each reads only books that it wrote itself.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
-
 from ryu_bft.common.messages.routing import Flow, Station
 from ryu_bft.common.topology.edit import ends_of
-from ryu_bft.routing import chores, disputes, edges, fabric, flooding, handovers, lanes, registry
+from ryu_bft.routing import (
+    chores,
+    disputes,
+    draining,
+    edges,
+    fabric,
+    flooding,
+    handovers,
+    registry,
+)
 from ryu_bft.routing.fabric import Port, is_intact, ports_up
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.handovers import Move
 from ryu_bft.routing.impact import summarise
 from ryu_bft.routing.tree import Tree
-from ryu_bft.state.transaction import Refusal
+
+# The rest follow in steps, between which other requests are served.
+_DRAINED_AT_ONCE = 512
 
 
 class Reconfiguration:
@@ -48,15 +56,18 @@ class Reconfiguration:
         self._follow_rates()
         for flow in sorted(lifted, key=lambda flow: (not flow.reserved, _age(flow))):
             new.put_back(flow)
-        self._leave_what_is_drained(before)
+        _, waiting = draining.move_some(new, draining.crossings(tx), _DRAINED_AT_ONCE)
 
         handovers.stop_awaiting(new, self._gone)
         chores.follow_switches(new)
         new.chores |= old.chores | {(registry.STRANDED, ""): None}
         chores.finish(new)
         after = [(flow, registry.peek(tx, flow.id)) for flow in before]
-        handovers.begin(new, [m for m in _moves(after) if m.flow.id in working])
-        return summarise(tx, new.fabric, after)
+        moves = (Move(now, flow.hops) for flow, now in after if now and flow.id in working)
+        handovers.begin(new, [move for move in moves if handovers.is_current(tx, move)])
+        if waiting:
+            chores.put_off(new, draining.CHORE)
+        return summarise(tx, new.fabric, after, {key.partition(" ")[2] for key in waiting})
 
     # Taking down
 
@@ -140,35 +151,7 @@ class Reconfiguration:
             if old.idle_seconds != new.idle_seconds:
                 new.chores[switch, registry.LEARNED] = None
 
-    def _leave_what_is_drained(self, flows: list[Flow]) -> None:
-        """Reservations that share a lane go together. What has nowhere to go stays."""
-        tx, new = self._tx, self._new
-        groups: dict[object, list[str]] = {}
-        for flow in sorted(flows, key=lambda flow: (not flow.reserved, _age(flow))):
-            if new.fabric.is_drained(tx, flow.hops):
-                key = lanes.traffic_of(flow) if flow.reserved else flow.id
-                groups.setdefault(key, []).append(flow.id)
-        for ids in groups.values():
-            present = filter(None, (registry.peek(tx, flow_id) for flow_id in ids))
-            members = [flow for flow in present if new.fabric.is_drained(tx, flow.hops)]
-            with suppress(Refusal), tx.attempt():
-                for flow in members:
-                    new.remove(flow)
-                for flow in members:
-                    new.place(flow)
-
 
 def _age(flow: Flow) -> tuple[int, str]:
     """A reservation's id ends in its request's counter, which is the time."""
     return int(flow.id.rpartition("-")[2], 16) if flow.reserved else 0, flow.id
-
-
-def _moves(flows: list[tuple[Flow, Flow | None]]) -> Iterator[Move]:
-    for old, new in flows:
-        if new and new.hops and new.hops != old.hops and _ends(new) == _ends(old):
-            yield Move(new, old.hops)
-
-
-def _ends(flow: Flow) -> tuple[Port, Port]:
-    first, last = flow.hops[0], flow.hops[-1]
-    return (first.switch, first.in_port), (last.switch, last.out_port)

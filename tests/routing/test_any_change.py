@@ -1,6 +1,7 @@
 """After any changes to the network, mixed with all else, the router's books are right."""
 
 from contextlib import suppress
+from unittest.mock import patch
 
 import networkx as nx
 from hypothesis import Phase, settings
@@ -12,7 +13,7 @@ from ryu_bft import CONTROLLER, RefusedError, View
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.network import Drain
 from ryu_bft.common.messages.service import Request
-from ryu_bft.routing import fabric
+from ryu_bft.routing import fabric, reconfiguration
 from tests.routing import test_any_sequence as base
 from tests.routing.changing import ChangingBed, host, link, minus, plus
 from tests.routing.harness import M, mac, raw, who_has
@@ -25,6 +26,8 @@ ports = st.integers(1, 6)
 class ChangingNetwork(base.Network):
     def __init__(self):
         super().__init__()
+        self.few_at_once = patch.object(reconfiguration, "_DRAINED_AT_ONCE", 1)
+        self.few_at_once.start()
         self.bed = ChangingBed(base.TOPOLOGY, **base.OPTIONS)
         # Guards that are gone can report nothing.
         execute = self.bed._execute
@@ -34,6 +37,12 @@ class ChangingNetwork(base.Network):
             return b"\x93\xa7Verdict\xc2\xc0" if is_gone else execute(caller, body)
 
         self.bed._execute = unless_gone
+
+    def teardown(self):
+        try:
+            super().teardown()
+        finally:
+            self.few_at_once.stop()
 
     def apply(self, topology, is_reported=True):
         with suppress(RefusedError, InputError):

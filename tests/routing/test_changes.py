@@ -12,7 +12,7 @@ from ryu_bft.common.messages.network import Drain, PortsAt, SetOptions
 from ryu_bft.common.messages.service import PortsUp, RulesIdle, Upgrade
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.lab.simulation import pipeline
-from ryu_bft.routing import priorities
+from ryu_bft.routing import chores, priorities, reconfiguration
 from tests.routing.changing import ChangingBed, host, link, minus, plus
 from tests.routing.harness import M, line, mac, network, raw, ring, who_has
 
@@ -173,6 +173,18 @@ def test_a_drain_never_strands_and_says_what_is_left():
         bed.reserve("h3", "h1", 10)
     bed.apply(plus(line(3), link(1, 3, 3, 3)))
     assert fates(bed.drain("s2"))[through.id] == "moved"
+
+
+def test_many_flows_leave_in_steps_and_those_with_no_way_hold_none_up(monkeypatch):
+    monkeypatch.setattr(reconfiguration, "_DRAINED_AT_ONCE", 3)
+    monkeypatch.setattr(chores, "FLOWS_PER_STEP", 2)
+    bed = ChangingBed(network(3, [(1, 2, 1000), (1, 3, 20, 9), (3, 2, 20, 9)]))
+    large = [bed.reserve("h1", "h2", 50, "tcp", port).id for port in range(1, 5)]
+    small = [bed.reserve("h1", "h2", 1, "udp", 1 + number // 2).id for number in range(9)]
+    assert "waits" in dict(bed.drain("s1", 2).counts)
+    hops = {flow.id: len(flow.path) for flow in bed.flows().values()}
+    assert hops == dict.fromkeys(large, 2) | dict.fromkeys(small, 3)
+    bed.check()
 
 
 def arrives(bed, tables, frame):

@@ -10,7 +10,8 @@ FLOWS_QUERY = b"flows"
 HOSTS_QUERY = b"hosts"
 QUOTAS_QUERY = b"quotas"
 LINKS_DOWN_QUERY = b"links-down"
-# One row: the network's revision, and the switches that moving flows still wait for.
+# One row: the network's revision, the switches that moving flows wait for, and the steps taken
+# of any work that remains.
 HANDOVERS_QUERY = b"handovers"
 # Followed by a reservation's id, which comes back if another one carries its packets.
 SHADOWED_QUERY = b"shadowed/"
@@ -124,8 +125,9 @@ class Quota(Struct, frozen=True, array_like=True):
 
 
 # What a change to the network does to a flow, the worst first. One that "stays" has no way round
-# what is drained. A "local" one starts or ends at a drained switch. Only a learned one is "ended".
-Fate = Literal["stranded", "stays", "moved", "local", "ended"]
+# what is drained, and one that "waits" has yet to look for one.
+# A "local" one starts or ends at a drained switch. Only a learned one is "ended".
+Fate = Literal["stranded", "stays", "waits", "moved", "local", "ended"]
 
 
 class Affected(Struct, frozen=True, array_like=True):
