@@ -68,8 +68,8 @@ def _seconds(action: Callable[[], object], clock: Callable[[], float] = time.thr
     return clock() - started
 
 
-def _typical(action: Callable[[], object], samples: int = _SAMPLES) -> float:
-    return median(_seconds(action) for _ in range(samples))
+def _typical(action: Callable[[], object]) -> float:
+    return median(_seconds(action) for _ in range(_SAMPLES))
 
 
 def _execution_cost(name: str) -> float:
@@ -77,11 +77,14 @@ def _execution_cost(name: str) -> float:
     members = [Member(switch.name, "guard", bytes(32)) for switch in topology.switches]
     machine = Machine(Router(topology), [*members, Member("client", "client", bytes(32))])
 
-    def execute() -> None:
+    def seconds() -> float:
         command = workload.reservation(*random.sample(topology.hosts, 2))
-        machine.execute([Request(1, command, signer="client")])
+        execute = partial(machine.execute, [Request(1, command, signer="client")])
+        # Only the first flow from a switch pays for a survey of the network.
+        execute()
+        return _seconds(execute)
 
-    return _typical(execute, _EXECUTIONS)
+    return median(seconds() for _ in range(_EXECUTIONS))
 
 
 def _handling_cost() -> float:
