@@ -11,7 +11,6 @@ from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Standing
 from ryu_bft.common.messages.service import Answer, Body, Query, Request, Rows
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
@@ -26,11 +25,12 @@ class Session:
         self.bundle = bundle
         self.clock = Clock()
         self.requester = Requester(bundle.cluster, bundle.name, bundle.seed, self.clock)
-        self.uplinks = Uplinks(reactor, bundle, self.requester, self, lambda m: frame(encode(m)))
+        self.requester.on_charter = self._on_charter
         # The replies to the latest query, by replica.
         self.replies: dict[str, Rows | Standing] = {}
         self._query = Query(0, None)
         self._then: dict[int, Callable[[Answer], None]] = {}
+        self.uplinks = Uplinks(reactor, bundle, self.requester, self, lambda m: frame(encode(m)))
 
     def submit(self, body: Body, then: Callable[[Answer], None]) -> Request:
         """Call only while `requester.has_room`."""
@@ -85,14 +85,11 @@ class Session:
                 and link.name in self.requester.replicas
             ):
                 self.replies[link.name] = message
-        elif isinstance(message, Succession):
-            self._on_succession(link.name, message)
         elif answer := self.requester.receive(link.name, message):
             self._then.pop(answer.counter)(answer)
+        elif isinstance(message, Succession):
+            self.uplinks.send(self.requester.take_outbox())
 
-    def _on_succession(self, sender: str, succession: Succession) -> None:
-        before = self.requester.committee.charter
-        self.requester.receive(sender, succession)
-        for name in outgoing(before, self.requester.committee.charter):
+    def _on_charter(self, former: list[str]) -> None:
+        for name in former:
             self.replies.pop(name, None)
-        self.uplinks.send(self.requester.take_outbox())

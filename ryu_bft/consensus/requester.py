@@ -49,6 +49,8 @@ class Requester:
         self.spent = 0
         self.pending: dict[int, Pending] = {}
         self.outbox: list[tuple[tuple[str, ...], Message]] = []
+        # Called with each new charter, and given the replicas whose keys count no longer.
+        self.on_charter: Callable[[list[str]], None] = lambda _: None
         self._clock = clock
         self._settings = cluster.settings
         self._usual_seconds = 0.0
@@ -182,12 +184,13 @@ class Requester:
 
     def _follow_charter(self) -> None:
         old, new = self.committee.charter, self.lineage.latest
-        for name in outgoing(old, new):
+        for name in (former := outgoing(old, new)):
             self.roster.pop(name, None)
             self._forget(name)
         self.roster.update(members_of(new))
         self.committee, self.replicas = self.committee.under(new), new.names
         self.jury.follow(new, new)
+        self.on_charter(former)
 
     def _on_spent(self, sender: str, spent: int) -> None:
         """Liars can neither raise it beyond what a correct replica says, nor hold it down."""

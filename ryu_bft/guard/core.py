@@ -12,7 +12,6 @@ from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.network import NOWHERE, PortsAt, Surroundings
 from ryu_bft.common.messages.notice import Topic
 from ryu_bft.common.messages.service import (
-    Briefing,
     Cable,
     Cables,
     Installed,
@@ -24,7 +23,6 @@ from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
-from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard import probe_frames
 from ryu_bft.guard.counter import UpdateCounter
@@ -80,6 +78,7 @@ class Guard:
         self.switch = switch
         self.clock = Clock()
         self.requester = Requester(cluster, switch, seed, self.clock)
+        self.requester.on_charter = self._on_charter
         self.reports = Reports(self.requester)
         # None until a witness has sent the whole configuration.
         self.table: Table | None = None
@@ -131,8 +130,8 @@ class Guard:
 
     def receive(self, replica: str, message: Message, now: float) -> None:
         self.clock.now = now
-        if isinstance(message, Succession | Briefing):
-            self._on_news(replica, message)
+        if isinstance(message, Succession):
+            self.requester.receive(replica, message)
         elif isinstance(message, Surroundings):
             self.orientation.hear(replica, message)
             self._orient()
@@ -147,15 +146,12 @@ class Guard:
             if self._prober and (keys := self.reports.keys_in(answer)) is not None:
                 self._prober.learn_keys(keys)
 
-    def _on_news(self, sender: str, message: Succession | Briefing) -> None:
-        before = self.requester.committee.charter
-        self.requester.receive(sender, message)
-        if (charter := self.requester.committee.charter) is not before:
-            for name in outgoing(before, charter):
-                self._counter.forget(name)
-                self.orientation.forget(name)
-            self._has_news = self._has_offers = True
-            self._orient()
+    def _on_charter(self, former: list[str]) -> None:
+        for name in former:
+            self._counter.forget(name)
+            self.orientation.forget(name)
+        self._has_news = self._has_offers = True
+        self._orient()
 
     def _orient(self) -> None:
         if not self.orientation.advance():

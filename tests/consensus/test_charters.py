@@ -40,6 +40,18 @@ def test_four_grow_to_seven_are_all_replaced_and_shrink_to_four(protocol):
     assert all(stage.answer(each).status == "done" for each in stage.meanwhile)
 
 
+def test_a_cluster_can_shrink_to_one_replica_and_grow_again():
+    stage = Changing("sbft")
+    stage.configure(max_byzantine=0)
+    for name in (P0, P1, B):
+        stage.remove(name)
+    for _ in range(3):
+        stage.add()
+    stage.configure(max_byzantine=1)
+    stage.settle()
+    assert stage.committee.replicas == ("c3", "c5", "c6", "c7")
+
+
 def test_a_joiner_counts_only_once_it_has_the_state():
     stage = Changing("obft")
     stage.lose = lambda source, target, message: isinstance(message, Chunk)

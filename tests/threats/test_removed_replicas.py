@@ -5,8 +5,10 @@ from random import Random
 import pytest
 
 from ryu_bft.common.messages.charter import Knows, RemoveReplica, Succession
-from ryu_bft.common.messages.evidence import Proof
+from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.service import Update
 from ryu_bft.common.messages.voting import Output
+from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.lab.simulation.ghosts import Ghosts
 from ryu_bft.lab.simulation.history import Violation
 from tests.consensus.membership import Changing
@@ -70,6 +72,22 @@ def test_a_leaver_makes_no_witness_with_a_liar_even_in_its_last_epoch():
     assert not node.ctx.jury.is_witness(["c4", "c5"]) and node.ctx.jury.is_witness(["c3", "c4"])
     stage.tell("c4", ["c1"], framing(stage, "c2", ("c4", "c5")))
     assert not node.ctx.jury.convictions
+
+
+def test_what_an_old_key_offered_is_void_however_the_guard_learns_of_the_new_one():
+    stage = Changing("obft")
+    stage.cut_off("s1")
+    guard = stage.guards["s1"]
+    update = Update("s1", guard.version + 1, False, (Rule(1, Match()).add(),))
+    offers = {n: SealedUpdate(stage.sign(n, Seal.of(update)), update) for n in ("c3", "c4")}
+    stage.tell("c4", ["s1"], offers["c4"])
+    stage.replace_key("c4")
+    stage.until(lambda: stage.committee.number)
+    # As from a file.
+    assert guard.requester.learn(stage.node("c1").lineage.successions[0])
+    stage.tell("c3", ["s1"], offers["c3"])
+    stage.run(0.1)
+    assert guard.version < update.version
 
 
 def test_a_guard_that_has_not_learned_is_at_their_mercy():
