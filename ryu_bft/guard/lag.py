@@ -1,13 +1,18 @@
 """How slow things have been lately. A guard's chores keep step with it, and so add no load."""
 
-# A long delay counts at once, and fades by this much with each later one.
-_FADING = 0.8
+# A long delay counts at once, and counts half after this long.
+_HALF_LIFE_SECONDS = 1.0
 
 
 class Lag:
     def __init__(self, longest: float) -> None:
         self.seconds = 0.0
+        # Only what the last two delays both reached: one hiccup is no load.
+        self.lasting = 0.0
         self._longest = longest
+        self._last = self._at = 0.0
 
-    def observe(self, delay: float) -> None:
-        self.seconds = min(max(delay, _FADING * self.seconds), self._longest)
+    def observe(self, delay: float, now: float) -> None:
+        delay = min(delay, self._longest)
+        self.seconds = max(delay, self.seconds * 0.5 ** ((now - self._at) / _HALF_LIFE_SECONDS))
+        self.lasting, self._last, self._at = min(delay, self._last), delay, now

@@ -185,10 +185,10 @@ class Prober:
             return
         elif kind == SELF_TEST:
             port.passed_self_test = True
-            self._lag.observe(self._clock.now - made)
+            self._lag.observe(self._clock.now - made, self._clock.now)
         elif made > port.echoed:
             port.echoed = made
-            port.lag.observe(self._clock.now - made - port.round_trip)
+            port.lag.observe(self._clock.now - made - port.round_trip, self._clock.now)
             self._on_echo(port, serial)
         self.has_news |= before != (port.state, port.peer, port.both_ways)
 
@@ -265,9 +265,10 @@ class Prober:
     def _begin_round(self) -> None:
         clock, ports = self._clock, list(self._ports.values())
         # One slow link is congested. If all are slow, the switches are.
-        lags = [port.lag.seconds for port in ports if port.declared and port.is_echoing]
-        self._lag.observe(max(clock.now - self._round_at if self._round else 0, min(lags or [0])))
-        rounds = max(1, int(LAGS_PER_ROUND * self._lag.seconds / ROUND_SECONDS))
+        lags = [port.lag.lasting for port in ports if port.declared and port.is_echoing]
+        self._lag.observe(clock.now - self._round_at if self._round else 0, clock.now)
+        lag = min(max(self._lag.lasting, min(lags or [0])), LONGEST_LAG)
+        rounds = max(1, int(LAGS_PER_ROUND * lag / ROUND_SECONDS))
         # Guards in one process then share their waking, and so do their switches.
         self._round_at = (clock.now // ROUND_SECONDS + rounds) * ROUND_SECONDS
         clock.passed(self._round_at)

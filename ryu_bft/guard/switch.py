@@ -310,8 +310,8 @@ class SwitchConnection:
         size = max(len(held.rules), self.refused)
         # Asking for the limits is slow on any machine.
         if self._limits_asked_at != self._audit_began:
-            self._audit_lag.observe(now - self._audit_began)
-        rest = self._audit_lag.seconds / AUDIT_SHARE
+            self._audit_lag.observe(now - self._audit_began, now)
+        rest = self._audit_lag.lasting / AUDIT_SHARE
         self._audit_at = now + max(AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE * size, rest)
 
     def _note_drift(self, wrong: int) -> None:

@@ -115,6 +115,20 @@ def test_a_guard_that_is_dead_or_starved_takes_no_link_down():
     assert changes(world) == 0
 
 
+def test_one_hiccup_of_a_guard_does_not_hide_a_later_failure_for_long():
+    world, wiring = wired()
+    for guard in world.guards.values():
+        guard.is_up = False
+    world.network.run(1.5)
+    for guard in world.guards.values():
+        guard.is_up = True
+        guard.wake(world.network.now)
+    world.network.run(1)
+    del wiring.leads_to[A]
+    world.network.run(4)
+    assert faults(wiring) == {A: ("silent", None), B: ("silent", None)}
+
+
 def test_a_guard_whose_own_switch_stalls_blames_no_link():
     world, _ = wired()
     process, held = world.guards["s1"], []
