@@ -96,10 +96,10 @@ class Prober:
         self._lag = Lag(LONGEST_LAG)
         self._outs: list[bytes] = []
         self._started_at = math.inf
-        self.has_news = False
         # Switches in whose name a bad signature came. Their guards may have been given new keys.
         self.strangers: set[str] = set()
         self.orient(near)
+        self.has_news = False
 
     def orient(self, near: Surroundings) -> None:
         """What each port has heard stays. A new link is silent until a probe has crossed it."""

@@ -14,8 +14,10 @@ from ryu_bft.common.messages.service import Cable, Cables, Enrol, Member, Reques
 from ryu_bft.common.openflow import channel
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.guard import probe_frames as frames
+from ryu_bft.guard.core import Guard
 from ryu_bft.guard.probe_frames import Greeting
 from ryu_bft.guard.prober import Prober
 from ryu_bft.lab.simulation import scenario
@@ -353,3 +355,9 @@ def test_the_checker_notices_a_router_that_is_not_told(monkeypatch):
     del wiring.leads_to[A]
     with pytest.raises(Violation, match="1 links are faulty, but the router avoids 0"):
         wiring.settle()
+
+
+def test_a_guard_finds_no_fault_before_it_has_seen_its_ports():
+    world = World(RING, QUIET)
+    guard = Guard(world.cluster, "s1", world.seed_of("s1"), near=surroundings(RING)["s1"])
+    assert not guard.step(0, 0.0).events
