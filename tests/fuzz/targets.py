@@ -29,6 +29,7 @@ from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.topology import gml, graphml, native
 from ryu_bft.common.topology.validate import validate
 from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.config import ClusterConfig, MemberConfig, parse_config
 from ryu_bft.deployment.net.link import frame, length_prefixed
@@ -150,9 +151,8 @@ def verify_proof(data):
     deployment = SimpleNamespace(
         config=cluster,
         cluster=cluster,
-        quorums=cluster.quorums,
         directory=path.parent,
-        known_keys=lambda: SimpleNamespace(replicas=members),
+        lineage=lambda: Lineage(cluster),
     )
     proofs.verify_proof(path, deployment)
 
