@@ -136,6 +136,7 @@ def test_all_replicas_are_killed_and_restarted(net, http):
     assert http("/count") == count + 1
 
 
+@pytest.mark.long
 def test_a_restarted_guard_is_a_switch_that_connects_anew(net, http):
     net.order("fault", "guards", "kill")
     eventually(lambda: http("/switches") == [])
@@ -172,10 +173,11 @@ def test_a_packet_that_hangs_the_app_is_skipped(net):
     net.on("h2", "ping", "-c1", "-W1", "-p", b"hang".hex(), "10.0.0.99")
     app = next_run(net, run)
     assert (app.cause, app.run) == ("hung", run + 1) and "of s2" in app.summary
-    assert "in on_packet" in net.log("c1-app")
+    assert sum("in on_packet" in net.log(f"{name}-app") for name in REPLICAS) >= 2
     assert new_host_talks(net) and nobody_is_convicted(net)
 
 
+@pytest.mark.long
 def test_a_call_that_crashes_the_app_is_skipped(net):
     run = app_of(net.client).run
     with rest(net.directory, "--as", "client", "--timeout", "1") as http:
