@@ -140,11 +140,11 @@ class RestRouter(Job):
             self.net.on(f"h{n}", "ip", "route", "add", "172.16.0.0/16", "via", f"172.16.{n}.1")
             for address in (f"172.16.{n}.1/24", f"172.16.0.{n}/24"):
                 self.http(f"/router/{n:016x}", {"address": address})
-            # What the other router learns from this one's ARP depends on when that arrives.
-            time.sleep(2)
-        # The app learns a neighbour's address only until that becomes its gateway.
-        eventually(lambda: "nw_dst=172.16.0.2 actions=dec_ttl" in str(self.net.rules("s1")))
+            time.sleep(1)
         for n in (1, 2):
+            # The app learns a neighbour's address only until that becomes its gateway.
+            learned = f"nw_dst=172.16.0.{3 - n} actions=dec_ttl"
+            eventually(lambda n=n, rule=learned: rule in str(self.net.rules(f"s{n}")))
             self.http(f"/router/{n:016x}", {"gateway": f"172.16.0.{3 - n}"})
         self.forget_neighbours()
         eventually(lambda: self.net.ping("h1", "172.16.2.10", wait=2))
