@@ -46,6 +46,8 @@ def warn_of_unconfirmed(switches: list[str]) -> None:
 def _afterwards(flow: Affected) -> str:
     if flow.fate == "stranded":
         return f"stranded: {flow.reason}"
+    if flow.fate == "waits":
+        return "not known yet"
     if flow.fate == "ended":
         return "ended; its next packet asks again"
     return " ".join(flow.new_path) if flow.fate == "moved" else f"the same ({_FATES[flow.fate]})"

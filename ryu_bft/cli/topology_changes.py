@@ -183,8 +183,9 @@ def _print_forecast(
         return
     rows = ((f"{each.action} {each.kind}", each.name, each.detail) for each in changes)
     print_table(("change", "what", "details"), rows)
-    click.echo()
-    print_impact(trial)
+    if trial.impact:
+        click.echo()
+        print_impact(trial)
     if stale:
         click.echo(f"\nControl is in band. These need new bootstrap rules: {' '.join(stale)}")
 

@@ -56,6 +56,10 @@ def is_reminder(rule: Rule) -> bool:
     return rule.priority == priorities.REMINDER and (rule.match.eth_dst or b"")[:1] == _MARK
 
 
+def are_under_way(view: View) -> bool:
+    return bool(view.keys_with(_PARTITION, ""))
+
+
 def awaited(view: View) -> list[str]:
     return sorted({name for _, raw in view.peek_all(_PARTITION) for name in _decode(raw).awaited})
 

@@ -52,7 +52,6 @@ class Reconfiguration:
         self._follow_switches()
         for mac in (*self._redeclared, *homeless):
             new.hosts.declare(tx, mac)
-        self._tree.follow(tx)
         self._follow_rates()
         for flow in sorted(lifted, key=lambda flow: (not flow.reserved, _age(flow))):
             new.put_back(flow)
@@ -65,6 +64,7 @@ class Reconfiguration:
         after = [(flow, registry.peek(tx, flow.id)) for flow in before]
         moves = (Move(now, flow.hops) for flow, now in after if now and flow.id in working)
         handovers.begin(new, [move for move in moves if handovers.is_current(tx, move)])
+        self._tree.follow(tx)
         if waiting:
             chores.put_off(new, draining.CHORE)
         return summarise(tx, new.fabric, after, {key.partition(" ")[2] for key in waiting})

@@ -207,6 +207,7 @@ class Router(Application):
         chores.finish(flows)
         if not after:
             handovers.stop_awaiting(flows, {switch})
+            self._tree.leave_drains(tx)
 
     def on_cables(self, tx: Transaction, switch: str, cables: Sequence[Cable]) -> None:
         for host in self.topology.hosts:
@@ -227,6 +228,7 @@ class Router(Application):
             disputes.on_timer(tx, self.hosts, switch, rule)
         elif handovers.is_reminder(rule):
             handovers.on_reminder(flows, switch, rule)
+            self._tree.leave_drains(tx)
         elif rule.match.in_port is None:
             chores.on_reminder(flows, switch, rule)
         else:

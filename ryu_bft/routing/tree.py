@@ -17,7 +17,7 @@ from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.openflow.table import FLOOD_TABLE
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.common.topology.edit import ends_of
-from ryu_bft.routing import flooding, priorities
+from ryu_bft.routing import flooding, handovers, priorities
 from ryu_bft.routing.fabric import Fabric, Port, is_up, ports_up
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Refusal, Transaction, View
@@ -78,6 +78,11 @@ class Tree:
     def mend(self, tx: Transaction) -> None:
         """Retire the links that should not be used, and join what can safely be joined."""
         state, usable = self._load(tx), self._usable(tx)
+        if handovers.are_under_way(tx):
+            # A flow that keeps to a drained link needs ARP, and the way round may not work yet.
+            usable |= {
+                e: None for e in state.active if e in self._links and is_up(tx, self._links[e])
+            }
         for ends in [ends for ends in state.active if ends not in usable]:
             state.active.remove(ends)
             state.retirements += 1
@@ -93,6 +98,11 @@ class Tree:
             for switch, port in self._present(ends):
                 tx.install(switch, _reminder(port, retirement))
         self.mend(tx)
+
+    def leave_drains(self, tx: Transaction) -> None:
+        """Once the flows have."""
+        if blueprint.drains(tx) != blueprint.Drains() and not handovers.are_under_way(tx):
+            self.mend(tx)
 
     def on_reminder(self, tx: Transaction, switch: str, rule: Rule) -> None:
         """A guard sends it once its switch holds the update that brought it."""

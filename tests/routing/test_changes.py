@@ -164,6 +164,13 @@ def test_a_drained_link_loses_its_flows_and_broadcasts_and_gets_no_new_ones():
     assert len(bed.reserve("h2", "h1", 10, "tcp").path) == 2
 
 
+def test_broadcasts_keep_to_a_drained_link_for_as_long_as_a_flow_does():
+    bed, question = ChangingBed(ring(4)), who_has("10.9.9.9", mac(99), "0.0.0.0")
+    bed.reserve("h1", "h2", 10)
+    bed.change(Drain("s1", (2,)), is_left_pending=True)
+    assert ("s2", 1) in bed.reach("s1", CONTROLLER, question)
+
+
 def test_a_drain_never_strands_and_says_what_is_left():
     bed = ChangingBed(line(3))
     through, local = bed.reserve("h1", "h3", 10), bed.reserve("h1", "h2", 10)

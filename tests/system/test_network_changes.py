@@ -21,7 +21,7 @@ from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.replanning import Replanner
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.common.topology.model import Switch
+from ryu_bft.common.topology.model import Link, Switch
 from tests.rig import RYU_BFT, Emulated, eventually, ryu_bft
 from tests.system import network_steps as steps
 from tests.system.checks import ping_all, replicas_agree, tables_match_flows
@@ -152,6 +152,27 @@ def test_whatever_exists_can_be_altered(tmp_path):
             net.cli("topology", "apply", spec)
         net.refresh()
         assert ping_all(net) == 6
+
+
+@pytest.mark.long
+def test_a_flow_keeps_to_its_old_path_while_a_guard_of_the_new_one_is_away(tmp_path):
+    with Emulated(tmp_path, "--topology", "linear:3") as net:
+        steps.grow_into_ring(net)
+        net.client.reserve("h1", "h2", "1M")
+        with steps.RunningPing(net, "h1", "h2"):
+            net.order("fault", "s4", "kill")
+            held_up = net.cli("drain", "s1", "s2", "--timeout", 6, check=False)
+            assert "flows stay on it until s4 can confirm" in held_up.stderr
+            # It misses a change to its own ports too.
+            with admin_of(net) as admin:
+                replanner = Replanner(admin)
+                old = replanner.blueprint.topology
+                replanner.apply(replace(old, links=(*old.links, Link("s2", "s4", 9, 9, 10**9, 0))))
+            net.order("fault", "s4", "restart")
+            net.cli("drain", "s1", "s2")
+            net.order("link", "s1", "s2", "down")
+        net.order("follow")
+        assert len(net.client.reserve("h2", "h1", "1M").path) == 3
 
 
 @pytest.mark.long

@@ -127,7 +127,7 @@ class Quota(Struct, frozen=True, array_like=True):
 # What a change to the network does to a flow, the worst first. One that "stays" has no way round
 # what is drained, and one that "waits" has yet to look for one.
 # A "local" one starts or ends at a drained switch. Only a learned one is "ended".
-Fate = Literal["stranded", "stays", "waits", "moved", "local", "ended"]
+Fate = Literal["stranded", "stays", "moved", "waits", "local", "ended"]
 
 
 class Affected(Struct, frozen=True, array_like=True):

@@ -125,3 +125,19 @@ def test_another_application_and_a_cluster_that_comes_and_goes(browser, tmp_path
         for path, status in (("../site.py", 404), ("api/nothing", 404), ("api/flows?start=x", 400)):
             with pytest.raises(HTTPError, match=str(status)):
                 build_opener(ProxyHandler({})).open(url + path)
+
+
+@pytest.mark.switches
+@pytest.mark.long
+def test_the_map_follows_the_topology_and_shows_what_is_drained(browser, tmp_path):
+    with Emulated(tmp_path, "--topology", "linear:3") as net, dashboard(net.directory) as url:
+        browser.get(url)
+        assert sees(browser, "#subject", "3 switches, 2 links", "OBFT")
+        net.cli("topology", "apply", "ring:4")
+        assert sees(browser, "#subject", "4 switches, 4 links")
+        assert sees(browser, "body", "Topology changed", "add switch s4")
+        net.cli("drain", "s1", "s2")
+        net.cli("drain", "s3")
+        assert sees(browser, ".link.drained", "s1 → s2")
+        assert sees(browser, ".switch.drained", "s3")
+        assert len(texts(browser, "#map .drained")) == 2

@@ -81,14 +81,20 @@ PLANTED = [
     (a_guard_that_takes_its_ports_from_one_replica, "surroundings", 0),
     (letting_both_administrators_win, "topology", 2),
     (believing_ports_that_were_judged_by_an_old_topology, "cables", 3),
+    (routing_over_what_is_drained, "drains", 2),
+]
+# Few seeds meet these, so once a hint is out of date the search takes minutes.
+RARE = [
     (keeping_the_old_application_after_a_snapshot, "topology", 13),
     (not_clearing_a_narrowed_link, "capacity", 44),
-    (routing_over_what_is_drained, "drains", 2),
     (forgetting_a_removed_link_of_the_tree_at_once, "broadcast loop", 80),
 ]
 
 
-@pytest.mark.parametrize(("plant", "check", "hint"), PLANTED, ids=[r[0].__name__ for r in PLANTED])
+@pytest.mark.parametrize(
+    ("plant", "check", "hint"),
+    [*PLANTED, *(pytest.param(*row, marks=pytest.mark.long) for row in RARE)],
+)
 def test_the_simulator_catches(plant, check, hint, monkeypatch):
     with monkeypatch.context() as patch:
         plant(patch)
