@@ -81,7 +81,7 @@ PLANTED = [
     (a_guard_that_takes_its_ports_from_one_replica, "surroundings", 0),
     (letting_both_administrators_win, "topology", 2),
     (believing_ports_that_were_judged_by_an_old_topology, "cables", 3),
-    (routing_over_what_is_drained, "drains", 2),
+    (routing_over_what_is_drained, "drains", 0),
 ]
 # Few seeds meet these, so once a hint is out of date the search takes minutes.
 RARE = [
