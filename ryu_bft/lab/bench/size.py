@@ -16,7 +16,7 @@ from ryu_bft.lab.bench.cores import Cores
 from ryu_bft.routing.registry import decode_flow
 
 SMALL, LARGE = "fat-tree:4", "fat-tree:28"
-STANDING = (0, 1_000, 10_000)
+STANDING = (0, 1_000)
 _ROUNDS, _REQUESTS_PER_ROUND = 10, 30
 _BANDWIDTH_BPS = 10_000
 
