@@ -20,11 +20,13 @@ from ryu_bft.common.messages.service import (
 from ryu_bft.common.openflow import table
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.state import roster
+from ryu_bft.state import charters, roster
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt, Window
+from ryu_bft.state.transaction import View
 
-ROLES = {"admin": "admin", "ann": "client", "s1": "guard", "s2": "guard", "c1": "replica"}
+REPLICAS = dict.fromkeys(("c1", "c2", "c3", "c4"), "replica")
+ROLES = {"admin": "admin", "ann": "client", "s1": "guard", "s2": "guard", **REPLICAS}
 METERED = Rule(5, Match(in_port=1), output=2, meter=1)
 
 
@@ -284,10 +286,9 @@ def test_each_role_may_ask_only_what_is_its_job(rig):
         ("bob", "client", "bob", None),
         ("ann", "admin", "ann", None),
         ("ann", "revoked", "ann", None),
-        ("c1", "replica", "new", None),
         ("c9", "replica", "new", b"there is no member"),
         ("bob", "revoked", "bob", b"there is no member"),
-        ("c1", "revoked", "c1", b"can only be given a new key"),
+        ("c1", "revoked", "c1", b"`ryu-bft member remove` takes it out"),
         ("ann", "guard", "ann", b"can only be given a new key"),
         ("bob", "client", "s1", b"already has that key"),
         ("admin", "revoked", "admin", b"no administrator"),
@@ -298,6 +299,13 @@ def test_changes_to_the_roster(rig, name, role, key, reason):
     status, payload = rig.do(Enrol(member))
     assert (status == "done") == (rig.machine.roster.get(name) == member) == (reason is None)
     assert (reason or b"") in payload
+
+
+def test_a_replicas_new_key_waits_for_the_next_charter(rig):
+    status, _ = rig.do(Enrol(Member("c1", "replica", key_of("new"))))
+    proposed = charters.proposed(View(rig.machine.partitions)).charter
+    assert (status, proposed.everyone["c1"].key) == ("done", key_of("new"))
+    assert rig.machine.roster["c1"].key == key_of("c1")
 
 
 def test_the_roster_is_bounded(rig, monkeypatch):
