@@ -1,9 +1,5 @@
 import json
-import shutil
 from dataclasses import asdict
-from pathlib import Path
-
-import pytest
 
 from ryu_bft.client.client import flows_in
 from ryu_bft.common.messages.routing import FLOWS_QUERY
@@ -11,14 +7,6 @@ from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.store import Store
 from ryu_bft.replica.node import Node
 from tests.rig import ryu_bft
-
-
-@pytest.fixture
-def v1(tmp_path):
-    directory = shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1")
-    for key in directory.glob("*/key.pem"):
-        key.chmod(0o600)  # git does not keep this
-    return directory
 
 
 def test_the_configuration_opens(v1):
