@@ -10,6 +10,8 @@ from ryu_bft.deployment.in_band import InBandPlan
 from ryu_bft.deployment.surroundings import recall
 from tests.rig import Loopback, ryu_bft
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

@@ -15,6 +15,8 @@ from tests.rig import Emulated, eventually
 from tests.system.checks import replicas_agree
 from tests.system.load import SteadyRequests
 
+pytestmark = pytest.mark.slow
+
 RELEASE_1 = "3882e86"
 REPLICAS = ("c1", "c2", "c3", "c4")
 THIS_BUILD = Path(ryu_bft.__file__).parents[1]

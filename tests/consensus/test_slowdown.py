@@ -11,6 +11,8 @@ from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.kinds import FAULTS
 from tests.consensus.harness import CORRECT, DEFAULT_TIMERS, P0, B, Stage, every_protocol
 
+pytestmark = pytest.mark.slow
+
 
 def loaded(protocol, fault, outstanding):
     """The delays of the answers in the time after the fault has had a chance to be noticed."""

@@ -36,6 +36,8 @@ from ryu_bft.deployment.net.link import frame
 from tests.deployment.links import connection, context_of, messages_on
 from tests.rig import Loopback, eventually, ryu_bft
 
+pytestmark = pytest.mark.slow
+
 RESERVE = Command(encode(Reserve("h1", "h2", 1000)))
 
 

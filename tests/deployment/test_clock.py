@@ -13,6 +13,8 @@ from ryu_bft.common.messages.service import Command
 from ryu_bft.deployment.bundle import Bundle
 from tests.rig import Loopback
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

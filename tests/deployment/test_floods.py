@@ -19,6 +19,8 @@ from ryu_bft.deployment.net.share import Share
 from tests.deployment.links import connection, context_of
 from tests.rig import Loopback, eventually
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

@@ -9,6 +9,8 @@ import pytest
 from tests.conftest import need
 from tests.rig import RYU_BFT, free_ports, ryu_bft
 
+pytestmark = pytest.mark.slow
+
 FILLERS = {
     "blocks": "cat /dev/zero >$disk/filler || true",
     "inodes": "for n in $(seq 64); do touch $disk/filler$n || break; done",

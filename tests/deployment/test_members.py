@@ -16,6 +16,8 @@ from ryu_bft.common.messages.voting import Output
 from ryu_bft.deployment.bundle import Bundle
 from tests.rig import Loopback, eventually, free_ports
 
+pytestmark = pytest.mark.slow
+
 FOUNDERS = ("c1", "c2", "c3", "c4")
 
 

@@ -14,6 +14,8 @@ from ryu_bft.deployment.net.link import frame
 from tests.deployment.links import connection, context_of, messages_on
 from tests.rig import Loopback
 
+pytestmark = pytest.mark.slow
+
 QUESTIONS = 20
 
 

@@ -6,6 +6,8 @@ import pytest
 from ryu_bft.common.messages.records import Abstention, Checkpoint
 from ryu_bft.deployment.store import DATABASE_FILE, Store, StoreError
 
+pytestmark = pytest.mark.slow
+
 RECORDS = [Abstention(number) for number in range(200)]
 
 

@@ -17,6 +17,8 @@ from ryu_bft.hosting.trial import Trial
 from tests.hosting.rig import APPS, need_ryu
 from tests.rig import ryu_bft
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "learning_switch.py"
 ONLY_OS_KEN = {**os.environ, "RYU_BFT_FRAMEWORK": "os_ken"}
 BRIEFLY = "--seconds", "3", "--replays", "2"

@@ -3,7 +3,11 @@
 import re
 import subprocess
 
+import pytest
+
 from tests.rig import RYU_BFT, Loopback, eventually
+
+pytestmark = pytest.mark.slow
 
 
 def imported(log):

@@ -9,6 +9,8 @@ import pytest
 
 from tests.rig import RYU_BFT, Emulated, Loopback, eventually, ryu_bft
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -9,6 +9,8 @@ from selenium.webdriver import Keys
 from tests.client.dashboard.viewer import chromium, dashboard
 from tests.rig import Emulated, Loopback, eventually
 
+pytestmark = pytest.mark.slow
+
 MARKUP = "<img src=x onerror=f()>"
 TOPOLOGY = f"""
 name = "<b>lab</b>"

@@ -10,6 +10,8 @@ import pytest
 from ryu_bft.consensus.quorums import Quorums
 from tests.conftest import need
 
+pytestmark = pytest.mark.slow
+
 MODEL = Path(__file__).with_name("epochs.pml")
 SCRIPT = Path(__file__).parents[3] / "scripts" / "model-check"
 

@@ -15,6 +15,8 @@ from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window
 from tests.rig import ryu_bft
 
+pytestmark = pytest.mark.slow
+
 EXECUTE = dict.fromkeys(("fat-tree", "internet2", "linear:4"), 2e-4)
 COSTS = Costs(2e-5, 2e-5, 3e-5, 5e-5, 1e-4, 2e-4, EXECUTE)
 ONE_WINDOW = Design(repeats=1, seconds=2, warm_up=0)

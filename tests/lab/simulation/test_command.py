@@ -13,6 +13,8 @@ from ryu_bft.cli.main import cli
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from tests.lab.simulation import bugs
 
+pytestmark = pytest.mark.slow
+
 
 def simulate(arguments):
     return CliRunner().invoke(cli, ["simulate", *shlex.split(arguments)], catch_exceptions=False)

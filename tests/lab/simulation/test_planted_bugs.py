@@ -8,6 +8,8 @@ from ryu_bft.lab.simulation.scenario import Options, run_seed
 from tests.consensus.applications import Shouter
 from tests.lab.simulation import bugs
 
+pytestmark = pytest.mark.slow
+
 MPBFT, SBFT, OBFT = (Options(protocol, replicas=4) for protocol in ("mpbft", "sbft", "obft"))
 
 

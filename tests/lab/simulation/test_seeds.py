@@ -8,6 +8,8 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.simulation.campaign import REACH
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 
+pytestmark = pytest.mark.slow
+
 every_protocol = pytest.mark.parametrize("protocol", PROTOCOL_NAMES)
 
 
