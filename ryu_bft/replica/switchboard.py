@@ -235,7 +235,8 @@ class Switchboard:
             return links
         if link and sum(each.queued for each in links) > limits.REQUESTER_SEND_QUEUE_BYTES:
             max(links, key=lambda each: each.queued).close("it does not read its answers")
-        return (link,) if link else ()
+        # If that was its last link, it has no role any more.
+        return (link,) if link and link.is_open else ()
 
     def _follow_roster(self) -> None:
         node, lineage = self._node, self._node.lineage

@@ -1,6 +1,7 @@
 """One member against a real replica's loop."""
 
 import socket
+import time
 from contextlib import ExitStack
 from unittest.mock import patch
 
@@ -9,13 +10,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ryu_bft import RefusedError
+from ryu_bft.client.session import Session
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.service import Change, Command, Outcome, Request
 from ryu_bft.common.messages.voting import PrePrepare, Run
+from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.share import Share
+from ryu_bft.replica.service import ReplicaService
 from tests.deployment.links import connection, context_of
 from tests.rig import Loopback, eventually
 
@@ -66,6 +70,27 @@ def test_a_member_gets_one_slice_of_a_turn_however_many_links_it_has(links, back
             clock[0] += 0.001
             reactor.poll(0)
         assert handler.read.count("liar") == backlog * links
+
+
+def test_a_client_whose_answers_overflow_its_only_link_merely_loses_that(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "REQUESTER_SEND_QUEUE_BYTES", 4 * limits.KIB)
+    monkeypatch.setattr(limits, "MEMBER_SECONDS_PER_TURN", 60.0)
+    directory, reactor = Loopback(tmp_path).directory, Reactor()
+    replica = ReplicaService(Bundle(directory / "c1"), reactor, openflow=None)
+    client = Session(Bundle(directory / "client"), reactor)
+
+    def is_linked():
+        replica.turn(time.monotonic())
+        return "c1" in client.uplinks.answering
+
+    eventually(is_linked)
+    for _ in range(50):
+        client.ask(None)
+    eventually(lambda: not is_linked())
+    eventually(is_linked)
+    client.close()
+    replica.close()
+    reactor.close()
 
 
 def test_an_honest_client_is_answered_beside_one_that_fills_many_connections(cluster):
