@@ -124,7 +124,10 @@ class Machine:
             return False
         if not roster.may_ask(self.roster.get(request.signer), request.body):
             return False
-        return not isinstance(request.body, _OF_REPLICAS) or charters.is_due(
+        if not isinstance(request.body, _OF_REPLICAS):
+            return True
+        # Counters outlast a key, so its thief must not skip to the last one.
+        return request.counter <= self.next_counter(request.signer) and charters.is_due(
             View(self.partitions), self.charter, request.signer, request.body
         )
 

@@ -145,8 +145,8 @@ def test_only_an_administrator_may_change_the_cluster():
 def test_a_replicas_own_requests_cannot_keep_epochs_closing():
     stage = Changing("obft")
     stage.hijack(B)
-    for counter, body in enumerate((Ready(), Consent(bytes(32)), RemoveReplica(0, P0))):
-        stage.tell(B, [P0, P1], Forward(stage.sign(B, Request(counter, body))))
+    for body in (Ready(), Consent(bytes(32)), RemoveReplica(0, P0)):
+        stage.tell(B, [P0, P1], Forward(stage.sign(B, Request(0, body))))
     stage.run(0.1)
     assert not stage.node(P0).ctx.pool and stage.epoch().number == 0
 
@@ -242,3 +242,22 @@ def test_the_replicas_can_change_after_an_upgrade_and_keys_replaced_before_it():
     stage.remove(P0)
     stage.settle()
     assert stage.guards["s1"].requester.replicas == ("c2", "c3", "c4", "c5")
+
+
+def test_a_thief_cannot_use_up_the_numbers_under_which_the_next_key_consents():
+    stage = Changing("obft")
+    for thief, protocol in ((B, "sbft"), (P1, "obft")):
+        stage.lose = lambda source, target, message: (
+            isinstance(message, Complaints) and stage.node(source).machine.proposed_charter
+        )
+        stage.clients["admin"].submit(Configure(stage.committee.number, protocol))
+        stage.until(lambda: all(stage.node(n).machine.proposed_charter for n in stage.replicas))
+        last = Request(2**63 - 1, Consent(stage.node(P0).machine.proposed_charter.digest))
+        others = [name for name in stage.replicas if name != thief]
+        stage.tell(thief, others, Forward(stage.sign(thief, last)))
+        stage.heal()
+        stage.settle()
+        stage.replace_key(thief)
+        stage.settle()
+    stage.hijack("c3")
+    stage.configure(protocol="mpbft")
