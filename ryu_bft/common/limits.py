@@ -25,6 +25,9 @@ REFUSALS_PER_REQUEST = 64
 RECEIPTS_PER_REQUESTER = 512
 # Half the receipts, so that a request in flight cannot slide out of the window.
 REQUESTS_IN_FLIGHT = RECEIPTS_PER_REQUESTER // 2
+# Counters outlast a key. Any up to the first may be used, and the clock gets there in 2116. Beyond
+# it they rise by the second at most, so that the thief of a key cannot use them all up.
+FREE_COUNTERS, COUNTER_LEAP = 2**62, 2**31
 WAITING_BYTES_PER_REQUESTER = 2 * MIB
 QUERIES_PER_SECOND = 200
 # A long answer counts as one more query for each so many rows.

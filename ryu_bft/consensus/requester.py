@@ -19,7 +19,7 @@ _LONGEST_BACKOFF = 8
 _MARGIN = 3
 # How much of the clock is kept when it is behind, to keep processes with one identity apart.
 _SPREAD = 2**30
-# Above this, counting on would soon overflow. Only a thief of the key gets there.
+# Above this, counting on would soon overflow. Only a thief of the key gets there, at level 1.
 _HIGHEST_SPENT = 2**63 - 2**50
 
 

@@ -7,7 +7,7 @@ whoever signs something else is lying.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import islice, zip_longest
@@ -51,6 +51,7 @@ class Tally:
         )
         # For each peer, the entries for which it vouches as our child does.
         self._matched: dict[str, range] = {}
+        self._keys: Mapping[str, bytes] = {}
 
     @property
     def settled(self) -> int:
@@ -93,6 +94,14 @@ class Tally:
 
     def hear(self, peer: str, vouch: Vouch) -> None:
         self._heard[peer].extend((vouch.since, mark) for mark in vouch.marks)
+
+    def follow_keys(self, keys: Mapping[str, bytes]) -> None:
+        """What a peer said under another key may have been a thief's word."""
+        for peer, key in self._keys.items():
+            if keys.get(peer) != key:
+                for said in (self._heard, self._matched, self.dissenters):
+                    said.pop(peer, None)
+        self._keys = keys
 
     def decided(
         self, peers: Collection[str], quorums: Quorums, now: float

@@ -242,6 +242,10 @@ class Node:
             # No refusal: its peers may be at that level already, and carry it out.
             self._turn_away(member.name, request.counter, "a request that needs level 2")
             return
+        if self.machine.is_far_ahead(request):
+            # Nor here: its peers may have executed the requests in between.
+            self._turn_away(member.name, request.counter, "a request number far above the last")
+            return
         self.ctx.trust.charge(member.name, WASTE)
         reason = f"a {member.role} may not ask that".encode()
         self.ctx.outbox.send(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 
-from ryu_bft.common import levels
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.charter import Charter, Consent, Figure, Ready, Succession
 from ryu_bft.common.messages.service import (
@@ -122,6 +122,8 @@ class Machine:
             return False
         if isinstance(request.body, Feed) and not isinstance(self.application, Fed):
             return False
+        if self.is_far_ahead(request):
+            return False
         if not roster.may_ask(self.roster.get(request.signer), request.body):
             return False
         if not isinstance(request.body, _OF_REPLICAS):
@@ -130,6 +132,11 @@ class Machine:
         return request.counter <= self.next_counter(request.signer) and charters.is_due(
             View(self.partitions), self.charter, request.signer, request.body
         )
+
+    def is_far_ahead(self, request: Request) -> bool:
+        if request.counter <= limits.FREE_COUNTERS or self.level == 1:
+            return False
+        return request.counter > self.next_counter(request.signer) + limits.COUNTER_LEAP
 
     def next_counter(self, requester: str) -> int:
         window = self.windows.get(requester)

@@ -3,7 +3,7 @@
 import pytest
 
 from ryu_bft.common import limits
-from ryu_bft.common.messages.service import Briefing, Command
+from ryu_bft.common.messages.service import Briefing, Command, PortsUp, Request
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
@@ -64,3 +64,18 @@ def test_one_liar_cannot_hold_a_counter_down(world):
 def test_a_thief_who_spent_the_last_counter_does_not_make_the_next_overflow(world):
     requester = briefed(world, c1=2**63 - 1, c2=2**63 - 1)
     assert requester.submit(Command(b""), LATE).counter == LATE
+
+
+@pytest.mark.parametrize("last", [2**63 - 1, limits.FREE_COUNTERS], ids=["last", "last free"])
+def test_a_thief_cannot_use_up_the_counters_that_the_next_key_needs(last):
+    world = World(load_topology("ring:3"), Settings())
+    world.settle()
+    guard = world.guards["s1"]
+    for counter in range(last - limits.RECEIPTS_PER_REQUESTER, last + 1):
+        request = guard.requester.keys.sign(Request(counter, PortsUp((1, 2, 3))))
+        world.network.send(guard, [(tuple(world.replicas), request)])
+        world.network.run(0.01)
+    guard.restart()
+    guard.ports([1, 2])
+    world.network.run(5)
+    assert ports_up(world) == {1, 2}

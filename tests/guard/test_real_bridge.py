@@ -39,7 +39,7 @@ def test_a_rule_that_does_not_stay_deleted_raises_an_alarm(guard, caplog):
         guard.machine.sh("ovs-ofctl -O OpenFlow13 add-flow s1 priority=9,actions=drop")
         return guard.metric("switch_strays")
 
-    guard.post._uplinks.answering.update(("c1", "c2"))
+    guard.post._uplinks._heard.update(("c1", "c2"))
     guard.until(is_alarmed)
     assert "s1 holds rules that were not agreed" in caplog.text
     assert "do not stay deleted" in guard.post.why_not_ready()

@@ -81,3 +81,17 @@ def test_an_entry_that_too_few_can_vouch_for_holds_up_no_later_one():
     exchange(tallies)
     assert decided(tallies["c1"], "c1", now=9) == []
     assert [is_vouched for _, is_vouched in decided(tallies["c1"], "c1", now=10)] == [False, True]
+
+
+def test_what_was_said_under_a_replaced_key_is_forgotten():
+    tallies = {name: started() for name in NAMES}
+    ours, keys = tallies["c1"], dict.fromkeys(NAMES, b"old")
+    ours.follow_keys(keys)
+    for name, tally in tallies.items():
+        tally.add(output(1, b"other" if name == "liar" else b"same"), 0)
+    exchange(tallies)
+    assert decided(ours, "c1") and list(ours.dissenters) == ["liar"]
+    ours.follow_keys(keys | {"c2": b"new"})
+    assert list(ours.dissenters) == ["liar"]
+    ours.follow_keys(keys | {"liar": b"new"})
+    assert not ours.dissenters

@@ -158,6 +158,8 @@ class Host:
 
     def _release(self, now: float) -> None:
         ctx, tally = self._node.ctx, self._tally
+        replicas = self._node.lineage.latest.everyone
+        tally.follow_keys({name: replica.key for name, replica in replicas.items()})
         for output, is_vouched in tally.decided(ctx.seat.peers, ctx.committee.quorums, now):
             for written in output.written:
                 if not is_vouched:
