@@ -3,23 +3,21 @@
 import ipaddress
 import queue
 import socket
-import sys
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
-from socketserver import ThreadingTCPServer
 from typing import Any
 from urllib.parse import urlsplit
 
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import call_http
+from ryu_bft.client.http_server import BoundedServer
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RefusedError, RyuBftError
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import HttpCall, HttpResponse
 
-CONNECTIONS, CALLS_AT_ONCE, IDLE_SECONDS = 64, 8, 30
+CALLS_AT_ONCE, IDLE_SECONDS = 8, 30
 # These are about one connection, and not about the call.
 _HOP_BY_HOP = {"connection", "keep-alive", "transfer-encoding", "upgrade", "content-length"}
 _HOP_BY_HOP |= {"expect", "te", "trailer"}
@@ -35,16 +33,12 @@ class _Unfit(Exception):
     """The status, and why."""
 
 
-class RestServer(ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
-    request_queue_size = CONNECTIONS
-
+class RestServer(BoundedServer):
     def __init__(
         self, host: str, port: int, is_admin: bool, connect: Callable[[], Connection]
     ) -> None:
         self.host, self.is_admin = host, is_admin
         self._connect = connect
-        self._room = threading.BoundedSemaphore(CONNECTIONS)
         self._idle: queue.LifoQueue[Connection | None] = queue.LifoQueue()
         for _ in range(CALLS_AT_ONCE):
             self._idle.put(None)
@@ -64,19 +58,6 @@ class RestServer(ThreadingTCPServer):
             return call_http(connection, call)
         finally:
             self._idle.put(connection)
-
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._room.acquire(blocking=False)
-
-    def finish_request(self, request: Any, client_address: Any) -> None:
-        try:
-            super().finish_request(request, client_address)
-        finally:
-            self._room.release()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exc_info()[1], OSError):
-            super().handle_error(request, client_address)
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,21 +1,19 @@
 """HTTP on loopback: GET only, and only for a browser that asked for loopback by name."""
 
 import re
-import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from socketserver import ThreadingTCPServer
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
+from ryu_bft.client.http_server import BoundedServer
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
 
 ADDRESS = "127.0.0.1"
-CONNECTIONS = 64
 IDLE_SECONDS = 10
 
 # A foreign page that points its own name at 127.0.0.1 still sends that name. Any port will do,
@@ -62,29 +60,10 @@ def serving(lookup: Lookup, port: int) -> Iterator[str]:
             server.shutdown()
 
 
-class _Server(ThreadingTCPServer):
-    allow_reuse_address = True
-    daemon_threads = True
-    request_queue_size = CONNECTIONS
-
+class _Server(BoundedServer):
     def __init__(self, lookup: Lookup, port: int) -> None:
         self.lookup = lookup
-        self._room = threading.BoundedSemaphore(CONNECTIONS)
         super().__init__((ADDRESS, port), _Handler)
-
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._room.acquire(blocking=False)
-
-    def finish_request(self, request: Any, client_address: Any) -> None:
-        try:
-            super().finish_request(request, client_address)
-        finally:
-            self._room.release()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        # A viewer may close its tab at any moment.
-        if not isinstance(sys.exc_info()[1], OSError):
-            super().handle_error(request, client_address)
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -4,7 +4,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from ryu_bft.client.dashboard.server import CONNECTIONS, Content, serving
+from ryu_bft.client.dashboard.server import Content, serving
+from ryu_bft.client.http_server import CONNECTIONS
 from ryu_bft.common.errors import RyuBftError
 
 
