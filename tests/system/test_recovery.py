@@ -6,6 +6,7 @@ from random import Random
 import pytest
 
 from ryu_bft import UnconfirmedError
+from ryu_bft.deployment.bundle import Bundle
 from tests.rig import Emulated, eventually
 from tests.system.checks import all_rules, replicas_agree, tables_match_flows
 from tests.system.load import SteadyRequests
@@ -186,4 +187,4 @@ def test_a_convicted_replica_is_readmitted_with_a_new_key_and_no_downtime(tmp_pa
             load.wait_for_more()
         assert sorted(flow.id for flow in net.client.flows()) == sorted(load.acknowledged)
         assert replicas_agree(net.client, 3)
-        assert (bundles / "s1/state/replica-keys.json").exists()
+        assert Bundle(bundles / "s1").lineage().number == 1  # the charter with the new key
