@@ -151,7 +151,8 @@ def test_internet2_runs_in_band_with_ten_replicas(tmp_path):
         net.order("link", *path[1:3], "down")
         cut = time.monotonic()
         eventually(lambda: flow_from(net, "h1", "learned").path != path)
-        assert net.ping("h33", "h19", wait=30) == 1
+        # However long one ping may wait, Linux gives up on ARP after 3 s.
+        eventually(lambda: net.ping("h33", "h19", wait=30))
         print(f"a new pair of hosts talked {time.monotonic() - cut:.1f} s after the cut")
         assert bootstrap and bootstrap <= net.rules(path[1])
 
