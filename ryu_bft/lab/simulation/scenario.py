@@ -389,8 +389,8 @@ class Scenario:
         self._network.run(0.21)
         # A new level is announced once on each link. A real one loses that only by breaking.
         level = max(replica.node.machine.level for replica in self.world.correct_replicas())
-        for guard in self.world.guards.values():
-            if guard.requester.level < level:
-                self.world.reconnect(guard)
+        for process in self.world.requesters():
+            if process.requester.level < level:
+                self.world.reconnect(process)
         # A cluster that is wedged but idle would otherwise pass.
         self.world.clients["client1"].submit(Command(b""))

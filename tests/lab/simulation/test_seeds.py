@@ -45,5 +45,9 @@ def test_two_bad_coordinators_do_not_hide_behind_the_blame_of_a_correct_one():
     passing(Options("mpbft"), [1604])
 
 
+def test_an_administrator_whose_link_lost_the_new_level_hears_it_on_the_next():
+    passing(Options("sbft"), [1961])
+
+
 def test_a_run_decided_by_ones_own_vote_in_a_write_that_is_lost_never_happened():
     passing(Options("mpbft"), [4420])
