@@ -143,12 +143,12 @@ def test_tagged_frames_pass_and_vlans_stay_apart(net):
         # The kernel takes the tag off, and gives it as auxiliary data.
         listen = RAW + (
             "s.setsockopt(263, 8, 1); print('ready'); s.settimeout(30)\n"
-            "while (got := s.recvmsg(99, 99))[0][12:14] != b'\\x88\\xb6': pass\n"
+            "while (got := s.recvmsg(99, 99))[0][12:14] != b'\\x88\\xb5': pass\n"
             "print(int.from_bytes(got[1][0][2][16:18], sys.byteorder), got[0][14])"
         )
         with listening(net, host, listen) as heard:
             frames = [
-                tag(raw(twin) + raw(mac(1)) + bytes([0x88, 0xB6, n]), n) for n in (11 - vlan, vlan)
+                tag(raw(twin) + raw(mac(1)) + bytes([0x88, 0xB5, n]), n) for n in (11 - vlan, vlan)
             ]
             send(net, "h1", *(frame.ljust(64) for frame in frames))
             assert heard.readline().split() == [str(vlan)] * 2
