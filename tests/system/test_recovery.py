@@ -84,7 +84,7 @@ def test_a_wiped_replica_rejoins_while_a_peer_offers_false_state(tmp_path):
     tuning = "--set", "checkpoint_bytes=1", "--set", "batch_threshold=2"
     with Emulated(tmp_path, *arguments, *tuning, "--fault", "c1:false-state") as net:
         with SteadyRequests(net, clients=4):
-            eventually(lambda: net.client.status().replicas[6].epoch > 40, 90)
+            eventually(lambda: (net.client.status().replicas[6].epoch or 0) > 40, 90)
         net.order("fault", "c7", "wipe")
         eventually(lambda: "will vote again" in net.log("c7"))
         assert "fetched the state" in net.log("c7")
