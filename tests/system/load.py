@@ -2,15 +2,16 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
-from ryu_bft import Client
+from ryu_bft import Client, RyuBftError
 from tests.rig import eventually
 
 
 class SteadyRequests:
     """Clients that reserve without pause, and remember what was acknowledged."""
 
-    def __init__(self, net, clients, pause=0.0):
+    def __init__(self, net, clients, pause=0.0, through_outages=False):
         self.acknowledged = []
+        self._through_outages = through_outages
         self._stop = threading.Event()
         self._ports = count(1)
         self._pool = ThreadPoolExecutor(clients)
@@ -35,5 +36,11 @@ class SteadyRequests:
 
     def _ask(self, client, pause):
         while not self._stop.wait(pause):
-            flow = client.reserve("h1", "h3", "1k", protocol="udp", port=next(self._ports))
-            self.acknowledged.append(flow.id)
+            try:
+                flow = client.reserve("h1", "h3", "1k", protocol="udp", port=next(self._ports))
+            except RyuBftError as error:
+                # A client that finds the cluster down gives up after 5 s, and has sent nothing.
+                if not (self._through_outages and "replicas answer:" in str(error)):
+                    raise
+            else:
+                self.acknowledged.append(flow.id)

@@ -19,7 +19,8 @@ REPLICAS = ("c1", "c2", "c3", "c4")
 def test_killing_every_replica_under_load_loses_no_reservation(tmp_path):
     random = Random(1)
     with Emulated(tmp_path, "--topology", "linear:3", "--set", "checkpoint_bytes=100000") as net:
-        with SteadyRequests(net, clients=8, pause=0.02) as load, ThreadPoolExecutor(4) as pool:
+        load = SteadyRequests(net, clients=8, pause=0.02, through_outages=True)
+        with load, ThreadPoolExecutor(4) as pool:
             for _ in range(20):
                 load.wait_for_more()
                 time.sleep(random.uniform(0, 0.1))
