@@ -16,13 +16,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Flow, Route
+from ryu_bft.common.messages.routing import Flow, Hop, Route
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import lanes, priorities, registry, room
 from ryu_bft.routing.fabric import ports_up
+from ryu_bft.routing.lanes import Traffic
 from ryu_bft.routing.ledger import Ledger
-from ryu_bft.state.transaction import Refusal, View
+from ryu_bft.state.transaction import Refusal, Transaction, View
 
 _PARTITION, _COUNTER = "#handovers", "#handovers/count"
 _MARK = b"\xfe"
@@ -166,18 +167,43 @@ def _forks(move: Move) -> Iterator[str]:
 
 
 def _count_stand_ins(flows: Ledger, move: Move, change: int) -> None:
-    """All flows between two hosts share them. Each is laid to the end, so they form no ring."""
+    """Each is laid to the end of the old path, so they form no ring."""
     tx, flow = flows.tx, move.flow
-    priority = priorities.STAND_IN if flow.tag is None else priorities.STAND_IN_TAGGED
     for hop in (hop for hop in move.old[1:] if hop.switch in flows.fabric.exits):
-        key = f"stand-in/{hop.in_port}/{flow.src_mac.hex()}/{flow.dst_mac.hex()}/{flow.tag}"
-        ends = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag)
-        rule, users = Rule(priority, ends, hop.out_port), int(tx.get(hop.switch, key) or 0) + change
-        if users > 0:
-            tx.put(hop.switch, key, b"%d" % users)
+        if flow.reserved:
+            _count_for_reservation(tx, lanes.traffic_of(flow), hop, change)
         else:
-            tx.delete(hop.switch, key)
-            tx.withdraw(hop.switch, rule)
+            _count_for_learned(tx, flow, hop, change)
         if change > 0:
-            tx.install(hop.switch, rule)
             room.check_rules(tx, hop.switch)
+
+
+def _count_for_reservation(tx: Transaction, traffic: Traffic, hop: Hop, change: int) -> None:
+    slots = {traffic: priorities.STAND_IN_SLOT}
+    if traffic.port:
+        slots[replace(traffic, port=0)] = priorities.FRAGMENTS_STAND_IN_SLOT
+    for matched, slot in slots.items():
+        if not _count_users(tx, hop, f"{matched.key}/{slot}", change):
+            matched.lay(tx, (hop,), slot, meter=None)
+        elif change > 0:
+            matched.lay(tx, (hop,), slot, meter=0)
+
+
+def _count_for_learned(tx: Transaction, flow: Flow, hop: Hop, change: int) -> None:
+    priority = priorities.STAND_IN if flow.tag is None else priorities.STAND_IN_TAGGED
+    ends = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag)
+    if not _count_users(tx, hop, flow.id, change):
+        tx.uninstall(hop.switch, priority, ends)
+    elif change > 0:
+        tx.install(hop.switch, Rule(priority, ends, hop.out_port))
+
+
+def _count_users(tx: Transaction, hop: Hop, traffic: str, change: int) -> bool:
+    """Flows that a switch cannot tell apart share a stand-in. Returns whether any is left."""
+    key = f"stand-in/{hop.in_port}/{traffic}"
+    users = int(tx.get(hop.switch, key) or 0) + change
+    if users > 0:
+        tx.put(hop.switch, key, b"%d" % users)
+    else:
+        tx.delete(hop.switch, key)
+    return users > 0

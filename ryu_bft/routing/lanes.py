@@ -28,7 +28,7 @@ class Traffic(Struct, frozen=True, gc=False):
         return f"{self.src.hex()}/{self.dst.hex()}/{self.protocol or ''}/{self.port or ''}"
 
     def lay(self, tx: Transaction, hops: Route, slot: int, meter: int | None) -> None:
-        """Install its rules, or without a `meter` remove them.
+        """Install its rules, or remove them if `meter` is None. Meter 0 is no meter.
 
         The narrower match wins. Among equals, the lane in the lowest slot has the traffic.
         """
@@ -46,9 +46,9 @@ class Traffic(Struct, frozen=True, gc=False):
             for match in _matches(hop.in_port, *shape):
                 # The port comes last.
                 match = match[:-2] + port if port else match
-                raw = (
-                    rules.flow_mod(rules.FLOW_ADD, priority, match, instructions) if meter else None
-                )
+                raw = None
+                if meter is not None:
+                    raw = rules.flow_mod(rules.FLOW_ADD, priority, match, instructions)
                 tx.set_encoded(hop.switch, table.rule_key(priority, match), raw, ingress_meter)
 
 

@@ -17,8 +17,15 @@ STAND_IN_TAGGED = 109
 # Keeps tagged frames off the learned flow of the same two hosts.
 TAGGED = 105
 LEARNED = 100
-# Carries what is still under way on a path that a flow has left.
 STAND_IN = 99
 ANYTHING = 2
 TIMER = 1
 REMINDER = 0
+
+# A stand-in carries what is still under way on a path that a flow has left. It lies just below that
+# flow's own rules, so that no wider flow of the same hosts takes its packets.
+STAND_IN_SLOT, FRAGMENTS_STAND_IN_SLOT = LANES_PER_MATCH, 1
+STAND_INS = frozenset(
+    [STAND_IN, STAND_IN_TAGGED, FRAGMENTS - FRAGMENTS_STAND_IN_SLOT]
+    + [kind - STAND_IN_SLOT for kind in (PORT, PROTOCOL, ALL_TRAFFIC)]
+)

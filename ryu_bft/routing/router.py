@@ -251,7 +251,7 @@ class Router(Application):
     def on_refused(self, tx: Transaction, switch: str, entry: Rule | int, reason: str) -> None:
         """Flows that need it go round the switch, or are stranded. The guard retries the rest."""
         rule = entry if isinstance(entry, Rule) else tx.rule_using(switch, entry)
-        if rule is None or rule.table or rule.goto:
+        if rule is None or rule.table or rule.goto or rule.priority in priorities.STAND_INS:
             return
         flows, match, owners = self._flows(tx), rule.match, []
         if learned := self._learned_flow(tx, rule):

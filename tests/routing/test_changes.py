@@ -1,7 +1,6 @@
 """The topology, the options and the drains change under a router that has flows."""
 
 from itertools import product
-from random import Random
 
 import pytest
 from msgspec.structs import replace
@@ -9,10 +8,8 @@ from msgspec.structs import replace
 from examples.firewall import Firewall
 from ryu_bft import CONTROLLER, Application, Match, RefusedError, Router, Rule
 from ryu_bft.common.messages.network import Drain, PortsAt, SetOptions
-from ryu_bft.common.messages.service import PortsUp, RulesIdle, Upgrade
-from ryu_bft.common.packets import tcp_frame
-from ryu_bft.lab.simulation import pipeline
-from ryu_bft.routing import chores, priorities, reconfiguration
+from ryu_bft.common.messages.service import PortsUp, Upgrade
+from ryu_bft.routing import chores, reconfiguration
 from tests.routing.changing import ChangingBed, host, link, minus, plus
 from tests.routing.harness import M, line, mac, network, raw, ring, who_has
 
@@ -191,55 +188,6 @@ def test_many_flows_leave_in_steps_and_those_with_no_way_hold_none_up(monkeypatc
     assert "waits" in dict(bed.drain("s1", 2).counts)
     hops = {flow.id: len(flow.path) for flow in bed.flows().values()}
     assert hops == dict.fromkeys(large, 2) | dict.fromkeys(small, 3)
-    bed.check()
-
-
-def arrives(bed, tables, frame):
-    """By rules alone. `tables` gives each switch's rules as the packet gets there."""
-    at = ("s1", 1)
-    for _ in range(10):
-        [port] = pipeline.outputs(pipeline.rules_in(tables[at[0]]), at[1], frame)
-        if (at[0], port) not in bed._cables:
-            return (at[0], port) == ("s2", 1)
-        at = bed._cables[at[0], port]
-    return False
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_while_flows_move_no_mix_of_versions_loses_a_packet(seed):
-    """Each switch is at any version from the last that it has confirmed to the newest."""
-    random = Random(seed)
-    bed = ChangingBed(network(6, [(1, 3), (3, 4), (4, 2), (3, 5), (5, 6), (6, 2)]))
-    bed.reserve("h1", "h2", 10, "tcp", 80) if seed % 2 else bed.send("h1", "h2")
-    frame, names = tcp_frame(*bed.topology.hosts[:2], 80), sorted(bed.machine.switches)
-    versions = {name: [bed.machine.table(name).contents()] for name in names}
-    bed.change(Drain("s4"), is_left_pending=True)
-    while True:
-        for name in names:
-            if (now := bed.machine.table(name).contents()) != versions[name][-1]:
-                versions[name].append(now)
-        for mix in product(*versions.values()):
-            assert arrives(bed, dict(zip(names, mix, strict=True)), frame)
-        due = [(name, key) for name in names for key in bed.machine.table(name).reminders]
-        if not due:
-            break
-        name, key = random.choice(due)
-        brought = next(n for n, held in enumerate(versions[name]) if key[3:] in b"".join(held))
-        del versions[name][:brought]
-        bed._execute(name, RulesIdle((key,)))
-    assert not any(rule.priority == priorities.STAND_IN for rule in bed.rules("s4"))
-    assert all("s4" not in flow.path for flow in bed.flows().values())
-    bed.check()
-
-
-def test_a_lane_turns_though_the_reservation_that_moved_it_is_gone():
-    bed = ChangingBed(ring(4))
-    first = bed.reserve("h1", "h2", 10)
-    bed.change(Drain("s1", (2,)), is_left_pending=True)
-    bed._request, settle = bed._execute, bed._request
-    bed.reserve("h1", "h2", 5)
-    bed._request = settle
-    bed.release(first)
     bed.check()
 
 

@@ -104,7 +104,7 @@ def _ends(flow: Flow) -> tuple[End, End]:
 
 
 def _is_stand_in(rule: Rule) -> bool:
-    return rule.priority in (priorities.STAND_IN, priorities.STAND_IN_TAGGED)
+    return rule.priority in priorities.STAND_INS
 
 
 class _LossWatch:
@@ -199,7 +199,7 @@ def _carries(rule: Rule, flow: Flow) -> bool:
     if (match.eth_src, match.eth_dst) != (flow.src_mac, flow.dst_mac) or match.eth_type == IPV6:
         return False
     is_own = (match.ip_proto, match.dst_port) == (protocol, flow.port)
-    return _is_stand_in(rule) or (is_own and rule.priority > priorities.LEARNED_TAGGED)
+    return is_own and rule.priority > priorities.LEARNED_TAGGED
 
 
 def _disturbs(request: Request, move: _Move) -> bool:

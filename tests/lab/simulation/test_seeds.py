@@ -49,5 +49,9 @@ def test_an_administrator_whose_link_lost_the_new_level_hears_it_on_the_next():
     passing(Options("sbft"), [1961])
 
 
+def test_two_reservations_of_one_pair_are_drained_off_paths_that_part():
+    passing(Options("obft"), [9765])
+
+
 def test_a_run_decided_by_ones_own_vote_in_a_write_that_is_lost_never_happened():
     passing(Options("mpbft"), [4420])
