@@ -28,6 +28,16 @@ def why_not(net, src, dst, port):
     return eventually(lambda: next(f for f in net.client.flows() if f.id == made.id).reason)
 
 
+def refusal(net, src, dst, port):
+    """Why a reservation is refused outright. One that is made is released again."""
+    try:
+        made = net.client.reserve(src, dst, "1M", protocol="udp", port=port)
+    except RefusedError as error:
+        return str(error)
+    net.client.release(made.id)
+    return None
+
+
 def test_a_full_switch_strands_the_flow_with_its_reason_and_keeps_working(tmp_path):
     with Emulated(tmp_path, "--topology", "linear:3") as net:
         assert net.ping("h1", "h3") == 1
@@ -37,9 +47,8 @@ def test_a_full_switch_strands_the_flow_with_its_reason_and_keeps_working(tmp_pa
         assert "full" in reason
         eventually(lambda: not any("tp_dst=1" in rule for rule in net.rules("s1")))
         assert net.ping("h1", "h3") == 1
-        # By now the router knows, and does not try.
-        with pytest.raises(RefusedError, match="s2"):
-            net.client.reserve("h1", "h3", "1M", protocol="udp", port=2)
+        # The guard reports the table's size in a request of its own. Then the router does not try.
+        assert "s2" in eventually(lambda: refusal(net, "h1", "h3", 2))
 
         net.on("s2", "ovs-vsctl", "clear", "bridge", "s2", "flow_tables")
         eventually(lambda: net.client.reserve("h1", "h3", "1M", protocol="udp", port=3), 60)
