@@ -8,8 +8,13 @@ import click
 
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.common.errors import InputError, RyuBftError
-from ryu_bft.lab.bench.paper.design import EXPERIMENTS, QUICK, SOURCES, Design
+from ryu_bft.lab.bench.paper.design import EXPERIMENTS, QUICK, SHORT, SOURCES, Design
 from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
+
+
+def _defaults(field: str) -> str:
+    full, short, quick = (getattr(design, field) for design in (Design(), SHORT, QUICK))
+    return f"[default: {full:g}; {short:g} if short; {quick:g} if quick]"
 
 
 @click.command()
@@ -20,6 +25,7 @@ from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
     show_default=True,
     help="For the CSV files, plots and verdicts. A run resumes from what is there.",
 )
+@click.option("--short", is_flag=True, help="Fewer points and runs, in two hours and not a day.")
 @click.option("--quick", is_flag=True, help="Small clusters on the fat tree, in a few minutes.")
 @click.option(
     "--only",
@@ -32,22 +38,23 @@ from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
 @click.option(
     "--repeats",
     type=click.IntRange(2, 100),
-    help=f"Windows for each point.  [default: {Design.repeats}; {QUICK.repeats} if quick]",
+    help=f"Windows for each point.  {_defaults('repeats')}",
 )
 @click.option(
     "--seconds",
     type=click.FloatRange(0.5, 60),
-    help=f"Length of a window.  [default: {Design.seconds:g}; {QUICK.seconds:g} if quick]",
+    help=f"Length of a window.  {_defaults('seconds')}",
 )
 @click.option(
     "--dilation",
     type=click.IntRange(1, 100),
     help="Slow real time down by this factor, so that the cores stay under half busy.  "
-    f"[default: {Design.dilation:g}; {QUICK.dilation:g} if quick]",
+    + _defaults("dilation"),
 )
 @json_option
 def paper(
     out: Path,
+    short: bool,
     quick: bool,
     only: tuple[int, ...],
     simulated_only: bool,
@@ -59,7 +66,9 @@ def paper(
     """Run the paper's five experiments, on real switches and simulated, and judge its claims."""
     if seconds and math.isnan(seconds):
         raise InputError("--seconds needs a number, such as 2")
-    design = QUICK if quick else Design()
+    if short and quick:
+        raise InputError("--short and --quick are two designs; give only one of them")
+    design = QUICK if quick else SHORT if short else Design()
     design = replace(design, repeats=repeats or design.repeats, seconds=seconds or design.seconds)
     design = replace(design, dilation=dilation or design.dilation)
     if not simulated_only:

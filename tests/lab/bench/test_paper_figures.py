@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.bench.paper import workload
-from ryu_bft.lab.bench.paper.design import EXPERIMENTS, Design, Point, Setup
+from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SHORT, Design, Point, Setup
 from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.groups import assignment_of, problem_of
 from ryu_bft.lab.bench.paper.journal import Journal
@@ -147,9 +147,10 @@ def rotated(point):
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
-def test_every_verdict_can_come_out_every_way(experiment):
+@pytest.mark.parametrize("design", [DESIGN, SHORT], ids=["full", "short"])
+def test_every_verdict_can_come_out_every_way(design, experiment):
     def verdict(results, source="real"):
-        return judge(experiment, source, DESIGN, results).verdict
+        return judge(experiment, source, design, results).verdict
 
     assert verdict(made_up(faithful)) == "reproduced"
     assert verdict(made_up(rotated)) == "not reproduced"

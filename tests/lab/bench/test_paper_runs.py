@@ -78,6 +78,13 @@ def test_the_command_resumes_and_refuses_other_settings(tmp_path):
     assert path.read_text() == whole
 
 
+def test_two_designs_at_once_are_refused(tmp_path):
+    refused = ryu_bft("bench", "paper", "--short", "--quick", "--out", tmp_path, check=False)
+    assert refused.returncode == 2
+    assert "only one" in refused.stderr
+    assert not any(tmp_path.iterdir())
+
+
 _REAL_POINT = """
 import msgspec
 from ryu_bft.lab.bench.paper import real

@@ -77,6 +77,10 @@ class Design:
             f"after {self.warm_up:g} s of warm-up, with time slowed {self.dilation:g} times"
         )
 
+    def dilation_of(self, setup: Setup) -> float:
+        """The worked example slows its replicas itself, and so leaves the cores idle."""
+        return 1.0 if setup.is_example else self.dilation
+
     def runs(self) -> list[range]:
         """For each start of a cluster, the numbers of its windows."""
         numbers = range(1, self.repeats + 1)
@@ -107,6 +111,18 @@ class Design:
         return sorted(points)
 
 
+# Every claim on both networks, in independent runs, at two values of whatever it varies.
+SHORT = Design(
+    form="short",
+    repeats=6,
+    seconds=3.0,
+    dilation=6.0,
+    sizes=(4, 10),
+    faults=(1, 3),
+    rates=(16.0, 64.0),
+    projected_sizes=(19,),
+    projected_trees=("fat-tree:14",),
+)
 QUICK = Design(
     form="quick",
     repeats=3,

@@ -50,9 +50,9 @@ def measure(
     """The points share one setup, and so one fresh cluster."""
     setup, measured = points[0].setup, []
     control = _ObservedControlPlane(_plan(setup), network)
-    control.dilation = design.dilation
+    control.dilation = design.dilation_of(setup)
     with (
-        slow_clock(design.dilation),
+        slow_clock(control.dilation),
         control,
         closing(_Clients(setup, assignment, control, network)) as clients,
     ):

@@ -20,8 +20,8 @@ reproduced if all of its comparisons are, and not reproduced if any one is not.
 
 On real switches, links, clocks, and the computing of replicas and guards are all slowed by one
 factor, and the results scaled back. Switches, clients and the disk are not slowed, so they count
-for that many times less. "On links" is the response time in a simulation in which computing is
-free.
+for that many times less. The worked example is not slowed in this way. "On links" is the
+response time in a simulation in which computing is free.
 
 Response time is a window's median, from a request's arrival until a replica hears the last
 switch's confirmation, over accepting runs. A run is accepting unless its request was executed in

@@ -102,8 +102,8 @@ class Evaluation:
         """A cluster that fails costs only its own points, which are tried again on resuming."""
         from ryu_bft.lab.bench.paper import real
 
-        design = self._design
-        with real.network_for(points[0].setup, design.dilation) as network:
+        design, first = self._design, points[0].setup
+        with real.network_for(first, design.dilation_of(first)) as network:
             for setup, together in groupby(points, lambda point: point.setup):
                 assignment = kept_assignment(setup, self._directory)
                 try:
