@@ -14,6 +14,7 @@ from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SHORT, Design, Point, Se
 from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.groups import assignment_of, problem_of
 from ryu_bft.lab.bench.paper.journal import Journal
+from ryu_bft.lab.bench.paper.report import Report, as_markdown
 from ryu_bft.lab.bench.paper.results import Results, load_results
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
@@ -190,6 +191,20 @@ def test_saturation_is_flagged():
     for cpu in (0.45, 0.55):
         checks = judge(1, "real", DESIGN, made_up(faithful, cpu=cpu)).checks
         assert {check.saturated for check in checks} == {cpu > 0.5}
+
+
+@pytest.mark.parametrize(
+    ("real_cpu_ms", "cells"),
+    [(20, "| no: 1.50 times | 18.0 | yes: 1.00 times |"), (5, "| 12.0 | no: 1.50 times |")],
+)
+def test_only_dearer_cpu_explains_why_real_times_are_longer(real_cpu_ms, cells):
+    results = made_up(lambda _: {"response_ms": 18, "replica_cpu_ms": real_cpu_ms}, noise=0)
+    results.add(
+        replace(window, source="simulated", response_ms=12, link_ms=10, replica_cpu_ms=5)
+        for key in results.points()
+        for window in results.windows(*key)
+    )
+    assert cells in as_markdown(Report("", [], {}, [], None, []), DESIGN, results)
 
 
 def test_the_csv_file_keeps_every_figure_and_runs_no_formula(tmp_path):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import SOURCES, Design
+from ryu_bft.lab.bench.paper.realism import comparisons, cpu_factor
 from ryu_bft.lab.bench.paper.results import SATURATED, Results
 from ryu_bft.lab.bench.paper.simulated import Costs
 from ryu_bft.lab.bench.paper.verdicts import CLAIMS, EQUAL, SUSTAINED, Verdict
@@ -32,8 +33,9 @@ heartbeats. Growth is named by the nearest whole power of n. A client is sustain
 "Saturated" means that the machine was over {SATURATED["real"]:.0%} busy or, if simulated, the
 busiest replica over {SATURATED["simulated"]:.0%}. Times then say more about the machine than
 about the protocol."""
-# Real and simulated response times agree if they are this near.
-_AGREEMENT = 0.25
+_CORRECTION = """\
+At the highest load, real replicas used {factor:.2f} times the CPU that the simulator charges.
+"Corrected" is the simulated time with all that is not on links multiplied by that."""
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,7 @@ def as_markdown(report: Report, design: Design, results: Results) -> str:
                 for c in verdict.checks
             )
             lines += _table(("Comparison", "Outcome", "Figures", "Cause", "Saturated"), rows)
-    if compared := list(_real_and_simulated(results)):
-        lines += ["## Real against simulated", "", "Each cell is real, then simulated.", ""]
-        columns = "Point", "Response, ms", "Agree", "On links, ms", "Replicas' CPU a request, ms"
-        lines += _table(columns, compared)
+    lines += _real_against_simulated(design, results)
     if projected := list(_projection(design, results)):
         lines += ["## Projection (simulated)", ""]
         header = "Switches", "n", "Protocol", "Response, ms", "Accepted", "Messages", "CPU"
@@ -83,17 +82,26 @@ def as_markdown(report: Report, design: Design, results: Results) -> str:
     return "\n".join(lines)
 
 
-def _real_and_simulated(results: Results) -> Iterator[Sequence[object]]:
-    for point in [point for source, point in results.points() if source == "real"]:
-        times, links, cpu = (
-            [results.estimate(source, point, figure) for source in SOURCES]
-            for figure in ("response_ms", "link_ms", "replica_cpu_ms")
+def _real_against_simulated(design: Design, results: Results) -> list[str]:
+    factor, rows = cpu_factor(design, results), []
+    for each in comparisons(results, factor):
+        point, corrected = each.point, each.corrected_ms
+        cpu = (results.estimate(source, point, "replica_cpu_ms") for source in SOURCES)
+        rows.append(
+            (
+                f"{point.setup}, {point.rate:g}/s",
+                *(each.real, each.simulated, each.against(each.simulated.mean)),
+                *((f"{corrected:.1f}", each.against(corrected)) if corrected else ("", "")),
+                " and ".join(map(str, cpu)),
+            )
         )
-        if times[0] and times[1]:
-            ratio = times[0].mean / times[1].mean
-            agreement = f"{'yes' if abs(ratio - 1) <= _AGREEMENT else 'no'}: {ratio:.2f} times"
-            cells = [" and ".join(map(str, pair)) for pair in (times, links, cpu)]
-            yield f"{point.setup}, {point.rate:g}/s", cells[0], agreement, *cells[1:]
+    if not rows:
+        return []
+    lines = ["## Real against simulated", ""]
+    if factor:
+        lines += [_CORRECTION.format(factor=factor), ""]
+    header = "Point", "Real, ms", "Simulated, ms", "Agree", "Corrected, ms", "Agree"
+    return lines + _table((*header, "Replicas' CPU a request, real and simulated, ms"), rows)
 
 
 def _projection(design: Design, results: Results) -> Iterator[Sequence[object]]:
