@@ -42,9 +42,8 @@ def comparisons(results: Results, factor: float | None) -> Iterator[Comparison]:
         real, simulated = (results.estimate(source, point, "response_ms") for source in SOURCES)
         if not (real and simulated):
             continue
-        corrected = None
+        corrected, links = None, results.estimate("simulated", point, "link_ms")
         # The example's times are set by its slowed replicas, and not by the CPU.
-        if factor and not point.setup.is_example:
-            links = results.estimate("simulated", point, "link_ms")
-            corrected = links and links.mean + factor * (simulated.mean - links.mean)
+        if factor and links and not point.setup.is_example:
+            corrected = links.mean + factor * (simulated.mean - links.mean)
         yield Comparison(point, real, simulated, corrected)
