@@ -1,7 +1,13 @@
 """Starting and stopping a long-running process."""
 
+import ctypes
 import gc
 import signal
+
+from ryu_bft.common.limits import MIB
+
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def settle_heap() -> None:
@@ -9,6 +15,15 @@ def settle_heap() -> None:
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
+    _keep_large_buffers_off_the_heap()
+
+
+def _keep_large_buffers_off_the_heap() -> None:
+    """Left to itself, glibc learns to put a checkpoint's copies there, and keeps the holes."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, MIB)
+        # Setting one stops glibc from raising the other, and each read would then move the break.
+        mallopt(_M_TRIM_THRESHOLD, 4 * MIB)
 
 
 class Shutdown:
