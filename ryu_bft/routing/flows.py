@@ -71,22 +71,45 @@ class Flows(Ledger):
         """
         self.tx.claim(registry.bucket(flow.id))
         src, dst = self.ends(flow)
-        avoided, cleared = dict(full or {}), set()
+        avoided = dict(full or {})
+        cleared: list[str] = []
         while True:
             try:
-                with self.tx.attempt():
-                    route = self._route_reserved if flow.reserved else self._route_learned
-                    placed = route(flow, src, dst, avoided)
-                    self.add(placed)
-                return placed
+                return self._try(flow, src, dst, avoided, cleared)
             except SwitchFull as refusal:
-                if flow.reserved and refusal.switch not in cleared:
-                    cleared.add(refusal.switch)
-                    if not isinstance(refusal, room.NoMeter) and self._evict(refusal.switch):
-                        continue
+                lacks_rules = not isinstance(refusal, room.NoMeter)
+                if flow.reserved and lacks_rules and refusal.switch not in cleared:
+                    cleared.append(refusal.switch)
+                    continue
                 if refusal.switch in avoided:
                     raise NoWay("<room>", str(refusal)) from None
                 avoided[refusal.switch] = str(refusal)
+                # The next path may need none of them.
+                cleared = []
+
+    def _try(
+        self,
+        flow: Flow,
+        src: HostRecord,
+        dst: HostRecord,
+        avoided: Mapping[str, str],
+        cleared: list[str],
+    ) -> Flow:
+        """All or nothing, so that no learned flow is evicted in vain."""
+        route = self._route_reserved if flow.reserved else self._route_learned
+        chores = dict(self.chores)
+        try:
+            with self.tx.attempt():
+                for switch in cleared:
+                    self._evict(switch)
+                placed = route(flow, src, dst, avoided)
+                self.add(placed)
+        except Refusal:
+            if cleared:
+                # The room that was offered is gone again, and retrying for it would never end.
+                self.chores = chores
+            raise
+        return placed
 
     def put_back(self, flow: Flow, full: Mapping[str, str] | None = None) -> None:
         """It never refuses: one full switch must not undo the report of a failure."""
@@ -140,13 +163,11 @@ class Flows(Ledger):
             return [(self.place(member), member.hops) for member in members]
         return []
 
-    def _evict(self, switch: str) -> bool:
+    def _evict(self, switch: str) -> None:
         """Learned flows yield their rules to a reservation, as they do their bandwidth."""
-        keys = registry.listed(self.tx, switch, registry.LEARNED)[:_MOST_RULES]
-        for key in keys:
+        for key in registry.listed(self.tx, switch, registry.LEARNED)[:_MOST_RULES]:
             if flow := registry.flow_at(self.tx, key):
                 self.remove(flow)
-        return bool(keys)
 
     def ends(self, flow: Flow) -> tuple[HostRecord, HostRecord]:
         ends = []

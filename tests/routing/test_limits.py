@@ -66,6 +66,31 @@ def test_learned_flows_give_up_their_rules_for_a_reservation():
     bed.check()
 
 
+def test_they_keep_them_if_the_reservation_stays_stranded():
+    bed = Bed(line(3))
+    assert bed.send("h1", "h3")
+    learned, before = bed.flows(), set(bed.machine.table("s2").entries)
+    rules = held(bed, "s2")
+    flow = bed.reserve("h1", "h3", 1, "udp", 53)
+    refuse(bed, "s2", max(set(bed.machine.table("s2").entries) - before))
+    bed._request("s2", Capacity(rules, 100))
+    assert "s2 is full" in bed.flows()[flow.id].reason
+    assert learned.items() <= bed.flows().items()
+    bed.check()
+
+
+def test_they_keep_them_if_the_reservation_goes_round():
+    bed = Bed(ring(4))
+    assert bed.send("h1", "h2")
+    # This makes the way through s2 the cheaper one.
+    bed.reserve("h1", "h4", 10)
+    before = bed.flows()
+    bed._request("s2", Capacity(held(bed, "s2"), 100))
+    assert bed.reserve("h1", "h3", 1, "udp", 53).path == ["s1", "s4", "s3"]
+    assert before.items() <= bed.flows().items()
+    bed.check()
+
+
 def test_a_switch_without_meters_takes_no_reservation_and_still_forwards():
     bed = Bed(line(3))
     bed.reserve("h1", "h3", 1, "udp")

@@ -49,6 +49,7 @@ def test_a_full_switch_strands_the_flow_with_its_reason_and_keeps_working(tmp_pa
         assert net.ping("h1", "h3") == 1
         # The guard reports the table's size in a request of its own. Then the router does not try.
         assert "s2" in eventually(lambda: refusal(net, "h1", "h3", 2))
+        assert net.ping("h1", "h3") == 1
 
         net.on("s2", "ovs-vsctl", "clear", "bridge", "s2", "flow_tables")
         eventually(lambda: net.client.reserve("h1", "h3", "1M", protocol="udp", port=3), 60)
