@@ -75,7 +75,8 @@ def nearest_to(
     counts: Mapping[str, int], problem: Problem, start: Groups, deadline: float
 ) -> Model:
     """Minimises the objective's tangent at these counts, which a solver finds far easier."""
-    model = Model(floor=-math.inf, is_heuristic=True)
+    # An assignment that reaches the tangent's value at these counts is as good as they are.
+    model = Model(floor=-sum(count**2 for count in counts.values()), is_heuristic=True)
     _add_groups(model, problem, start, deadline, strict_delay=True)
     for replica in before(deadline, problem.replicas):
         loads = _loads_on(model, problem, replica)

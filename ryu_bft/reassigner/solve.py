@@ -11,12 +11,13 @@ from ryu_bft.reassigner.bounds import least_objective
 from ryu_bft.reassigner.deadline import OutOfTimeError, part_way
 from ryu_bft.reassigner.model import best_assignment, least_violation, nearest_to
 from ryu_bft.reassigner.problem import TOLERANCE, Groups, Infeasible, Problem, moves, objective
-from ryu_bft.reassigner.ranking import MOST_REPLICAS, Ranking, best_ranking
+from ryu_bft.reassigner.ranking import Ranking, best_ranking
+from ryu_bft.reassigner.seats import MOST_REPLICAS
 
 # The rest of the time limit is for checking the answer.
 _SEARCH_SHARE = 0.9
 # Of the time that is left, for the two steps before the whole model is solved.
-_RANKING_SHARE, _TANGENT_SHARE = 0.5, 0.9
+_RANKING_SHARE, _TANGENT_SHARE = 0.35, 0.9
 _NO_RESULT = solvers.Result(None, -math.inf, "greedy")
 _TOO_LATE = "time ran out before a solver could start"
 

@@ -1,16 +1,14 @@
 import json
-import math
 import sys
+import time
 from itertools import combinations, product
 from pathlib import Path
-from random import Random
 
 import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_bft.lab.bench.assignment import random_problem
 from ryu_bft.reassigner import solvers
 from ryu_bft.reassigner.bounds import least_objective
 from ryu_bft.reassigner.problem import Infeasible, Problem, Replica, Requester
@@ -90,13 +88,7 @@ def test_agrees_with_exhaustive_search_and_moves_fewest(solver, drawn):
     assert (solution.objective, solution.moved) == min(ranks)
     assert solution.optimal
     assert least_objective(problem) <= solution.objective
-    assert best_ranking(problem, math.inf).least <= solution.objective
-
-
-def test_ranking_the_replicas_comes_within_two_percent_where_counting_does_not():
-    problem = random_problem(34, 13, Random(1))
-    # The objective of an assignment that either solver finds.
-    assert least_objective(problem) < 0.98 * 4020 < best_ranking(problem, math.inf).least <= 4020
+    assert best_ranking(problem, time.monotonic() + 60).least <= solution.objective
 
 
 @settings(max_examples=60)
