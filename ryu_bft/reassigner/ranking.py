@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from ryu_bft.reassigner.deadline import last_report
+from ryu_bft.reassigner.deadline import last_report, part_way
 from ryu_bft.reassigner.problem import Problem
 from ryu_bft.reassigner.relaxation import Relaxation
 from ryu_bft.reassigner.seats import Seats, count_seats
 
 # A step queues at most one branch for each replica.
 _MOST_STEPS = 10_000
+# Of the time that is left after the first bound. The search gains less, so it may take less.
+_SEARCH_SHARE = 0.7
 
 
 class Ranking(NamedTuple):
@@ -37,11 +39,11 @@ class _Branch(NamedTuple):
 
 
 def best_ranking(problem: Problem, deadline: float) -> Ranking:
-    """The best so far at the deadline. Raises `OutOfTimeError` if there is none by then."""
+    """Raises `OutOfTimeError` if the deadline leaves no time for a first bound."""
     search = _Search(problem, count_seats(problem, deadline))
     # The first bound holds even if the child fails.
     with suppress(OSError):
-        return last_report(search.run, deadline) or search.first
+        return last_report(search.run, part_way(deadline, _SEARCH_SHARE)) or search.first
     return search.first
 
 

@@ -17,7 +17,7 @@ from ryu_bft.reassigner.seats import MOST_REPLICAS
 # The rest of the time limit is for checking the answer.
 _SEARCH_SHARE = 0.9
 # Of the time that is left, for the two steps before the whole model is solved.
-_RANKING_SHARE, _TANGENT_SHARE = 0.35, 0.9
+_RANKING_SHARE, _TANGENT_SHARE = 0.5, 0.9
 _NO_RESULT = solvers.Result(None, -math.inf, "greedy")
 _TOO_LATE = "time ran out before a solver could start"
 
