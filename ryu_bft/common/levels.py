@@ -1,9 +1,55 @@
-"""The level of a cluster fixes its messages, and what the built-in application computes.
+"""What each level brings. No other module holds a level's number.
 
-It is replicated state. New deployments start at the highest, and `ryu-bft upgrade` raises it.
+The level of a cluster fixes its messages, and what the built-in applications compute. It is
+replicated state. New deployments start at the highest, and `ryu-bft upgrade` raises it.
 """
 
-HIGHEST = 2
-# Where the replicated state holds it. Level 1 has no entry.
+from dataclasses import dataclass
+
+LOWEST, HIGHEST = 1, 3
+# Where the replicated state holds it. The lowest level has no entry.
 PARTITION, KEY = "#cluster", "level"
-NEEDS_LEVEL_2 = "that needs level 2, and the cluster is at level 1; `ryu-bft upgrade` raises it"
+
+
+@dataclass(frozen=True)
+class Feature:
+    since: int
+
+    def at(self, level: int) -> bool:
+        """Whether a cluster at this level has it."""
+        return level >= self.since
+
+
+def too_low(needed: int, level: int) -> str:
+    return (
+        f"that needs level {needed}, and the cluster is at level {level}; "
+        "`ryu-bft upgrade` raises it"
+    )
+
+
+NEEDS_LEVEL_2 = too_low(2, 1)
+
+# Level 2
+
+# Reports name runs by their hashes. Outcomes are logged and vouched for, and states compared.
+DIGEST_REPORTS = Feature(2)
+# Charters name the replicas and the settings.
+CHARTERS = Feature(2)
+# The assignment of groups is replicated state.
+AGREED_ASSIGNMENT = Feature(2)
+# The topology, the options and the drains change while the cluster serves.
+NETWORK_CHANGES = Feature(2)
+# Guards probe their cables.
+CABLE_PROBES = Feature(2)
+# Guards report what their switches have room for, and what they refuse.
+SWITCH_LIMITS = Feature(2)
+# Rules in several tables, and meters with bursts that suit TCP.
+PIPELINE = Feature(2)
+# The router floods along a tree, and has VLANs, pins, quotas and answers in parts. On the step to
+# this level, and on no other, `Application.on_upgrade` is called.
+SECOND_ROUTER = Feature(2)
+# The state, the leaps of counters and the stack of a handler have bounds.
+BOUNDED_EXECUTION = Feature(2)
+HOSTING = Feature(2)
+
+# Level 3

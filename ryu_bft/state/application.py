@@ -24,7 +24,10 @@ class Application(ABC):  # noqa: B024 - every handler is optional
         """Write the initial state and rules."""
 
     def on_upgrade(self, tx: Transaction) -> None:  # noqa: B027
-        """`tx.level` has just risen. Migrate state and rules here, in the same transaction."""
+        """The cluster has just left release 1's level. No later step calls this; see `on_level`."""
+
+    def on_level(self, tx: Transaction) -> None:  # noqa: B027
+        """`tx.level` has just risen by one. Migrate state and rules, in the same transaction."""
 
     def on_reconfigure(self, tx: Transaction, previous: "Application") -> bytes | None:
         """The topology, the options or the drains have changed; `self` replaces `previous`.

@@ -106,5 +106,8 @@ def _on_switch_limits(
 def _upgrade(application: Application, tx: Transaction, level: int) -> None:
     if level <= tx.level:
         raise Refusal(f"the cluster is at level {tx.level} already")
-    set_level(tx, level)
-    application.on_upgrade(tx)
+    for step in range(tx.level + 1, level + 1):
+        set_level(tx, step)
+        if step == levels.SECOND_ROUTER.since:
+            application.on_upgrade(tx)
+        application.on_level(tx)

@@ -83,13 +83,13 @@ def test_a_running_release_1_is_replaced_and_upgraded_without_loss(old_network, 
                 load.wait_for_more()
                 net.order("fault", process, "restart")
                 name = {"guards": "s4"}.get(process, process)
-                eventually(lambda name=name: net.client.status().member_levels[name] == 2, 90)
+                eventually(lambda name=name: net.client.status().member_levels[name] == 3, 90)
                 eventually(lambda: set(net.states().values()) == {"active"}, 90)
             for command in (("groups", "reset"), ("quota", "client", "--flows", "1"), ("hosts",)):
                 assert "needs level 2" in net.cli(*command, check=False).stderr
             assert net.json("status")["level"] == 1
             eventually(lambda: net.cli("upgrade", "--dry-run", check=False).returncode == 0)
-            assert "now at level 2" in net.cli("upgrade").stdout
+            assert "now at level 3" in net.cli("upgrade").stdout
             load.wait_for_more()
             eventually(lambda: net.client.status().assignment)
             assert net.ping("h1", "h2") == 1
@@ -122,7 +122,7 @@ def test_this_build_takes_over_the_stores_of_a_release_1_killed_in_mid_epoch(old
             load.wait_for_more()
         nothing_is_lost(net, load)
         status = net.client.status()
-        assert (status.level, status.member_levels["c1"], status.member_levels["s1"]) == (1, 2, 1)
+        assert (status.level, status.member_levels["c1"], status.member_levels["s1"]) == (1, 3, 1)
 
 
 def test_the_programs_of_release_1_run_unchanged(release_1, tmp_path):

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import pytest
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Handover, Outline, Report
 from ryu_bft.common.messages.routing import FLOWS_QUERY, Release, Reserve
@@ -36,7 +37,7 @@ class Stage(World):
         f=1,
         a=0,
         clients=2,
-        level=2,
+        level=levels.HIGHEST,
         topology="linear:2",
         application=Router,
         **settings,

@@ -6,6 +6,7 @@ from hashlib import sha256
 import msgspec
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.network import Changed, Drain, PortsAt, Replan, SetOptions
 from ryu_bft.common.messages.routing import Impact
@@ -48,7 +49,7 @@ def minus(topology, *parts):
 
 
 class ChangingBed(Bed):
-    def __init__(self, topology, application=Router, level=2, **options):
+    def __init__(self, topology, application=Router, level=levels.HIGHEST, **options):
         super().__init__(topology, application, level, **options)
         self.machine.builder = Builder(
             self.router, lambda topology, **more: application(topology, **options | more)

@@ -6,6 +6,7 @@ from ryu.lib.packet import arp, ethernet, icmpv6, ipv6, packet
 
 from ryu_bft import CONTROLLER, IPV4, IPV6, TCP, UDP, Match, Router, Testbed, Topology
 from ryu_bft.client.client import _public_host
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import FLOWS_QUERY, SHADOWED_QUERY, Release, Reserve
 from ryu_bft.common.topology.model import Host, Link, Switch
@@ -73,7 +74,7 @@ def solicitation(target, sender_mac, sender_ip, hop_limit=255):
 
 
 class Bed(Testbed):
-    def __init__(self, topology, application=Router, level=2, **options):
+    def __init__(self, topology, application=Router, level=levels.HIGHEST, **options):
         super().__init__(application, topology, **options)
         self.machine = testing._machine(application(self.topology, **options), level)
         self.router = self.machine.application

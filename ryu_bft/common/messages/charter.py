@@ -1,10 +1,10 @@
 """Who the replicas are, and changing that. docs/changing-the-cluster.md tells the whole story."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta, Struct
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import (
     Digest,
     Digested,
@@ -71,11 +71,13 @@ class Knows(Message, frozen=True):
 
 
 class AddReplica(Message, frozen=True):
+    since: ClassVar = levels.CHARTERS.since
     basis: Natural
     replica: Replica
 
 
 class RemoveReplica(Message, frozen=True):
+    since: ClassVar = levels.CHARTERS.since
     basis: Natural
     name: Name
 
@@ -83,6 +85,7 @@ class RemoveReplica(Message, frozen=True):
 class Configure(Message, frozen=True):
     """What is None stays as it is. A figure of None goes back to that of cluster.toml."""
 
+    since: ClassVar = levels.CHARTERS.since
     basis: Natural
     protocol: ProtocolName | None = None
     max_byzantine: _Faults | None = None
@@ -98,10 +101,13 @@ class Configure(Message, frozen=True):
 class Ready(Message, frozen=True):
     """A learner has caught up."""
 
+    since: ClassVar = levels.CHARTERS.since
+
 
 class Consent(Message, frozen=True):
     """A replica has seen the cluster decide on this charter."""
 
+    since: ClassVar = levels.CHARTERS.since
     charter: Digest
 
 

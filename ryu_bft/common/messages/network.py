@@ -1,10 +1,10 @@
 """Changing the network while it runs: the requests, what they do, and what guards are told."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from msgspec import Meta, Struct
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message, Name, Natural, PublicKey
 
 # With the rest of the request, it stays within `limits.REQUEST_BYTES`.
@@ -18,6 +18,7 @@ _Node = Annotated[str, Meta(max_length=16, pattern=r"\A[!-~]+\Z")]
 class Replan(Message, frozen=True):
     """An administrator changes the topology, unless it has changed since revision `base`."""
 
+    since: ClassVar = levels.NETWORK_CHANGES.since
     base: Natural
     # An encoded `topology.edit.Edit`.
     edit: Annotated[bytes, Meta(max_length=EDIT_BYTES)]
@@ -30,6 +31,7 @@ class Replan(Message, frozen=True):
 class Drain(Message, frozen=True):
     """An administrator takes links out of use, or with no `ports` the switch; or puts them back."""
 
+    since: ClassVar = levels.NETWORK_CHANGES.since
     switch: Name
     ports: Annotated[tuple[_Port, ...], Meta(max_length=limits.PORTS_PER_SWITCH)] = ()
     is_drained: bool = True
@@ -39,6 +41,7 @@ class Drain(Message, frozen=True):
 class SetOptions(Message, frozen=True):
     """A JSON object of the application's options. Null brings back that of `cluster.toml`."""
 
+    since: ClassVar = levels.NETWORK_CHANGES.since
     changes: Annotated[bytes, Meta(max_length=limits.COMMAND_BYTES)]
     is_trial: bool = False
 
@@ -57,6 +60,7 @@ class Changed(Struct, frozen=True, array_like=True):
 class PortsAt(Message, frozen=True):
     """A guard's `PortsUp`, once the network has changed: as judged by this revision of it."""
 
+    since: ClassVar = levels.NETWORK_CHANGES.since
     revision: Natural
     ports: Annotated[
         tuple[Annotated[int, Meta(ge=0, le=2**32 - 1)], ...],

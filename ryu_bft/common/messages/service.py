@@ -1,6 +1,6 @@
 """What requesters (guards and clients) ask, and what replicas tell them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta, Struct
 
@@ -36,6 +36,7 @@ class Member(Message, frozen=True):
 
 
 class PacketIn(Message, frozen=True):
+    since: ClassVar = levels.LOWEST
     port: Port
     headers: Annotated[bytes, Meta(max_length=limits.PACKET_HEADER_BYTES)]
 
@@ -43,6 +44,7 @@ class PacketIn(Message, frozen=True):
 class PortsUp(Message, frozen=True):
     """All live ports of the guard's switch; none at all if the switch is gone."""
 
+    since: ClassVar = levels.LOWEST
     ports: Annotated[tuple[Port, ...], Meta(max_length=limits.PORTS_PER_SWITCH)]
 
 
@@ -62,27 +64,31 @@ class Cable(Struct, frozen=True, array_like=True):
 
 
 class Cables(Message, frozen=True):
-    """From level 2: each port of the guard's switch that hears a switch, or should."""
+    """Each port of the guard's switch that hears a switch, or should."""
 
+    since: ClassVar = levels.CABLE_PROBES.since
     cables: Annotated[tuple[Cable, ...], Meta(max_length=limits.CABLES_PER_SWITCH)]
     # The answer has the present keys of these switches' guards.
     keys_wanted: Annotated[tuple[Name, ...], Meta(max_length=limits.KEYS_PER_REPORT)] = ()
 
 
 class RulesIdle(Message, frozen=True):
+    since: ClassVar = levels.LOWEST
     keys: Annotated[tuple[TableKey, ...], Meta(max_length=limits.IDLE_RULES_PER_REQUEST)]
 
 
 class Capacity(Message, frozen=True):
-    """From level 2: the most that the guard's switch holds for the application."""
+    """The most that the guard's switch holds for the application."""
 
+    since: ClassVar = levels.SWITCH_LIMITS.since
     rules: Annotated[int, Meta(ge=0, le=limits.RULES_PER_SWITCH)]
     meters: Annotated[int, Meta(ge=0, le=limits.RULES_PER_SWITCH)]
 
 
 class EntriesRefused(Message, frozen=True):
-    """From level 2: rules and meters that the guard's switch will not take, each with why."""
+    """Rules and meters that the guard's switch will not take, each with why."""
 
+    since: ClassVar = levels.SWITCH_LIMITS.since
     entries: Annotated[
         tuple[tuple[TableKey, Reason], ...], Meta(max_length=limits.REFUSALS_PER_REQUEST)
     ]
@@ -91,30 +97,38 @@ class EntriesRefused(Message, frozen=True):
 class Command(Message, frozen=True):
     """A client's call to the application, in the application's own encoding."""
 
+    since: ClassVar = levels.LOWEST
     payload: Annotated[bytes, Meta(max_length=limits.COMMAND_BYTES)]
 
 
 class Feed(Message, frozen=True):
-    """From level 2: an input for a hosted app. Guards, clients and replicas all send these."""
+    """An input for a hosted app. Guards, clients and replicas all send these."""
 
+    since: ClassVar = levels.HOSTING.since
     payload: Annotated[bytes, Meta(max_length=limits.FEED_BYTES)]
 
 
 class Enrol(Message, frozen=True):
     """An administrator adds or revokes a client, or gives a member a new key."""
 
+    since: ClassVar = levels.LOWEST
     member: Member
 
 
 class Upgrade(Message, frozen=True):
     """An administrator raises the level. No build can decode one that it could not follow."""
 
-    level: Annotated[int, Meta(ge=2, le=levels.HIGHEST)]
+    level: Annotated[int, Meta(gt=levels.LOWEST, le=levels.HIGHEST)]
+
+    @property
+    def since(self) -> int:
+        return self.level
 
 
 class Assignment(Signed, frozen=True):
     """The REASSIGNER's request. Without groups, the founding ones hold."""
 
+    since: ClassVar = levels.AGREED_ASSIGNMENT.since
     number: Natural
     groups: Annotated[tuple[tuple[Name, Replicas], ...], Meta(max_length=limits.MEMBERS)]
     # The requests a second that the groups were planned for. Only `status` reads these.
@@ -124,11 +138,13 @@ class Assignment(Signed, frozen=True):
 class BarReassigner(Message, frozen=True):
     """An administrator undoes the REASSIGNER's work and shuts it out, or lets it in again."""
 
+    since: ClassVar = levels.AGREED_ASSIGNMENT.since
     barred: bool
 
 
 # These change the cluster itself, and so take effect only between epochs.
 ClusterChange = Enrol | Upgrade | Assignment | BarReassigner | NetworkChange | Amendment
+# Each says `since` which level it exists.
 Body = (
     PacketIn
     | PortsUp
@@ -154,7 +170,7 @@ class Request(Signed, frozen=True):
     @property
     def level(self) -> int:
         """The lowest level at which every member can decode it."""
-        return 1 if isinstance(self.body, PacketIn | PortsUp | RulesIdle | Command | Enrol) else 2
+        return self.body.since
 
 
 class Verdict(Message, frozen=True):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from random import Random
 
+from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.service import Command, Upgrade
 from ryu_bft.common.topology.load import load_topology
@@ -117,7 +118,9 @@ class Scenario:
         self._amending = Random(random.getstate()[1][2])
         self._remodelling = Random(random.getstate()[1][3])
         self._is_calm = random.random() < 0.03 if options.calm is None else options.calm
-        level = options.level or (1 if not self._is_calm and random.random() < 0.25 else 2)
+        level = options.level or (
+            1 if not self._is_calm and random.random() < 0.25 else levels.HIGHEST
+        )
         is_amended = self._amending.random() < AMENDED_SHARE and options.liars is None
         self._is_amended = is_amended if options.amended is None else options.amended
         self._is_amended &= not self._is_calm
