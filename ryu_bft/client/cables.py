@@ -1,33 +1,15 @@
 """Asks the replicas what the guards' probes have found."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
+from ryu_bft.client.connection import Connection
 from ryu_bft.client.network import read_blueprint
-from ryu_bft.common.messages.service import CableState
+from ryu_bft.client.survey import CableStatus
 from ryu_bft.common.topology.cabling import describe
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.state.blueprint import Blueprint
 from ryu_bft.state.cables import QUERY, decode_row
 
-if TYPE_CHECKING:
-    from ryu_bft.client.connection import Connection
 
-
-@dataclass(frozen=True)
-class CableStatus:
-    """One end of a cable, on the word of the guard of `switch`."""
-
-    switch: str
-    port: int
-    state: CableState
-    peer: str | None
-    peer_port: int | None
-    both_ways: bool
-    summary: str
-
-
-def read_cables(connection: "Connection", blueprint: Blueprint | None = None) -> list[CableStatus]:
+def read_cables(connection: Connection, blueprint: Blueprint | None = None) -> list[CableStatus]:
     """Like a survey, it makes do with a witness. Level 1 has no probes."""
     if connection.requester.level < 2:
         return []

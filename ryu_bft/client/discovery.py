@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from ryu_bft.client.cables import CableStatus
+from ryu_bft.client.survey import CableStatus
 from ryu_bft.common.topology.differences import link_name
 from ryu_bft.common.topology.draft import DEFAULT_CAPACITY_BPS
 from ryu_bft.common.topology.edit import End, ends_of

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
+from ryu_bft.client.connection import Connection
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.levels import NEEDS_LEVEL_2
@@ -14,9 +15,6 @@ from ryu_bft.common.messages.network import Changed, NetworkChange, SetOptions
 from ryu_bft.common.messages.routing import HANDOVERS_QUERY, Impact
 from ryu_bft.deployment.create import check_application
 from ryu_bft.state.blueprint import QUERY, REVISION_QUERY, Blueprint, Revision
-
-if TYPE_CHECKING:
-    from ryu_bft.client.connection import Connection
 
 T = TypeVar("T")
 _PAUSE_SECONDS = 0.1
@@ -32,7 +30,7 @@ class Result:
     unconfirmed: tuple[str, ...]
 
 
-def read_blueprint(connection: "Connection", known: Blueprint | None = None) -> Blueprint:
+def read_blueprint(connection: Connection, known: Blueprint | None = None) -> Blueprint:
     """With `known`, the whole is fetched only if there is a later one."""
     blueprint = known or Blueprint(Revision(), connection.bundle.topology)
     if connection.requester.level < 2:
@@ -47,13 +45,13 @@ def read_blueprint(connection: "Connection", known: Blueprint | None = None) -> 
     return blueprint
 
 
-def need_level_2(connection: "Connection") -> None:
+def need_level_2(connection: Connection) -> None:
     """Call it after `read_blueprint`, which is when the level is known."""
     if connection.requester.level < 2:
         raise RefusedError(NEEDS_LEVEL_2)
 
 
-def change(connection: "Connection", request: NetworkChange) -> Result:
+def change(connection: Connection, request: NetworkChange) -> Result:
     answer = connection.request(request)
     changed = msgspec.msgpack.decode(answer.payload, type=Changed)
     try:
@@ -63,7 +61,7 @@ def change(connection: "Connection", request: NetworkChange) -> Result:
     return Result(changed.revision, impact, answer.unconfirmed)
 
 
-def set_options(connection: "Connection", changes: Mapping[str, Any]) -> Result:
+def set_options(connection: Connection, changes: Mapping[str, Any]) -> Result:
     """None brings back what `cluster.toml` has."""
     blueprint, chosen = read_blueprint(connection), connection.bundle.config.application
     need_level_2(connection)
@@ -82,7 +80,7 @@ def set_options(connection: "Connection", changes: Mapping[str, Any]) -> Result:
         raise
 
 
-def await_handovers(connection: "Connection", revision: int, seconds: float) -> list[str]:
+def await_handovers(connection: Connection, revision: int, seconds: float) -> list[str]:
     """Until moving flows have left their old paths, or nothing has moved for so many seconds.
 
     Returns the switches that hold them up.
@@ -99,7 +97,7 @@ def await_handovers(connection: "Connection", revision: int, seconds: float) -> 
     return awaited
 
 
-def _vouched_for(connection: "Connection", query: bytes, kind: type[T]) -> list[T]:
+def _vouched_for(connection: Connection, query: bytes, kind: type[T]) -> list[T]:
     """Every replica gives one row. While a change spreads, none may have a witness for a moment."""
     deadline = time.monotonic() + connection.timeout
     while True:

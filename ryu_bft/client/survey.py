@@ -7,10 +7,9 @@ from typing import Literal, TypeVar
 
 import msgspec
 
-from ryu_bft.client.cables import CableStatus
 from ryu_bft.client.proofs import charter_of
 from ryu_bft.common.messages.evidence import Proof, Standing
-from ryu_bft.common.messages.service import Assignment, Member
+from ryu_bft.common.messages.service import Assignment, CableState, Member
 from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
@@ -20,6 +19,19 @@ from ryu_bft.state import figures
 
 T = TypeVar("T", bound=Hashable)
 State = Literal["active", "suspected", "convicted"]
+
+
+@dataclass(frozen=True)
+class CableStatus:
+    """One end of a cable, on the word of the guard of `switch`."""
+
+    switch: str
+    port: int
+    state: CableState
+    peer: str | None
+    peer_port: int | None
+    both_ways: bool
+    summary: str
 
 
 @dataclass(frozen=True)

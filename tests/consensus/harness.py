@@ -13,6 +13,7 @@ from ryu_bft.common.messages.voting import Certificate, Decision, Prepare, Run, 
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.lab.faults.base import Silent
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.router import Router
@@ -53,6 +54,8 @@ class Stage(World):
         self.network.fate = self._fate
         self.run(0.02)
         self.wire.clear()
+
+    settle = settle
 
     def _fate(self, source, target, message):
         self.wire.append((source.name, target.name, message))

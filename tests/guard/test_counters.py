@@ -8,6 +8,7 @@ from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.settings import Settings
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing import fabric
 from ryu_bft.state.transaction import View
@@ -18,7 +19,7 @@ LATE, EARLY = 10**18, 10**15
 @pytest.fixture(params=[1, 2])
 def world(request):
     world = World(load_topology("ring:3"), Settings(), level=request.param)
-    world.settle()
+    settle(world)
     return world
 
 
@@ -34,7 +35,7 @@ def test_a_guard_that_starts_with_its_clock_behind_is_still_heard(world, reports
     for _ in range(reports):
         guard.ports([1, 2, 3])
         world.network.run(0.01)
-    world.settle()
+    settle(world)
     guard.serial = lambda: EARLY
     guard.restart()
     # At once, before any replica has told it anything.
@@ -69,7 +70,7 @@ def test_a_thief_who_spent_the_last_counter_does_not_make_the_next_overflow(worl
 @pytest.mark.parametrize("last", [2**63 - 1, limits.FREE_COUNTERS], ids=["last", "last free"])
 def test_a_thief_cannot_use_up_the_counters_that_the_next_key_needs(last):
     world = World(load_topology("ring:3"), Settings())
-    world.settle()
+    settle(world)
     guard = world.guards["s1"]
     for counter in range(last - limits.RECEIPTS_PER_REQUESTER, last + 1):
         request = guard.requester.keys.sign(Request(counter, PortsUp((1, 2, 3))))

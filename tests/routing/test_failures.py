@@ -13,6 +13,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Command, PortsUp, Request, RulesIdle
 from ryu_bft.consensus.settings import Settings
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing import chores, convoys, fabric, registry, room
 from ryu_bft.state.transaction import Batch
@@ -217,7 +218,7 @@ def test_the_work_is_finished_though_the_guard_that_began_it_dies(protocol, monk
     world = World(ring(4), Settings(protocol))
     for port in range(1, 21):
         world.clients["admin"].submit(Command(encode(Reserve("h1", "h2", 1000, "udp", port))))
-    world.settle()
+    settle(world)
 
     def paths():
         rows = world.replicas["c1"].node.machine.query(b"flows")

@@ -11,6 +11,7 @@ from ryu_bft.common.topology.model import Host
 from ryu_bft.lab.demo.story import Pair
 from ryu_bft.lab.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
 from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.priorities import LEARNED
 
@@ -22,13 +23,13 @@ class SimulatedStage:
         for link in world.topology.links:
             a, b = (link.a, link.a_port), (link.b, link.b_port)
             self._beyond |= {a: b, b: a}
-        world.settle()
+        settle(world)
 
     def reached(self, pairs: Sequence[Pair]) -> int:
         for src, dst in pairs:
             if not self._arrives(src, dst):
                 self._world.guards[src.switch].packet(src.port, tcp_frame(src, dst, 80))
-                self._world.settle()
+                settle(self._world)
         return sum(self._arrives(src, dst) and self._arrives(dst, src) for src, dst in pairs)
 
     def serving_replica(self, switch: str) -> str:

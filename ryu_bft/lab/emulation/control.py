@@ -10,12 +10,10 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.emulation.network import Network
+from ryu_bft.lab.emulation.network import Network
 
 SOCKET_NAME = "control.sock"
 MAX_MESSAGE_BYTES = 1 << 20
@@ -87,7 +85,7 @@ class ControlServer:
         return self._handlers[verb](*arguments)
 
 
-def register_network(server: ControlServer, network: "Network") -> None:
+def register_network(server: ControlServer, network: Network) -> None:
     """The verbs behind `ryu-bft exec`, `link`, `move` and `switch`."""
 
     def link(a: str, b: str, state: str) -> None:

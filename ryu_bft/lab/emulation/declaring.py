@@ -23,6 +23,7 @@ class Declare(Protocol):
 class DeclaringEditor(Editor):
     def __init__(self, plain: Editor, declare: Declare) -> None:
         super().__init__(plain.network, plain.net, plain.bridges)
+        self._plain = plain
         self._declare = declare
 
     def add_switch(self, name: str, options: dict[str, Any]) -> Any:
@@ -54,7 +55,7 @@ class DeclaringEditor(Editor):
 
     def remove_host(self, host: Any) -> None:
         self._declare(lambda old: _without_hosts(old, {host.name}), is_wired=True)
-        self.network.editor.remove_host(host)
+        self._plain.remove_host(host)
 
     def add_link(
         self, ends: Sequence[Any], wanted: Sequence[int | None], options: dict[str, Any]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError
 from ryu_bft.common.topology.draft import split_address
@@ -19,10 +19,8 @@ from ryu_bft.lab.emulation import interfaces
 from ryu_bft.lab.emulation.cables import Cable, End
 from ryu_bft.lab.emulation.mininet_parts import Link, Net, interface_name
 from ryu_bft.lab.emulation.namespaces import ip, run
+from ryu_bft.lab.emulation.operations import Operations
 from ryu_bft.lab.emulation.ovs import Bridge
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.emulation.network import Network
 
 _HOST_OPTIONS = ("ip", "mac", "defaultRoute")
 _LINK_OPTIONS = ("bw", "delay", "intfName1", "intfName2", "params1", "params2", "addr1", "addr2")
@@ -31,7 +29,7 @@ _NO_REPLICAS = "switches change with the topology, and there are no replicas her
 
 
 class Editor:
-    def __init__(self, network: "Network", net: Net, bridges: Mapping[str, Bridge]) -> None:
+    def __init__(self, network: Operations, net: Net, bridges: Mapping[str, Bridge]) -> None:
         self.network = network
         self.net = net
         self.bridges = bridges

@@ -6,14 +6,12 @@ import socket
 import subprocess
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.lab.emulation.namespaces import network_of
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.emulation.network import Network
+from ryu_bft.lab.emulation.operations import Operations
 
 # Beyond the time of the test itself, for each of starting, connecting and finishing.
 PATIENCE_SECONDS = 10
@@ -23,7 +21,7 @@ _LISTENING = {"tcp": "0A", "udp": "07"}
 
 
 def measure(
-    network: "Network",
+    network: Operations,
     client: Any,
     server: Any,
     udp_rate: str | None,

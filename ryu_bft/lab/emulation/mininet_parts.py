@@ -6,13 +6,10 @@ import sys
 import types
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from ryu_bft.common.errors import InputError, RefusedError
 from ryu_bft.lab.emulation.iperf import measure
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.emulation.editor import Editor
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -54,7 +51,7 @@ class Net(net.Mininet):  # type: ignore[misc]
     def __init__(self) -> None:
         net.Mininet.inited = True  # or it would raise limits of the whole machine
         super().__init__(switch=Switch, link=Link, controller=None, build=False)
-        self.editor: Editor | None = None
+        self.editor: Any = None
 
     def addHost(self, name: str, cls: Any = None, **options: Any) -> Any:
         if self.editor:
@@ -140,7 +137,7 @@ class Net(net.Mininet):  # type: ignore[misc]
         return all(switch.connected() for switch in self.switches)
 
     @property
-    def running(self) -> "Editor":
+    def running(self) -> Any:
         assert self.editor is not None
         return self.editor
 
@@ -174,7 +171,7 @@ class Switch(node.Switch):  # type: ignore[misc]
         self.net.running.network.set_switch(self.name, "down")
 
     def connected(self) -> bool:
-        return self.net.running.is_running(self)
+        return bool(self.net.running.is_running(self))
 
     def prepare_shell(self, variables: dict[str, str]) -> None:
         exports = " ".join(shlex.quote(f"{name}={value}") for name, value in variables.items())

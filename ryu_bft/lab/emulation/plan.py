@@ -4,7 +4,7 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from msgspec.structs import replace
 
@@ -34,10 +34,8 @@ from ryu_bft.deployment.create import (
     replica_names,
     suit_timers,
 )
+from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.faults.kinds import FAULTS
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.emulation.network import Network
 
 # Out of band, one process of this name holds every guard.
 GUARDS = "guards"
@@ -122,7 +120,7 @@ class Plan:
             raise InputError(f"{name} has no fault {kind!r}; choose from {', '.join(kinds)}")
 
 
-def write_bundles(directory: Path, plan: Plan, network: "Network") -> None:
+def write_bundles(directory: Path, plan: Plan, network: Network) -> None:
     topology = plan.topology
     located = {name: switch for name, switch in plan.clients.items() if switch}
     places = {**plan.placement, **located, **{s.name: s.name for s in topology.switches}}

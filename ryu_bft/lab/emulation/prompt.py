@@ -6,13 +6,11 @@ import shlex
 import shutil
 import subprocess
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.lab.emulation.mininet_parts import OFCTL_FOR_OPENFLOW_13, Net, cli, log
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.emulation.network import Network
+from ryu_bft.lab.emulation.operations import Operations
 
 _OVS_TOOL = re.compile(r"\bovs-(?:ofctl|vsctl|appctl|dpctl)\b")
 _CHANGES_RULES = re.compile(r"\b(?:add|del|mod|replace)-(?:flows?|groups?|meters?)\b")
@@ -21,7 +19,7 @@ _CHANGES_RULES = re.compile(r"\b(?:add|del|mod|replace)-(?:flows?|groups?|meters
 class Prompt(cli.CLI):  # type: ignore[misc]
     """Runs when it is made. Changes go through the network, as those from other terminals do."""
 
-    def __init__(self, mininet: Net, network: "Network") -> None:
+    def __init__(self, mininet: Net, network: Operations) -> None:
         self._network = network
         log.setLogLevel("output")
         super().__init__(mininet, stdin=sys.stdin)

@@ -1,22 +1,44 @@
 """Checks on a finished simulation."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 from ryu_bft.common.messages.routing import FLOWS_QUERY
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.loops import LoopWatch
+from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.fabric import is_intact, is_up
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.router import Router
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
 
-if TYPE_CHECKING:
-    from ryu_bft.lab.simulation.world import World
+
+def settle(world: World, within: float = 60.0) -> None:
+    """Run until all work is done, and check the result. Raises `Violation`."""
+    deadline = world.network.now + within
+    world.network.run(0.01)
+    while unsettled := what_is_unsettled(world) or _what_is_left(world):
+        if world.network.now > deadline:
+            check_convictions(world)
+            raise Violation("liveness", f"after {within:g} calm seconds, {unsettled}")
+        world.network.run(0.05)
+    audit(world)
 
 
-def what_is_unsettled(world: "World") -> str | None:
+def _what_is_left(world: World) -> str | None:
+    return next(filter(None, (chore() for chore in world.chores)), _what_is_unrepaired(world))
+
+
+def _what_is_unrepaired(world: World) -> str | None:
+    for replica in map(world.replicas.__getitem__, world.committee.charter.everyone):
+        if replica.has_slipped:
+            trails = {each.node.machine.trail for each in world.correct_replicas() if each.is_up}
+            if replica.node.machine.trail not in trails:
+                return f"{replica.name} has not repaired itself"
+    return None
+
+
+def what_is_unsettled(world: World) -> str | None:
     """None once every request is answered and all replicas and switches are level."""
     check_charters(world)
     charter = world.committee.charter
@@ -48,7 +70,7 @@ def what_is_unsettled(world: "World") -> str | None:
     return None
 
 
-def audit(world: "World") -> None:
+def audit(world: World) -> None:
     serial = _replay(world)
     snapshot = serial.snapshot()
     for replica in world.correct_replicas():
@@ -63,7 +85,7 @@ def audit(world: "World") -> None:
         _check_routes(world, serial)
 
 
-def check_charters(world: "World") -> None:
+def check_charters(world: World) -> None:
     lineages = {each.name: each.requester.lineage for each in world.requesters()}
     lineages |= {each.name: each.node.lineage for each in world.correct_replicas()}
     for name, lineage in lineages.items():
@@ -72,7 +94,7 @@ def check_charters(world: "World") -> None:
                 raise Violation("charters", f"{name} believes a charter that nobody decided")
 
 
-def check_convictions(world: "World") -> None:
+def check_convictions(world: World) -> None:
     correct = world.correct_replicas()
     juries = [replica.node.ctx.jury for replica in correct]
     juries += [each.requester.jury for each in world.requesters()]
@@ -81,7 +103,7 @@ def check_convictions(world: "World") -> None:
             raise Violation("convictions", f"{replica.name} is correct, and was convicted")
 
 
-def _replay(world: "World") -> Machine:
+def _replay(world: World) -> Machine:
     """Execute everything again on one machine, one outcome after the other."""
     machine = world.new_machine()
     for outcome in world.history.outcomes.values():
@@ -101,7 +123,7 @@ def _replay(world: "World") -> Machine:
     return machine
 
 
-def _check_routes(world: "World", machine: Machine) -> None:
+def _check_routes(world: World, machine: Machine) -> None:
     """Once all work is done, flows and broadcasts use only links that are up, and reach as far."""
     _check_links(machine, is_settled=True)
     genesis = world.new_machine()

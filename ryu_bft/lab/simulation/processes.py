@@ -3,32 +3,49 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Consent, Succession
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
 from ryu_bft.common.messages.service import Answer, Body, Change, Outcome, Request
 from ryu_bft.common.messages.voting import OptimisticCommit, Prepare, PrePrepare
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.committee import members_of
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.core import Guard
 from ryu_bft.lab.faults.base import Fault
-from ryu_bft.lab.simulation.history import Violation
-from ryu_bft.lab.simulation.network import Envelope, Process
+from ryu_bft.lab.simulation.history import History, Violation
+from ryu_bft.lab.simulation.network import Envelope, Network, Process
 from ryu_bft.lab.simulation.trace import describe
 from ryu_bft.replica.node import Node
+from ryu_bft.state.application import Application
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.machine import Machine
 
-if TYPE_CHECKING:
-    from ryu_bft.lab.simulation.world import World
+
+class Environment(Protocol):
+    """What a process sees of its `World`."""
+
+    topology: Topology
+    application: Application
+    cluster: Cluster
+    network: Network
+    history: History
+    budget: int
+    first_outcome: Outcome | None
+    replicas: dict[str, "ReplicaProcess"]
+
+    def seed_of(self, name: str) -> bytes: ...
+    def is_correct(self, name: str) -> bool: ...
+    def reconnect(self, process: Process) -> None: ...
 
 
 class _Traced(Process):
-    def __init__(self, world: "World", name: str) -> None:
+    def __init__(self, world: Environment, name: str) -> None:
         super().__init__(world.network, name)
         self.world = world
 
@@ -55,7 +72,7 @@ class _WatchedExecution(Execution):
 
 
 class FoundingMachine(Machine):
-    def __init__(self, world: "World") -> None:
+    def __init__(self, world: Environment) -> None:
         self._world = world
         cluster = world.cluster
         super().__init__(
@@ -100,7 +117,7 @@ class _WatchedMachine(FoundingMachine):
 
 
 class ReplicaProcess(_Traced):
-    def __init__(self, world: "World", name: str, charters: Sequence[Succession] = ()) -> None:
+    def __init__(self, world: Environment, name: str, charters: Sequence[Succession] = ()) -> None:
         """`charters` are those that came with its bundle."""
         super().__init__(world, name)
         self.disk: list[Record] = []
@@ -219,7 +236,7 @@ class ReplicaProcess(_Traced):
 class GuardProcess(_Traced):
     """Its switch applies updates at once."""
 
-    def __init__(self, world: "World", name: str) -> None:
+    def __init__(self, world: Environment, name: str) -> None:
         super().__init__(world, name)
         self.version = 0
         self.packet_outs: list[bytes] = []
@@ -267,7 +284,7 @@ class GuardProcess(_Traced):
 
 
 class ClientProcess(_Traced):
-    def __init__(self, world: "World", name: str) -> None:
+    def __init__(self, world: Environment, name: str) -> None:
         super().__init__(world, name)
         self.clock = Clock()
         self.requester = Requester(world.cluster, name, world.seed_of(name), self.clock)
@@ -300,7 +317,7 @@ class ClientProcess(_Traced):
 class Outsider(_Traced):
     """Holds a key and says whatever it is told to: a liar, or the REASSIGNER."""
 
-    def __init__(self, world: "World", name: str) -> None:
+    def __init__(self, world: Environment, name: str) -> None:
         super().__init__(world, name)
         self.is_correct = False
         self.keys = world.cluster.keyring(name, world.seed_of(name), world.cluster.roster())

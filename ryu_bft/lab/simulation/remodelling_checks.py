@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ryu_bft.common.messages.network import NetworkChange, PortsAt
 from ryu_bft.common.messages.routing import FLOWS_QUERY, Flow
@@ -11,15 +10,13 @@ from ryu_bft.common.openflow.rules import IPV6, TCP, UDP, Rule
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing import priorities
 from ryu_bft.routing.fabric import is_intact, ports_up
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.state import blueprint
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.simulation.world import World
 
 _Version = tuple[str, int]
 
@@ -32,7 +29,7 @@ class _Move:
     new: Flow
 
 
-def check_remodelling(world: "World") -> set[str]:
+def check_remodelling(world: World) -> set[str]:
     """Returns what it got to."""
     reached = set()
     machine, watch = world.new_machine(), _LossWatch(world)
@@ -113,7 +110,7 @@ class _LossWatch:
     It reads only the rules. A move is watched until something else happens to its hosts or paths.
     """
 
-    def __init__(self, world: "World") -> None:
+    def __init__(self, world: World) -> None:
         genesis = world.new_machine()
         self._rollout = world.history.rollout
         self._beyond = dict(map(ends_of, world.cabling.links))

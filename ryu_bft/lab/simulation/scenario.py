@@ -17,6 +17,7 @@ from ryu_bft.consensus.settings import ProtocolName, Settings
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.simulation.ambush import Ambush
 from ryu_bft.lab.simulation.amendments import Amendments
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
@@ -231,7 +232,7 @@ class Scenario:
                 guard.is_up = True
                 self.world.reconnect(guard)
         self._calm_down()
-        self.world.settle()
+        settle(self.world)
         for error in self.world.history.failures:
             raise AssertionError(f"{FAILURE} {type(error).__name__}") from error
         if wiring:
@@ -273,7 +274,7 @@ class Scenario:
         network.run(STORM_SECONDS)
         hop = _CALM.delay + _CALM.jitter + network.gathering
         check_answer_time(self.world, hop, burst=self._random.choice((1, 8)))
-        self.world.settle()
+        settle(self.world)
 
     def _set_costs(self) -> None:
         random, world = self._random, self.world

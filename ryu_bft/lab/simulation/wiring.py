@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from itertools import count
 from random import Random
-from typing import TYPE_CHECKING
 
 from ryu_bft.common.messages.routing import LINKS_DOWN_QUERY
 from ryu_bft.common.messages.service import CableState
@@ -11,13 +10,12 @@ from ryu_bft.common.openflow import wire
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.probe_frames import TO_GUARD, TO_TURN_ROUND, is_probe
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.processes import GuardProcess
+from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.router import Router
 from ryu_bft.state.cables import QUERY, decode_row
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.simulation.world import World
 
 End = tuple[str, int]
 Findings = dict[End, tuple[CableState, End | None]]
@@ -29,7 +27,7 @@ class _ProbingGuard(GuardProcess):
     """A guard that knows the topology, on a switch that has ports."""
 
     def __init__(
-        self, world: "World", name: str, ports: Iterable[int], wire: Callable[[str, bytes], None]
+        self, world: World, name: str, ports: Iterable[int], wire: Callable[[str, bytes], None]
     ) -> None:
         super().__init__(world, name)
         self.wire = wire
@@ -64,7 +62,7 @@ class _ProbingGuard(GuardProcess):
 class Wiring:
     """Replaces the guards of a new world. Each direction of a cable is an entry of `leads_to`."""
 
-    def __init__(self, world: "World") -> None:
+    def __init__(self, world: World) -> None:
         self._world = world
         self._network = world.network
         self._spare_ports = count(_FIRST_SPARE_PORT)
@@ -174,11 +172,11 @@ class Wiring:
         while problem := self._what_is_unknown():
             if self._network.now > deadline:
                 # Slow agreement is for the world to judge.
-                self._world.settle()
+                settle(self._world)
                 if problem := self._what_is_unknown():
                     raise Violation("cables", f"after {within:g} calm seconds, {problem}")
             self._network.run(0.1)
-        self._world.settle()
+        settle(self._world)
 
     def _what_is_unknown(self) -> str | None:
         truth, reported = self.truth(), self.reported()

@@ -1,7 +1,6 @@
 """What clients and hosts do during a simulation."""
 
 from random import Random
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -10,18 +9,16 @@ from ryu_bft.common.messages.routing import Release, Reserve
 from ryu_bft.common.messages.service import Answer, Command, Enrol, Member, Request
 from ryu_bft.common.packets import arp_question, tcp_frame
 from ryu_bft.lab.simulation.processes import ClientProcess
+from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.frames import tagged
 from ryu_bft.routing.router import Router
-
-if TYPE_CHECKING:
-    from ryu_bft.lab.simulation.world import World
 
 
 class Workload:
     """Each `act` is one request. Links are narrow, so that requests compete for them."""
 
-    def __init__(self, world: "World", random: Random) -> None:
+    def __init__(self, world: World, random: Random) -> None:
         self._world = world
         self._random = random
         self._cut: set[tuple[str, int]] = set()

@@ -20,8 +20,7 @@ from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.committee import Committee
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.lab.simulation.audit import audit, check_convictions, what_is_unsettled
-from ryu_bft.lab.simulation.history import History, Violation
+from ryu_bft.lab.simulation.history import History
 from ryu_bft.lab.simulation.network import Network, Process
 from ryu_bft.lab.simulation.processes import (
     ClientProcess,
@@ -158,25 +157,3 @@ class World:
         is_level_1 = min(r.node.machine.level for r in self.correct_replicas()) == 1
         message = sign(assignment) if is_level_1 else sign(Request(self._assignments, assignment))
         self.reassigner.send([(tuple(told) or self.committee.replicas, message)])
-
-    def settle(self, within: float = 60.0) -> None:
-        """Run until all work is done, and check the result. Raises `Violation`."""
-        deadline = self.network.now + within
-        self.network.run(0.01)
-        while unsettled := what_is_unsettled(self) or self._what_is_left():
-            if self.network.now > deadline:
-                check_convictions(self)
-                raise Violation("liveness", f"after {within:g} calm seconds, {unsettled}")
-            self.network.run(0.05)
-        audit(self)
-
-    def _what_is_left(self) -> str | None:
-        return next(filter(None, (chore() for chore in self.chores)), self._what_is_unrepaired())
-
-    def _what_is_unrepaired(self) -> str | None:
-        for replica in map(self.replicas.__getitem__, self.committee.charter.everyone):
-            if replica.has_slipped:
-                trails = {each.node.machine.trail for each in self.correct_replicas() if each.is_up}
-                if replica.node.machine.trail not in trails:
-                    return f"{replica.name} has not repaired itself"
-        return None

@@ -3,8 +3,8 @@
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft.client.cables import CableStatus
 from ryu_bft.client.discovery import discover
+from ryu_bft.client.survey import CableStatus
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.differences import differences
 from ryu_bft.common.topology.edit import difference, edited, ends_of

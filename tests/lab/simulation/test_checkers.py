@@ -11,6 +11,7 @@ from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Change, Command, Outcome, Update
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import Settings
+from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.lab.simulation.world import World
@@ -87,7 +88,7 @@ def test_a_tree_that_takes_a_new_link_before_the_old_one_is_shut(monkeypatch):
     def cut_a_link():
         world = World(load_topology("ring:4"), Settings("mpbft"))
         world.guards["s2"].ports([1, 2])
-        world.settle()
+        settle(world)
 
     cut_a_link()
     grow = Tree._grow
@@ -114,7 +115,7 @@ def test_a_router_that_leaves_its_work_undone(monkeypatch, part, job, finding):
     world.network.run(1)
     world.guards["s1"].ports([1, 3])
     with pytest.raises(Violation, match=f"^routes: {finding}"):
-        world.settle()
+        settle(world)
 
 
 def test_an_application_that_is_not_deterministic():
