@@ -10,6 +10,7 @@ from ryu_bft.cli.changes import impact_document, print_impact, warn_of_unconfirm
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json
 from ryu_bft.client import network
+from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.network import Drain
 from ryu_bft.common.topology.edit import ends_of
@@ -38,7 +39,7 @@ def drain(
     """
     with closing(connect(directory, **who)) as admin:
         topology = network.read_blueprint(admin).topology
-        network.need_level_2(admin)
+        admin.require(levels.NETWORK_CHANGES)
         switch, ports, name = _find(topology, what)
         result = network.change(admin, Drain(switch, ports, is_trial=dry_run))
         is_moving = result.impact is not None and not dry_run
@@ -84,7 +85,7 @@ def undrain(what: tuple[str, ...], directory: Path | None, **who: Any) -> None:
     """Let flows use a drained switch or link again. Those that moved away stay where they are."""
     with closing(connect(directory, **who)) as admin:
         topology = network.read_blueprint(admin).topology
-        network.need_level_2(admin)
+        admin.require(levels.NETWORK_CHANGES)
         switch, ports, name = _find(topology, what)
         result = network.change(admin, Drain(switch, ports, is_drained=False))
     warn_of_unconfirmed(list(result.unconfirmed))

@@ -15,6 +15,7 @@ from ryu_bft.cli.output import json_option, print_json, print_table, progress, w
 from ryu_bft.client import discovery, network
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.replanning import OVS_RUN_DIR, Applied, Replanner
+from ryu_bft.common import levels
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.topology.differences import Difference, differences
@@ -51,7 +52,7 @@ def discover(file: Path | None, directory: Path | None, **who: Any) -> None:
     """
     with closing(connect(directory, **who)) as client:
         blueprint = network.read_blueprint(client)
-        network.need_level_2(client)
+        client.require(levels.NETWORK_CHANGES)
         found = discovery.discover(blueprint.topology, read_cables(client, blueprint), warn)
     _write(found, file, "As the probes find it. They cannot measure capacities or delays.")
     changes = len(differences(blueprint.topology, found))

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import Survey
+from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.charter import Charter, Configure, RemoveReplica
 from ryu_bft.common.messages.service import Body
@@ -22,7 +23,7 @@ class Amender:
     """For one change, to the cluster as it is when this is made."""
 
     def __init__(self, admin: Connection) -> None:
-        admin.need_level_2()
+        admin.require(levels.CHARTERS)
         self._admin = admin
         self._lineage = admin.requester.lineage
         self.survey = self._await(

@@ -3,6 +3,7 @@
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import CableStatus
+from ryu_bft.common import levels
 from ryu_bft.common.topology.cabling import describe
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.state.blueprint import Blueprint
@@ -11,7 +12,7 @@ from ryu_bft.state.cables import QUERY, decode_row
 
 def read_cables(connection: Connection, blueprint: Blueprint | None = None) -> list[CableStatus]:
     """Like a survey, it makes do with a witness. Level 1 has no probes."""
-    if connection.requester.level < 2:
+    if not levels.CABLE_PROBES.at(connection.requester.level):
         return []
     near = surroundings((blueprint or read_blueprint(connection)).topology)
     order = {name: number for number, name in enumerate(near)}

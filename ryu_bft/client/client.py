@@ -15,9 +15,8 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import read_app
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.common.levels import NEEDS_LEVEL_2
 from ryu_bft.common.messages import routing as records
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import (
@@ -42,6 +41,8 @@ from ryu_bft.state import rows as long_answers
 from ryu_bft.state.blueprint import Blueprint
 
 _decode_host = msgspec.msgpack.Decoder(records.HostRow).decode
+
+_NEEDS_SECOND_ROUTER = levels.too_low(levels.SECOND_ROUTER.since, levels.LOWEST)
 
 
 @dataclass(frozen=True)
@@ -178,17 +179,17 @@ class Client:
 
     def hosts(self) -> list[Host]:
         rows = all_rows(self._rows, HOSTS_QUERY, self._connection)
-        self._need_level_2()
+        levels.SECOND_ROUTER.require(self._connection.requester.level)
         hosts = {(host.mac, host.vlan): host for host in map(_public_host, rows)}
         return sorted(hosts.values(), key=lambda h: (h.switch, h.port, h.mac, h.vlan or 0))
 
     def pin(self, host: str, pinned: bool = True) -> Host:
         """To the port that it is on now. Only an administrator may."""
-        return _public_host(self._call_level_2(Pin(host, pinned)))
+        return _public_host(self._administer(Pin(host, pinned)))
 
     def quotas(self) -> list[Quota]:
         quotas = {quota.client: quota for quota in map(decode_quota, self.query(QUOTAS_QUERY))}
-        self._need_level_2()
+        levels.SECOND_ROUTER.require(self._connection.requester.level)
         return [quotas[client] for client in sorted(quotas)]
 
     def set_quota(
@@ -202,22 +203,18 @@ class Client:
             if bandwidth is None
             else parse_bandwidth(bandwidth)
         )
-        return decode_quota(self._call_level_2(SetQuota(client, bps, flows)))
+        return decode_quota(self._administer(SetQuota(client, bps, flows)))
 
     def _rows(self, payload: bytes) -> list[bytes]:
         with self._lock:
             return self._connection.rows(payload)
 
-    def _need_level_2(self) -> None:
-        if self._connection.requester.level < 2:
-            raise RefusedError(NEEDS_LEVEL_2)
-
-    def _call_level_2(self, command: Pin | SetQuota) -> bytes:
+    def _administer(self, command: Pin | SetQuota) -> bytes:
         try:
             return self.call(_encoded(command))
         except RefusedError as refusal:
             if str(refusal) == UNKNOWN_COMMAND:
-                raise RefusedError(NEEDS_LEVEL_2) from None
+                raise RefusedError(_NEEDS_SECOND_ROUTER) from None
             raise
 
     def _route(self, command: Reserve | Release) -> Flow:
@@ -238,8 +235,8 @@ def all_rows(
         some = ask(long_answers.part_query(query, part, count) if count > 1 else query)
         if long_answers.TOO_LONG not in some:
             rows += some
-        elif connection.requester.level < 2:
-            raise RefusedError(f"there are too many to list at once: {NEEDS_LEVEL_2}")
+        elif not levels.SECOND_ROUTER.at(connection.requester.level):
+            raise RefusedError(f"there are too many to list at once: {_NEEDS_SECOND_ROUTER}")
         else:
             parts += [(part + count * n, 4 * count) for n in range(4)]
     return rows

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from ryu_bft.client.session import Session
 from ryu_bft.client.survey import Survey, believed
+from ryu_bft.common import levels
 from ryu_bft.common.errors import RefusedError, RyuBftError
-from ryu_bft.common.levels import NEEDS_LEVEL_2
 from ryu_bft.common.messages.evidence import Standing
-from ryu_bft.common.messages.service import Answer, Body, Request, Rows, Upgrade
+from ryu_bft.common.messages.service import Answer, Body, Rows, Upgrade
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
@@ -47,8 +47,8 @@ class Connection:
         """Raises unless the answer is "done"."""
         self._connect()
         self.wait(self.session.knows_its_counter, self.bundle.cluster.settings.timeout)
-        if Request(0, body).level > 1 and not isinstance(body, Upgrade):
-            self.need_level_2()
+        if not isinstance(body, Upgrade):
+            self.require(levels.Feature(body.since))
         answers: list[Answer] = []
         request = self.session.submit(body, answers.append)
         pending = self.requester.pending[request.counter]
@@ -74,10 +74,10 @@ class Connection:
             )
         return answers[0]
 
-    def need_level_2(self) -> None:
+    def require(self, feature: levels.Feature) -> None:
         self._connect()
-        if not self.wait(lambda: self.requester.level > 1, self.bundle.cluster.settings.timeout):
-            raise RefusedError(NEEDS_LEVEL_2)
+        self.wait(lambda: feature.at(self.requester.level), self.bundle.cluster.settings.timeout)
+        feature.require(self.requester.level)
 
     def rows(self, payload: bytes, least: int | None = None) -> list[bytes]:
         """With `least`, it makes do with so many replies, or a witness if that is more."""

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from ryu_bft.client.amending import Amender
 from ryu_bft.client.connection import Connection
+from ryu_bft.common import levels
 from ryu_bft.common.disk import sync_directory
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.charter import AddReplica, Replica
@@ -93,7 +94,9 @@ class Registrar:
     def _enrol(self, founding: Founding, authority: Authority, target: Path) -> None:
         admin, name, role = self._admin, founding.config.name, founding.role
         is_replica = name in self._lineage.latest.everyone
-        amender = Amender(admin) if is_replica and admin.requester.level > 1 else None
+        amender = (
+            Amender(admin) if is_replica and levels.CHARTERS.at(admin.requester.level) else None
+        )
         issued = Founding("replica", founding.config) if is_replica else founding
         key = self._issue(issued, authority, target)
         enrol, before = Enrol(Member(name, role, key)), self._lineage.roster_number

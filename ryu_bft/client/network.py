@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 import msgspec
 
 from ryu_bft.client.connection import Connection
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.common.levels import NEEDS_LEVEL_2
 from ryu_bft.common.messages.network import Changed, NetworkChange, SetOptions
 from ryu_bft.common.messages.routing import HANDOVERS_QUERY, Impact
 from ryu_bft.deployment.create import check_application
@@ -33,22 +32,16 @@ class Result:
 def read_blueprint(connection: Connection, known: Blueprint | None = None) -> Blueprint:
     """With `known`, the whole is fetched only if there is a later one."""
     blueprint = known or Blueprint(Revision(), connection.bundle.topology)
-    if connection.requester.level < 2:
+    if not levels.NETWORK_CHANGES.at(connection.requester.level):
         # It may not have been told yet. At level 1 our queries would go to the application.
         connection.survey()
-    if connection.requester.level < 2:
+    if not levels.NETWORK_CHANGES.at(connection.requester.level):
         return blueprint
     revisions = _vouched_for(connection, REVISION_QUERY, Revision)
     if any(revision.number > blueprint.revision.number for revision in revisions):
         fetched = _vouched_for(connection, QUERY, Blueprint)
         blueprint = max((blueprint, *fetched), key=lambda each: each.revision.number)
     return blueprint
-
-
-def need_level_2(connection: Connection) -> None:
-    """Call it after `read_blueprint`, which is when the level is known."""
-    if connection.requester.level < 2:
-        raise RefusedError(NEEDS_LEVEL_2)
 
 
 def change(connection: Connection, request: NetworkChange) -> Result:
@@ -64,7 +57,7 @@ def change(connection: Connection, request: NetworkChange) -> Result:
 def set_options(connection: Connection, changes: Mapping[str, Any]) -> Result:
     """None brings back what `cluster.toml` has."""
     blueprint, chosen = read_blueprint(connection), connection.bundle.config.application
-    need_level_2(connection)
+    connection.require(levels.NETWORK_CHANGES)
     overrides = {k: v for k, v in {**blueprint.options, **changes}.items() if v is not None}
     raw = msgspec.json.encode(changes)
     if len(raw) > limits.COMMAND_BYTES:

@@ -20,6 +20,7 @@ from ryu_bft.client.client import all_rows
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.discovery import confirmed_cables
 from ryu_bft.client.membership import Registrar
+from ryu_bft.common import levels
 from ryu_bft.common.disk import sync_directory
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import encode
@@ -65,7 +66,7 @@ class Replanner:
     ) -> None:
         self._admin = admin
         self.blueprint = network.read_blueprint(admin)
-        network.need_level_2(admin)
+        admin.require(levels.NETWORK_CHANGES)
         beside = admin.bundle.directory.resolve().parent
         self._authority, self._out = authority or beside / AUTHORITY, out or beside
         self._ovs_run_dir = ovs_run_dir

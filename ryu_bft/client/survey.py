@@ -8,6 +8,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from ryu_bft.client.proofs import charter_of
+from ryu_bft.common import levels
 from ryu_bft.common.messages.evidence import Proof, Standing
 from ryu_bft.common.messages.service import Assignment, CableState, Member
 from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
@@ -19,6 +20,9 @@ from ryu_bft.state import figures
 
 T = TypeVar("T", bound=Hashable)
 State = Literal["active", "suspected", "convicted"]
+
+# What a liar says of the level must not set the length of a range.
+_MOST_LEVELS = 64
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Status:
     switches_behind: list[str]
     # What the guards' probes find at each port that leads to a switch, or should.
     cables: list[CableStatus] = field(default_factory=list)
-    level: int = 1
+    level: int = levels.LOWEST
     # The highest level that each member's build speaks. None if it is not connected.
     member_levels: dict[str, int | None] = field(default_factory=dict)
     is_reassigner_barred: bool = False
@@ -97,7 +101,9 @@ class Survey:
         self.suspected = replicas.intersection(self.agreed(lambda s: s.silent)) - self.proofs.keys()
         avoided = replicas.intersection(self.agreed(lambda s: (*s.slow, *s.silent)))
         self.slow = avoided - self.suspected - self.proofs.keys()
-        self.level = max(self.agreed(lambda s: range(min(s.level, 64) + 1)), default=1)
+        self.level = max(
+            self.agreed(lambda s: range(min(s.level, _MOST_LEVELS) + 1)), default=levels.LOWEST
+        )
         self.is_reassigner_barred = any(self.agreed(lambda s: [s.is_reassigner_barred]))
         # The latest charter whose replicas have closed an epoch.
         self.settled = self.totals(lambda s: [("", s.settled)]).get("", 0)
@@ -120,7 +126,7 @@ class Survey:
         return totals
 
     def assignment(self) -> Assignment | None:
-        if self.level > 1:
+        if levels.AGREED_ASSIGNMENT.at(self.level):
             return max(self.agreed(lambda s: [s.assignment]), key=_number, default=None)
         offered = (standing.assignment for standing in self.standings.values())
         return max(filter(self._is_genuine, offered), key=_number, default=None)
@@ -129,7 +135,7 @@ class Survey:
         """A replica's is its own word. Release 1 gives none, nor any for other members."""
         spoken = self.totals(lambda standing: standing.speaks)
         for name, standing in self.standings.items():
-            spoken[name] = dict(standing.speaks).get(name, 1)
+            spoken[name] = dict(standing.speaks).get(name, levels.LOWEST)
         return {m.name: spoken.get(m.name) for m in self.roster.values() if m.role != "revoked"}
 
     def requesters(self) -> list[str]:

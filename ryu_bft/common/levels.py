@@ -6,6 +6,8 @@ replicated state. New deployments start at the highest, and `ryu-bft upgrade` ra
 
 from dataclasses import dataclass
 
+from ryu_bft.common.errors import RefusedError
+
 LOWEST, HIGHEST = 1, 3
 # Where the replicated state holds it. The lowest level has no entry.
 PARTITION, KEY = "#cluster", "level"
@@ -19,6 +21,10 @@ class Feature:
         """Whether a cluster at this level has it."""
         return level >= self.since
 
+    def require(self, level: int) -> None:
+        if not self.at(level):
+            raise RefusedError(too_low(self.since, level))
+
 
 def too_low(needed: int, level: int) -> str:
     return (
@@ -26,8 +32,6 @@ def too_low(needed: int, level: int) -> str:
         "`ryu-bft upgrade` raises it"
     )
 
-
-NEEDS_LEVEL_2 = too_low(2, 1)
 
 # Level 2
 

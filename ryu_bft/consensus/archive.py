@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from msgspec.structs import replace
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.catchup import Chunk, Fetch, FetchChunk, Parts, Want
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
@@ -48,7 +48,7 @@ class Archive:
     def on_want(self, sender: str, want: Want, epoch: Epoch) -> None:
         allowance = self._allowances[sender]
         is_current = want.epoch == epoch.number
-        if epoch.level == 1 or not allowance.allows(self._clock.now):
+        if not levels.DIGEST_REPORTS.at(epoch.level) or not allowance.allows(self._clock.now):
             return
         chapter = Chapter.of(epoch) if is_current else self._history.chapter(want.epoch)
         if chapter is None:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from hashlib import sha256
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.catchup import CheckpointId, Chunk, Fetch, FetchChunk, Progress
 from ryu_bft.common.messages.records import Checkpoint
 from ryu_bft.consensus.clock import Clock
@@ -96,7 +96,7 @@ class CatchUp:
         known = tuple(entry.run.digest for entry in epoch.ledger.decided)
         source = self._in_turn(helpful)
         self._seat.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))
-        if epoch.level > 1:
+        if levels.DIGEST_REPORTS.at(epoch.level):
             self._seat.send(set(helpful) - {source}, Fetch(mine.epoch, (), only_word=True))
 
     def _has_log(self, peer: str, epoch: int) -> bool:

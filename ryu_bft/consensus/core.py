@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Collection, Iterable
 from typing import Protocol
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import (
     AskEpoch,
@@ -144,7 +144,7 @@ class Consensus:
             ctx.outbox.take()
         if ctx.seat.has_diverged:
             self._stand_down()
-        elif is_new and ctx.machine.level > 1:
+        elif is_new and levels.DIGEST_REPORTS.at(ctx.machine.level):
             # So that even the first state does not depend on the application of a later build.
             self._store(Checkpoint(0, ctx.machine.snapshot()))
         ctx.jury.pardon_former_keys()
@@ -170,7 +170,7 @@ class Consensus:
         elif isinstance(record, EpochRecord) and not ctx.seat.has_diverged:
             self.epoch.restore(record)
             # Level 1 logs no outcomes, so its requests are executed again.
-            ctx.executor.budget = 2**62 if self.epoch.level == 1 else 0
+            ctx.executor.budget = 0 if levels.DIGEST_REPORTS.at(self.epoch.level) else 2**62
             if self.epoch.finish():
                 self._turn_the_page()
 
@@ -226,13 +226,16 @@ class Consensus:
         ctx, machine = self._ctx, self._ctx.machine
         if machine.charter is not ctx.committee.charter:
             self._take_office()
-        rules = self._level1.rules if machine.level == 1 else Rules()
+        rules = Rules() if levels.DIGEST_REPORTS.at(machine.level) else self._level1.rules
         self.epoch = ctx.new_epoch(number, rules, self._is_behind, self._was_busy(), benched)
-        if machine.level > 1:
+        if levels.DIGEST_REPORTS.at(machine.level):
             self._marks.set(number, (), machine.trail)
-            if ctx.groups.assignment != machine.assignment:
-                ctx.groups.adopt(machine.assignment)
-                ctx.outbox.note("reassigned", ctx.groups.number)
+        if (
+            levels.AGREED_ASSIGNMENT.at(machine.level)
+            and ctx.groups.assignment != machine.assignment
+        ):
+            ctx.groups.adopt(machine.assignment)
+            ctx.outbox.note("reassigned", ctx.groups.number)
         if self._roster != machine.roster:
             self._forget_replaced_members()
         for waiting in list(ctx.pool):
@@ -294,7 +297,7 @@ class Consensus:
 
     def _stand_down(self) -> None:
         """It keeps its log until a witness's checkpoint is at hand, so that nothing is lost."""
-        if self.epoch.level == 1:
+        if not levels.DIGEST_REPORTS.at(self.epoch.level):
             raise SafetyError("this replica's state differs from its peers', at level 1")
         self._ctx.seat.has_diverged = self._ctx.executor.doubts_itself = True
         self._ctx.outbox.note("diverged", self.epoch.number)
@@ -342,7 +345,7 @@ class Consensus:
         for entry in epoch.ledger.decided:
             fingerprint ^= int.from_bytes(entry.run.digest[:7], "big")
         clock, echoes = ctx.pace.readings(ctx.clock.now)
-        has_marks = epoch.level > 1
+        has_marks = levels.DIGEST_REPORTS.at(epoch.level)
         return Progress(
             epoch=epoch.number,
             decided=len(epoch.ledger.decided),

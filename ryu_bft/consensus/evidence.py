@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Collection, Hashable
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.charter import Charter
 from ryu_bft.common.messages.closing import Report
@@ -36,7 +36,7 @@ def proves_guilt(proof: Proof, keys: Verifier, witness: int) -> bool:
     accused = proof.accused
     if isinstance(accused, Report):
         # A proof is stored and sent to everyone, so the accused must not choose its size or form.
-        is_readable = all(request.level == 1 for request in _requests_in(accused))
+        is_readable = all(request.level == levels.LOWEST for request in _requests_in(accused))
         is_fit = accused.size <= limits.RUN_BYTES and is_readable
         return is_fit and any_conflict(accused.voted) and keys.by_replica(accused)
     answers = {_answer(each) for each in proof.witnesses}

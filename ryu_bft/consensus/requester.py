@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Proof
@@ -131,7 +131,7 @@ class Requester:
         is_news = self.lineage.learn(succession)
         if is_news:
             self._follow_charter()
-            self.group, self.level = None, max(self.level, 2)
+            self.group, self.level = None, max(self.level, levels.CHARTERS.since)
         return is_news
 
     def rekey(self, roster_number: int, founders: Iterable[Member]) -> None:

@@ -15,6 +15,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
 from ryu_bft.common.address import Address
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
@@ -102,7 +103,7 @@ class Deployment:
             [(s.name, s.dpid) for s in topology.switches],
             [(k.a, k.b, k.a_port, k.b_port, k.capacity_bps, k.delay_ms) for k in topology.links],
             [(h.name, h.switch, h.port, h.mac, h.ip, h.ip6) for h in topology.hosts],
-            *([self.config.version] if self.config.version > 1 else []),
+            *([self.config.version] if self.config.version > levels.LOWEST else []),
             *(
                 (h.name, h.prefix, h.pinned, h.part_of)
                 for h in topology.hosts

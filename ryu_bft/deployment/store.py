@@ -38,7 +38,7 @@ class StoreError(RyuBftError):
 class Store:
     def __init__(self, directory: Path) -> None:
         self.path = directory / DATABASE_FILE
-        self._format = 1
+        self._format = levels.LOWEST
         self._number = 0
         self._chain = b""
         try:
@@ -72,10 +72,10 @@ class Store:
             raise self._unusable(error) from None
         return records
 
-    def append(self, records: Sequence[Record], level: int = 1) -> None:
+    def append(self, records: Sequence[Record], level: int = levels.LOWEST) -> None:
         """One sync for them all. They are on disk when this returns.
 
-        Until `level` rises, release 1 can still open the store.
+        Until `level` rises, an earlier release can still open the store.
         """
         rows = _rows(records, self._number, self._chain)
         pairs = zip(rows, records, strict=True)
@@ -108,7 +108,7 @@ class Store:
                 f"{self.path} has format {version}, and this build reads up to {levels.HIGHEST}; "
                 "upgrade ryu-bft"
             )
-        if version < 1:
+        if version < levels.LOWEST:
             raise self._damaged("it has no format version")
         self._format = version
         (verdict,) = self._db.execute("PRAGMA quick_check(1)").fetchone()

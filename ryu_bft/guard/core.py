@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.codec import MalformedError
@@ -106,7 +106,7 @@ class Guard:
 
     @property
     def prober(self) -> Prober | None:
-        return self._prober if self.requester.level > 1 else None
+        return self._prober if levels.CABLE_PROBES.at(self.requester.level) else None
 
     @property
     def own_entries_key(self) -> Hashable:
@@ -220,7 +220,11 @@ class Guard:
         if prober := self.prober:
             self._probe(prober, serial)
         self.reports.send(serial)
-        if self.table and requester.level > 1 and self._installed.configuration != _NOTHING_YET:
+        if (
+            self.table
+            and levels.SECOND_ROUTER.at(requester.level)
+            and self._installed.configuration != _NOTHING_YET
+        ):
             self._reminders.send(self.table, self._installed.version, serial)
         self._serve_packets(serial)
         requester.advance()

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.service import Installed
 from ryu_bft.common.openflow import rules, table, wire
 from ryu_bft.common.openflow import switch_messages as dumps
@@ -180,7 +181,7 @@ class Installer:
     def advance(self, now: float) -> None:
         """Report refusals. A client whose answer waits for the confirmation then finds them."""
         guard, is_held = self._guard, False
-        if self.refused and guard.table and guard.requester.level > 1:
+        if self.refused and guard.table and levels.SWITCH_LIMITS.at(guard.requester.level):
             agreed = {k: each for k, each in self.refused.items() if k in guard.table.entries}
             due = {key: each for key, each in agreed.items() if each.report_at <= now}
             for refusal in due.values():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from ryu_bft.common import limits, packets
+from ryu_bft.common import levels, limits, packets
 from ryu_bft.common.messages.notice import Notice, Topic
 from ryu_bft.common.messages.service import Answer, PacketIn, Verdict
 from ryu_bft.common.openflow import wire
@@ -123,7 +123,8 @@ class HeldPackets:
                 break
             held = queue.popleft()
             headers = held.frames[0][: limits.PACKET_HEADER_BYTES]
-            rate.spend(BROADCAST_COST if headers[0] & 1 and self._requester.level < 2 else 1)
+            is_costly = headers[0] & 1 and not levels.SECOND_ROUTER.at(self._requester.level)
+            rate.spend(BROADCAST_COST if is_costly else 1)
             self._by_counter[self._requester.submit(PacketIn(port, headers), serial).counter] = held
             self._on_port[port] += 1
             self.submitted.append(port)

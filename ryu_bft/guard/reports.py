@@ -5,7 +5,7 @@ from itertools import islice
 
 import msgspec
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.network import PortsAt
 from ryu_bft.common.messages.service import (
     Answer,
@@ -52,7 +52,7 @@ class Reports:
 
     def refused(self, reasons: Mapping[bytes, str]) -> None:
         """By the keys of the switch's table. Level 1 has no way to say this."""
-        if self._requester.level > 1:
+        if levels.SWITCH_LIMITS.at(self._requester.level):
             self._refused.update(reasons)
 
     def send(self, serial: int) -> None:
@@ -70,7 +70,7 @@ class Reports:
         # One at a time, so that none overtakes another.
         is_due = self._capacity != self._capacity_sent or self._capacity_in < requester.spent
         is_free = self._capacity_in not in requester.pending and requester.has_room
-        if self._capacity and is_due and is_free and requester.level > 1:
+        if self._capacity and is_due and is_free and levels.SWITCH_LIMITS.at(requester.level):
             self._capacity_in = requester.submit(self._capacity, serial).counter
             self._capacity_sent = self._capacity
         while self._refused and requester.has_room:

@@ -3,7 +3,7 @@ number that it has heard of."""
 
 from msgspec.structs import replace
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.consensus.groups import Groups
@@ -24,9 +24,13 @@ class Level1Replica:
         self._keys, self._outbox = keys, outbox
         self._logged_bytes = 0
 
+    @property
+    def _is_in_force(self) -> bool:
+        return not levels.AGREED_ASSIGNMENT.at(self._machine.level)
+
     def hear(self, sender: str, assignment: Assignment) -> None:
         signer = self._machine.roster.get(assignment.signer)
-        is_newer = self._machine.level == 1 and assignment.number > self._groups.number
+        is_newer = self._is_in_force and assignment.number > self._groups.number
         if is_newer and signer and signer.role == "reassigner" and self._keys.verify(assignment):
             self.adopt(assignment)
             self._outbox.note("reassigned", assignment.number)
@@ -35,7 +39,7 @@ class Level1Replica:
 
     def adopt(self, assignment: Assignment) -> None:
         """One that does not fit the log is stored with the next checkpoint."""
-        if self._machine.level == 1:
+        if self._is_in_force:
             self._groups.adopt(assignment)
             self._logged_bytes += assignment.size
             if self._logged_bytes <= limits.REASSIGNER_FRAME_BYTES:
@@ -47,7 +51,7 @@ class Level1Replica:
             self.adopt(assignment)
 
     def tell(self, peer: str) -> None:
-        if self._machine.level == 1 and self._groups.assignment:
+        if self._is_in_force and self._groups.assignment:
             self._outbox.send((peer,), self._groups.assignment)
 
 

@@ -3,7 +3,7 @@ and the log holds no outcomes."""
 
 from collections.abc import Iterable, Sequence
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request, Upgrade
@@ -32,8 +32,12 @@ class FullReports(Library):
         return (
             report.epoch == epoch
             and report.size <= limits.REPORT_BYTES
-            and all(run.epoch == epoch and run.request.level == 1 for run in report.voted)
-            and all(each.level == 1 or self._is_upgrade(each) for each in report.waiting)
+            and all(
+                run.epoch == epoch and run.request.level == levels.LOWEST for run in report.voted
+            )
+            and all(
+                each.level == levels.LOWEST or self._is_upgrade(each) for each in report.waiting
+            )
             and self._keys.by_replica(report)
             and all(
                 is_certificate(certificate, epoch, self._keys, self._quorums)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Survey
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.deployment.bundle import Bundle
@@ -76,7 +76,7 @@ class Reassigner:
             self._count += 1
         if self._wanted is None:
             return
-        if survey.level == 1:
+        if not levels.AGREED_ASSIGNMENT.at(survey.level):
             self._level1.publish(self._wanted, survey.assignment(), time.time_ns() // 10**6)
         else:
             self._publish(self._wanted, survey.assignment())

@@ -240,7 +240,9 @@ class Node:
     def _refuse(self, member: Member, request: Request) -> None:
         if roster.may_ask(member, request.body) and request.level > self.machine.level:
             # No refusal: its peers may be at that level already, and carry it out.
-            self._turn_away(member.name, request.counter, "a request that needs level 2")
+            self._turn_away(
+                member.name, request.counter, f"a request that needs level {request.level}"
+            )
             return
         if self.machine.is_far_ahead(request):
             # Nor here: its peers may have executed the requests in between.

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import partial
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.routing import Flow, HostRecord, Station
 from ryu_bft.common.messages.service import Cable, Verdict
 from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
@@ -68,7 +69,7 @@ class Router(Application):
         )
 
     def start(self, tx: Transaction) -> None:
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             self._level1.start(tx)
             return
         self.fabric.start(tx)
@@ -125,11 +126,13 @@ class Router(Application):
 
     def find_host(self, tx: Transaction, name: str) -> HostRecord:
         """By its name, IP address or MAC address. Raises `Refusal` if there is none."""
-        return (self._level1.hosts if tx.level < 2 else self.hosts).named(tx, name)
+        return (self._level1.hosts if not levels.SECOND_ROUTER.at(tx.level) else self.hosts).named(
+            tx, name
+        )
 
     def is_connected(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> bool:
         """Whether some flow carries all that `src` sends to `dst`."""
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             return self._level1.is_connected(tx, src, dst)
         tx.claim(src.switch)
         vlan = src.vlan if isinstance(src, Station) else 0
@@ -137,7 +140,7 @@ class Router(Application):
 
     def disconnect(self, tx: Transaction, host: HostRecord) -> None:
         """Remove the host's learned flows, so that `permits` is asked again."""
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             self._level1.disconnect(tx, host)
             return
         flows, fragment = self._flows(tx), registry.of_host(host.mac)
@@ -156,7 +159,7 @@ class Router(Application):
     # Clients
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             return self._level1.on_command(tx, payload)
         flows = self._flows(tx)
         answer = commands.execute(flows, payload, self.permits)
@@ -164,14 +167,14 @@ class Router(Application):
         return answer
 
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
-        if view.level < 2:
+        if not levels.SECOND_ROUTER.at(view.level):
             return self._level1.on_query(view, payload)
         return commands.answer(view, self.fabric, self.hosts, payload)
 
     # Switches
 
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             return self._level1.on_packet(tx, switch, port, headers)
         frame = frames.parse(headers)
         if frame is None or port not in PORTS:
@@ -183,7 +186,7 @@ class Router(Application):
         return verdict
 
     def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             self._level1.on_ports(tx, switch, ports)
             return
         before, links = ports_up(tx, switch), self.fabric.exits[switch].keys()
@@ -215,7 +218,7 @@ class Router(Application):
                 edges.set_gate(tx, switch, host.port, self.hosts.storm_bps)
 
     def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:
-        if tx.level < 2:
+        if not levels.SECOND_ROUTER.at(tx.level):
             self._level1.on_idle(tx, switch, rule)
             return
         flows = self._flows(tx)

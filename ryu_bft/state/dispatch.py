@@ -42,7 +42,7 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
             raise TypeError("a verdict's `forward` must be True or False")
         if verdict.reply is not None:
             check_packet(verdict.reply)
-        is_notice = isinstance(verdict, Notice) and tx.level > 1
+        is_notice = isinstance(verdict, Notice) and levels.SECOND_ROUTER.at(tx.level)
         return encode(verdict if is_notice else Verdict(verdict.forward, verdict.reply))
     if isinstance(body, Cables):
         return _on_cables(application, tx, request.signer, body)
@@ -66,7 +66,7 @@ def dispatch(application: Application, tx: Batch, request: Request) -> bytes:
 
 
 def set_level(tx: Transaction, level: int) -> None:
-    if level > 1:
+    if level > levels.LOWEST:
         tx.put(levels.PARTITION, levels.KEY, b"%d" % level)
 
 
@@ -78,8 +78,6 @@ def _on_ports(application: Application, tx: Batch, switch: str, body: PortsUp | 
 
 
 def _on_cables(application: Application, tx: Batch, switch: str, body: Cables) -> bytes:
-    if tx.level < 2:
-        raise Refusal("that report needs level 2")
     cables.check(body, {each.name for each in application.topology.switches})
     if cables.record(tx, switch, body):
         application.on_cables(tx, switch, body.cables)
@@ -90,8 +88,6 @@ def _on_cables(application: Application, tx: Batch, switch: str, body: Cables) -
 def _on_switch_limits(
     application: Application, tx: Batch, switch: str, body: Capacity | EntriesRefused
 ) -> None:
-    if tx.level < 2:
-        raise Refusal("that report needs level 2")
     if isinstance(body, Capacity):
         application.on_capacity(tx, switch, body.rules, body.meters)
         return

@@ -101,21 +101,21 @@ class Execution:
         return Outcome(tuple(self._results), self._tx.changes())
 
     def _answer(self, request: Request) -> tuple[Status, bytes]:
-        is_level_1 = self._host.level == 1
+        is_bounded = levels.BOUNDED_EXECUTION.at(self._host.level)
         try:
-            if is_level_1:
+            if not is_bounded:
                 return "done", self._run(request)
             with _deep_stack():
                 return "done", self._run_within_limit(request)
         except Refusal as refusal:
             return "refused", str(refusal).encode(errors="replace")[: limits.ANSWER_BYTES]
         except Exception as error:
-            is_recursion = isinstance(error, RecursionError) and not is_level_1
+            is_recursion = isinstance(error, RecursionError) and is_bounded
             if is_recursion or isinstance(error, MemoryError):
                 raise ExhaustedError(f"{type(error).__name__} on {request.id}") from None
             self._host.on_failure(error, f"a request from {request.signer}")
             # What an error is called may change with a library's version.
-            kind = type(error).__name__ if is_level_1 else "an error, which the replicas log"
+            kind = "an error, which the replicas log" if is_bounded else type(error).__name__
             return "refused", f"{FAILURE} {kind}".encode()
 
     def _run(self, request: Request) -> bytes:
@@ -125,6 +125,8 @@ class Execution:
         tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
         if not roster.may_ask(member, request.body):
             raise Refusal(f"{name} may no longer ask for that")
+        if request.is_ahead_of(self._host.level):
+            raise Refusal(levels.too_low(request.level, self._host.level))
         payload = self._carry_out(request)
         for partition in (roster.PARTITION, levels.PARTITION, blueprint.PARTITION):
             if tx.has_claimed(partition) and not isinstance(request.body, ClusterChange):
@@ -142,7 +144,9 @@ class Execution:
         if isinstance(body, Amendment):
             charters.amend(tx, host.charter, request, body)
         elif (
-            isinstance(body, Enrol) and host.level > 1 and body.member.name in host.charter.everyone
+            isinstance(body, Enrol)
+            and levels.CHARTERS.at(host.level)
+            and body.member.name in host.charter.everyone
         ):
             charters.rekey(tx, host.charter, body.member)
         else:

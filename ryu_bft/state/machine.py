@@ -15,7 +15,6 @@ from ryu_bft.common.messages.service import (
     Outcome,
     Request,
     RequestId,
-    Upgrade,
 )
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.committee import founding_charter, with_keys
@@ -70,7 +69,7 @@ class Machine:
             settings or Settings(), self.roster.values()
         )
         self.windows: dict[str, Window] = {}
-        self.level = 1
+        self.level = levels.LOWEST
         self.trail = b""
         self.apply(self._first_outcome(level))
 
@@ -118,7 +117,7 @@ class Machine:
         return self.partitions.size
 
     def permits(self, request: Request) -> bool:
-        if request.level > self.level and not isinstance(request.body, Upgrade):
+        if request.is_ahead_of(self.level):
             return False
         if isinstance(request.body, Feed) and not isinstance(self.application, Fed):
             return False
@@ -134,7 +133,7 @@ class Machine:
         )
 
     def is_far_ahead(self, request: Request) -> bool:
-        if request.counter <= limits.FREE_COUNTERS or self.level == 1:
+        if request.counter <= limits.FREE_COUNTERS or not levels.BOUNDED_EXECUTION.at(self.level):
             return False
         return request.counter > self.next_counter(request.signer) + limits.COUNTER_LEAP
 
@@ -160,11 +159,11 @@ class Machine:
         return self.partitions.digest()
 
     def query(self, payload: bytes) -> tuple[bytes, ...]:
-        if payload == cables.QUERY and self.level > 1:
+        if payload == cables.QUERY and levels.CABLE_PROBES.at(self.level):
             return cables.rows(View(self.partitions), self.switches)
-        if payload == blueprint.REVISION_QUERY and self.level > 1:
+        if payload == blueprint.REVISION_QUERY and levels.NETWORK_CHANGES.at(self.level):
             return (encode(blueprint.revision(View(self.partitions))),)
-        if payload == blueprint.QUERY and self.level > 1:
+        if payload == blueprint.QUERY and levels.NETWORK_CHANGES.at(self.level):
             return (encode(blueprint.read(View(self.partitions), self.application)),)
         try:
             rows = tuple(self.application.on_query(View(self.partitions), payload))
@@ -221,7 +220,7 @@ class Machine:
         charter = charters.in_force(view) or with_keys(self._founding, self.roster.values())
         if charter != self.charter:
             self.charter = charter
-        if self.level > 1 and not self.trail:
+        if levels.DIGEST_REPORTS.at(self.level) and not self.trail:
             self.trail = self.digest()
 
     def _read_network(self) -> None:
@@ -234,8 +233,8 @@ class Machine:
 
     def snapshot(self) -> bytes:
         windows = tuple(self.windows[name].freeze(name) for name in sorted(self.windows))
-        if self.level == 1:
-            return encode((Snapshot.__name__, 1, self.partitions.freeze(), windows))
+        if not levels.DIGEST_REPORTS.at(self.level):
+            return encode((Snapshot.__name__, self.level, self.partitions.freeze(), windows))
         return encode(Snapshot(self.level, self.partitions.freeze(), windows, self.trail))
 
     def restore(self, snapshot: bytes) -> None:

@@ -23,8 +23,6 @@ _OPTION_BYTES = 64 * limits.KIB
 
 
 def execute(previous: Application, builder: Builder, tx: Batch, change: NetworkChange) -> bytes:
-    if tx.level < 2:
-        raise Refusal("that needs level 2, and the cluster is at level 1; run `ryu-bft upgrade`")
     old = blueprint.read(tx, previous)
     if isinstance(change, Replan):
         new = _replanned(old, change)

@@ -70,7 +70,7 @@ class View:
     @property
     def level(self) -> int:
         """The cluster's level. It changes only between epochs."""
-        return int(self.peek(levels.PARTITION, levels.KEY) or 1)
+        return int(self.peek(levels.PARTITION, levels.KEY) or levels.LOWEST)
 
     def peek(self, partition: str, key: str) -> bytes | None:
         draft = self._drafts.get(partition)
@@ -131,7 +131,9 @@ class Transaction(View):
         key.encode()
         writes, entries = self._draft(partition).writes, self._partitions[partition].entries
         if len(entries) + len(writes) >= limits.PARTITION_ENTRIES:
-            is_routers = self.level > 1 and (partition in self._switches or partition[0] == "#")
+            is_routers = levels.SECOND_ROUTER.at(self.level) and (
+                partition in self._switches or partition[0] == "#"
+            )
             limit = limits.PARTITION_ENTRIES * (_ROUTER_ENTRIES_FACTOR if is_routers else 1)
             if _is_full(entries, writes, key, limit):
                 raise Refusal(f"partition {partition} is full ({limit} entries)")
@@ -146,8 +148,9 @@ class Transaction(View):
         """Add a rule, replacing any with the same priority and match."""
         if rule.meter is not None and not self.has_meter(switch, rule.meter):
             raise ValueError(f"{switch} has no meter {rule.meter}")
-        if (rule.table or rule.goto or rule.match.in_port == rules.CONTROLLER) and self.level < 2:
-            raise ValueError("that rule needs level 2")
+        needs_pipeline = rule.table or rule.goto or rule.match.in_port == rules.CONTROLLER
+        if needs_pipeline and not levels.PIPELINE.at(self.level):
+            raise ValueError(f"that rule needs level {levels.PIPELINE.since}")
         raw = rule.add()
         key = table.rule_key(rule.priority, wire.match_at(raw, table.MATCH_OFFSET), rule.table)
         self._configure(switch, key, raw)

@@ -104,7 +104,7 @@ def test_a_running_release_1_is_replaced_and_upgraded_without_loss(old_network, 
         assert "another wire version" in net.cli("status", "--timeout", "3", check=False).stderr
         net.order("fault", "c4", "kill")
         stale = net.cli("replica", net.directory / "deployment" / "c4", check=False)
-        assert "has format 2" in stale.stderr
+        assert "has format 3" in stale.stderr
 
 
 @pytest.mark.switches

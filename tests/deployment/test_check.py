@@ -46,7 +46,7 @@ def test_init_never_overwrites_keys(deployment):
         ("c1/cluster.toml", "timeout =", "timout =", "did you mean `timeout`"),
         ("c1/cluster.toml", "max_byzantine = 1", 'max_byzantine = "one"', "max_byzantine"),
         ("c1/cluster.toml", "max_byzantine = 1", "max_byzantine = 2", "use at least 7"),
-        ("c1/cluster.toml", "version = 2", "version = 3", "upgrade ryu-bft"),
+        ("c1/cluster.toml", "version = 3", "version = 4", "upgrade ryu-bft"),
         ("c1/cluster.toml", "[consensus]", "[consensus", "not valid TOML"),
         ("c1/cluster.toml", ":6702", ":6701", "give each replica its own port"),
         ("c1/cluster.toml", ":6702", ":port", "`addresses.c2`"),

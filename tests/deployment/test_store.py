@@ -3,6 +3,7 @@ import sqlite3
 
 import pytest
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.records import Abstention, Checkpoint
 from ryu_bft.deployment.store import DATABASE_FILE, Store, StoreError
 
@@ -121,6 +122,6 @@ def test_a_store_opens_only_for_its_owner_and_only_once(directory):
 
 
 def test_a_later_format_asks_for_an_upgrade(directory):
-    edit(directory, "PRAGMA user_version = 3")
+    edit(directory, f"PRAGMA user_version = {levels.HIGHEST + 1}")
     with pytest.raises(StoreError, match="upgrade ryu-bft"):
         load(directory)

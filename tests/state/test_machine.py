@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ryu_bft import Application, Match, Refusal, Rule, Verdict
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.service import (
     Command,
@@ -241,7 +241,7 @@ def test_a_snapshot_keeps_its_shape(rig):
     rig.do(lambda tx: tx.put("p", "k", b"v") or b"ok", "ann")
     tag, version, partitions, [window], trail = msgspec.msgpack.decode(rig.machine.snapshot())
     history, digest = rig.machine.partitions["p"].history, rig.machine.receipt(("ann", 1)).request
-    assert (tag, version, trail) == ("Snapshot", 2, rig.machine.trail)
+    assert (tag, version, trail) == ("Snapshot", levels.HIGHEST, rig.machine.trail)
     assert partitions[-1] == ["FrozenPartition", "p", 1, history, [["k", b"v"]], 0, []]
     assert window == ["FrozenWindow", "ann", -1, 1, [["Receipt", 1, digest, "done", b"ok", []]]]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages import catchup, closing, voting
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Knows, Succession
@@ -82,7 +82,8 @@ from_store = Decoder(Record)
 
 def peer_frame(replicas: int, level: int) -> int:
     """How long any message from a peer may be."""
-    return max(limits.PEER_FRAME_BYTES, (replicas + 2) * limits.REPORT_BYTES if level == 1 else 0)
+    reports = 0 if levels.DIGEST_REPORTS.at(level) else (replicas + 2) * limits.REPORT_BYTES
+    return max(limits.PEER_FRAME_BYTES, reports)
 
 
 def peer_limit(raw: bytes, replicas: int, level: int) -> int:
@@ -92,7 +93,12 @@ def peer_limit(raw: bytes, replicas: int, level: int) -> int:
     kind = raw[2 : 2 + (raw[1] & 0x1F)] if is_usual else b""
     if kind in (b"Parts", b"Chunk"):
         return limits.PEER_FRAME_BYTES
-    if level == 1 and kind in (b"Handover", b"Proposal", b"Closed", b"Assignment"):
+    if not levels.DIGEST_REPORTS.at(level) and kind in (
+        b"Handover",
+        b"Proposal",
+        b"Closed",
+        b"Assignment",
+    ):
         return peer_frame(replicas, level)
     if kind in (b"Handover", b"Proposal", b"Closed"):
         return limits.ENCLOSED_BYTES + (replicas + 1) * limits.CLOSING_BYTES_PER_REPLICA
@@ -103,6 +109,6 @@ def read_peer(raw: bytes, replicas: int, level: int) -> Message | None:
     """None for what only an earlier level allows: its sender may not have caught up yet."""
     if len(raw) <= peer_limit(raw, replicas, level):
         return from_peer(raw)
-    if len(raw) <= peer_limit(raw, replicas, level=1):
+    if len(raw) <= peer_limit(raw, replicas, levels.LOWEST):
         return None
     raise MalformedError(f"{len(raw)} bytes are too many for a message of its type")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Digest, Message, Name, Natural, Signed
 from ryu_bft.common.messages.charter import Figure
 from ryu_bft.common.messages.closing import Report
@@ -58,7 +58,7 @@ class Standing(Message, frozen=True):
     # Microseconds from a request's arrival to its answer, for the latest few.
     latencies: Annotated[tuple[Natural, ...], Meta(max_length=64)]
     # Level 1 ends here.
-    level: Natural = 1
+    level: Natural = levels.LOWEST
     # The highest level of each member that is connected.
     speaks: Annotated[tuple[tuple[Name, Natural], ...], Meta(max_length=limits.MEMBERS)] = ()
     slow: Replicas = ()

@@ -172,6 +172,10 @@ class Request(Signed, frozen=True):
         """The lowest level at which every member can decode it."""
         return self.body.since
 
+    def is_ahead_of(self, level: int) -> bool:
+        """Whether it has to wait for an upgrade."""
+        return self.level > level and not isinstance(self.body, Upgrade)
+
 
 class Verdict(Message, frozen=True):
     """What a guard does with the packet that it held back: pass it on, answer it, or neither."""
@@ -244,7 +248,7 @@ class Briefing(Message, frozen=True):
     roster: Natural
     # The founders. Level 1 replaces their keys by this alone; any other change takes a charter.
     replicas: Annotated[tuple[Member, ...], Meta(max_length=limits.REPLICAS)]
-    level: Natural = 1
+    level: Natural = levels.LOWEST
     # The highest counter that the requester has used, for one whose clock is behind. 0 is no news.
     spent: Natural = 0
 

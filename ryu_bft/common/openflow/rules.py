@@ -9,6 +9,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from ryu_bft.common import levels
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
 
@@ -269,11 +270,11 @@ def flow_mod(
     return wire.message(FLOW_MOD, fixed + wire.padded(match) + instructions)
 
 
-def meter_add(meter: int, bits_per_second: int, level: int = 1) -> bytes:
+def meter_add(meter: int, bits_per_second: int, level: int = levels.LOWEST) -> bytes:
     """Drops what exceeds the rate. TCP needs bursts of a quarter of a second to reach it."""
     kbps = min(-(-bits_per_second // 1000), 0xFFFFFFFF)
     in_kbps_with_burst = 0b101
-    burst = max(kbps // 4, _LEAST_BURST_KBIT) if level > 1 else max(kbps // 10, 64)
+    burst = max(kbps // 4, _LEAST_BURST_KBIT) if levels.PIPELINE.at(level) else max(kbps // 10, 64)
     band = struct.pack("!HHII4x", 1, 16, kbps, burst)
     return wire.message(
         Type.METER_MOD, struct.pack("!HHI", METER_ADD, in_kbps_with_burst, meter) + band

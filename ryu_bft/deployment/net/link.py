@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.net.reactor import READABLE, WRITABLE, Reactor
 from ryu_bft.deployment.net.share import Share
@@ -68,7 +68,7 @@ class Link:
         self.name = ""
         self.key = b""
         # The highest level that both ends speak.
-        self.level = 1
+        self.level = levels.LOWEST
         self.share = Share(reactor)
         self._read_limit = limits.READ_BYTES_PER_TURN
         self.is_open = False

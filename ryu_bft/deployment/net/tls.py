@@ -71,7 +71,12 @@ class Tls:
         raw = key.public_bytes_raw() if isinstance(key, Ed25519PublicKey) else b""
         speaks = self._dialects.get(link.tls.selected_alpn_protocol() or "")
         is_known = member is not None and member.role != "revoked" and member.key == raw
-        if not is_known and speaks and speaks > 1 and self._is_stranger(name, raw, certificate):
+        if (
+            not is_known
+            and speaks
+            and levels.CHARTERS.at(speaks)
+            and self._is_stranger(name, raw, certificate)
+        ):
             link.name, link.key, link.level = STRANGER + name, raw, speaks
             return Member(link.name, "revoked", raw)
         if link.name and name != link.name:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
 from ryu_bft.consensus.committee import members_of
 from ryu_bft.consensus.requester import Requester
@@ -89,7 +90,7 @@ class Uplinks:
         self._dialers.follow(())
 
     def opened(self, link: Link) -> None:
-        if self._tls.admit(link, self._requester.roster.get, level=1):
+        if self._tls.admit(link, self._requester.roster.get, levels.LOWEST):
             if link.name.startswith(STRANGER):
                 self._reactor.later(STRANGER_SECONDS, lambda: link.close(_NO_CHARTER))
             if other := self.links.get(link.name):

@@ -7,6 +7,7 @@ from random import Random
 
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.closing import Outline, Report
@@ -51,7 +52,7 @@ class Fault:
         return (update.switch,), SealedUpdate(self.ctx.keys.sign(Seal.of(update)), update)
 
     def empty_report(self, epoch: int) -> Report | Outline:
-        form = Report if self.node.consensus.epoch.level == 1 else Outline
+        form = Outline if levels.DIGEST_REPORTS.at(self.node.consensus.epoch.level) else Report
         return self.ctx.keys.sign(form(epoch, (), (), ()))
 
     def halves(self, recipients: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -5,6 +5,7 @@ from random import Random
 
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.charter import AddReplica, Charter, Configure, RemoveReplica
 from ryu_bft.common.messages.service import Answer
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
@@ -69,7 +70,7 @@ class Amendments:
             self.left > 0
             and not self._unanswered
             and is_at_rest
-            and world.clients["admin"].requester.level > 1
+            and levels.CHARTERS.at(world.clients["admin"].requester.level)
         ):
             for _ in range(random.choice((1, 1, 1, 2))):
                 self._propose(world.committee.charter)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.routing import FLOWS_QUERY
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.loops import LoopWatch
@@ -81,7 +82,7 @@ def audit(world: World) -> None:
         if table is None or table.entries != serial.table(name).entries:
             raise Violation("decided updates", f"{name} ends with other rules")
     check_convictions(world)
-    if isinstance(world.application, Router) and serial.level > 1:
+    if isinstance(world.application, Router) and levels.SECOND_ROUTER.at(serial.level):
         _check_routes(world, serial)
 
 
@@ -148,7 +149,8 @@ def _check_links(machine: Machine, is_settled: bool = False) -> None:
     booked: Counter[tuple[str, int]] = Counter()
     for flow in map(decode_flow, machine.query(FLOWS_QUERY)):
         # From level 2 learned flows yield, which may take a few steps.
-        for hop in flow.hops if flow.reserved or is_settled or machine.level < 2 else ():
+        is_yielding = levels.SECOND_ROUTER.at(machine.level) and not (flow.reserved or is_settled)
+        for hop in () if is_yielding else flow.hops:
             booked[hop.switch, hop.out_port] += flow.bandwidth_bps
     for link in machine.application.topology.links:
         if max(booked[link.a, link.a_port], booked[link.b, link.b_port]) > link.capacity_bps:

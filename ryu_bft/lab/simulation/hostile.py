@@ -5,7 +5,7 @@ from random import Random
 
 from msgspec.structs import replace
 
-from ryu_bft.common import limits, packets
+from ryu_bft.common import levels, limits, packets
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import (
@@ -43,7 +43,7 @@ class HostileClient:
         random, hosts = self._random, self._world.topology.hosts
         good = encode(Reserve(hosts[0].name, hosts[1].name, 1000))
         # At level 1 a surplus element is skipped, and how deep that can go depends on the stack.
-        deepest = 100 if self._world.cluster.founding_level == 1 else 1100
+        deepest = 1100 if levels.BOUNDED_EXECUTION.at(self._world.cluster.founding_level) else 100
         depth = random.randint(deepest - 150, deepest) if deepest > 150 else deepest
         nested = bytes([good[0] + 1]) + good[1:] + b"\x91" * depth + b"\xc0"
         junk = random.randbytes(random.choice((1, limits.COMMAND_BYTES)))

@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Consent, Succession
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
@@ -219,9 +220,9 @@ class ReplicaProcess(_Traced):
 
     def _computed(self, outcome: Outcome) -> Outcome:
         machine = self.node.machine
-        if self._is_restoring and machine.level > 1:
+        if self._is_restoring and levels.DIGEST_REPORTS.at(machine.level):
             raise Violation("restart", f"{self.name} executed a request again")
-        if self._slips and machine.level > 1:
+        if self._slips and levels.DIGEST_REPORTS.at(machine.level):
             self._slips = False
             slip = Change(f"slip of {self.name}", 0, (("key", b"value"),), ())
             return Outcome(outcome.results, (*outcome.changes, slip))

@@ -10,6 +10,7 @@ from random import Random
 
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.network import (
     NOWHERE,
@@ -123,7 +124,7 @@ class Remodelling:
 
     def _look(self) -> None:
         world, random, machine = self._world, self._random, self._newest()
-        if self._left > 0 and not self._unanswered and machine.level > 1:
+        if self._left > 0 and not self._unanswered and levels.NETWORK_CHANGES.at(machine.level):
             for _ in range(random.choice((1, 1, 1, 2))):
                 self._propose(machine)
             self._mislead(machine)

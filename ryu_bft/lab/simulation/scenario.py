@@ -110,6 +110,11 @@ def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = 
     return finding
 
 
+def _founding_level(draw: float) -> int:
+    """Each older level gets a quarter of the seeds."""
+    return min(levels.LOWEST + int(draw * 4), levels.HIGHEST)
+
+
 class Scenario:
     def __init__(
         self, options: Options, random: Random, trace: Callable[[str], None] | None
@@ -118,9 +123,10 @@ class Scenario:
         # From a generator of its own, so that the other seeds do not depend on it.
         self._amending = Random(random.getstate()[1][2])
         self._remodelling = Random(random.getstate()[1][3])
+        self._upgrading = Random(random.getstate()[1][4])
         self._is_calm = random.random() < 0.03 if options.calm is None else options.calm
         level = options.level or (
-            1 if not self._is_calm and random.random() < 0.25 else levels.HIGHEST
+            levels.HIGHEST if self._is_calm else _founding_level(random.random())
         )
         is_amended = self._amending.random() < AMENDED_SHARE and options.liars is None
         self._is_amended = is_amended if options.amended is None else options.amended
@@ -187,7 +193,8 @@ class Scenario:
         network.gathering = 0.0003 * len(self.world.replicas)
         # From a generator of its own, so that the other seeds' storms do not depend on it.
         cabling = Random(random.getstate()[1][1])
-        is_wired = cabling.random() < WIRED_SHARE and self.world.cluster.founding_level > 1
+        founded_at = self.world.cluster.founding_level
+        is_wired = cabling.random() < WIRED_SHARE and levels.CABLE_PROBES.at(founded_at)
         remodelling = Remodelling(self.world, self._remodelling) if self._is_remodelled else None
         wiring = Wiring(self.world) if is_wired and not remodelling else None
         for _ in range(cabling.randint(1, 3) if wiring else 0):
@@ -201,9 +208,7 @@ class Scenario:
         self._schedule_work()
         has_hostile_guard = self._schedule_hostility()
         must_upgrade = self._is_amended or self._is_remodelled
-        if self.world.cluster.founding_level == 1 and (random.random() < 0.8 or must_upgrade):
-            admin = self.world.clients["admin"]
-            network.at(random.uniform(0, STORM_SECONDS), admin.submit, Upgrade(2))
+        self._schedule_upgrades(must_upgrade)
         if random.random() < 0.15:
             network.at(random.uniform(0, STORM_SECONDS), self._cut_power)
         for _ in range(random.randint(1, 4)):
@@ -283,12 +288,28 @@ class Scenario:
             self._network.costs = Costs(message=2e-5, byte=5e-8, execution=execution)
             world.budget = random.choice((1, 2, world.budget))
 
+    def _schedule_upgrades(self, must_upgrade: bool) -> None:
+        """The first from the lowest level may skip levels. Any others go step by step."""
+        admin, level = self.world.clients["admin"], self.world.cluster.founding_level
+        at, steps = 0.0, self._upgrading
+        if level == levels.LOWEST:
+            if self._random.random() >= 0.8 and not must_upgrade:
+                return
+            at = self._random.uniform(0, STORM_SECONDS)
+            level = steps.randint(level + 1, levels.HIGHEST)
+            self._network.at(at, admin.submit, Upgrade(level))
+        while level < levels.HIGHEST and steps.random() < 0.8:
+            at, level = steps.uniform(at, STORM_SECONDS), level + 1
+            self._network.at(at, admin.submit, Upgrade(level))
+
     def _schedule_hostility(self) -> bool:
         """Returns whether a guard lies."""
         random, liars = self._random, list[HostileClient | HostileGuard]()
         if random.random() < 0.1:
             liars.append(HostileClient(self.world, random))
-        if has_guard := random.random() < 0.05 and self.world.cluster.founding_level > 1:
+        if has_guard := random.random() < 0.05 and levels.CABLE_PROBES.at(
+            self.world.cluster.founding_level
+        ):
             liars.append(HostileGuard(self.world, random))
         for liar in liars:
             for _ in range(random.randint(1, 3)):

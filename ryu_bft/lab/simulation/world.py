@@ -154,6 +154,7 @@ class World:
         self._assignments += 1
         columns = tuple((name, tuple(group)) for name, group in groups.items())
         assignment, sign = Assignment(self._assignments, columns), self.reassigner.keys.sign
-        is_level_1 = min(r.node.machine.level for r in self.correct_replicas()) == 1
-        message = sign(assignment) if is_level_1 else sign(Request(self._assignments, assignment))
+        level = min(r.node.machine.level for r in self.correct_replicas())
+        is_agreed = levels.AGREED_ASSIGNMENT.at(level)
+        message = sign(Request(self._assignments, assignment)) if is_agreed else sign(assignment)
         self.reassigner.send([(tuple(told) or self.committee.replicas, message)])
