@@ -1,5 +1,6 @@
 """From what a user would give `ryu-manager` to a `Spec` that is known to load."""
 
+import argparse
 import importlib.util
 import os
 import re
@@ -7,6 +8,7 @@ import shlex
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ryu_bft.common.errors import InputError
@@ -19,18 +21,22 @@ _IMPORT = re.compile(rb"^\s*(?:from|import)\s+(ryu|os_ken)\b", re.MULTILINE)
 
 def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, object]) -> Spec:
     """`options` are further fields of the spec. The apps are loaded once, as a trial."""
-    names = tuple(_anchored(name) for each in apps for name in each.split(","))
     try:
-        words = tuple(word for text in arguments for word in shlex.split(text))
+        words = [word for text in arguments for word in shlex.split(text)]
     except ValueError as error:
         raise InputError(f"--ryu-args: {error}; quote them as for a shell") from None
-    chosen = {"apps": names, "arguments": words, "directory": os.getcwd()}
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--app-lists", nargs="?", const="", default="")
+    listed, words = parser.parse_known_args(words)
+    given = (name for each in (listed.app_lists, *apps) for name in each.split(",") if name)
+    names = tuple(map(_anchored, given))
+    chosen = {"apps": names, "arguments": words, "directory": os.getcwd(), "time_zone": _zone()}
     try:
         spec = Spec.of({**chosen, "framework": _framework_for(names), **options})
     except ValueError as error:
         raise InputError(
-            f"--option: {error}; a hosted app takes hang_seconds, journal_bytes and framework, "
-            "and its own options go in --ryu-args"
+            f"--option: {error}; a hosted app takes hang_seconds, journal_bytes, time_zone and "
+            "framework, and its own options go in --ryu-args"
         ) from None
     with Trial(spec) as trial:
         trial.give(Entry(1, time.time_ns() // 1000, "", Started()))
@@ -39,7 +45,7 @@ def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, 
 
 def source_of(name: str) -> Path | None:
     """Found without importing anything."""
-    if name.endswith(".py"):
+    if name.endswith(".py") or os.path.isabs(name):
         return Path(name)
     package, *rest = name.split(".")
     roots = [Path(root or ".") / package for root in (".", *sys.path)]
@@ -49,12 +55,19 @@ def source_of(name: str) -> Path | None:
     return next((file for file in files if os.path.isfile(file)), None)
 
 
+def _zone() -> str:
+    """This machine's time zone. The rule that ends its file means the same on every other."""
+    with suppress(OSError):
+        return os.environ.get("TZ") or Path("/etc/localtime").read_bytes().split()[-1].decode()
+    return "UTC"
+
+
 def _anchored(name: str) -> str:
     if not name.endswith(".py") and re.fullmatch(r"\w[\w.-]*", name):
         return name
-    if not (name.endswith(".py") and os.path.isfile(name) and os.access(name, os.R_OK)):
+    if not (os.path.isfile(name) and os.access(name, os.R_OK)):
         raise InputError(
-            f"--ryu-app {name!r} is no file that can be read; give a FILE.py, or a module such "
+            f"the app {name!r} is no file that can be read; give a FILE.py, or a module such "
             "as ryu.app.simple_switch_13"
         )
     return os.path.abspath(name)

@@ -1,8 +1,10 @@
-"""Starting a child."""
+"""Starting a child, and telling how it ended."""
 
 import os
+import posix
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -17,24 +19,68 @@ _SAME_EVERYWHERE = {
     "PYTHONHASHSEED": "0",
     "PYTHONUNBUFFERED": "1",
     "PYTHONUTF8": "1",
-    "TZ": "UTC",
     "OSKEN_HUB_TYPE": "eventlet",
     "EVENTLET_NO_GREENDNS": "yes",
+    # Real threads would add up numbers in an order that depends on the machine and on chance.
+    **{f"{each}_NUM_THREADS": "1" for each in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")},
+    "JOBLIB_MULTIPROCESSING": "0",
 }
+# As `-m`, but the directory that the replica is in does not come before the libraries.
+_RUN_CHILD = (
+    "import sys; sys.path[:] = filter(None, sys.path); "
+    "import runpy; runpy.run_module('ryu_bft.hosting.child', run_name='__main__')"
+)
+_LAST_LINE_BYTES = 1024
 
 
 def spawn(spec: Spec, seed: str, socket: int, log: Path) -> int:
     """Returns its process id. It ends by itself when the other end of `socket` is closed."""
-    argv = [sys.executable, "-m", "ryu_bft.hosting.child", msgspec.json.encode(spec).decode(), seed]
+    argv = [sys.executable, "-c", _RUN_CHILD, msgspec.json.encode(spec).decode(), seed]
     files = [
         (os.POSIX_SPAWN_DUP2, socket, 0),
         (os.POSIX_SPAWN_OPEN, 1, log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644),
         (os.POSIX_SPAWN_DUP2, 1, 2),
     ]
-    environment = {**os.environ, **_SAME_EVERYWHERE}
-    return os.posix_spawn(sys.executable, argv, environment, file_actions=files, setsid=True)
+    environment = {**os.environ, **_SAME_EVERYWHERE, "TZ": spec.time_zone}
+    return os.posix_spawn(sys.executable, argv, environment, file_actions=files, setpgroup=0)
+
+
+def reap(pid: int) -> int:
+    """Ends the child, if it has not ended, and all that it started. Returns its wait status."""
+    with suppress(ProcessLookupError):
+        os.killpg(pid, signal.SIGKILL)
+    # Past eventlet's own, which would poll.
+    return posix.waitpid(pid, 0)[1]
+
+
+def describe_end(status: int, log: Path) -> str:
+    """Such as "was killed by SIGSEGV (Segmentation fault)"."""
+    if has_hung(status):
+        return "hangs: it took longer than hang_seconds allows"
+    code = os.waitstatus_to_exitcode(status)
+    if code < 0:
+        name = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
+        return f"was killed by {name} ({signal.strsignal(-code)})"
+    # Python exits with 1 after printing an exception, or the text that `sys.exit` was given.
+    cause = _last_line(log) if code == 1 else ""
+    return f"exited with status {code}" + (f" ({cause})" if cause else "")
+
+
+def report_end(status: int, log: Path) -> str:
+    """Adds how the child ended to its log, and returns those words."""
+    words = describe_end(status, log)
+    with suppress(OSError), log.open("a", encoding="utf-8") as file:
+        print(f"--- ryu-bft: the app {words} ---", file=file)
+    return words
+
+
+def _last_line(log: Path) -> str:
+    with suppress(OSError), log.open("rb") as file:
+        file.seek(max(0, log.stat().st_size - _LAST_LINE_BYTES))
+        return file.read().decode(errors="replace").strip().rpartition("\n")[2]
+    return ""
 
 
 def has_hung(status: int) -> bool:
-    """By what `os.waitpid` gave."""
+    """By what `reap` gave."""
     return os.WIFSIGNALED(status) and os.WTERMSIG(status) in (signal.SIGPROF, signal.SIGALRM)

@@ -18,10 +18,12 @@ class Spec(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     # As for `ryu-manager`, which is run in `directory`.
     arguments: tuple[str, ...] = ()
     directory: str = "/"
+    # As $TZ takes it.
+    time_zone: str = "UTC"
     # The founding f, which the replicated state does not hold.
     max_byzantine: Annotated[int, Meta(ge=0)] = 1
     # The processor time that one input may take.
-    hang_seconds: Annotated[float, Meta(ge=0.1, le=3600)] = 5.0
+    hang_seconds: Annotated[float, Meta(ge=0.1, le=3600)] = 120.0
     journal_bytes: Annotated[int, Meta(ge=limits.KIB, le=128 * limits.MIB)] = 16 * limits.MIB
 
     @staticmethod

@@ -1,7 +1,5 @@
 """A child without a cluster, which is given one entry at a time."""
 
-import os
-import signal
 import socket
 import tempfile
 from contextlib import suppress
@@ -48,21 +46,19 @@ class Trial:
             self._socket.sendall(len(raw).to_bytes(4, "big") + raw)
             if size := int.from_bytes(self._reader.read(4), "big"):
                 return decode_output(self._reader.read(size))
-        has_hung, lines = launch.has_hung(self._end()), self.log.splitlines()
+        status, lines = self._end(), self.log.splitlines()
         if lines and lines[-1].startswith(launch.UNFIT):
             raise AppEndedError(lines[-1].removeprefix(launch.UNFIT))
         # The innermost call is at the top of a dump, and at the bottom of a traceback.
-        dump = max(
-            (at for at, line in enumerate(lines) if "most recent call first" in line), default=0
-        )
-        shown = lines[dump : dump + _LOG_LINES] if has_hung else lines[-_LOG_LINES:]
+        dumps = [at for at, line in enumerate(lines) if "most recent call first" in line]
+        shown = lines[dumps[-1] :][:_LOG_LINES] if dumps else lines[-_LOG_LINES:]
         ending = "\n".join(f"  | {line}" for line in shown if not line.startswith("Traceback"))
-        raise AppEndedError(f"the app {'hangs' if has_hung else 'ends'}; its log says:\n{ending}")
+        raise AppEndedError(
+            f"the app {launch.describe_end(status, self._log)}; its log says:\n{ending}"
+        )
 
     def _end(self) -> int:
         if self._pid is None:
             return 0
         pid, self._pid = self._pid, None
-        with suppress(ProcessLookupError):
-            os.killpg(pid, signal.SIGKILL)
-        return os.waitpid(pid, 0)[1]
+        return launch.reap(pid)

@@ -10,11 +10,14 @@ import warnings
 import msgspec
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.hosting.child.identity import hash_by_first_use
 from ryu_bft.hosting.entries import Entry, Output, decode_entry
 from ryu_bft.hosting.spec import Spec
 
-# Loading may take this many times as long as an input, and so may waiting without the processor.
-_LOADING, _BLOCKED = 6, 12
+# Loading may train a model. It has this much processor time, or an input's if that is more.
+_LOADING_SECONDS = 600
+# Waiting without the processor may take this many times as long.
+_BLOCKED = 12
 
 
 class Parent:
@@ -23,8 +26,10 @@ class Parent:
         self._has_loaded = False
         socket = os.dup(0)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        self._reader = io.BufferedReader(io.FileIO(socket, "r"), 1 << 16)
+        # It closes only as the process ends, so the replica learns how that came about.
+        self._reader = io.BufferedReader(io.FileIO(socket, "r", closefd=False), 1 << 16)
         self._writer = io.BufferedWriter(io.FileIO(socket, "w", closefd=False))
+        faulthandler.enable()
         # Each logs where the app stood, and then ends the process.
         for alarm in (signal.SIGPROF, signal.SIGALRM):
             faulthandler.register(alarm, chain=True)
@@ -37,7 +42,7 @@ class Parent:
         except (OSError, msgspec.DecodeError):
             # The replica is gone.
             os._exit(0)
-        seconds = self._hang_seconds if self._has_loaded else _LOADING * max(5, self._hang_seconds)
+        seconds = max(self._hang_seconds, 0 if self._has_loaded else _LOADING_SECONDS)
         signal.setitimer(signal.ITIMER_PROF, seconds)
         signal.setitimer(signal.ITIMER_REAL, _BLOCKED * seconds)
         self._has_loaded = True
@@ -53,6 +58,7 @@ class Parent:
 
 
 def main(spec: Spec, seed: str) -> None:
+    hash_by_first_use()
     parent = Parent(spec.hang_seconds)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

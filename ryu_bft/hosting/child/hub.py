@@ -15,8 +15,16 @@ from eventlet.hubs.hub import BaseHub
 
 from ryu_bft.hosting.entries import MICROSECONDS
 
-# A thread that only ever yields would keep an input from ending. It goes on with the next.
+# Threads that keep waking each other would keep an input from ending. They go on with the next.
 _ROUNDS_PER_INPUT = 1000
+# Until they rest, an input has fewer rounds, and ends once so many have not touched a switch.
+_BUSY_ROUNDS, _QUIET_ROUNDS = 250, 12
+# A thread that only yields is either polling or at a long job. After so many yields in a row some
+# of them become sleeps, ever more often, and in the end all.
+_FREE_YIELDS, _ALL_YIELDS_SLEEP = 1000, 50_000
+_POLLING_DELAY = MICROSECONDS // 100
+# As with epoll, under `ryu-manager`.
+_SHORTEST_DELAY = MICROSECONDS // 1000
 # The agreed time moves in steps. Timers within this much of a step's end each see their own time,
 # so short sleeps add up exactly. To earlier ones the process seems to have been paused.
 _SMOOTHED = MICROSECONDS // 4
@@ -36,6 +44,12 @@ class Clock:
         self.now += 1
         return self.now
 
+    def seconds(self) -> float:
+        return self.read() / MICROSECONDS
+
+    def nanoseconds(self) -> int:
+        return self.read() * 1000
+
 
 class Hub(BaseHub):  # type: ignore[misc]
     """Real descriptors never become ready. `on_idle` is called whenever all threads wait."""
@@ -47,6 +61,9 @@ class Hub(BaseHub):  # type: ignore[misc]
         self._ready: deque[Any] = deque()
         self._timers: list[tuple[int, int, Any]] = []
         self._order = count()
+        self._running: Any = None
+        self._is_busy = False
+        self._quiet_rounds = 0
 
     def install(self) -> None:
         eventlet.hubs._threadlocal.hub = self
@@ -61,12 +78,31 @@ class Hub(BaseHub):  # type: ignore[misc]
             heapq.heappop(self._timers)
         return self._timers[0][0] if self._timers else None
 
+    def note_traffic(self) -> None:
+        """A thread has read from a switch, or written to one. So it is not just polling."""
+        self._quiet_rounds, self._running = 0, None
+
     def add_timer(self, timer: Any) -> None:
-        if timer.seconds <= 0:
-            self._ready.append(timer)
-        else:
+        if timer.seconds > 0:
             delay = math.ceil(min(timer.seconds, 1e9) * MICROSECONDS)
-            heapq.heappush(self._timers, (self._clock.now + delay, next(self._order), timer))
+            self._schedule(timer, max(delay, _SHORTEST_DELAY))
+        elif self._is_polling(timer):
+            self._schedule(timer, _POLLING_DELAY)
+        else:
+            self._ready.append(timer)
+
+    def _is_polling(self, timer: Any) -> bool:
+        """The timer of each yield hands the count on to that of the next."""
+        thread = eventlet.getcurrent()
+        if timer.tpl[0] != thread.switch:
+            return False
+        last, before = getattr(self._running, "yields", (None, 0))
+        yields: int = before + 1 if last is thread else 1
+        timer.yields = thread, yields
+        return yields > _FREE_YIELDS and yields % (1 + _ALL_YIELDS_SLEEP // yields) == 0
+
+    def _schedule(self, timer: Any, delay: int) -> None:
+        heapq.heappush(self._timers, (self._clock.now + delay, next(self._order), timer))
 
     def timer_canceled(self, timer: Any) -> None:
         self.timers_canceled: int = self.timers_canceled + 1
@@ -92,17 +128,20 @@ class Hub(BaseHub):  # type: ignore[misc]
         self._clock.advance(until)
 
     def _settle(self) -> None:
-        for _ in range(_ROUNDS_PER_INPUT):
-            if not self._ready:
-                return
+        for done in range(_BUSY_ROUNDS if self._is_busy else _ROUNDS_PER_INPUT):
+            is_quiet = min(done, self._quiet_rounds) >= _QUIET_ROUNDS
+            if not self._ready or (self._is_busy and is_quiet):
+                break
+            self._quiet_rounds += 1
             for _ in range(len(self._ready)):
-                timer = self._ready.popleft()
+                timer = self._running = self._ready.popleft()
                 try:
                     timer()
                 except self.SYSTEM_EXCEPTIONS:
                     raise
                 except BaseException:
                     self.squelch_timer_exception(timer, sys.exc_info())
+        self._is_busy = bool(self._ready)
 
 
 class _Waiters:

@@ -1,7 +1,5 @@
-"""What the standard library would tell each child differently: time, chance and addresses."""
+"""What the standard library would tell each child differently: time, chance and the network."""
 
-import builtins
-import datetime
 import errno
 import logging
 import os
@@ -10,20 +8,17 @@ import socket
 import sys
 import time
 import uuid
-import weakref
-from collections.abc import Callable
-from itertools import count
 from types import BuiltinFunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 from eventlet import patcher
 
 from ryu_bft.hosting.child.hub import Clock
-from ryu_bft.hosting.entries import MICROSECONDS
 
 log = logging.getLogger("ryu-bft")
 
-_CLOCKS = ("time", "monotonic", "perf_counter", "process_time", "thread_time")
+# time-machine sets the others, and those of `datetime`, without replacing a function or a class.
+_CLOCKS = ("monotonic", "perf_counter", "process_time", "thread_time")
 
 
 def _replace(owner: object, **attributes: object) -> None:
@@ -32,53 +27,31 @@ def _replace(owner: object, **attributes: object) -> None:
 
 
 def set_clocks(clock: Clock) -> None:
-    def seconds() -> float:
-        return clock.read() / MICROSECONDS
+    # It would load pytest, if that is installed, for a plug-in.
+    sys.modules["pytest"] = None  # type: ignore[assignment]
+    import time_machine
 
-    def nanoseconds() -> int:
-        return clock.read() * 1000
-
-    def of_now(convert: Callable[[float], object]) -> Callable[..., object]:
-        return lambda when=None: convert(seconds() if when is None else when)
-
+    del sys.modules["pytest"]
+    _replace(time_machine.travel(0, tick=False).start(), time_ns=clock.nanoseconds)
     # The log keeps the real time, and how much is logged must not move the app's.
-    _replace(logging, time=SimpleNamespace(**vars(time)))
-    strftime, asctime, localtime = time.strftime, time.asctime, time.localtime
-    agreed = {name + "_ns": nanoseconds for name in _CLOCKS} | dict.fromkeys(_CLOCKS, seconds)
+    real = time_machine.escape_hatch.time
+    real_clocks = {"time": real.time, "time_ns": real.time_ns}
+    _replace(logging, time=SimpleNamespace(**vars(time) | real_clocks))
+    agreed: dict[str, object] = dict.fromkeys(_CLOCKS, clock.seconds)
+    agreed |= {name + "_ns": clock.nanoseconds for name in _CLOCKS}
     # `threading` and others have taken clocks for themselves already.
     for module in [each for each in sys.modules.values() if isinstance(each, ModuleType)]:
         for name, value in list(vars(module).items()):
             if isinstance(value, BuiltinFunctionType) and value.__module__ == "time":
                 setattr(module, name, agreed.get(value.__name__, value))
+    asctime, ctime = time.asctime, time.ctime
     for module in (time, patcher.original("time")):
-        _replace(module, **agreed)
         _replace(
             module,
-            gmtime=of_now(module.gmtime),
-            localtime=of_now(module.localtime),
-            ctime=of_now(module.ctime),
-            asctime=lambda when=None: asctime(when or localtime(seconds())),
-            strftime=lambda form, when=None: strftime(form, when or localtime(seconds())),
+            **agreed,
+            asctime=lambda when=None: asctime(time.localtime() if when is None else when),
+            ctime=lambda when=None: ctime(clock.seconds() if when is None else when),
         )
-    _replace(datetime, datetime=_datetime_by(seconds))
-
-
-def _datetime_by(seconds: Callable[[], float]) -> type:
-    real = datetime.datetime
-
-    class Kind(type):
-        def __instancecheck__(cls, instance: object) -> bool:
-            is_ours = cls.__bases__ == (real,)
-            return isinstance(instance, real) if is_ours else super().__instancecheck__(instance)
-
-    def now(cls: Any, tz: Any = None) -> Any:
-        return cls.fromtimestamp(seconds(), tz)
-
-    def utcnow(cls: Any) -> Any:
-        return now(cls, datetime.timezone.utc).replace(tzinfo=None)
-
-    members = {"now": classmethod(now), "utcnow": classmethod(utcnow), "__module__": "datetime"}
-    return Kind("datetime", (real,), members)
 
 
 def set_dice(seed: str) -> None:
@@ -94,28 +67,6 @@ def set_dice(seed: str) -> None:
     node = dice.getrandbits(48) | 1 << 40
     _replace(uuid, getnode=lambda: node, _generate_time_safe=None)
     random.seed()
-
-
-def number_objects() -> None:
-    """Objects of classes defined from now on hash by their turn, so sets of them keep one order."""
-    numbers: dict[int, tuple[int, object]] = {}
-    turns, build = count(1), builtins.__build_class__
-
-    def by_turn(self: object) -> int:
-        address = id(self)
-        if address not in numbers:
-            reference = weakref.ref(self, lambda _: numbers.pop(address, None))
-            numbers[address] = next(turns), reference
-        return numbers[address][0]
-
-    def build_numbered(*args: Any, **kwargs: Any) -> Any:
-        made = build(*args, **kwargs)
-        is_plain = isinstance(made, type) and not issubclass(made, type)
-        if is_plain and made.__hash__ is object.__hash__ and made.__weakrefoffset__:
-            type.__setattr__(made, "__hash__", by_turn)
-        return made
-
-    _replace(builtins, __build_class__=build_numbered)
 
 
 def close_network() -> None:

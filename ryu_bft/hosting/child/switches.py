@@ -5,6 +5,7 @@ import logging
 import os
 
 from eventlet.event import Event
+from eventlet.hubs import get_hub
 from eventlet.queue import LightQueue
 
 from ryu_bft.common import limits
@@ -78,6 +79,7 @@ class Socket:
         while not (self._unread or self._is_closed):
             self._reader = Event()
             self._reader.wait()
+        get_hub().note_traffic()
         data = bytes(self._unread[:size])
         del self._unread[:size]
         return data
@@ -85,6 +87,7 @@ class Socket:
     def sendall(self, data: bytes) -> None:
         if self._is_closed:
             raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+        get_hub().note_traffic()
         self._unsent += data
         self._touched[self] = None
         if len(self._unsent) > limits.APP_OUTPUT_BYTES:

@@ -46,7 +46,6 @@ def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output
     nature.set_clocks(clock)
     nature.set_dice(f"{seed}/{entry.index}")
     nature.close_network()
-    nature.number_objects()
     try:
         os.chdir(spec.directory)
     except OSError as error:
@@ -54,5 +53,6 @@ def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output
             f"cannot enter the app's directory {spec.directory}: {error.strerror}; "
             "copy it to the same path on every replica's machine"
         ) from None
-    sys.path.insert(0, spec.directory)
+    # Last, so that a file of the user's hides no library.
+    sys.path.append(spec.directory)
     manage(spec, switches.arrivals.get)

@@ -28,8 +28,8 @@ _STEPS_PER_SECOND = 10
 # An app that passes frames round the ring is cut short.
 _REACTIONS_PER_INPUT = 64
 _NO_SUSPECT = (
-    "nothing in its own source stands out. Look for a set of tuples that hold None, of functions "
-    "or of `object()`s, whose order follows addresses; and at the libraries that it uses"
+    "nothing in its own source stands out. Look for a set whose order follows addresses: of "
+    "functions, classes, objects with `__slots__`, or tuples that hold None; and at its libraries"
 )
 
 

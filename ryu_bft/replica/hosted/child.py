@@ -1,8 +1,6 @@
 """One child process, as its replica sees it."""
 
 import os
-import posix
-import signal
 import socket
 from collections import deque
 from contextlib import suppress
@@ -28,6 +26,8 @@ class Child:
         # The next entry to give it, and the one that it is working on.
         self.wanted = self.current = start
         self.has_ended = self.has_hung = False
+        self.ending = ""
+        self._log = log
         ours, theirs = socket.socketpair()
         with theirs:
             os.set_blocking(theirs.fileno(), True)
@@ -59,10 +59,9 @@ class Child:
         self.current += 1
 
     def closed(self, link: Link, reason: str) -> None:
-        with suppress(ProcessLookupError):
-            os.killpg(self.pid, signal.SIGKILL)
-        # Past eventlet's own, which would poll.
-        _, status = posix.waitpid(self.pid, 0)
+        status = launch.reap(self.pid)
+        if reason != "stopping":
+            self.ending = launch.report_end(status, self._log)
         self.has_ended, self.has_hung = True, launch.has_hung(status)
 
 

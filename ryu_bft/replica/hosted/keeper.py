@@ -87,13 +87,14 @@ class Keeper:
 
     def _on_end(self, child: Child, view: View, head: Head, spec: Spec) -> None:
         """Something else may have killed it, so a crash is believed only the second time."""
+        log.warning("the app %s; see %s", child.ending, self.log)
         is_repeated = child.current in self._ended_on or len(self._ended_on) >= _REBUILDS_PER_RUN
         if child.has_hung or is_repeated:
             entry = ledger.entry(view, child.current)
             culprit = decode_entry(entry).sender if entry else ""
             self.give_up("hung" if child.has_hung else "crashed", culprit)
         else:
-            log.warning("the app's process has ended, and is being rebuilt; see %s", self.log)
+            log.warning("the app's process is being rebuilt")
             self._ended_on.append(child.current)
             self._start(head, spec)
 

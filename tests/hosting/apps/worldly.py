@@ -50,6 +50,7 @@ class Worldly(app_manager.OSKenApp):
         self.bell.set()
         self.queue.put(None)
         with socket.socket() as outward:
+            outward.settimeout(1)
             refusal = outward.connect_ex(("127.0.0.1", 1))
         facts = [
             (time.time(), time.monotonic_ns(), time.perf_counter(), time.strftime("%c")),
