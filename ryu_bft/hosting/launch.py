@@ -9,6 +9,7 @@ from pathlib import Path
 
 import msgspec
 
+from ryu_bft.hosting.files import places
 from ryu_bft.hosting.spec import Spec
 
 # In a replica's state directory.
@@ -33,16 +34,17 @@ _RUN_CHILD = (
 _LAST_LINE_BYTES = 1024
 
 
-def spawn(spec: Spec, seed: str, socket: int, log: Path) -> int:
+def spawn(spec: Spec, seed: str, socket: int, log: Path, files: places.Places) -> int:
     """Returns its process id. It ends by itself when the other end of `socket` is closed."""
     argv = [sys.executable, "-c", _RUN_CHILD, msgspec.json.encode(spec).decode(), seed]
-    files = [
+    actions = [
         (os.POSIX_SPAWN_DUP2, socket, 0),
         (os.POSIX_SPAWN_OPEN, 1, log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644),
         (os.POSIX_SPAWN_DUP2, 1, 2),
     ]
     environment = {**os.environ, **_SAME_EVERYWHERE, "TZ": spec.time_zone}
-    return os.posix_spawn(sys.executable, argv, environment, file_actions=files, setpgroup=0)
+    environment[places.VARIABLE] = msgspec.json.encode(files).decode()
+    return os.posix_spawn(sys.executable, argv, environment, file_actions=actions, setpgroup=0)
 
 
 def reap(pid: int) -> int:

@@ -9,6 +9,7 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import encode
 from ryu_bft.hosting import launch
 from ryu_bft.hosting.entries import Entry, Output, decode_output
+from ryu_bft.hosting.files import places
 from ryu_bft.hosting.spec import Spec
 
 _LOG_LINES = 12
@@ -19,12 +20,13 @@ class AppEndedError(InputError):
 
 
 class Trial:
-    def __init__(self, spec: Spec, seed: str = "trial") -> None:
+    def __init__(self, spec: Spec, seed: str = "trial", files: places.Places | None = None) -> None:
         self._directory = tempfile.TemporaryDirectory(prefix="ryu-bft-app-")
         self._log = Path(self._directory.name) / "app.log"
+        files = files or places.of_trial(self._log.parent)
         self._socket, theirs = socket.socketpair()
         with theirs:
-            self._pid: int | None = launch.spawn(spec, seed, theirs.fileno(), self._log)
+            self._pid: int | None = launch.spawn(spec, seed, theirs.fileno(), self._log, files)
         self._reader = self._socket.makefile("rb")
 
     def __enter__(self) -> "Trial":

@@ -14,6 +14,7 @@ from ryu_bft.hosting.child.manager import UnfitError, manage
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
 from ryu_bft.hosting.entries import Connected, Disconnected, Entry, Output, Received
+from ryu_bft.hosting.files.install import OwnFiles
 from ryu_bft.hosting.spec import Spec
 
 
@@ -25,8 +26,10 @@ def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output
         if entry is first:
             # What was loaded stays, and need not be searched for garbage again and again.
             gc.freeze()
+        files.finish(entry)
         give(Output(entry.index, switches.written(entry.index), web.responses(), hub.due))
         entry = take()
+        files.begin(entry)
         hub.pass_time(entry.time)
         news = entry.input
         if isinstance(news, Received):
@@ -38,6 +41,7 @@ def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output
         elif isinstance(news, HttpCall):
             web.call(entry.sender, entry.index, news)
 
+    files = OwnFiles(first)
     clock = Clock(entry.time)
     hub = Hub(clock, on_idle)
     hub.install()

@@ -15,6 +15,7 @@ from ryu_bft.deployment.net.link import Link, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.hosting import launch
 from ryu_bft.hosting.entries import Output, decode_output
+from ryu_bft.hosting.files import places
 from ryu_bft.hosting.spec import Spec
 
 _ENTRIES_AHEAD = 64
@@ -32,7 +33,8 @@ class Child:
         with theirs:
             os.set_blocking(theirs.fileno(), True)
             try:
-                self.pid = launch.spawn(spec, seed, theirs.fileno(), log)
+                files = places.of_replica(log.parent, seed)
+                self.pid = launch.spawn(spec, seed, theirs.fileno(), log, files)
             except OSError as error:
                 raise RyuBftError(f"cannot start the app, with its log in {log}: {error}") from None
         self._link = Link(reactor, ours, self)
