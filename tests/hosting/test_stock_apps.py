@@ -2,6 +2,7 @@
 
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 from itertools import permutations
 
 import pytest
@@ -11,7 +12,8 @@ from tests.hosting.rig import add_host, all_running, app_of, need_ryu, plain_man
 from tests.rig import Emulated, eventually
 from tests.system.checks import all_rules
 
-pytestmark = [pytest.mark.switches, pytest.mark.long]
+pytestmark = [pytest.mark.switches, pytest.mark.timeout(900)]
+AT_ONCE = 3
 
 
 class Job:
@@ -29,6 +31,9 @@ class Job:
         for host in self.net.ips:
             self.net.on(host, "ip", "neigh", "flush", "all")
 
+    def restore_hosts(self):
+        """Undoes what of `again` would show in the tables."""
+
 
 class SimpleSwitch13(Job):
     def do(self):
@@ -42,6 +47,10 @@ class SimpleSwitch13(Job):
         self.net.on("h1", "ip", "neigh", "flush", "all")
         assert self.net.ping("h1", add_host(self.net, "h3", 100 + number)) == 1
         assert f"06:00:00:00:00:{100 + number:02x}" in self.log()
+
+    def restore_hosts(self):
+        self.net.on("h3", "ip", "link", "set", "h3-eth0", "address", "02:00:00:00:00:03")
+        self.forget_neighbours()
 
 
 class SimpleMonitor13(SimpleSwitch13):
@@ -173,9 +182,9 @@ class RestTopology(Job):
 
 
 JOBS = {
-    "simple_switch_13": SimpleSwitch13,
-    "simple_monitor_13": SimpleMonitor13,
     "simple_switch_stp_13": SimpleSwitchStp13,
+    "simple_monitor_13": SimpleMonitor13,
+    "simple_switch_13": SimpleSwitch13,
     "ofctl_rest": OfctlRest,
     "rest_firewall": RestFirewall,
     "rest_router": RestRouter,
@@ -183,48 +192,48 @@ JOBS = {
 }
 
 
-def hosted(tmp_path, name):
-    need_ryu()
-    job = JOBS[name]
-    return Emulated(tmp_path, "--topology", job.topology, f"--ryu-app=ryu.app.{name}", *job.flags)
+def go_through_faults(net, job):
+    net.order("fault", "c1", "kill")
+    job.again(1)
+    net.order("fault", "c1", "restart")
+    all_running(net.client)
+    # Now nothing goes on unless the restarted replica has the app's whole state.
+    net.order("fault", "c3", "kill")
+    job.again(2)
+    net.order("fault", "c3", "restart")
+    all_running(net.client)
+    net.order("fault", "c2", "rogue-flow")
+    job.again(3)
+    assert f"priority={ROGUE_PRIORITY}" not in str(all_rules(net))
+    eventually(lambda: net.states()["c2"] == "convicted")
+    assert list(net.states().values()).count("active") == 3
 
 
-def app_log(net):
-    return lambda: (net.directory / "deployment/c4/state/app.log").read_text()
-
-
-@pytest.mark.parametrize("name", JOBS)
-def test_it_leaves_the_tables_that_plain_ryu_does(tmp_path, name):
-    job = JOBS[name]
-    with hosted(tmp_path, name) as net:
+def compare(directory, name):
+    job, app = JOBS[name], f"ryu.app.{name}"
+    with Emulated(directory, "--topology", job.topology, "--ryu-app", app, *job.flags) as net:
         with rest(net.directory) as http:
-            (first := job(net, http, app_log(net))).do()
-        tables = first.tables()
+            hosted = job(net, http, (net.directory / "deployment/c4/state/app.log").read_text)
+            hosted.do()
+            tables = hosted.tables()
+            go_through_faults(net, hosted)
         assert app_of(net.client).run == 1
-        with plain_manager(net, *job.flags, f"ryu.app.{name}") as (http, log):
-            (second := job(net, http, log)).do()
-            assert all(tables.values())
-            for switch, rules in second.tables().items():
-                assert rules == tables[switch]
+        hosted.restore_hosts()
+        with plain_manager(net, *job.flags, app) as (http, log):
+            (plain := job(net, http, log)).do()
+            assert all(tables.values()) and plain.tables() == tables
+
+
+@pytest.fixture(scope="module")
+def comparisons(request, tmp_path_factory):
+    """They mostly wait for the apps' timers, so several run at once, the longest first."""
+    need_ryu()
+    chosen = {item.callspec.id for item in request.session.items if item.path == request.path}
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        names = (name for name in JOBS if name in chosen)
+        yield {name: pool.submit(compare, tmp_path_factory.mktemp("app"), name) for name in names}
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_it_goes_on_through_faults(tmp_path, name):
-    with hosted(tmp_path, name) as net, rest(net.directory) as http:
-        job = JOBS[name](net, http, app_log(net))
-        job.do()
-        net.order("fault", "c1", "kill")
-        job.again(1)
-        net.order("fault", "c1", "restart")
-        all_running(net.client)
-        # Now nothing goes on unless the restarted replica has the app's whole state.
-        net.order("fault", "c3", "kill")
-        job.again(2)
-        net.order("fault", "c3", "restart")
-        all_running(net.client)
-        net.order("fault", "c2", "rogue-flow")
-        job.again(3)
-        assert f"priority={ROGUE_PRIORITY}" not in str(all_rules(net))
-        eventually(lambda: net.states()["c2"] == "convicted")
-        assert list(net.states().values()).count("active") == 3
-        assert app_of(net.client).run == 1
+def test_it_goes_on_through_faults_and_leaves_the_tables_that_plain_ryu_does(comparisons, name):
+    comparisons[name].result()

@@ -149,7 +149,6 @@ class TestOneReplacement:
         assert net.client.status().protocol == "mpbft"
 
 
-@pytest.mark.long
 @pytest.mark.timeout(900)
 def test_killing_any_process_in_the_middle_leaves_the_old_charter_or_the_new(tmp_path):
     """The command is then run again, as its user would."""

@@ -207,7 +207,6 @@ def test_in_band_the_bootstrap_rules_are_replaced(tmp_path):
         replicas_agree(net.client, 4)
 
 
-@pytest.mark.long
 @pytest.mark.timeout(600)
 def test_whatever_is_killed_in_a_change_the_network_is_the_old_or_the_new(tmp_path):
     random, seen = Random(1), set()
