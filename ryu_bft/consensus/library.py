@@ -215,8 +215,7 @@ class Library:
         """A request is kept only if an outline that names it is still of a lawful size."""
         outlines = self._named_by.pop(digest, ())
         for outline in outlines:
-            is_lawful = size <= limits.REQUEST_BYTES
-            self._bytes_of[outline] += size if is_lawful else limits.EPOCH_BYTES + 1
+            self._bytes_of[outline] += size
         return any(self._bytes_of[outline] <= limits.EPOCH_BYTES for outline in outlines)
 
     def _on_certificate(self, sender: str, votes: tuple[Vote, ...]) -> None:

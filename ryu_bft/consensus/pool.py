@@ -42,7 +42,10 @@ class Pool:
         return self._waiting.get(request)
 
     def add(self, request: Request, now: float) -> Waiting | None:
-        """None if the requester has too many waiting. Of two with one id, the first stays."""
+        """None if it is too large, or its requester has too many waiting. Of two with one id,
+        the first stays. Whatever gets in here may be reported, so all peers must accept it."""
+        if request.size > limits.REQUEST_BYTES:
+            return None
         waiting, name = self._waiting.get(request.id), request.signer
         has_room = self._bytes[name] + request.size <= limits.WAITING_BYTES_PER_REQUESTER
         if waiting is None and has_room and self._counts[name] < limits.REQUESTS_IN_FLIGHT:

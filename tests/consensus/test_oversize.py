@@ -1,8 +1,14 @@
 import pytest
 
 from ryu_bft import Application
+from ryu_bft.common import limits
+from ryu_bft.common.messages import codec
+from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.service import Assignment, BarReassigner, Command, Request
-from tests.consensus.harness import DEFAULT_TIMERS, B, Stage
+from ryu_bft.common.messages.voting import Forward
+from ryu_bft.consensus.pool import Waiting
+from ryu_bft.lab.simulation.edges import request_of_size
+from tests.consensus.harness import DEFAULT_TIMERS, P0, P1, B, Stage, every_protocol
 
 
 class Hoarder(Application):
@@ -39,3 +45,33 @@ def test_a_barred_reassigner_does_not_thin_out_the_reports(rows):
         stage.run(0.001)
     closings = stage.epoch().number - epoch
     assert closings <= 3
+
+
+def with_an_assignment_of(size, protocol):
+    stage = Stage(protocol)
+    stage.use_real_bytes()
+    stage.hijack(B)
+    request = request_of_size(stage.reassigner.keys, 1, size)
+    assert request.size == size
+    stage.history.submitted(request)
+    return stage, request
+
+
+@every_protocol
+@pytest.mark.parametrize("excess", [0, 1, 1000])
+def test_a_forwarded_request_is_served_up_to_the_limit_and_stops_nothing_past_it(protocol, excess):
+    stage, request = with_an_assignment_of(limits.REQUEST_BYTES + excess, protocol)
+    stage.tell(B, [P0, P1], codec.read_peer(encode(Forward(request)), 4, stage.epoch().level))
+    stage.run(1)
+    reservation = stage.reserve()
+    stage.settle(5)
+    assert stage.answer(reservation).status == "done"
+    assert stage.node(P0).machine.is_spent(request.id) == (excess == 0)
+
+
+def test_reports_in_which_an_earlier_build_listed_an_oversize_request_still_close():
+    stage, request = with_an_assignment_of(limits.REQUEST_BYTES + 1, "obft")
+    for name in (P0, P1):
+        stage.node(name).ctx.pool._waiting[request.id] = Waiting(request, 0.0)
+    stage.close_epoch()
+    stage.settle(5)
