@@ -86,7 +86,7 @@ class Status:
 
 class Survey:
     def __init__(self, standings: Mapping[str, Standing], requester: Requester) -> None:
-        self.standings = standings
+        self._said = [(name, requester.key_of(name), said) for name, said in standings.items()]
         self.committee = requester.committee
         self._requester = requester
         self.roster: dict[str, Member] = {m.name: m for m in self.agreed(lambda s: s.roster)}
@@ -108,6 +108,12 @@ class Survey:
         # The latest charter whose replicas have closed an epoch.
         self.settled = self.totals(lambda s: [("", s.settled)]).get("", 0)
         self.is_changing = any(self.agreed(lambda s: [s.proposed]))
+
+    @property
+    def standings(self) -> dict[str, Standing]:
+        """Without any whose key has been replaced since."""
+        key_of = self._requester.key_of
+        return {name: said for name, key, said in self._said if key == key_of(name)}
 
     def agreed(self, items: Callable[[Standing], Iterable[T]]) -> list[T]:
         """The items that f + 1 replicas list."""

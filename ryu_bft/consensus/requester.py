@@ -84,6 +84,11 @@ class Requester:
         least, wanted = self._settings.timeout, _MARGIN * self._usual_seconds
         return least if self._settings.paper else min(max(least, wanted), _LONGEST_BACKOFF * least)
 
+    def key_of(self, replica: str) -> bytes | None:
+        """What comes under any other key is void, even if its link is still open."""
+        listed = self.committee.charter.everyone.get(replica)
+        return listed.key if listed else None
+
     def may_be_behind(self, counter: int) -> bool:
         """Whether some replica says that `counter` is used, and more should be heard first."""
         is_doubted = max(self._spent_by.values(), default=0) > max(counter, self.spent)

@@ -112,7 +112,7 @@ class Switchboard:
                     else:
                         framed = framed or frame(encode(message))
                         link.send(framed)
-        if self._followed != (self._node.roster_number, self._node.lineage.number):
+        if self._has_roster_changed():
             # A leaver should still hear that it has left.
             self._reactor.flush()
             self._follow_roster()
@@ -157,6 +157,9 @@ class Switchboard:
 
     def received(self, link: Link, raw: bytes) -> None:
         role = self._roles[link.name]
+        if role != "revoked" and self._has_roster_changed() and not self._member_at(link):
+            # The message before this one may have replaced the link's key.
+            return
         if role == "guard":
             self._openflow.switch_said(link, raw)
         elif role in _REPLICA_ROLES:
@@ -238,19 +241,26 @@ class Switchboard:
         # If that was its last link, it has no role any more.
         return (link,) if link and link.is_open else ()
 
+    def _member_at(self, link: Link) -> Member | None:
+        member = self._find(link.name.removeprefix(STRANGER))
+        return member if member and member.role != "revoked" and member.key == link.key else None
+
+    def _has_roster_changed(self) -> bool:
+        return self._followed != (self._node.machine.roster_number, self._node.lineage.number)
+
     def _follow_roster(self) -> None:
         node, lineage = self._node, self._node.lineage
         self._followed = node.roster_number, lineage.number
         self._files.keep(lineage.successions)
         for link in [link for links in self.links.values() for link in links]:
-            member = self._find(link.name.removeprefix(STRANGER))
-            is_member = member is not None and member.role != "revoked" and member.key == link.key
+            member = self._member_at(link)
             if link.name.startswith(STRANGER):
-                if is_member:
+                if member:
                     link.close("it has turned out to be a member")
-            elif member and is_member:
+            elif member:
                 self._roles[link.name] = member.role
             else:
+                self._shares.pop(link.name, None)
                 link.close("its key was revoked or replaced")
         self._dialers.follow(self._elders())
 

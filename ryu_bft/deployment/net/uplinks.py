@@ -99,8 +99,10 @@ class Uplinks:
             self._talker.greet(link)
 
     def received(self, link: Link, message: bytes) -> None:
-        self._heard.add(link.name)
-        self._talker.received(link, message)
+        """The message before this one may have replaced the link's key."""
+        if self._is_current(link):
+            self._heard.add(link.name)
+            self._talker.received(link, message)
 
     def closed(self, link: Link, reason: str) -> None:
         if was_open := self.links.get(link.name) is link:
@@ -120,12 +122,14 @@ class Uplinks:
             founders = tuple(members_of(lineage.first).values())
             self._bundle.remember_keys(lineage.roster_number, founders)
         self._files.keep(lineage.successions)
-        present = lineage.latest.everyone
-        for name, link in list(self.links.items()):
-            listed = present.get(name.removeprefix(STRANGER))
-            if name.startswith(STRANGER) == (listed is not None and listed.key == link.key):
+        for link in list(self.links.values()):
+            if not self._is_current(link):
                 link.close("the replicas or their keys have changed")
-        self._dialers.follow(present.values())
+        self._dialers.follow(lineage.latest.everyone.values())
+
+    def _is_current(self, link: Link) -> bool:
+        is_listed = self._requester.key_of(link.name.removeprefix(STRANGER)) == link.key
+        return is_listed != link.name.startswith(STRANGER)
 
     def _look_around(self) -> None:
         """All the replicas that it knows may be gone. A file, or any other address, may help."""
