@@ -13,7 +13,7 @@ FIGURES_PER_REQUEST = 256
 
 # Requests
 COMMAND_BYTES = 4 * KIB
-# Only an assignment comes near this.
+# Only an assignment comes near this. The pool checks it, and nothing after the pool does.
 REQUEST_BYTES = 192 * KIB
 ANSWER_BYTES = 16 * KIB
 PACKET_HEADER_BYTES = 128
@@ -77,6 +77,8 @@ CLOSED_EPOCHS_BEFORE_CHECKPOINT = 8
 FETCH_BYTES = 4 * MIB
 FETCH_BACKLOG_BYTES = 256 * KIB
 CHUNK_TIMEOUT_DOUBLINGS = 5
+# Those that were replaced a moment ago can still be fetched.
+RECENT_CHECKPOINTS = 8
 SNAPSHOT_CHUNK_BYTES = 1 * MIB
 # The state, and on top of it the answers that even a full state must go on remembering.
 SNAPSHOT_BYTES = 2048 * MIB

@@ -5,7 +5,7 @@ from collections import defaultdict
 from msgspec.structs import replace
 
 from ryu_bft.common import levels, limits
-from ryu_bft.common.messages.catchup import Chunk, Fetch, FetchChunk, Parts, Want
+from ryu_bft.common.messages.catchup import Fetch, Parts, Want
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.epoch import Epoch
@@ -25,8 +25,6 @@ class Archive:
         self._allowances: defaultdict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(limits.PART_BYTES_PER_SECOND)
         )
-        self._chunk_wanted: dict[str, FetchChunk] = {}
-        self._next_chunk_at: defaultdict[str, float] = defaultdict(float)
 
     def on_fetch(self, sender: str, fetch: Fetch, epoch: Epoch) -> None:
         is_too_soon = self._clock.now < self._served_at.get(sender, 0.0)
@@ -67,20 +65,6 @@ class Archive:
         allowance.spend(size)
         for message in messages:
             self._seat.send((sender,), message)
-
-    def on_fetch_chunk(self, sender: str, fetch: FetchChunk) -> None:
-        self._chunk_wanted[sender] = fetch
-
-    def serve_chunks(self) -> None:
-        history = self._history
-        for peer in [p for p in self._chunk_wanted if self._clock.passed(self._next_chunk_at[p])]:
-            fetch = self._chunk_wanted.pop(peer)
-            if fetch.checkpoint == history.checkpoint and fetch.offset < fetch.checkpoint.size:
-                self._next_chunk_at[peer] = (
-                    self._clock.now + self._seat.committee.settings.timeout / 20
-                )
-                data = history.snapshot[fetch.offset : fetch.offset + limits.SNAPSHOT_CHUNK_BYTES]
-                self._seat.send((peer,), Chunk(fetch.checkpoint, fetch.offset, data))
 
     def _send(self, peer: str, chapter: Chapter, only_word: bool) -> None:
         if chapter.word.outcomes:

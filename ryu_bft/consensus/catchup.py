@@ -1,6 +1,6 @@
 """Noticing that peers are ahead, and fetching what is missing: decisions, epochs or all state."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from hashlib import sha256
 
@@ -30,6 +30,10 @@ class CatchUp:
         self._seat, self._jury = seat, jury
         self._clock, self._pace, self._outbox = clock, pace, outbox
         self._heard_at: dict[str, float] = {}
+        # The checkpoints that each peer has lately offered, and when each was last heard of.
+        self._offers: defaultdict[str, deque[tuple[CheckpointId, float]]] = defaultdict(
+            lambda: deque(maxlen=limits.RECENT_CHECKPOINTS)
+        )
         self._a_beat_ago: dict[str, Progress] = {}
         # Those that were ahead at the last beat, and had been for a whole beat before.
         self._ahead: dict[str, Progress] = {}
@@ -41,10 +45,16 @@ class CatchUp:
 
     def hear(self, peer: str, progress: Progress) -> None:
         self.progress[peer], self._heard_at[peer] = progress, self._clock.now
+        offers = self._offers[peer]
+        if offers and offers[-1][0] == progress.checkpoint:
+            offers.pop()
+        if progress.checkpoint:
+            offers.append((progress.checkpoint, self._clock.now))
 
     def forget(self, peer: str) -> None:
         """Its key counts no longer, and it may have vouched for what is being fetched."""
-        self.progress.pop(peer, None)
+        for said in (self.progress, self._offers, self._a_beat_ago, self._ahead):
+            said.pop(peer, None)
         self._transfer = None
 
     def is_behind(self, epoch: Epoch) -> bool:
@@ -130,12 +140,12 @@ class CatchUp:
         Only the latest charter's replicas count, however old this replica's own state is.
         """
         vouchers: dict[CheckpointId, list[str]] = {}
-        for peer, theirs in self.progress.items():
-            is_newer = theirs.checkpoint is not None and theirs.checkpoint.epoch > mine.epoch
-            if theirs.checkpoint and is_newer and peer in self._seat.latest.names:
-                vouchers.setdefault(theirs.checkpoint, []).append(peer)
+        for peer in self.progress:
+            for checkpoint in self._offered_by(peer):
+                if checkpoint.epoch > mine.epoch and peer in self._seat.latest.names:
+                    vouchers.setdefault(checkpoint, []).append(peer)
         sources: dict[str, CheckpointId] = {}
-        for checkpoint, peers in vouchers.items():
+        for checkpoint, peers in sorted(vouchers.items(), key=lambda each: each[0].epoch):
             has_log = all(self._has_log(peer, mine.epoch) for peer in peers)
             if not (has_log and self._seat.has_sound_state) and self.is_vouched_for(peers):
                 sources |= dict.fromkeys(peers, checkpoint)
@@ -143,6 +153,11 @@ class CatchUp:
             source = self._in_turn(list(sources))
             self._transfer = _Transfer(sources[source], source, deadline=0.0)
             self._ask_for_chunk(self._transfer)
+
+    def _offered_by(self, peer: str) -> dict[CheckpointId, None]:
+        """Its latest, and those that it has replaced so lately that it still serves them."""
+        latest, since = self.progress[peer].checkpoint, self._clock.now - self._pace.timeout
+        return {it: None for it, at in self._offers[peer] if it == latest or at > since}
 
     def is_vouched_for(self, peers: list[str]) -> bool:
         return len(peers) > self._seat.latest.max_byzantine

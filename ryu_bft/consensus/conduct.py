@@ -50,6 +50,10 @@ class Conduct:
         self.pauses.append((member, self._muted_until[member]))
         return True
 
+    def forget(self, member: str) -> None:
+        self._muted_until.pop(member, None)
+        self._allowances.pop(member, None)
+
     def served(self, requester: str) -> None:
         """A replica that lags gets each request once in vain, so each earns one credit."""
         self._served_at[requester] = self._clock.now

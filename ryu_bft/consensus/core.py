@@ -22,6 +22,7 @@ from ryu_bft.common.messages.service import Assignment, Request
 from ryu_bft.common.messages.voting import Commit, Forward, InEpoch
 from ryu_bft.consensus.archive import Archive
 from ryu_bft.consensus.catchup import CatchUp
+from ryu_bft.consensus.chunks import ChunkServer
 from ryu_bft.consensus.claims import DivergedError, SafetyError
 from ryu_bft.consensus.clerk import Clerk
 from ryu_bft.consensus.committee import members_of, outgoing
@@ -63,6 +64,7 @@ class Consensus:
         self._lineage = lineage
         self._level1 = level1
         self._archive = Archive(self.history, ctx.seat, ctx.clock)
+        self._chunks = ChunkServer(ctx.seat, ctx.clock, ctx.pace)
         self._marks = Marks(ctx.jury.is_witness)
         self._rejoin = Rejoin(nonce, ctx.seat, ctx.outbox)
         self._clerk = Clerk(ctx.machine, ctx.pool, ctx.seat, ctx.keys)
@@ -111,7 +113,7 @@ class Consensus:
         elif isinstance(message, Want):
             self._archive.on_want(sender, message, self.epoch)
         elif isinstance(message, FetchChunk):
-            self._archive.on_fetch_chunk(sender, message)
+            self._chunks.on_fetch(sender, message)
         elif isinstance(message, Chunk):
             self._on_chunk(sender, message)
         elif isinstance(message, AskEpoch):
@@ -129,7 +131,10 @@ class Consensus:
                 self._turn_the_page()
         except DivergedError:
             self._stand_down()
-        self._archive.serve_chunks()
+        if self._chunks.offer(self.history.checkpoint, self.history.snapshot):
+            # Or a witness might never name the same one, if they come faster than heartbeats.
+            ctx.seat.broadcast(self._progress())
+        self._chunks.serve()
         ctx.outbox.records = self.deferral.due(ctx.outbox.records)
 
     def restore(self, records: Iterable[Record]) -> None:
@@ -199,8 +204,7 @@ class Consensus:
         is_wanted = (
             sum(outline.wants_checkpoint for outline in outlines) >= ctx.committee.quorums.witness
         )
-        if is_wanted:
-            self._repairs.granted(epoch.number)
+        self._repairs.closed(is_granted=is_wanted)
         if is_upgraded := ctx.machine.level > epoch.level:
             ctx.outbox.note("upgraded", ctx.machine.level)
         is_new_era = is_upgraded or ctx.machine.charter.number > ctx.committee.number
@@ -264,7 +268,8 @@ class Consensus:
         """What a link vouched for under an old key must not count for the new one."""
         self._ctx.follow(self._lineage.latest)
         for name in outgoing(old, new):
-            for part in (self._early, self._marks, self._rejoin, self.catch_up):
+            self._ctx.trust.forget(name)
+            for part in (self._early, self._marks, self._rejoin, self._repairs, self.catch_up):
                 part.forget(name)
 
     def _is_behind(self) -> bool:
@@ -280,6 +285,9 @@ class Consensus:
         ctx = self._ctx
         replaced = {name for name, old in self._roster.items() if ctx.machine.roster[name] != old}
         self._roster = dict(ctx.machine.roster)
+        for name in sorted(replaced):
+            ctx.trust.forget(name)
+            ctx.listener.rekeyed(name)
         for waiting in list(ctx.pool):
             if waiting.request.signer in replaced:
                 ctx.pool.remove(waiting.request.id)
@@ -323,6 +331,7 @@ class Consensus:
         progress = self._progress()
         ctx.seat.broadcast(progress)
         self.catch_up.beat(epoch, progress, ctx.executor.executed_at)
+        self._chunks.drop_expired()
         self._rejoin.beat(epoch.number)
         self._clerk.beat(epoch.number, self.catch_up.progress)
         if ctx.seat.has_sound_state and self._marks.are_contradicted():

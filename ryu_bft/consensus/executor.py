@@ -29,6 +29,9 @@ class Listener(Protocol):
     def replaced(self) -> None:
         """The whole state has come from peers."""
 
+    def rekeyed(self, member: str) -> None:
+        """It has another key or role, so what it has said is void."""
+
 
 class Backoff:
     """Executing early is wasted if the groups' work overlaps, so each failure earns a pause."""

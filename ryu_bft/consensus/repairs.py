@@ -6,8 +6,8 @@ from ryu_bft.consensus.epoch import Epoch
 from ryu_bft.consensus.history import History
 from ryu_bft.consensus.pace import Pace
 
-# In timeouts: the first pause between two checkpoints that are made for one peer. It doubles, since
-# each new checkpoint voids the transfers of the last.
+# In timeouts: the first pause between two checkpoints that are made for one peer. It doubles, so
+# that a peer which has fetched one is not left behind by the next for ever.
 _FIRST_PAUSE = 20
 
 
@@ -16,20 +16,28 @@ class Repairs:
         self._history, self._catch_up, self._clock, self._pace = history, catch_up, clock, pace
         # For each peer that has asked: when it may next have a checkpoint, and how many it had.
         self._demands: dict[str, tuple[float, int]] = {}
+        # Those for whom this replica has wanted one in this epoch, whatever they have said since.
+        self._askers: set[str] = set()
 
     def help(self, epoch: Epoch, is_one_coming: bool) -> None:
-        if peers := self._wanting_state(epoch.number):
-            due = min(self._demands.get(peer, (0.0, 0))[0] for peer in peers)
-            epoch.wants_checkpoint = self._clock.now >= due and not is_one_coming
-            if epoch.wants_checkpoint or is_one_coming:
-                epoch.complainers.complain()
+        peers, now = self._wanting_state(epoch.number), self._clock.now
+        if not is_one_coming:
+            self._askers.update(p for p in peers if self._demands.get(p, (0.0, 0))[0] <= now)
+        epoch.wants_checkpoint = bool(self._askers)
+        if epoch.wants_checkpoint or (peers and is_one_coming):
+            epoch.complainers.complain()
 
-    def granted(self, epoch: int) -> None:
-        """The closing of `epoch` has ordered one."""
-        for peer in self._wanting_state(epoch):
+    def closed(self, is_granted: bool) -> None:
+        """An epoch is over, and its closing has ordered a checkpoint or not."""
+        for peer in self._askers if is_granted else ():
             made = self._demands.get(peer, (0.0, 0))[1]
             pause = _FIRST_PAUSE * self._pace.timeout * 2**made
             self._demands[peer] = self._clock.now + pause, made + 1
+        self._askers.clear()
+
+    def forget(self, peer: str) -> None:
+        self._demands.pop(peer, None)
+        self._askers.discard(peer)
 
     def _wanting_state(self, epoch: int) -> list[str]:
         """A peer that has diverged needs a checkpoint from after the epoch that it stopped in."""

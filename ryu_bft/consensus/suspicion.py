@@ -72,6 +72,12 @@ class Lateness:
         self.careless = {peer: until for peer, until in self.careless.items() if peer in peers}
         self._judge()
 
+    def forget(self, peer: str) -> None:
+        self.careless.pop(peer, None)
+        if peer in self._debts:
+            self._debts[peer] = 0.0
+            self._judge()
+
     def waited_for(self, peer: str, seconds: float) -> None:
         if peer in self._debts and seconds > 0:
             self._debts[peer] = min(self._debts[peer] + seconds, self._timeout)

@@ -44,6 +44,11 @@ class Trust:
             self._outbox.note("muted", member)
             self.suspicion.lose(member)
 
+    def forget(self, member: str) -> None:
+        """A new key does not answer for the old one."""
+        self.conduct.forget(member)
+        self.lateness.forget(member)
+
     def examine(self, output: Output) -> None:
         for conviction in self.jury.hear(output):
             self._on_conviction(conviction)

@@ -101,6 +101,10 @@ class Delivery:
             self._switches[name] = _Switch(switch.confirmed, switch.wants_full)
             self._resend_at[name] = self._clock.now + self._timeout
 
+    def rekeyed(self, member: str) -> None:
+        if switch := self._switches.get(member):
+            switch.confirmed, switch.wants_full = 0, False
+
     def convicted(self, conviction: Conviction) -> None:
         self._outbox.store(conviction)
         self._outbox.note("convicted", conviction.proof.accused.signer)

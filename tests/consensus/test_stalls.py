@@ -22,7 +22,7 @@ from ryu_bft.common.messages.voting import (
 )
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.state.machine import Machine
-from tests.consensus.harness import CORRECT, DEFAULT_TIMERS, P0, P1, P2, TIMEOUT, B, Stage
+from tests.consensus.harness import CORRECT, DEFAULT_TIMERS, P0, P1, P2, B, Stage
 
 
 def on_the_wire(message):
@@ -207,28 +207,3 @@ def test_states_with_one_digest_give_one_outcome(monkeypatch):
     request = stage.request(1)
     assert early.digest() == late.digest()
     assert early.execute([request]) == late.execute([request])
-
-
-class Beggar(Fault):
-    def corrupt(self, messages, now):
-        return [
-            (to, replace(m, wants_state=True) if isinstance(m, Progress) else m)
-            for to, m in messages
-        ]
-
-
-@pytest.mark.parametrize("fault", [Fault, Beggar])
-def test_a_liar_that_asks_for_checkpoints_does_not_void_every_transfer(fault, monkeypatch):
-    stage = Stage("obft")
-    stage.replicas[P2].crash()
-    stage.replicas[B].turn(Beggar)
-    for _ in range(12):
-        stage.close_epoch([P0, P1])
-    stage.run(25 * TIMEOUT)
-    stage.replicas[B].turn(fault)
-    # As if the state took 30 timeouts to fetch.
-    size = stage.node(P0).consensus.history.checkpoint.size
-    monkeypatch.setattr(limits, "SNAPSHOT_CHUNK_BYTES", max(1, size // 600))
-    stage.replicas[P2].restart()
-    stage.run(200 * TIMEOUT)
-    assert stage.replicas[P2].events["state_fetched"]

@@ -103,3 +103,14 @@ def test_its_confirmation_does_not_count_for_another_switch():
     stage.tell("s1", stage.replicas, Installed(table.version + 100, table.digest(), False))
     stage.run(2)
     assert stage.answer(request).unconfirmed == ("s2",)
+
+
+def test_what_the_thief_of_its_key_confirmed_is_void_once_the_key_is_replaced():
+    stage = Stage("obft")
+    stage.guards["s1"].is_up = False
+    stage.tell("s1", stage.replicas, Installed(2**62, bytes(32), wants_full=False))
+    stage.clients["admin"].submit(Enrol(Member("s1", "guard", bytes(32))))
+    stage.run(1)
+    request = stage.reserve()
+    stage.run(2)
+    assert stage.answer(request).unconfirmed == ("s1",)
