@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ryu_bft.lab.testing import Testbed as Testbed
     from ryu_bft.lab.testing import check_determinism as check_determinism
     from ryu_bft.lab.testing import simulate as simulate
-    from ryu_bft.routing.router import Router as Router
+    from ryu_bft.router import Router as Router
     from ryu_bft.state.application import Application as Application
     from ryu_bft.state.transaction import Refusal as Refusal
     from ryu_bft.state.transaction import Transaction as Transaction
@@ -47,7 +47,7 @@ _EXPORTS = {
     "common.openflow.rules": ("ARP", "CONTROLLER", "IPV4", "IPV6", "TCP", "UDP", "Match", "Rule"),
     "common.packets": ("Packet", "parse_packet"),
     "common.messages.routing": ("HostRecord",),
-    "routing.router": ("Router",),
+    "router": ("Router",),
     "state.transaction": ("Refusal", "Transaction", "View"),
     "lab.testing": ("Testbed", "check_determinism", "simulate"),
     "common.topology.model": ("Topology",),
@@ -67,12 +67,12 @@ def __dir__() -> list[str]:
 
 
 class _LastResort:
-    """Asked for modules that no other importer has found. Release 1 may have had them."""
+    """Asked for modules that no other importer has found. An earlier release may have had them."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> Any:
         if not name.startswith(f"{__name__}."):
             return None
-        return importlib.import_module(f"{__name__}.level1.module_paths").forward(name)
+        return importlib.import_module(f"{__name__}.compat.module_paths").forward(name)
 
 
 sys.meta_path.append(_LastResort())

@@ -14,7 +14,7 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
 from ryu_bft.deployment.bundle import load_factory
 from ryu_bft.lab.simulation.campaign import REACH, Summary, run_seeds
 from ryu_bft.lab.simulation.scenario import Options, run_seed
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 
 _PROGRESS_SECONDS = 5
 _BY_SEED = "By default each seed chooses."

@@ -11,13 +11,13 @@ from ryu_bft.client.survey import Survey
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Assignment
+from ryu_bft.compat.level1.assignments import Publisher
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import Shutdown
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
-from ryu_bft.level1.assignments import Publisher
 from ryu_bft.reassigner.planner import Planner
 from ryu_bft.state.blueprint import Blueprint, Revision
 

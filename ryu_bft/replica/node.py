@@ -23,6 +23,7 @@ from ryu_bft.common.messages.service import (
     Rows,
 )
 from ryu_bft.common.rate import TokenBucket
+from ryu_bft.compat.level1.assignments import Level1Replica
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.committee import members_of
@@ -33,7 +34,6 @@ from ryu_bft.consensus.groups import REQUESTER_ROLES
 from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.pace import Pace
-from ryu_bft.level1.assignments import Level1Replica
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.herald import Herald
 from ryu_bft.state import roster

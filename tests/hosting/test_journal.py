@@ -12,7 +12,7 @@ from ryu_bft.common.topology.load import load_topology
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS, Disconnected, Started, Tick, decode_entry
 from ryu_bft.hosting.journal import Journal
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
 

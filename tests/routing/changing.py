@@ -12,7 +12,7 @@ from ryu_bft.common.messages.network import Changed, Drain, PortsAt, Replan, Set
 from ryu_bft.common.messages.routing import Impact
 from ryu_bft.common.topology.edit import difference, ends_of
 from ryu_bft.common.topology.model import Host, Link, Switch
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.blueprint import Builder
 from tests.routing.harness import Bed, M, mac
 

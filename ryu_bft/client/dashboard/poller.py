@@ -22,7 +22,7 @@ from ryu_bft.common.topology.differences import differences
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.deployment.bundle import Deployment, load_factory
 from ryu_bft.hosting.status import AppStatus
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.blueprint import Blueprint, Revision
 
 PAUSE_SECONDS = 1.0

@@ -21,7 +21,7 @@ from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.lab.bench.stopwatch import Stopwatch
 from ryu_bft.replica import framework
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.partitions import Partitions
 from ryu_bft.state.transaction import Batch
 

@@ -23,7 +23,7 @@ from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.create import replica_names
 from ryu_bft.guard.core import Guard
 from ryu_bft.replica.node import Node
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 
 CLIENT = "client"

@@ -24,7 +24,7 @@ from ryu_bft.hosting.spec import FACTORY as HOSTING
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.rewiring import Rewiring
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.blueprint import Blueprint
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from ryu_bft.common.messages.routing import FLOWS_QUERY
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.loops import LoopWatch
 from ryu_bft.lab.simulation.world import World
+from ryu_bft.router import Router
 from ryu_bft.routing.fabric import is_intact, is_up
 from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.router import Router
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
 

@@ -27,7 +27,7 @@ from ryu_bft.lab.simulation.remodelling import Remodelling
 from ryu_bft.lab.simulation.wiring import Wiring
 from ryu_bft.lab.simulation.workload import Workload
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.application import Application
 from ryu_bft.state.execution import FAILURE
 

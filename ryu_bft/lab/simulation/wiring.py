@@ -14,7 +14,7 @@ from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.processes import GuardProcess
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.cables import QUERY, decode_row
 
 End = tuple[str, int]

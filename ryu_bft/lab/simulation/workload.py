@@ -10,9 +10,9 @@ from ryu_bft.common.messages.service import Answer, Command, Enrol, Member, Requ
 from ryu_bft.common.packets import arp_question, tcp_frame
 from ryu_bft.lab.simulation.processes import ClientProcess
 from ryu_bft.lab.simulation.world import World
+from ryu_bft.router import Router
 from ryu_bft.routing.flows import decode_flow
 from ryu_bft.routing.frames import tagged
-from ryu_bft.routing.router import Router
 
 
 class Workload:

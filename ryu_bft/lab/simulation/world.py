@@ -31,7 +31,7 @@ from ryu_bft.lab.simulation.processes import (
 )
 from ryu_bft.lab.simulation.signatures import HashSignatures
 from ryu_bft.lab.simulation.wire import Wire
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 

@@ -15,9 +15,9 @@ from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.lab.simulation.world import World
+from ryu_bft.router import Router
 from ryu_bft.routing.flows import Flows
 from ryu_bft.routing.ledger import Ledger
-from ryu_bft.routing.router import Router
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import Transaction

@@ -29,7 +29,7 @@ from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import FAT_TREE, RATE, Design, Point, Setup
 from ryu_bft.lab.bench.paper.groups import assignment_of
 from ryu_bft.lab.bench.paper.simulated import Costs, Simulation, free_of_cost
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 
 _SAMPLES = 200

@@ -29,7 +29,7 @@ from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
 from ryu_bft.lab.bench.paper.workload import DRAIN_SECONDS, Arrival
 from ryu_bft.lab.simulation.network import Envelope, Network, Process
 from ryu_bft.lab.simulation.signatures import HashSignatures
-from ryu_bft.routing.router import Router
+from ryu_bft.router import Router
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.machine import Machine
 

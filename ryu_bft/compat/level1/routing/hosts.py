@@ -11,10 +11,9 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.level1.routing.records import Flow
+from ryu_bft.compat.level1.routing.records import Flow, encode
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 HOSTS_PER_PORT = 16
@@ -164,4 +163,5 @@ class Hosts:
 
     @staticmethod
     def _save(tx: Transaction, host: HostRecord) -> None:
-        tx.put(PARTITION, f"mac/{host.mac.hex()}", encode(host))
+        fields = host.name, host.mac, host.switch, host.port, host.addresses
+        tx.put(PARTITION, f"mac/{host.mac.hex()}", encode(fields))

@@ -1,17 +1,13 @@
 """What the routing application does with each kind of request."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 
-from ryu_bft.common import levels
 from ryu_bft.common.messages.routing import Flow, HostRecord, Station
 from ryu_bft.common.messages.service import Cable, Verdict
 from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.units import parse_bandwidth
-from ryu_bft.level1.routing import migration
-from ryu_bft.level1.routing.router import Router as Level1Router
 from ryu_bft.routing import (
     adoption,
     chores,
@@ -33,7 +29,6 @@ from ryu_bft.routing.lanes import Traffic
 from ryu_bft.routing.reconfiguration import Reconfiguration
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.application import Application
-from ryu_bft.state.beginnings import beginning, merge
 from ryu_bft.state.transaction import Transaction, View
 
 _STORM_BPS = 1_000_000
@@ -41,7 +36,7 @@ _STORM_BPS = 1_000_000
 _PORTS_TOLD_APART = 4
 
 
-class Router(Application):
+class RoutingApplication(Application):
     def __init__(
         self,
         topology: Topology,
@@ -64,35 +59,22 @@ class Router(Application):
         self.hosts = Hosts(topology, hosts_per_port, parse_bandwidth(broadcast_rate))
         self._tree = Tree(self.fabric)
         self._idle_seconds = idle_seconds
-        self._level1 = Level1Router(
-            topology, self.default_bandwidth, idle_seconds, lambda *ask: self.permits(*ask)
-        )
 
     def start(self, tx: Transaction) -> None:
-        if not levels.SECOND_ROUTER.at(tx.level):
-            self._level1.start(tx)
-            return
         self.fabric.start(tx)
         self.hosts.start(tx)
         self._open_for_broadcast(tx)
 
-    def on_upgrade(self, tx: Transaction) -> None:
-        migration.clear(tx, self.topology)
+    def _take_over(self, tx: Transaction) -> None:
+        """Hosts and flows that another router has left in the state."""
         self._open_for_broadcast(tx)
         flows = self._flows(tx)
         adoption.adopt_flows(flows)
         chores.finish(flows)
 
     def on_reconfigure(self, tx: Transaction, previous: Application) -> bytes | None:
-        assert isinstance(previous, Router)
-        impact = Reconfiguration(previous._flows(tx), self._flows(tx), self._tree).run()
-        if previous is not self and type(self).start is not Router.start:
-            # What a subclass adds at the start follows too.
-            apps = previous, self
-            old, new = (beginning(app.start, app.topology, tx.level) for app in apps)
-            own = [beginning(partial(Router.start, app), app.topology, tx.level) for app in apps]
-            merge(tx, old, new, ignored=own[0] | own[1])
-        return impact
+        assert isinstance(previous, RoutingApplication)
+        return Reconfiguration(previous._flows(tx), self._flows(tx), self._tree).run()
 
     def _open_for_broadcast(self, tx: Transaction) -> None:
         for switch in self.fabric.exits:
@@ -122,27 +104,20 @@ class Router(Application):
 
         That would get round `permits`, so a subclass that overrides it must allow this too.
         """
-        return type(self).permits is Router.permits
+        return type(self).permits is RoutingApplication.permits
 
     def find_host(self, tx: Transaction, name: str) -> HostRecord:
         """By its name, IP address or MAC address. Raises `Refusal` if there is none."""
-        return (self._level1.hosts if not levels.SECOND_ROUTER.at(tx.level) else self.hosts).named(
-            tx, name
-        )
+        return self.hosts.named(tx, name)
 
     def is_connected(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> bool:
         """Whether some flow carries all that `src` sends to `dst`."""
-        if not levels.SECOND_ROUTER.at(tx.level):
-            return self._level1.is_connected(tx, src, dst)
         tx.claim(src.switch)
         vlan = src.vlan if isinstance(src, Station) else 0
         return bool(existing_route(tx, src, dst, vlan or None))
 
     def disconnect(self, tx: Transaction, host: HostRecord) -> None:
         """Remove the host's learned flows, so that `permits` is asked again."""
-        if not levels.SECOND_ROUTER.at(tx.level):
-            self._level1.disconnect(tx, host)
-            return
         flows, fragment = self._flows(tx), registry.of_host(host.mac)
         stations = self.hosts.in_any_vlan(tx, host.mac)
         for station in stations:
@@ -159,23 +134,17 @@ class Router(Application):
     # Clients
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
-        if not levels.SECOND_ROUTER.at(tx.level):
-            return self._level1.on_command(tx, payload)
         flows = self._flows(tx)
         answer = commands.execute(flows, payload, self.permits)
         chores.finish(flows)
         return answer
 
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
-        if not levels.SECOND_ROUTER.at(view.level):
-            return self._level1.on_query(view, payload)
         return commands.answer(view, self.fabric, self.hosts, payload)
 
     # Switches
 
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
-        if not levels.SECOND_ROUTER.at(tx.level):
-            return self._level1.on_packet(tx, switch, port, headers)
         frame = frames.parse(headers)
         if frame is None or port not in PORTS:
             return Verdict()
@@ -186,9 +155,6 @@ class Router(Application):
         return verdict
 
     def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:
-        if not levels.SECOND_ROUTER.at(tx.level):
-            self._level1.on_ports(tx, switch, ports)
-            return
         before, links = ports_up(tx, switch), self.fabric.exits[switch].keys()
         report_ports(tx, switch, ports)
         after = ports_up(tx, switch)
@@ -218,9 +184,6 @@ class Router(Application):
                 edges.set_gate(tx, switch, host.port, self.hosts.storm_bps)
 
     def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:
-        if not levels.SECOND_ROUTER.at(tx.level):
-            self._level1.on_idle(tx, switch, rule)
-            return
         flows = self._flows(tx)
         if rule.match.eth_src != BROADCAST:
             flow = self._learned_flow(tx, rule)

@@ -6,11 +6,9 @@ from itertools import count
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Hop, Lane, Route
 from ryu_bft.common.openflow.rules import IPV4, IPV6, TCP, UDP, Match, Rule
 from ryu_bft.common.packets import Packet
-from ryu_bft.level1.routing.records import Flow
+from ryu_bft.compat.level1.routing.records import Flow, Hop, Lane, Route, encode
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 LANES_PER_MATCH = 1000

@@ -3,14 +3,13 @@
 import heapq
 from collections.abc import Container, Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import msgspec
 
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Hop, HostRecord, LinkDown, Route
-from ryu_bft.common.openflow.rules import PORTS
+from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.common.topology.paths import Exit
+from ryu_bft.compat.level1.routing.records import Hop, Route, encode
 from ryu_bft.state.transaction import Transaction, View
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
@@ -18,7 +17,16 @@ HOP_COST = 1_000_000
 # ... times 1 when the link is empty, rising in proportion to 1 + this when it is full.
 LOAD_FACTOR = 4
 
-_PORTS, _PORTS_REPORT, _LOAD = "ports", "ports-report", "load"
+PORTS = range(1, 0xFF00)
+_PORTS, _PORTS_REPORT, LOAD = "ports", "ports-report", "load"
+
+
+class _Exit(NamedTuple):
+    port: int
+    peer: str
+    peer_port: int
+    capacity: int
+    cost: int
 
 
 @lru_cache(maxsize=4096)
@@ -36,11 +44,11 @@ class Fabric:
 
     def __init__(self, topology: Topology) -> None:
         self._topology = topology
-        self.exits: dict[str, dict[int, Exit]] = {switch.name: {} for switch in topology.switches}
+        self.exits: dict[str, dict[int, _Exit]] = {switch.name: {} for switch in topology.switches}
         for link in topology.links:
             a, b, cost = link.a, link.b, HOP_COST + round(link.delay_ms * 1_000_000)
-            self.exits[a][link.a_port] = Exit(link.a_port, b, link.b_port, link.capacity_bps, cost)
-            self.exits[b][link.b_port] = Exit(link.b_port, a, link.a_port, link.capacity_bps, cost)
+            self.exits[a][link.a_port] = _Exit(link.a_port, b, link.b_port, link.capacity_bps, cost)
+            self.exits[b][link.b_port] = _Exit(link.b_port, a, link.a_port, link.capacity_bps, cost)
 
     # Ports
 
@@ -71,16 +79,16 @@ class Fabric:
     def is_intact(self, view: View, route: Route) -> bool:
         return all({hop.in_port, hop.out_port} <= self.ports_up(view, hop.switch) for hop in route)
 
-    def links_down(self, view: View) -> Iterator[LinkDown]:
+    def links_down(self, view: View) -> Iterator[tuple[str, int]]:
         for link in self._topology.links:
             a_is_up = link.a_port in self.ports_up(view, link.a)
             if not (a_is_up and link.b_port in self.ports_up(view, link.b)):
-                yield LinkDown(link.a, link.a_port)
+                yield link.a, link.a_port
 
     # Bandwidth
 
     def load(self, view: View, switch: str, port: int) -> int:
-        return _loads(view.peek(switch, _LOAD)).get(port, 0)
+        return _loads(view.peek(switch, LOAD)).get(port, 0)
 
     def has_room(self, view: View, route: Route, bandwidth: int) -> bool:
         return all(
@@ -92,10 +100,10 @@ class Fabric:
     def book(self, tx: Transaction, route: Route, bandwidth: int) -> None:
         """A negative `bandwidth` gives it back."""
         for hop in route[:-1]:
-            loads = dict(_loads(tx.get(hop.switch, _LOAD)))
+            loads = dict(_loads(tx.get(hop.switch, LOAD)))
             load = loads[hop.out_port] = loads.get(hop.out_port, 0) + bandwidth
             assert 0 <= load <= self.exits[hop.switch][hop.out_port].capacity
-            tx.put(hop.switch, _LOAD, encode(sorted(loads.items())))
+            tx.put(hop.switch, LOAD, encode(sorted(loads.items())))
 
     # Paths
 
@@ -113,7 +121,7 @@ class Fabric:
         claims every switch that was looked at, since any of them could have made it untrue.
         """
         best = {src.switch: 0}
-        came_by: dict[str, tuple[str, Exit]] = {}
+        came_by: dict[str, tuple[str, _Exit]] = {}
         frontier = [(0, src.switch)]
         while frontier:
             cost, switch = heapq.heappop(frontier)
@@ -121,7 +129,7 @@ class Fabric:
                 return self._trace(tx, came_by, src, dst)
             if cost > best[switch]:
                 continue
-            up, loads = self.ports_up(tx, switch), _loads(tx.peek(switch, _LOAD))
+            up, loads = self.ports_up(tx, switch), _loads(tx.peek(switch, LOAD))
             for link in self.exits[switch].values():
                 load, peer = loads.get(link.port, 0), link.peer
                 total = cost + link.cost + link.cost * LOAD_FACTOR * load // link.capacity
@@ -139,7 +147,7 @@ class Fabric:
 
     @staticmethod
     def _trace(
-        tx: Transaction, came_by: dict[str, tuple[str, Exit]], src: HostRecord, dst: HostRecord
+        tx: Transaction, came_by: dict[str, tuple[str, _Exit]], src: HostRecord, dst: HostRecord
     ) -> Route:
         hops, switch, out_port = [], dst.switch, dst.port
         while switch != src.switch:

@@ -6,12 +6,12 @@ from msgspec.structs import replace
 from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.service import Assignment
+from ryu_bft.compat.level1.epochs import RULES
 from ryu_bft.consensus.groups import Groups
 from ryu_bft.consensus.machine import StateMachine
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.seat import Seat
-from ryu_bft.level1.epochs import RULES
 
 
 class Level1Replica:

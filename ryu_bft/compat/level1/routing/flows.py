@@ -7,20 +7,17 @@ from zlib import crc32
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Route
-from ryu_bft.common.units import format_bandwidth
-from ryu_bft.level1.routing import lanes
-from ryu_bft.level1.routing.fabric import Fabric
-from ryu_bft.level1.routing.hosts import Hosts
-from ryu_bft.level1.routing.records import Flow
+from ryu_bft.compat.level1.routing import lanes
+from ryu_bft.compat.level1.routing.fabric import Fabric
+from ryu_bft.compat.level1.routing.hosts import Hosts
+from ryu_bft.compat.level1.routing.records import Flow, Route, encode
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
 _BUCKETS = tuple(f"#flows/{number}" for number in range(64))
-_STRANDED = "#stranded"
+STRANDED = "#stranded"
 # Marked while more flows are stranded than one partition can list.
-_OVERFLOW = "#stranded/overflow"
+OVERFLOW = "#stranded/overflow"
 
 decode_flow = msgspec.msgpack.Decoder(Flow).decode
 
@@ -43,6 +40,12 @@ def is_shadowed(view: View, flow_id: str) -> bool:
         return False
     match = flow.src_mac, flow.dst_mac, flow.protocol, flow.port
     return lanes.reserved_route(view, flow.hops[0].switch, *match) != flow.hops
+
+
+def _in_words(bps: int) -> str:
+    rounded = float(f"{bps:.6g}")
+    power = sum(rounded >= 1000**each for each in range(1, 6))
+    return f"{rounded / 1000**power:g} {' kMGTP'[power].strip()}bit/s"
 
 
 def _out_of_order(old: Route, new: Route) -> tuple[str, int] | None:
@@ -91,7 +94,7 @@ class Flows:
             avoiding.append(link)
         reason = f"no path from {flow.src} to {flow.dst}"
         if self._fabric.cheapest(tx, src, dst, 0):
-            reason += f" has {format_bandwidth(flow.bandwidth_bps)} free"
+            reason += f" has {_in_words(flow.bandwidth_bps)} free"
         else:
             reason += f": {src.switch} and {dst.switch} are not connected"
         return replace(flow, hops=(), reason=reason)
@@ -114,7 +117,7 @@ class Flows:
             lanes.uninstall(tx, flow)
             self._hosts.count_flow(tx, flow, -1)
         else:
-            tx.delete(_STRANDED, flow.id)
+            tx.delete(STRANDED, flow.id)
         tx.delete(_bucket(flow.id), flow.id)
 
     def reroute(self, tx: Transaction, is_affected: Callable[[Flow], bool]) -> None:
@@ -127,9 +130,9 @@ class Flows:
 
     def retry_stranded(self, tx: Transaction) -> None:
         """Peeking is enough: whatever strands a flow claims all flows, the caller's included."""
-        flow_ids = [flow_id for flow_id, _ in tx.peek_all(_STRANDED)]
-        if has_overflowed := tx.peek(_OVERFLOW, "") is not None:
-            tx.delete(_OVERFLOW, "")
+        flow_ids = [flow_id for flow_id, _ in tx.peek_all(STRANDED)]
+        if has_overflowed := tx.peek(OVERFLOW, "") is not None:
+            tx.delete(OVERFLOW, "")
             flow_ids = sorted(flow.id for flow in self.claim_all(tx) if not flow.hops)
         for flow_id in flow_ids:
             flow = self.get(tx, flow_id)
@@ -139,7 +142,7 @@ class Flows:
                 self._put_back(tx, routed)
 
     def claim_stranded(self, tx: Transaction) -> None:
-        tx.claim(_STRANDED)
+        tx.claim(STRANDED)
 
     def _put_back(self, tx: Transaction, flow: Flow) -> None:
         """One full switch must not undo the request, which may be the report of a failure."""
@@ -156,6 +159,6 @@ class Flows:
 
 def _list_as_stranded(tx: Transaction, flow: Flow) -> None:
     try:
-        tx.put(_STRANDED, flow.id, b"")
+        tx.put(STRANDED, flow.id, b"")
     except Refusal:
-        tx.put(_OVERFLOW, "", b"")
+        tx.put(OVERFLOW, "", b"")

@@ -5,33 +5,31 @@ from collections.abc import Callable, Iterable, Sequence
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.common import packets
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import (
-    FLOWS_QUERY,
-    LINKS_DOWN_QUERY,
-    SHADOWED_QUERY,
-    Hop,
-    HostRecord,
-)
+from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.messages.service import Verdict
-from ryu_bft.common.openflow.rules import ARP, CONTROLLER, ICMPV6, IPV4, IPV6, PORTS, Match, Rule
-from ryu_bft.common.packets import Packet
+from ryu_bft.common.openflow.rules import ARP, CONTROLLER, IPV4, IPV6, Match, Rule
+from ryu_bft.common.packets import Packet, parse_packet
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.level1.routing import lanes
-from ryu_bft.level1.routing.fabric import Fabric
-from ryu_bft.level1.routing.flows import Flows, encoded_flows, is_shadowed
-from ryu_bft.level1.routing.hosts import Hosts, is_host_address
-from ryu_bft.level1.routing.records import Flow, Release, Reserve
+from ryu_bft.compat.level1.routing import frames, lanes
+from ryu_bft.compat.level1.routing.fabric import LOAD, PORTS, Fabric
+from ryu_bft.compat.level1.routing.flows import (
+    OVERFLOW,
+    STRANDED,
+    Flows,
+    encoded_flows,
+    is_shadowed,
+)
+from ryu_bft.compat.level1.routing.hosts import PARTITION, Hosts, is_host_address
+from ryu_bft.compat.level1.routing.records import Flow, Hop, Release, Reserve, encode
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # Everything else, multicast noise and tagged frames included, dies in the switch.
-OF_INTEREST = (
+_OF_INTEREST = (
     Match(untagged=True, eth_type=ARP),
     Match(untagged=True, unicast=True, eth_type=IPV4),
     Match(untagged=True, unicast=True, eth_type=IPV6),
-    Match(untagged=True, eth_type=IPV6, ip_proto=ICMPV6, icmpv6_type=packets.SOLICITATION),
+    Match(untagged=True, eth_type=IPV6, ip_proto=frames.ICMPV6, icmpv6_type=frames.SOLICITATION),
 )
 _DROP, _FORWARD = Verdict(), Verdict(forward=True)
 _decode_command = msgspec.msgpack.Decoder(Reserve | Release).decode
@@ -41,7 +39,7 @@ def _learned_id(src: bytes, dst: bytes) -> str:
     return f"auto-{src.hex()}-{dst.hex()}"
 
 
-class Router(Application):
+class Level1Router(Application):
     def __init__(
         self,
         topology: Topology,
@@ -60,10 +58,23 @@ class Router(Application):
         self.fabric.start(tx)
         self.hosts.start(tx)
         for switch in self.topology.switches:
-            for priority, match in enumerate(OF_INTEREST, start=1):
+            for priority, match in enumerate(_OF_INTEREST, start=1):
                 tx.install(switch.name, Rule(priority, match, CONTROLLER))
 
+    def clear(self, tx: Transaction) -> None:
+        """Remove what the next level keeps in another form."""
+        for switch in self.topology.switches:
+            tx.delete(switch.name, LOAD)
+            for priority, match in enumerate(_OF_INTEREST, start=1):
+                tx.uninstall(switch.name, priority, match)
+        for partition, fragment in ((PARTITION, "port/"), (STRANDED, ""), (OVERFLOW, "")):
+            for key in tx.keys_with(partition, fragment):
+                tx.delete(partition, key)
+
     # For subclasses
+
+    def find_host(self, tx: Transaction, name: str) -> HostRecord:
+        return self.hosts.named(tx, name)
 
     def is_connected(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> bool:
         """Whether some flow carries all that `src` sends to `dst`."""
@@ -89,12 +100,12 @@ class Router(Application):
         return self._release(tx, command.id)
 
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
-        if payload == LINKS_DOWN_QUERY:
+        if payload == b"links-down":
             return map(encode, self.fabric.links_down(view))
-        if payload.startswith(SHADOWED_QUERY):
-            flow_id = payload.removeprefix(SHADOWED_QUERY)
+        if payload.startswith(b"shadowed/"):
+            flow_id = payload.removeprefix(b"shadowed/")
             return [flow_id] if is_shadowed(view, flow_id.decode(errors="replace")) else ()
-        return encoded_flows(view) if payload == FLOWS_QUERY else ()
+        return encoded_flows(view) if payload == b"flows" else ()
 
     def _reserve(self, tx: Transaction, wanted: Reserve) -> bytes:
         if wanted.port and not wanted.protocol:
@@ -153,7 +164,7 @@ class Router(Application):
             self.flows.retry_stranded(tx)
 
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
-        packet = packets.parse(headers)
+        packet = parse_packet(headers)
         if packet is None or port not in PORTS:
             return _DROP
         if port in self.fabric.exits[switch]:
@@ -162,7 +173,7 @@ class Router(Application):
         if is_resolution and not any(packet.ip_src):
             # The host is checking that an address is free. It does not own it yet.
             return _DROP
-        if not (is_resolution or packets.is_unicast(packet.eth_dst)):
+        if not (is_resolution or (any(packet.eth_dst) and not packet.eth_dst[0] & 1)):
             return _DROP
         # A router sends packets from addresses that are not its own.
         address = packet.ip_src if is_resolution else b""
@@ -180,7 +191,7 @@ class Router(Application):
             return _DROP
         if not self._is_present(tx, dst):
             for address in [address for address in dst.addresses if len(address) == 4][:1]:
-                self._probe(tx, (switch, port), packets.arp_question(packet.eth_src, address))
+                self._probe(tx, (switch, port), frames.arp_probe(packet.eth_src, address))
             return _DROP
         if packet.is_answer:
             tx.emit(dst.switch, dst.port, headers)
@@ -239,7 +250,7 @@ class Router(Application):
         if question.ip_src == question.ip_dst or (owner and (owner.switch, owner.port) == ingress):
             return _DROP
         if owner and self._is_present(tx, owner):
-            return Verdict(reply=packets.answer(question, owner.mac))
+            return Verdict(reply=frames.answer(question, owner.mac))
         if is_host_address(question.ip_dst):
             self._probe(tx, ingress, frame)
         return _DROP

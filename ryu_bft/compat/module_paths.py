@@ -1,4 +1,4 @@
-"""Release 1's module paths, which programs and stored configurations may name."""
+"""The module paths of earlier releases, which programs and stored configurations may name."""
 
 import importlib
 import sys
@@ -14,11 +14,14 @@ MOVED = {
     "net.address": "common.address",
     "net.unpatched": "common.unpatched",
     "replica.store": "deployment.store",
+    "level1.module_paths": "compat.module_paths",
+    "routing.router": "router",
     "routing.records": "common.messages.routing",
     "application": "state.application",
     "cluster": "consensus.cluster",
     "dashboard": "client.dashboard",
     "doctor": "cli.diagnosis",
+    "level1": "compat.level1",
     "net": "deployment.net",
     "observe": "deployment.observe",
     "requester": "consensus.requester",

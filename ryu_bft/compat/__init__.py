@@ -1,0 +1,1 @@
+"""What only earlier releases need: the rules of their levels, and their module paths."""

@@ -1,1 +1,0 @@
-"""The router of release 1, frozen. At level 1 every byte that it computes must stay the same."""
