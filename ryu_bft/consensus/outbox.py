@@ -37,6 +37,12 @@ Event = Literal[
     "reassigned",
     "overloaded",
     "switch_diverged",
+    "app_started",
+    "app_restarted",
+    "copy_rebuilt",
+    "copy_stopped",
+    "copy_stalled",
+    "copies_differ",
 ]
 
 

@@ -1,7 +1,7 @@
 """A whole replica, without any I/O. The Ryu app and the simulator both drive this."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 
 from msgspec.structs import replace
 
@@ -34,8 +34,12 @@ from ryu_bft.consensus.groups import REQUESTER_ROLES
 from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.pace import Pace
+from ryu_bft.hosting.journal import Journal
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.herald import Herald
+from ryu_bft.replica.hosted.core import Hosting
+from ryu_bft.replica.ready import Ready
+from ryu_bft.replica.vitals import Vitals
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine
 
@@ -67,6 +71,11 @@ class Node:
         self._briefed_on = 0, 0, 0, 0
         self._briefings: dict[str, Briefing] = {}
         self._speaks = {name: levels.HIGHEST}
+        self.hosting: Hosting | None = None
+        if isinstance(machine.application, Journal):
+            self.hosting = Hosting(
+                self.ctx, self.consensus, machine, self.lineage, self._speaks, self._submit_own
+            )
 
     @property
     def alarm(self) -> float:
@@ -83,10 +92,20 @@ class Node:
             return False
         return any(self.name in charter.everyone for charter in lineage.charters)
 
+    @property
+    def silent(self) -> Set[str]:
+        return self.ctx.suspicion.silent
+
+    @property
+    def slow(self) -> Set[str]:
+        return self.ctx.lateness.slow
+
     def restore(self, records: Iterable[Record], now: float) -> None:
         self.ctx.clock.set(now)
         self.consensus.epoch.started = now
         self.consensus.restore(records)
+        if self.hosting:
+            self.hosting.restored()
 
     def role_of(self, name: str) -> Role | None:
         """A replica that is behind has an old roster, but may know of newer charters."""
@@ -127,7 +146,7 @@ class Node:
         """`sender` is authenticated by the link."""
         ctx = self.ctx
         ctx.clock.now = now
-        if ctx.conduct.is_muted(sender):
+        if (self.hosting and self.hosting.receive(sender, message)) or ctx.conduct.is_muted(sender):
             return
         if isinstance(message, Succession):
             self._on_succession(sender, message)
@@ -139,6 +158,9 @@ class Node:
             self._from_requester(member, message)
         elif sender == self.name and isinstance(message, Request) and ctx.seat.is_member:
             self._on_request(sender, message)
+
+    def _submit_own(self, request: Request) -> None:
+        self.receive(self.name, request, self.ctx.clock.now)
 
     def _from_replica(self, sender: str, message: Message) -> None:
         if isinstance(message, Proof):
@@ -166,8 +188,13 @@ class Node:
         if not self.ctx.trust.judge(proof):
             self.ctx.trust.charge(sender, CHECK)
 
-    def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
-        """It executes at most `budget` requests, so that a large batch keeps no link waiting."""
+    def step(
+        self, now: float, budget: int = limits.EXECUTIONS_PER_TURN, wall: float = 0.0
+    ) -> Ready:
+        """It executes at most `budget` requests, so that a large batch keeps no link waiting.
+
+        `now` never goes back. `wall` is the time of day, which only a hosted app is told.
+        """
         ctx = self.ctx
         ctx.clock.set(now)
         ctx.executor.budget = budget
@@ -184,11 +211,12 @@ class Node:
             for member in self.machine.roster.values():
                 if member.role in REQUESTER_ROLES:
                     self._brief(member.name, only_news=True)
+        orders = self.hosting.advance(wall) if self.hosting else []
         outbox = ctx.outbox.take()
-        outbox.pauses, ctx.conduct.pauses = ctx.conduct.pauses, []
+        pauses, ctx.conduct.pauses = ctx.conduct.pauses, []
         for event, _ in outbox.events:
             self.events[event] += 1
-        return outbox
+        return Ready(outbox.records, outbox.messages, pauses, outbox.events, orders)
 
     def _on_request(self, sender: str, request: Request) -> None:
         if request.signer != sender or request.size > limits.REQUEST_BYTES:
@@ -221,6 +249,28 @@ class Node:
         if self.is_removed and not seat.is_member:
             return "it has been removed"
         return "it is catching up" if seat.is_outdated else None
+
+    def why_not_ready(self) -> str | None:
+        ctx, consensus = self.ctx, self.consensus
+        epoch = consensus.epoch.number
+        heard = [
+            p
+            for name, p in consensus.catch_up.progress.items()
+            if name in ctx.seat.peers and name not in self.silent
+        ]
+        if ctx.seat.has_diverged:
+            return "its state differs from a witness's, and it is repairing itself"
+        if reason := self.why_not_serving():
+            return reason
+        if ctx.seat.is_learner:
+            return "it is catching up, and does not count yet"
+        if not ctx.seat.may_vote_in(epoch):
+            return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
+        if len(heard) + 1 < ctx.committee.quorums.quorum:
+            return f"it hears {len(heard)} peers, and needs {ctx.committee.quorums.quorum - 1}"
+        if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.committee.quorums.witness:
+            return "it is catching up"
+        return None
 
     def _on_succession(self, sender: str, succession: Succession) -> None:
         if (
@@ -280,6 +330,21 @@ class Node:
             if not only_news and (window := self.machine.windows.get(requester)):
                 briefing = replace(briefing, spent=max(window.receipts, default=0))
             self.ctx.outbox.send((requester,), briefing)
+
+    def vitals(self) -> Vitals:
+        ctx, committee = self.ctx, self.ctx.committee
+        return Vitals(
+            epoch=self.consensus.epoch.number,
+            protocol=committee.settings.protocol,
+            is_rejoining=ctx.seat.first_voting_epoch is None,
+            replicas=committee.replicas,
+            peers=ctx.seat.peers,
+            convicted=ctx.jury.convictions,
+            witness=committee.quorums.witness,
+            fault_budget=committee.quorums.f + committee.quorums.a - len(ctx.trust.distrusted()),
+            timer_stretch=ctx.pace.stretch,
+            waiting=len(ctx.pool),
+        )
 
     def standing(self, nonce: int = 0) -> Standing:
         ctx, epoch = self.ctx, self.consensus.epoch.number

@@ -6,7 +6,6 @@ import time
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
-from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
@@ -14,10 +13,11 @@ from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.store import Store
-from ryu_bft.replica.hosted.host import Host
+from ryu_bft.replica.hosted.child import Child
+from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.node import Node
+from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
-from ryu_bft.state.application import Fed
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,17 @@ _WORTH_LOGGING = {
     "view_changed": (logging.DEBUG, "moved to view %s"),
     "switch_diverged": (logging.DEBUG, "%s confirms a configuration that was not agreed"),
 }
+_ABOUT_THE_APP = {
+    "app_started": (logging.INFO, "{subject}; its log is {log}"),
+    "app_restarted": (logging.WARNING, "{subject}; its log is {log}"),
+    "copy_rebuilt": (logging.WARNING, "the app's process is being rebuilt"),
+    "copy_stopped": (logging.ERROR, "this replica has stopped its app: {subject}; see {log}"),
+    "copy_stalled": (
+        logging.WARNING,
+        "too few children agree with this one; it asks to start the app afresh",
+    ),
+    "copies_differ": (logging.WARNING, "the app wrote otherwise on {subject}"),
+}
 
 
 class ReplicaService:
@@ -57,128 +68,110 @@ class ReplicaService:
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
         self.node.restore(records, time.monotonic())
         self._switchboard = Switchboard(reactor, bundle, self.node, openflow, self.deliver)
-        is_hosting = isinstance(machine.application, Fed)
-        self._host = (
-            Host(bundle, reactor, self.node, self._switchboard.links) if is_hosting else None
-        )
+        self._child: Child | None = None
+        if hosting := self.node.hosting:
+            self._child = Child(reactor, bundle.state, bundle.config.deployment, hosting)
+            hosting.log = str(self._child.log)
         self._alarm = 0.0
         self._budget = 1
         self._was_removed = False
         self._silent: set[str] = set()
         self._slow: set[str] = set()
-        serve_metrics(reactor, bundle, self._samples, self._why_not_ready)
-        epoch = self.node.consensus.epoch.number
-        log.info("%s starts in epoch %d, running %s", bundle.name, epoch, self._protocol)
-        if self.node.ctx.seat.first_voting_epoch is None:
+        serve_metrics(reactor, bundle, self._samples, self.node.why_not_ready)
+        vitals = self.node.vitals()
+        protocol = vitals.protocol.upper()
+        log.info("%s starts in epoch %d, running %s", bundle.name, vitals.epoch, protocol)
+        if vitals.is_rejoining:
             log.warning("%s had no store: it votes only once its peers have moved on", bundle.name)
         del records
         settle_heap()
 
     def deliver(self, sender: str, message: Message) -> None:
-        if not (self._host and self._host.receive(sender, message, self._reactor.now)):
-            self.node.receive(sender, message, self._reactor.now)
+        self.node.receive(sender, message, self._reactor.now)
 
     def turn(self, until: float) -> None:
         reactor = self._reactor
         reactor.poll(min(until, self._alarm))
-        outbox = self.node.step(reactor.now, self._budget)
+        ready = self.node.step(reactor.now, self._budget, time.time())
         self._alarm = self.node.alarm
-        if self._host and self._host.is_about_to_vouch:
-            outbox.records += self.node.consensus.deferral.release()
         # Nothing that rests on a record may leave before the record is safe.
-        if outbox.records:
-            self._store.append(outbox.records, self.node.machine.level)
-        if self._host:
-            outbox.messages += self._host.step(reactor.now)
-            self._alarm = min(self._alarm, self._host.alarm)
-        self._send(outbox)
+        if ready.records:
+            self._store.append(ready.records, self.node.machine.level)
+        self._log(ready)
+        if self._child:
+            self._child.obey(ready.orders)
+        self._send(ready)
         reactor.flush()
-        self._fit_budget(outbox, time.monotonic() - reactor.now)
-        self._log(outbox)
+        self._fit_budget(ready, time.monotonic() - reactor.now)
 
     def close(self) -> None:
-        if self._host:
-            self._host.close()
+        if self._child:
+            self._child.stop()
         self._store.close()
         log.info("%s has stopped", self.node.name)
 
-    @property
-    def _protocol(self) -> str:
-        return self.node.ctx.committee.settings.protocol.upper()
+    def _send(self, ready: Ready) -> None:
+        self._switchboard.send(ready.messages)
+        self._switchboard.pause(ready.pauses)
 
-    def _send(self, outbox: Outbox) -> None:
-        self._switchboard.send(outbox.messages)
-        self._switchboard.pause(outbox.pauses)
-
-    def _fit_budget(self, outbox: Outbox, seconds: float) -> None:
+    def _fit_budget(self, ready: Ready, seconds: float) -> None:
         """However slow the application, a turn ends in time for heartbeats and votes."""
-        if executed := sum(event == "executed" for event, _ in outbox.events):
+        if executed := sum(event == "executed" for event, _ in ready.events):
             fitting = int(limits.EXECUTION_SECONDS_PER_TURN * executed / seconds)
             if executed >= self._budget or seconds > limits.EXECUTION_SECONDS_PER_TURN:
                 self._budget = max(1, min(fitting, 2 * self._budget, limits.EXECUTIONS_PER_TURN))
 
-    def _log(self, outbox: Outbox) -> None:
-        for event, subject in outbox.events:
+    def _log(self, ready: Ready) -> None:
+        for event, subject in ready.events:
             if event in _WORTH_LOGGING:
                 log.log(*_WORTH_LOGGING[event], subject)
+            elif self._child and event in _ABOUT_THE_APP:
+                level, text = _ABOUT_THE_APP[event]
+                log.log(level, text.format(subject=subject, log=self._child.log))
         if self.node.is_removed and not self._was_removed:
             self._was_removed = True
             log.warning("%s was removed; it now only shows members the way", self.node.name)
-        silent = self.node.ctx.suspicion.silent
+        silent = self.node.silent
         if silent != self._silent:
             log.info("peers that are silent or behind: %s", ", ".join(sorted(silent)) or "none")
             self._silent = set(silent)
-        if (slow := self.node.ctx.lateness.slow) != self._slow:
+        if (slow := self.node.slow) != self._slow:
             log.info("peers that keep this one waiting: %s", ", ".join(sorted(slow)) or "none")
             self._slow = set(slow)
 
-    def _why_not_ready(self) -> str | None:
-        ctx, consensus = self.node.ctx, self.node.consensus
-        epoch = consensus.epoch.number
-        heard = [
-            p
-            for name, p in consensus.catch_up.progress.items()
-            if name in ctx.seat.peers and name not in self._silent
-        ]
-        if ctx.seat.has_diverged:
-            return "its state differs from a witness's, and it is repairing itself"
-        if reason := self.node.why_not_serving():
-            return reason
-        if ctx.seat.is_learner:
-            return "it is catching up, and does not count yet"
-        if not ctx.seat.may_vote_in(epoch):
-            return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
-        if len(heard) + 1 < ctx.committee.quorums.quorum:
-            return f"it hears {len(heard)} peers, and needs {ctx.committee.quorums.quorum - 1}"
-        if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.committee.quorums.witness:
-            return "it is catching up"
-        return None
-
     def _samples(self) -> list[Sample]:
-        node, ctx, board = self.node, self.node.ctx, self._switchboard
-        convicted, silent = ctx.jury.convictions, ctx.suspicion.silent
+        node, vitals, board = self.node, self.node.vitals(), self._switchboard
         roles = board.connections()
         latencies = sorted(node.delivery.latencies)
         return [
-            metrics.EPOCH(node.consensus.epoch.number),
+            metrics.EPOCH(vitals.epoch),
             metrics.LEVEL(node.machine.level),
-            metrics.WITNESS(ctx.committee.quorums.witness),
-            metrics.TIMER_STRETCH(ctx.pace.stretch),
+            metrics.WITNESS(vitals.witness),
+            metrics.TIMER_STRETCH(vitals.timer_stretch),
             metrics.STATE_BYTES(node.machine.size),
-            metrics.WAITING(len(ctx.pool)),
+            metrics.WAITING(vitals.waiting),
             metrics.EXECUTED(sum(window.total for window in node.machine.windows.values())),
-            metrics.FAULT_BUDGET(
-                ctx.committee.quorums.f + ctx.committee.quorums.a - len(ctx.trust.distrusted())
-            ),
+            metrics.FAULT_BUDGET(vitals.fault_budget),
             metrics.SWITCHES_BEHIND(len(node.delivery.switches_behind())),
             metrics.STORE_BYTES(self._store.size()),
             metrics.CONNECTIONS_REFUSED(board.refused),
             *(metrics.LATENCY(seconds) for seconds in latencies[len(latencies) // 2 :][:1]),
             *(metrics.EVENTS(count, event) for event, count in node.events.items()),
-            *(metrics.CONVICTED(name in convicted, name) for name in ctx.committee.replicas),
-            *(metrics.SILENT(name in silent, name) for name in ctx.seat.peers),
-            *(metrics.SLOW(name in ctx.lateness.slow, name) for name in ctx.seat.peers),
+            *(metrics.CONVICTED(name in vitals.convicted, name) for name in vitals.replicas),
+            *(metrics.SILENT(name in node.silent, name) for name in vitals.peers),
+            *(metrics.SLOW(name in node.slow, name) for name in vitals.peers),
             *(metrics.CONNECTED(count, role) for role, count in roles.items()),
             *(metrics.MESSAGES_SENT(count, role) for role, count in board.sent.items()),
-            *(self._host.samples() if self._host else ()),
+            *(_app_samples(node.hosting) if node.hosting else ()),
         ]
+
+
+def _app_samples(hosting: Hosting) -> list[Sample]:
+    health = hosting.health()
+    return [
+        metrics.APP_RUNNING(health.state == "running"),
+        metrics.APP_RUNS(health.run.number),
+        metrics.APP_BEHIND(health.behind),
+        metrics.APP_DISSENTERS(len(health.dissenters)),
+        metrics.APP_JOURNAL_BYTES(hosting.head.size),
+    ]

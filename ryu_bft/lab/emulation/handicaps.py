@@ -7,11 +7,11 @@ from random import Random
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.rate import TokenBucket
-from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.service import ReplicaService
 from ryu_bft.replica.switchboard import OpenFlowSide
 
@@ -35,21 +35,21 @@ class HandicappedService(ReplicaService):
         self.fault.overhear(sender, message)
         super().deliver(sender, message)
 
-    def _send(self, outbox: Outbox) -> None:
+    def _send(self, ready: Ready) -> None:
         now = self._reactor.now
         if now >= self._look_at:
             self._look_at = now + _LOOK_EVERY
             self._take_order()
         if type(self.fault) is not Fault:
-            outbox.messages = self.fault.corrupt(outbox.messages, now)
+            ready.messages = self.fault.corrupt(ready.messages, now)
         if self._speed:
             self._speed.wait(now)
-            self._speed.spend(sum(event == "executed" for event, _ in outbox.events))
+            self._speed.spend(sum(event == "executed" for event, _ in ready.events))
             # The whole process waits, as it would for a processor that is too slow.
             if debt := self._speed.wait(now):
                 time.sleep(debt)
         self._alarm = min(self._alarm, self.fault.alarm)
-        super()._send(outbox)
+        super()._send(ready)
 
     def _take_order(self) -> None:
         with suppress(FileNotFoundError):

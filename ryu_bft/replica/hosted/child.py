@@ -1,9 +1,11 @@
-"""One child process, as its replica sees it."""
+"""The shell around the app's copy: a child process, which is run as the core orders."""
 
+import logging
 import os
 import socket
-from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
+from hashlib import sha256
 from pathlib import Path
 
 import msgspec
@@ -14,64 +16,110 @@ from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.hosting import launch
-from ryu_bft.hosting.entries import Output, decode_output
+from ryu_bft.hosting.entries import decode_output
 from ryu_bft.hosting.files import places
-from ryu_bft.hosting.spec import Spec
+from ryu_bft.replica.hosted.core import Hosting
+from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy
 
-_ENTRIES_AHEAD = 64
+log = logging.getLogger(__name__)
+
+_CODE_FILE = "app.code"
+_LOG_CHECK_SECONDS = 0.5
 
 
 class Child:
-    def __init__(self, reactor: Reactor, spec: Spec, seed: str, log: Path, start: int) -> None:
-        self.outputs: deque[Output] = deque()
-        # The next entry to give it, and the one that it is working on.
-        self.wanted = self.current = start
-        self.has_ended = self.has_hung = False
-        self.ending = ""
-        self._log = log
+    def __init__(self, reactor: Reactor, state: Path, seed: str, hosting: Hosting) -> None:
+        self.log = state.resolve() / launch.LOG_FILE
+        self._reactor = reactor
+        self._code_file = state / _CODE_FILE
+        self._seed = seed
+        self._hosting = hosting
+        self._link: Link | None = None
+        self._pid = 0
+        self._unsent: list[bytes] = []
+        self._bound_log()
+
+    def obey(self, orders: Iterable[CopyOrder]) -> None:
+        for order in orders:
+            if isinstance(order, GiveEntry):
+                self._unsent.append(order.entry)
+            elif isinstance(order, StartCopy):
+                self._start(order)
+            else:
+                self.stop()
+        self._send()
+
+    def stop(self) -> None:
+        link, self._link, self._unsent = self._link, None, []
+        if link:
+            link.close("stopping")
+
+    def opened(self, link: Link) -> None:
+        link.framing = length_prefixed(limits.SEND_QUEUE_BYTES)
+        self._send()
+
+    def received(self, link: Link, raw: bytes) -> None:
+        try:
+            output = decode_output(raw)
+        except msgspec.DecodeError as error:
+            raise MalformedError(str(error)) from None
+        self._hosting.on_output(output)
+
+    def closed(self, link: Link, reason: str) -> None:
+        status = launch.reap(self._pid)
+        if link is self._link:
+            self._link = None
+            log.warning("the app %s; see %s", launch.report_end(status, self.log), self.log)
+            self._hosting.on_exit("hung" if launch.has_hung(status) else "crashed")
+
+    def _send(self) -> None:
+        """A link drops what it is given before it is open."""
+        if self._link and self._link.is_open:
+            for entry in self._unsent:
+                self._link.send(frame(entry))
+            self._unsent.clear()
+
+    def _start(self, order: StartCopy) -> None:
+        if not self._is_same_code(order):
+            self._hosting.on_exit("changed")
+            return
+        again = ", replaying its inputs" if order.is_replay else ""
+        with suppress(OSError), self.log.open("a") as file:
+            print(f"--- ryu-bft: run {order.run}{again} ---", file=file)
         ours, theirs = socket.socketpair()
         with theirs:
             os.set_blocking(theirs.fileno(), True)
             try:
-                files = places.of_replica(log.parent, seed)
-                self.pid = launch.spawn(spec, seed, theirs.fileno(), log, files)
+                files = places.of_replica(self.log.parent, self._seed)
+                self._pid = launch.spawn(order.spec, self._seed, theirs.fileno(), self.log, files)
             except OSError as error:
-                raise RyuBftError(f"cannot start the app, with its log in {log}: {error}") from None
-        self._link = Link(reactor, ours, self)
+                problem = f"cannot start the app, with its log in {self.log}: {error}"
+                raise RyuBftError(problem) from None
+        self._link = Link(self._reactor, ours, self)
+        log.info("the app is process %d", self._pid)
 
-    @property
-    def has_room(self) -> bool:
-        return self._link.is_open and self.wanted - self.current < _ENTRIES_AHEAD
+    def _is_same_code(self, order: StartCopy) -> bool:
+        """Edited code would make other sense of the old inputs, and miss what it never sent."""
+        digest, spec = sha256(), order.spec
+        for name in (*spec.apps, *(each.rpartition("=")[2] for each in spec.arguments)):
+            with suppress(OSError):
+                if Path(name).suffix in (".py", ".conf"):
+                    digest.update((Path(spec.directory) / name).read_bytes())
+        run, code = str(order.run), digest.hexdigest()
+        with suppress(OSError, ValueError):
+            last_run, last_code = self._code_file.read_text().split()
+            if last_run == run:
+                return last_code == code
+        with suppress(OSError):
+            self._code_file.write_text(f"{run} {code}\n")
+        return True
 
-    def give(self, entry: bytes) -> None:
-        self._link.send(frame(entry))
-        self.wanted += 1
-
-    def stop(self) -> None:
-        self._link.close("stopping")
-
-    def opened(self, link: Link) -> None:
-        link.framing = length_prefixed(limits.SEND_QUEUE_BYTES)
-
-    def received(self, link: Link, raw: bytes) -> None:
-        try:
-            self.outputs.append(decode_output(raw))
-        except msgspec.DecodeError as error:
-            raise MalformedError(str(error)) from None
-        self.current += 1
-
-    def closed(self, link: Link, reason: str) -> None:
-        status = launch.reap(self.pid)
-        if reason != "stopping":
-            self.ending = launch.report_end(status, self._log)
-        self.has_ended, self.has_hung = True, launch.has_hung(status)
-
-
-def bound_log(log: Path) -> None:
-    """A child appends to it, so it is emptied in place. Its last part stays in a second file."""
-    with suppress(OSError):
-        if log.stat().st_size > limits.APP_LOG_BYTES:
-            with log.open("r+b") as file:
-                file.seek(-limits.APP_LOG_BYTES // 4, os.SEEK_END)
-                log.with_suffix(".log.1").write_bytes(file.read())
-                file.truncate(0)
+    def _bound_log(self) -> None:
+        """A child appends to it, so it is emptied in place. Its end stays in a second file."""
+        with suppress(OSError):
+            if self.log.stat().st_size > limits.APP_LOG_BYTES:
+                with self.log.open("r+b") as file:
+                    file.seek(-limits.APP_LOG_BYTES // 4, os.SEEK_END)
+                    self.log.with_suffix(".log.1").write_bytes(file.read())
+                    file.truncate(0)
+        self._reactor.later(_LOG_CHECK_SECONDS, self._bound_log)

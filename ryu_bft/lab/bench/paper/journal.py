@@ -7,8 +7,8 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.service import Answer, Installed
 from ryu_bft.common.messages.voting import Commit, OptimisticCommit, Prepare, PrePrepare, PreReply
-from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.replica.node import Node
+from ryu_bft.replica.ready import Ready
 
 JOURNAL_FILE = "journal"
 _ROUNDS = (PrePrepare, Prepare, Commit, OptimisticCommit, PreReply)
@@ -39,8 +39,10 @@ class ObservedNode(Node):
             self.journal.confirmations.append((now, sender, message.version))
         super().receive(sender, message, now)
 
-    def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
-        outbox, journal = super().step(now, budget), self.journal
+    def step(
+        self, now: float, budget: int = limits.EXECUTIONS_PER_TURN, wall: float = 0.0
+    ) -> Ready:
+        outbox, journal = super().step(now, budget, wall), self.journal
         for recipients, message in outbox.messages:
             if not recipients:
                 continue

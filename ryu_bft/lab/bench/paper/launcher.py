@@ -18,7 +18,6 @@ from pathlib import Path
 import msgspec
 
 from ryu_bft.common import limits
-from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.deployment.bundle import RYU_FILE, Bundle
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.deployment.observe.logs import configure_logging
@@ -27,6 +26,7 @@ from ryu_bft.lab.bench.paper.dilation import slow_clock, slow_processor
 from ryu_bft.lab.bench.paper.journal import JOURNAL_FILE, Journal, ObservedNode
 from ryu_bft.lab.emulation.namespaces import join
 from ryu_bft.replica import framework, manager, service
+from ryu_bft.replica.ready import Ready
 
 _SAVE_EVERY = 0.1
 
@@ -44,8 +44,10 @@ def _run_replica(directory: Path) -> None:
             journal = Journal()
             save_at = cpu = 0.0
 
-            def step(self, now: float, budget: int = limits.EXECUTIONS_PER_TURN) -> Outbox:
-                outbox = super().step(now, budget)
+            def step(
+                self, now: float, budget: int = limits.EXECUTIONS_PER_TURN, wall: float = 0.0
+            ) -> Ready:
+                outbox = super().step(now, budget, wall)
                 if now >= self.save_at:
                     before, self.cpu = self.cpu, time.process_time()
                     self.journal.counts.append((now, "cpu_us", round(1e6 * (self.cpu - before))))

@@ -7,7 +7,7 @@ import pytest
 from ryu_bft.common.messages.hosting import Continuation, Vouch
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.hosting.entries import Output, Written
-from ryu_bft.hosting.tally import Tally
+from ryu_bft.hosting.vouching import Vouching
 
 NAMES, CORRECT = ("c1", "c2", "c3", "liar"), ("c1", "c2", "c3")
 QUORUMS = Quorums(4, 1, 0)
@@ -18,18 +18,18 @@ def output(index, *messages):
 
 
 def started(floor=0):
-    tally = Tally(floor)
-    tally.begin(1)
-    return tally
+    vouching = Vouching(floor)
+    vouching.begin(1)
+    return vouching
 
 
-def decided(tally, name, now=0):
-    return tally.decided([each for each in NAMES if each != name], QUORUMS, now)
+def decided(vouching, name, now=0):
+    return vouching.decided([each for each in NAMES if each != name], QUORUMS, now)
 
 
 def exchange(tallies):
-    for name, tally in tallies.items():
-        for vouch in tally.vouches(repeat=True):
+    for name, vouching in tallies.items():
+        for vouch in vouching.vouches(repeat=True):
             for other in tallies.values():
                 other.hear(name, vouch)
 
@@ -43,15 +43,15 @@ def test_one_thing_at_most_is_signed_for_each_entry(first_seed):
         tallies = {name: started() for name in CORRECT}
         positions, stored = dict.fromkeys(CORRECT, 0), dict.fromkeys(CORRECT, 0)
         for now in range(60):
-            tally = tallies[name := dice.choice(CORRECT)]
+            vouching = tallies[name := dice.choice(CORRECT)]
             if dice.random() < 0.2:
                 tallies[name], positions[name] = started(stored[name]), 0
                 continue
             positions[name] += 1
             stored[name] = max(stored[name], positions[name])
-            tally.add(output(positions[name], dice.choice([b"heads"] * 3 + [b"tails"])), now)
-            for vouch in tally.vouches(repeat=True):
-                tally.hear("liar", Vouch(0, vouch.marks))
+            vouching.add(output(positions[name], dice.choice([b"heads"] * 3 + [b"tails"])), now)
+            for vouch in vouching.vouches(repeat=True):
+                vouching.hear("liar", Vouch(0, vouch.marks))
                 for other in set(CORRECT) - {name}:
                     tallies[other].hear(name, vouch)
             for each in CORRECT:
@@ -63,8 +63,8 @@ def test_one_thing_at_most_is_signed_for_each_entry(first_seed):
 
 def test_a_dissenter_delays_nobody_and_each_keeps_its_side_of_the_difference():
     tallies = {name: started() for name in NAMES}
-    for name, tally in tallies.items():
-        tally.add(output(1, b"same", b"odd" if name == "liar" else b"usual", b"same"), 0)
+    for name, vouching in tallies.items():
+        vouching.add(output(1, b"same", b"odd" if name == "liar" else b"usual", b"same"), 0)
     exchange(tallies)
     assert [is_vouched for _, is_vouched in decided(tallies["c1"], "c1")] == [True]
     assert decided(tallies["liar"], "liar", now=99) == []
@@ -75,9 +75,9 @@ def test_a_dissenter_delays_nobody_and_each_keeps_its_side_of_the_difference():
 
 def test_an_entry_that_too_few_can_vouch_for_holds_up_no_later_one():
     tallies = {"c1": started(), "c2": started(), "c3": started(floor=1)}
-    for tally in tallies.values():
+    for vouching in tallies.values():
         for index in (1, 2):
-            tally.add(output(index, b"x"), 0)
+            vouching.add(output(index, b"x"), 0)
     exchange(tallies)
     assert decided(tallies["c1"], "c1", now=9) == []
     assert [is_vouched for _, is_vouched in decided(tallies["c1"], "c1", now=10)] == [False, True]
@@ -87,8 +87,8 @@ def test_what_was_said_under_a_replaced_key_is_forgotten():
     tallies = {name: started() for name in NAMES}
     ours, keys = tallies["c1"], dict.fromkeys(NAMES, b"old")
     ours.follow_keys(keys)
-    for name, tally in tallies.items():
-        tally.add(output(1, b"other" if name == "liar" else b"same"), 0)
+    for name, vouching in tallies.items():
+        vouching.add(output(1, b"other" if name == "liar" else b"same"), 0)
     exchange(tallies)
     assert decided(ours, "c1") and list(ours.dissenters) == ["liar"]
     ours.follow_keys(keys | {"c2": b"new"})

@@ -33,7 +33,7 @@ class _Pending:
     since: float
 
 
-class Tally:
+class Vouching:
     def __init__(self, floor: int) -> None:
         """`floor` is the last entry that this replica may have vouched for before a restart."""
         self.floor = floor

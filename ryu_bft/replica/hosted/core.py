@@ -1,0 +1,245 @@
+"""The part of a replica's core that hosts an app: journal in, and what a quorum's copies wrote out.
+
+It has no clock and does no I/O. The shell runs the copy as the orders in `Ready` say, and reports
+back through `on_output` and `on_exit`.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Container
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.hosting import (
+    HEALTH_QUERY,
+    QUERY,
+    RESPONSE_QUERY,
+    Following,
+    Hangup,
+    Health,
+    Pulse,
+    Trouble,
+    Vouch,
+)
+from ryu_bft.common.messages.service import Busy, Query, Request, Rows
+from ryu_bft.common.rate import TokenBucket
+from ryu_bft.consensus.context import Context
+from ryu_bft.consensus.core import Consensus
+from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.hosting import ledger
+from ryu_bft.hosting.entries import MICROSECONDS, Output
+from ryu_bft.hosting.explain import describe_difference
+from ryu_bft.hosting.journal import Journal
+from ryu_bft.hosting.ledger import Head
+from ryu_bft.hosting.responses import Responses
+from ryu_bft.hosting.streams import Streams
+from ryu_bft.hosting.vouching import Vouching
+from ryu_bft.replica.hosted.pulses import PulseSender
+from ryu_bft.replica.hosted.supervisor import Exit, Supervisor
+from ryu_bft.replica.ready import CopyOrder
+from ryu_bft.state.machine import Machine
+from ryu_bft.state.transaction import View
+
+# A guard that has no link for this long is missed. It dials at most 2 s apart.
+_ABSENT_SECONDS = 5.0
+# How long a copy waits for a quorum; and how long, once another has given up on the run.
+_STALL_SECONDS, _SECONDED_STALL_SECONDS = 30.0, 3.0
+_DISSENT_NOTED_EVERY = 5.0
+
+
+class Hosting:
+    def __init__(
+        self,
+        ctx: Context,
+        consensus: Consensus,
+        machine: Machine,
+        lineage: Lineage,
+        linked: Container[str],
+        submit: Callable[[Request], None],
+    ) -> None:
+        """`linked` holds the members that have a link. `submit` takes the replica's own request."""
+        # Where the shell keeps the copy's log, for `status` to name.
+        self.log = ""
+        self._ctx, self._consensus, self._machine, self._lineage = ctx, consensus, machine, lineage
+        self._linked = linked
+        self._vouching = Vouching(floor=0)
+        self._supervisor = Supervisor(self._vouching, ctx.outbox)
+        self._streams = Streams(ctx.keys)
+        self._responses = Responses()
+        self._pulses = PulseSender(ctx, machine, submit)
+        self._unlinked_since: dict[str, float] = {}
+        self._is_stalled = False
+        self._named: set[str] = set()
+        self._note_dissent_at = 0.0
+        self._query_rates: dict[str, TokenBucket] = defaultdict(
+            lambda: TokenBucket(5 * limits.QUERIES_PER_SECOND)
+        )
+
+    def restored(self) -> None:
+        """The replica may have vouched for whatever its journal holds."""
+        self._vouching.floor = self.head.last
+
+    def on_output(self, output: Output) -> None:
+        """The copy has dealt with the next entry."""
+        self._supervisor.on_output(output)
+
+    def on_exit(self, how: Exit) -> None:
+        """The copy has ended, and not on an order."""
+        self._supervisor.on_exit(how)
+
+    def receive(self, sender: str, message: Message) -> bool:
+        """Returns whether the message was about hosting."""
+        if isinstance(message, Vouch):
+            self._vouching.hear(sender, message)
+        elif isinstance(message, Following):
+            self._streams.on_following(sender, message)
+        elif isinstance(message, Query) and (message.payload or b"").startswith(QUERY):
+            if answer := self._answer(sender, message):
+                self._ctx.outbox.send((sender,), answer)
+        else:
+            return False
+        return True
+
+    def advance(self, wall: float) -> list[CopyOrder]:
+        """After consensus has advanced. `wall` is the time of day, in seconds."""
+        ctx, vouching, supervisor = self._ctx, self._vouching, self._supervisor
+        view, head, seat = self._view, self.head, ctx.seat
+        journal = self._machine.application
+        assert isinstance(journal, Journal)
+        # What a witness is long past needs no word of ours. Nor may we give one twice.
+        may_vouch = seat.may_vote_in(self._consensus.epoch.number)
+        is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
+        vouching.floor = max(vouching.floor, is_past if may_vouch else head.last)
+        if seat.has_sound_state:
+            supervisor.follow(view, head, journal.spec)
+        for output in supervisor.outputs():
+            # It may vouch once for each entry, so no restart may find the journal shorter.
+            ctx.outbox.records += self._consensus.deferral.release()
+            if not vouching.add(output, ctx.clock.now):
+                for written in output.written:
+                    self._streams.note(output.index, written)
+        is_my_slot = self._pulses.is_due()
+        for vouch in vouching.vouches(repeat=is_my_slot):
+            ctx.outbox.send(seat.peers, vouch)
+        self._release()
+        if is_my_slot:
+            self._tend_sessions(view, head)
+            self._look_for_stall(view, head)
+            self._pulses.send(self._pulse(view, head, wall))
+        return supervisor.take_orders()
+
+    @property
+    def head(self) -> Head:
+        return ledger.head(self._view)
+
+    def health(self) -> Health:
+        view, head, vouching, copy = self._view, self.head, self._vouching, self._supervisor.copy
+        senders = {name: ledger.sender(view, name) for name in ledger.names(view)}
+        is_loading = copy is None or copy.current == head.run.start
+        is_replaying = copy is not None and copy.current <= vouching.floor
+        return Health(
+            run=head.run,
+            state=self._trouble
+            or ("starting" if is_loading else "replaying" if is_replaying else "running"),
+            behind=max(0, head.last - vouching.settled),
+            can_replay=head.first <= max(1, head.run.start),
+            sessions=tuple(name for name, each in senders.items() if each.is_open_in(head.run)),
+            barred=tuple(name for name, each in senders.items() if each.barred_until > head.now),
+            dissenters=tuple(vouching.dissenters),
+            difference=vouching.difference,
+            log=self.log,
+        )
+
+    @property
+    def _view(self) -> View:
+        return View(self._machine.partitions)
+
+    @property
+    def _trouble(self) -> Trouble | None:
+        return self._supervisor.trouble or ("stalled" if self._is_stalled else None)
+
+    def _release(self) -> None:
+        ctx, vouching = self._ctx, self._vouching
+        replicas = self._lineage.latest.everyone
+        vouching.follow_keys({name: replica.key for name, replica in replicas.items()})
+        decided = vouching.decided(ctx.seat.peers, ctx.committee.quorums, ctx.clock.now)
+        for output, is_vouched in decided:
+            for written in output.written:
+                if not is_vouched:
+                    self._streams.note(output.index, written)
+                elif written.switch in self._machine.switches:
+                    ctx.outbox.send((written.switch,), self._streams.seal(output.index, written))
+            for responded in output.responses:
+                if rows := self._responses.add(responded):
+                    ctx.outbox.send((responded.client,), rows)
+        if vouching.dissenters.keys() != self._named:
+            self._named = set(vouching.dissenters)
+            self._on_dissent()
+
+    def _on_dissent(self) -> None:
+        ctx, dissenters, difference = (
+            self._ctx,
+            self._vouching.dissenters,
+            self._vouching.difference,
+        )
+        is_outvoted = self._supervisor.copy and ctx.jury.is_witness(dissenters)
+        if dissenters and (is_outvoted or ctx.clock.now >= self._note_dissent_at):
+            self._note_dissent_at = ctx.clock.now + _DISSENT_NOTED_EVERY
+            ours = describe_difference(difference) if difference else "is not kept"
+            ctx.outbox.note("copies_differ", f"{', '.join(dissenters)}; this replica's side {ours}")
+        if is_outvoted:
+            self._supervisor.give_up("differs")
+
+    def _answer(self, client: str, query: Query) -> Message | None:
+        rate, payload = self._query_rates[client], query.payload or b""
+        if not rate.take(self._ctx.clock.now):
+            return Busy(query.nonce, "too many queries")
+        if payload == HEALTH_QUERY:
+            rate.spend(len(self._machine.roster) / 4)
+            return Rows(query.nonce, (encode(self.health()),))
+        call = payload.removeprefix(RESPONSE_QUERY)
+        if call.isdigit() and len(call) < 20:
+            return self._responses.ask(client, int(call), query.nonce)
+        return Rows(query.nonce, ())
+
+    # Once in each round of slots
+
+    def _tend_sessions(self, view: View, head: Head) -> None:
+        ctx = self._ctx
+        for name, message in self._streams.overdue(ctx.clock.now, 2 * ctx.pace.timeout):
+            if name in self._linked:
+                ctx.outbox.send((name,), message)
+        for name, session in self._streams.sessions():
+            sender = ledger.sender(view, name)
+            if session and sender.session == session and not sender.is_open_in(head.run):
+                ctx.outbox.send((name,), Hangup(session))
+
+    def _look_for_stall(self, view: View, head: Head) -> None:
+        ctx, pulses, since = self._ctx, ledger.pulses(view).values(), self._vouching.waiting_since
+        is_seconded = any(each.trouble and each.run == head.run.number for each in pulses)
+        patience = _SECONDED_STALL_SECONDS if is_seconded else _STALL_SECONDS
+        is_stalled = since is not None and ctx.clock.now - since > patience * ctx.pace.stretch
+        if is_stalled and not self._trouble:
+            ctx.outbox.note("copy_stalled", head.run.number)
+        self._is_stalled = is_stalled
+
+    def _pulse(self, view: View, head: Head, wall: float) -> Pulse:
+        supervisor = self._supervisor
+        return Pulse(
+            time=int(wall * MICROSECONDS),
+            run=supervisor.run.number,
+            settled=max(0, self._vouching.settled),
+            due=supervisor.due,
+            trouble=self._trouble,
+            culprit=supervisor.culprit,
+            absent=self._absent(view, head),
+        )
+
+    def _absent(self, view: View, head: Head) -> tuple[str, ...]:
+        now = self._ctx.clock.now
+        self._unlinked_since = {
+            name: self._unlinked_since.get(name, now)
+            for name in ledger.names(view)
+            if name not in self._linked and ledger.sender(view, name).is_open_in(head.run)
+        }
+        missed = [name for name, at in self._unlinked_since.items() if now - at > _ABSENT_SECONDS]
+        return tuple(missed[: limits.ABSENT_PER_PULSE])
