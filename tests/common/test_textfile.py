@@ -25,12 +25,6 @@ def test_encodings_and_newlines(path, mark, encoding, newline):
     assert read_text(path) == "Zürich\nŁódź\n"
 
 
-def test_xml_may_declare_a_code_page(path):
-    text = '<?xml version="1.0" encoding="ISO-8859-2"?><a>Łódź</a>'
-    path.write_bytes(text.encode("iso-8859-2"))
-    assert read_text(path) == text
-
-
 @pytest.mark.parametrize(
     ("data", "message"),
     [(b"one\nZ\xfcrich", "line 2 is not UTF-8"), (b"PK\3\4\0\0", "not a text file")],

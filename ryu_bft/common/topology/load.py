@@ -1,6 +1,7 @@
 """From what a user typed to a resolved topology."""
 
 import importlib
+import json
 import logging
 import re
 from pathlib import Path
@@ -24,6 +25,10 @@ _PARSERS = {
     ".yml": "native:parse_yaml",
 }
 _PYTHON_FILE = re.compile(r"(?P<path>.+?\.py)(?::(?P<name>.*))?", re.IGNORECASE)
+_XML_CODE_PAGE = re.compile(
+    rb"""<\?xml[^>]{1,80}encoding=["'](iso-8859-(?:[1-9]|1[013-6])|latin1|windows-125[0-8])["']""",
+    re.IGNORECASE,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +39,11 @@ def load_topology(spec: str, warn: Warn = _log.warning) -> Topology:
     def warn_about_spec(message: str) -> None:
         warn(f"{spec}: {message}")
 
-    topology = _load(spec, warn_about_spec)
+    name, colon, argument = spec.partition(":")
+    if name in builtin.NAMES:
+        with located(spec):
+            return builtin.build(name, argument if colon else None, warn_about_spec)
+    topology = _load_file(spec, warn_about_spec)
     largest, *cut_off = sorted(components(neighbours(topology)), key=len, reverse=True)
     if cut_off:
         warn_about_spec(
@@ -45,11 +54,7 @@ def load_topology(spec: str, warn: Warn = _log.warning) -> Topology:
     return topology
 
 
-def _load(spec: str, warn: Warn) -> Topology:
-    name, colon, argument = spec.partition(":")
-    if name in builtin.NAMES:
-        with located(spec):
-            return builtin.build(name, argument if colon else None, warn)
+def _load_file(spec: str, warn: Warn) -> Topology:
     if match := _PYTHON_FILE.fullmatch(spec):
         from ryu_bft.common.topology.from_mininet import parse_mininet
 
@@ -60,15 +65,25 @@ def _load(spec: str, warn: Warn) -> Topology:
 
     path = Path(spec)
     if path.suffix.lower() not in _PARSERS:
-        remedy = suggestion(name, builtin.NAMES)
+        remedy = suggestion(spec.partition(":")[0], builtin.NAMES)
         raise InputError(
             f"unknown topology {spec!r}; {remedy + ' Use' if remedy else 'use'} {builtin.USAGE}, "
             f"a file ending in {', '.join(_PARSERS)}, or FILE.py:NAME"
         )
-    # The GML standard prescribes ISO 8859-1, and yEd and older tools keep to it.
-    text = read_text(path, fallback="latin-1" if path.suffix.lower() == ".gml" else None)
     module, function = _PARSERS[path.suffix.lower()].split(":")
     parse = getattr(importlib.import_module(f"ryu_bft.common.topology.{module}"), function)
+    text = read_text(path, encoding_of=_gml_encoding if module == "gml" else _declared_encoding)
     with located(spec):
         topology: Topology = parse(text, path.stem, warn)
     return topology
+
+
+def _declared_encoding(data: bytes) -> str:
+    declared = _XML_CODE_PAGE.match(data)
+    return declared[1].decode() if declared else json.detect_encoding(data)
+
+
+def _gml_encoding(data: bytes) -> str:
+    """The standard says ISO 8859-1, and yEd keeps to it. Most other tools write Unicode."""
+    encoding = json.detect_encoding(data)
+    return "latin-1" if encoding == "utf-8" and data.decode(errors="ignore").isascii() else encoding

@@ -148,3 +148,9 @@ def test_what_show_prints_loads_again(load):
 def test_bad_json(load, text, message):
     with pytest.raises(InputError, match=f"net.json: .*{message}"):
         load("net.json", text)
+
+
+def test_xml_may_declare_a_code_page(load):
+    text = """<?xml version="1.0" encoding="ISO-8859-2"?>
+    <graphml><graph edgedefault="undirected"><node id="Łódź"/></graph></graphml>"""
+    assert load("net.graphml", text, "iso-8859-2").switches[0].label == "Łódź"
