@@ -1,8 +1,8 @@
-"""Distances between switches."""
+"""Distances between switches. networkx is imported on use: replicas and guards never need it."""
 
-import heapq
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from ryu_bft.common.topology.model import Topology
 
@@ -21,27 +21,20 @@ class Exit:
 def delays_ms(topology: Topology) -> dict[str, dict[str, float]]:
     """The shortest one-way delay between switches. Pairs with no path are absent."""
     graph = neighbours(topology)
+    reach = distances(graph)
     return {
-        source: {name: round(delay, 6) for name, delay in distances(graph, source).items()}
+        source: {name: round(float(delay), 6) for name, delay in reach(source).items()}
         for source in graph
     }
 
 
-def components(graph: Mapping[str, Iterable[str]], without: str | None = None) -> list[list[str]]:
-    """The switches of each connected part, once the switch `without` has failed."""
-    parts = []
-    seen = {without}
-    for start in graph:
-        if start not in seen:
-            seen.add(start)
-            part = [start]
-            for switch in part:
-                for neighbour in graph[switch]:
-                    if neighbour not in seen:
-                        seen.add(neighbour)
-                        part.append(neighbour)
-            parts.append(part)
-    return parts
+def components(graph: Mapping[str, Iterable[str]]) -> list[list[str]]:
+    """The switches of each connected part, in the order of the topology."""
+    import networkx as nx
+
+    order = {name: number for number, name in enumerate(graph)}
+    parts = nx.connected_components(nx.from_dict_of_lists(graph))
+    return [sorted(part, key=order.__getitem__) for part in parts]
 
 
 def neighbours(topology: Topology) -> dict[str, dict[str, float]]:
@@ -53,15 +46,11 @@ def neighbours(topology: Topology) -> dict[str, dict[str, float]]:
     return graph
 
 
-def distances(graph: Mapping[str, Mapping[str, float]], source: str) -> dict[str, float]:
-    """Dijkstra's algorithm."""
-    settled: dict[str, float] = {}
-    queue = [(0.0, source)]
-    while queue:
-        distance, name = heapq.heappop(queue)
-        if name not in settled:
-            settled[name] = distance
-            for neighbour, weight in graph[name].items():
-                if neighbour not in settled:
-                    heapq.heappush(queue, (distance + weight, neighbour))
-    return settled
+def distances(graph: Mapping[str, Mapping[str, float]]) -> Callable[[str], dict[str, float]]:
+    """From any one switch to all that it reaches, nearest first."""
+    import networkx as nx
+
+    weighted = nx.DiGraph()
+    weighted.add_nodes_from(graph)
+    weighted.add_weighted_edges_from((a, b, cost) for a in graph for b, cost in graph[a].items())
+    return partial(nx.single_source_dijkstra_path_length, weighted)

@@ -1,11 +1,13 @@
 """Where replicas sit."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import cycle, islice
 
+import networkx as nx
+
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.common.topology.paths import components, distances, neighbours
+from ryu_bft.common.topology.paths import distances, neighbours
 
 MAX_CANDIDATES = 200
 MAX_IMPROVEMENT_ROUNDS = 5
@@ -39,6 +41,17 @@ def _fat_tree_leaves(topology: Topology) -> list[str]:
     return [leaf for turn in zip(*pods.values(), strict=True) for leaf in turn]
 
 
+def _parts_after_each_failure(graph: nx.Graph) -> Iterator[list[set[str]]]:
+    """With no failure first. Only the loss of a cut vertex calls for a new search."""
+    whole, cuts = list(nx.connected_components(graph)), set(nx.articulation_points(graph))
+    yield whole
+    for failed in graph:
+        if failed in cuts:
+            yield list(nx.connected_components(nx.restricted_view(graph, [failed], [])))
+        else:
+            yield [part - {failed} for part in whole if part != {failed}]
+
+
 class _Coverage:
     """A greedy choice, improved by moving one replica at a time.
 
@@ -57,16 +70,13 @@ class _Coverage:
         samples = min(len(names), max(MAX_CANDIDATES, count))
         self._candidates = [names[i * len(names) // samples] for i in range(samples)]
 
-        reach = {source: distances(graph, source) for source in self._candidates}
+        reach = dict(zip(self._candidates, map(distances(graph), self._candidates), strict=True))
         unreachable = 2 * max(max(row.values()) for row in reach.values()) + HOP_US
         self._nowhere = [unreachable] * len(names)
         self._delays = {
             source: [row.get(name, unreachable) for name in names] for source, row in reach.items()
         }
-        self._parts_by_failure = [
-            [frozenset(part) for part in components(graph, without=failed)]
-            for failed in (None, *names)
-        ]
+        self._parts_by_failure = list(_parts_after_each_failure(nx.from_dict_of_lists(graph)))
 
     def search(self) -> list[str]:
         chosen: list[str] = []
