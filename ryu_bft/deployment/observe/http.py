@@ -4,6 +4,7 @@ So an answer from /healthz shows that the loop is turning, and no reading needs 
 """
 
 from collections.abc import Callable, Iterator
+from io import BytesIO
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.codec import MalformedError
@@ -50,26 +51,42 @@ class _Endpoints:
         pass
 
     def received(self, link: Link, message: bytes) -> None:
-        words = message.split(maxsplit=2)
-        status, body = self._answer(words[1].partition(b"?")[0] if len(words) > 1 else b"")
-        head = (
-            f"HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
-            f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
-        )
-        link.send(head.encode() + body)
+        # Imported here, like the client library below, to keep the start of every process quick.
+        from http.server import BaseHTTPRequestHandler
+
+        class Exchange(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1"
+
+            def __init__(self) -> None:
+                self.rfile, self.wfile = BytesIO(message), output
+                self.raw_requestline = self.rfile.readline()
+
+            def log_message(self, *_: object) -> None:
+                pass
+
+        output = BytesIO()
+        exchange = Exchange()
+        if exchange.parse_request():
+            status, body = self._answer(exchange.path.partition("?")[0])
+            exchange.send_response_only(status)
+            exchange.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+            exchange.send_header("Content-Length", str(len(body)))
+            exchange.send_header("Connection", "close")
+            exchange.end_headers()
+            output.write(body)
+        link.send(output.getvalue())
         link.finish()
 
-    def _answer(self, path: bytes) -> tuple[str, bytes]:
-        if path == b"/metrics":
-            return "200 OK", self._exposition()
-        if path == b"/readyz" and (reason := self._why_not_ready()):
-            return "503 Service Unavailable", f"not ready: {reason}\n".encode()
-        if path in (b"/healthz", b"/readyz"):
-            return "200 OK", b"ok\n"
-        return "404 Not Found", b"try /metrics, /healthz or /readyz\n"
+    def _answer(self, path: str) -> tuple[int, bytes]:
+        if path == "/metrics":
+            return 200, self._exposition()
+        if path == "/readyz" and (reason := self._why_not_ready()):
+            return 503, f"not ready: {reason}\n".encode()
+        if path in ("/healthz", "/readyz"):
+            return 200, b"ok\n"
+        return 404, b"try /metrics, /healthz or /readyz\n"
 
     def _exposition(self) -> bytes:
-        # Imported here because it adds a tenth of a second to the start of every process.
         from prometheus_client import PROCESS_COLLECTOR, core, generate_latest
 
         families: dict[Metric, core.CounterMetricFamily | core.GaugeMetricFamily] = {}
