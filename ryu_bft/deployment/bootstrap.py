@@ -10,20 +10,28 @@ Every forwarding rule names its ingress port, and the rest of the control subnet
 dropped, which keeps ordinary hosts out.
 """
 
-import struct
 from collections.abc import Collection, Iterator
 from ipaddress import IPv4Address
 from itertools import pairwise
 from typing import NamedTuple
 
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.openflow.actions import (
+    FIRST_GROUP_ID,
+    POP_VLAN,
+    bucket,
+    failover_group,
+    push_vlan,
+    to_group,
+)
+from ryu_bft.common.openflow.rules import FLOW_ADD, IPV4, Match, applying, field, flow_mod, matching
+from ryu_bft.common.openflow.wire import PORT_IN, fields_of, output_action
 from ryu_bft.common.topology.model import Link, Topology
 from ryu_bft.common.topology.paths import distances
 from ryu_bft.deployment.control_plan import CONTROL_SUBNET, Endpoint
 
 DROP_PRIORITY = 0xF000
 FORWARD_PRIORITY = 0xF001
-FIRST_GROUP_ID = 0xF000_0000
 MAX_DETOURS = 4094  # one VLAN each
 
 
@@ -105,40 +113,42 @@ class _Routes:
             for switch, costs in graph.items():
                 for hop in self._usable(switch, failure):
                     costs[hop.peer] = min(hop.cost, costs.get(hop.peer, hop.cost))
-            self._known_distances[target, failure] = distances(graph, target)
+            self._known_distances[target, failure] = distances(graph)(target)
         return self._known_distances[target, failure]
 
 
 class _Rules:
     def __init__(self, topology: Topology) -> None:
         names = [switch.name for switch in topology.switches]
-        drop = _flow_mod(DROP_PRIORITY, _IPV4 + _TO_CONTROL_SUBNET, b"")
+        drop = flow_mod(FLOW_ADD, DROP_PRIORITY, _to_control_subnet())
         self._flows = {name: [drop] for name in names}
         self._groups: dict[str, dict[bytes, int]] = {name: {} for name in names}
         self._tags: dict[tuple[_Hop, ...], int] = {}
 
     def deliver(self, in_port: int, destination: Endpoint) -> None:
-        self._add(destination.switch, _untagged(in_port, destination), _output(destination.port))
+        self._add(
+            destination.switch, _untagged(in_port, destination), output_action(destination.port)
+        )
 
     def forward(
         self, in_port: int, destination: Endpoint, hop: _Hop, detour: tuple[_Hop, ...]
     ) -> None:
-        actions = _output(hop.port)
+        actions = output_action(hop.port)
         if detour:
             port = detour[0].port
             # A switch ignores output to the ingress port, unless it is called by that name.
-            divert = _output(_PORT_IN if port == in_port else port)
+            divert = output_action(PORT_IN if port == in_port else port)
             if len(detour) > 1:
-                divert = _push_tag(self._tag(detour)) + divert
+                divert = push_vlan(self._tag(detour)) + divert
             groups = self._groups[hop.switch]
-            buckets = _bucket(hop.port, actions) + _bucket(port, divert)
-            actions = _group(groups.setdefault(buckets, FIRST_GROUP_ID + len(groups)))
+            buckets = bucket(hop.port, actions) + bucket(port, divert)
+            actions = to_group(groups.setdefault(buckets, FIRST_GROUP_ID + len(groups)))
         self._add(hop.switch, _untagged(in_port, destination), actions)
 
     def messages(self) -> dict[str, tuple[bytes, ...]]:
         return {
             switch: (
-                *(_group_mod(n, buckets) for buckets, n in groups.items()),
+                *(failover_group(n, buckets) for buckets, n in groups.items()),
                 *self._flows[switch],
             )
             for switch, groups in self._groups.items()
@@ -153,81 +163,26 @@ class _Rules:
                 )
             tag = self._tags[detour] = len(self._tags) + 1
             for previous, hop in pairwise(detour):
-                pop = _POP_TAG if hop == detour[-1] else b""
-                self._add(hop.switch, _tagged(previous.peer_port, tag), pop + _output(hop.port))
+                pop = POP_VLAN if hop == detour[-1] else b""
+                self._add(
+                    hop.switch,
+                    _to_control_subnet(previous.peer_port, tag),
+                    pop + output_action(hop.port),
+                )
         return self._tags[detour]
 
     def _add(self, switch: str, match: bytes, actions: bytes) -> None:
-        self._flows[switch].append(_flow_mod(FORWARD_PRIORITY, match, actions))
+        self._flows[switch].append(flow_mod(FLOW_ADD, FORWARD_PRIORITY, match, applying(actions)))
 
 
-# OpenFlow 1.3 encodings, each the one that Open vSwitch itself uses when it dumps its tables.
-
-_ANY = 0xFFFF_FFFF
-_PORT_IN = 0xFFFF_FFF8
-_VLAN_PRESENT = 0x1000
-_FLOW_MOD, _GROUP_MOD = 14, 15
-_FAST_FAILOVER = 3
-_APPLY_ACTIONS = 4
-_IN_PORT, _ETH_TYPE, _VLAN_VID, _IPV4_DST = 0, 5, 6, 12
-_OUTPUT, _PUSH_VLAN, _POP_VLAN, _GROUP, _SET_FIELD = 0, 17, 18, 22, 25
-
-
-def _field(field: int, value: bytes, mask: bytes = b"") -> bytes:
-    header = struct.pack("!HBB", 0x8000, field << 1 | bool(mask), len(value + mask))
-    return header + value + mask
-
-
-_IPV4 = _field(_ETH_TYPE, b"\x08\x00")
-_TO_CONTROL_SUBNET = _field(
-    _IPV4_DST, CONTROL_SUBNET.network_address.packed, CONTROL_SUBNET.netmask.packed
-)
-_POP_TAG = struct.pack("!HH4x", _POP_VLAN, 8)
+_TO_CONTROL_SUBNET = field(12, CONTROL_SUBNET.network_address.packed, CONTROL_SUBNET.netmask.packed)
 
 
 def _untagged(in_port: int, destination: Endpoint) -> bytes:
-    return _arriving(in_port, 0) + _field(_IPV4_DST, IPv4Address(destination.ip).packed)
+    address = IPv4Address(destination.ip).packed
+    return Match(in_port=in_port, eth_type=IPV4, untagged=True, ipv4_dst=address).encode()
 
 
-def _tagged(in_port: int, tag: int) -> bytes:
-    return _arriving(in_port, _VLAN_PRESENT | tag) + _TO_CONTROL_SUBNET
-
-
-def _arriving(in_port: int, vlan: int) -> bytes:
-    port = _field(_IN_PORT, in_port.to_bytes(4, "big"))
-    return port + _IPV4 + _field(_VLAN_VID, vlan.to_bytes(2, "big"))
-
-
-def _output(port: int) -> bytes:
-    return struct.pack("!HHIH6x", _OUTPUT, 16, port, 0)
-
-
-def _group(group_id: int) -> bytes:
-    return struct.pack("!HHI", _GROUP, 8, group_id)
-
-
-def _push_tag(tag: int) -> bytes:
-    vlan = _field(_VLAN_VID, (_VLAN_PRESENT | tag).to_bytes(2, "big"))
-    return struct.pack("!HHH2xHH12s", _PUSH_VLAN, 8, 0x8100, _SET_FIELD, 16, vlan)
-
-
-def _bucket(watched_port: int, actions: bytes) -> bytes:
-    return struct.pack("!HHII4x", 16 + len(actions), 0, watched_port, _ANY) + actions
-
-
-def _group_mod(group_id: int, buckets: bytes) -> bytes:
-    return _message(_GROUP_MOD, struct.pack("!HBxI", 0, _FAST_FAILOVER, group_id) + buckets)
-
-
-def _flow_mod(priority: int, fields: bytes, actions: bytes) -> bytes:
-    # The zeros are cookie and mask, table, command (add) and timeouts; then flags.
-    body = struct.pack("!22xHIII4x", priority, _ANY, _ANY, _ANY)
-    match = struct.pack("!HH", 1, 4 + len(fields)) + fields
-    body += match + bytes(-len(match) % 8)
-    if actions:
-        body += struct.pack("!HH4x", _APPLY_ACTIONS, 8 + len(actions)) + actions
-    return _message(_FLOW_MOD, body)
-
-
-def _message(kind: int, body: bytes) -> bytes:
-    return struct.pack("!BBHI", 4, kind, 8 + len(body), 0) + body
+def _to_control_subnet(in_port: int | None = None, tag: int | None = None) -> bytes:
+    others = Match(in_port=in_port, eth_type=IPV4, vlan=tag).encode()
+    return matching(b"".join(fields_of(others)) + _TO_CONTROL_SUBNET)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Network, ip_network
 
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Topology
 
 CONTROL_SUBNET = IPv4Network("10.255.0.0/16")
@@ -49,6 +50,8 @@ def plan_endpoints(topology: Topology, replica_switches: Mapping[str, str]) -> d
 
 
 def endpoint_at(name: str, switch: str, port: int, number: int) -> Endpoint:
+    if port not in PORTS:
+        raise InputError(f"{switch} has no port number left for in-band control; use lower ones")
     address = CONTROL_SUBNET[number]
     return Endpoint(name, switch, port, str(address), (b"\x02\xbf" + address.packed).hex(":"))
 

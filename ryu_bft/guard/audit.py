@@ -1,16 +1,14 @@
 """Comparing what a switch holds with what it should, and working out the smallest repair."""
 
-import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_bft.common.openflow import rules, table, wire
 from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.actions import group_delete
 from ryu_bft.common.openflow.switch_messages import DumpedRule
 from ryu_bft.common.openflow.wire import Type
 
-_GROUP_DELETE = 2
-_WHOLE_COOKIE = b"\xff" * 8
 # Switches list a match's fields in an order of their own.
 _Identity = tuple[int, int, frozenset[bytes]]
 
@@ -107,10 +105,7 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
     ]
     if not bootstrap_only:
         repair.after += [table.removal(table.METER + meter) for meter in spare[Type.METER_MOD]]
-        delete = struct.pack("!HBx", _GROUP_DELETE, 0)
-        repair.after += [
-            wire.message(Type.GROUP_MOD, delete + id_) for id_ in spare[Type.GROUP_MOD]
-        ]
+        repair.after += [group_delete(int.from_bytes(id_, "big")) for id_ in spare[Type.GROUP_MOD]]
     return findings
 
 
@@ -142,8 +137,7 @@ class StrayWatch:
             return
         flow_mods, planned = findings.repair.flow_mods, set(findings.repair.flow_mods)
         for table_id, cookie in sorted(targets):
-            delete = rules.flow_mod(rules.FLOW_DELETE, 0, dumps.ANY_MATCH, table=table_id)
-            flow_mods.insert(0, delete[:8] + cookie + _WHOLE_COOKIE + delete[24:])
+            flow_mods.insert(0, rules.cookie_delete(table_id, int.from_bytes(cookie, "big")))
         for raw in wanted:
             if raw[1] == Type.FLOW_MOD and (raw[24], raw[8:16]) in targets and raw not in planned:
                 flow_mods.append(raw)

@@ -19,6 +19,7 @@ from ryu_bft.common.messages.service import (
     RulesIdle,
     Update,
 )
+from ryu_bft.common.openflow.actions import avoiding
 from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
 from ryu_bft.consensus.clock import Clock
@@ -117,7 +118,7 @@ class Guard:
         """What the switch holds beside the replicas' rules. Control traffic avoids bad cables."""
         if not self.prober:
             return bootstrap
-        steered = (probe_frames.avoiding(raw, self._unusable) for raw in bootstrap)
+        steered = (avoiding(raw, self._unusable) for raw in bootstrap)
         return (*steered, *probe_frames.RULES)
 
     # From replicas

@@ -118,7 +118,7 @@ class Installer:
                 (self.meters.discard if _is_removal(raw) else self.meters.add)(raw[12:16])
             xid = self._next_xid()
             this.singles[xid] = raw
-            return raw[:4] + xid.to_bytes(4, "big") + raw[8:]
+            return wire.with_xid(raw, xid)
 
         bundle = dumps.atomically(changes.flow_mods, this.xid) if changes.flow_mods else b""
         before, after = map(single, changes.before), map(single, (*alone, *changes.after))

@@ -6,7 +6,6 @@ of a cable and needs no guard at the far end. A *greeting* is signed, and tells 
 
 import hmac
 import struct
-from collections.abc import Container
 from typing import Annotated
 
 from msgspec import Meta
@@ -15,8 +14,8 @@ from ryu_bft.common.messages.base import Natural, Signed, encode
 from ryu_bft.common.messages.codec import Decoder, MalformedError
 from ryu_bft.common.messages.service import Port
 from ryu_bft.common.openflow import rules, wire
+from ryu_bft.common.openflow.actions import set_field
 from ryu_bft.common.openflow.rules import Match
-from ryu_bft.common.openflow.wire import Type
 
 # Above the rules for in-band control.
 PRIORITY = rules.RESERVED_PRIORITY + 2
@@ -30,10 +29,6 @@ _SOURCE = bytes.fromhex("02bf00000000")
 _HEADER = struct.Struct("!6s6sHBB")
 _SHORTEST_FRAME = 60
 _NONCE_BYTES = 24
-_PORT_IN = 0xFFFFFFF8
-_FAST_FAILOVER = 3
-# No switch has this port, so a bucket that watches it is never taken.
-_NO_PORT = (0xFEFF).to_bytes(4, "big")
 
 
 class Greeting(Signed, frozen=True):
@@ -50,14 +45,13 @@ _decode_greeting = Decoder(Greeting)
 
 
 def _rule(destination: bytes, actions: bytes) -> bytes:
-    instructions = struct.pack("!HH4x", 4, 8 + len(actions)) + actions
     match = Match(eth_dst=destination).encode()
-    return rules.flow_mod(rules.FLOW_ADD, PRIORITY, match, instructions)
+    return rules.flow_mod(rules.FLOW_ADD, PRIORITY, match, rules.applying(actions))
 
 
-_READDRESS = struct.pack("!HH4s6s2x", 25, 16, b"\x80\x00\x06\x06", TO_GUARD)
+_READDRESS = set_field(Match(eth_dst=TO_GUARD))
 RULES = (
-    _rule(TO_TURN_ROUND, _READDRESS + wire.output_action(_PORT_IN)),
+    _rule(TO_TURN_ROUND, _READDRESS + wire.output_action(wire.PORT_IN)),
     _rule(TO_GUARD, wire.output_action(wire.PORT_CONTROLLER)),
 )
 
@@ -113,16 +107,3 @@ class Nonces:
     def _seal(self, kind: int, port: int, time: bytes) -> bytes:
         tag = hmac.digest(self._secret, struct.pack("!BI", kind, port) + time, "sha256")
         return (time + tag)[:_NONCE_BYTES]
-
-
-def avoiding(raw: bytes, ports: Container[int]) -> bytes:
-    """A fast-failover group that takes these ports to be down. Any other message is unchanged."""
-    if raw[1] != Type.GROUP_MOD or raw[10] != _FAST_FAILOVER:
-        return raw
-    group, start = bytearray(raw), 16
-    while start + 16 <= len(group):
-        length, watched = struct.unpack_from("!H2xI", group, start)
-        if watched in ports:
-            group[start + 4 : start + 8] = _NO_PORT
-        start += max(length, 16)
-    return bytes(group)

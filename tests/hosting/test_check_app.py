@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, strategies
 
 from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.describe import describe_message
 from ryu_bft.hosting.entries import MICROSECONDS, Connected, Entry, Received, Started
-from ryu_bft.hosting.explain import describe_message
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.trial import Trial
 from tests.hosting.rig import APPS, need_ryu

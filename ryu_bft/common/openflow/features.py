@@ -87,3 +87,14 @@ class Features:
         if version and body[256:512].startswith(b"Open vSwitch"):
             numbers = int(version[1]), int(version[2])
             self._reports_liveness |= numbers >= _FIRST_TO_REPORT_LIVENESS
+
+
+def describe_port(port: int, name: str, mac: bytes = b"", is_up: bool = True) -> bytes:
+    """As a switch would, of a copper port of 1 Gbit/s."""
+    state = _LIVE if is_up else _LINK_DOWN
+    return struct.pack("!I4x6s2x16sIII12xII", port, mac, name.encode(), 0, state, 0x820, 10**6, 0)
+
+
+def port_stats(port: int, packets: int, size: int, seconds: int) -> bytes:
+    """As a switch would, of a port that has sent as much as it has received."""
+    return struct.pack("!I4x4Q64xII", port, packets, packets, size, size, seconds, 0)

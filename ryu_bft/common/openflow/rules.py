@@ -47,8 +47,12 @@ _METER_INSTRUCTION = struct.pack("!HH", _METER, 8)
 _LEAST_BURST_KBIT = 640
 
 
-def _field(number: int, value: bytes, mask: bytes = b"") -> bytes:
+def field(number: int, value: bytes, mask: bytes = b"") -> bytes:
     return bytes((0x80, 0, number << 1 | bool(mask), len(value) + len(mask))) + value + mask
+
+
+def matching(fields: bytes) -> bytes:
+    return struct.pack("!HH", 1, 4 + len(fields)) + fields
 
 
 class Match(Struct, frozen=True, kw_only=True):
@@ -78,50 +82,50 @@ class Match(Struct, frozen=True, kw_only=True):
         self._check()
         fields = b""
         if self.in_port is not None:
-            fields += _field(0, self.in_port.to_bytes(4, "big"))
+            fields += field(0, self.in_port.to_bytes(4, "big"))
         if self.eth_dst is not None:
-            fields += _field(_ETH_DST, self.eth_dst, self.eth_dst_mask)
+            fields += field(_ETH_DST, self.eth_dst, self.eth_dst_mask)
         elif self.unicast:
-            fields += _field(_ETH_DST, bytes(6), GROUP_BIT)
+            fields += field(_ETH_DST, bytes(6), GROUP_BIT)
         if self.eth_src is not None:
-            fields += _field(_ETH_SRC, self.eth_src)
+            fields += field(_ETH_SRC, self.eth_src)
         if self.eth_type is not None:
-            fields += _field(5, self.eth_type.to_bytes(2, "big"))
+            fields += field(5, self.eth_type.to_bytes(2, "big"))
         if self.untagged:
-            fields += _field(_VLAN, bytes(2))
+            fields += field(_VLAN, bytes(2))
         elif self.vlan is not None:
-            fields += _field(_VLAN, (_TAGGED | self.vlan).to_bytes(2, "big"))
+            fields += field(_VLAN, (_TAGGED | self.vlan).to_bytes(2, "big"))
         elif self.tagged:
-            fields += _field(_VLAN, *[_TAGGED.to_bytes(2, "big")] * 2)
+            fields += field(_VLAN, *[_TAGGED.to_bytes(2, "big")] * 2)
         if self.ip_proto is not None:
-            fields += _field(10, bytes((self.ip_proto,)))
+            fields += field(10, bytes((self.ip_proto,)))
         if self.ipv4_src is not None:
-            fields += _field(11, self.ipv4_src)
+            fields += field(11, self.ipv4_src)
         if self.ipv4_dst is not None:
-            fields += _field(12, self.ipv4_dst)
+            fields += field(12, self.ipv4_dst)
         if self.ip_proto in _PORT_FIELDS:
             ports = self.src_port, self.dst_port
             for number, port in zip(_PORT_FIELDS[self.ip_proto], ports, strict=True):
                 if port is not None:
-                    fields += _field(number, port.to_bytes(2, "big"))
+                    fields += field(number, port.to_bytes(2, "big"))
         if self.arp_op is not None:
-            fields += _field(21, self.arp_op.to_bytes(2, "big"))
+            fields += field(21, self.arp_op.to_bytes(2, "big"))
         if self.arp_sender is not None:
-            fields += _field(22, self.arp_sender)
+            fields += field(22, self.arp_sender)
         if self.ipv6_src is not None:
-            fields += _field(26, self.ipv6_src)
+            fields += field(26, self.ipv6_src)
         if self.icmpv6_type is not None:
-            fields += _field(29, bytes((self.icmpv6_type,)))
+            fields += field(29, bytes((self.icmpv6_type,)))
         if self.nd_target is not None:
-            fields += _field(31, self.nd_target)
-        return struct.pack("!HH", 1, 4 + len(fields)) + fields
+            fields += field(31, self.nd_target)
+        return matching(fields)
 
     @staticmethod
     def decode(encoded: bytes) -> "Match":
         """Only for what `encode` made."""
         values: dict[str, Any] = {}
-        for field in wire.fields_of(encoded):
-            number, is_masked, value = field[2] >> 1, field[2] & 1, field[4:]
+        for oxm in wire.fields_of(encoded):
+            number, is_masked, value = oxm[2] >> 1, oxm[2] & 1, oxm[4:]
             if number == _VLAN:
                 tag = int.from_bytes(value, "big")
                 name = "tagged" if is_masked else "vlan" if tag else "untagged"
@@ -236,7 +240,10 @@ def metering(meter: int) -> bytes:
 
 
 def outputting(*ports: int) -> bytes:
-    actions = b"".join(map(wire.output_action, ports))
+    return applying(b"".join(map(wire.output_action, ports)))
+
+
+def applying(actions: bytes) -> bytes:
     return struct.pack("!HH4x", _APPLY_ACTIONS, 8 + len(actions)) + actions
 
 
@@ -268,6 +275,12 @@ def flow_mod(
         cookie, 0, table, command, 0, 0, priority, wire.NO_BUFFER, wire.ANY, wire.ANY, 0
     )
     return wire.message(FLOW_MOD, fixed + wire.padded(match) + instructions)
+
+
+def cookie_delete(table: int, cookie: int) -> bytes:
+    """Removes every rule of the table that has this cookie."""
+    delete = flow_mod(FLOW_DELETE, 0, matching(b""), cookie=cookie, table=table)
+    return delete[:16] + b"\xff" * 8 + delete[24:]
 
 
 def meter_add(meter: int, bits_per_second: int, level: int = levels.LOWEST) -> bytes:

@@ -8,7 +8,7 @@ from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
 
-DESCRIPTION, FLOWS, GROUPS, METERS = 0, 1, 7, 10
+DESCRIPTION, FLOWS, GROUPS, METER_STATS, METERS = 0, 1, 7, 9, 10
 METER_FEATURES, TABLE_FEATURES, PORTS = 11, 12, 13
 ANY_MATCH = struct.pack("!HH", 1, 4)
 
@@ -16,6 +16,7 @@ ANY_MATCH = struct.pack("!HH", 1, 4)
 _ONF, _BUNDLE_CONTROL, _BUNDLE_ADD = 0x4F4E4600, 2300, 2301
 _OPEN_REQUEST, _COMMIT_REQUEST, _ATOMIC_AND_ORDERED = 0, 4, 3
 _BUNDLE = struct.Struct("!IIIHH")
+_METER_STATS = struct.Struct("!16xI36xQ")
 _FLOW_STATS = struct.Struct("!HBx8xHHH6xQQ8x")
 
 
@@ -38,7 +39,7 @@ def greeting() -> bytes:
     return (
         wire.message(Type.HELLO)
         + wire.message(Type.FEATURES_REQUEST)
-        + wire.message(Type.SET_CONFIG, struct.pack("!HH", 0, wire.WHOLE_PACKET))
+        + wire.message(Type.SET_CONFIG, wire.switch_config(wire.WHOLE_PACKET))
         + dump_request(DESCRIPTION)
         + dump_request(PORTS)
     )
@@ -49,13 +50,18 @@ def limits_request() -> bytes:
     return dump_request(METER_FEATURES) + dump_request(TABLE_FEATURES)
 
 
-def dump_request(kind: int) -> bytes:
+def dump_request(kind: int, meter: int = wire.ANY) -> bytes:
     body = b""
     if kind == FLOWS:
         body = struct.pack("!B3xII20x", 0xFF, wire.ANY, wire.ANY) + wire.padded(ANY_MATCH)
-    elif kind == METERS:
-        body = struct.pack("!I4x", wire.ANY)
+    elif kind in (METERS, METER_STATS):
+        body = struct.pack("!I4x", meter)
     return wire.message(Type.MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)
+
+
+def dump_reply(request: bytes, body: bytes, has_more: bool = False) -> bytes:
+    head = struct.pack("!HH4x", dump_kind(request), has_more)
+    return wire.reply_to(request, Type.MULTIPART_REPLY, head + body)
 
 
 def dump_kind(reply: bytes) -> int:
@@ -77,6 +83,11 @@ def dump_entries(reply: bytes) -> Iterator[bytes]:
         start += length
 
 
+def parse_meter_stats(reply: bytes) -> tuple[int, int] | None:
+    """The first meter, and the packets that its first band has dropped."""
+    return _METER_STATS.unpack_from(reply) if len(reply) >= _METER_STATS.size else None
+
+
 @dataclass(slots=True)
 class DumpedRule:
     table: int
@@ -93,3 +104,11 @@ def parse_rule(entry: bytes) -> DumpedRule:
     _, table, priority, idle, hard, cookie, packets = _FLOW_STATS.unpack_from(entry)
     instructions = entry[_FLOW_STATS.size + len(match) + -len(match) % 8 :]
     return DumpedRule(table, priority, match, instructions, cookie, bool(idle or hard), packets)
+
+
+def as_dumped(add: bytes) -> bytes:
+    """The entry that a switch would dump for this flow-mod or meter-mod, if it was never used."""
+    if add[1] == Type.METER_MOD:
+        return (len(add) - 8).to_bytes(2, "big") + add[10:]
+    cookie, table, priority = struct.unpack_from("!8xQ8xB5xH", add)
+    return _FLOW_STATS.pack(len(add), table, priority, 0, 0, cookie, 0) + add[_FLOW_STATS.size :]

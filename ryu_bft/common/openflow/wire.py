@@ -11,6 +11,7 @@ HEADER = struct.Struct("!BBHI")
 MAX_MESSAGE_BYTES = 0xFFFF
 
 PORT_MAX = 0xFFFFFF00
+PORT_IN = 0xFFFFFFF8
 PORT_TABLE = 0xFFFFFFF9
 PORT_CONTROLLER = 0xFFFFFFFD
 ANY = 0xFFFFFFFF
@@ -58,6 +59,20 @@ def xid_of(raw: bytes) -> int:
 
 def reply_to(request: bytes, kind: Type, body: bytes = b"") -> bytes:
     return message(kind, body, xid_of(request))
+
+
+def with_xid(raw: bytes, xid: int) -> bytes:
+    return raw[:4] + xid.to_bytes(4, "big") + raw[8:]
+
+
+def features_reply(request: bytes, dpid: int, tables: int, capabilities: int = 0) -> bytes:
+    body = struct.pack("!QIB3xI4x", dpid, 0, tables, capabilities)
+    return reply_to(request, Type.FEATURES_REPLY, body)
+
+
+def switch_config(miss_length: int) -> bytes:
+    """The body of SET_CONFIG and of GET_CONFIG_REPLY."""
+    return struct.pack("!HH", 0, miss_length)
 
 
 def padded(data: bytes) -> bytes:

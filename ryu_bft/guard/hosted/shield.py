@@ -11,15 +11,15 @@ from collections.abc import Collection, Sequence
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.actions import FIRST_GROUP_ID, GROUP_DELETE
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.deployment.bootstrap import FIRST_GROUP_ID
 from ryu_bft.guard.audit import Holdings, compare
 
 _SHIFT = 0x10000 - rules.RESERVED_PRIORITY
 TAKEN_PRIORITIES = range(0xC400, 0xC400 + _SHIFT)
 
 _ALL_TABLES, _ALL_GROUPS, _GROUP_STATS = 0xFF, 0xFFFFFFFC, 6
-_MODIFY, _DELETE, _GROUP_DELETE = 1, 3, 2
+_MODIFY, _DELETE = 1, 3
 # Down, no receiving, and no forwarding.
 _CUTTING = 0x01 | 0x04 | 0x20
 _BUNDLE_ADD = struct.pack("!II", 0x4F4E4600, 2301)
@@ -63,7 +63,7 @@ class Shield:
         ):
             if group != _ALL_GROUPS:
                 raise Forbidden(f"to change group {group:#x}, which is kept for control traffic")
-            return raw + b"".join(self._bootstrap) if raw[9] == _GROUP_DELETE else raw
+            return raw + b"".join(self._bootstrap) if raw[9] == GROUP_DELETE else raw
         if kind == Type.EXPERIMENTER and raw[8:16] == _BUNDLE_ADD and len(raw) >= 32:
             inner = bytearray(self.to_switch(raw[24:]))
             parts = iter(lambda: wire.take_message(inner), None)

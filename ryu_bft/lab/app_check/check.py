@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import cycle, permutations, zip_longest
 
 from ryu_bft.common.messages.hosting import HttpCall
+from ryu_bft.common.openflow.describe import describe_message
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     Connected,
@@ -18,7 +19,6 @@ from ryu_bft.hosting.entries import (
     Started,
     Tick,
 )
-from ryu_bft.hosting.explain import describe_message
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.trial import AppEndedError, Trial
 from ryu_bft.lab.app_check import network

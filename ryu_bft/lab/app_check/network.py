@@ -7,6 +7,8 @@ import struct
 from collections.abc import Iterator
 
 from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.features import describe_port, port_stats
+from ryu_bft.common.openflow.switch_messages import dump_kind, dump_reply
 from ryu_bft.common.openflow.wire import Type
 
 SWITCHES = {"s1": 1, "s2": 2, "s3": 3}
@@ -27,15 +29,13 @@ def reactions(switch: str, raw: bytes, second: int) -> Iterator[Said]:
     """What the switches say when the app sends this one a message."""
     kind = raw[1]
     if kind == Type.FEATURES_REQUEST:
-        features = struct.pack("!QIBB2xII", SWITCHES[switch], 0, 254, 0, 0x4F, 0)
-        yield switch, wire.reply_to(raw, Type.FEATURES_REPLY, features)
+        yield switch, wire.features_reply(raw, SWITCHES[switch], 254, capabilities=0x4F)
     elif kind in (Type.ECHO_REQUEST, Type.BARRIER_REQUEST, Type.ROLE_REQUEST):
         yield switch, raw[:1] + bytes([kind + 1]) + raw[2:]
     elif kind == Type.GET_CONFIG_REQUEST:
-        yield switch, wire.reply_to(raw, Type.GET_CONFIG_REPLY, struct.pack("!HH", 0, 128))
+        yield switch, wire.reply_to(raw, Type.GET_CONFIG_REPLY, wire.switch_config(128))
     elif kind == Type.MULTIPART_REQUEST:
-        body = _statistics(switch, int.from_bytes(raw[8:10], "big"), second)
-        yield switch, wire.reply_to(raw, Type.MULTIPART_REPLY, raw[8:10] + bytes(6) + body)
+        yield switch, dump_reply(raw, _statistics(switch, dump_kind(raw), second))
     elif kind == Type.PACKET_OUT:
         yield from _over_cables(switch, raw)
 
@@ -74,17 +74,15 @@ def _from_host(host: int, to: bytes, kind: int, payload: bytes) -> Said:
 
 
 def _port(switch: str, port: int, is_up: bool = True) -> bytes:
-    address, name = bytes([2, 1, 0, 0, SWITCHES[switch], port]), f"{switch}-eth{port}".encode()
-    state = 4 if is_up else 1
-    return struct.pack("!I4x6s2x16sIII12xII", port, address, name, 0, state, 0x820, 10**6, 0)
+    address = bytes([2, 1, 0, 0, SWITCHES[switch], port])
+    return describe_port(port, f"{switch}-eth{port}", address, is_up)
 
 
 def _statistics(switch: str, kind: int, second: int) -> bytes:
     if kind == _PORT_LIST:
         return b"".join(_port(switch, port) for port in _PORTS)
     if kind == _PORT_STATS:
-        counts = 10 * second, 10 * second, 1000 * second, 1000 * second
-        return b"".join(struct.pack("!I4x4Q64xII", port, *counts, second, 0) for port in _PORTS)
+        return b"".join(port_stats(port, 10 * second, 1000 * second, second) for port in _PORTS)
     return bytes(_BLANK_BODIES.get(kind, 0))
 
 

@@ -2,7 +2,6 @@
 
 import os
 import socket
-import struct
 from typing import Any
 
 from ryu_bft.common.openflow import wire
@@ -31,7 +30,7 @@ class Dialler(RyuApp):  # type: ignore[misc]
     @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)  # type: ignore[untyped-decorator]
     def on_features(self, event: Any) -> None:
         """On a management socket, events start once this is set."""
-        event.msg.datapath.send(wire.message(wire.Type.SET_CONFIG, struct.pack("!HH", 0, 128)))
+        event.msg.datapath.send(wire.message(wire.Type.SET_CONFIG, wire.switch_config(128)))
         print("connected", flush=True)
 
     @staticmethod

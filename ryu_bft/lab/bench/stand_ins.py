@@ -4,7 +4,6 @@ They speak OpenFlow 1.3 on the sockets where Open vSwitch would. They keep their
 audits and carry probes. A host's packet arrives only if every switch on its way has a rule for it.
 """
 
-import struct
 import threading
 import time
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from pathlib import Path
 from ryu_bft.common.address import Address
 from ryu_bft.common.openflow import rules, table, wire
 from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.features import describe_port
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.topology.model import Switch, Topology
 from ryu_bft.deployment.net.endpoints import Listener
@@ -26,8 +26,6 @@ from ryu_bft.lab.emulation.network import Network
 
 _BUNDLE_ADD = (2301).to_bytes(4, "big")
 _BUNDLED_AT = 24
-_PORT = struct.Struct("!I12x16sII24x")
-_RULE = struct.Struct("!HBx8xH10x8s16x")
 _RULES_PER_REPLY = 200
 
 
@@ -83,14 +81,13 @@ class _Switch:
         elif kind == Type.METER_MOD and raw[9] == rules.METER_DELETE:
             self._meters.pop(raw[12:16], None)
         elif kind == Type.METER_MOD:
-            self._meters[raw[12:16]] = (len(raw) - 8).to_bytes(2, "big") + raw[10:]
+            self._meters[raw[12:16]] = dumps.as_dumped(raw)
         elif kind == Type.MULTIPART_REQUEST:
             self._dump(link, raw)
         elif kind == Type.ECHO_REQUEST:
             link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
         elif kind == Type.FEATURES_REQUEST:
-            features = struct.pack("!QIBB10x", self._switch.dpid, 0, len(rules.TABLES), 0)
-            link.send(wire.reply_to(raw, Type.FEATURES_REPLY, features))
+            link.send(wire.features_reply(raw, self._switch.dpid, len(rules.TABLES)))
 
     def _on_packet_out(self, in_port: int, port: int, frame: bytes) -> None:
         """Broadcasts end here, as no host listens."""
@@ -108,11 +105,7 @@ class _Switch:
             self._rules.pop(key, None)
             self._outputs.pop(match, None)
         else:
-            body = raw[table.MATCH_OFFSET :]
-            priority = raw[30] << 8 | raw[31]
-            self._rules[key] = (
-                _RULE.pack(_RULE.size + len(body), raw[24], priority, raw[8:16]) + body
-            )
+            self._rules[key] = dumps.as_dumped(raw)
             if raw[24] == 0 and (port := int.from_bytes(raw[-12:-8], "big")) in self.ports:
                 self._outputs[match] = port
 
@@ -123,11 +116,10 @@ class _Switch:
         elif kind == dumps.METERS:
             entries = list(self._meters.values())
         elif kind == dumps.PORTS:
-            entries = [_PORT.pack(port, b"eth%d" % port, 0, 0) for port in self.ports]
+            entries = [describe_port(port, f"eth{port}") for port in self.ports]
         for start in range(0, len(entries) or 1, _RULES_PER_REPLY):
             end = start + _RULES_PER_REPLY
-            body = struct.pack("!HH4x", kind, end < len(entries)) + b"".join(entries[start:end])
-            link.send(wire.reply_to(request, Type.MULTIPART_REPLY, body))
+            link.send(dumps.dump_reply(request, b"".join(entries[start:end]), end < len(entries)))
 
 
 @lru_cache(maxsize=1024)
