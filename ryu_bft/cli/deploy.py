@@ -7,7 +7,12 @@ from typing import Any
 import click
 from msgspec.structs import replace
 
-from ryu_bft.cli.options import ClusterChoices, cluster_options, topology_option
+from ryu_bft.cli.options import (
+    ClusterChoices,
+    cluster_options,
+    guard_listen_option,
+    topology_option,
+)
 from ryu_bft.cli.output import json_option, print_json, warn
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
@@ -20,8 +25,10 @@ from ryu_bft.deployment.create import (
     AUTHORITY,
     FIRST_METRICS_PORT,
     FIRST_PORT,
+    OVS_RUN_DIR,
     REASSIGNER,
     Founding,
+    SwitchAccess,
     create_deployment,
     listen_on,
     member_config,
@@ -45,10 +52,11 @@ from ryu_bft.deployment.create import (
 @click.option("--client", "clients", multiple=True, metavar="NAME", help="Default: one, `client`.")
 @click.option(
     "--ovs-run-dir",
-    default="/var/run/openvswitch",
+    default=OVS_RUN_DIR,
     show_default=True,
     help="Where each guard finds SWITCH.mgmt.",
 )
+@guard_listen_option
 @click.option(
     "--metrics-host",
     default="127.0.0.1",
@@ -63,6 +71,7 @@ def init(
     hosts: tuple[str, ...],
     clients: tuple[str, ...],
     ovs_run_dir: str,
+    guard_listen: str | None,
     metrics_host: str,
     log_format: str,
     **cluster: Any,
@@ -74,7 +83,7 @@ def init(
     directory = directory or named or Path("deployment")
     cluster["replicas"] = cluster["replicas"] or len(hosts) or None
     choices, network = ClusterChoices(cluster), load_topology(topology, warn)
-    replicas = replica_names(choices.replicas)
+    replicas, reach = replica_names(choices.replicas), SwitchAccess(ovs_run_dir, guard_listen)
     addresses = _addresses(replicas, hosts or ("127.0.0.1",) * len(replicas))
 
     def founding(name: str, role: Role, offset: int | None = None, **fields: object) -> Founding:
@@ -87,9 +96,7 @@ def init(
         for number, name in enumerate(replicas, 1)
     ]
     members += [
-        founding(
-            switch.name, "guard", 100 + number, switch=f"unix:{ovs_run_dir}/{switch.name}.mgmt"
-        )
+        founding(switch.name, "guard", 100 + number, **reach.fields(switch.name))
         for number, switch in enumerate(network.switches, 1)
     ]
     members += [founding(name, "client") for name in clients or ("client",)]

@@ -9,6 +9,7 @@ import click
 import msgspec
 
 from ryu_bft.client.connection import Connection
+from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
@@ -51,6 +52,21 @@ topology_option = click.option(
     show_default=True,
     metavar="NAME|FILE",
     help="fat-tree[:K], internet2, linear:N, ring:N, or a file.",
+)
+
+
+def _checked_address(ctx: click.Context, option: click.Parameter, text: str | None) -> str | None:
+    try:
+        return text and str(Address.parse(text))
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+guard_listen_option = click.option(
+    "--guard-listen",
+    metavar="HOST:PORT",
+    callback=_checked_address,
+    help="Guards wait here for their switches, as a controller does, and need no SWITCH.mgmt.",
 )
 
 ryu_options = _all(

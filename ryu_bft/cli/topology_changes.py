@@ -10,18 +10,18 @@ import msgspec
 from ryu_bft.cli.changes import impact_document, print_impact, warn_of_unconfirmed
 from ryu_bft.cli.member import authority_option
 from ryu_bft.cli.network import emulation_of
-from ryu_bft.cli.options import client_options, connect
+from ryu_bft.cli.options import client_options, connect, guard_listen_option
 from ryu_bft.cli.output import json_option, print_json, print_table, progress, warn
 from ryu_bft.client import discovery, network
 from ryu_bft.client.cables import read_cables
-from ryu_bft.client.replanning import OVS_RUN_DIR, Applied, Replanner
+from ryu_bft.client.replanning import Applied, Replanner
 from ryu_bft.common import levels
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.topology.differences import Difference, differences
 from ryu_bft.common.topology.export import as_toml, as_yaml
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.deployment.create import ADMIN
+from ryu_bft.deployment.create import ADMIN, OVS_RUN_DIR, SwitchAccess
 from ryu_bft.deployment.locate import find_deployment
 from ryu_bft.lab.emulation.control import call
 
@@ -110,6 +110,7 @@ def _write(topology: Topology, file: Path | None, remark: str) -> None:
     show_default=True,
     help="Where each new guard finds SWITCH.mgmt.",
 )
+@guard_listen_option
 @authority_option
 @client_options
 @json_option
@@ -119,6 +120,7 @@ def apply(
     if_revision: int | None,
     out: Path | None,
     ovs_run_dir: str,
+    guard_listen: str | None,
     authority: Path | None,
     directory: Path | None,
     as_json: bool,
@@ -133,7 +135,7 @@ def apply(
         emulation = emulation_of(admin)
         if emulation and (out or authority):
             raise InputError("an emulation starts its guards itself; leave out --out, --authority")
-        replanner = Replanner(admin, authority, out, ovs_run_dir)
+        replanner = Replanner(admin, authority, out, SwitchAccess(ovs_run_dir, guard_listen))
         old, revision = replanner.blueprint.topology, replanner.blueprint.revision
         if if_revision not in (None, revision.number):
             raise RefusedError(

@@ -38,12 +38,11 @@ from ryu_bft.deployment.create import (
     FIRST_METRICS_PORT,
     Authority,
     Founding,
+    SwitchAccess,
     member_config,
 )
 from ryu_bft.deployment.in_band import InBandPlan
 from ryu_bft.deployment.surroundings import remember
-
-OVS_RUN_DIR = "/var/run/openvswitch"
 
 
 @dataclass
@@ -62,14 +61,14 @@ class Replanner:
         admin: Connection,
         authority: Path | None = None,
         out: Path | None = None,
-        ovs_run_dir: str = OVS_RUN_DIR,
+        access: SwitchAccess | None = None,
     ) -> None:
         self._admin = admin
         self.blueprint = network.read_blueprint(admin)
         admin.require(levels.NETWORK_CHANGES)
         beside = admin.bundle.directory.resolve().parent
         self._authority, self._out = authority or beside / AUTHORITY, out or beside
-        self._ovs_run_dir = ovs_run_dir
+        self._access = access or SwitchAccess()
         self._in_band = InBandPlan.find(self._authority, admin.bundle, self.blueprint.topology)
 
     def running(self) -> Running:
@@ -150,10 +149,10 @@ class Replanner:
         for number, name in enumerate(names, len(roster) + 1):
             config = replace(
                 member_config(name),
-                switch=f"unix:{self._ovs_run_dir}/{name}.mgmt",
                 metrics=f"127.0.0.1:{FIRST_METRICS_PORT + 100 + number}",
                 log_format=self._admin.bundle.member.log_format,
                 ignore_ports=(plan.endpoints[name].port,) if plan else (),
+                **self._access.fields(name),
             )
             founding = Founding("guard", config, rules.get(name, ()))
             bundles[name] = self._issue(authority, founding, used)

@@ -37,6 +37,11 @@ class Address:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
+    def is_local(self) -> bool:
+        """Whether only this machine can reach it."""
+        return bool(self.path) or self.host in ("::1", "localhost") or self.host.startswith("127.")
+
+    @property
     def needs_lookup(self) -> bool:
         for family in (socket.AF_INET, socket.AF_INET6):
             with suppress(OSError):

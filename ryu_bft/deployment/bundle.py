@@ -211,6 +211,27 @@ class Bundle(Deployment):
         listen = [self.address(text, "listen") for text in self.member.listen]
         return listen or [self.own_address()]
 
+    def listens_for_switch_on(self) -> Address | None:
+        """Of a guard. None if it dials the switch."""
+        member, path = self.member, self.directory / MEMBER_FILE
+        if (member.switch is None) == (member.listen_for_switch is None):
+            raise InputError(
+                f'{path}: give either `switch = "unix:PATH.mgmt"` or '
+                '`listen_for_switch = "HOST:6653"`, and not both'
+            )
+        if member.listen_for_switch is not None:
+            return self.address(member.listen_for_switch, "listen_for_switch")
+        if member.switch_tls:
+            raise InputError(f"{path}: `switch_tls` needs `listen_for_switch` in place of `switch`")
+        return None
+
+    def switch_tls_files(self) -> tuple[Path, Path, Path] | None:
+        if (tls := self.member.switch_tls) is None:
+            return None
+        base = self.directory.resolve()
+        files = (Path(os.path.normpath(base / each)) for each in msgspec.structs.astuple(tls))
+        return next(files), next(files), next(files)
+
     def own_address(self) -> Address:
         """Of a replica."""
         listed = (charter.everyone.get(self.name) for charter in self.lineage().charters)

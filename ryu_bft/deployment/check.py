@@ -19,6 +19,7 @@ from ryu_bft.deployment.bundle import (
     MEMBER_FILE,
     Bundle,
 )
+from ryu_bft.deployment.net.switch_tls import switch_context
 from ryu_bft.deployment.surroundings import recall
 
 _ANYWHERE = ("0.0.0.0", "::")
@@ -57,14 +58,13 @@ def check_bridges(directories: list[Path], must_exist: bool) -> Iterator[Finding
     for directory in directories:
         try:
             bundle = Bundle(directory, "guard")
-            address, expected = (
-                bundle.address(bundle.member.switch or "", "switch"),
-                _cabling(bundle),
-            )
+            dialled = bundle.member.switch or ""
+            address = bundle.listens_for_switch_on() or bundle.address(dialled, "switch")
+            expected = _cabling(bundle)
         except InputError:
             # Not a guard, or `check_bundles` has said what is wrong with it.
             continue
-        if address.path and (must_exist or os.path.exists(address.path)):
+        if dialled and address.path and (must_exist or os.path.exists(address.path)):
             yield from examine_bridge(address.path, expected)
         elif must_exist:
             problem = f"{bundle.name} is at {address}, and only a local socket can be examined"
@@ -136,10 +136,10 @@ def _check_addresses(bundle: Bundle) -> Iterator[str]:
             )
     _listeners(bundle)
     if bundle.role == "guard":
-        if bundle.member.switch is None:
-            yield f'{bundle.directory / MEMBER_FILE}: add `switch = "unix:PATH.mgmt"`'
-        else:
-            bundle.address(bundle.member.switch, "switch")
+        if not bundle.listens_for_switch_on():
+            bundle.address(bundle.member.switch or "", "switch")
+        elif files := bundle.switch_tls_files():
+            switch_context(*files)
 
 
 def _check_agreement(bundles: list[Bundle]) -> Iterator[str]:

@@ -76,6 +76,14 @@ class EmulationConfig(_Section, frozen=True, omit_defaults=True):
     delay_ms: dict[str, Milliseconds] = {}
 
 
+class SwitchTlsConfig(_Section, frozen=True):
+    """PEM files: the guard's own two, and that of whoever certifies its switch."""
+
+    certificate: str
+    key: str
+    authority: str
+
+
 class MemberConfig(_Section, frozen=True, omit_defaults=True):
     version: int
     name: MemberName
@@ -89,8 +97,10 @@ class MemberConfig(_Section, frozen=True, omit_defaults=True):
     addresses: dict[str, str] = {}
     # Replicas
     listen: tuple[str, ...] = ()
-    # Guards
+    # Guards. One dials its `switch`, or waits for that at `listen_for_switch`.
     switch: str | None = None
+    listen_for_switch: str | None = None
+    switch_tls: SwitchTlsConfig | None = None
     packet_rate: Annotated[int, Meta(ge=1)] = 500
     ignore_ports: tuple[int, ...] = ()
     emulation: EmulationConfig = EmulationConfig()

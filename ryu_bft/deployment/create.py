@@ -7,6 +7,7 @@ import sqlite3
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -36,6 +37,7 @@ ADMIN = "admin"
 REASSIGNER = "reassigner"
 # Replica cI listens on the first plus I. Metrics: the REASSIGNER, then cI, and guards from 100 up.
 FIRST_PORT, FIRST_METRICS_PORT = 6700, 9700
+OVS_RUN_DIR = "/var/run/openvswitch"
 _SHARED_FILES = (bundle.CLUSTER_FILE, bundle.TOPOLOGY_FILE, bundle.AUTHORITY_FILE)
 
 
@@ -44,6 +46,20 @@ class Founding:
     role: Role
     config: MemberConfig
     bootstrap: Sequence[bytes] = ()
+
+
+@dataclass(frozen=True)
+class SwitchAccess:
+    """How new guards reach their switches: by the bridges' own sockets, or by listening."""
+
+    ovs_run_dir: str = OVS_RUN_DIR
+    listen: str | None = None
+
+    def fields(self, switch: str) -> dict[str, Any]:
+        """For its member.toml."""
+        if self.listen:
+            return {"listen_for_switch": self.listen}
+        return {"switch": f"unix:{self.ovs_run_dir}/{switch}.mgmt"}
 
 
 def replica_names(count: int) -> list[str]:

@@ -37,6 +37,9 @@ class Marks:
         self.version: int = version % 2**63
         self.counter: int = counter % 2**62
 
+    def close(self) -> None:
+        os.close(self._file)
+
     def keep(self, version: int, counter: int) -> None:
         """Call before acting on either. A lost counter is learned again from the replicas."""
         if (version, counter) == (self.version, self.counter):

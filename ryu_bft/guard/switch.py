@@ -1,23 +1,18 @@
 """The guard's connection to its switch: applying updates, and keeping the switch true to them."""
 
-import errno
 import logging
 import math
-import os
 import time
 from collections.abc import Sequence
 from zlib import crc32
 
 from ryu_bft.common import limits
-from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Installed, Update
 from ryu_bft.common.openflow import switch_messages as dumps
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.errors import SwitchError
-from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features, offers_our_version
+from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.endpoints import Dialer
 from ryu_bft.deployment.net.link import Link
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe.logs import Throttle
@@ -26,6 +21,7 @@ from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
 from ryu_bft.guard.lag import Lag
+from ryu_bft.guard.shell import GuardShell
 from ryu_bft.guard.storms import STORM_WARNING, StormWatch, is_meter_stats
 
 log = logging.getLogger(__name__)
@@ -43,7 +39,6 @@ TICK_SECONDS = 0.25
 # A new limit shows in a refusal, so it is asked often only while there is one that may be lifted.
 LIMITS_SECONDS, LIMITS_SECONDS_WHILE_LIMITED = 60.0, 5.0
 _RELEASES_REMEMBERED = 256
-_NO_OPENFLOW_13 = "it has OpenFlow 1.3 off; run: ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"
 
 
 def serial() -> int:
@@ -53,19 +48,18 @@ def serial() -> int:
 
 class SwitchConnection:
     def __init__(
-        self, reactor: Reactor, bundle: Bundle, guard: Guard, bootstrap: Sequence[bytes]
+        self, reactor: Reactor, shell: GuardShell, guard: Guard, bootstrap: Sequence[bytes]
     ) -> None:
         self.link: Link | None = None
         self.drift = 0
-        self.conflict: str | None = None
-        self.has_news = False
-        self.was_connected = False
+        self._is_stopped = False
         self._reactor = reactor
-        self._bundle = bundle
+        self._shell = shell
+        self._ignored_ports = shell.bundle.member.ignore_ports
         self._guard = guard
         self._bootstrap = bootstrap
         self._own_key = guard.own_entries_key
-        self._name = bundle.name
+        self._name = shell.name
         self._features = Features()
         self._had_meters = True
         self._installer = Installer(guard)
@@ -85,25 +79,12 @@ class SwitchConnection:
         self._audit_at, self._audit_began, self._limits_asked_at = 0.0, 0.0, -math.inf
         self._audit_lag = Lag(LONGEST_AUDIT_PAUSE * AUDIT_SHARE)
         self._lost_at: float | None = reactor.now
-        if bundle.member.switch is None:
-            raise InputError(f'{bundle.directory}/member.toml: add `switch = "unix:PATH.mgmt"`')
-        self.dialer = Dialer(
-            reactor, self._name, bundle.address(bundle.member.switch, "switch"), self, tls=None
-        )
         self._ticked_at = reactor.now
         reactor.later(crc32(self._name.encode()) % 250 / 1000, self._tick)
 
     @property
     def is_ready(self) -> bool:
         return self.link is not None and self._is_level and self._guard.table is not None
-
-    @property
-    def problem(self) -> str:
-        """Why there is no link."""
-        problem = self.dialer.problem or "no answer yet"
-        if problem == os.strerror(errno.EACCES):
-            problem += f"; as root, run `ryu-bft share-socket {self.dialer.address.path}`"
-        return self.conflict or f"{self.dialer.address}: {problem}"
 
     @property
     def refused(self) -> int:
@@ -119,6 +100,9 @@ class SwitchConnection:
             f"{self._name} holds rules that were not agreed, and that do not stay deleted "
             f"({self.strays}); find what writes to the bridge"
         )
+
+    def stop(self) -> None:
+        self._is_stopped = True
 
     def apply(self, updates: Sequence[tuple[Update, Installed]], packet_outs: list[bytes]) -> None:
         for update, installed in updates:
@@ -137,28 +121,22 @@ class SwitchConnection:
 
     # The link
 
-    def opened(self, link: Link) -> None:
-        link.framing = wire.take_message
-        link.send(dumps.greeting())
+    def attach(self, link: Link) -> None:
+        log.info("%s: connected to the switch", self._name)
+        self.link, self._lost_at = link, None
+        self._features, self._limits_asked_at = Features(), -math.inf
+        link.send(dumps.inquiry())
+        self._start_audit()
 
-    def closed(self, link: Link, reason: str) -> None:
-        if self.link:
-            log.warning("%s: lost the switch: %s", self._name, reason)
-            self._lost_at = self._reactor.now
+    def detach(self, reason: str) -> None:
+        log.warning("%s: lost the switch: %s", self._name, reason)
+        self._lost_at = self._reactor.now
         self.link, self._is_level, self._holdings, self._deferred = None, False, None, []
         self._installer.forget_the_switch()
 
     def received(self, link: Link, raw: bytes) -> None:
-        kind, self.has_news = raw[1], True
-        if kind == Type.FEATURES_REPLY:
-            self._on_features(link, int.from_bytes(raw[8:16], "big"))
-        elif kind == Type.ECHO_REQUEST:
-            link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
-        elif kind == Type.HELLO and not offers_our_version(raw):
-            link.close(_NO_OPENFLOW_13)
-        elif link is not self.link:
-            return
-        elif kind == Type.ERROR:
+        kind, self._shell.alarm = raw[1], 0.0
+        if kind == Type.ERROR:
             self._installer.on_error(wire.xid_of(raw), SwitchError.parse(raw))
         elif kind == Type.PACKET_IN:
             self._on_packet(*wire.parse_packet_in(raw))
@@ -174,36 +152,15 @@ class SwitchConnection:
                 self._holdings.add(raw)
                 self._audit_at = self._reactor.now + HANG_SECONDS
 
-    def _on_features(self, link: Link, dpid: int) -> None:
-        near = self._guard.surroundings
-        if not near.dpid:
-            link.close("the replicas have yet to say which datapath id is this guard's")
-            return
-        if dpid != (mine := near.dpid):
-            names = {switch.dpid: switch.name for switch in self._bundle.topology.switches}
-            owner = f"which belongs to {names[dpid]}" if dpid in names else "which no switch has"
-            owner = f"which is not that of {self._name}" if near.revision else owner
-            self.conflict = (
-                f"the bridge at {self.dialer.address} has datapath id {dpid:016x}, {owner}; no two "
-                f"switches may share one. If it is {self._name}, run: "
-                f"ovs-vsctl set bridge BRIDGE other-config:datapath-id={mine:016x}"
-            )
-            link.close(self.conflict)
-            return
-        log.info("%s: connected to the switch", self._name)
-        self.link, self.conflict, self._lost_at, self.was_connected = link, None, None, True
-        self._features, self._limits_asked_at = Features(), -math.inf
-        self._start_audit()
-
     def _on_packet(self, port: int, frame: bytes) -> None:
         if self._released.pop(frame, None) == port:
             # Its rule was refused, so it would go round between switch and replicas for ever.
             return
-        if port < wire.PORT_MAX and port not in self._bundle.member.ignore_ports:
+        if port < wire.PORT_MAX and port not in self._ignored_ports:
             self._guard.on_packet(port, frame, serial(), self._reactor.now)
 
     def _on_ports(self) -> None:
-        up = self._features.ports_up.difference(self._bundle.member.ignore_ports)
+        up = self._features.ports_up.difference(self._ignored_ports)
         if len(up) > limits.PORTS_PER_SWITCH and self._throttle.allows("ports"):
             log.error("%s: only the first %d ports count", self._name, limits.PORTS_PER_SWITCH)
         self._guard.on_ports(up)
@@ -238,6 +195,8 @@ class SwitchConnection:
     # Audits
 
     def _tick(self) -> None:
+        if self._is_stopped:
+            return
         now = self._reactor.now
         self._reactor.later(TICK_SECONDS, self._tick)
         # While we get no CPU, the switch beside us may get none either. That time does not count.
@@ -247,15 +206,15 @@ class SwitchConnection:
         if self._holdings is not None:
             self._audit_at += late
         if self._lost_at is not None and now - self._lost_at > OUTAGE_SECONDS:
-            problem = self.problem
+            problem = self._shell.problem
             log.error(
                 "%s: routing around the switch, which is out of reach: %s", self._name, problem
             )
-            self._lost_at, self.has_news = None, True
+            self._lost_at, self._shell.alarm = None, 0.0
             self._guard.on_ports(())
         if self._installer.refused:
             self._installer.advance(now)
-            self.has_news = True
+            self._shell.alarm = 0.0
         if self.link and now >= self._audit_at:
             if self._holdings is None:
                 self._start_audit()

@@ -6,8 +6,7 @@ from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.service import Installed, Request, Update
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.guard.service import Post
-from ryu_bft.guard.switch import SwitchConnection
+from ryu_bft.guard.table_shell import TableShell
 from tests.machine import DATAPATH_TYPE
 
 # Port 1 leads to the interface `far1`, and so on.
@@ -33,13 +32,13 @@ class Guarded:
         self._reactor = Reactor()
         self._replicas = [Bundle(deployment / name) for name in ("c1", "c2")]
         (deployment / "s1/state/switch.version").unlink(missing_ok=True)
-        self.post = Post(self._reactor, Bundle(deployment / "s1"), SwitchConnection)
-        self.post.guard.requester.level = level
-        self.post._uplinks.close()
-        self.post._uplinks.send = lambda envelopes: self.sent.extend(m for _, m in envelopes)
+        self.shell = TableShell(self._reactor, Bundle(deployment / "s1"))
+        self.shell.guard.requester.level = level
+        self.shell._uplinks.close()
+        self.shell._uplinks.send = lambda envelopes: self.sent.extend(m for _, m in envelopes)
 
     def close(self):
-        self.post.switch.dialer.stop()
+        self.shell.dialer.stop()
         self._reactor.close()
 
     def agree(self, *openflow):
@@ -49,7 +48,7 @@ class Guarded:
         for replica in self._replicas:
             keys = replica.cluster.keyring(replica.name, replica.seed, replica.cluster.roster())
             sealed = SealedUpdate(keys.sign(Seal.of(update)), update)
-            self.post.guard.receive(replica.name, sealed, time.monotonic())
+            self.shell.guard.receive(replica.name, sealed, time.monotonic())
 
     def install(self, *openflow):
         self.agree(*openflow)
@@ -61,7 +60,7 @@ class Guarded:
             assert time.monotonic() < deadline, f"still {value!r} after {seconds} s"
             pause = time.monotonic() + 0.05
             while time.monotonic() < pause:
-                self.post.step()
+                self.shell.step()
                 self._reactor.poll(pause)
         return value
 
@@ -80,5 +79,5 @@ class Guarded:
         return sorted(line.strip() for line in lines if "priority=6144" not in line)
 
     def metric(self, name):
-        (value,) = (s.value for s in self.post.samples() if s.metric.name == f"ryu_bft_{name}")
+        (value,) = (s.value for s in self.shell.samples() if s.metric.name == f"ryu_bft_{name}")
         return value

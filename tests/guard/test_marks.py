@@ -10,8 +10,8 @@ from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.guard import marks
 from ryu_bft.guard.core import Orders
-from ryu_bft.guard.service import Post, _step
-from ryu_bft.guard.switch import SwitchConnection
+from ryu_bft.guard.service import GuardService
+from ryu_bft.guard.table_shell import TableShell
 from tests.rig import free_ports, ryu_bft
 
 
@@ -40,17 +40,17 @@ def synced(monkeypatch):
     return disk
 
 
-def post_with_an_update(bundle):
-    post = Post(Reactor(), bundle, SwitchConnection)
+def shell_with_an_update(bundle):
+    shell = TableShell(Reactor(), bundle)
     update = Update("s1", 7, True, ()), Installed(7, bytes(32), False)
-    post.guard.step = lambda *_: Orders(updates=[update])
-    return post
+    shell.guard.step = lambda *_: Orders(updates=[update])
+    return shell
 
 
 def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
-    post, then = post_with_an_update(bundle), {}
-    post.switch.apply = lambda *_: then.update(synced)
-    post.step()
+    shell, then = shell_with_an_update(bundle), {}
+    shell.switch.apply = lambda *_: then.update(synced)
+    shell.step()
     assert then[str(bundle.state / "switch.version")][:8] == (7).to_bytes(8, "big")
     assert "switch.version" in then[str(bundle.state)]
 
@@ -59,11 +59,11 @@ def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
 def test_so_it_is_for_each_of_several_guards_in_one_process(bundle, synced, monkeypatch, slow_from):
     monkeypatch.setattr(marks, "_SLOW_SYNC_SECONDS", slow_from)
     bundles, on_disk = [Bundle(bundle.directory.parent / name) for name in ("s1", "s2", "s3")], []
-    posts = [post_with_an_update(each) for each in bundles]
-    for post, each in zip(posts, bundles, strict=True):
+    shells = [shell_with_an_update(each) for each in bundles]
+    for shell, each in zip(shells, bundles, strict=True):
         path = str(each.state / "switch.version")
-        post.switch.apply = lambda *_, path=path: on_disk.append(synced[path][:8])
-    _step(posts, marks.Syncer())
+        shell.switch.apply = lambda *_, path=path: on_disk.append(synced[path][:8])
+    GuardService(Reactor()).step(shells)
     assert on_disk == [(7).to_bytes(8, "big")] * 3
 
 
@@ -77,21 +77,21 @@ def test_a_version_that_cannot_be_kept_is_not_applied(bundle, monkeypatch):
     def fail(*_):
         raise OSError(28, "No space left on device")
 
-    post = post_with_an_update(bundle)
-    post.switch.apply = lambda *_: pytest.fail("applied")
+    shell = shell_with_an_update(bundle)
+    shell.switch.apply = lambda *_: pytest.fail("applied")
     monkeypatch.setattr(os, "pwrite", fail)
     with pytest.raises(RyuBftError, match=r"switch\.version: No space.*free some space"):
-        post.step()
+        shell.step()
 
 
 def test_a_restarted_guard_counts_on_without_the_clock_or_the_replicas(bundle, monkeypatch):
     def counter_of_a_report():
-        post = Post(Reactor(), bundle, SwitchConnection)
+        shell = TableShell(Reactor(), bundle)
         # The first report would wait for the probes. A change does not.
-        post.guard.on_ports([1, 2])
-        post.guard.on_ports([1])
-        post.step()
-        return max(post.guard.requester.pending)
+        shell.guard.on_ports([1, 2])
+        shell.guard.on_ports([1])
+        shell.step()
+        return max(shell.guard.requester.pending)
 
     first = counter_of_a_report()
     monkeypatch.setattr("time.time_ns", lambda: 1)

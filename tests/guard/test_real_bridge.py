@@ -39,11 +39,11 @@ def test_a_rule_that_does_not_stay_deleted_raises_an_alarm(guard, caplog):
         guard.machine.sh("ovs-ofctl -O OpenFlow13 add-flow s1 priority=9,actions=drop")
         return guard.metric("switch_strays")
 
-    guard.post._uplinks._heard.update(("c1", "c2"))
+    guard.shell._uplinks._heard.update(("c1", "c2"))
     guard.until(is_alarmed)
     assert "s1 holds rules that were not agreed" in caplog.text
-    assert "do not stay deleted" in guard.post.why_not_ready()
-    guard.until(lambda: guard.post.why_not_ready() is None)
+    assert "do not stay deleted" in guard.shell.why_not_ready()
+    guard.until(lambda: guard.shell.why_not_ready() is None)
     assert len(guard.rules()) == 2
 
 
@@ -74,12 +74,12 @@ def test_a_port_with_a_carrier_that_is_not_live_counts_as_down(guard, down, up):
 def test_a_switch_with_no_live_port_is_not_taken_for_one_that_never_says(guard):
     guard.machine.sh("for n in 1 2 3; do ovs-vsctl set interface near$n bfd:enable=true; done")
     guard.machine.sh("ip link set s1 down")
-    guard.post.switch.dialer.link.close("to see it as it is now")
-    guard.until(lambda: guard.post.switch.link and guard.requests(PortsUp))
+    guard.shell.dialer.link.close("to see it as it is now")
+    guard.until(lambda: guard.shell.switch.link and guard.requests(PortsUp))
     assert guard.requests(PortsUp)[-1] == PortsUp(())
 
 
 @pytest.mark.parametrize("protocols", ["OpenFlow10", "OpenFlow10,OpenFlow15"])
 def test_a_bridge_without_openflow_13_is_named_with_its_cure(guard, protocols):
     guard.machine.sh(f"ovs-vsctl set bridge s1 protocols={protocols}")
-    guard.until(lambda: "protocols=OpenFlow13" in guard.post.why_not_ready(), 20)
+    guard.until(lambda: "protocols=OpenFlow13" in guard.shell.why_not_ready(), 20)

@@ -47,7 +47,7 @@ def test_a_full_table_takes_what_fits_and_the_rest_once_there_is_room(guard, lev
     leave_room_for(guard, 2)
     guard.install(rule(2), rule(3))
     assert guard.rules() == [shown(1), shown(2)]
-    assert guard.post.switch.is_ready
+    assert guard.shell.switch.is_ready
     assert guard.metric("switch_refused") == 1
     reason = "its flow table is full (OFPFMFC_TABLE_FULL)"
     assert reported(guard) == ({key(3): reason} if level == 2 else {})
@@ -69,19 +69,19 @@ def test_no_later_version_is_confirmed_while_an_earlier_one_is_missing(guard):
     guard.install(rule(1))
     leave_room_for(guard, 2)
     guard.agree(rule(2), rule(3))
-    switch, received = guard.post.switch, guard.post.switch.received
+    switch, received = guard.shell.switch, guard.shell.switch.received
 
     def with_an_update_right_behind_the_error(link, raw):
         received(link, raw)
         if raw[1] == 1 and guard.version == 2:
             guard.agree()
-            guard.post.step()
+            guard.shell.step()
 
     def confirm(installed):
         confirmed.append(guard.rules())
 
     confirmed = []
-    switch.received, guard.post.guard.confirm = with_an_update_right_behind_the_error, confirm
+    switch.received, guard.shell.guard.confirm = with_an_update_right_behind_the_error, confirm
     assert guard.until(lambda: confirmed)[0] == [shown(1), shown(2)]
 
 
@@ -122,7 +122,7 @@ def test_from_level_2_the_guard_says_what_its_switch_holds(guard, level, monkeyp
         return
     (first,) = guard.requests(Capacity)
     assert (first.rules, first.meters > 1000) == (65536, True)
-    guard.post.guard.requester.pending.clear()
+    guard.shell.guard.requester.pending.clear()
     leave_room_for(guard, 7)
     guard.until(lambda: guard.requests(Capacity)[-1].rules == 7)
 
@@ -134,7 +134,7 @@ def test_a_packet_whose_rule_was_refused_does_not_go_round_for_ever(guard):
     send = "import socket; s = socket.socket(17, 3); s.bind(('far1', 0)); s.send(bytes([2] * 60))"
     guard.machine.sh(f'{sys.executable} -c "{send}"')
     guard.until(lambda: guard.requests(PacketIn))
-    core = guard.post.guard
+    core = guard.shell.guard
     (request,) = (
         p.request for p in core.requester.pending.values() if type(p.request.body) is PacketIn
     )
@@ -157,8 +157,8 @@ def test_rules_come_back_when_a_restart_costs_the_kernel_datapath_its_meters(gua
         machine.vswitchd.wait()
         machine.sh(between)
         machine.start_vswitchd()
-        guard.until(lambda: guard.post.switch.link is None)
-        guard.until(lambda: guard.post.switch.is_ready)
+        guard.until(lambda: guard.shell.switch.link is None)
+        guard.until(lambda: guard.shell.switch.is_ready)
 
     restart("true")
     if "max_meter:0 " in machine.sh("ovs-ofctl -O OpenFlow13 meter-features s1"):

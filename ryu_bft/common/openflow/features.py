@@ -30,7 +30,7 @@ def offers_our_version(hello: bytes) -> bool:
 
 
 class Features:
-    """Give it the replies to `greeting` and `limits_request`, and each port status."""
+    """Give it the replies to `inquiry` and `limits_request`, and each port status."""
 
     def __init__(self) -> None:
         # None for as long as the switch has not said.

@@ -11,6 +11,8 @@ from ryu_bft.common.openflow.wire import Type
 DESCRIPTION, FLOWS, GROUPS, METER_STATS, METERS = 0, 1, 7, 9, 10
 METER_FEATURES, TABLE_FEATURES, PORTS = 11, 12, 13
 ANY_MATCH = struct.pack("!HH", 1, 4)
+DEFAULT_MISS_LENGTH = 128
+_NOT_PERMITTED = struct.pack("!HH", 1, 5)
 
 # OpenFlow 1.3 has bundles as an ONF extension.
 _ONF, _BUNDLE_CONTROL, _BUNDLE_ADD = 0x4F4E4600, 2300, 2301
@@ -35,14 +37,30 @@ def empty_bundle(bundle: int) -> bytes:
 
 
 def greeting() -> bytes:
-    """On a management socket, events start once SET_CONFIG has given a miss length."""
-    return (
-        wire.message(Type.HELLO)
-        + wire.message(Type.FEATURES_REQUEST)
-        + wire.message(Type.SET_CONFIG, wire.switch_config(wire.WHOLE_PACKET))
-        + dump_request(DESCRIPTION)
-        + dump_request(PORTS)
-    )
+    return wire.message(Type.HELLO) + wire.message(Type.FEATURES_REQUEST)
+
+
+def dpid_of(features_reply: bytes) -> int:
+    return int.from_bytes(features_reply[8:16], "big")
+
+
+def permission_error(request: bytes) -> bytes:
+    return wire.reply_to(request, Type.ERROR, _NOT_PERMITTED + request[:64])
+
+
+def set_config(miss_length: int) -> bytes:
+    """On a management socket, events start once this has given a miss length."""
+    return wire.message(Type.SET_CONFIG, wire.switch_config(miss_length))
+
+
+def with_events_on(config: bytes) -> bytes:
+    """A SET_CONFIG, with the default in place of a miss length of 0."""
+    return config[:10] + set_config(DEFAULT_MISS_LENGTH)[10:] if config[10:] == bytes(2) else config
+
+
+def inquiry() -> bytes:
+    """What a guard that keeps agreed rules first asks of its switch."""
+    return set_config(wire.WHOLE_PACKET) + dump_request(DESCRIPTION) + dump_request(PORTS)
 
 
 def limits_request() -> bytes:

@@ -22,7 +22,12 @@ class Listener:
     """A link counts as a handshake, and is soon dropped, until the handler gives it a name."""
 
     def __init__(
-        self, reactor: Reactor, address: Address, handler: Handler, tls: ssl.SSLContext | None
+        self,
+        reactor: Reactor,
+        address: Address,
+        handler: Handler,
+        tls: ssl.SSLContext | None,
+        remedy: str = "change the address in member.toml",
     ) -> None:
         self._reactor = reactor
         self._handler = handler
@@ -32,8 +37,7 @@ class Listener:
             self._socks = _listen_on_all(address)
         except OSError as error:
             raise RyuBftError(
-                f"cannot listen on {address}: {error.strerror}; "
-                "stop what is using it, or change the address in member.toml"
+                f"cannot listen on {address}: {error.strerror}; stop what is using it, or {remedy}"
             ) from None
         self._resume()
         self._sweep()
@@ -64,6 +68,8 @@ class Listener:
 
     def received(self, link: Link, message: bytes) -> None:
         self._handler.received(link, message)
+        if link.name:
+            self._strangers.pop(link, None)
 
     def closed(self, link: Link, reason: str) -> None:
         self._strangers.pop(link, None)

@@ -6,8 +6,7 @@ import pytest
 
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.guard.service import Post
-from ryu_bft.guard.switch import SwitchConnection
+from ryu_bft.guard.table_shell import TableShell
 from tests.rig import free_ports, ryu_bft
 
 
@@ -22,16 +21,16 @@ def bundle(tmp_path_factory):
 @pytest.mark.parametrize("is_connected", [False, True], ids=["out of reach", "hanging"])
 def test_only_time_in_which_the_guard_ran_counts(bundle, is_connected):
     reactor, given_up = Reactor(), []
-    post = Post(reactor, bundle, SwitchConnection)
-    post.guard.on_ports = given_up.append
+    shell = TableShell(reactor, bundle)
+    shell.guard.on_ports = given_up.append
     if is_connected:
-        post.switch.link = SimpleNamespace(send=len, close=given_up.append)
-        post.switch._lost_at = None
+        shell.switch.link = SimpleNamespace(send=len, close=given_up.append)
+        shell.switch._lost_at = None
 
     def tick(times, seconds):
         for _ in range(times):
             reactor.now += seconds
-            post.switch._tick()
+            shell.switch._tick()
 
     tick(4, 15)
     assert not given_up

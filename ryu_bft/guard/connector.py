@@ -1,0 +1,107 @@
+"""How guards and switches find each other: either may dial, and the datapath id pairs them."""
+
+import logging
+from collections.abc import Callable
+from typing import Protocol
+
+from ryu_bft.common import limits
+from ryu_bft.common.openflow import switch_messages, wire
+from ryu_bft.common.openflow.features import offers_our_version
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.observe.logs import Throttle
+
+log = logging.getLogger(__name__)
+
+_NO_OPENFLOW_13 = "it has OpenFlow 1.3 off; run: ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"
+# Sets the guard's own echoes apart from a hosted app's.
+_LIVENESS = b"ryu-bft guard"
+
+
+class SwitchDriver(Protocol):
+    """A guard's side of the connection to its switch."""
+
+    def attach(self, link: Link) -> None:
+        """The switch has been greeted, and has the guard's datapath id."""
+
+    def received(self, link: Link, raw: bytes) -> None: ...
+
+    def detach(self, reason: str) -> None: ...
+
+
+class Connector:
+    """Handles links to switches, and gives each guard one at a time.
+
+    A further link of a connected switch waits in reserve. So a switch with two controller entries
+    does not flap, and whoever only claims its id cannot displace it.
+    """
+
+    def __init__(self, find: Callable[[Link, int], SwitchDriver | None]) -> None:
+        """`find` gives the guard of a datapath id. If not, the link waits, unless it was closed."""
+        self._find = find
+        self._links: dict[int, list[Link]] = {}
+        self._dpids: dict[Link, int] = {}
+        self._drivers: dict[Link, SwitchDriver] = {}
+        self._throttle = Throttle()
+
+    @property
+    def dpids(self) -> frozenset[int]:
+        """Of the switches that are connected."""
+        return frozenset(self._links)
+
+    def pair(self, dpid: int) -> None:
+        """Call it when a waiting switch has got a guard."""
+        links = self._links.get(dpid)
+        if links and (link := links[0]) not in self._drivers and (driver := self._find(link, dpid)):
+            self._drivers[link] = driver
+            driver.attach(link)
+
+    def disconnect(self, dpid: int, reason: str) -> None:
+        for link in self._links.get(dpid, [])[::-1]:
+            link.close(reason)
+
+    def opened(self, link: Link) -> None:
+        link.framing = wire.take_message
+        link.send(switch_messages.greeting())
+
+    def received(self, link: Link, raw: bytes) -> None:
+        kind = raw[1]
+        if kind == Type.ECHO_REQUEST:
+            link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
+        elif kind == Type.ECHO_REPLY and raw[8:] == _LIVENESS:
+            return
+        elif driver := self._drivers.get(link):
+            driver.received(link, raw)
+        elif kind == Type.HELLO and not offers_our_version(raw):
+            link.close(_NO_OPENFLOW_13)
+        elif kind == Type.FEATURES_REPLY and link not in self._dpids:
+            self._identify(link, switch_messages.dpid_of(raw))
+
+    def closed(self, link: Link, reason: str) -> None:
+        if (dpid := self._dpids.pop(link, None)) is None:
+            # Mininet connects and leaves, to see whether a controller is there.
+            is_telling = reason == _NO_OPENFLOW_13 or (link.tls and link.tls.server_side)
+            if is_telling and self._throttle.allows("refused"):
+                log.warning("refused a switch: %s", reason)
+            return
+        self._links[dpid].remove(link)
+        if not self._links[dpid]:
+            del self._links[dpid]
+        if driver := self._drivers.pop(link, None):
+            driver.detach(reason)
+        self.pair(dpid)
+
+    def _identify(self, link: Link, dpid: int) -> None:
+        others = tuple(self._links.get(dpid, ()))
+        if len(others) >= limits.LINKS_PER_SWITCH or len(self._dpids) >= limits.CONNECTIONS:
+            link.close("too many connections")
+            return
+        link.name = link.name or f"{dpid:016x}"
+        self._dpids[link] = dpid
+        self._links.setdefault(dpid, []).append(link)
+        if others:
+            # If the switch has restarted, this makes it reset the link that it has forgotten.
+            others[0].send(wire.message(Type.ECHO_REQUEST, _LIVENESS))
+            if self._throttle.allows("twice"):
+                log.warning("datapath id %016x is connected twice; the first link counts", dpid)
+        self.pair(dpid)

@@ -1,0 +1,157 @@
+"""The guard of a switch that a hosted app controls. A restart only begins new sessions."""
+
+import logging
+import secrets
+import time
+from collections.abc import Sequence
+
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.network import Surroundings
+from ryu_bft.common.openflow import switch_messages, wire
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.requester import Requester
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.observe import metrics
+from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.deployment.surroundings import recall, remember
+from ryu_bft.guard.audit import Holdings
+from ryu_bft.guard.hosted.relay import Orders, Relay
+from ryu_bft.guard.hosted.shield import Forbidden, Shield
+from ryu_bft.guard.orientation import Orientation
+from ryu_bft.guard.shell import GuardShell, read_bootstrap
+
+log = logging.getLogger(__name__)
+
+
+class RelayShell(GuardShell):
+    switch: "_SessionLink"
+
+    def __init__(self, reactor: Reactor, bundle: Bundle) -> None:
+        self._clock = Clock()
+        requester = Requester(bundle.cluster, bundle.name, bundle.seed, self._clock)
+        self._relay = Relay(requester, self._clock, bundle.member.packet_rate)
+        self._orientation = Orientation(requester, recall(bundle))
+        self._orders = Orders()
+        self.switch = _SessionLink(reactor, bundle, self._relay, self)
+        super().__init__(reactor, bundle, requester)
+
+    @property
+    def surroundings(self) -> Surroundings:
+        return self._orientation.known
+
+    @property
+    def is_connected(self) -> bool:
+        return self.switch.link is not None
+
+    def decide(self) -> bool:
+        self._orders = self._relay.step(time.time_ns(), self._reactor.now)
+        self.alarm = self._clock.alarm
+        return False
+
+    def record(self) -> None:
+        pass
+
+    def carry_out(self) -> None:
+        orders = self._orders
+        self.switch.write(orders.to_switch)
+        if orders.ending:
+            self.count("session_ended", f"connecting to the app anew: {orders.ending}")
+            self.switch.hang_up()
+        self._uplinks.send(orders.messages)
+        for replica in orders.convicted:
+            self._on_conviction(replica)
+
+    def samples(self) -> list[Sample]:
+        return [*super().samples(), metrics.SWITCH_VERSION(self._relay.following.last, self.name)]
+
+    def _on_replica(self, replica: str) -> None:
+        self._orientation.forget(replica)
+        self._relay.connected(replica)
+
+    def _on_message(self, replica: str, message: Message) -> None:
+        if isinstance(message, Surroundings):
+            self._orientation.hear(replica, message)
+            if self._orientation.advance():
+                remember(self.bundle, self.surroundings)
+        else:
+            self._relay.receive(replica, message, self._reactor.now)
+
+    def _what_is_missing(self) -> str | None:
+        return None if self._relay.following.last else f"the app has not greeted {self.name} yet"
+
+
+class _SessionLink:
+    """Each session has a connection of its own, so no reply or setting outlives it."""
+
+    def __init__(self, reactor: Reactor, bundle: Bundle, relay: Relay, shell: RelayShell) -> None:
+        self.link: Link | None = None
+        self._inspected: Link | None = None
+        self._holdings = Holdings()
+        self._reactor = reactor
+        self._relay = relay
+        self._shell = shell
+        self._hidden_ports = bundle.member.ignore_ports
+        self._shield = Shield(read_bootstrap(bundle), self._hidden_ports)
+        # Open vSwitch sends no events to whoever has dialled it, while the miss length is 0.
+        self._has_dialled = bundle.member.switch is not None
+
+    def write(self, messages: Sequence[bytes]) -> None:
+        for raw in messages if self.link else ():
+            assert self.link is not None
+            if self._has_dialled and raw[1] == Type.SET_CONFIG:
+                raw = switch_messages.with_events_on(raw)
+            try:
+                self.link.send(self._shield.to_switch(raw))
+            except Forbidden as deed:
+                self._shell.count("refused_update", f"the app is not allowed {deed}")
+                self._relay.on_message(switch_messages.permission_error(raw))
+                self._shell.alarm = 0.0
+
+    def hang_up(self) -> None:
+        if link := self.link:
+            self.link = None
+            link.finish()
+
+    def attach(self, link: Link) -> None:
+        self._inspected, self._holdings = link, Holdings()
+        link.send(self._shield.inspection())
+
+    def detach(self, reason: str) -> None:
+        if self.link:
+            log.warning("%s: lost the switch: %s", self._shell.name, reason)
+            self.link, self._shell.alarm = None, 0.0
+            self._relay.close()
+
+    def received(self, link: Link, raw: bytes) -> None:
+        self._shell.alarm = 0.0
+        if link is self._inspected:
+            self._on_inspection(link, raw)
+        elif link is not self.link:
+            return
+        elif raw[1] == Type.PACKET_IN:
+            self._on_packet(wire.parse_packet_in(raw)[0], raw)
+        elif raw[1] != Type.HELLO:
+            self._relay.on_message(self._shield.to_app(raw) or b"")
+
+    def _on_inspection(self, link: Link, raw: bytes) -> None:
+        if raw[1] == Type.MULTIPART_REPLY:
+            self._holdings.add(raw)
+        elif raw[1] == Type.BARRIER_REPLY:
+            link.send(self._shield.repair(self._holdings))
+            if self._has_dialled:
+                link.send(switch_messages.set_config(switch_messages.DEFAULT_MISS_LENGTH))
+            self.link, self._inspected, self._holdings = link, None, Holdings()
+            self._relay.open(1 + secrets.randbits(62))
+
+    def _on_packet(self, port: int, raw: bytes) -> None:
+        if port in self._hidden_ports:
+            return
+        if self._relay.on_packet(port, raw, self._reactor.now):
+            self._shell.count("packet_in")
+        else:
+            self._shell.count(
+                "packet_dropped", f"dropping packet-ins from port {port}: too many wait"
+            )

@@ -1,0 +1,204 @@
+"""The links around one guard's core, whether it keeps agreed rules or relays for a hosted app."""
+
+import errno
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections import Counter
+
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.network import Surroundings
+from ryu_bft.common.openflow import channel, switch_messages, wire
+from ryu_bft.common.openflow.wire import Type
+from ryu_bft.consensus.requester import Requester
+from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
+from ryu_bft.deployment.net.endpoints import Dialer
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.deployment.net.uplinks import Uplinks
+from ryu_bft.deployment.observe import metrics
+from ryu_bft.deployment.observe.logs import Throttle
+from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.guard.connector import Connector, SwitchDriver
+
+log = logging.getLogger(__name__)
+
+_NAMES = {kind.value: kind.name for kind in Type}
+
+
+class GuardShell(ABC):
+    """To each replica it looks like an OpenFlow 1.3 switch.
+
+    A step is `decide`, `record` and `carry_out`, so that many guards can wait for the disk at once.
+    """
+
+    switch: SwitchDriver
+
+    def __init__(self, reactor: Reactor, bundle: Bundle, requester: Requester) -> None:
+        self.name = bundle.name
+        self.bundle = bundle
+        # When it next needs a step.
+        self.alarm = 0.0
+        # Why the bridge that it dials is not its own, and whether one ever was.
+        self.conflict: str | None = None
+        self.has_met_its_switch = False
+        self._reactor = reactor
+        self._requester = requester
+        self._readers: dict[str, channel.ReplicaReader] = {}
+        self._events: Counter[str] = Counter()
+        self._throttle = Throttle()
+        self._uplinks = Uplinks(reactor, bundle, requester, self, channel.to_openflow)
+        self.dialer: Dialer | None = None
+        if bundle.member.switch is not None:
+            address = bundle.address(bundle.member.switch, "switch")
+            self.dialer = Dialer(reactor, self.name, address, Connector(self._check), tls=None)
+
+    def close(self) -> None:
+        self._uplinks.close()
+        if self.dialer:
+            self.dialer.stop()
+
+    # What the two kinds of guard do differently
+
+    @property
+    @abstractmethod
+    def surroundings(self) -> Surroundings: ...
+
+    @property
+    @abstractmethod
+    def is_connected(self) -> bool: ...
+
+    @abstractmethod
+    def decide(self) -> bool:
+        """Steps the core. Returns whether `record` will wait for the disk."""
+
+    @abstractmethod
+    def record(self) -> None:
+        """It may run on another thread."""
+
+    @abstractmethod
+    def carry_out(self) -> None: ...
+
+    @abstractmethod
+    def _on_replica(self, replica: str) -> None: ...
+
+    @abstractmethod
+    def _on_message(self, replica: str, message: Message) -> None: ...
+
+    @abstractmethod
+    def _what_is_missing(self) -> str | None:
+        """Once it reaches its switch and the replicas."""
+
+    def step(self) -> None:
+        self.decide()
+        self.record()
+        self.carry_out()
+
+    # Towards the replicas
+
+    def greet(self, link: Link) -> None:
+        link.framing = wire.take_message
+        link.send(wire.message(Type.HELLO))
+        self._readers[link.name] = channel.ReplicaReader(link.name, self.name)
+        self._on_replica(link.name)
+        self.alarm = 0.0
+
+    def received(self, link: Link, raw: bytes) -> None:
+        message = self._readers[link.name].read(raw)
+        if isinstance(message, channel.Unsealed):
+            link.send(self._reply_to_unsealed(link.name, raw))
+        elif message:
+            self._on_message(link.name, message)
+            self.alarm = 0.0
+
+    def _reply_to_unsealed(self, replica: str, raw: bytes) -> bytes:
+        """Anything that would change the switch or emit a packet is refused."""
+        kind = raw[1]
+        if kind == Type.FEATURES_REQUEST:
+            return wire.features_reply(raw, self.surroundings.dpid, tables=1)
+        if kind == Type.ECHO_REQUEST:
+            return wire.reply_to(raw, Type.ECHO_REPLY, raw[8:])
+        if kind == Type.BARRIER_REQUEST:
+            return wire.reply_to(raw, Type.BARRIER_REPLY)
+        if kind in (Type.HELLO, Type.ERROR, Type.ECHO_REPLY):
+            return b""
+        self.count("refused_unsealed")
+        if self._throttle.allows((replica, name := _NAMES.get(kind, "message"))):
+            log.warning("%s: refused a %s on the word of %s alone", self.name, name, replica)
+        return switch_messages.permission_error(raw)
+
+    # Towards the switch
+
+    @property
+    def problem(self) -> str:
+        """Why there is no link to the switch."""
+        if self.dialer is None:
+            return (
+                f"no switch with datapath id {self.surroundings.dpid:016x} has connected to "
+                f"{self.bundle.member.listen_for_switch}"
+            )
+        address, problem = self.dialer.address, self.dialer.problem or "no answer yet"
+        if problem == os.strerror(errno.EACCES):
+            problem += f"; as root, run `ryu-bft share-socket {address.path}`"
+        return self.conflict or f"{address}: {problem}"
+
+    def _check(self, link: Link, dpid: int) -> SwitchDriver | None:
+        """Of the bridge that it has dialled."""
+        assert self.dialer is not None
+        near = self.surroundings
+        if not near.dpid:
+            link.close("the replicas have yet to say which datapath id is this guard's")
+        elif dpid != near.dpid:
+            names = {switch.dpid: switch.name for switch in self.bundle.topology.switches}
+            owner = f"which belongs to {names[dpid]}" if dpid in names else "which no switch has"
+            owner = f"which is not that of {self.name}" if near.revision else owner
+            self.conflict = (
+                f"the bridge at {self.dialer.address} has datapath id {dpid:016x}, {owner}; no two "
+                f"switches may share one. If it is {self.name}, run: "
+                f"ovs-vsctl set bridge BRIDGE other-config:datapath-id={near.dpid:016x}"
+            )
+            link.close(self.conflict)
+        else:
+            self.conflict, self.has_met_its_switch = None, True
+            return self.switch
+        return None
+
+    # Towards the operator
+
+    def count(self, event: str, warning: str | None = None) -> None:
+        self._events[event] += 1
+        if warning and self._throttle.allows(event):
+            log.warning("%s: %s", self.name, warning)
+
+    def why_not_ready(self) -> str | None:
+        if not self.is_connected:
+            return f"{self.name}: {self.problem}"
+        if not self._requester.jury.is_witness(self._uplinks.answering):
+            return f"{self.name} reaches too few replicas:\n{self._uplinks.problems()}"
+        return self._what_is_missing()
+
+    def samples(self) -> list[Sample]:
+        name = self.name
+        return [
+            metrics.SWITCH_CONNECTED(self.is_connected, name),
+            metrics.REPLICAS_CONNECTED(len(self._uplinks.answering), name),
+            *(metrics.GUARD_EVENTS(count, name, event) for event, count in self._events.items()),
+        ]
+
+    def _on_conviction(self, replica: str) -> None:
+        self.count("convicted")
+        log.warning("%s: %s sent an update that f + 1 others contradict", self.name, replica)
+
+
+def read_bootstrap(bundle: Bundle) -> list[bytes]:
+    path = bundle.directory / BOOTSTRAP_FILE
+    buffer = bytearray(path.read_bytes() if path.exists() else b"")
+    try:
+        messages = list(iter(lambda: wire.take_message(buffer), None))
+        if buffer or any(raw[1] not in (Type.FLOW_MOD, Type.GROUP_MOD) for raw in messages):
+            raise MalformedError("it holds something other than whole flow-mods and group-mods")
+    except MalformedError as error:
+        raise InputError(f"{path} is damaged ({error}); copy the bundle again") from None
+    return messages
