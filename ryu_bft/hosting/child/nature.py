@@ -1,10 +1,12 @@
 """What the standard library would tell each child differently: time, chance and the network."""
 
 import errno
+import functools
 import logging
 import os
 import random
 import socket
+import subprocess
 import sys
 import time
 import uuid
@@ -52,6 +54,18 @@ def set_clocks(clock: Clock) -> None:
             asctime=lambda when=None: asctime(time.localtime() if when is None else when),
             ctime=lambda when=None: ctime(clock.seconds() if when is None else when),
         )
+
+
+def block_on_programs() -> None:
+    """`subprocess` stays the plain one, which holds up all threads as `os.system` does.
+
+    eventlet's would wait for pipes, which the hub never finds ready. Call it before `set_clocks`.
+    """
+    patcher.already_patched["subprocess"] = True
+    real_time = SimpleNamespace(**vars(time))
+    # Wrapped, or `set_clocks` would find it.
+    monotonic = functools.partial(time.monotonic)
+    _replace(subprocess, os=patcher.original("os"), time=real_time, _time=monotonic)
 
 
 def set_dice(seed: str) -> None:

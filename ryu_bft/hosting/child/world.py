@@ -47,6 +47,7 @@ def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output
     hub.install()
     switches, web = Switches(), Web()
     eventlet.wsgi.server = web.serve
+    nature.block_on_programs()
     nature.set_clocks(clock)
     nature.set_dice(f"{seed}/{entry.index}")
     nature.close_network()
