@@ -26,7 +26,7 @@ from ryu_bft.common.messages.closing import (
     ViewChange,
 )
 from ryu_bft.common.messages.records import Locked
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.library import Library
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.pace import Pace
@@ -75,7 +75,7 @@ class Closing:
         self._views_given_up = 0
         self._entered_at: float | None = None
         self._timer_from: float | None = None
-        self._repeat_at = self._ask_at = 0.0
+        self._repeat, self._ask = Retransmission(clock, [0.5]), Retransmission(clock, [0.5])
 
     @property
     def coordinator(self) -> str:
@@ -129,8 +129,8 @@ class Closing:
         others = [
             n for n, its in self._ratifications.items() if its.value != known and n != self._seat.me
         ]
-        if len(others) >= self._quorums.witness and self._clock.passed(self._ask_at):
-            self._ask_at = self._clock.after(self._pace.timeout / 2)
+        if len(others) >= self._quorums.witness and self._ask.is_due():
+            self._ask.sent(self._pace.timeout)
             self._seat.send(others[: self._quorums.witness], Fetch(self.epoch, ()))
 
     def restore(self, record: Report | Outline | ViewChange | Endorsement | Locked) -> None:
@@ -387,10 +387,10 @@ class Closing:
 
     def _put_off_repeating(self) -> None:
         """At a fixed pace, repeats could fill a slow network faster than it drains."""
-        self._repeat_at = self._clock.after(self._patience / 2)
+        self._repeat.sent(self._patience)
 
     def _repeat_if_due(self) -> None:
-        if not self._clock.passed(self._repeat_at):
+        if not self._repeat.is_due():
             return
         self._put_off_repeating()
         if not self._has_endorsed:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import Parts, Want
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.seat import Seat
 
@@ -14,14 +14,14 @@ class Wants:
     """Each question is put at once, and then again every half timeout."""
 
     def __init__(self, epoch: int, seat: Seat, clock: Clock, pace: Pace) -> None:
-        self._seat, self._clock, self._pace = seat, clock, pace
+        self._seat, self._pace = seat, pace
         self._epoch = epoch
-        self._repeat_at: defaultdict[str, float] = defaultdict(float)
+        self._retries = defaultdict[str, Retransmission](lambda: Retransmission(clock, [0.5]))
         self._asked: dict[str, set[bytes]] = {}
 
     def ask(self, peer: str, parts: Iterable[bytes], certificates: Iterable[bytes] = ()) -> None:
-        if self._clock.passed(self._repeat_at[peer]):
-            self._repeat_at[peer] = self._clock.after(self._pace.timeout / 2)
+        if self._retries[peer].is_due():
+            self._retries[peer].sent(self._pace.timeout)
             self._asked[peer] = set()
         asked = self._asked[peer]
         want = Want(

@@ -8,13 +8,14 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Answer, Body, Briefing, Busy, Member, Request
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.committee import members_of, outgoing
 from ryu_bft.consensus.evidence import Jury
 from ryu_bft.consensus.lineage import Lineage
 
 _LONGEST_BACKOFF = 8
+_PAUSES = 1, 1, 2, 4, _LONGEST_BACKOFF
 # A request is repeated no sooner than after this many times what answers have lately taken.
 _MARGIN = 3
 # How much of the clock is kept when it is behind, to keep processes with one identity apart.
@@ -27,8 +28,7 @@ _HIGHEST_SPENT = 2**63 - 2**50
 class Pending:
     request: Request
     sent_at: float
-    retry_at: float
-    attempts: int = 1
+    retry: Retransmission
     answers: dict[str, Answer] = field(default_factory=dict)
     # Why replicas turned the latest attempt away.
     busy: dict[str, str] = field(default_factory=dict)
@@ -100,9 +100,10 @@ class Requester:
             counter = self.spent + 1 + counter % _SPREAD
         self.counter = max(self.counter + 1, counter)
         request = self.keys.sign(Request(self.counter, body))
-        retry_at = self._clock.after(self._timeout)
-        self.pending[request.counter] = Pending(request, self._clock.now, retry_at)
-        self._retry_at = min(self._retry_at, retry_at)
+        retry = Retransmission(self._clock, _PAUSES)
+        retry.sent(self._timeout)
+        self.pending[request.counter] = Pending(request, self._clock.now, retry)
+        self._retry_at = min(self._retry_at, retry.due_at)
         self._serials[request.counter] = self._serial
         self._serial += 1
         self.outbox.append((self.group or self.replicas, request))
@@ -149,13 +150,11 @@ class Requester:
         if not (self.pending and self._clock.passed(self._retry_at)):
             return
         for pending in self.pending.values():
-            if self._clock.passed(pending.retry_at):
-                backoff = min(2 ** min(pending.attempts, 8) // 2, _LONGEST_BACKOFF)
-                pending.retry_at = self._clock.after(backoff * self._timeout)
-                pending.attempts += 1
+            if pending.retry.is_due():
+                pending.retry.sent(self._timeout)
                 pending.busy.clear()
                 self.outbox.append((self.replicas, pending.request))
-        self._retry_at = min(pending.retry_at for pending in self.pending.values())
+        self._retry_at = min(pending.retry.due_at for pending in self.pending.values())
 
     def take_outbox(self) -> list[tuple[tuple[str, ...], Message]]:
         outbox, self.outbox = self.outbox, []

@@ -11,7 +11,7 @@ from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.records import Conviction
 from ryu_bft.common.messages.service import Answer, Installed, Request, RequestId, Update
 from ryu_bft.common.topology.surroundings import surroundings
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.pace import Pace
@@ -26,10 +26,10 @@ _RULES_PER_UPDATE = 128
 
 @dataclass(slots=True)
 class _Switch:
+    # Its attempts count from when the guard was last heard.
+    retry: Retransmission
     confirmed: int = 0
     wants_full: bool = False
-    # Since the guard was last heard.
-    resends: int = 0
     # Resending is dear, so a guard can hurry it only so often.
     may_hurry_at: float = 0.0
     unconfirmed: deque[Update] = field(default_factory=deque)
@@ -58,7 +58,7 @@ class Delivery:
         self.latencies: deque[float] = deque(maxlen=64)
         self._keys, self._clock, self._pace, self._outbox = keys, clock, pace, outbox
         self._machine = machine
-        self._switches = {name: _Switch() for name in sorted(machine.switches)}
+        self._switches = {name: self._new_switch() for name in sorted(machine.switches)}
         # Switches that are behind, and when to send them their updates again.
         self._resend_at: dict[str, float] = {}
         self._held: OrderedDict[RequestId, tuple[Receipt, float]] = OrderedDict()
@@ -98,7 +98,7 @@ class Delivery:
         self._follow_network()
         self._held.clear()
         for name, switch in self._switches.items():
-            self._switches[name] = _Switch(switch.confirmed, switch.wants_full)
+            self._switches[name] = self._new_switch(switch.confirmed, switch.wants_full)
             self._resend_at[name] = self._clock.now + self._timeout
 
     def rekeyed(self, member: str) -> None:
@@ -137,7 +137,7 @@ class Delivery:
         self._follow_network()
         switch, table, now = self._switches[name], self._machine.table(name), self._clock.now
         is_asking_anew, before = installed.wants_full and not switch.wants_full, switch.confirmed
-        switch.wants_full, switch.resends = installed.wants_full, 0
+        switch.wants_full, switch.retry.attempts = installed.wants_full, 0
         switch.confirmed = 0 if installed.wants_full else installed.version
         while switch.unconfirmed and switch.unconfirmed[0].version <= switch.confirmed:
             switch.drop_oldest()
@@ -187,7 +187,7 @@ class Delivery:
         self._laid_at = machine.laid_at
         self._surroundings = surroundings(machine.application.topology, machine.laid_at)
         old = self._switches
-        self._switches = {name: old.pop(name, _Switch()) for name in self._surroundings}
+        self._switches = {name: old.pop(name, self._new_switch()) for name in self._surroundings}
         for name, removed in old.items():
             self._resend_at.pop(name, None)
             self._have_confirmed.pop(name, None)
@@ -206,6 +206,9 @@ class Delivery:
     def _timeout(self) -> float:
         return self._pace.timeout
 
+    def _new_switch(self, confirmed: int = 0, wants_full: bool = False) -> _Switch:
+        return _Switch(Retransmission(self._clock, range(1, PATIENCE + 1)), confirmed, wants_full)
+
     def _is_behind(self, name: str) -> bool:
         switch = self._switches[name]
         return switch.wants_full or switch.confirmed < self._machine.table(name).version
@@ -216,7 +219,6 @@ class Delivery:
         if not self._is_behind(name):
             del self._resend_at[name]
             return
-        switch.resends += 1
         missing = range(switch.confirmed + 1, self._machine.table(name).version + 1)
         updates = [update for update in switch.unconfirmed if update.version in missing]
         if switch.wants_full or len(updates) < len(missing):
@@ -226,8 +228,8 @@ class Delivery:
         clock = self._clock
         rest = sum(update.size for update in updates) / limits.RESENT_BYTES_PER_SECOND
         switch.may_hurry_at = max(switch.may_hurry_at, clock.now + rest)
-        pause = min(switch.resends, PATIENCE) * self._timeout
-        self._resend_at[name] = clock.after(max(pause, rest))
+        switch.retry.sent(self._timeout, least_pause=rest)
+        self._resend_at[name] = switch.retry.due_at
 
     def _full(self, name: str) -> Update:
         table = self._machine.table(name)

@@ -3,23 +3,19 @@
 from collections.abc import Iterable
 
 from ryu_bft.common.messages.charter import Knows
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.conduct import CHECK, WASTE
 from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.pace import Pace
 
-# In timeouts.
-_LONGEST_PAUSE = 8
-
 
 class Herald:
     def __init__(self, lineage: Lineage, clock: Clock, pace: Pace, outbox: Outbox) -> None:
-        self._lineage, self._clock, self._pace, self._outbox = lineage, clock, pace, outbox
+        self._lineage, self._pace, self._outbox = lineage, pace, outbox
         self._known_by: dict[str, int] = {}
         self._announced = 0
-        self._repeats = 0
-        self._repeat_at = 0.0
+        self._retry = Retransmission(clock, range(1, 9))
 
     def connected(self, name: str) -> None:
         if self._lineage.successions:
@@ -38,12 +34,12 @@ class Herald:
 
     def is_due(self) -> bool:
         number = self._lineage.number
-        return number > self._announced or (number > 0 and self._clock.passed(self._repeat_at))
+        return number > self._announced or (number > 0 and self._retry.is_due())
 
     def announce(self, members: Iterable[str]) -> None:
         number = self._lineage.number
-        self._repeats = 1 if number > self._announced else min(self._repeats + 1, _LONGEST_PAUSE)
-        self._announced = number
-        self._repeat_at = self._clock.after(self._repeats * self._pace.timeout)
+        if number > self._announced:
+            self._announced, self._retry.attempts = number, 0
+        self._retry.sent(self._pace.timeout)
         behind = (name for name in members if self._known_by.get(name, 0) < number)
         self._outbox.send(behind, self._lineage.successions[-1])

@@ -211,7 +211,7 @@ class _Client(_Processor):
         self._clock.set(now)
         self.requester.advance()
         for counter, pending in self.requester.pending.items():
-            self._unanswered[counter].was_resent = pending.attempts > 1
+            self._unanswered[counter].was_resent = pending.retry.attempts > 1
         return self.requester.take_outbox(), self._clock.alarm
 
 
