@@ -13,7 +13,8 @@ from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
 from ryu_bft.deployment.bundle import load_factory
 from ryu_bft.lab.simulation.campaign import REACH, Summary, run_seeds
-from ryu_bft.lab.simulation.scenario import Options, run_seed
+from ryu_bft.lab.simulation.options import Options
+from ryu_bft.lab.simulation.scenario import run_seed
 from ryu_bft.router import Router
 
 _PROGRESS_SECONDS = 5

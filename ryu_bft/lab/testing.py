@@ -242,8 +242,9 @@ def simulate(
     Clients call with some of `commands`, while hosts send packets and links fail. Returns how
     many of those calls were "done" and "refused". Raises `AssertionError` on a violation.
     """
+    from ryu_bft.lab.simulation.options import Options
     from ryu_bft.lab.simulation.processes import ClientProcess
-    from ryu_bft.lab.simulation.scenario import STORM_SECONDS, Options, Scenario
+    from ryu_bft.lab.simulation.scenario import STORM_SECONDS, Scenario
 
     tally: Counter[str] = Counter()
 

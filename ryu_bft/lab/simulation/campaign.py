@@ -8,7 +8,8 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
-from ryu_bft.lab.simulation.scenario import Finding, Options, run_seed
+from ryu_bft.lab.simulation.options import Options
+from ryu_bft.lab.simulation.scenario import Finding, run_seed
 
 _SEEDS_PER_ROUND = 2000
 # Objects between two collections. A seed makes little garbage until it ends.

@@ -23,6 +23,7 @@ from ryu_bft.lab.simulation.history import History, Violation
 from ryu_bft.lab.simulation.network import Envelope, Network, Process
 from ryu_bft.lab.simulation.trace import describe
 from ryu_bft.replica.node import Node
+from ryu_bft.replica.ready import Ready
 from ryu_bft.state.application import Application
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.machine import Machine
@@ -187,7 +188,7 @@ class ReplicaProcess(_Traced):
 
     def step(self) -> float:
         random, now = self.network.random, self.network.now
-        outbox = self.node.step(now, self.world.budget)
+        outbox = self._step_core()
         if executed := sum(event == "executed" for event, _ in outbox.events):
             self.spend(executed * self.network.costs.execution)
         messages = outbox.messages if self.is_correct else self.fault.corrupt(outbox.messages, now)
@@ -217,6 +218,9 @@ class ReplicaProcess(_Traced):
                 self.world.history.stored(self.name, record)
             self.world.history.spoke(self.name, messages)
         return min(self.node.alarm, self.fault.alarm)
+
+    def _step_core(self) -> Ready:
+        return self.node.step(self.network.now, self.world.budget)
 
     def _computed(self, outcome: Outcome) -> Outcome:
         machine = self.node.machine

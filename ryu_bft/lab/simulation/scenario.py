@@ -11,9 +11,8 @@ from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.service import Command, Upgrade
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.claims import SafetyError
-from ryu_bft.consensus.settings import ProtocolName, Settings
+from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.simulation.ambush import Ambush
 from ryu_bft.lab.simulation.amendments import Amendments
@@ -21,14 +20,15 @@ from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
-from ryu_bft.lab.simulation.network import Costs, Process, Weather
+from ryu_bft.lab.simulation.network import Costs, Process
+from ryu_bft.lab.simulation.options import Options
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.remodelling import Remodelling
+from ryu_bft.lab.simulation.storm import CALM, Storm
 from ryu_bft.lab.simulation.wiring import Wiring
 from ryu_bft.lab.simulation.workload import Workload
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.router import Router
-from ryu_bft.state.application import Application
 from ryu_bft.state.execution import FAILURE
 
 STORM_SECONDS = 0.8
@@ -52,28 +52,7 @@ _KINDS = [
     "equivocate",
     "bad-coordinator",
 ]
-_CALM = Weather(jitter=0.001)
 _topology = cache(load_topology)
-
-
-@dataclass(frozen=True)
-class Options:
-    """What is left as None is chosen by each seed."""
-
-    protocol: ProtocolName
-    replicas: int | None = None
-    max_byzantine: int | None = None
-    max_crashed: int | None = None
-    paper: bool | None = None
-    real_signatures: bool = False
-    application: Callable[[Topology], Application] = Router
-    # The kind of each faulty replica. More than f break the fault model.
-    liars: tuple[str, ...] | None = None
-    level: int | None = None
-    # No storm: the liars alone must not slow the cluster down.
-    calm: bool | None = None
-    amended: bool | None = None
-    remodelled: bool | None = None
 
 
 @dataclass
@@ -148,7 +127,7 @@ class Scenario:
         )
         self._network = self.world.network
         self._network.log("", f"n = {n}, level {level}, {settings}")
-        self._twins: list[ReplicaProcess] = []
+        self._storm = Storm(self.world, random)
         self._liars = options.liars
         # Those that may be lost to the cluster without lying.
         self._unreliable: set[str] = set()
@@ -210,26 +189,26 @@ class Scenario:
         must_upgrade = self._is_amended or self._is_remodelled
         self._schedule_upgrades(must_upgrade)
         if random.random() < 0.15:
-            network.at(random.uniform(0, STORM_SECONDS), self._cut_power)
+            network.at(random.uniform(0, STORM_SECONDS), self._storm.cut_power)
         for _ in range(random.randint(1, 4)):
-            network.at(random.uniform(0, STORM_SECONDS), self._change_weather)
-        for _ in range(random.choice((0, 0, 2, 5)) + 3 * bool(self._twins)):
-            network.at(random.uniform(0, STORM_SECONDS), self._partition)
+            network.at(random.uniform(0, STORM_SECONDS), self._storm.change_weather)
+        for _ in range(random.choice((0, 0, 2, 5)) + 3 * bool(self._storm.twins)):
+            network.at(random.uniform(0, STORM_SECONDS), self._storm.partition)
         for _ in range(random.choice((0, 0, 2, 6))):
-            network.at(random.uniform(0, STORM_SECONDS), self._crash_briefly)
+            network.at(random.uniform(0, STORM_SECONDS), self._storm.crash_briefly)
         for _ in range(random.choice((0, 1, 3))):
-            network.at(random.uniform(0, STORM_SECONDS), self._reassign)
+            network.at(random.uniform(0, STORM_SECONDS), self._storm.reassign)
         for _ in range(random.choice((0, 1, 2))):
-            ambush = Ambush(network, random, random.choice(self._mortal))
+            ambush = Ambush(network, random, random.choice(self._storm.mortal))
             network.at(random.uniform(0, 0.7 * STORM_SECONDS), ambush.spring)
         if random.random() < 0.2:
             guard = random.choice(list(self.world.guards.values()))
             network.at(random.uniform(0, STORM_SECONDS), guard.restart)
         if self._is_amended:
             self._schedule_amendments(wiring is not None)
-        self._change_weather()
-        if self._twins:
-            self._partition()
+        self._storm.change_weather()
+        if self._storm.twins:
+            self._storm.partition()
         network.run(STORM_SECONDS)
         if has_hostile_guard:
             check_memory(self.world)
@@ -254,7 +233,7 @@ class Scenario:
         away: list[Process] = [self._amending.choice([*guards, world.clients["client2"]])]
         faults = sum(not world.is_correct(name) for name in world.replicas) + len(self._unreliable)
         if faults < quorums.f + quorums.a:
-            away.append(self._mortal.pop(self._amending.randrange(len(self._mortal))))
+            away.append(self._storm.mortal.pop(self._amending.randrange(len(self._storm.mortal))))
             self._unreliable.add(away[-1].name)
         amendments.begin(away)
 
@@ -262,12 +241,12 @@ class Scenario:
         if may_lie and self._amending.random() < 0.7:
             self._corrupt(joiner, self._amending.choice([k for k in _KINDS if k != "twins"]))
         else:
-            self._mortal.append(joiner)
+            self._storm.mortal.append(joiner)
 
     def _corrupt(self, replica: ReplicaProcess, kind: str) -> None:
         self._network.log(replica.name, f"IS FAULTY: {kind}")
         if kind == "twins":
-            self._twins.append(self.world.twin(replica.name))
+            self._storm.twins.append(self.world.twin(replica.name))
         elif kind == "slip":
             replica.slip()
         else:
@@ -275,9 +254,9 @@ class Scenario:
 
     def _endure(self) -> None:
         network = self._network
-        network.weather = _CALM
+        network.weather = CALM
         network.run(STORM_SECONDS)
-        hop = _CALM.delay + _CALM.jitter + network.gathering
+        hop = CALM.delay + CALM.jitter + network.gathering
         check_answer_time(self.world, hop, burst=self._random.choice((1, 8)))
         settle(self.world)
 
@@ -332,7 +311,7 @@ class Scenario:
         for replica in self._doomed:
             self._network.at(random.uniform(0, STORM_SECONDS), replica.crash)
         self._unreliable.update(replica.name for replica in self._doomed)
-        self._mortal = replicas
+        self._storm.mortal = replicas
         has_room = liars + len(self._doomed) < quorums.f + quorums.a and not self._is_calm
         if has_room and random.random() < 0.7:
             unlucky, when = replicas[0], random.uniform(0, STORM_SECONDS)
@@ -340,10 +319,10 @@ class Scenario:
             if random.random() < 0.7:
                 if random.random() < 0.5:
                     when = random.uniform(0.8, 1) * STORM_SECONDS
-                    self._network.at(when, self._cut_power)
+                    self._network.at(when, self._storm.cut_power)
                 self._network.at(when, unlucky.lose_disk)
             else:
-                self._mortal = replicas[1:]
+                self._storm.mortal = replicas[1:]
                 self._network.at(when, world.replace_key, unlucky.name)
 
     def _schedule_work(self) -> None:
@@ -354,64 +333,8 @@ class Scenario:
             for _ in range(random.choice((1, 1, 2, 3, 4))):
                 self._network.at(burst + random.uniform(0, 0.003), workload.act)
 
-    def _change_weather(self) -> None:
-        choice = self._random.choice
-        self._network.weather = Weather(
-            drop=choice((0, 0, 0.02, 0.1, 0.3)),
-            duplicate=choice((0, 0.05)),
-            straggle=choice((0, 0.05, 0.3)),
-            jitter=choice((0.001, 0.005, 0.03)),
-        )
-        self._network.log("", str(self._network.weather))
-
-    def _partition(self) -> None:
-        random, world = self._random, self.world
-        is_split = random.random() < 0.8
-        for replica in world.replicas.values():
-            replica.side = random.randint(0, 1) if is_split else None
-        for twin in self._twins:
-            side = world.replicas[twin.name].side
-            twin.side = None if side is None else 1 - side
-        for process in world.requesters():
-            process.side = random.choice((None, None, 0, 1))
-        sides = {
-            replica.label: replica.side for replica in (*world.replicas.values(), *self._twins)
-        }
-        self._network.log("", f"PARTITION {sides}")
-
-    def _crash_briefly(self) -> None:
-        random = self._random
-        replica = random.choice(self._mortal)
-        if random.random() < 0.6:
-            replica.crash_while_writing()
-        else:
-            replica.crash()
-        self._network.at(self._network.now + random.choice((0.002, 0.02, 0.2)), replica.restart)
-
-    def _cut_power(self) -> None:
-        """Nothing is left but the disks, so whoever is far behind needs a checkpoint."""
-        for replica in self._mortal:
-            replica.crash()
-            self._network.at(self._network.now + self._random.uniform(0, 0.05), replica.restart)
-
-    def _reassign(self) -> None:
-        """Honest, shrunk or lying: any groups at all, told to any replicas."""
-        random, world = self._random, self.world
-        replicas, full = world.committee.replicas, world.committee.quorums.group
-        size = random.choice((full, full, max(1, full - 2), random.randint(1, len(replicas))))
-        groups = {name: random.sample(replicas, size) for name in (*world.clients, *world.guards)}
-        world.assign(groups, told=random.sample(replicas, random.randint(1, len(replicas))))
-
     def _calm_down(self) -> None:
-        """The liars go on lying, and the doomed stay down."""
-        self._network.log("", "CALM")
-        self._network.weather = _CALM
-        self._network.fate = self._network.by_weather
-        for processes in self._network.processes.values():
-            for process in processes:
-                process.side = None
-        # Restarts that are still due happen first.
-        self._network.run(0.21)
+        self._storm.calm_down()
         # A new level is announced once on each link. A real one loses that only by breaking.
         level = max(replica.node.machine.level for replica in self.world.correct_replicas())
         for process in self.world.requesters():

@@ -10,7 +10,7 @@ from ryu_bft.common.messages.service import Request
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.network import Process
-from ryu_bft.lab.simulation.processes import GuardProcess, ReplicaProcess
+from ryu_bft.lab.simulation.processes import ReplicaProcess
 
 
 class Wire:
@@ -38,14 +38,14 @@ class Wire:
         return arrived, size
 
     def _carry(self, source: Process, target: Process, sent: Message) -> tuple[Message | None, int]:
-        if isinstance(target, GuardProcess):
+        is_replica = isinstance(target, ReplicaProcess)
+        if not is_replica and self._roles.get(target.name, "guard") == "guard":
             return _to_guard(source.name, target.name, sent)
         raw = encode(sent)
         role = self._roles.get(source.name, "guard")
         role = "replica" if isinstance(source, ReplicaProcess) else role
         if not isinstance(target, ReplicaProcess):
-            is_client = self._roles.get(target.name, "guard") != "guard"
-            return codec.to_client(raw) if is_client else sent, len(raw)
+            return codec.to_client(raw), len(raw)
         if role == "guard":
             # Ryu parses a packet-in.
             note = None if isinstance(sent, Request) else channel.to_openflow(sent)

@@ -6,7 +6,7 @@ from random import Random
 
 from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Scheme
-from ryu_bft.common.messages.charter import Replica
+from ryu_bft.common.messages.charter import Replica, Succession
 from ryu_bft.common.messages.service import (
     Answer,
     Assignment,
@@ -72,13 +72,19 @@ class World:
         self.history = History({name: genesis.table(name) for name in genesis.switches})
         # All that were ever started.
         self.replicas: dict[str, ReplicaProcess] = {}
-        self.replicas |= {name: ReplicaProcess(self, name) for name in self.cluster.replicas}
-        self.guards = {s.name: GuardProcess(self, s.name) for s in topology.switches}
+        self.replicas |= {name: self._new_replica(name) for name in self.cluster.replicas}
+        self.guards = self._new_guards()
         names = [name for name in roles if name.startswith(("client", "admin"))]
         self.clients = {name: ClientProcess(self, name) for name in names}
         self.liar = Outsider(self, "liar")
         self.reassigner = Outsider(self, "reassigner")
         self._assignments = 0
+
+    def _new_replica(self, name: str, charters: Sequence[Succession] = ()) -> ReplicaProcess:
+        return ReplicaProcess(self, name, charters)
+
+    def _new_guards(self) -> dict[str, GuardProcess]:
+        return {each.name: GuardProcess(self, each.name) for each in self.topology.switches}
 
     def seed_of(self, name: str) -> bytes:
         return self._seeds.get(name) or sha256(name.encode()).digest()
@@ -109,7 +115,7 @@ class World:
 
     def twin(self, name: str) -> ReplicaProcess:
         """A second, unmodified copy with the same key. Between them, they equivocate."""
-        twin = ReplicaProcess(self, name)
+        twin = self._new_replica(name)
         twin.label = f"{name}'"
         twin.is_correct = self.replicas[name].is_correct = False
         return twin
@@ -117,7 +123,7 @@ class World:
     def prepare_replica(self) -> ReplicaProcess:
         """It runs, and waits to be added."""
         name, known = f"c{len(self.replicas) + 1}", self.clients["admin"].requester.lineage
-        replica = self.replicas[name] = ReplicaProcess(self, name, tuple(known.successions))
+        replica = self.replicas[name] = self._new_replica(name, tuple(known.successions))
         return replica
 
     def listing(self, name: str) -> Replica:

@@ -1,0 +1,29 @@
+"""What the caller fixes of a simulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ryu_bft.common.topology.model import Topology
+from ryu_bft.consensus.settings import ProtocolName
+from ryu_bft.router import Router
+from ryu_bft.state.application import Application
+
+
+@dataclass(frozen=True)
+class Options:
+    """What is left as None is chosen by each seed."""
+
+    protocol: ProtocolName
+    replicas: int | None = None
+    max_byzantine: int | None = None
+    max_crashed: int | None = None
+    paper: bool | None = None
+    real_signatures: bool = False
+    application: Callable[[Topology], Application] = Router
+    # The kind of each faulty replica. More than f break the fault model.
+    liars: tuple[str, ...] | None = None
+    level: int | None = None
+    # No storm: the liars alone must not slow the cluster down.
+    calm: bool | None = None
+    amended: bool | None = None
+    remodelled: bool | None = None
