@@ -57,3 +57,8 @@ BOUNDED_EXECUTION = Feature(2)
 HOSTING = Feature(2)
 
 # Level 3
+
+# An input that a hosted app fails on is skipped, and the app goes on while a quorum of copies does.
+APP_RECOVERY = Feature(3)
+# Pulses count only under the key that signed them, and tell elapsed time apart from the date.
+DETAILED_PULSES = Feature(3)

@@ -112,6 +112,7 @@ CHECKSUMS_PER_MARK = 256
 EXHIBIT_BYTES = 2 * KIB
 # For one switch: what the app has not read yet, and what one input makes it write.
 APP_BACKLOG_BYTES = 32 * MIB
+APP_STATISTICS_BYTES = 4 * MIB
 APP_OUTPUT_BYTES = 4 * MIB
 APP_LOG_BYTES = 16 * MIB
 # Of the user's files: what a run keeps for replaying, and the most that a copy takes just to read.

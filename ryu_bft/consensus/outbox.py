@@ -39,6 +39,7 @@ Event = Literal[
     "switch_diverged",
     "app_started",
     "app_restarted",
+    "input_skipped",
     "copy_rebuilt",
     "copy_stopped",
     "copy_stalled",

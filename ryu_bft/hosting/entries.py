@@ -1,9 +1,19 @@
 """What a child is given, one entry at a time, and what it gives back for each."""
 
+from collections.abc import Callable
+
 import msgspec
 
 from ryu_bft.common.messages.base import Message
-from ryu_bft.common.messages.hosting import Continuation, HttpCall, HttpResponse
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.hosting import (
+    WHOLE_SENDER,
+    Continuation,
+    HttpCall,
+    HttpResponse,
+    Origin,
+)
+from ryu_bft.common.openflow import wire
 
 MICROSECONDS = 1_000_000
 
@@ -27,11 +37,27 @@ class Received(Message, frozen=True):
     data: bytes
 
 
+class Screened(Message, frozen=True):
+    """Like `Received`, but the app gets one message at a time, and some not at all."""
+
+    data: bytes
+    barred: tuple[Origin, ...] = ()
+    # Positions among the messages that end in `data`.
+    skipped: tuple[int, ...] = ()
+
+    def admits(self, position: int, origin: Origin) -> bool:
+        return position not in self.skipped and not any(bar.covers(origin) for bar in self.barred)
+
+
 class Disconnected(Message, frozen=True):
     pass
 
 
-Input = Started | Tick | Connected | Received | Disconnected | HttpCall
+class SkippedCall(Message, frozen=True):
+    """In place of an HTTP call that the app failed on, and of its sender's next ones."""
+
+
+Input = Started | Tick | Connected | Received | Screened | Disconnected | HttpCall | SkippedCall
 
 
 class Entry(Message, frozen=True):
@@ -41,6 +67,21 @@ class Entry(Message, frozen=True):
     time: int
     sender: str
     input: Input
+
+    @property
+    def wall(self) -> int:
+        """Timers follow `time`, and the app's date is this."""
+        return self.time
+
+
+class SkewedEntry(Entry, frozen=True):
+    """Once the replicas' wall clocks have stepped away from the agreed time."""
+
+    skew: int
+
+    @property
+    def wall(self) -> int:
+        return self.time + self.skew
 
 
 class Written(Message, frozen=True):
@@ -66,5 +107,14 @@ class Output(Message, frozen=True):
     due: int | None
 
 
-decode_entry = msgspec.msgpack.Decoder(Entry).decode
+def origin_of(raw: bytes) -> Origin:
+    """Of one OpenFlow message, which may be a liar's."""
+    try:
+        port, packet = wire.parse_packet_in(raw) if raw[1] == wire.Type.PACKET_IN else (0, b"")
+    except MalformedError:
+        return WHOLE_SENDER
+    return Origin(port, packet[6:12]) if 0 < port < 2**32 else WHOLE_SENDER
+
+
+decode_entry: Callable[[bytes], Entry] = msgspec.msgpack.Decoder(Entry | SkewedEntry).decode
 decode_output = msgspec.msgpack.Decoder(Output).decode

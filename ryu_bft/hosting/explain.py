@@ -1,12 +1,12 @@
 """A hosted app's troubles, in words."""
 
-from ryu_bft.common.messages.hosting import Difference, Run
+from ryu_bft.common.messages.hosting import Difference, Origin, Run, Suspect
 from ryu_bft.common.openflow.describe import describe_message
 
 TROUBLES = {
     "hung": "it hung on an input",
     "crashed": "it crashed",
-    "differs": "it wrote otherwise than on f + 1 other replicas, so it is not deterministic, or "
+    "differs": "it wrote otherwise than on too many other replicas, so it is not deterministic, or "
     "not the same everywhere; try `ryu-bft check-app`",
     "forgotten": "the journal no longer reaches back to the start of this run",
     "changed": "its files have changed since this run began",
@@ -28,6 +28,16 @@ def describe_run(run: Run) -> str:
     return _CAUSES[run.cause].format(
         culprit=f"an input of {run.culprit}" if run.culprit else "its own"
     )
+
+
+def describe_origin(sender: str, origin: Origin) -> str:
+    """Such as "s1", "s1:3" for a port, or "02:00:00:00:00:01@s1:3" for a host."""
+    port = f"{sender}:{origin.port}" if origin.port else sender
+    return f"{origin.source.hex(':')}@{port}" if origin.source else port
+
+
+def describe_skip(sender: str, suspect: Suspect) -> str:
+    return f"input {suspect.index}, from {describe_origin(sender, suspect.origin)}"
 
 
 def describe_difference(difference: Difference) -> str:

@@ -10,11 +10,12 @@ from collections.abc import Iterable
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.common import limits
-from ryu_bft.common.messages.base import encode
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.hosting import (
     BUSY,
     NO_SESSION,
+    WHOLE_SENDER,
+    DetailedPulse,
     HttpCall,
     Pulse,
     Restart,
@@ -22,7 +23,7 @@ from ryu_bft.common.messages.hosting import (
     Traffic,
 )
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.hosting import ledger
+from ryu_bft.hosting import bars, ledger, level2
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     Connected,
@@ -30,24 +31,27 @@ from ryu_bft.hosting.entries import (
     Entry,
     Input,
     Received,
+    Screened,
+    SkewedEntry,
     Started,
     Tick,
 )
 from ryu_bft.hosting.ledger import Head, Sender
+from ryu_bft.hosting.recovery import Recovery
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.state import charters, roster
+from ryu_bft.state import charters
 from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.transaction import Refusal, Transaction
 
-# Each doubles with every repeat, up to the second figure. Repeats are forgotten after the third.
-_PAUSE_SECONDS, _LONGEST_PAUSE, _SHORT_RUN = 1, 60, 300
-_BAR_SECONDS, _LONGEST_BAR, _STRIKES_LAPSE = 4, 600, 3600
+# Pulses that are older say nothing of the date, which is set only when it is out by the second.
+_FRESH, _SKEW_TOLERANCE = 5 * MICROSECONDS, MICROSECONDS
 # What an entry costs a child beyond its bytes.
 _ENTRY_OVERHEAD = 256
 _DROPS_PER_ENTRY = 256
 _READS = ("GET", "HEAD")
+_NO_INPUT = "that is no input for a hosted app"
 
-_decode = msgspec.msgpack.Decoder(Traffic | HttpCall | Pulse | Restart).decode
+_decode = msgspec.msgpack.Decoder(Traffic | HttpCall | Pulse | DetailedPulse | Restart).decode
 
 
 class Journal(Fed):
@@ -62,12 +66,14 @@ class Journal(Fed):
         try:
             message = _decode(payload)
         except (msgspec.DecodeError, UnicodeDecodeError):
-            raise Refusal("that is no input for a hosted app") from None
+            raise Refusal(_NO_INPUT) from None
+        if isinstance(message, DetailedPulse) and not levels.DETAILED_PULSES.at(tx.level):
+            raise Refusal(_NO_INPUT)
         head = ledger.head(tx)
         if isinstance(message, Traffic) and role == "guard":
             self._on_traffic(tx, head, message)
         elif isinstance(message, Pulse) and role == "replica":
-            self._on_pulse(tx, head, message)
+            self._on_pulse(tx, head, ledger.detailed(message))
         elif isinstance(message, HttpCall) and role in ("client", "admin"):
             if role == "client" and message.method not in _READS:
                 raise Refusal(f"only an administrator may {message.method}; a client may GET")
@@ -83,6 +89,11 @@ class Journal(Fed):
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
         raise Refusal("this cluster hosts a Ryu app; `ryu-bft rest` serves that app's own routes")
 
+    def on_level(self, tx: Transaction) -> None:
+        if tx.level == levels.DETAILED_PULSES.since:
+            # Nothing tells which keys signed them. New ones come within a second.
+            ledger.drop_pulses(tx)
+
     def on_reconfigure(self, tx: Transaction, previous: Application) -> None:
         """A child reads its spec once, at its start."""
         assert isinstance(previous, Journal)
@@ -97,6 +108,8 @@ class Journal(Fed):
         name = tx.caller.name
         sender = ledger.sender(tx, name)
         news: Input = Received(traffic.data)
+        if levels.APP_RECOVERY.at(tx.level):
+            news = Screened(traffic.data, bars.in_force(tx, name, head.now))
         if traffic.number == 0:
             news = (
                 Connected(traffic.session, self._dpids[name]) if traffic.session else Disconnected()
@@ -111,9 +124,7 @@ class Journal(Fed):
 
     def _admit(self, tx: Transaction, head: Head, sender: Sender, news: Input, size: int) -> None:
         """No sender gets further ahead of the children than a window."""
-        if head.now < sender.barred_until:
-            seconds = (sender.barred_until - head.now) // MICROSECONDS + 1
-            raise Refusal(f"the app failed on an input of {tx.caller.name}; wait {seconds} s")
+        _refuse_if_barred(tx, head, sender)
         if head.settled >= sender.mark:
             is_all_settled = head.settled >= head.last
             sender.older, sender.newer = 0 if is_all_settled else sender.newer, 0
@@ -126,9 +137,8 @@ class Journal(Fed):
 
     def _append(self, tx: Transaction, head: Head, sender: str, news: Input) -> None:
         head.last += 1
-        raw = encode(Entry(head.last, head.now, sender, news))
-        ledger.keep_entry(tx, head.last, raw)
-        head.size += len(raw)
+        fields, skew = (head.last, head.now, sender, news), ledger.skew(tx)
+        ledger.keep_entry(tx, head, SkewedEntry(*fields, skew) if skew else Entry(*fields))
         for _ in range(_DROPS_PER_ENTRY):
             is_full = head.size > self.spec.journal_bytes or (
                 head.last - head.first >= limits.JOURNAL_ENTRIES
@@ -136,82 +146,73 @@ class Journal(Fed):
             is_spare = head.first <= head.settled - limits.ENTRIES_FOR_STRAGGLERS
             if head.first >= head.run.start and not (is_full and is_spare):
                 break
-            head.size -= len(ledger.entry(tx, head.first) or b"")
-            ledger.drop_entry(tx, head.first)
-            head.first += 1
+            ledger.drop_oldest(tx, head)
 
     # Replicas
 
-    def _on_pulse(self, tx: Transaction, head: Head, pulse: Pulse) -> None:
+    def _on_pulse(self, tx: Transaction, head: Head, pulse: DetailedPulse) -> None:
         """Whatever follows from pulses takes f + 1 of them, so a correct replica stands by it."""
-        latest = {name: each for name, each in ledger.pulses(tx).items() if _is_replica(tx, name)}
-        latest[tx.caller.name] = pulse
+        latest = ledger.pulses(tx) | {tx.caller.name: pulse}
         ledger.keep_pulses(tx, latest)
         charter, before = charters.in_force(tx), head.now
         f = charter.max_byzantine if charter else self.spec.max_byzantine
-        head.now = max(before, _reached_by(f + 1, (each.time for each in latest.values())))
+        # The agreed time begins as the date.
+        times = (each.time if head.run.number else each.wall for each in latest.values())
+        head.now = max(before, _reached_by(f + 1, times))
+        if levels.DETAILED_PULSES.at(tx.level):
+            self._follow_wall_clocks(tx, head, latest.values(), f)
         current = [each for each in latest.values() if each.run == head.run.number]
         settled = _reached_by(f + 1, (each.settled for each in current))
         head.settled = max(head.settled, min(settled, head.last))
+        troubled = [each for each in current if each.trouble]
         if not head.run.number:
-            if head.now:
-                self._start(tx, head, Run())
-        elif len(troubled := [each for each in current if each.trouble]) > f:
-            self._start_after_trouble(tx, head, troubled, f)
+            why = Run() if head.now else None
+        elif levels.APP_RECOVERY.at(tx.level):
+            why = Recovery(tx, head, self.spec, f).judge(troubled)
+        elif len(troubled) > f:
+            if why := level2.judge(tx, head, self.spec, troubled, f):
+                self._start(tx, head, why)
+            return
         else:
+            why = None
+        if why:
+            self._start(tx, head, why)
+        elif head.run.number:
             self._close_sessions(tx, head, current, 2 * f + 1)
             is_due = sum(each.due is not None and each.due <= head.now for each in current) > f
             if is_due and head.now > before:
                 self._append(tx, head, "", Tick())
 
-    def _close_sessions(self, tx: Transaction, head: Head, pulses: list[Pulse], votes: int) -> None:
+    def _follow_wall_clocks(
+        self, tx: Transaction, head: Head, pulses: Iterable[DetailedPulse], f: int
+    ) -> None:
+        """Among 2f + 1, the value that f + 1 reach lies between those of two correct replicas."""
+        skews = [each.wall - each.time for each in pulses if each.time > head.now - _FRESH]
+        skew = _reached_by(f + 1, skews)
+        if len(skews) > 2 * f and abs(skew - ledger.skew(tx)) > _SKEW_TOLERANCE:
+            ledger.keep_skew(tx, skew)
+
+    def _close_sessions(
+        self, tx: Transaction, head: Head, pulses: list[DetailedPulse], votes: int
+    ) -> None:
         """Most correct replicas must miss the guard, as one alone may be cut off from it."""
         missed = Counter(name for pulse in pulses for name in dict.fromkeys(pulse.absent))
-        for name in sorted(name for name, count in missed.items() if count >= votes):
+        gone = {name for name, count in missed.items() if count >= votes}
+        skip = ledger.skip(tx)
+        if skip.is_replaying and WHOLE_SENDER in bars.in_force(tx, skip.sender, head.now):
+            gone.add(skip.sender)
+        for name in sorted(gone):
             if (sender := ledger.sender(tx, name)).is_open_in(head.run):
                 sender.run = 0
                 ledger.keep_sender(tx, name, sender)
                 self._append(tx, head, name, Disconnected())
-
-    def _start_after_trouble(
-        self, tx: Transaction, head: Head, troubled: list[Pulse], f: int
-    ) -> None:
-        blamed = Counter(each.culprit for each in troubled if each.culprit)
-        culprit = min((name for name, count in blamed.items() if count > f), default="")
-        # The others may be about to fail on the same input, and name its sender.
-        is_undecided = bool(blamed) and not culprit and len(troubled) <= 2 * f
-        age = (head.now - head.run.time) // MICROSECONDS
-        failures = head.failures if age < _SHORT_RUN else 0
-        pause = min(_PAUSE_SECONDS * 2**failures, _LONGEST_PAUSE) if failures else 0
-        if is_undecided and not head.undecided_since:
-            head.undecided_since = head.now
-        patience = int(self.spec.hang_seconds * MICROSECONDS)
-        if is_undecided and head.now < head.undecided_since + patience:
-            return
-        if culprit:
-            self._bar(tx, head, culprit)
-        elif age < pause:
-            return
-        else:
-            head.failures = min(failures + 1, 16)
-        causes = Counter(each.trouble for each in troubled if each.trouble)
-        cause = max(sorted(causes), key=lambda each: (each != "stalled", causes[each]))
-        self._start(tx, head, Run(cause=cause, culprit=culprit))
-
-    def _bar(self, tx: Transaction, head: Head, name: str) -> None:
-        sender = ledger.sender(tx, name)
-        if head.now > sender.barred_until + _STRIKES_LAPSE * MICROSECONDS:
-            sender.strikes = 0
-        seconds = min(_BAR_SECONDS * 2**sender.strikes, _LONGEST_BAR)
-        sender.barred_until = head.now + seconds * MICROSECONDS
-        sender.strikes = min(sender.strikes + 1, 16)
-        ledger.keep_sender(tx, name, sender)
 
     def _start_as_asked(self, tx: Transaction, head: Head) -> None:
         if not head.run.number:
             return
         for name in ledger.names(tx):
             ledger.keep_sender(tx, name, Sender(ledger.sender(tx, name).session))
+            bars.lift(tx, name)
         head.failures = 0
         self._start(tx, head, Run(cause="asked"))
 
@@ -219,12 +220,19 @@ class Journal(Fed):
         """What the last run has not dealt with is skipped, and its sessions are over."""
         head.run = Run(head.run.number + 1, head.last + 1, head.now, why.cause, why.culprit)
         head.settled, head.undecided_since = head.last, 0
+        ledger.drop_skip(tx)
+        bars.set_ends(tx, head.now)
         self._append(tx, head, "", Started())
 
 
-def _is_replica(tx: Transaction, name: str) -> bool:
-    member = roster.find(tx, name)
-    return member is not None and member.role == "replica"
+def _refuse_if_barred(tx: Transaction, head: Head, sender: Sender) -> None:
+    name = tx.caller.name
+    ends = [bar.until for bar in bars.of(tx, name) if bar.origin == WHOLE_SENDER]
+    if None in ends:
+        raise Refusal(f"the app failed on an input of {name}; wait until it is back")
+    if head.now < (until := max((sender.barred_until, *filter(None, ends)))):
+        seconds = (until - head.now) // MICROSECONDS + 1
+        raise Refusal(f"the app failed on an input of {name}; wait {seconds} s")
 
 
 def _reached_by(count: int, values: Iterable[int]) -> int:

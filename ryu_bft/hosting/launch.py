@@ -9,6 +9,7 @@ from pathlib import Path
 
 import msgspec
 
+from ryu_bft.hosting import suspects
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.spec import Spec
 
@@ -34,13 +35,23 @@ _RUN_CHILD = (
 _LAST_LINE_BYTES = 1024
 
 
-def spawn(spec: Spec, seed: str, socket: int, log: Path, files: places.Places) -> int:
+def spawn(
+    spec: Spec,
+    seed: str,
+    socket: int,
+    log: Path,
+    files: places.Places,
+    suspect_file: suspects.SuspectFile | None = None,
+) -> int:
     """Returns its process id. It ends by itself when the other end of `socket` is closed."""
     argv = [sys.executable, "-c", _RUN_CHILD, msgspec.json.encode(spec).decode(), seed]
     actions = [
         (os.POSIX_SPAWN_DUP2, socket, 0),
         (os.POSIX_SPAWN_OPEN, 1, log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644),
         (os.POSIX_SPAWN_DUP2, 1, 2),
+        (os.POSIX_SPAWN_DUP2, suspect_file.descriptor, suspects.DESCRIPTOR)
+        if suspect_file
+        else (os.POSIX_SPAWN_OPEN, suspects.DESCRIPTOR, os.devnull, os.O_WRONLY, 0),
     ]
     environment = {**os.environ, **_SAME_EVERYWHERE, "TZ": spec.time_zone}
     environment[places.VARIABLE] = msgspec.json.encode(files).decode()

@@ -2,9 +2,13 @@
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import astuple
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.hosting import Pulse, Run
+from ryu_bft.common.messages.hosting import DetailedPulse, Pulse, Run, Suspect
+from ryu_bft.hosting.entries import Entry
+from ryu_bft.state import roster
 from ryu_bft.state.transaction import Transaction, View
 
 PARTITION = "#journal"
@@ -24,6 +28,26 @@ class Head(Struct, array_like=True):
     # Since when a witness wants a new run, without agreeing on whom to blame.
     undecided_since: int = 0
 
+    @property
+    def can_replay(self) -> bool:
+        return self.first <= max(1, self.run.start)
+
+    def waits(self, patience: int) -> bool:
+        """For agreement on whom to blame. The first call begins the wait."""
+        self.undecided_since = self.undecided_since or self.now
+        return self.now < self.undecided_since + patience
+
+
+class Skip(Struct, array_like=True):
+    """The latest input of this run that was taken out, and how many have been."""
+
+    number: int = 0
+    time: int = 0
+    sender: str = ""
+    suspect: Suspect = Suspect(0)
+    # No witness of copies is past it yet.
+    is_replaying: bool = False
+
 
 class Sender(Struct, array_like=True):
     """A guard or a client."""
@@ -36,7 +60,7 @@ class Sender(Struct, array_like=True):
     mark: int = 0
     older: int = 0
     newer: int = 0
-    # How often the app has lately hung or crashed on its input.
+    # How often the app has lately failed on its input. `bars` has taken these over from `level2`.
     strikes: int = 0
     barred_until: int = 0
 
@@ -47,6 +71,8 @@ class Sender(Struct, array_like=True):
 _decode_head = msgspec.msgpack.Decoder(Head).decode
 _decode_sender = msgspec.msgpack.Decoder(Sender).decode
 _decode_pulses = msgspec.msgpack.Decoder(list[tuple[str, Pulse]]).decode
+_decode_keyed_pulses = msgspec.msgpack.Decoder(list[tuple[str, bytes, DetailedPulse]]).decode
+_decode_skip = msgspec.msgpack.Decoder(Skip).decode
 
 
 def head(view: View) -> Head:
@@ -59,10 +85,46 @@ def sender(view: View, name: str) -> Sender:
     return _decode_sender(raw) if raw else Sender()
 
 
-def pulses(view: View) -> dict[str, Pulse]:
-    """The latest of each replica."""
+def skip(view: View) -> Skip:
+    raw = view.peek(PARTITION, "skip")
+    return _decode_skip(raw) if raw else Skip()
+
+
+def skew(view: View) -> int:
+    """How far the replicas' wall clocks are ahead of the agreed time."""
+    return int(view.peek(PARTITION, "skew") or 0)
+
+
+def key_of(view: View, name: str) -> bytes:
+    member = roster.find(view, name)
+    return member.key if member else b""
+
+
+def pulses(view: View) -> dict[str, DetailedPulse]:
+    """The latest of each replica, unless it has been removed or given a new key since."""
     raw = view.peek(PARTITION, "pulses")
-    return dict(_decode_pulses(raw)) if raw else {}
+    if raw is None:
+        return {}
+    if not levels.DETAILED_PULSES.at(view.level):
+        listed = _decode_pulses(raw)
+        return {name: detailed(each) for name, each in listed if _is_replica(view, name)}
+    keyed = _decode_keyed_pulses(raw)
+    return {name: each for name, key, each in keyed if _is_present_key(view, name, key)}
+
+
+def _is_replica(view: View, name: str) -> bool:
+    member = roster.find(view, name)
+    return member is not None and member.role == "replica"
+
+
+def _is_present_key(view: View, name: str, key: bytes) -> bool:
+    return _is_replica(view, name) and key == key_of(view, name)
+
+
+def detailed(pulse: Pulse) -> DetailedPulse:
+    if isinstance(pulse, DetailedPulse):
+        return pulse
+    return DetailedPulse(*astuple(pulse), wall=pulse.time)  # type: ignore[misc]
 
 
 def names(view: View) -> list[str]:
@@ -84,13 +146,40 @@ def keep_sender(tx: Transaction, name: str, record: Sender) -> None:
     tx.put(PARTITION, f"from/{name}", encode(record))
 
 
-def keep_pulses(tx: Transaction, latest: dict[str, Pulse]) -> None:
-    tx.put(PARTITION, "pulses", encode(sorted(latest.items())))
+def keep_skip(tx: Transaction, record: Skip) -> None:
+    tx.put(PARTITION, "skip", encode(record))
 
 
-def keep_entry(tx: Transaction, index: int, raw: bytes) -> None:
-    tx.put(PARTITION, str(index), raw)
+def drop_skip(tx: Transaction) -> None:
+    tx.delete(PARTITION, "skip")
 
 
-def drop_entry(tx: Transaction, index: int) -> None:
-    tx.delete(PARTITION, str(index))
+def keep_skew(tx: Transaction, microseconds: int) -> None:
+    tx.put(PARTITION, "skew", b"%d" % microseconds)
+
+
+def keep_pulses(tx: Transaction, latest: dict[str, DetailedPulse]) -> None:
+    listed = sorted(latest.items())
+    if levels.DETAILED_PULSES.at(tx.level):
+        raw = encode([(name, key_of(tx, name), each) for name, each in listed])
+    else:
+        fields = len(Pulse.__struct_fields__)
+        raw = encode([(name, Pulse(*astuple(each)[:fields])) for name, each in listed])
+    tx.put(PARTITION, "pulses", raw)
+
+
+def drop_pulses(tx: Transaction) -> None:
+    tx.delete(PARTITION, "pulses")
+
+
+def keep_entry(tx: Transaction, head: Head, record: Entry) -> None:
+    """A new one, or in place of the one with that index."""
+    raw = encode(record)
+    head.size += len(raw) - len(entry(tx, record.index) or b"")
+    tx.put(PARTITION, str(record.index), raw)
+
+
+def drop_oldest(tx: Transaction, head: Head) -> None:
+    head.size -= len(entry(tx, head.first) or b"")
+    tx.delete(PARTITION, str(head.first))
+    head.first += 1

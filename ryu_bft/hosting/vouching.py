@@ -42,6 +42,8 @@ class Vouching:
         self.difference: Difference | None = None
         self._chain = b""
         self._position = 0
+        # While a copy is rebuilt, its chain so far. It is then still short of `_position`.
+        self._retraced: bytes | None = None
         self._marks: dict[int, Mark] = {}
         self._unsent: list[Mark] = []
         self._pending: deque[_Pending] = deque()
@@ -51,6 +53,8 @@ class Vouching:
         )
         # For each peer, the entries for which it vouches as our child does.
         self._matched: dict[str, range] = {}
+        # And how far its child has got alike, even if it has only replayed that.
+        self._reached: dict[str, int] = {}
         self._keys: Mapping[str, bytes] = {}
 
     @property
@@ -61,18 +65,42 @@ class Vouching:
     def waiting_since(self) -> float | None:
         return self._pending[0].since if self._pending else None
 
+    @property
+    def is_retracing(self) -> bool:
+        return self._retraced is not None
+
+    def is_replay(self, index: int) -> bool:
+        return index <= max(self.floor, self._position)
+
     def begin(self, start: int) -> None:
-        """A new child is about to be given entry `start`."""
+        """A new run begins with entry `start`."""
+        self._start_chain(b"", start - 1)
+        self._retraced = None
+
+    def rewind(self, start: int) -> None:
+        """A new child is about to be given the same run. What the last one wrote still stands."""
+        self._retraced = b"" if self._position >= start else None
+
+    def retrace(self, output: Output) -> None:
+        """In place of `add`, until the new child is as far as the last one was."""
+        assert self._retraced is not None
+        chain = self._retraced = _extended(self._retraced, output)
+        if output.index == self._position:
+            self._retraced = None
+            if chain != self._chain:
+                self._start_chain(chain, output.index)
+
+    def _start_chain(self, chain: bytes, position: int) -> None:
         self.floor = max(self.floor, self._position)
-        self._chain, self._position = b"", start - 1
-        for held in (self._marks, self._unsent, self._pending, self._recent, self._matched):
+        self._chain, self._position = chain, position
+        for held in (self._marks, self._unsent, self._pending, self._recent):
             held.clear()
-        self.dissenters.clear()
+        for said in (self._matched, self._reached, self.dissenters):
+            said.clear()
 
     def add(self, output: Output, now: float) -> bool:
         """Returns whether it will come out of `decided`. If not, it is only being replayed."""
-        self._chain = sha256(self._chain + encode((output.index, output.written))).digest()
-        self._position = output.index
+        self._chain, self._position = _extended(self._chain, output), output.index
         checksums = b"".join(_checksum(*each) for each in _messages(output))
         mark = self._marks[output.index] = Mark(output.index, self._chain, checksums)
         self._marks.pop(self.settled - _MARKS_KEPT, None)
@@ -85,12 +113,16 @@ class Vouching:
     def vouches(self, repeat: bool = False) -> list[Vouch]:
         """For the peers. With `repeat`, the latest again, in case it was lost."""
         marks, self._unsent = self._unsent, []
-        if repeat and not marks and self._position > self.floor and self._marks:
-            marks = [self._marks[self._position]]
+        if repeat and not marks:
+            marks = self._latest()
         size = limits.MARKS_PER_VOUCH
         return [
             Vouch(self.floor, tuple(marks[at : at + size])) for at in range(0, len(marks), size)
         ]
+
+    def _latest(self) -> list[Mark]:
+        """Below the floor it vouches for nothing, but tells the peers to wait no longer."""
+        return [self._marks[self._position]] if self._marks else []
 
     def hear(self, peer: str, vouch: Vouch) -> None:
         self._heard[peer].extend((vouch.since, mark) for mark in vouch.marks)
@@ -99,7 +131,7 @@ class Vouching:
         """What a peer said under another key may have been a thief's word."""
         for peer, key in self._keys.items():
             if keys.get(peer) != key:
-                for said in (self._heard, self._matched, self.dissenters):
+                for said in (self._heard, self._matched, self._reached, self.dissenters):
                     said.pop(peer, None)
         self._keys = keys
 
@@ -110,12 +142,13 @@ class Vouching:
         for peer in peers:
             self._compare(peer)
         spans = [span for peer, span in self._matched.items() if peer in peers]
+        reached = [index for peer, index in self._reached.items() if peer in peers]
         decided = []
         while self._pending:
             first, index = self._pending[0], self._pending[0].output.index
             is_vouched = 1 + sum(index in span for span in spans) >= quorums.quorum
             awaited = quorums.quorum - 1 if now - first.since >= _GIVE_UP_SECONDS else len(peers)
-            if not is_vouched and sum(index < span.stop for span in spans) < awaited:
+            if not is_vouched and sum(index <= each for each in reached) < awaited:
                 break
             self._pending.popleft()
             self._marks.pop(index - _MARKS_KEPT, None)
@@ -130,7 +163,9 @@ class Vouching:
             if (ours := self._marks.get(theirs.index)) is None:
                 continue
             if ours.chain == theirs.chain:
-                self._matched[peer] = range(since + 1, theirs.index + 1)
+                if span := range(since + 1, theirs.index + 1):
+                    self._matched[peer] = span
+                self._reached[peer] = max(theirs.index, self._reached.get(peer, 0))
                 self.dissenters.pop(peer, None)
             elif peer not in self.dissenters:
                 self.dissenters[peer] = None
@@ -148,6 +183,10 @@ class Vouching:
             if _checksum(*message) != checksum:
                 return Difference(output.index, message[0], message[1][: limits.EXHIBIT_BYTES])
         return None
+
+
+def _extended(chain: bytes, output: Output) -> bytes:
+    return sha256(chain + encode((output.index, output.written))).digest()
 
 
 def _messages(output: Output) -> list[tuple[str, bytes]]:

@@ -104,8 +104,6 @@ class Node:
         self.ctx.clock.set(now)
         self.consensus.epoch.started = now
         self.consensus.restore(records)
-        if self.hosting:
-            self.hosting.restored()
 
     def role_of(self, name: str) -> Role | None:
         """A replica that is behind has an old roster, but may know of newer charters."""

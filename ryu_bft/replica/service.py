@@ -49,6 +49,7 @@ _WORTH_LOGGING = {
 _ABOUT_THE_APP = {
     "app_started": (logging.INFO, "{subject}; its log is {log}"),
     "app_restarted": (logging.WARNING, "{subject}; its log is {log}"),
+    "input_skipped": (logging.WARNING, "the app failed on {subject}; it replays without that"),
     "copy_rebuilt": (logging.WARNING, "the app's process is being rebuilt"),
     "copy_stopped": (logging.ERROR, "this replica has stopped its app: {subject}; see {log}"),
     "copy_stalled": (

@@ -4,10 +4,19 @@ from itertools import count
 
 import pytest
 
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.hosting import BUSY, NO_SESSION, HttpCall, Pulse, Restart, Traffic
-from ryu_bft.common.messages.service import Feed, Member, Request
+from ryu_bft.common.messages.charter import Consent
+from ryu_bft.common.messages.hosting import (
+    BUSY,
+    NO_SESSION,
+    DetailedPulse,
+    HttpCall,
+    Pulse,
+    Restart,
+    Traffic,
+)
+from ryu_bft.common.messages.service import Enrol, Feed, Member, Request, Upgrade
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS, Disconnected, Started, Tick, decode_entry
@@ -17,16 +26,21 @@ from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
 
 REPLICAS = ("c1", "c2", "c3", "c4")
-ROLES = dict.fromkeys(REPLICAS, "replica") | {"s1": "guard", "s2": "guard"}
-ROLES |= {"admin": "admin", "client": "client"}
-FOUNDERS = [Member(name, role, bytes(32)) for name, role in ROLES.items()]
+OTHERS = {"s1": "guard", "s2": "guard", "admin": "admin", "client": "client"}
+ROLES = dict.fromkeys(REPLICAS, "replica") | OTHERS
 CALL = HttpCall("POST", "/", (), b"")
 
 
+def founders(n=4):
+    roles = {f"c{number + 1}": "replica" for number in range(n)} | OTHERS
+    return [Member(name, role, name.encode().ljust(32)) for name, role in roles.items()]
+
+
 class Bed:
-    def __init__(self, **options):
+    def __init__(self, level=levels.HIGHEST, n=4, **options):
         journal = Journal(load_topology("linear:2"), apps=["a"], framework="ryu", **options)
-        self.machine, self.counters, self.seconds = Machine(journal, FOUNDERS), count(1), 1000
+        self.machine = Machine(journal, founders(n), level)
+        self.counters, self.seconds = count(1), 1000
         self.pass_time(0)
 
     @property
@@ -44,16 +58,29 @@ class Bed:
     def ask(self, name, message):
         """The reason, if it is refused."""
         payload = message if isinstance(message, bytes) else encode(message)
-        outcome = self.machine.execute([Request(next(self.counters), Feed(payload), signer=name)])
+        return self.request(name, Feed(payload))
+
+    def request(self, name, body):
+        outcome = self.machine.execute([Request(next(self.counters), body, signer=name)])
         self.machine.apply(outcome)
         [result] = outcome.results
         return result.payload.decode() if result.status == "refused" else None
 
-    def pulse(self, *names, seconds=None, **fields):
+    def replace_key(self, name):
+        assert self.request("admin", Enrol(Member(name, ROLES[name], b"new".ljust(32)))) is None
+        for voter in ("c1", "c2") if name in REPLICAS else ():
+            assert self.request(voter, Consent(self.machine.proposed_charter.digest)) is None
+
+    def pulse(self, *names, seconds=None, skew=0, **fields):
+        time = int((self.seconds if seconds is None else seconds) * MICROSECONDS)
         fields.setdefault("run", self.head.run.number)
+        if levels.DETAILED_PULSES.at(self.machine.level):
+            fields.setdefault("skips", ledger.skip(self.view).number)
+            pulse = DetailedPulse(time, wall=time + skew * MICROSECONDS, **fields)
+        else:
+            pulse = Pulse(time, **fields)
         for name in names:
-            time = int((self.seconds if seconds is None else seconds) * MICROSECONDS)
-            assert self.ask(name, Pulse(time, **fields)) is None
+            assert self.ask(name, pulse) is None
 
     def pass_time(self, seconds, **fields):
         self.seconds += seconds
@@ -67,6 +94,30 @@ def test_a_liar_moves_the_clock_neither_way():
         assert bed.head.now == bed.seconds * MICROSECONDS
         bed.pass_time(1)
         assert bed.head.now == bed.seconds * MICROSECONDS
+
+
+@pytest.mark.parametrize("stolen_at", [2, levels.HIGHEST])
+def test_a_pulse_does_not_outlive_its_key(stolen_at):
+    bed = Bed(level=stolen_at)
+    bed.ask("s1", Traffic(7, 0, b""))
+    lies = {"seconds": 2**40, "trouble": "hung", "settled": 2, "due": 0, "absent": ("s1",)}
+    bed.pulse("c4", **lies)
+    bed.replace_key("c4")
+    bed.request("admin", Upgrade(levels.HIGHEST))
+    before = bed.head
+    bed.pulse("c1", absent=("s1",))
+    bed.pulse("c3", **lies)
+    assert bed.head == before
+
+
+def test_the_date_follows_the_wall_clocks_and_no_liar_while_the_time_goes_on():
+    bed = Bed()
+    for skew, lie in ((0, 10**6), (-600, 10**6), (-600, -900), (7200, -900)):
+        for _ in range(2):
+            bed.pulse("c4", skew=lie)
+            bed.pass_time(1, skew=skew, due=0)
+        assert bed.newest.time == bed.seconds * MICROSECONDS
+        assert bed.newest.wall == (bed.seconds + skew) * MICROSECONDS
 
 
 def test_ticks_come_only_when_a_witness_has_a_timer_due():
@@ -104,7 +155,7 @@ def test_each_role_says_only_its_own(name, message):
 
 
 def test_without_a_hosted_app_nobody_may_feed():
-    machine = Machine(Router(load_topology("linear:2")), FOUNDERS)
+    machine = Machine(Router(load_topology("linear:2")), founders())
     assert not any(machine.permits(Request(1, Feed(b""), signer=name)) for name in ROLES)
 
 
@@ -156,8 +207,8 @@ def test_a_liar_cannot_restart_the_app_or_part_it_from_a_switch():
     assert (bed.newest.sender, bed.newest.input) == ("s1", Disconnected())
 
 
-def test_a_liar_that_seconds_a_restart_gets_one_and_has_nobody_barred():
-    bed = Bed()
+def test_at_level_2_a_liar_that_seconds_a_restart_gets_one_and_has_nobody_barred():
+    bed = Bed(level=2, hang_seconds=5)
     bed.pulse("c1", trouble="forgotten")
     for _ in range(5):
         bed.pulse("c4", trouble="hung", culprit="s1")
@@ -167,8 +218,8 @@ def test_a_liar_that_seconds_a_restart_gets_one_and_has_nobody_barred():
     assert bed.ask("s1", Traffic(7, 0, b"")) is None
 
 
-def test_a_liar_cannot_shield_a_sender_that_hangs_the_app_and_its_waits_grow():
-    bed, waits = Bed(), []
+def test_at_level_2_a_liar_cannot_shield_a_sender_that_hangs_the_app_and_its_waits_grow():
+    bed, waits = Bed(level=2), []
     for _ in range(3):
         run = bed.head.run.number
         bed.pulse("c4", trouble="stalled")

@@ -8,6 +8,8 @@ from ryu_bft.common import limits
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.hosting import BUSY, Continuation, Following, Hangup, Traffic
 from ryu_bft.common.messages.service import Answer, Member, Request
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.cluster import Cluster
 from ryu_bft.consensus.requester import Requester
@@ -98,6 +100,26 @@ def test_a_flooding_port_leaves_room_for_the_others():
     relay, packet = Bed().relay, bytes(limits.KIB)
     assert sum(relay.on_packet(1, packet, 1.0) for _ in range(1000)) == 64
     assert relay.on_packet(2, packet, 1.0)
+
+
+def test_large_replies_cost_no_packet_in_and_no_session_and_each_is_whole_or_refused():
+    bed, packet = Bed(), wire.packet_in(1, bytes(60), 0)
+    bed.sent()
+    for xid in range(1, 301):
+        for more in (1, 1, 0):
+            part = bytes([0, 1, 0, more]) + bytes(60_000)
+            bed.relay.on_message(wire.message(Type.MULTIPART_REPLY, part, xid))
+        assert bed.relay.on_packet(1, packet, now=xid)
+    bed.relay.on_message(wire.message(Type.BARRIER_REPLY, b"", 301))
+    stream, said = bytearray(), []
+    while not said or said[-1][1] != Type.BARRIER_REPLY:
+        stream += bed.sent().data
+        while raw := wire.take_message(stream):
+            said.append(raw)
+    assert said[:302].count(packet) == 300
+    replies = [(wire.xid_of(raw), raw[1]) for raw in said[:-1] if raw != packet]
+    whole = [(xid, Type.MULTIPART_REPLY) for xid in range(1, 25) for _ in range(3)]
+    assert replies == whole + [(xid, Type.ERROR) for xid in range(25, 301)]
 
 
 def test_a_replica_resends_what_it_has_and_hangs_up_for_what_it_lacks():

@@ -167,23 +167,30 @@ def test_an_app_that_is_not_deterministic_starts_afresh(net, http):
     assert http("/count") == 1
 
 
-def test_a_packet_that_hangs_the_app_is_skipped(net):
-    run = app_of(net.client).run
+def test_a_packet_that_hangs_the_app_is_skipped_and_only_its_host_is_barred(net, http):
+    run, count = app_of(net.client).run, http("/count")
     net.on("h2", "sh", "-c", "ip neigh add 10.0.0.99 lladdr 06:00:00:00:00:63 dev h2-eth0")
-    net.on("h2", "ping", "-c1", "-W1", "-p", b"hang".hex(), "10.0.0.99")
-    app = next_run(net, run)
-    assert (app.cause, app.run) == ("hung", run + 1) and "of s2" in app.summary
+    pings = net.start_on("h2", "ping", "-c300", "-i0.01", "-W1", "-p", b"hang".hex(), "10.0.0.99")
+    [barred] = eventually(lambda: app_of(net.client).barred)
+    assert barred.startswith("02:00:00:00:00:02@s2:")
+    pings.communicate()
+    all_running(net.client)
     assert sum("in on_packet" in net.log(f"{name}-app") for name in REPLICAS) >= 2
+    # Its packets cross s2.
     assert new_host_talks(net) and nobody_is_convicted(net)
+    assert (app_of(net.client).run, http("/count")) == (run, count + 1)
+    assert f"from {barred}; it replays" in net.log("c1")
+    assert net.log("c1").count("it replays") == 1
 
 
-@pytest.mark.long
-def test_a_call_that_crashes_the_app_is_skipped(net):
-    run = app_of(net.client).run
-    with rest(net.directory, "--as", "client", "--timeout", "1") as http:
-        assert http.raw("/crash")[0] == 502
-    app = next_run(net, run)
-    assert (app.cause, app.run) == ("crashed", run + 1) and "of client" in app.summary
+def test_a_call_that_crashes_the_app_is_skipped(net, http):
+    run, count = app_of(net.client).run, http("/count")
+    with rest(net.directory, "--as", "client") as as_client:
+        status, text = as_client.raw("/crash")
+        assert status == 500 and b"skipped" in text
+        assert as_client.raw("/count")[0] == 403
+    all_running(net.client)
+    assert (app_of(net.client).run, http("/count")) == (run, count + 1)
 
 
 def test_the_dashboard_and_the_metrics_tell_of_it(net):

@@ -54,6 +54,37 @@ class Pulse(Message, frozen=True):
     absent: Annotated[tuple[Name, ...], Meta(max_length=limits.ABSENT_PER_PULSE)] = ()
 
 
+class Origin(Message, frozen=True):
+    """Where a packet came from: a port, and the host's MAC address. Without one, the whole port."""
+
+    port: Annotated[int, Meta(ge=0, lt=2**32)]
+    source: Annotated[bytes, Meta(max_length=6)] = b""
+
+    def covers(self, other: "Origin") -> bool:
+        return not self.port or (self.port == other.port and self.source in (b"", other.source))
+
+
+# No port has this number. Whatever is not a packet comes from the guard or the client itself.
+WHOLE_SENDER = Origin(0)
+
+
+class Suspect(Message, frozen=True):
+    """What a copy was given last before it hung or crashed: one message of a journal entry."""
+
+    index: Natural
+    position: Natural = 0
+    origin: Origin = WHOLE_SENDER
+
+
+class DetailedPulse(Pulse, frozen=True):
+    """From `levels.DETAILED_PULSES`, where `time` is elapsed time that no step of a clock moves."""
+
+    wall: Natural = 0
+    # How many inputs of this run it knows to be skipped.
+    skips: Natural = 0
+    suspect: Suspect | None = None
+
+
 class Restart(Message, frozen=True):
     """An administrator starts the app afresh."""
 

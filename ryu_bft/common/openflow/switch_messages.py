@@ -12,7 +12,7 @@ DESCRIPTION, FLOWS, GROUPS, METER_STATS, METERS = 0, 1, 7, 9, 10
 METER_FEATURES, TABLE_FEATURES, PORTS = 11, 12, 13
 ANY_MATCH = struct.pack("!HH", 1, 4)
 DEFAULT_MISS_LENGTH = 128
-_NOT_PERMITTED = struct.pack("!HH", 1, 5)
+_NOT_PERMITTED, _BUFFER_OVERFLOW = struct.pack("!HH", 1, 5), struct.pack("!HH", 1, 13)
 
 # OpenFlow 1.3 has bundles as an ONF extension.
 _ONF, _BUNDLE_CONTROL, _BUNDLE_ADD = 0x4F4E4600, 2300, 2301
@@ -46,6 +46,11 @@ def dpid_of(features_reply: bytes) -> int:
 
 def permission_error(request: bytes) -> bytes:
     return wire.reply_to(request, Type.ERROR, _NOT_PERMITTED + request[:64])
+
+
+def overflow_error(reply: bytes) -> bytes:
+    """In place of a dump's reply."""
+    return wire.reply_to(reply, Type.ERROR, _BUFFER_OVERFLOW)
 
 
 def set_config(miss_length: int) -> bytes:

@@ -17,6 +17,7 @@ from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
+from ryu_bft.guard.hosted.backlog import Backlog
 
 _CHUNK_BYTES = limits.FEED_BYTES - 64
 # With this much waiting, ports are held to their rate; with the second, no packet-in is taken.
@@ -41,7 +42,7 @@ class _Offers:
 class _Session:
     id: int
     number: int = 0
-    backlog: bytearray = field(default_factory=bytearray)
+    backlog: Backlog = field(default_factory=Backlog)
     last: int = 0
     offers: defaultdict[str, _Offers] = field(default_factory=lambda: defaultdict(_Offers))
     hangups: dict[str, int | None] = field(default_factory=dict)
@@ -86,18 +87,23 @@ class Relay:
     def close(self) -> None:
         self._session, self._owes_farewell = None, True
 
-    def on_message(self, raw: bytes) -> None:
-        if session := self._session:
-            session.backlog += raw
-            if len(session.backlog) > limits.APP_BACKLOG_BYTES:
-                self._end("the replicas do not take what the switch says")
+    def on_message(self, raw: bytes) -> bool:
+        """Returns whether there is room for it. If not, the app gets an error in its place."""
+        if not (session := self._session):
+            return True
+        has_room = session.backlog.add(raw)
+        if session.backlog.size > limits.APP_BACKLOG_BYTES:
+            self._end("the replicas do not take what the switch says")
+        return has_room
 
     def on_packet(self, port: int, raw: bytes, now: float) -> bool:
         """Returns whether there is room for it."""
-        waiting = len(self._session.backlog) if self._session else _FULL_BYTES
+        if not (session := self._session):
+            return False
+        waiting = len(session.backlog.ready)
         if waiting >= _FULL_BYTES or not (self._rates[port].take(now) or waiting < _CROWDED_BYTES):
             return False
-        self.on_message(raw)
+        session.backlog.add_packet(raw)
         return True
 
     # From replicas
@@ -181,7 +187,7 @@ class Relay:
         if session is None:
             self._owes_farewell |= is_busy
         elif session.id == traffic.session and answer.status == "done":
-            del session.backlog[: len(traffic.data)]
+            session.backlog.remove(len(traffic.data))
             session.number += 1
         elif session.id == traffic.session and not is_busy:
             self._end(answer.payload.decode(errors="replace") or "a request expired")
@@ -209,14 +215,14 @@ class Relay:
 
     def _next_traffic(self) -> Traffic | None:
         session, clock = self._session, self._clock
-        has_news = session.backlog or not session.number if session else self._owes_farewell
+        has_news = session.backlog.size or not session.number if session else self._owes_farewell
         if not (has_news and clock.passed(self._send_at)):
             return None
         if session is None:
             self._owes_farewell = False
             return Traffic(0, 0, b"")
         if session.number:
-            return Traffic(session.id, session.number, bytes(session.backlog[:_CHUNK_BYTES]))
+            return Traffic(session.id, session.number, bytes(session.backlog.ready[:_CHUNK_BYTES]))
         if not clock.passed(self._open_at):
             return None
         self._open_at = clock.now + _REOPEN_SECONDS

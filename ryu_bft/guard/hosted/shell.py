@@ -134,7 +134,9 @@ class _SessionLink:
         elif raw[1] == Type.PACKET_IN:
             self._on_packet(wire.parse_packet_in(raw)[0], raw)
         elif raw[1] != Type.HELLO:
-            self._relay.on_message(self._shield.to_app(raw) or b"")
+            shown = self._shield.to_app(raw)
+            if shown and not self._relay.on_message(shown):
+                self._shell.count("reply_dropped", "dropping statistics: too many wait for the app")
 
     def _on_inspection(self, link: Link, raw: bytes) -> None:
         if raw[1] == Type.MULTIPART_REPLY:

@@ -10,6 +10,8 @@ import warnings
 import msgspec
 
 from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.hosting import Suspect
+from ryu_bft.hosting import suspects
 from ryu_bft.hosting.child.identity import hash_by_first_use
 from ryu_bft.hosting.entries import Entry, Output, decode_entry
 from ryu_bft.hosting.spec import Spec
@@ -42,11 +44,14 @@ class Parent:
         except (OSError, msgspec.DecodeError):
             # The replica is gone.
             os._exit(0)
-        seconds = max(self._hang_seconds, 0 if self._has_loaded else _LOADING_SECONDS)
-        signal.setitimer(signal.ITIMER_PROF, seconds)
-        signal.setitimer(signal.ITIMER_REAL, _BLOCKED * seconds)
+        _allow(max(self._hang_seconds, 0 if self._has_loaded else _LOADING_SECONDS))
         self._has_loaded = True
         return entry
+
+    def announce(self, suspect: Suspect) -> None:
+        """Each message has the whole time, however many share its entry."""
+        suspects.write(suspect)
+        _allow(self._hang_seconds)
 
     def give(self, output: Output) -> None:
         raw = encode(output)
@@ -57,6 +62,11 @@ class Parent:
             os._exit(0)
 
 
+def _allow(seconds: float) -> None:
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    signal.setitimer(signal.ITIMER_REAL, _BLOCKED * seconds)
+
+
 def main(spec: Spec, seed: str) -> None:
     hash_by_first_use()
     parent = Parent(spec.hang_seconds)
@@ -64,7 +74,7 @@ def main(spec: Spec, seed: str) -> None:
         warnings.simplefilter("ignore")
         from ryu_bft.hosting.child import world
 
-    world.run(spec, seed, parent.take, parent.give)
+    world.run(spec, seed, parent.take, parent.give, parent.announce)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,8 @@ class Clock:
 
     def __init__(self, now: int) -> None:
         self.now = now
+        # How far the wall clock is ahead.
+        self.skew = 0
 
     def advance(self, to: int) -> None:
         self.now = max(self.now, to)
@@ -49,6 +51,9 @@ class Clock:
 
     def nanoseconds(self) -> int:
         return self.read() * 1000
+
+    def wall_nanoseconds(self) -> int:
+        return (self.read() + self.skew) * 1000
 
 
 class Hub(BaseHub):  # type: ignore[misc]
@@ -114,7 +119,7 @@ class Hub(BaseHub):  # type: ignore[misc]
     def run(self, *_: object, **__: object) -> None:
         self.running = True
         while True:
-            self._settle()
+            self.settle()
             self._on_idle()
 
     def pass_time(self, until: int) -> None:
@@ -124,10 +129,11 @@ class Hub(BaseHub):  # type: ignore[misc]
             if not timer.called:
                 self._clock.advance(due)
                 self._ready.append(timer)
-                self._settle()
+                self.settle()
         self._clock.advance(until)
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
+        """Runs the threads until all wait."""
         for done in range(_BUSY_ROUNDS if self._is_busy else _ROUNDS_PER_INPUT):
             is_quiet = min(done, self._quiet_rounds) >= _QUIET_ROUNDS
             if not self._ready or (self._is_busy and is_quiet):

@@ -34,7 +34,7 @@ def set_clocks(clock: Clock) -> None:
     import time_machine
 
     del sys.modules["pytest"]
-    _replace(time_machine.travel(0, tick=False).start(), time_ns=clock.nanoseconds)
+    _replace(time_machine.travel(0, tick=False).start(), time_ns=clock.wall_nanoseconds)
     # The log keeps the real time, and how much is logged must not move the app's.
     real = time_machine.escape_hatch.time
     real_clocks = {"time": real.time, "time_ns": real.time_ns}
@@ -52,7 +52,7 @@ def set_clocks(clock: Clock) -> None:
             module,
             **agreed,
             asctime=lambda when=None: asctime(time.localtime() if when is None else when),
-            ctime=lambda when=None: ctime(clock.seconds() if when is None else when),
+            ctime=lambda when=None: ctime(time.time() if when is None else when),
         )
 
 

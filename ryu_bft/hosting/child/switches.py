@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+from collections.abc import Iterator
 
 from eventlet.event import Event
 from eventlet.hubs import get_hub
@@ -36,23 +37,25 @@ class Socket:
 
     # Towards the journal
 
-    def feed(self, data: bytes) -> None:
-        """A guard speaks for its own switch only, and in OpenFlow 1.3."""
-        if self._is_closed:
-            return
-        self._arriving += data
+    def messages_in(self, data: bytes) -> Iterator[bytes]:
+        """Those that end in `data`. A guard speaks for its own switch only, in OpenFlow 1.3."""
+        if not self._is_closed:
+            self._arriving += data
         try:
-            while raw := wire.take_message(self._arriving):
+            while not self._is_closed and (raw := wire.take_message(self._arriving)):
                 if raw[0] != wire.VERSION or raw[1] == _HELLO:
                     raise MalformedError("another version of OpenFlow, or a second greeting")
                 if raw[1] == _FEATURES_REPLY and raw[8:16] != self._dpid:
                     raise MalformedError("another switch's datapath id")
-                self._unread += raw
+                yield raw
             if len(self._unread) > limits.APP_BACKLOG_BYTES:
                 raise MalformedError("more than the app reads")
         except MalformedError as error:
             log.warning("disconnecting %s, whose guard sent %s", self.switch, error)
             self.close()
+
+    def deliver(self, raw: bytes) -> None:
+        self._unread += raw
         self._wake()
 
     def written(self, index: int) -> Written:
@@ -129,8 +132,8 @@ class Switches:
         if socket := self._sockets.pop(switch, None):
             socket.close()
 
-    def feed(self, switch: str, data: bytes) -> None:
-        self._sockets[switch].feed(data)
+    def __getitem__(self, switch: str) -> Socket:
+        return self._sockets[switch]
 
     def written(self, index: int) -> tuple[Written, ...]:
         """At most one for each switch: a session that its guard has left gets nothing more."""

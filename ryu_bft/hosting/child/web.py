@@ -40,6 +40,10 @@ class Web:
 
         eventlet.spawn_n(answer)
 
+    def skip(self, client: str, index: int) -> None:
+        text = "the app hung or crashed on this call or on one before it, so it was skipped"
+        self._responses.append(Responded(client, index, plain("500 Internal Server Error", text)))
+
     def responses(self) -> tuple[Responded, ...]:
         responses = tuple(self._responses)
         self._responses.clear()

@@ -1,24 +1,44 @@
 """Puts the app's world together, and feeds it the journal."""
 
 import gc
+import logging
 import os
 import sys
 from collections.abc import Callable
 
 import eventlet.wsgi
 
-from ryu_bft.common.messages.hosting import HttpCall
+from ryu_bft.common.messages.hosting import WHOLE_SENDER, HttpCall, Suspect
 from ryu_bft.hosting.child import nature
 from ryu_bft.hosting.child.hub import Clock, Hub
 from ryu_bft.hosting.child.manager import UnfitError, manage
+from ryu_bft.hosting.child.parser_loops import ParserLoops
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
-from ryu_bft.hosting.entries import Connected, Disconnected, Entry, Output, Received
+from ryu_bft.hosting.entries import (
+    Connected,
+    Disconnected,
+    Entry,
+    Output,
+    Received,
+    Screened,
+    SkippedCall,
+    origin_of,
+)
 from ryu_bft.hosting.files.install import OwnFiles
 from ryu_bft.hosting.spec import Spec
 
+log = logging.getLogger("ryu-bft")
 
-def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output], None]) -> None:
+
+def run(
+    spec: Spec,
+    seed: str,
+    take: Callable[[], Entry],
+    give: Callable[[Output], None],
+    announce: Callable[[Suspect], None],
+) -> None:
+    """`announce` is told of each message before the app gets it."""
     entry = first = take()
 
     def on_idle() -> None:
@@ -30,22 +50,49 @@ def run(spec: Spec, seed: str, take: Callable[[], Entry], give: Callable[[Output
         give(Output(entry.index, switches.written(entry.index), web.responses(), hub.due))
         entry = take()
         files.begin(entry)
+        clock.skew = entry.wall - entry.time
+        loops.pass_time(entry.time)
         hub.pass_time(entry.time)
         news = entry.input
-        if isinstance(news, Received):
-            switches.feed(entry.sender, news.data)
+        if entry.sender:
+            announce(Suspect(entry.index))
+        if isinstance(news, Screened):
+            feed_one_by_one(news)
+        elif isinstance(news, Received):
+            loops.blame(entry.sender, WHOLE_SENDER)
+            for raw in switches[entry.sender].messages_in(news.data):
+                switches[entry.sender].deliver(raw)
         elif isinstance(news, Connected):
             switches.connect(entry.sender, news)
         elif isinstance(news, Disconnected):
             switches.disconnect(entry.sender)
         elif isinstance(news, HttpCall):
             web.call(entry.sender, entry.index, news)
+        elif isinstance(news, SkippedCall):
+            web.skip(entry.sender, entry.index)
+
+    def feed_one_by_one(news: Screened) -> None:
+        socket, skipped = switches[entry.sender], 0
+        for position, raw in enumerate(socket.messages_in(news.data)):
+            origin = origin_of(raw)
+            if not news.admits(position, origin) or loops.has_silenced(entry.sender, origin):
+                skipped += 1
+                continue
+            announce(Suspect(entry.index, position, origin))
+            loops.blame(entry.sender, origin)
+            socket.deliver(raw)
+            hub.settle()
+        if skipped:
+            text = "skipped %d from %s: the app has failed on that message, or on that host's"
+            log.warning(text, skipped, entry.sender)
 
     files = OwnFiles(first)
     clock = Clock(entry.time)
+    clock.skew = entry.wall - entry.time
     hub = Hub(clock, on_idle)
     hub.install()
-    switches, web = Switches(), Web()
+    switches, web, loops = Switches(), Web(), ParserLoops()
+    loops.install()
     eventlet.wsgi.server = web.serve
     nature.block_on_programs()
     nature.set_clocks(clock)

@@ -18,6 +18,7 @@ from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.hosting import launch
 from ryu_bft.hosting.entries import decode_output
 from ryu_bft.hosting.files import places
+from ryu_bft.hosting.suspects import SuspectFile
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy
 
@@ -36,6 +37,7 @@ class Child:
         self._hosting = hosting
         self._link: Link | None = None
         self._pid = 0
+        self._suspect_file: SuspectFile | None = None
         self._unsent: list[bytes] = []
         self._bound_log()
 
@@ -66,11 +68,12 @@ class Child:
         self._hosting.on_output(output)
 
     def closed(self, link: Link, reason: str) -> None:
-        status = launch.reap(self._pid)
+        assert self._suspect_file
+        status, suspect = launch.reap(self._pid), self._suspect_file.close()
         if link is self._link:
             self._link = None
             log.warning("the app %s; see %s", launch.report_end(status, self.log), self.log)
-            self._hosting.on_exit("hung" if launch.has_hung(status) else "crashed")
+            self._hosting.on_exit("hung" if launch.has_hung(status) else "crashed", suspect)
 
     def _send(self) -> None:
         """A link drops what it is given before it is open."""
@@ -91,7 +94,10 @@ class Child:
             os.set_blocking(theirs.fileno(), True)
             try:
                 files = places.of_replica(self.log.parent, self._seed)
-                self._pid = launch.spawn(order.spec, self._seed, theirs.fileno(), self.log, files)
+                self._suspect_file = SuspectFile()
+                self._pid = launch.spawn(
+                    order.spec, self._seed, theirs.fileno(), self.log, files, self._suspect_file
+                )
             except OSError as error:
                 problem = f"cannot start the app, with its log in {self.log}: {error}"
                 raise RyuBftError(problem) from None

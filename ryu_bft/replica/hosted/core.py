@@ -7,7 +7,9 @@ back through `on_output` and `on_exit`.
 from collections import defaultdict
 from collections.abc import Callable, Container
 
-from ryu_bft.common import limits
+from msgspec.structs import replace
+
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.hosting import (
     HEALTH_QUERY,
@@ -17,6 +19,7 @@ from ryu_bft.common.messages.hosting import (
     Hangup,
     Health,
     Pulse,
+    Suspect,
     Trouble,
     Vouch,
 )
@@ -25,14 +28,15 @@ from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.lineage import Lineage
-from ryu_bft.hosting import ledger
+from ryu_bft.hosting import bars, ledger
 from ryu_bft.hosting.entries import MICROSECONDS, Output
-from ryu_bft.hosting.explain import describe_difference
+from ryu_bft.hosting.explain import describe_difference, describe_origin
 from ryu_bft.hosting.journal import Journal
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.responses import Responses
 from ryu_bft.hosting.streams import Streams
 from ryu_bft.hosting.vouching import Vouching
+from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.hosted.supervisor import Exit, Supervisor
 from ryu_bft.replica.ready import CopyOrder
@@ -66,6 +70,8 @@ class Hosting:
         self._streams = Streams(ctx.keys)
         self._responses = Responses()
         self._pulses = PulseSender(ctx, machine, submit)
+        self._elapsed = ElapsedClock()
+        self._could_vouch = False
         self._unlinked_since: dict[str, float] = {}
         self._is_stalled = False
         self._named: set[str] = set()
@@ -74,17 +80,13 @@ class Hosting:
             lambda: TokenBucket(5 * limits.QUERIES_PER_SECOND)
         )
 
-    def restored(self) -> None:
-        """The replica may have vouched for whatever its journal holds."""
-        self._vouching.floor = self.head.last
-
     def on_output(self, output: Output) -> None:
         """The copy has dealt with the next entry."""
         self._supervisor.on_output(output)
 
-    def on_exit(self, how: Exit) -> None:
-        """The copy has ended, and not on an order."""
-        self._supervisor.on_exit(how)
+    def on_exit(self, how: Exit, suspect: Suspect | None = None) -> None:
+        """The copy has ended, and not on an order. `suspect` is the last that it announced."""
+        self._supervisor.on_exit(how, suspect)
 
     def receive(self, sender: str, message: Message) -> bool:
         """Returns whether the message was about hosting."""
@@ -105,16 +107,15 @@ class Hosting:
         view, head, seat = self._view, self.head, ctx.seat
         journal = self._machine.application
         assert isinstance(journal, Journal)
-        # What a witness is long past needs no word of ours. Nor may we give one twice.
-        may_vouch = seat.may_vote_in(self._consensus.epoch.number)
-        is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
-        vouching.floor = max(vouching.floor, is_past if may_vouch else head.last)
+        self._raise_floor(head)
         if seat.has_sound_state:
             supervisor.follow(view, head, journal.spec)
         for output in supervisor.outputs():
             # It may vouch once for each entry, so no restart may find the journal shorter.
             ctx.outbox.records += self._consensus.deferral.release()
-            if not vouching.add(output, ctx.clock.now):
+            if vouching.is_retracing:
+                vouching.retrace(output)
+            elif not vouching.add(output, ctx.clock.now):
                 for written in output.written:
                     self._streams.note(output.index, written)
         is_my_slot = self._pulses.is_due()
@@ -124,7 +125,7 @@ class Hosting:
         if is_my_slot:
             self._tend_sessions(view, head)
             self._look_for_stall(view, head)
-            self._pulses.send(self._pulse(view, head, wall))
+            self._pulses.send(self._pulse(view, head, wall), wall)
         return supervisor.take_orders()
 
     @property
@@ -134,16 +135,19 @@ class Hosting:
     def health(self) -> Health:
         view, head, vouching, copy = self._view, self.head, self._vouching, self._supervisor.copy
         senders = {name: ledger.sender(view, name) for name in ledger.names(view)}
+        barred = [name for name, each in senders.items() if each.barred_until > head.now]
+        for name in senders:
+            barred += (describe_origin(name, each) for each in bars.in_force(view, name, head.now))
         is_loading = copy is None or copy.current == head.run.start
-        is_replaying = copy is not None and copy.current <= vouching.floor
+        is_replaying = copy is not None and vouching.is_replay(copy.current)
         return Health(
-            run=head.run,
+            run=replace(head.run, time=max(0, head.run.time + ledger.skew(view))),
             state=self._trouble
             or ("starting" if is_loading else "replaying" if is_replaying else "running"),
             behind=max(0, head.last - vouching.settled),
-            can_replay=head.first <= max(1, head.run.start),
+            can_replay=head.can_replay,
             sessions=tuple(name for name, each in senders.items() if each.is_open_in(head.run)),
-            barred=tuple(name for name, each in senders.items() if each.barred_until > head.now),
+            barred=tuple(each[:64] for each in barred[: limits.MEMBERS]),
             dissenters=tuple(vouching.dissenters),
             difference=vouching.difference,
             log=self.log,
@@ -156,6 +160,17 @@ class Hosting:
     @property
     def _trouble(self) -> Trouble | None:
         return self._supervisor.trouble or ("stalled" if self._is_stalled else None)
+
+    def _raise_floor(self, head: Head) -> None:
+        """What a witness is long past needs no word of ours. Nor may we give one twice.
+
+        An earlier life may have vouched for all that the journal holds once this one may vote. That
+        is known only after a step, which applies what was stored of the open epoch.
+        """
+        may_vouch = self._ctx.seat.may_vote_in(self._consensus.epoch.number)
+        is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
+        floor = is_past if may_vouch and self._could_vouch else head.last
+        self._vouching.floor, self._could_vouch = max(self._vouching.floor, floor), may_vouch
 
     def _release(self) -> None:
         ctx, vouching = self._ctx, self._vouching
@@ -171,9 +186,15 @@ class Hosting:
             for responded in output.responses:
                 if rows := self._responses.add(responded):
                     ctx.outbox.send((responded.client,), rows)
-        if vouching.dissenters.keys() != self._named:
+        if vouching.dissenters.keys() != self._named or self._is_outvoted():
             self._named = set(vouching.dissenters)
             self._on_dissent()
+
+    def _is_outvoted(self) -> bool:
+        """Only when the copies that do not differ from this one are too few for a quorum."""
+        quorums, peers = self._ctx.committee.quorums, self._ctx.seat.peers
+        dissenters = sum(name in peers for name in self._vouching.dissenters)
+        return self._supervisor.copy is not None and quorums.n - dissenters < quorums.quorum
 
     def _on_dissent(self) -> None:
         ctx, dissenters, difference = (
@@ -181,7 +202,7 @@ class Hosting:
             self._vouching.dissenters,
             self._vouching.difference,
         )
-        is_outvoted = self._supervisor.copy and ctx.jury.is_witness(dissenters)
+        is_outvoted = self._is_outvoted()
         if dissenters and (is_outvoted or ctx.clock.now >= self._note_dissent_at):
             self._note_dissent_at = ctx.clock.now + _DISSENT_NOTED_EVERY
             ours = describe_difference(difference) if difference else "is not kept"
@@ -223,9 +244,10 @@ class Hosting:
         self._is_stalled = is_stalled
 
     def _pulse(self, view: View, head: Head, wall: float) -> Pulse:
-        supervisor = self._supervisor
-        return Pulse(
-            time=int(wall * MICROSECONDS),
+        supervisor, date = self._supervisor, int(wall * MICROSECONDS)
+        elapsed = self._elapsed.read(int(self._ctx.clock.now * MICROSECONDS), head.now, date)
+        pulse = Pulse(
+            time=max(date, elapsed),
             run=supervisor.run.number,
             settled=max(0, self._vouching.settled),
             due=supervisor.due,
@@ -233,6 +255,10 @@ class Hosting:
             culprit=supervisor.culprit,
             absent=self._absent(view, head),
         )
+        if not levels.DETAILED_PULSES.at(view.level):
+            return pulse
+        details = {"skips": supervisor.skips, "suspect": supervisor.suspect}
+        return replace(ledger.detailed(pulse), time=elapsed, wall=date, **details)
 
     def _absent(self, view: View, head: Head) -> tuple[str, ...]:
         now = self._ctx.clock.now

@@ -26,16 +26,16 @@ class PulseSender:
     def is_due(self) -> bool:
         return self._ctx.clock.passed(self._slot_at)
 
-    def send(self, pulse: Pulse) -> None:
+    def send(self, pulse: Pulse, wall: float) -> None:
         """It reaches the peers as a forwarded request does."""
         ctx, machine = self._ctx, self._machine
-        self._await_next_slot(pulse.time / 1e6)
+        self._await_next_slot(wall)
         self._in_flight = [each for each in self._in_flight if ctx.pool.get(each.id)]
         if len(self._in_flight) < _IN_FLIGHT and ctx.seat.has_sound_state:
             window = machine.windows.get(self._name)
             spent = max(window.receipts, default=0) if window else 0
             # The next counter is for the replica's other requests.
-            self._counter = max(self._counter + 2, spent + 2, pulse.time * 1000)
+            self._counter = max(self._counter + 2, spent + 2, int(wall * 1e9))
             request = ctx.keys.sign(Request(self._counter, Feed(encode(pulse))))
             if machine.permits(request):
                 self._submit(request)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ryu_bft.common.messages.hosting import Run, Trouble
+from ryu_bft.common.messages.hosting import Run, Suspect, Trouble
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import Output, decode_entry
-from ryu_bft.hosting.explain import TROUBLES, describe_run
+from ryu_bft.hosting.explain import TROUBLES, describe_run, describe_skip
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.vouching import Vouching
@@ -30,6 +30,7 @@ class CopyState:
     wanted: int
     outputs: deque[Output] = field(default_factory=deque)
     exit: Exit | None = None
+    suspect: Suspect | None = None
 
     @property
     def has_room(self) -> bool:
@@ -40,6 +41,10 @@ class Supervisor:
     def __init__(self, vouching: Vouching, outbox: Outbox) -> None:
         self.run = Run()
         self.trouble: Trouble | None = None
+        # How many inputs of the run the journal had skipped when this copy was started.
+        self.skips = 0
+        # What the copy failed on, and whose that was.
+        self.suspect: Suspect | None = None
         self.culprit = ""
         self.due: int | None = None
         self.copy: CopyState | None = None
@@ -54,17 +59,25 @@ class Supervisor:
         self.copy.outputs.append(output)
         self.copy.current += 1
 
-    def on_exit(self, how: Exit) -> None:
+    def on_exit(self, how: Exit, suspect: Suspect | None) -> None:
         assert self.copy
         self.copy.exit = how
+        # If it had not got to a message of this entry, a timer is to blame.
+        self.copy.suspect = suspect if suspect and suspect.index == self.copy.current else None
 
     def follow(self, view: View, head: Head, spec: Spec) -> None:
+        skip = ledger.skip(view)
         if head.run != self.run:
-            self.run, self._ended_on = head.run, []
+            self.run, self.skips, self._ended_on = head.run, skip.number, []
             is_routine = head.run.cause in ("first", "asked")
             subject = f"run {head.run.number} of the app: {describe_run(head.run)}"
             self._outbox.note("app_started" if is_routine else "app_restarted", subject)
+            self._vouching.begin(head.run.start)
             self._start(head, spec)
+        elif skip.number != self.skips:
+            self.skips, self._ended_on = skip.number, []
+            self._outbox.note("input_skipped", describe_skip(skip.sender, skip.suspect))
+            self._rebuild(head, spec)
         elif self.copy and self.copy.exit and not self.copy.outputs:
             self._after_exit(self.copy, view, head, spec)
         while (copy := self.copy) and copy.has_room and copy.wanted <= head.last:
@@ -83,10 +96,10 @@ class Supervisor:
         orders, self._orders = self._orders, []
         return orders
 
-    def give_up(self, trouble: Trouble, culprit: str = "") -> None:
-        """Until the next run. The replica goes on voting."""
+    def give_up(self, trouble: Trouble, culprit: str = "", suspect: Suspect | None = None) -> None:
+        """Until the next run, or the next skip. The replica goes on voting."""
         self._stop()
-        self.trouble, self.culprit = trouble, culprit
+        self.trouble, self.culprit, self.suspect = trouble, culprit, suspect
         self._outbox.note("copy_stopped", TROUBLES[trouble])
 
     def _stop(self) -> None:
@@ -96,14 +109,17 @@ class Supervisor:
 
     def _start(self, head: Head, spec: Spec) -> None:
         self._stop()
-        self.trouble, self.culprit = None, ""
+        self.trouble, self.culprit, self.suspect = None, "", None
         run = head.run
-        self._vouching.begin(run.start)
-        if head.first > run.start:
-            self.give_up("forgotten")
-        else:
+        if head.can_replay:
             self.copy = CopyState(run.start, run.start)
-            self._orders.append(StartCopy(spec, run.number, self._vouching.floor >= run.start))
+            self._orders.append(StartCopy(spec, run.number, self._vouching.is_replay(run.start)))
+        else:
+            self.give_up("forgotten")
+
+    def _rebuild(self, head: Head, spec: Spec) -> None:
+        self._vouching.rewind(head.run.start)
+        self._start(head, spec)
 
     def _after_exit(self, copy: CopyState, view: View, head: Head, spec: Spec) -> None:
         """Something else may have killed it, so a crash is believed only the second time."""
@@ -112,8 +128,9 @@ class Supervisor:
             self.give_up("changed")
         elif copy.exit == "hung" or is_repeated:
             entry = ledger.entry(view, copy.current)
-            self.give_up(copy.exit or "crashed", decode_entry(entry).sender if entry else "")
+            culprit = decode_entry(entry).sender if entry else ""
+            self.give_up(copy.exit or "crashed", culprit, copy.suspect)
         else:
             self._outbox.note("copy_rebuilt", copy.current)
             self._ended_on.append(copy.current)
-            self._start(head, spec)
+            self._rebuild(head, spec)
