@@ -30,7 +30,7 @@ _SAME_EVERYWHERE = {
 # As `-m`, but the directory that the replica is in does not come before the libraries.
 _RUN_CHILD = (
     "import sys; sys.path[:] = filter(None, sys.path); "
-    "import runpy; runpy.run_module('ryu_bft.hosting.child', run_name='__main__')"
+    "import runpy; runpy.run_module(sys.argv.pop(1), run_name='__main__')"
 )
 _LAST_LINE_BYTES = 1024
 
@@ -44,7 +44,14 @@ def spawn(
     suspect_file: suspects.SuspectFile | None = None,
 ) -> int:
     """Returns its process id. It ends by itself when the other end of `socket` is closed."""
-    argv = [sys.executable, "-c", _RUN_CHILD, msgspec.json.encode(spec).decode(), seed]
+    argv = [
+        sys.executable,
+        "-c",
+        _RUN_CHILD,
+        "ryu_bft.hosting.child",
+        msgspec.json.encode(spec).decode(),
+        seed,
+    ]
     actions = [
         (os.POSIX_SPAWN_DUP2, socket, 0),
         (os.POSIX_SPAWN_OPEN, 1, log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644),

@@ -22,15 +22,18 @@ REPLICAS = ("c1", "c2", "c3", "c4")
 THIS_BUILD = Path(ryu_bft.__file__).parents[1]
 
 
-@pytest.fixture(scope="module")
-def release_1(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("release-1")
+def unpack(commit, directory):
     archive = subprocess.run(
-        ["git", "archive", RELEASE_1], cwd=Path(__file__).parents[2], capture_output=True
+        ["git", "archive", commit], cwd=Path(__file__).parents[2], capture_output=True
     )
     need(archive.returncode == 0, "the project's git history")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=directory, check=True)
     return directory
+
+
+@pytest.fixture(scope="module")
+def release_1(tmp_path_factory):
+    return unpack(RELEASE_1, tmp_path_factory.mktemp("release-1"))
 
 
 class Installation:
