@@ -19,6 +19,15 @@ from ryu_bft.deployment.create import AUTHORITY
 _PAUSE_SECONDS = 0.1
 
 
+def steps_of(change: Configure, present: Charter) -> list[Configure]:
+    """The first makes all of the change, but raises f by only one. Each other adds one more."""
+    f, wanted = present.max_byzantine, change.max_byzantine
+    if wanted is None or wanted <= f:
+        return [replace(change, basis=present.number)]
+    rest = (Configure(present.number + i, max_byzantine=f + i + 1) for i in range(1, wanted - f))
+    return [replace(change, basis=present.number, max_byzantine=f + 1), *rest]
+
+
 class Amender:
     """For one change, to the cluster as it is when this is made."""
 
@@ -44,12 +53,16 @@ class Amender:
     def configure(self, change: Configure) -> None:
         fields = ("protocol", "max_byzantine", "max_crashed")
         given = {name: value for name in fields if (value := getattr(change, name)) is not None}
-        wanted, change = replace(self.charter, **given), replace(change, basis=self.charter.number)
+        wanted, steps = replace(self.charter, **given), steps_of(change, self.charter)
         if wanted == self.charter:
-            self._admin.request(change)
-        else:
-            self._check(wanted, "then")
-            self.propose(change)
+            self._admin.request(steps[0])
+            return
+        self._check(wanted, "then")
+        for f in (step.max_byzantine for step in steps[:-1]):
+            self._check(replace(wanted, max_byzantine=f), f"f rises one at a time, and at f = {f}")
+        for step in steps:
+            self.propose(step)
+            self.charter = self._lineage.latest
 
     def propose(self, body: Body) -> None:
         """Returns once the next charter's replicas have taken over."""

@@ -19,6 +19,7 @@ from ryu_bft.consensus.seat import Seat
 class _Transfer:
     checkpoint: CheckpointId
     source: str
+    vouchers: list[str]
     deadline: float
     data: bytearray = field(default_factory=bytearray)
 
@@ -55,7 +56,8 @@ class CatchUp:
         """Its key counts no longer, and it may have vouched for what is being fetched."""
         for said in (self.progress, self._offers, self._a_beat_ago, self._ahead):
             said.pop(peer, None)
-        self._transfer = None
+        if self._transfer and peer in self._transfer.vouchers:
+            self._transfer.vouchers.remove(peer)
 
     def is_behind(self, epoch: Epoch) -> bool:
         """Whether it is fetching, and a witness has applied what comes next."""
@@ -119,6 +121,10 @@ class CatchUp:
         transfer = self._transfer
         if transfer is None or (sender, chunk.checkpoint) != (transfer.source, transfer.checkpoint):
             return None
+        if not (sender in transfer.vouchers and self.is_vouched_for(transfer.vouchers)):
+            # The charter has changed since it began.
+            self._transfer = None
+            return None
         missing = transfer.checkpoint.size - len(transfer.data)
         is_whole = len(chunk.data) == min(missing, limits.SNAPSHOT_CHUNK_BYTES)
         if chunk.offset != len(transfer.data) or not is_whole:
@@ -151,7 +157,7 @@ class CatchUp:
                 sources |= dict.fromkeys(peers, checkpoint)
         if sources:
             source = self._in_turn(list(sources))
-            self._transfer = _Transfer(sources[source], source, deadline=0.0)
+            self._transfer = _Transfer(sources[source], source, vouchers[sources[source]], 0.0)
             self._ask_for_chunk(self._transfer)
 
     def _offered_by(self, peer: str) -> dict[CheckpointId, None]:

@@ -143,6 +143,8 @@ def _propose(tx: Transaction, present: Charter, **changes: object) -> None:
         quorums_of(charter)
     except InputError as error:
         raise Refusal(str(error)) from None
+    if charter.max_byzantine > present.max_byzantine + 1 and levels.STEPWISE_F.at(tx.level):
+        raise Refusal("f rises one at a time; `ryu-bft config set` takes the steps")
     tx.put(levels.PARTITION, _PROPOSED, encode(Succession(charter, ())))
 
 
