@@ -30,8 +30,8 @@ REQUESTS_IN_FLIGHT = RECEIPTS_PER_REQUESTER // 2
 FREE_COUNTERS, COUNTER_LEAP = 2**62, 2**31
 WAITING_BYTES_PER_REQUESTER = 2 * MIB
 QUERIES_PER_SECOND = 200
-# A long answer counts as one more query for each so many rows.
-ROWS_PER_QUERY = 200
+# A long answer counts as one more query for each so many rows, or bytes if that is more.
+ROWS_PER_QUERY, BYTES_PER_QUERY = 200, 16 * KIB
 
 # Replicated state
 STATE_BYTES = 256 * MIB

@@ -8,7 +8,7 @@ class Orientation:
     def __init__(self, requester: Requester, known: Surroundings) -> None:
         self.known = known
         self._requester = requester
-        # The latest from each replica. It is said only once, so a learner's is kept for later.
+        # The latest from each replica. It is seldom repeated, so a learner's is kept for later.
         self._offers: dict[str, Surroundings] = {}
 
     def hear(self, replica: str, offer: Surroundings) -> None:

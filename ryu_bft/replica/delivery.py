@@ -15,6 +15,7 @@ from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.pace import Pace
+from ryu_bft.replica.repeater import Repeater
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt
 
@@ -66,6 +67,7 @@ class Delivery:
         self._have_confirmed: dict[str, None] = {}
         self._laid_at = 0
         self._surroundings: dict[str, Surroundings] = {}
+        self._repeater = Repeater(clock, pace, outbox)
 
     def switches_behind(self) -> tuple[str, ...]:
         return tuple(name for name in self._switches if self._is_behind(name))
@@ -160,7 +162,7 @@ class Delivery:
         """Its connection is new, so what was sent before may not have arrived."""
         self._follow_network()
         if name in self._surroundings:
-            self._outbox.send((name,), self._surroundings[name])
+            self._orient(name)
         switch = self._switches[name]
         switch.wants_full = False
         self._resend_at[name] = max(self._clock.now + self._timeout, switch.may_hurry_at)
@@ -168,6 +170,7 @@ class Delivery:
     def advance(self) -> None:
         clock = self._clock
         self._follow_network()
+        self._repeater.advance()
         for name in [name for name, due in self._resend_at.items() if clock.passed(due)]:
             self._resend(name)
         while self._have_confirmed:
@@ -193,8 +196,12 @@ class Delivery:
             self._have_confirmed.pop(name, None)
             for request in removed.holds_up:
                 self._answer_if_confirmed(request)
-        for name, message in self._surroundings.items():
-            self._outbox.send((name,), message)
+        for name in self._surroundings:
+            self._orient(name)
+
+    def _orient(self, guard: str) -> None:
+        self._outbox.send((guard,), self._surroundings[guard])
+        self._repeater.repeat(guard, self._surroundings[guard])
 
     def _for_present_switches(self, effects: Effects) -> list[Update]:
         """A removed switch is left as it is, so packets that are crossing it still arrive."""

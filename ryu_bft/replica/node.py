@@ -38,7 +38,9 @@ from ryu_bft.hosting.journal import Journal
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.herald import Herald
 from ryu_bft.replica.hosted.core import Hosting
+from ryu_bft.replica.queries import cost_of
 from ryu_bft.replica.ready import Ready
+from ryu_bft.replica.repeater import Repeater
 from ryu_bft.replica.vitals import Vitals
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine
@@ -70,6 +72,8 @@ class Node:
         )
         self._briefed_on = 0, 0, 0, 0
         self._briefings: dict[str, Briefing] = {}
+        self._repeater = Repeater(clock, pace, outbox)
+        self._founding = cluster.founding_level, committee.charter
         self._speaks = {name: levels.HIGHEST}
         self.hosting: Hosting | None = None
         if isinstance(machine.application, Journal):
@@ -209,6 +213,7 @@ class Node:
             for member in self.machine.roster.values():
                 if member.role in REQUESTER_ROLES:
                     self._brief(member.name, only_news=True)
+        self._repeater.advance()
         orders = self.hosting.advance(wall) if self.hosting else []
         outbox = ctx.outbox.take()
         pauses, ctx.conduct.pauses = ctx.conduct.pauses, []
@@ -311,13 +316,14 @@ class Node:
         rate = self._query_rates[sender]
         if not rate.take(self.ctx.clock.now):
             self._turn_away(sender, query.nonce, "too many queries")
-        elif query.payload is None:
-            rate.spend(len(self.machine.roster) / limits.ROWS_PER_QUERY)
-            self.ctx.outbox.send((sender,), self.standing(query.nonce))
-        elif not self.why_not_serving():
-            rows = self.machine.query(query.payload)
-            rate.spend(len(rows) / limits.ROWS_PER_QUERY)
-            self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
+        elif query.payload is None or not self.why_not_serving():
+            reply = (
+                self.standing(query.nonce)
+                if query.payload is None
+                else Rows(query.nonce, self.machine.query(query.payload))
+            )
+            rate.spend(cost_of(reply))
+            self.ctx.outbox.send((sender,), reply)
 
     def _brief(self, requester: str, only_news: bool = False) -> None:
         founders = tuple(members_of(self.machine.first_charter).values())
@@ -325,6 +331,9 @@ class Node:
         briefing = Briefing(group, self.roster_number, founders, self.machine.level)
         if not (only_news and briefing == self._briefings.get(requester)):
             self._briefings[requester] = briefing
+            if (self.machine.level, self.machine.first_charter) != self._founding:
+                # No bundle need know of these. A stale group only costs a timeout.
+                self._repeater.repeat(requester, briefing)
             if not only_news and (window := self.machine.windows.get(requester)):
                 briefing = replace(briefing, spent=max(window.receipts, default=0))
             self.ctx.outbox.send((requester,), briefing)

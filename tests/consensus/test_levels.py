@@ -2,10 +2,11 @@
 
 import pytest
 
+from ryu_bft.common.levels import HIGHEST, LOWEST
 from ryu_bft.common.messages.closing import Handover, Outline, Proposal, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.records import Applied
-from ryu_bft.common.messages.service import Answer, BarReassigner, Busy, Request, Upgrade
+from ryu_bft.common.messages.service import Answer, BarReassigner, Briefing, Busy, Request, Upgrade
 from ryu_bft.common.messages.voting import Run
 from tests.consensus.harness import CORRECT, P0, P1, B, Stage, every_protocol
 
@@ -62,3 +63,17 @@ def test_a_liar_cannot_make_a_replica_pass_on_what_release_1_cannot_read(body):
     stage.close_epoch()
     assert B not in {report.signer for report in stage.sent(Proposal)[0].value.reports}
     assert not stage.sent(Proof)
+
+
+def test_a_member_that_missed_a_new_level_learns_of_it_without_asking():
+    stage = Stage("sbft", level=LOWEST)
+    stage.cut_off("client1", "s1")
+    stage.clients["admin"].submit(Upgrade(HIGHEST))
+    stage.run(2)
+    assert stage.clients["client1"].requester.level == LOWEST
+    stage.heal()
+    stage.run(4)
+    assert {each.requester.level for each in stage.requesters()} == {HIGHEST}
+    stage.forget()
+    stage.run(30)
+    assert len(stage.sent(Briefing, by="c1", to="s1")) <= 3

@@ -43,9 +43,12 @@ def what_is_unsettled(world: World) -> str | None:
     """None once every request is answered and all replicas and switches are level."""
     check_charters(world)
     charter = world.committee.charter
+    level = max(replica.node.machine.level for replica in world.correct_replicas())
     for process in world.requesters():
         if process.requester.lineage.number < charter.number:
             return f"{process.name} has not learned of charter {charter.number}"
+        if process.requester.level < level:
+            return f"{process.name} has not learned of level {level}"
         for counter in process.requester.pending:
             return f"{process.name}#{counter} is unanswered"
     machines = [replica.node.machine for replica in world.correct_replicas() if replica.is_up]

@@ -34,8 +34,6 @@ from ryu_bft.routing.flows import decode_flow
 from ryu_bft.state.machine import Machine
 
 _LOOK_SECONDS = 0.03
-# A link that has lost a message is a link that is made anew. So often, in looks.
-_REDIAL_LOOKS = 10
 _FIRST_NEW = 20
 # Why a sound change may be refused: another one came first.
 _EXCUSES = (b"meanwhile", b"there is no link", b"there is no switch")
@@ -85,7 +83,6 @@ class Remodelling:
         self._world, self._random = world, random
         self._left = random.randint(2, 6)
         self._unanswered = 0
-        self._looks = 0
         self._numbers = count(_FIRST_NEW)
         # By the revision that each was made for.
         self._edits: dict[int, Edit] = {}
@@ -128,9 +125,6 @@ class Remodelling:
             for _ in range(random.choice((1, 1, 1, 2))):
                 self._propose(machine)
             self._mislead(machine)
-        self._looks += 1
-        for guard in self._unaware() if self._looks % _REDIAL_LOOKS == 0 else ():
-            world.reconnect(guard)
         if self._what_is_left():
             world.network.at(world.network.now + _LOOK_SECONDS, self._look)
 

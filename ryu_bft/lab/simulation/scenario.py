@@ -335,10 +335,5 @@ class Scenario:
 
     def _calm_down(self) -> None:
         self._storm.calm_down()
-        # A new level is announced once on each link. A real one loses that only by breaking.
-        level = max(replica.node.machine.level for replica in self.world.correct_replicas())
-        for process in self.world.requesters():
-            if process.requester.level < level:
-                self.world.reconnect(process)
         # A cluster that is wedged but idle would otherwise pass.
         self.world.clients["client1"].submit(Command(b""))

@@ -39,6 +39,7 @@ from ryu_bft.hosting.vouching import Vouching
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.hosted.supervisor import Exit, Supervisor
+from ryu_bft.replica.queries import cost_of
 from ryu_bft.replica.ready import CopyOrder
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
@@ -215,8 +216,9 @@ class Hosting:
         if not rate.take(self._ctx.clock.now):
             return Busy(query.nonce, "too many queries")
         if payload == HEALTH_QUERY:
-            rate.spend(len(self._machine.roster) / 4)
-            return Rows(query.nonce, (encode(self.health()),))
+            reply = Rows(query.nonce, (encode(self.health()),))
+            rate.spend(len(self._machine.roster) / 4 + 5 * cost_of(reply))
+            return reply
         call = payload.removeprefix(RESPONSE_QUERY)
         if call.isdigit() and len(call) < 20:
             return self._responses.ask(client, int(call), query.nonce)

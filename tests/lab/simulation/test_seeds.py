@@ -45,10 +45,6 @@ def test_two_bad_coordinators_do_not_hide_behind_the_blame_of_a_correct_one():
     passing(Options("mpbft"), [1604])
 
 
-def test_an_administrator_whose_link_lost_the_new_level_hears_it_on_the_next():
-    passing(Options("sbft"), [1961])
-
-
 def test_two_reservations_of_one_pair_are_drained_off_paths_that_part():
     passing(Options("obft"), [9765])
 
