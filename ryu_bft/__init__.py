@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ryu_bft.common.packets import Packet as Packet
     from ryu_bft.common.packets import parse_packet as parse_packet
     from ryu_bft.common.topology.model import Topology as Topology
+    from ryu_bft.lab.local.mininet_controller import RyuBft as RyuBft
     from ryu_bft.lab.testing import Testbed as Testbed
     from ryu_bft.lab.testing import check_determinism as check_determinism
     from ryu_bft.lab.testing import simulate as simulate
@@ -49,6 +50,7 @@ _EXPORTS = {
     "common.messages.routing": ("HostRecord",),
     "router": ("Router",),
     "state.transaction": ("Refusal", "Transaction", "View"),
+    "lab.local.mininet_controller": ("RyuBft",),
     "lab.testing": ("Testbed", "check_determinism", "simulate"),
     "common.topology.model": ("Topology",),
 }

@@ -8,9 +8,16 @@ from typing import Annotated, Any
 import click
 from msgspec import Meta
 
-from ryu_bft.cli.options import ClusterChoices, cluster_options, convert, pairs, topology_option
+from ryu_bft.cli.options import (
+    ClusterChoices,
+    cluster_options,
+    convert,
+    fault_option,
+    pairs,
+    parse_fault,
+    topology_option,
+)
 from ryu_bft.cli.output import progress, warn
-from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE
 from ryu_bft.lab.emulation.cluster import Emulation
@@ -23,9 +30,7 @@ _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 @click.command()
 @topology_option
 @cluster_options
-@click.option(
-    "--fault", "faults", multiple=True, metavar="REPLICA:KIND", help="As `ryu-bft fault`."
-)
+@fault_option
 @click.option(
     "--speed",
     "speeds",
@@ -75,7 +80,9 @@ def emulate(
         speeds=convert("--speed", pairs("--speed", speeds), _Speeds),
         is_verbose=verbose,
     )
-    planned_faults = [_parse_fault(text, plan) for text in faults]
+    planned_faults = [parse_fault(text) for text in faults]
+    for replica, kind in planned_faults:
+        plan.check_fault(replica, kind)
     enter_sandbox()
     for warning in warnings:
         warn(warning)
@@ -92,11 +99,3 @@ def emulate(
         progress(f"from another terminal: export {DIRECTORY_VARIABLE}={emulation.directory}")
         os.environ.update(emulation.environment())
         network.prompt()
-
-
-def _parse_fault(text: str, plan: Plan) -> tuple[str, str]:
-    replica, colon, kind = text.partition(":")
-    if not colon:
-        raise InputError(f"--fault {text!r}: write it as REPLICA:KIND, such as c2:wrong-path")
-    plan.check_fault(replica, kind)
-    return replica, kind

@@ -30,11 +30,9 @@ def rest(directory: Path | None, port: int, listen: str, **who: Any) -> None:
         member = connection.survey().roster.get(connection.bundle.name)
     is_admin = member is not None and member.role == "admin"
     with RestServer(listen, port, is_admin, lambda: connect(directory, **who)) as server:
-        address = str(server.server_address[0])
-        if not (address.startswith("127.") or address == "::1"):
+        if not server.address.is_local:
             warn(f"whoever reaches {listen} can now act as {connection.bundle.name}")
-        host = f"[{address}]" if ":" in address else address
-        click.echo(f"http://{host}:{server.server_address[1]}/")
+        click.echo(f"http://{server.address}/")
         with suppress(KeyboardInterrupt):
             server.serve_forever()
 

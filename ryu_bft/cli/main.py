@@ -39,6 +39,7 @@ COMMANDS = {
     "reserve": "flows:reserve",
     "rest": "hosting:rest",
     "restart-app": "hosting:restart_app",
+    "run": "run:run",
     "share-socket": "processes:share_socket",
     "simulate": "simulate:simulate",
     "status": "status:status",

@@ -69,6 +69,10 @@ guard_listen_option = click.option(
     help="Guards wait here for their switches, as a controller does, and need no SWITCH.mgmt.",
 )
 
+fault_option = click.option(
+    "--fault", "faults", multiple=True, metavar="REPLICA:KIND", help="As `ryu-bft fault`."
+)
+
 ryu_options = _all(
     click.option(
         "--ryu-args",
@@ -79,7 +83,7 @@ ryu_options = _all(
     click.option("--observe-links", is_flag=True, help="Short for --ryu-args=--observe-links."),
 )
 
-cluster_options = _all(
+agreement_options = _all(
     click.option(
         "--protocol",
         type=click.Choice(PROTOCOL_NAMES, case_sensitive=False),
@@ -104,12 +108,27 @@ cluster_options = _all(
         metavar="KEY=VALUE",
         help="Any other key of [consensus], such as timeout=1.",
     ),
+)
+
+application_options = _all(
     click.option(
         "--application",
         default=ROUTER,
         metavar="MODULE:CLASS",
         help="Or FILE.py:CLASS. Default: routing.",
     ),
+    click.option(
+        "--option",
+        "options",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="For the application, such as idle_seconds=10 or default_bandwidth=1M.",
+    ),
+)
+
+cluster_options = _all(
+    agreement_options,
+    application_options,
     click.option(
         "--ryu-app",
         "ryu_apps",
@@ -118,13 +137,6 @@ cluster_options = _all(
         help="Host this unmodified Ryu or os-ken app, in place of routing. It can be repeated.",
     ),
     ryu_options,
-    click.option(
-        "--option",
-        "options",
-        multiple=True,
-        metavar="KEY=VALUE",
-        help="For the application, such as idle_seconds=10 or default_bandwidth=1M.",
-    ),
     click.option("--capacity", multiple=True, metavar="REPLICA=RATE", help="Requests a second."),
     click.option("--load", multiple=True, metavar="REQUESTER=RATE", help="Requests a second."),
     click.option(
@@ -137,15 +149,12 @@ class ClusterChoices:
     """The values of `cluster_options`, checked."""
 
     def __init__(self, given: dict[str, Any]) -> None:
-        flags = ("protocol", "max_byzantine", "max_crashed", "paper", "shrink")
-        fields = {name: given[name] for name in flags} | pairs("--set", given["tuning"])
-        self.settings = convert("--set", fields, Settings)
-        f, a = self.settings.max_byzantine, self.settings.max_crashed
-        self.replicas = (
-            max(4, 3 * f + 2 * a + 1) if given["replicas"] is None else given["replicas"]
+        self.settings, self.replicas = chosen_agreement(given)
+        if not given["ryu_apps"] and (given["ryu_args"] or given["observe_links"]):
+            raise InputError("--ryu-args and --observe-links are for a hosted app; add --ryu-app")
+        self.application = application_for(
+            given, self.settings, given["ryu_apps"], _ryu_arguments(given), choose
         )
-        Quorums(self.replicas, f, a)
-        self.application = _application(given, f)
         planned = {
             "capacity": pairs("--capacity", given["capacity"]),
             "load": pairs("--load", given["load"]),
@@ -154,23 +163,48 @@ class ClusterChoices:
         self.assignment = convert("--capacity, --load or --max-delay-ms", planned, AssignmentConfig)
 
 
-def _application(given: dict[str, Any], f: int) -> ApplicationConfig:
+def chosen_agreement(given: dict[str, Any]) -> tuple[Settings, int]:
+    """For the values of `agreement_options`: the settings, and how many replicas."""
+    flags = ("protocol", "max_byzantine", "max_crashed", "paper", "shrink")
+    fields = {name: given[name] for name in flags} | pairs("--set", given["tuning"])
+    settings = convert("--set", fields, Settings)
+    f, a = settings.max_byzantine, settings.max_crashed
+    replicas = max(4, 3 * f + 2 * a + 1) if given["replicas"] is None else given["replicas"]
+    Quorums(replicas, f, a)
+    return settings, replicas
+
+
+def application_for(
+    given: dict[str, Any],
+    settings: Settings,
+    apps: Sequence[str],
+    arguments: Sequence[str],
+    specify: Callable[[Sequence[str], Sequence[str], dict[str, Any]], Spec],
+) -> ApplicationConfig:
+    """For the values of `application_options`, and the Ryu apps to host, if any."""
     options = pairs("--option", given["options"])
-    if not given["ryu_apps"]:
-        if given["ryu_args"] or given["observe_links"]:
-            raise InputError("--ryu-args and --observe-links are for a hosted app; add --ryu-app")
+    if not apps:
         return ApplicationConfig(factory=anchor_factory(given["application"]), options=options)
     if given["application"] != ROUTER:
         raise InputError("a cluster runs one or the other; leave out --application or --ryu-app")
-    spec = hosted_spec(given["ryu_apps"], given, options | {"max_byzantine": f})
+    spec = specify(apps, arguments, options | {"max_byzantine": settings.max_byzantine})
     return ApplicationConfig(factory=FACTORY, options=msgspec.to_builtins(spec))
 
 
 def hosted_spec(apps: Sequence[str], given: dict[str, Any], options: dict[str, Any]) -> Spec:
     """For the values of `ryu_options`."""
-    return choose(
-        apps, [*given["ryu_args"], *["--observe-links"] * given["observe_links"]], options
-    )
+    return choose(apps, _ryu_arguments(given), options)
+
+
+def _ryu_arguments(given: dict[str, Any]) -> list[str]:
+    return [*given["ryu_args"], *["--observe-links"] * given["observe_links"]]
+
+
+def parse_fault(text: str) -> tuple[str, str]:
+    replica, colon, kind = text.partition(":")
+    if not colon:
+        raise InputError(f"--fault {text!r}: write it as REPLICA:KIND, such as c2:wrong-path")
+    return replica, kind
 
 
 def pairs(flag: str, texts: Iterable[str]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.hosting import (
     BUSY,
     HEALTH_QUERY,
+    NO_ROUTES,
     RESPONSE_QUERY,
     Health,
     HttpCall,
@@ -104,3 +105,8 @@ def call_http(connection: Connection, call: HttpCall) -> HttpResponse:
     if jury.is_witness(session.replies):
         problem = "responds otherwise on each replica; see `ryu-bft check-app --get`"
     raise RyuBftError(f"the call was ordered and may have taken effect, but the app {problem}")
+
+
+def has_http_routes(connection: Connection) -> bool:
+    """It asks for a path that no app has."""
+    return call_http(connection, HttpCall("HEAD", "/.ryu-bft", (), b"")).status != NO_ROUTES

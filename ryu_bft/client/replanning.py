@@ -141,7 +141,8 @@ class Replanner:
     def _issue_bundles(self, topology: Topology, plan: InBandPlan | None) -> dict[str, Bundle]:
         if not (names := self._newcomers(topology)):
             return {}
-        authority, roster = Authority(self._authority), self._admin.survey().roster
+        authority, registrar = Authority(self._authority), Registrar(self._admin)
+        roster = registrar.roster
         if authority.deployment.config.deployment != self._admin.bundle.config.deployment:
             raise InputError(f"{self._authority} is another deployment's authority")
         used, rules = {member.key for member in roster.values()}, plan.rules() if plan else {}
@@ -156,7 +157,7 @@ class Replanner:
             )
             founding = Founding("guard", config, rules.get(name, ()))
             bundles[name] = self._issue(authority, founding, used)
-            Registrar(self._admin).teach(bundles[name].directory)
+            registrar.teach(bundles[name].directory)
         return bundles
 
     def _issue(self, authority: Authority, guard: Founding, used: set[bytes]) -> Bundle:

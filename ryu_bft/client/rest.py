@@ -13,6 +13,7 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import call_http
 from ryu_bft.client.http_server import BoundedServer
 from ryu_bft.common import limits
+from ryu_bft.common.address import Address
 from ryu_bft.common.errors import RefusedError, RyuBftError
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import HttpCall, HttpResponse
@@ -35,7 +36,12 @@ class _Unfit(Exception):
 
 class RestServer(BoundedServer):
     def __init__(
-        self, host: str, port: int, is_admin: bool, connect: Callable[[], Connection]
+        self,
+        host: str,
+        port: int,
+        is_admin: bool,
+        connect: Callable[[], Connection],
+        flag: str = "--port",
     ) -> None:
         self.host, self.is_admin = host, is_admin
         self._connect = connect
@@ -48,8 +54,12 @@ class RestServer(BoundedServer):
         except (OSError, TypeError) as error:
             raise RyuBftError(
                 f"cannot listen on {host}:{port}: {getattr(error, 'strerror', error)}; "
-                "choose another with --port, or any free one with --port 0"
+                f"choose another with {flag}, or any free one with {flag} 0"
             ) from None
+
+    @property
+    def address(self) -> Address:
+        return Address(str(self.server_address[0]), self.server_address[1])
 
     def call(self, call: HttpCall) -> HttpResponse:
         connection = self._idle.get()

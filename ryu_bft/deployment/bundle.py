@@ -81,7 +81,9 @@ class Deployment:
         text = read_text(path)
         try:
             topology = msgspec.json.decode(text, type=Topology)
-            validate(topology)
+            # That of `ryu-bft run` begins empty, and gains its switches as they connect.
+            if topology.switches or topology.links or topology.hosts:
+                validate(topology)
         except (msgspec.DecodeError, RecursionError, InputError) as error:
             raise InputError(f"{path}: {error}; copy it again from another bundle") from None
         return topology

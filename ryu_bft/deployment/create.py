@@ -84,7 +84,7 @@ def listen_on(address: Address) -> str:
 
 def suit_timers(settings: Settings, topology: Topology, replicas: int) -> Settings:
     """Lengthen the timers for the network's widest span, and for heartbeats that go all to all."""
-    span = max(max(row.values()) for row in delays_ms(topology).values()) / 1000
+    span = max((max(row.values()) for row in delays_ms(topology).values()), default=0) / 1000
     slower = max(1.0, replicas / 5)
     return replace(
         settings,

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError, RyuBftError
@@ -96,6 +96,11 @@ def run_guards(
     log.info("the guard of %s has stopped", ", ".join(service.shells))
 
 
+def switch_with(dpid: int, shells: Iterable[GuardShell]) -> SwitchDriver | None:
+    """A guard that has yet to learn its datapath id has 0."""
+    return next((each.switch for each in shells if dpid and each.surroundings.dpid == dpid), None)
+
+
 def _listen(reactor: Reactor, address: Address, shells: Sequence[GuardShell]) -> None:
     """Guards that name one address share it, and the switches' datapath ids tell them apart."""
     first, throttle = shells[0].bundle, Throttle()
@@ -107,8 +112,8 @@ def _listen(reactor: Reactor, address: Address, shells: Sequence[GuardShell]) ->
             )
 
     def find(link: Link, dpid: int) -> SwitchDriver | None:
-        if shell := next((each for each in shells if each.surroundings.dpid == dpid), None):
-            return shell.switch
+        if driver := switch_with(dpid, shells):
+            return driver
         if throttle.allows("unknown"):
             log.warning(
                 "refused a switch with datapath id %016x, which no guard on %s has; set the id "

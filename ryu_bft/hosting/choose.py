@@ -20,7 +20,15 @@ _IMPORT = re.compile(rb"^\s*(?:from|import)\s+(ryu|os_ken)\b", re.MULTILINE)
 
 
 def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, object]) -> Spec:
-    """`options` are further fields of the spec. The apps are loaded once, as a trial."""
+    """As `specify`, and the apps are loaded once, as a trial."""
+    spec = specify(apps, arguments, options)
+    with Trial(spec) as trial:
+        trial.give(Entry(1, time.time_ns() // 1000, "", Started()))
+    return spec
+
+
+def specify(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, object]) -> Spec:
+    """`options` are further fields of the spec."""
     try:
         words = [word for text in arguments for word in shlex.split(text)]
     except ValueError as error:
@@ -32,15 +40,12 @@ def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, 
     names = tuple(map(_anchored, given))
     chosen = {"apps": names, "arguments": words, "directory": os.getcwd(), "time_zone": _zone()}
     try:
-        spec = Spec.of({**chosen, "framework": _framework_for(names), **options})
+        return Spec.of({**chosen, "framework": _framework_for(names), **options})
     except ValueError as error:
         raise InputError(
             f"--option: {error}; a hosted app takes hang_seconds, journal_bytes, time_zone and "
             "framework, and its own options go in --ryu-args"
         ) from None
-    with Trial(spec) as trial:
-        trial.give(Entry(1, time.time_ns() // 1000, "", Started()))
-    return spec
 
 
 def source_of(name: str) -> Path | None:

@@ -17,6 +17,10 @@ from ryu_bft.hosting.spec import Spec
 LOG_FILE = "app.log"
 # Opens the last line of the log of an app that cannot be hosted.
 UNFIT = "ryu-bft cannot host this: "
+# Opens the lines of the log that are not the app's.
+NOTE = b"--- ryu-bft: "
+# With this variable set, the app's output on each input begins with its index between two marks.
+MARK_INPUTS, INPUT_MARK = "RYU_BFT_MARK_INPUTS", b"\x1e"
 _SAME_EVERYWHERE = {
     "PYTHONHASHSEED": "0",
     "PYTHONUNBUFFERED": "1",

@@ -18,6 +18,8 @@ RESPONSE_QUERY = QUERY + b"response/"
 
 # The two reasons for which a guard's traffic is refused: try again, and start over.
 BUSY, NO_SESSION = "the app is busy", "there is no such session"
+# The status of every call to an app that serves no HTTP.
+NO_ROUTES = "501 Not Implemented"
 
 
 # The payloads of a `Feed`

@@ -29,9 +29,9 @@ def _keep_large_buffers_off_the_heap() -> None:
 class Shutdown:
     """Lets the loop stop between two turns, and never in the middle of one."""
 
-    def __init__(self) -> None:
+    def __init__(self, *more_signals: int) -> None:
         self.is_requested = False
-        for number in (signal.SIGTERM, signal.SIGINT):
+        for number in (signal.SIGTERM, signal.SIGINT, *more_signals):
             signal.signal(number, self._request)
 
     def _request(self, *_: object) -> None:

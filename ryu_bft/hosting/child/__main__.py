@@ -13,7 +13,9 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import Suspect
 from ryu_bft.hosting import suspects
 from ryu_bft.hosting.child.identity import hash_by_first_use
+from ryu_bft.hosting.child.transcript import Transcript
 from ryu_bft.hosting.entries import Entry, Output, decode_entry
+from ryu_bft.hosting.launch import MARK_INPUTS
 from ryu_bft.hosting.spec import Spec
 
 # Loading may train a model. It has this much processor time, or an input's if that is more.
@@ -26,6 +28,9 @@ class Parent:
     def __init__(self, hang_seconds: float) -> None:
         self._hang_seconds = hang_seconds
         self._has_loaded = False
+        self._transcript = Transcript()
+        if os.environ.get(MARK_INPUTS):
+            self._transcript.take_over_the_streams()
         socket = os.dup(0)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         # It closes only as the process ends, so the replica learns how that came about.
@@ -45,7 +50,7 @@ class Parent:
             # The replica is gone.
             os._exit(0)
         _allow(max(self._hang_seconds, 0 if self._has_loaded else _LOADING_SECONDS))
-        self._has_loaded = True
+        self._has_loaded, self._transcript.input = True, entry.index
         return entry
 
     def announce(self, suspect: Suspect) -> None:

@@ -11,7 +11,7 @@ import eventlet
 from eventlet.event import Event
 
 from ryu_bft.common import limits
-from ryu_bft.common.messages.hosting import HttpCall, HttpResponse
+from ryu_bft.common.messages.hosting import NO_ROUTES, HttpCall, HttpResponse
 from ryu_bft.hosting.entries import Responded
 
 log = logging.getLogger("ryu-bft")
@@ -51,7 +51,7 @@ class Web:
 
     def _respond(self, client: str, call: HttpCall) -> HttpResponse:
         if self._site is None:
-            return plain("501 Not Implemented", "the hosted app has no HTTP routes")
+            return plain(NO_ROUTES, "the hosted app has no HTTP routes")
         if self._open_calls >= limits.OPEN_HTTP_CALLS:
             return plain("503 Service Unavailable", "the app has too many unfinished calls")
         self._open_calls += 1

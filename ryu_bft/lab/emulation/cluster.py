@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, emulation_directory
-from ryu_bft.lab.emulation.control import ControlServer, register_network
+from ryu_bft.lab.emulation.control import ControlServer
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.follower import Follower
 from ryu_bft.lab.emulation.joiners import Joiners
@@ -73,3 +73,17 @@ class Emulation:
         except OSError as error:
             raise InputError(f"cannot run {command[0]}: {error.strerror}") from None
         return code if code >= 0 else 128 - code
+
+
+def register_network(server: ControlServer, network: Network) -> None:
+    """The verbs behind `ryu-bft exec`, `link`, `move` and `switch`."""
+
+    def link(a: str, b: str, state: str) -> None:
+        if state not in ("up", "down"):
+            raise InputError(f"a link is up or down, not {state!r}")
+        network.set_link(a, b, state == "up")
+
+    server.register("link", link)
+    server.register("move", network.move_host)
+    server.register("switch", network.set_switch)
+    server.register("locate", network.locate)

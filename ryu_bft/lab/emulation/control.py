@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.lab.emulation.network import Network
 
 SOCKET_NAME = "control.sock"
 MAX_MESSAGE_BYTES = 1 << 20
@@ -83,20 +82,6 @@ class ControlServer:
         except TypeError as error:
             raise InputError(f"{verb}: {error}") from None
         return self._handlers[verb](*arguments)
-
-
-def register_network(server: ControlServer, network: Network) -> None:
-    """The verbs behind `ryu-bft exec`, `link`, `move` and `switch`."""
-
-    def link(a: str, b: str, state: str) -> None:
-        if state not in ("up", "down"):
-            raise InputError(f"a link is up or down, not {state!r}")
-        network.set_link(a, b, state == "up")
-
-    server.register("link", link)
-    server.register("move", network.move_host)
-    server.register("switch", network.set_switch)
-    server.register("locate", network.locate)
 
 
 def call(directory: Path, verb: str, *arguments: str) -> Any:

@@ -11,12 +11,11 @@ from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import read_app
 from ryu_bft.common.errors import InputError, RyuBftError
-from ryu_bft.deployment.bundle import RYU_FILE, Bundle
+from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN, AUTHORITY, REASSIGNER
 from ryu_bft.deployment.locate import DEPLOYMENT
-from ryu_bft.hosting.launch import LOG_FILE as APP_LOG
 from ryu_bft.hosting.spec import FACTORY
-from ryu_bft.lab.emulation.handicaps import ORDER_FILE
+from ryu_bft.lab.emulation import replicas
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
 from ryu_bft.lab.emulation.processes import Supervisor
@@ -58,33 +57,15 @@ class ControlPlane:
     def fault(self, name: str, kind: str) -> None:
         """Returns once the fault is in force. A guard goes by the name of its switch."""
         self.plan.check_fault(name, kind, self.guards, self.replicas)
-        process = self.guards.get(name, name)
-        if kind == "kill":
-            self.processes.kill(process)
-        elif kind in ("restart", "wipe"):
-            self.processes.kill(process)
-            if kind == "wipe":
-                state = self.bundles / name / "state"
-                shutil.rmtree(state)
-                state.mkdir()
-            self.processes.restart(process)
-            if name in self.replicas:
-                self._order(name, "none")
-        elif not self.processes.alive(name):
-            raise RyuBftError(f"{name} is not running; first run `ryu-bft fault {name} restart`")
-        else:
-            self._order(name, kind)
+        replicas.inflict(self.processes, self.bundles / name, kind, self.guards.get(name))
 
     def start_replica(self, name: str, host: str) -> None:
-        config = str(self.bundles / name / RYU_FILE)
-        manager = (sys.executable, "-m", "ryu_bft.replica.manager")
-        self._start(name, (*manager, "ryu_bft.app", "--config-file", config), host)
+        is_hosting = self.plan.application.factory == FACTORY
+        node = host if self.plan.in_band else None
+        replicas.start(self.processes, self.bundles / name, is_hosting, node)
+        self.names.append(name)
         if name not in self.replicas:
             self.replicas.append(name)
-        if self.plan.application.factory == FACTORY:
-            link = self.processes.log_path(f"{name}-app")
-            link.unlink(missing_ok=True)
-            link.symlink_to(Path("..", DEPLOYMENT, name, "state", APP_LOG))
 
     def stop_replica(self, name: str) -> None:
         if name in self.replicas:
@@ -125,18 +106,6 @@ class ControlPlane:
     def _start(self, name: str, argv: Sequence[str], node: str | None = None) -> None:
         self.processes.start(name, argv, node if self.plan.in_band else None)
         self.names.append(name)
-
-    def _order(self, replica: str, kind: str) -> None:
-        order = self.bundles / replica / "state" / ORDER_FILE
-        draft = order.with_suffix(".draft")
-        draft.write_text(kind)
-        draft.replace(order)
-        deadline = time.monotonic() + READY_SECONDS / 2
-        while order.exists():
-            self.processes.check(replica)
-            if time.monotonic() > deadline:
-                raise RyuBftError(f"{replica} does not react:\n{self.processes.log_tail(replica)}")
-            time.sleep(0.01)
 
     def _wait_until_ready(self) -> None:
         admin = Connection(Bundle(self.bundles / ADMIN), timeout=1.0)

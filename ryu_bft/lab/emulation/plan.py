@@ -35,12 +35,10 @@ from ryu_bft.deployment.create import (
     suit_timers,
 )
 from ryu_bft.lab.emulation.network import Network
-from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.emulation.replicas import check_fault
 
 # Out of band, one process of this name holds every guard.
 GUARDS = "guards"
-PROCESS_FAULTS = ("kill", "restart")
-REPLICA_FAULTS = (*PROCESS_FAULTS, "wipe", *FAULTS)
 
 
 @dataclass(frozen=True)
@@ -105,19 +103,9 @@ class Plan:
         replicas: Sequence[str] = (),
     ) -> None:
         """`switches` and `replicas` are the present ones, if they may have changed."""
-        replicas = replicas or self.replicas
         others = [REASSIGNER] * self.with_reassigner + [GUARDS] * (not self.in_band)
-        if name in replicas:
-            kinds = REPLICA_FAULTS
-        elif name in others or name in (self.delays if switches is None else switches):
-            kinds = PROCESS_FAULTS
-        else:
-            raise InputError(
-                f"there is no replica {name!r}; choose from {', '.join([*replicas, *others])}, "
-                "or name a switch for its guard"
-            )
-        if kind not in kinds:
-            raise InputError(f"{name} has no fault {kind!r}; choose from {', '.join(kinds)}")
+        switches = self.delays if switches is None else switches
+        check_fault(name, kind, replicas or self.replicas, others, switches)
 
 
 def write_bundles(directory: Path, plan: Plan, network: Network) -> None:

@@ -11,7 +11,8 @@ import msgspec
 
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.emulations import emulation_directory
-from ryu_bft.lab.emulation.control import ControlServer, register_network
+from ryu_bft.lab.emulation.cluster import register_network
+from ryu_bft.lab.emulation.control import ControlServer
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
 

@@ -1,0 +1,86 @@
+"""Starting a replica's process in the lab, and making members fail."""
+
+import shutil
+import sys
+import time
+from collections.abc import Container, Mapping, Sequence
+from pathlib import Path
+
+from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.deployment.bundle import RYU_FILE
+from ryu_bft.hosting.launch import LOG_FILE as APP_LOG
+from ryu_bft.lab.emulation.handicaps import ORDER_FILE
+from ryu_bft.lab.emulation.processes import Supervisor
+from ryu_bft.lab.faults.kinds import FAULTS
+
+PROCESS_FAULTS = ("kill", "restart")
+REPLICA_FAULTS = (*PROCESS_FAULTS, "wipe", *FAULTS)
+_ORDER_SECONDS = 60.0
+
+
+def start(
+    processes: Supervisor,
+    bundle: Path,
+    is_hosting: bool,
+    node: str | None = None,
+    env: Mapping[str, str] | None = None,
+) -> None:
+    manager = sys.executable, "-m", "ryu_bft.replica.manager", "ryu_bft.app"
+    processes.start(bundle.name, (*manager, "--config-file", str(bundle / RYU_FILE)), node, env)
+    if is_hosting:
+        link = processes.log_path(f"{bundle.name}-app")
+        link.unlink(missing_ok=True)
+        link.symlink_to(Path("..", bundle.parent.name, bundle.name, "state", APP_LOG))
+
+
+def check_fault(
+    name: str,
+    kind: str,
+    replicas: Sequence[str],
+    others: Sequence[str],
+    switches: Container[str] = (),
+) -> None:
+    """The guard of one of `switches` goes by its name."""
+    if name in replicas:
+        kinds = REPLICA_FAULTS
+    elif name in others or name in switches:
+        kinds = PROCESS_FAULTS
+    else:
+        raise InputError(
+            f"there is no replica {name!r}; choose from {', '.join([*replicas, *others])}"
+            + (", or name a switch for its guard" if switches else "")
+        )
+    if kind not in kinds:
+        raise InputError(f"{name} has no fault {kind!r}; choose from {', '.join(kinds)}")
+
+
+def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None = None) -> None:
+    """Returns once the fault is in force. The process has the member's name, unless told."""
+    process = process or bundle.name
+    if kind == "kill":
+        processes.kill(process)
+    elif kind in ("restart", "wipe"):
+        processes.kill(process)
+        if kind == "wipe":
+            shutil.rmtree(bundle / "state")
+            (bundle / "state").mkdir()
+        processes.restart(process)
+        if (bundle / RYU_FILE).exists():
+            _order(processes, bundle, "none")
+    elif not processes.alive(process):
+        raise RyuBftError(f"{process} is not running; first run `ryu-bft fault {process} restart`")
+    else:
+        _order(processes, bundle, kind)
+
+
+def _order(processes: Supervisor, bundle: Path, kind: str) -> None:
+    order, name = bundle / "state" / ORDER_FILE, bundle.name
+    draft = order.with_suffix(".draft")
+    draft.write_text(kind)
+    draft.replace(order)
+    deadline = time.monotonic() + _ORDER_SECONDS
+    while order.exists():
+        processes.check(name)
+        if time.monotonic() > deadline:
+            raise RyuBftError(f"{name} does not react:\n{processes.log_tail(name)}")
+        time.sleep(0.01)

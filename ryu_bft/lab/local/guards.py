@@ -1,0 +1,92 @@
+"""The guards of a local cluster, which come and go with their switches."""
+
+import logging
+import os
+import queue
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.net.endpoints import Dialer, Listener
+from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.reactor import READABLE, Reactor
+from ryu_bft.deployment.net.switch_tls import switch_context
+from ryu_bft.deployment.observe.logs import Throttle
+from ryu_bft.guard.connector import Connector, SwitchDriver
+from ryu_bft.guard.service import GuardService, switch_with
+from ryu_bft.lab.local.arguments import ManagerArguments
+
+log = logging.getLogger(__name__)
+
+
+class LocalGuards:
+    """One thread calls `turn`. Any other may read `connected`, and call `follow`."""
+
+    def __init__(self, arguments: ManagerArguments, on_arrival: Callable[[], None]) -> None:
+        """It listens from now on. A switch without a guard waits, and causes `on_arrival`."""
+        self.has_met_a_switch = False
+        self._reactor = Reactor()
+        self._service = GuardService(self._reactor)
+        self._connector = Connector(self._find)
+        self._address = str(arguments.listen[0])
+        self._on_arrival = on_arrival
+        self._throttle = Throttle()
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._reactor.watch(self._wakeup, self, READABLE)
+        tls = switch_context(*arguments.tls) if arguments.tls else None
+        remedy = f"give --ofp-{'ssl' if tls else 'tcp'}-listen-port"
+        for address in arguments.listen:
+            Listener(self._reactor, address, self._connector, tls, remedy)
+        for address in arguments.dial:
+            Dialer(self._reactor, str(address), address, self._connector, tls=None)
+
+    @property
+    def connected(self) -> frozenset[int]:
+        return self._connector.dpids
+
+    def turn(self) -> None:
+        self._service.turn()
+
+    def follow(self, bundles: Iterable[Path]) -> "Future[None]":
+        """From then on there is a guard for each of these, and no other."""
+        done: Future[None] = Future()
+
+        def job() -> None:
+            self._follow({path.name: path for path in bundles})
+            done.set_result(None)
+
+        self._jobs.put(job)
+        os.eventfd_write(self._wakeup, 1)
+        return done
+
+    def on_events(self, events: int) -> None:
+        os.eventfd_read(self._wakeup)
+        while not self._jobs.empty():
+            self._jobs.get()()
+
+    def _follow(self, bundles: dict[str, Path]) -> None:
+        shells = self._service.shells
+        for name in shells.keys() - bundles.keys():
+            self._connector.disconnect(shells[name].surroundings.dpid, "its guard has stopped")
+            shells.pop(name).close()
+        for name in sorted(bundles.keys() - shells.keys()):
+            bundle = Bundle(bundles[name], "guard")
+            # `topology apply` may have made it, with the path of a bridge's socket.
+            bundle.member = replace(bundle.member, switch=None, listen_for_switch=self._address)
+            self._connector.pair(self._service.add(bundle).surroundings.dpid)
+
+    def _find(self, link: Link, dpid: int) -> SwitchDriver | None:
+        self.has_met_a_switch = True
+        if driver := switch_with(dpid, self._service.shells.values()):
+            return driver
+        if dpid:
+            self._on_arrival()
+        else:
+            if self._throttle.allows("zero"):
+                log.warning("refused a switch whose datapath id is 0; give it any other")
+            link.close("its datapath id is 0")
+        return None
