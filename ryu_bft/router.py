@@ -9,7 +9,9 @@ from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import Rule
 from ryu_bft.compat.level1.routing.router import Level1Router
+from ryu_bft.compat.level2 import Level2Arrival
 from ryu_bft.routing.application import RoutingApplication
+from ryu_bft.routing.arrivals import Arrival
 from ryu_bft.state.application import Application
 from ryu_bft.state.beginnings import beginning, merge
 from ryu_bft.state.transaction import Transaction, View
@@ -20,6 +22,9 @@ class Router(RoutingApplication):
         if levels.SECOND_ROUTER.at(view.level):
             return cast(RoutingApplication, super())
         return self._level1
+
+    def _arrival_kind(self, view: View) -> type[Arrival]:
+        return Arrival if levels.STANDARD_NEIGHBOURS.at(view.level) else Level2Arrival
 
     @cached_property
     def _level1(self) -> Level1Router:

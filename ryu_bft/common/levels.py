@@ -64,3 +64,6 @@ APP_RECOVERY = Feature(3)
 DETAILED_PULSES = Feature(3)
 # A charter raises f by one at most, so that replicas which lag find a witness for its state.
 STEPWISE_F = Feature(3)
+# The router follows the standards for VRRP gateways, address checks and priority tags, and vets
+# the claims of IPv6 routers.
+STANDARD_NEIGHBOURS = Feature(3)

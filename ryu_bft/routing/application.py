@@ -1,7 +1,9 @@
 """What the routing application does with each kind of request."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.routing import Flow, HostRecord, Station
 from ryu_bft.common.messages.service import Cable, Verdict
 from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
@@ -29,7 +31,7 @@ from ryu_bft.routing.lanes import Traffic
 from ryu_bft.routing.reconfiguration import Reconfiguration
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.application import Application
-from ryu_bft.state.transaction import Transaction, View
+from ryu_bft.state.transaction import Refusal, Transaction, View
 
 _STORM_BPS = 1_000_000
 # When more ports than this go down at once, all flows of the switch are looked at.
@@ -72,13 +74,25 @@ class RoutingApplication(Application):
         adoption.adopt_flows(flows)
         chores.finish(flows)
 
+    def on_level(self, tx: Transaction) -> None:
+        if tx.level == levels.STANDARD_NEIGHBOURS.since:
+            for switch in self.fabric.exits:
+                for rule in flooding.on_every_switch(tx.level):
+                    tx.install(switch, rule)
+                self._tree.renew(tx, switch)
+            for host in list(self.hosts.every(tx, bool)):
+                # A full switch must not stand in the way of the upgrade.
+                with suppress(Refusal), tx.attempt():
+                    self.hosts.deliver_to(tx, host)
+                    room.check_rules(tx, host.switch)
+
     def on_reconfigure(self, tx: Transaction, previous: Application) -> bytes | None:
         assert isinstance(previous, RoutingApplication)
         return Reconfiguration(previous._flows(tx), self._flows(tx), self._tree).run()
 
     def _open_for_broadcast(self, tx: Transaction) -> None:
         for switch in self.fabric.exits:
-            for rule in flooding.on_every_switch():
+            for rule in flooding.on_every_switch(tx.level):
                 tx.install(switch, rule)
             self._tree.flood(tx, switch)
             prepare_for_reports(tx, switch)
@@ -87,7 +101,7 @@ class RoutingApplication(Application):
         for host in list(self.hosts.every(tx, bool)):
             self.hosts.arrive(tx, host)
             for address in host.addresses:
-                for rule in flooding.bindings(host, None, address):
+                for rule in flooding.bindings(host, None, address, frames.HOST_CLAIMS):
                     tx.install(host.switch, rule)
 
     def _flows(self, tx: Transaction) -> Flows:
@@ -114,7 +128,7 @@ class RoutingApplication(Application):
         """Whether some flow carries all that `src` sends to `dst`."""
         tx.claim(src.switch)
         vlan = src.vlan if isinstance(src, Station) else 0
-        return bool(existing_route(tx, src, dst, vlan or None))
+        return any(existing_route(tx, src, dst, t) for t in flooding.tags_heard(vlan, tx.level))
 
     def disconnect(self, tx: Transaction, host: HostRecord) -> None:
         """Remove the host's learned flows, so that `permits` is asked again."""
@@ -123,6 +137,8 @@ class RoutingApplication(Application):
         for station in stations:
             for tag in flooding.tags_of(station):
                 tx.withdraw(station.switch, flooding.to_groups(station, tag))
+            for address in station.addresses:
+                self.hosts.unbind(tx, station, address, frames.ROUTER_CLAIMS)
         # Flows that have yet to follow a move still cross the switch that it left.
         left = [switch for switch, about in chores.pending(tx) if about == fragment]
         for switch in (*(station.switch for station in stations), *left):
@@ -145,14 +161,18 @@ class RoutingApplication(Application):
     # Switches
 
     def on_packet(self, tx: Transaction, switch: str, port: int, headers: bytes) -> Verdict:
-        frame = frames.parse(headers)
+        kind = self._arrival_kind(tx)
+        frame = kind.parse(headers)
         if frame is None or port not in PORTS:
             return Verdict()
         flows = self._flows(tx)
-        arrival = Arrival(flows, switch, port, frame, self.permits, self.permits_broadcast)
+        arrival = kind(flows, switch, port, frame, self.permits, self.permits_broadcast)
         verdict = arrival.decide(headers, self.default_bandwidth)
         chores.finish(flows)
         return verdict
+
+    def _arrival_kind(self, view: View) -> type[Arrival]:
+        return Arrival
 
     def on_ports(self, tx: Transaction, switch: str, ports: Sequence[int]) -> None:
         before, links = ports_up(tx, switch), self.fabric.exits[switch].keys()

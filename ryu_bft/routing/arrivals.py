@@ -33,6 +33,8 @@ def existing_route(tx: Transaction, src: HostRecord, dst: HostRecord, tag: int |
 
 
 class Arrival:
+    parse = staticmethod(frames.parse)
+
     def __init__(
         self,
         flows: Flows,
@@ -105,30 +107,57 @@ class Arrival:
 
     def _on_claim(self, src: Station, packet: Packet, headers: bytes) -> Verdict:
         tx, frame, address = self._tx, self._frame, packet.ip_src
+        claimant = self._claimant(src, address)
         if frame.dst == PROBER:
-            self._notice = disputes.on_answer(tx, src) or self._notice
+            self._notice = disputes.on_answer(tx, claimant) or self._notice
         if any(address):
-            if not (is_host_address(address) and self._vet(src, address)):
+            if not (is_host_address(address) and self._vet(claimant, address)):
                 return _DROP
         elif packet.is_answer:
             return _DROP
         if frame.dst == PROBER:
             return _DROP
+        # A router's message is more than a claim, and its binding would let it reach any host.
+        if frame.claim in frames.ROUTER_CLAIMS and not self._permits_broadcast(tx, claimant):
+            return _DROP
+        if claimant is not src:
+            self._hosts.set_speaker(tx, claimant, address, src.mac)
         tx.install(src.switch, flooding.binding(src, frame.tag, frame.claim, address))
         tx.install(src.switch, flooding.delivery(src, frame.tag))
         room.check_rules(tx, src.switch)
-        is_stray = src.port in stray_ports(tx, src.switch)
-        if packet.is_question and any(address) and packet.ip_dst != address:
-            owner = self._hosts.by_address(tx, packet.ip_dst, src.vlan)
-            is_sure = is_stray or (not src.vlan and packet.ip_dst in self._hosts.entitled)
-            if owner and is_sure and self._is_elsewhere(owner) and is_present(tx, owner):
-                return Verdict(reply=frames.tagged(packets.answer(packet, owner.mac), frame.tag))
-        if not is_stray:
+        return self._pass_on(packet, headers)
+
+    def _claimant(self, src: Station, address: bytes) -> Station:
+        """A VRRP gateway speaks for its virtual MAC address from its own (RFC 5798, 8.1.2).
+
+        A host may speak for any other on its port, since it could as well forge that one's frames.
+        """
+        mac = self._frame.claimed_mac
+        if mac == src.mac or not any(address) or address in src.addresses:
+            return src
+        named = self._hosts.by_mac(self._tx, mac, src.vlan)
+        return named if named and not self._is_elsewhere(named) else src
+
+    def _pass_on(self, packet: Packet, headers: bytes) -> Verdict:
+        frame = self._frame
+        # A question to one host checks that it lives, and whether it routes. Only it can tell.
+        if frame.dst[0] & 1 and (reply := self._answer_for_owner(packet)):
+            return reply
+        if not self._is_stray:
             return _FORWARD
-        asker = self._hosts.by_mac(tx, frame.dst, src.vlan)
-        if packet.is_answer and asker and self._is_elsewhere(asker):
-            tx.emit(asker.switch, asker.port, headers)
+        dst = self._hosts.by_mac(self._tx, frame.dst, frame.vlan)
+        if (packet.is_question or packet.is_answer) and dst and self._is_elsewhere(dst):
+            self._tx.emit(dst.switch, dst.port, headers)
         return _DROP
+
+    def _answer_for_owner(self, packet: Packet) -> Verdict | None:
+        frame = self._frame
+        if packet.is_question and any(packet.ip_src) and packet.ip_dst != packet.ip_src:
+            owner = self._hosts.by_address(self._tx, packet.ip_dst, frame.vlan)
+            is_sure = self._is_stray or (not frame.vlan and packet.ip_dst in self._hosts.entitled)
+            if owner and is_sure and self._is_elsewhere(owner) and is_present(self._tx, owner):
+                return Verdict(reply=frames.tagged(packets.answer(packet, owner.mac), frame.tag))
+        return None
 
     def _vet(self, src: Station, address: bytes) -> bool:
         """Whether the sender may have the address, which it then has."""
@@ -162,7 +191,7 @@ class Arrival:
         is_permitted = self._permits_broadcast(tx, src)
         tx.install(src.switch, flooding.to_groups(src, self._frame.tag, is_permitted))
         room.check_rules(tx, src.switch)
-        return Verdict(forward=is_permitted and src.port not in stray_ports(tx, src.switch))
+        return Verdict(forward=is_permitted and not self._is_stray)
 
     def _on_unicast(self, src: Station, bandwidth: int) -> Verdict:
         tx, frame = self._tx, self._frame
@@ -174,8 +203,25 @@ class Arrival:
         addresses = sorted(dst.addresses, key=len) if dst else []
         addresses += [frame.packet.ip_dst] if frame.packet else []
         for address in [address for address in addresses if is_host_address(address)][:1]:
-            tx.inject(self._switch, frames.probe(address, frame.vlan))
+            probe = frames.probe(address, frame.vlan, arp_sender=self._arp_sender(address))
+            tx.inject(self._switch, probe)
         return _DROP
+
+    def _arp_sender(self, address: bytes) -> tuple[bytes, bytes]:
+        """Who asks everyone for the address, by MAC and IP address.
+
+        From 0.0.0.0 it would be a rival to a host that is checking the address (RFC 5227, 2.1.1).
+        Hosts that filter by reverse path answer only their own subnet, so the packet's sender asks
+        if it could have done so itself.
+        """
+        frame, hosts = self._frame, self._hosts
+        own = frame.packet.ip_src if frame.packet else b""
+        if len(own) == 4 and is_host_address(own) and own != address:
+            entitled = None if frame.vlan else hosts.entitled.get(own)
+            owner = hosts.by_address(self._tx, own, frame.vlan) or entitled
+            if owner is None or owner.mac == frame.src:
+                return frame.src, own
+        return PROBER, frames.PROBER_IPV4
 
     def _connect(self, src: Station, dst: Station, bandwidth: int) -> Verdict:
         """Set up the way there, and the same way back, since most packets get a reply."""
@@ -227,6 +273,10 @@ class Arrival:
             return _DROP
         tx.claim(self._switch)
         return _FORWARD
+
+    @property
+    def _is_stray(self) -> bool:
+        return self._port in stray_ports(self._tx, self._switch)
 
     def _is_elsewhere(self, host: HostRecord) -> bool:
         return (host.switch, host.port) != (self._switch, self._port)

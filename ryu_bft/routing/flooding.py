@@ -5,10 +5,11 @@ neighbour discovery only about that host's own addresses. Table 1 meters each po
 sends it on. All else goes to the replicas, which vet it and then admit its like.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.routing import Station
 from ryu_bft.common.openflow.rules import ARP, CONTROLLER, GROUP_BIT, ICMPV6, IPV6, Match, Rule
 from ryu_bft.common.openflow.table import FLOOD_TABLE, STORM_TABLE
@@ -29,10 +30,11 @@ def _from(host: Station, tag: int | None, match: Match) -> Match:
     return replace(match, in_port=host.port, eth_src=host.mac, untagged=tag is None, vlan=tag)
 
 
-def on_every_switch() -> Iterator[Rule]:
+def on_every_switch(level: int) -> Iterator[Rule]:
     yield Rule(priorities.ANYTHING, Match(), CONTROLLER)
     yield Rule(priorities.TAGGED, Match(unicast=True, tagged=True), CONTROLLER)
-    yield from (Rule(priorities.VETTED, _claiming(claim), CONTROLLER) for claim in frames.CLAIMS)
+    for claim in frames.claims_at(level):
+        yield Rule(priorities.VETTED, _claiming(claim), CONTROLLER)
     yield Rule(priorities.FLOODED + 1, Match(in_port=CONTROLLER), goto=FLOOD_TABLE)
     yield Rule(priorities.NEVER_FLOODED + 1, Match(eth_dst=frames.PROBER), CONTROLLER)
     neighbour_only = Match(eth_dst=frames.NEIGHBOUR_ONLY, eth_dst_mask=frames.NEIGHBOUR_ONLY_MASK)
@@ -42,8 +44,8 @@ def on_every_switch() -> Iterator[Rule]:
         yield Rule(priorities.NEVER_FLOODED, Match(vlan=0, eth_type=kind))
 
 
-def from_tree_link(port: int) -> Iterator[Rule]:
-    for match in (_GROUPS, *map(_claiming, frames.CLAIMS)):
+def from_tree_link(port: int, level: int) -> Iterator[Rule]:
+    for match in (_GROUPS, *map(_claiming, frames.claims_at(level))):
         yield Rule(priorities.FLOODED, replace(match, in_port=port), goto=FLOOD_TABLE)
 
 
@@ -64,9 +66,10 @@ def binding(host: Station, tag: int | None, claim: int, address: bytes) -> Rule:
     return Rule(priorities.FLOODED, _from(host, tag, match), goto=STORM_TABLE)
 
 
-def bindings(host: Station, tag: int | None, address: bytes) -> list[Rule]:
-    claims = frames.CLAIMS[:1] if len(address) == 4 else frames.CLAIMS[1:]
-    return [binding(host, tag, claim, address) for claim in claims]
+def bindings(host: Station, tag: int | None, address: bytes, claims: Iterable[int]) -> list[Rule]:
+    """For those of the claims that can be made of this kind of address."""
+    possible = (claim for claim in claims if (claim == ARP) == (len(address) == 4))
+    return [binding(host, tag, claim, address) for claim in possible]
 
 
 def delivery(host: Station, tag: int | None) -> Rule:
@@ -80,3 +83,8 @@ def gate(port: int, meter: int | None = None) -> Rule:
 
 def tags_of(host: Station) -> tuple[int | None, ...]:
     return (host.vlan,) if host.vlan else (None, 0)
+
+
+def tags_heard(vlan: int, level: int) -> tuple[int | None, ...]:
+    """A tag that gives only a priority leaves a frame in the untagged VLAN (802.1Q)."""
+    return (None, 0) if not vlan and levels.STANDARD_NEIGHBOURS.at(level) else (vlan or None,)

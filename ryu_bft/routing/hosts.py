@@ -5,7 +5,7 @@ a move claims the switch that the host leaves, as does each request that routes 
 """
 
 import ipaddress
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Flow, Station
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.routing import edges, flooding
+from ryu_bft.routing import edges, flooding, frames
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 HOSTS_PER_PORT = 1024
@@ -40,6 +40,14 @@ def _key(kind: str, address: bytes, vlan: int) -> str:
 def is_host_address(address: bytes) -> bool:
     is_group = address[0] >= 224 if len(address) == 4 else address[0] == 255
     return any(address) and not is_group
+
+
+def _withdraw_bindings(
+    tx: Transaction, host: Station, address: bytes, claims: Sequence[int]
+) -> None:
+    for tag in flooding.tags_of(host):
+        for rule in flooding.bindings(host, tag, address, claims):
+            tx.withdraw(host.switch, rule)
 
 
 class Declaration(NamedTuple):
@@ -200,7 +208,12 @@ class Hosts:
         if host.vlan or host.mac not in self._by_mac:
             edges.seat(tx, host)
         edges.set_gate(tx, host.switch, host.port, self.storm_bps)
-        tx.install(host.switch, flooding.delivery(host, host.vlan or None))
+        self.deliver_to(tx, host)
+
+    @staticmethod
+    def deliver_to(tx: Transaction, host: Station) -> None:
+        for tag in flooding.tags_heard(host.vlan, tx.level):
+            tx.install(host.switch, flooding.delivery(host, tag))
 
     def count_flow(self, tx: Transaction, flow: Flow, change: int) -> None:
         """Kept at the host's switch, which the flow claims anyway."""
@@ -218,7 +231,7 @@ class Hosts:
             tx.withdraw(host.switch, flooding.to_groups(host, tag))
             tx.withdraw(host.switch, flooding.delivery(host, tag))
         for address in (*host.addresses, *self._shared.get(host.mac, ()), *_NO_ADDRESSES):
-            self._unbind(tx, host, address)
+            self.unbind(tx, host, address)
         if host.vlan or host.mac not in self._by_mac:
             edges.unseat(tx, host)
         edges.count(tx, host, -1, -len(host.addresses))
@@ -243,18 +256,30 @@ class Hosts:
         return oldest
 
     def _take(self, tx: Transaction, host: Station, address: bytes) -> Station:
-        self._unbind(tx, host, address)
+        self.unbind(tx, host, address)
         tx.delete(PARTITION, _key("ip", address, host.vlan))
         edges.count(tx, host, 0, -1)
         host = replace(host, addresses=tuple(other for other in host.addresses if other != address))
         self._save(tx, host)
         return host
 
-    @staticmethod
-    def _unbind(tx: Transaction, host: Station, address: bytes) -> None:
-        for tag in flooding.tags_of(host):
-            for rule in flooding.bindings(host, tag, address):
-                tx.withdraw(host.switch, rule)
+    def set_speaker(
+        self, tx: Transaction, host: Station, address: bytes, mac: bytes | None
+    ) -> None:
+        """Note the one other MAC address that has bindings for the address, so they go with it."""
+        key = _key("speaker", host.mac + address, host.vlan)
+        if (previous := tx.get(host.switch, key)) and previous != mac:
+            _withdraw_bindings(tx, replace(host, mac=previous), address, frames.CLAIMS)
+            tx.delete(host.switch, key)
+        if mac:
+            tx.put(host.switch, key, mac)
+
+    def unbind(
+        self, tx: Transaction, host: Station, address: bytes, claims: Sequence[int] = frames.CLAIMS
+    ) -> None:
+        """The host's next such claim goes to the replicas."""
+        _withdraw_bindings(tx, host, address, claims)
+        self.set_speaker(tx, host, address, None)
 
     @staticmethod
     def _save(tx: Transaction, host: Station) -> None:

@@ -130,7 +130,7 @@ class Reconfiguration:
             is_new = switch not in self._old.fabric.exits
             if is_new:
                 fabric.prepare_for_reports(tx, switch)
-                for rule in flooding.on_every_switch():
+                for rule in flooding.on_every_switch(tx.level):
                     tx.install(switch, rule)
             if is_new or ports:
                 fabric.set_ports(tx, switch, set() if is_new else ports_up(tx, switch) - ports)

@@ -128,6 +128,11 @@ class Tree:
                 switch, Rule(priority, match, first, copies=(*ports[1:],), table=FLOOD_TABLE)
             )
 
+    def renew(self, tx: Transaction, switch: str) -> None:
+        """Give the switch's links the rules of the present level."""
+        for port in _tree_ports(tx, switch):
+            self._set(tx, switch, port, is_open=True)
+
     def _usable(self, view: View) -> dict[_Ends, None]:
         """The links that are up, the best first. A drained one only where there is no other way."""
         usable = {ends: None for ends, link in self._links.items() if is_up(view, link)}
@@ -166,7 +171,7 @@ class Tree:
     def _set(self, tx: Transaction, switch: str, port: int, is_open: bool) -> None:
         ports = set(_tree_ports(tx, switch)) - {port}
         tx.put(switch, _PORTS, encode(sorted(ports | {port} if is_open else ports)))
-        for rule in flooding.from_tree_link(port):
+        for rule in flooding.from_tree_link(port, tx.level):
             (tx.install if is_open else tx.withdraw)(switch, rule)
         self.flood(tx, switch)
 

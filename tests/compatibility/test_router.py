@@ -1,4 +1,4 @@
-"""At level 1 the router computes what release 1 did, and the upgrade loses nothing."""
+"""At each level the router computes what that release did, and an upgrade loses nothing."""
 
 import json
 from pathlib import Path
@@ -13,17 +13,18 @@ from tests.compatibility.router_script import (
     SEEDS,
     SWITCHES,
     TOPOLOGY,
+    digests,
     machine_for,
     play,
 )
 from tests.routing.harness import Bed, M, line, mac, ring, who_has
 
-EXPECTED = json.loads((Path(__file__).parent / "router_v1.json").read_text())
-
 
 @pytest.mark.parametrize("name", APPLICATIONS)
-def test_every_byte_is_that_of_release_1(name):
-    assert [play(machine_for(name, 1), seed) for seed in SEEDS] == EXPECTED[name]
+@pytest.mark.parametrize("release", [1, 2])
+def test_every_byte_is_that_of_the_release(name, release):
+    expected = json.loads((Path(__file__).parent / f"router_v{release}.json").read_text())
+    assert digests(name, release) == expected[name]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
