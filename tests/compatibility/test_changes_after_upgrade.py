@@ -1,7 +1,7 @@
 import pytest
 
+from tests.compatibility.releases import release_1  # noqa: F401
 from tests.compatibility.resumed import resumed
-from tests.compatibility.test_release_1 import release_1  # noqa: F401
 from tests.rig import eventually
 from tests.system.checks import tables_match_flows
 from tests.system.test_network_changes import grow_and_shrink

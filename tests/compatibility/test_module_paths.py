@@ -1,22 +1,35 @@
 import importlib
-import subprocess
+import pkgutil
+import re
 
 import pytest
 
-from tests.compatibility.test_release_1 import RELEASE_1, THIS_BUILD
+from ryu_bft import Router
+from ryu_bft.deployment.bundle import load_factory
+from ryu_bft.state.application import Fed
+from tests.compatibility.releases import checkout, every_release
 
 
-def modules_of_release_1():
-    command = ["git", "ls-tree", "-r", "--name-only", RELEASE_1, "ryu_bft"]
-    files = subprocess.check_output(command, cwd=THIS_BUILD, text=True).split()
-    return [name[:-3].replace("/", ".") for name in files if name.endswith(".py")]
-
-
-def test_the_packages_and_top_modules_of_release_1_can_be_imported():
-    names = {name.split(".")[1] for name in modules_of_release_1()}
+@every_release
+def test_the_packages_and_top_modules_of_a_release_can_be_imported(release, tmp_path_factory):
+    package = checkout(release, tmp_path_factory) / "ryu_bft"
+    names = {module.name for module in pkgutil.iter_modules([str(package)])}
     # Importing these two runs them.
-    for name in names - {"__init__", "__main__", "app"}:
+    for name in names - {"__main__", "app"}:
         assert importlib.import_module(f"ryu_bft.{name}").__name__.startswith("ryu_bft.")
+
+
+@every_release
+def test_every_path_in_its_manual_leads_somewhere(release, tmp_path_factory):
+    pages = checkout(release, tmp_path_factory).glob("docs/*.md")
+    paths = {path for page in pages for path in re.findall(r"ryu_bft(?:\.\w+)+", page.read_text())}
+    assert "ryu_bft.routing.router" in paths and importlib.util.find_spec("ryu_bft.app")
+    assert all(pkgutil.resolve_name(path) for path in paths - {"ryu_bft.app"})
+
+
+def test_the_factories_that_deployments_have_stored_load():
+    assert load_factory("ryu_bft.routing.router:Router") is Router
+    assert issubclass(load_factory("ryu_bft.hosting.journal:Journal"), Fed)
 
 
 def test_an_old_path_gives_the_same_classes_as_the_new():

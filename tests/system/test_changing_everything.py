@@ -17,7 +17,7 @@ from ryu_bft.client.dashboard.poller import Poller
 from ryu_bft.client.dashboard.site import Site
 from ryu_bft.common.messages.charter import Configure
 from tests.compatibility.founded_by_release_1 import FoundedByRelease1
-from tests.compatibility.test_release_1 import release_1  # noqa: F401
+from tests.compatibility.releases import release_1  # noqa: F401
 from tests.rig import RYU_BFT, Emulated, eventually, ryu_bft
 from tests.system import network_steps as steps
 from tests.system.checks import replicas_agree, tables_match_flows
