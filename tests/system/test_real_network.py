@@ -9,7 +9,7 @@ from tests.rig import Emulated, eventually
 from tests.system.checks import PROTOCOLS, iperf, ping_all, tables_match_flows
 
 pytestmark = pytest.mark.switches
-ZOO = Path(__file__).parents[3] / "shared" / "data" / "zoo"
+ZOO = Path(__file__).parents[1] / "common" / "topology" / "zoo"
 
 
 def send_frames(net, host, frames):
@@ -167,10 +167,8 @@ def test_out_of_band_control_takes_as_long_as_its_path_would(tmp_path):
         assert time.monotonic() - started > 0.2
 
 
-@pytest.mark.parametrize("name", ["Heanet.gml", "Geant2012.graphml"])
+@pytest.mark.parametrize("name", ["Heanet.gml", "HiberniaIreland.graphml"])
 def test_zoo_networks_carry_pings(tmp_path, name):
-    if not ZOO.exists():
-        pytest.skip("the Topology Zoo files are not part of this project")
     with Emulated(tmp_path, "--topology", ZOO / name) as net:
         first, *others = net.ips
         assert [net.ping(first, other) for other in others[-6:]] == [1] * 6

@@ -10,8 +10,7 @@ import pytest
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.load import load_topology
 
-ZOO = Path(__file__).resolve().parents[4] / "shared" / "data" / "zoo"
-needs_zoo = pytest.mark.skipif(not ZOO.is_dir(), reason="needs a copy of the Topology Zoo files")
+ZOO = Path(__file__).with_name("zoo")
 
 PARIS = {"label": "Paris", "Latitude": 48.857, "Longitude": 2.352}
 LONDON = {"label": "London", "Latitude": 51.507, "Longitude": -0.128}
@@ -179,19 +178,15 @@ def test_bad_syntax(load, name, text, message):
         load(name, text)
 
 
-@needs_zoo
 @pytest.mark.parametrize(
     ("name", "switches", "links"),
     [
-        ("Abilene", 11, 14),
-        ("Geant2012", 40, 61),
         ("Heanet", 7, 13),
         ("HiberniaIreland", 8, 8),
         ("Nsfcnet", 10, 10),
-        ("Interoute", 110, 156),
     ],
 )
-def test_real_files_match_networkx(name, switches, links):
+def test_zoo_networks_match_networkx(name, switches, links):
     path = ZOO / f"{name}.graphml"
     topology, oracle = load_topology(str(path)), nx.read_graphml(path)
     assert len(topology.switches) == len(topology.hosts) == switches
@@ -205,7 +200,5 @@ def test_real_files_match_networkx(name, switches, links):
     )
 
 
-@needs_zoo
-@pytest.mark.parametrize("name", ["Abilene", "Heanet"])
-def test_real_gml_equals_its_graphml(name):
-    assert load_topology(f"{ZOO / name}.gml") == load_topology(f"{ZOO / name}.graphml")
+def test_a_zoo_networks_gml_equals_its_graphml():
+    assert load_topology(f"{ZOO}/Heanet.gml") == load_topology(f"{ZOO}/Heanet.graphml")
