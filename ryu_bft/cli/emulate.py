@@ -18,7 +18,7 @@ from ryu_bft.cli.options import (
     topology_option,
 )
 from ryu_bft.cli.output import progress, warn
-from ryu_bft.common.topology.load import load_topology
+from ryu_bft.common.topology.load import load_for_emulation
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
@@ -29,6 +29,8 @@ _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 
 @click.command()
 @topology_option
+@click.option("--mac", is_flag=True, help="As in Mininet: h1 is 00:00:00:00:00:01, and so on.")
+@click.option("--arp", is_flag=True, help="As in Mininet: hosts know each other without ARP.")
 @cluster_options
 @fault_option
 @click.option(
@@ -54,6 +56,8 @@ _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 @click.argument("command", nargs=-1)
 def emulate(
     topology: str,
+    mac: bool,
+    arp: bool,
     faults: tuple[str, ...],
     speeds: tuple[str, ...],
     control: str,
@@ -70,8 +74,10 @@ def emulate(
     """
     choices = ClusterChoices(cluster)
     warnings: list[str] = []
+    loaded, conditions = load_for_emulation(topology, warnings.append, mac)
+    conditions.has_static_arp |= arp
     plan = Plan(
-        load_topology(topology, warnings.append),
+        loaded,
         choices.settings,
         choices.replicas,
         in_band=control == "in-band",
@@ -79,6 +85,7 @@ def emulate(
         assignment=choices.assignment,
         speeds=convert("--speed", pairs("--speed", speeds), _Speeds),
         is_verbose=verbose,
+        conditions=conditions,
     )
     planned_faults = [parse_fault(text) for text in faults]
     for replica, kind in planned_faults:

@@ -48,10 +48,12 @@ client_options = _all(
 
 topology_option = click.option(
     "--topology",
+    "--topo",
+    "topology",
     default="fat-tree",
     show_default=True,
     metavar="NAME|FILE",
-    help="fat-tree[:K], internet2, linear:N, ring:N, or a file.",
+    help="fat-tree[:K], internet2, linear:N, ring:N, Mininet's single,3 or tree,2,2, or a file.",
 )
 
 

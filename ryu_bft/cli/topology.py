@@ -31,8 +31,9 @@ def topology() -> None:
 def show(spec: str | None, directory: Path | None, as_json: bool) -> None:
     """List a network's switches, links and hosts.
 
-    NAME is fat-tree[:K], internet2, linear:N or ring:N. FILE is GraphML, GML, GEXF, JSON, YAML
-    or TOML, or a Mininet class as FILE.py:NAME. With neither, shows the running network.
+    NAME is fat-tree[:K], internet2, linear:N, ring:N, or one of Mininet's, such as tree,2,2.
+    FILE is GraphML, GML, GEXF, JSON, YAML or TOML, or a Mininet class as FILE.py:NAME. With
+    neither, shows the running network.
     """
     if spec is None:
         from ryu_bft.cli.topology_changes import running_topology

@@ -10,11 +10,20 @@ from ryu_bft.common.topology.native import parse_toml
 from ryu_bft.common.topology.reporting import Warn
 from ryu_bft.common.topology.validate import check_size
 
-NAMES = ("fat-tree", "internet2", "linear", "ring")
-USAGE = "fat-tree[:K], internet2, linear:N or ring:N"
+_MININETS = ("linear", "minimal", "reversed", "single", "torus", "tree")
+NAMES = ("fat-tree", "internet2", "ring", *_MININETS)
+USAGE = (
+    "fat-tree[:K], internet2, linear:N, ring:N, a name of Mininet's such as single,3 or tree,2,2"
+)
 
 
-def build(name: str, argument: str | None, warn: Warn) -> Topology:
+def build(name: str, rest: str, warn: Warn) -> Topology:
+    """`rest` is what follows the name: nothing, or a colon or comma and the arguments."""
+    argument = rest[1:] if rest else None
+    if name in _MININETS and not re.fullmatch("linear:[^,=]*", name + rest):
+        from ryu_bft.common.topology import mininet_names
+
+        return mininet_names.build(name, argument, warn)
     if name == "internet2":
         if argument is not None:
             raise InputError("this network has a fixed size; write just internet2")

@@ -3,7 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from ipaddress import IPv4Interface
+from contextvars import ContextVar
+from ipaddress import IPv4Address, IPv4Interface
 from itertools import count
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ from ryu_bft.common.topology.validate import (
 )
 
 DEFAULT_CAPACITY_BPS = 10**9
+# `emulate --mac`. Each format has a parser of its own, and only the draft needs to know.
+wants_short_macs = ContextVar("wants_short_macs", default=False)
 
 
 class _SwitchDraft(NamedTuple):
@@ -50,6 +53,14 @@ class Plug(NamedTuple):
     ip6: str | None = None
 
 
+class UsualHost(NamedTuple):
+    """What Mininet would give a host: an address, and the number that `--mac` goes by."""
+
+    ip: str
+    prefix: int
+    number: int
+
+
 class _HostDraft(NamedTuple):
     plugs: Sequence[Plug]
     gateway: str | None = None
@@ -64,6 +75,11 @@ class Draft:
         self._renames_lookalikes = renames_lookalikes
         # For the hosts that are added if the file has none.
         self.pins_hosts = False
+        # For what neither the file nor the running network states.
+        self.usual_dpids: dict[str, int] = {}
+        self.usual_hosts: dict[str, UsualHost] = {}
+        # For each key, once it is resolved.
+        self.names: dict[str, str] = {}
         self._name = name
         self._warn = warn
         self._switches: dict[str, _SwitchDraft] = {}
@@ -72,6 +88,10 @@ class Draft:
         self._links: list[_LinkDraft] = []
         self._self_loops: list[str] = []
         self._running = running.current.get()
+        macs = [host.mac for host in self._running.hosts.values()] if self._running else []
+        self.has_short_macs = wants_short_macs.get() or (
+            bool(macs) and all(mac.startswith("00:00:00:") for mac in macs)
+        )
 
     def add_switch(
         self,
@@ -115,9 +135,11 @@ class Draft:
         self._hosts[key] = _HostDraft(plugs, gateway, pinned)
 
     def resolve(self) -> Topology:
-        names = self._give_names()
+        names = self.names = self._give_names()
         if self._running:
             self._keep_what_is_unstated(self._running, names)
+        self._take_usual_dpids()
+        self._take_usual_addresses()
         numbers = dict(zip(self._switches, _numbers(self._switch_wishes(names)), strict=True))
         switches = tuple(
             Switch(
@@ -153,12 +175,17 @@ class Draft:
         return link.delay_ms or 0.0
 
     def _keep_what_is_unstated(self, now: running.Running, names: dict[str, str]) -> None:
+        unusual = []
         for key, switch in self._switches.items():
             if old := now.switches.get(names[key]):
                 place = None if old.latitude is None else Position(old.latitude, old.longitude or 0)
                 dpid = old.dpid if switch.dpid is None else switch.dpid
+                if switch.dpid is None and self.usual_dpids.get(key, dpid) != dpid:
+                    unusual.append(f"{key} has {dpid}")
                 label = switch.label or old.label
                 self._switches[key] = _SwitchDraft(label, switch.position or place, dpid)
+        if unusual:
+            self._warn(f"datapath ids stay as they run, not as Mininet's: {some_of(unusual)}")
         wishes = [(names[link.a], names[link.b], *link.ports) for link in self._links]
         for index, (wish, same) in enumerate(now.match_links(wishes)):
             link = self._links[index] = self._links[index]._replace(ports=wish[2:])
@@ -173,6 +200,47 @@ class Draft:
                 for index, plug in enumerate(host.plugs)
             ]
             self._hosts[key] = host._replace(plugs=plugs)
+
+    def _take_usual_dpids(self) -> None:
+        taken, denied = {0, *(switch.dpid for switch in self._switches.values())}, []
+        # Of a1 and s1, the second has the better claim.
+        for key in sorted(self.usual_dpids, key=lambda key: _number_in(key, "s") is None):
+            if self._switches[key].dpid is not None:
+                continue
+            if (dpid := self.usual_dpids[key]) in taken:
+                denied.append(key)
+            else:
+                self._switches[key] = self._switches[key]._replace(dpid=dpid)
+                taken.add(dpid)
+        if denied:
+            self._warn(
+                f"Mininet would give {some_of(denied)} a datapath id that is 0 or taken, so each "
+                "gets a free one; choose them with dpid="
+            )
+
+    def _take_usual_addresses(self) -> None:
+        taken = self._given_addresses()
+        # Those whose usual address is free choose first.
+        for key, usual in sorted(self.usual_hosts.items(), key=lambda each: each[1].ip in taken):
+            plug, *further = self._hosts[key].plugs
+            if not plug.ip:
+                addresses = (str(IPv4Address(usual.ip) + step) for step in count())
+                ip = next(each for each in addresses if each not in taken)
+                plug = plug._replace(ip=ip, prefix=usual.prefix)
+            if self.has_short_macs and not plug.mac and self._mac(usual.number) not in taken:
+                plug = plug._replace(mac=self._mac(usual.number))
+            taken |= {plug.ip, plug.mac}
+            self._hosts[key] = self._hosts[key]._replace(plugs=[plug, *further])
+
+    def _given_addresses(self) -> set[str | None]:
+        plugs = [plug for host in self._hosts.values() for plug in host.plugs]
+        given = {address for plug in plugs for address in (plug.ip, plug.mac, plug.ip6)}
+        for old in self._running.hosts.values() if self._running else ():
+            given |= {old.ip, old.mac, old.ip6}
+        return given
+
+    def _mac(self, number: int) -> str:
+        return ("00:" if self.has_short_macs else "02:") + number.to_bytes(5, "big").hex(":")
 
     def _give_names(self) -> dict[str, str]:
         keys = [*self._switches, *self._hosts]
@@ -223,10 +291,7 @@ class Draft:
         ]
 
     def _resolve_hosts(self, names: dict[str, str], ports: "_Ports") -> Iterator[Host]:
-        plugs = [plug for host in self._hosts.values() for plug in host.plugs]
-        given = {address for plug in plugs for address in (plug.ip, plug.mac, plug.ip6)}
-        for old in self._running.hosts.values() if self._running else ():
-            given |= {old.ip, old.mac, old.ip6}
+        given = self._given_addresses()
         numbers = _numbers([_number_in(names[key], "h") for key in self._hosts])
         spare = count(max(numbers, default=0) + 1)
         for first, (key, host) in zip(numbers, self._hosts.items(), strict=True):
@@ -235,14 +300,14 @@ class Draft:
             towards_gateway = next((index for index, does in enumerate(reaching) if does), 0)
             for index, plug in enumerate(host.plugs):
                 number = next(spare) if index else first
-                unstated = (_ip, plug.ip), (_mac, plug.mac), (_ip6, plug.ip6)
+                unstated = (_ip, plug.ip), (self._mac, plug.mac), (_ip6, plug.ip6)
                 while any(not stated and make(number) in given for make, stated in unstated):
                     number = next(spare)
                 yield Host(
                     name=_interface(names[key], index),
                     switch=names[plug.switch],
                     port=ports.take(plug.switch, plug.port),
-                    mac=plug.mac or _mac(number),
+                    mac=plug.mac or self._mac(number),
                     ip=plug.ip or _ip(number),
                     ip6=plug.ip6 or _ip6(number),
                     prefix=plug.prefix,
@@ -335,7 +400,3 @@ def _ip(number: int) -> str:
 
 def _ip6(number: int) -> str:
     return f"fd00::{number}" if number < 10_000 else f"fd00::1:{number:x}"
-
-
-def _mac(number: int) -> str:
-    return "02:" + number.to_bytes(5, "big").hex(":")

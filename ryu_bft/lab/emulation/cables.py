@@ -8,10 +8,12 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.topology.conditions import LinkTraits
 from ryu_bft.lab.emulation import delay_line, shaping
 from ryu_bft.lab.emulation.namespaces import ip, network_of, run
 
@@ -34,42 +36,45 @@ class End(NamedTuple):
 class Cable(NamedTuple):
     a: End
     b: End
-    delay_ms: float = 0
-    capacity_bps: int | None = None
+    traits: LinkTraits = LinkTraits()
 
 
 def lay(cables: Sequence[Cable], log: Path, stack: ExitStack) -> str:
     """Make every cable's two devices, still down. Returns how delays are applied."""
-    delayed = [cable for cable in cables if cable.delay_ms > 0]
+    delayed = [cable for cable in cables if _needs_netem(cable.traits)]
     try:
-        method = NO_DELAY if not delayed else NETEM if _has_netem(delayed[0].a.pid) else USERSPACE
+        method = NO_DELAY if not delayed else NETEM if _has_netem() else USERSPACE
         if method == USERSPACE:
-            _make_veths([cable for cable in cables if cable.delay_ms <= 0])
+            _make_veths([cable for cable in cables if not _needs_netem(cable.traits)])
             _start_delay_line(delayed, log, stack)
         else:
             _make_veths(cables)
         for cable in cables:
             for end in cable.a, cable.b:
-                _add_queues(end, cable.capacity_bps, cable.delay_ms if method == NETEM else 0)
+                _add_queues(end, cable.traits)
     except (OSError, RyuBftError) as error:
         raise RyuBftError(f"cannot make the links with their delay and capacity: {error}") from None
     return method
 
 
-def reshape(end: End, capacity_bps: int, delay_ms: float) -> None:
-    """For another capacity, and the delay that it has already."""
+def reshape(end: End, traits: LinkTraits) -> None:
+    """Of what a delay line applies, nothing can change."""
     queues = run(end.pid, "tc", "qdisc", "show", "dev", end.interface)
     if "htb" in queues or "netem" in queues:
         run(end.pid, "tc", "qdisc", "del", "dev", end.interface, "root")
-    _add_queues(end, capacity_bps, delay_ms if "netem" in queues else 0)
+    _add_queues(end, traits)
 
 
-def _add_queues(end: End, capacity_bps: int | None, delay_ms: float) -> None:
-    if capacity_bps is not None and capacity_bps < shaping.UNSHAPED_FROM_BPS:
-        script = "\n".join(shaping.commands(end.interface, capacity_bps, delay_ms))
-        run(end.pid, "tc", "-batch", "-", stdin=script + "\n")
-    elif delay_ms:
-        _add_netem(end, delay_ms)
+def _needs_netem(traits: LinkTraits) -> bool:
+    return traits.delay_ms > 0 or traits.is_impaired
+
+
+def _add_queues(end: End, traits: LinkTraits) -> None:
+    if _needs_netem(traits) and not _has_netem():
+        # The delay line does the rest. If it holds the queue, it also sets the pace.
+        traits = LinkTraits(None if traits.queue_frames else traits.capacity_bps)
+    if commands := shaping.commands(end.interface, traits):
+        run(end.pid, "tc", "-batch", "-", stdin="\n".join([*commands, ""]))
 
 
 def _make_veths(cables: Sequence[Cable]) -> None:
@@ -79,26 +84,19 @@ def _make_veths(cables: Sequence[Cable]) -> None:
     ip(os.getpid(), (f"link add {device(a)} type veth peer {device(b)}" for a, b, *_ in cables))
 
 
-def _has_netem(pid: int) -> bool:
-    try:
-        _add_netem(End(pid, "lo"), 1)
-    except RyuBftError:
-        return False
-    run(pid, "tc", "qdisc", "del", "dev", "lo", "root")
-    return True
-
-
-def _add_netem(end: End, delay_ms: float) -> None:
-    netem = ("netem", "delay", f"{delay_ms:.3f}ms", "limit", str(delay_line.MAX_QUEUED_FRAMES))
-    run(end.pid, "tc", "qdisc", "add", "dev", end.interface, "root", *netem)
+@cache
+def _has_netem() -> bool:
+    probe = ["unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem", "delay", "1ms"]
+    return subprocess.run(probe, capture_output=True).returncode == 0
 
 
 def _start_delay_line(cables: Sequence[Cable], log: Path, stack: ExitStack) -> None:
     with ExitStack() as ours, log.open("ab") as errors:
-        taps = [(_open_tap(a, ours), _open_tap(b, ours), delay) for a, b, delay, _ in cables]
+        taps = [(_open_tap(a, ours), _open_tap(b, ours), traits) for a, b, traits in cables]
+        probes = ",".join(address.hex() for address in shaping.PROBE_ADDRESSES)
         process = subprocess.Popen(
-            [sys.executable, "-I", "-S", delay_line.__file__]
-            + [f"{a}:{b}:{delay}" for a, b, delay in taps],
+            [sys.executable, "-I", "-S", delay_line.__file__, probes]
+            + [f"{a}:{b}:{_settings(traits)}" for a, b, traits in taps],
             pass_fds=[tap for a, b, _ in taps for tap in (a, b)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
@@ -109,6 +107,15 @@ def _start_delay_line(cables: Sequence[Cable], log: Path, stack: ExitStack) -> N
     stack.callback(process.kill)
     if not (process.stdout and process.stdout.readline()):
         raise RyuBftError(f"the delay line did not start: {log.read_text().strip()}")
+
+
+def _settings(traits: LinkTraits) -> str:
+    is_paced = traits.queue_frames and shaping.is_shaped(traits)
+    queue = traits.queue_frames or delay_line.MAX_QUEUED_FRAMES
+    rate = traits.capacity_bps if is_paced else "inf"
+    return (
+        f"{traits.delay_ms / 1000}:{traits.jitter_ms / 1000}:{traits.loss_percent}:{queue}:{rate}"
+    )
 
 
 def _open_tap(end: End, stack: ExitStack) -> int:

@@ -10,7 +10,6 @@ from msgspec.structs import replace
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.topology.draft import DEFAULT_CAPACITY_BPS
 from ryu_bft.common.topology.edit import Edit, edited, ends_of
-from ryu_bft.common.topology.from_mininet import link_capacity, link_delay
 from ryu_bft.common.topology.model import Host, Link, Switch, Topology
 from ryu_bft.common.topology.validate import validate
 from ryu_bft.lab.emulation.editor import Editor, check_options
@@ -62,7 +61,7 @@ class DeclaringEditor(Editor):
     ) -> Any:
         cable = super().add_link(ends, wanted, options)
         try:
-            self._declare(lambda old: _valid(old, self._addition(old, cable, options)), True)
+            self._declare(lambda old: _valid(old, self._addition(old, cable)), True)
         except RyuBftError as error:
             if error.exit_code != RyuBftError.exit_code:
                 super().remove_link(cable)
@@ -81,16 +80,16 @@ class DeclaringEditor(Editor):
         self._declare(change, is_wired=True)
         super().remove_link(link)
 
-    def _addition(self, old: Topology, cable: Any, options: dict[str, Any]) -> Edit:
+    def _addition(self, old: Topology, cable: Any) -> Edit:
         """Of a host, only the first link is declared. Any other is learned when it speaks."""
         plug, own = sorted(
             (cable.intf1, cable.intf2), key=lambda e: e.node.name not in self.bridges
         )
         switch, port = _port_of(plug)
         if own.node.name in self.bridges:
-            capacity = link_capacity(options) or DEFAULT_CAPACITY_BPS
+            capacity = cable.traits.capacity_bps or DEFAULT_CAPACITY_BPS
             far, far_port = _port_of(own)
-            return Edit(links=(Link(switch, far, port, far_port, capacity, link_delay(options)),))
+            return Edit(links=(Link(switch, far, port, far_port, capacity, cable.traits.delay_ms),))
         name = own.node.name
         if switch not in self.bridges or len(own.node.intfs) > 1 or not own.ip:
             return Edit()

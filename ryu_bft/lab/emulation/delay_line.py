@@ -1,12 +1,14 @@
-"""Link delay for kernels without netem: one process that carries frames between tap devices.
+"""netem for kernels without it: one process that carries frames between tap devices.
 
-Arguments: one `FD:FD:MILLISECONDS` per link. It needs only the standard library.
+Arguments: the probes' destination addresses, in hexadecimal with commas; and for each link `FD:FD:`
+and the settings of a `_Direction`. It needs only the standard library.
 """
 
 import contextlib
 import heapq
 import itertools
 import os
+import random
 import select
 import sys
 import time
@@ -20,10 +22,26 @@ MAX_FRAME_BYTES = 65_536
 class _Direction:
     destination: int
     delay: float
+    jitter: float
+    loss_percent: float
+    most_frames: float
+    rate_bps: float
     queued: int = 0
+    busy_until: float = 0
+
+    def arrival(self, size: int, is_probe: bool) -> float | None:
+        """When a frame that is sent now arrives, if it does. A probe waits behind no other."""
+        most = max(self.most_frames, MAX_QUEUED_FRAMES) if is_probe else self.most_frames
+        if self.queued >= most or random.uniform(0, 100) < self.loss_percent:
+            return None
+        sent = time.monotonic()
+        if not is_probe:
+            sent = self.busy_until = max(sent, self.busy_until) + 8 * size / self.rate_bps
+        self.queued += 1
+        return sent + self.delay + random.uniform(-self.jitter, self.jitter)
 
 
-def carry(directions: dict[int, _Direction]) -> None:
+def carry(directions: dict[int, _Direction], probes: set[bytes]) -> None:
     poller = select.epoll()
     for source in directions:
         os.set_blocking(source, False)
@@ -43,9 +61,7 @@ def carry(directions: dict[int, _Direction]) -> None:
             except OSError:  # the device was deleted
                 poller.unregister(source)
                 continue
-            if direction.queued < MAX_QUEUED_FRAMES:
-                direction.queued += 1
-                due = time.monotonic() + direction.delay
+            if due := direction.arrival(len(frame), frame[:6] in probes):
                 heapq.heappush(in_flight, (due, next(arrival_order), direction, frame))
         while in_flight and in_flight[0][0] <= time.monotonic():
             _, _, direction, frame = heapq.heappop(in_flight)
@@ -56,17 +72,18 @@ def carry(directions: dict[int, _Direction]) -> None:
 
 def main() -> None:
     directions = {}
-    for link in sys.argv[1:]:
-        a, b, milliseconds = link.split(":")
-        directions[int(a)] = _Direction(int(b), float(milliseconds) / 1000)
-        directions[int(b)] = _Direction(int(a), float(milliseconds) / 1000)
+    for link in sys.argv[2:]:
+        a, b, *settings = link.split(":")
+        delay, jitter, loss, frames, rate = map(float, settings)
+        directions[int(a)] = _Direction(int(b), delay, jitter, loss, frames, rate)
+        directions[int(b)] = _Direction(int(a), delay, jitter, loss, frames, rate)
     # Waking late, or waiting for a core, would add to every delay.
     with contextlib.suppress(OSError), open("/proc/self/timerslack_ns", "w") as slack:
         slack.write("1")
     with contextlib.suppress(PermissionError):
         os.nice(-10)
     print("ready", flush=True)
-    carry(directions)
+    carry(directions, set(map(bytes.fromhex, sys.argv[1].split(","))))
 
 
 if __name__ == "__main__":

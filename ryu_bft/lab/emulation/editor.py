@@ -6,8 +6,9 @@ from itertools import count
 from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError
+from ryu_bft.common.topology.conditions import LinkTraits
 from ryu_bft.common.topology.draft import split_address
-from ryu_bft.common.topology.from_mininet import MININET_PREFIX, link_capacity, link_delay
+from ryu_bft.common.topology.mininet_options import MININET_PREFIX, TRAIT_OPTIONS, link_traits
 from ryu_bft.common.topology.validate import (
     HOST_NETWORK,
     MAX_PORT,
@@ -23,7 +24,7 @@ from ryu_bft.lab.emulation.operations import Operations
 from ryu_bft.lab.emulation.ovs import Bridge
 
 _HOST_OPTIONS = ("ip", "mac", "defaultRoute")
-_LINK_OPTIONS = ("bw", "delay", "intfName1", "intfName2", "params1", "params2", "addr1", "addr2")
+_LINK_OPTIONS = (*TRAIT_OPTIONS, "intfName1", "intfName2", "params1", "params2", "addr1", "addr2")
 _INTERFACE_NAME = re.compile(r"\w[\w.-]{0,14}", re.ASCII)
 _NO_REPLICAS = "switches change with the topology, and there are no replicas here to change it"
 
@@ -88,7 +89,7 @@ class Editor:
         a, b = nodes = [self.node(end) for end in ends]
         if a is b:
             raise InputError("a link joins two different nodes")
-        capacity, delay = link_capacity(options), link_delay(options)
+        traits = link_traits(options)
         settings = [
             _checked_addresses({"mac": options.get(f"addr{n}"), **options.get(f"params{n}", {})})
             for n in "12"
@@ -97,7 +98,7 @@ class Editor:
         with self.network.changing():
             for node, port, name in zip(nodes, wanted, names, strict=True):
                 self._check_end(node, port, name)
-            link = self.connect(nodes, wanted, delay, capacity, names)
+            link = self.connect(nodes, wanted, traits, names)
             for own, setting in zip((link.intf1, link.intf2), settings, strict=True):
                 self.bring_up(own, setting)
         return link
@@ -106,8 +107,7 @@ class Editor:
         self,
         nodes: Sequence[Any],
         wanted: Sequence[int | None],
-        delay_ms: float = 0,
-        capacity_bps: int | None = None,
+        traits: LinkTraits,
         names: Sequence[str | None] = (None, None),
     ) -> Any:
         """Only the cable. Each end is still to be brought up."""
@@ -117,10 +117,11 @@ class Editor:
                 End(node.pid, name or interface_name(node.name, port))
                 for node, port, name in zip(nodes, ports, names, strict=True)
             ]
-            self.network.lay(Cable(devices[0], devices[1], delay_ms, capacity_bps))
+            self.network.lay(Cable(devices[0], devices[1], traits))
             link = Link(
                 nodes[0], nodes[1], ports[0], ports[1], intfName1=names[0], intfName2=names[1]
             )
+            link.traits = traits
             self.net.links.append(link)
         return link
 

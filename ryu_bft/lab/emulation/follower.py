@@ -120,6 +120,7 @@ class Follower:
         if plan := InBandPlan.find(control.bundles / AUTHORITY, admin.bundle, new):
             network.set_endpoints(plan.endpoints)
         rewiring.build_up()
+        network.introduce_hosts()
         for name, rules in plan.rules().items() if plan else ():
             path = control.bundles / name / BOOTSTRAP_FILE
             if path.read_bytes() != b"".join(rules):

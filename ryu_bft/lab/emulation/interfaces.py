@@ -4,7 +4,7 @@ import socket
 import struct
 import time
 from collections.abc import Iterable, Sequence
-from ipaddress import IPv4Network
+from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
 from ryu_bft.common.topology.model import Host
@@ -69,11 +69,16 @@ def configure_control(end: End, endpoint: Endpoint, peers: Iterable[Endpoint]) -
     bring_up(end, f"address {endpoint.mac} mtu {CONTROL_MTU}", commands + _neighbours(end, peers))
 
 
-def introduce(end: End, peers: Iterable[Endpoint]) -> None:
+def introduce(end: End, peers: Iterable[Endpoint | Host]) -> None:
     ip(end.pid, _neighbours(end, peers))
 
 
-def _neighbours(end: End, peers: Iterable[Endpoint]) -> list[str]:
+def in_subnet_of(host: Host, hosts: Iterable[Host]) -> list[Host]:
+    subnet = IPv4Network((host.ip, host.prefix), strict=False)
+    return [each for each in hosts if each != host and IPv4Address(each.ip) in subnet]
+
+
+def _neighbours(end: End, peers: Iterable[Endpoint | Host]) -> list[str]:
     device = f"dev {end.interface} nud permanent"
     return [f"neighbour replace {peer.ip} lladdr {peer.mac} {device}" for peer in peers]
 

@@ -1,27 +1,13 @@
 """Mininet's classes, adapted. Its nodes own the namespaces, and its calls act on the emulation."""
 
-import importlib.util
 import shlex
-import sys
-import types
-import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 from ryu_bft.common.errors import InputError, RefusedError
+from ryu_bft.common.topology.conditions import LinkTraits
+from ryu_bft.common.topology.mininet_classes import link, log, net, node
 from ryu_bft.lab.emulation.iperf import measure
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")
-    # Python 3.12 dropped distutils. Mininet imports one name from it, for a class not used here.
-    if "distutils" not in sys.modules and importlib.util.find_spec("distutils") is None:
-        for _name in ("distutils", "distutils.version"):
-            sys.modules[_name] = types.ModuleType(_name)
-        vars(sys.modules["distutils.version"])["StrictVersion"] = None
-
-    from mininet import cli as cli
-    from mininet import link, net, node
-    from mininet import log as log
 
 MAX_INTERFACE_NAME = 15
 # The bridges speak no other version, and ovs-ofctl would try 1.0.
@@ -180,6 +166,8 @@ class Switch(node.Switch):  # type: ignore[misc]
 
 class Link(link.Link):  # type: ignore[misc]
     """Only a record. The devices are made in bulk, which is far quicker."""
+
+    traits = LinkTraits()
 
     def __init__(self, node1: Any, node2: Any, port1: int, port2: int, **options: Any) -> None:
         names = options.get("intfName1"), options.get("intfName2")

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError
+from ryu_bft.common.topology.conditions import Conditions, LinkTraits
+from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import Host, Switch, Topology
 from ryu_bft.deployment.bootstrap import bootstrap_messages
 from ryu_bft.deployment.control_plan import Endpoint, plan_endpoints
@@ -45,7 +47,9 @@ class Network:
         topology: Topology,
         directory: Path,
         replica_switches: Mapping[str, str] | None = None,
+        conditions: Conditions | None = None,
     ) -> None:
+        self._conditions = conditions or Conditions()
         self.topology = topology
         self.directory = directory.resolve()
         self.in_band = replica_switches is not None
@@ -72,6 +76,7 @@ class Network:
             self._delay_log = self._supervisor.log_path("delay-line")
             self.delay_method = cables.lay(self._add_links(), self._delay_log, stack)
             _in_parallel(self._start_node, self._net.nameToNode)
+            self.introduce_hosts()
             self._stack = stack.pop_all()
         return self
 
@@ -170,6 +175,8 @@ class Network:
             plug.node.delIntf(plug)
             plug.node, plug.name = target, name
             target.addIntf(plug, port, moveIntfFn=lambda *_: None)
+            # A device loses its queues when it changes namespace.
+            cables.reshape(_end(plug), link.traits)
             self._cut_links.discard(link)
             self._update_ports([link])
             self._bridge(switch).add_port(port, name)
@@ -199,6 +206,13 @@ class Network:
         if links is not None:
             self._hosts[name] = links
             self._legs |= {link.name: name for link in links[1:]}
+
+    def introduce_hosts(self) -> None:
+        """With static ARP, tells each host of the others."""
+        everyone = [host for links in self._hosts.values() for host in links]
+        for name, links in self._hosts.items() if self._conditions.has_static_arp else ():
+            for own, host in zip(self._node(name).intfList(), links, strict=False):
+                interfaces.introduce(_end(own), interfaces.in_subnet_of(host, everyone))
 
     def set_endpoints(self, endpoints: dict[str, Endpoint]) -> None:
         """Before adding the switches that they are for."""
@@ -252,21 +266,23 @@ class Network:
             interfaces.prepare(node.pid, is_host=name in self._hosts)
 
     def _add_links(self) -> list[Cable]:
-        def connect(a: str, a_port: int, b: str, b_port: int) -> Cable:
-            link = self._net.addLink(a, b, a_port, b_port)
-            return Cable(_end(link.intf1), _end(link.intf2))
+        def connect(a: tuple[str, int], b: tuple[str, int], traits: LinkTraits) -> Cable:
+            link = self._net.addLink(a[0], b[0], a[1], b[1])
+            link.traits = traits
+            return Cable(_end(link.intf1), _end(link.intf2), traits)
 
-        laid = [
-            connect(link.a, link.a_port, link.b, link.b_port)._replace(
-                delay_ms=link.delay_ms, capacity_bps=link.capacity_bps
-            )
-            for link in self.topology.links
-        ]
+        laid = []
+        for link in self.topology.links:
+            traits = self._conditions.of(*ends_of(link))
+            traits = traits._replace(capacity_bps=link.capacity_bps, delay_ms=link.delay_ms)
+            laid.append(connect((link.a, link.a_port), (link.b, link.b_port), traits))
         for name, links in self._hosts.items():
-            laid += (connect(name, own, host.switch, host.port) for own, host in enumerate(links))
+            for own, port in enumerate((host.switch, host.port) for host in links):
+                laid.append(connect((name, own), port, self._conditions.of(port)))
         for endpoint in self._endpoints.values():
             if endpoint.is_replica:
-                laid.append(connect(endpoint.name, 0, endpoint.switch, endpoint.port))
+                port = endpoint.switch, endpoint.port
+                laid.append(connect((endpoint.name, 0), port, LinkTraits()))
             else:
                 laid.append(self._control_cable(endpoint))
         return laid

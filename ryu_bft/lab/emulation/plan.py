@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Role
+from ryu_bft.common.topology.conditions import Conditions
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.common.topology.placement import place_replicas
@@ -57,6 +58,7 @@ class Plan:
     clients: Mapping[str, str | None] = field(default_factory=lambda: {"client": None})
     with_reassigner: bool = True
     is_verbose: bool = False
+    conditions: Conditions = field(default_factory=Conditions)
 
     def __post_init__(self) -> None:
         quorums = Quorums(

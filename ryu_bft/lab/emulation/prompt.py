@@ -9,7 +9,8 @@ import sys
 from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.lab.emulation.mininet_parts import OFCTL_FOR_OPENFLOW_13, Net, cli, log
+from ryu_bft.common.topology.mininet_classes import cli, log
+from ryu_bft.lab.emulation.mininet_parts import OFCTL_FOR_OPENFLOW_13, Net
 from ryu_bft.lab.emulation.operations import Operations
 
 _OVS_TOOL = re.compile(r"\bovs-(?:ofctl|vsctl|appctl|dpctl)\b")

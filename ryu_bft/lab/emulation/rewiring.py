@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ryu_bft.common.topology.conditions import LinkTraits
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.common.topology.model import Host, Link, Topology
 from ryu_bft.lab.emulation import cables, interfaces
@@ -23,6 +24,11 @@ class Rewiring:
         self._switches = [{switch.name: switch for switch in t.switches} for t in (old, new)]
         self._links = [{ends_of(link): link for link in t.links} for t in (old, new)]
         self._machines = [machines_of(t) for t in (old, new)]
+        # What the topology does not state stays with a link or a host that is laid anew.
+        places: dict[object, End] = {ends: ends[0] for ends in self._links[0]}
+        places |= {host.name: (host.switch, host.port) for host in old.hosts}
+        laid = ((key, self._cable_at(end)) for key, end in places.items())
+        self._traits: dict[object, LinkTraits] = {key: each.traits for key, each in laid if each}
 
     def take_down(self) -> None:
         old, new = self._links
@@ -60,14 +66,17 @@ class Rewiring:
 
     def _lay(self, link: Link) -> None:
         a, b = ends_of(link)
-        if (cable := self._cable_at(a)) and cable is self._cable_at(b):
+        traits = self._traits.get((a, b), LinkTraits())
+        traits = traits._replace(capacity_bps=link.capacity_bps, delay_ms=link.delay_ms)
+        if (cable := self._cable_at(a)) and cable is self._cable_at(b) and not traits.is_impaired:
+            cable.traits = traits
             for own in cable.intf1, cable.intf2:
-                cables.reshape(cables.End(own.node.pid, own.name), link.capacity_bps, link.delay_ms)
+                cables.reshape(cables.End(own.node.pid, own.name), traits)
             return
         self._unplug(a)
         self._unplug(b)
         nodes = self._nodes[a[0]], self._nodes[b[0]]
-        cable = self._editor.connect(nodes, (a[1], b[1]), link.delay_ms, link.capacity_bps)
+        cable = self._editor.connect(nodes, (a[1], b[1]), traits)
         for own in cable.intf1, cable.intf2:
             self._editor.bring_up(own, {})
 
@@ -79,7 +88,8 @@ class Rewiring:
         laid = []
         for number, host in enumerate(legs):
             self._unplug((host.switch, host.port))
-            laid.append(self._editor.connect((node, self._nodes[host.switch]), (number, host.port)))
+            nodes, traits = (node, self._nodes[host.switch]), self._traits.get(host.name)
+            laid.append(self._editor.connect(nodes, (number, host.port), traits or LinkTraits()))
         ends = [cables.End(node.pid, cable.intf1.name) for cable in laid]
         interfaces.configure_host(list(zip(ends, legs, strict=True)))
         for cable, host in zip(laid, legs, strict=True):

@@ -57,12 +57,21 @@ def test_nothing_is_ignored_silently(load, warnings):
     topology = load(
         "net.py",
         script(
-            "self.addLink(s1, s2, loss=1)",
-            "self.addLink(self.addHost('h1', ip='192.0.2.1/24'), s1, delay='1ms')",
+            "self.addLink(s1, s2, enable_ecn=True, loss=1)",
+            "self.addSwitch('s3', stp=True, protocols='OpenFlow13', failMode='standalone')",
+            "self.addLink('s3', s2)",
+            "self.addLink(self.addHost('h1', ip='192.0.2.1/24', cpu=0.1), s1, port1=4)",
         ),
     )
     assert topology.hosts[0].ip == "192.0.2.1"
-    assert "delay on a host's link, loss on a link" in warnings[0]
+    assert warnings[0].partition("no effect: ")[2].split(", ") == [
+        "cpu on a host",
+        "enable_ecn on a link",
+        "failMode on a switch",
+        "stp on a switch",
+        "the port number of a host (its interfaces count from eth0)",
+    ]
+    assert "only when `ryu-bft emulate` starts from it: loss" in warnings[1]
 
 
 def test_a_router_keeps_its_subnets_and_its_hosts_their_gateways(load, warnings):
@@ -102,6 +111,9 @@ def test_prints_stay_off_standard_output(load, capsys):
         ("a.py", script("self.addHost('h1')"), "host 'h1': has 0 links"),
         ("a.py", script("self.addLink(self.addHost('a'), self.addHost('b'))"), "neither is"),
         ("a.py", script("self.addLink(s1, s2, bw='fast')"), "bw, in Mbit/s"),
+        ("a.py", script("self.addLink(s1, s2, loss=101)"), "loss: give a percentage"),
+        ("a.py", script("self.addLink(s1, s2, jitter='some')"), "jitter: 'some' is not"),
+        ("a.py", script("self.addLink(s1, s2, max_queue_size=1.5)"), "whole number of frames"),
         ("a.py", script("self.addSwitch(3)"), "not text"),
         ("a.py", "def (", "SyntaxError.*line 1"),
         ("a.py", "raise SystemExit(0)", "SystemExit"),

@@ -53,7 +53,7 @@ SESSION = [
     ("s2 ovs-ofctl show s2", "dpid:0000000000000002"),
     ("sh ovs-vsctl list-br", r"s1\n.*s2\n"),
     ("py s1.attach('s1-eth9')", "error: s1 has no interface 's1-eth9'; it has s1-eth1"),
-    ("py net.addLink(h1, s1, loss=5)", "error: addLink has no option loss"),
+    ("py net.addLink(h1, s1, enable_red=True)", "error: addLink has no option enable_red"),
     ("py net.addLink(h1, s1, port2=1)", "error: port 1 of s1 is taken"),
     ("py net.addSwitch('s1')", "error: there is a node named s1 already"),
     ("py net.addController('c0')", "error: the replicas are the controllers"),
