@@ -204,7 +204,7 @@ class Consensus:
         is_wanted = (
             sum(outline.wants_checkpoint for outline in outlines) >= ctx.committee.quorums.witness
         )
-        self._repairs.closed(is_granted=is_wanted)
+        self._repairs.closed(is_wanted)
         if is_upgraded := ctx.machine.level > epoch.level:
             ctx.outbox.note("upgraded", ctx.machine.level)
         is_new_era = is_upgraded or ctx.machine.charter.number > ctx.committee.number
@@ -248,6 +248,7 @@ class Consensus:
             if waiting.parked or machine.is_spent(request.id) or not machine.permits(request):
                 ctx.pool.remove(request.id)
         self._clerk.consent_if_due(ctx.clock.now)
+        self._repairs.consider(self.epoch, is_one_coming=self._unpublished is not None)
         for sender, message in self._early.take(number):
             if sender in ctx.seat.peers:
                 self.epoch.receive(sender, message)
@@ -338,7 +339,10 @@ class Consensus:
             self._stand_down()
         if not (ctx.seat.is_member and ctx.seat.has_sound_state) or epoch.closed:
             return
-        self._repairs.help(epoch, is_one_coming=self._unpublished is not None)
+        is_one_coming = self._unpublished is not None
+        self._repairs.consider(epoch, is_one_coming)
+        if self._repairs.needs_closing(epoch, is_one_coming):
+            epoch.complainers.complain()
         self._forward_overdue()
         if ctx.clock.now - epoch.started < ctx.pace.timeout:
             return

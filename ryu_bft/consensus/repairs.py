@@ -19,13 +19,18 @@ class Repairs:
         # Those for whom this replica has wanted one in this epoch, whatever they have said since.
         self._askers: set[str] = set()
 
-    def help(self, epoch: Epoch, is_one_coming: bool) -> None:
-        peers, now = self._wanting_state(epoch.number), self._clock.now
-        if not is_one_coming:
-            self._askers.update(p for p in peers if self._demands.get(p, (0.0, 0))[0] <= now)
+    def consider(self, epoch: Epoch, is_one_coming: bool) -> None:
+        """As an epoch begins, and at each heartbeat. Busy epochs are too short to meet one."""
+        for peer in () if is_one_coming else self._wanting_state(epoch.number):
+            if self._demands.get(peer, (0.0, 0))[0] <= self._clock.now:
+                self._askers.add(peer)
         epoch.wants_checkpoint = bool(self._askers)
-        if epoch.wants_checkpoint or (peers and is_one_coming):
-            epoch.complainers.complain()
+
+    def needs_closing(self, epoch: Epoch, is_one_coming: bool) -> bool:
+        """Asking too few replicas is never charged, so it gets no closing before a timeout."""
+        if is_one_coming:
+            return bool(self._wanting_state(epoch.number))
+        return epoch.wants_checkpoint and self._clock.now >= epoch.started + self._pace.timeout
 
     def closed(self, is_granted: bool) -> None:
         """An epoch is over, and its closing has ordered a checkpoint or not."""

@@ -5,9 +5,10 @@ from msgspec.structs import replace
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import Chunk, FetchChunk, Progress
+from ryu_bft.common.messages.service import Command
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.checkpoints import Beggar
-from tests.consensus.harness import P0, P1, P2, TIMEOUT, B, Stage
+from tests.consensus.harness import DEFAULT_TIMERS, P0, P1, P2, TIMEOUT, B, Stage
 from tests.consensus.membership import Changing
 
 
@@ -89,3 +90,27 @@ def test_a_new_key_does_not_wait_out_the_pauses_that_its_thief_earned():
     stage.forget()
     stage.run(5 * TIMEOUT)
     assert stage.replicas[P0].events["checkpointed"] == 1
+
+
+def test_a_peer_gets_its_checkpoint_though_epochs_are_far_shorter_than_heartbeats():
+    stage = Stage("obft", checkpoint_bytes=10**9)
+    stage.replicas[B].turn(SteadyBeggar)
+    for name in (P0, P1, P2):
+        stage.replicas[name].restart()
+        stage.close_epoch()
+        stage.run(0.02)
+    stage.keep_asking("client1", 8, Command(b""))
+    stage.run(4 * TIMEOUT)
+    assert stage.replicas[P0].events["checkpointed"] == 1
+
+
+def test_asking_one_replica_only_buys_no_more_than_a_closing_each_timeout():
+    class Insistent(SteadyBeggar):
+        def rewrite(self, recipients, message):
+            self.node.consensus.epoch.complainers.complain()
+            return super().rewrite((P0,) if isinstance(message, Progress) else recipients, message)
+
+    stage = Stage("obft", **DEFAULT_TIMERS)
+    stage.replicas[B].turn(Insistent)
+    stage.run(20 * DEFAULT_TIMERS["timeout"])
+    assert stage.epoch().number <= 20
