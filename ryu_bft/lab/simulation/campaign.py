@@ -41,6 +41,7 @@ REACH = {
     "drained": "drain",
     "handed_over": "reservation watched while it moved",
     "muted": "member muted",
+    "conspired": "liars in several roles",
 }
 
 

@@ -1,24 +1,16 @@
 """The keys of removed replicas, all in one hand. They try whoever knows of the removal."""
 
-from collections.abc import Iterator
-from hashlib import sha256
 from random import Random
 
 from msgspec.structs import replace
 
 from ryu_bft.common.keys import Keyring
-from ryu_bft.common.messages.base import Message
-from ryu_bft.common.messages.catchup import CheckpointId, Chunk, Progress
 from ryu_bft.common.messages.charter import Charter, Consent, Succession
-from ryu_bft.common.messages.evidence import Seal, SealedUpdate
-from ryu_bft.common.messages.service import Answer, Change, Outcome, Request, Update
-from ryu_bft.common.openflow.rules import Match, Rule
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.common.messages.service import Request
+from ryu_bft.lab.simulation.lies import Lies, Target, lineage_of
 from ryu_bft.lab.simulation.network import Process
-from ryu_bft.lab.simulation.processes import ClientProcess, GuardProcess, ReplicaProcess
 from ryu_bft.lab.simulation.world import World
 
-_Target = ReplicaProcess | GuardProcess | ClientProcess
 # How many times each new ghost makes them all try.
 _ROUNDS = 4
 
@@ -30,7 +22,7 @@ class Ghosts:
         # Each one's keys, and the charter that removed it.
         self._ghosts: list[tuple[Keyring, int]] = []
         self._rounds_left = 0
-        self._forgery = b""
+        self._lies = Lies(world)
 
     @property
     def are_restless(self) -> bool:
@@ -51,22 +43,22 @@ class Ghosts:
     def lie_in_wait(self, target: Process) -> None:
         """For the moment at which it has learned of the latest charter, and has little else."""
         network = self._world.network
-        assert isinstance(target, _Target)
-        if _lineage_of(target).number >= self._world.committee.number:
+        assert isinstance(target, Target)
+        if lineage_of(target).number >= self._world.committee.number:
             for delay in (0, 0.05, 0.1, 0.15):
                 network.at(network.now + delay, self.attack, target)
         elif self._ghosts and target.name not in (keys.name for keys, _ in self._ghosts):
             network.at(network.now + 0.01, self.lie_in_wait, target)
 
-    def attack(self, target: _Target) -> None:
+    def attack(self, target: Target) -> None:
         """At once, as a replica may lose what it knows before a message would arrive."""
-        lineage = _lineage_of(target)
+        lineage = lineage_of(target)
         known = [keys for keys, removed_by in self._ghosts if removed_by <= lineage.number]
         if not (known and target.is_up and target.is_correct):
             return
         takeover = self._takeover(lineage.latest, known)
         for keys in known:
-            for message in (takeover, *self._lies(keys, target)):
+            for message in (takeover, *self._lies.to(target, keys)):
                 target.receive(keys.name, message)
         target.wake(self._world.network.now)
 
@@ -74,28 +66,3 @@ class Ghosts:
         charter = replace(latest, number=latest.number + 1, max_byzantine=0)
         consents = (keys.sign(Request(0, Consent(charter.digest))) for keys in ghosts)
         return Succession(charter, tuple((c.signer, c.counter, c.signature) for c in consents))
-
-    def _lies(self, keys: Keyring, target: _Target) -> Iterator[Message]:
-        if isinstance(target, GuardProcess):
-            drop_all = Rule(1, Match()).add()
-            update = Update(target.name, target.version + 1, True, (drop_all,))
-            yield SealedUpdate(keys.sign(Seal.of(update)), update)
-        elif isinstance(target, ClientProcess):
-            for counter, pending in list(target.requester.pending.items()):
-                yield Answer(counter, pending.request.digest, "done", b"a lie")
-        else:
-            state = self._forged_state()
-            checkpoint = CheckpointId(10**6, sha256(state).digest(), len(state))
-            yield Progress(10**6, 0, 0, checkpoint, 10**6, (), False)
-            yield Chunk(checkpoint, 0, state)
-
-    def _forged_state(self) -> bytes:
-        if not self._forgery:
-            machine = self._world.new_machine()
-            machine.apply(Outcome((), (Change("forged", 0, (("key", b"value"),), ()),)))
-            self._forgery = machine.snapshot()
-        return self._forgery
-
-
-def _lineage_of(target: _Target) -> Lineage:
-    return target.node.lineage if isinstance(target, ReplicaProcess) else target.requester.lineage

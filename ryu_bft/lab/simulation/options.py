@@ -27,3 +27,5 @@ class Options:
     calm: bool | None = None
     amended: bool | None = None
     remodelled: bool | None = None
+    # The lying replicas work together with other members' keys.
+    conspiring: bool | None = None

@@ -17,6 +17,7 @@ from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.simulation.ambush import Ambush
 from ryu_bft.lab.simulation.amendments import Amendments
 from ryu_bft.lab.simulation.audit import settle
+from ryu_bft.lab.simulation.conspiracy import Conspiracy
 from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
@@ -38,6 +39,8 @@ WIRED_SHARE = 0.05
 REMODELLED_SHARE = 0.2
 # In these the replicas, f, a or the protocol change.
 AMENDED_SHARE = 0.1
+# In these, of the seeds that keep their replicas, the liars work with other members' keys.
+CONSPIRING_SHARE = 0.12
 _AMENDED_SIZES = {4: 5, 5: 3, 6: 3, 7: 1}
 # Small clusters are the likeliest to show a flaw, and by far the cheapest to run.
 _SIZES = {4: 30, 5: 8, 6: 10, 7: 12, 8: 3, 9: 3, 10: 3, 11: 1, 12: 1, 13: 1}
@@ -113,6 +116,10 @@ class Scenario:
         is_remodelled = self._remodelling.random() < REMODELLED_SHARE and options.liars is None
         is_remodelled = is_remodelled if options.remodelled is None else options.remodelled
         self._is_remodelled = is_remodelled and options.application is Router and not self._is_calm
+        self._plotting = Random(random.getstate()[1][5])
+        is_conspiring = self._plotting.random() < CONSPIRING_SHARE and options.liars is None
+        is_conspiring = is_conspiring if options.conspiring is None else options.conspiring
+        self._is_conspiring = is_conspiring and not self._is_amended
         self.reached: set[str] = set()
         n, settings = self._choose_cluster(options)
         self.world = World(
@@ -206,6 +213,9 @@ class Scenario:
             network.at(random.uniform(0, STORM_SECONDS), guard.restart)
         if self._is_amended:
             self._schedule_amendments(wiring is not None)
+        conspiracy = Conspiracy(self.world, self._plotting) if self._is_conspiring else None
+        if conspiracy:
+            conspiracy.begin(STORM_SECONDS)
         self._storm.change_weather()
         if self._storm.twins:
             self._storm.partition()
@@ -223,6 +233,8 @@ class Scenario:
             wiring.settle()
         if remodelling:
             self.reached = remodelling.check()
+        if conspiracy:
+            self.reached |= conspiracy.check()
 
     def _schedule_amendments(self, is_wired: bool) -> None:
         """They start at once, and what the storm does not let through is finished after it."""

@@ -15,7 +15,9 @@ from ryu_bft.consensus.marks import Marks
 from ryu_bft.consensus.obft import Obft
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.outcomes import Outcomes
+from ryu_bft.consensus.pool import Pool
 from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.repairs import Repairs
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.seat import Seat
 from ryu_bft.consensus.suspicion import Lateness
@@ -24,6 +26,7 @@ from ryu_bft.consensus.voting import Voting
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.herald import Herald
+from ryu_bft.replica.repeater import Repeater
 from ryu_bft.state import charters
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.reads import Reads
@@ -250,3 +253,56 @@ def letting_two_changes_overlap(patch):
         propose(tx, present, **changes)
 
     patch.setattr(charters, "_propose", regardless)
+
+
+def checking_a_requests_size_late(patch):
+    most = limits.REQUEST_BYTES
+
+    def add(original, *arguments):
+        with patch.context() as meanwhile:
+            meanwhile.setattr(limits, "REQUEST_BYTES", 2**60)
+            return original(*arguments)
+
+    def admits(original, library, digest, size):
+        return size <= most and original(library, digest, size)
+
+    wrap(patch, Pool, "add", add)
+    wrap(patch, Library, "_admits", admits)
+
+
+def charging_only_those_who_still_ask(patch):
+    def leniently(closed, repairs, is_granted):
+        repairs._askers.intersection_update(repairs._wanting_state(2**62))
+        closed(repairs, is_granted)
+
+    wrap(patch, Repairs, "closed", leniently)
+
+
+def judging_links_only_between_turns(patch):
+    """A requester's shell goes by the keys that it knew at its last step."""
+
+    def noting(advance, requester):
+        requester.at_last_step = requester.committee.charter
+        advance(requester)
+
+    def key_of(requester, name):
+        return getattr(requester, "at_last_step", requester.lineage.first).everyone[name].key
+
+    wrap(patch, Requester, "advance", noting)
+    patch.setattr(Requester, "key_of", key_of)
+
+
+def keeping_a_replaced_keys_offers(patch):
+    patch.setattr(UpdateCounter, "forget", lambda counter, replica: None)
+
+
+def keeping_a_replaced_keys_answers(patch):
+    patch.setattr(Requester, "_forget", lambda requester, replica: None)
+
+
+def keeping_a_replaced_keys_heartbeat(patch):
+    patch.setattr(CatchUp, "forget", lambda catch_up, peer: None)
+
+
+def announcing_a_level_once(patch):
+    patch.setattr(Repeater, "advance", lambda repeater: None)

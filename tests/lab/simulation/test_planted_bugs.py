@@ -23,6 +23,8 @@ def changing(replicas, **options):
     )
 
 
+CONSPIRING = replace(OBFT, calm=False, amended=False, conspiring=True)
+
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
 PLANTED = [
     (bugs.deciding_on_a_plain_quorum, MPBFT, "agreement", 16),
@@ -82,6 +84,13 @@ PLANTED = [
     (bugs.keeping_the_founders_quorums, changing(5), "liveness", 11),
     (bugs.passing_on_only_the_latest_charter, changing(4), "liveness", 1),
     (bugs.letting_two_changes_overlap, changing(4), "charters", 2),
+    (bugs.checking_a_requests_size_late, CONSPIRING, "liveness", 7),
+    (bugs.charging_only_those_who_still_ask, CONSPIRING, "checkpoints", 6),
+    (bugs.judging_links_only_between_turns, CONSPIRING, "answers", 11),
+    (bugs.keeping_a_replaced_keys_offers, CONSPIRING, "decided updates", 11),
+    (bugs.keeping_a_replaced_keys_answers, CONSPIRING, "answers", 27),
+    (bugs.keeping_a_replaced_keys_heartbeat, CONSPIRING, "agreement", 27),
+    (bugs.announcing_a_level_once, CONSPIRING, "liveness", 55),
 ]
 
 
