@@ -18,6 +18,10 @@ class Responses:
         # For each client and call, the nonce of the query that waits.
         self._waiting: dict[str, dict[int, int]] = {}
 
+    def forget_questions(self, client: str) -> None:
+        """Its key was replaced. A thief may have asked ahead, to divert later responses."""
+        self._waiting.pop(client, None)
+
     def ask(self, client: str, call: int, nonce: int) -> Rows | None:
         if (raw := self._kept.pop((client, call), None)) is not None:
             self._bytes -= len(raw)

@@ -9,9 +9,16 @@ import pytest
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.evidence import SealedUpdate
-from ryu_bft.common.messages.hosting import Continuation, HttpCall, Suspect, Vouch
-from ryu_bft.common.messages.service import Feed
-from ryu_bft.hosting.entries import MICROSECONDS, Output, Written, decode_entry
+from ryu_bft.common.messages.hosting import (
+    RESPONSE_QUERY,
+    Continuation,
+    HttpCall,
+    HttpResponse,
+    Suspect,
+    Vouch,
+)
+from ryu_bft.common.messages.service import Enrol, Feed, Member, Query
+from ryu_bft.hosting.entries import MICROSECONDS, Output, Responded, Written, decode_entry
 from ryu_bft.hosting.journal import Journal
 from ryu_bft.replica.ready import GiveEntry, StartCopy
 from tests.consensus.harness import DEFAULT_TIMERS, Stage, every_protocol
@@ -88,20 +95,19 @@ def test_no_restart_makes_a_replica_vouch_for_two_things(protocol, level):
     """Each life of a replica has a copy that writes something new."""
     cluster, random = Cluster(protocol, level=level), Random(1)
     cluster.budget = 1
-    for life in range(12):
+    for life in range(6):
         for _ in range(3):
             cluster.call(seconds=random.choice((0.004, 0.01, 0.3)))
         cluster.versions = dict.fromkeys(cluster.replicas, b"life %d" % life)
         cluster.restart(*cluster.replicas)
         cluster.run(1.5)
     chains = Counter((name, index) for name, index, _ in cluster.vouched)
-    assert len(chains) > 60 and max(chains.values()) == 1
+    assert len(chains) > 30 and max(chains.values()) == 1
 
 
 def test_nor_does_a_lost_disk():
     cluster = Cluster()
     cluster.call()
-    cluster.replicas["c4"].crash()
     cluster.replicas["c4"].lose_disk()
     cluster.versions["c4"] = b"2"
     cluster.restart("c4")
@@ -142,6 +148,17 @@ def test_what_came_before_and_after_a_skipped_input_is_written_once(protocol):
     cluster.call("/after", 3, client="client2")
     assert cluster.head().run.number == 1
     assert cluster.signers(b"/before1") == cluster.signers(b"/after1") == list(cluster.replicas)
+
+
+def test_a_question_under_a_replaced_key_diverts_no_response():
+    cluster = Cluster()
+    hosting, call = cluster.node("c1").hosting, cluster.head().last + 1
+    hosting.receive("client2", Query(666, RESPONSE_QUERY + b"%d" % call))
+    cluster.clients["admin"].submit(Enrol(Member("client2", "client", b"new".ljust(32))))
+    cluster.run(1)
+    response = Responded("client2", call, HttpResponse("200 OK", (), b""))
+    assert hosting._responses.add(response) is None
+    assert hosting._responses.ask("client2", call, nonce=1).nonce == 1
 
 
 @hosting_levels

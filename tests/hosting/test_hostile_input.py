@@ -20,7 +20,7 @@ from ryu_bft.hosting.entries import (
     Tick,
 )
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import AppEndedError, Trial
+from ryu_bft.hosting.trial import Trial
 from ryu_bft.lab.app_check import network
 from tests.hosting.rig import need_ryu
 
@@ -41,16 +41,18 @@ def flow_statistics(length, entries=1):
 
 class Copy:
     def __init__(self, trial):
-        self.trial, self.index, self.time, self.skew = trial, 0, 60 * 10**7 * MICROSECONDS, 0
+        self.trial, self.index, self.time = trial, 0, 60 * 10**7 * MICROSECONDS
         self.give(Started(), sender="")
-        written = self.give(Connected(1, network.SWITCHES["s1"]))
+        self.connect(session=1)
+
+    def connect(self, session):
+        written = self.give(Connected(session, network.SWITCHES["s1"]))
         while replies := [r for raw in written for _, r in network.reactions("s1", raw, 0)]:
             written = self.give(Screened(b"".join(replies)))
 
     def give(self, news, sender="s1"):
         self.index += 1
-        fields = self.index, self.time, sender, news
-        output = self.trial.give(SkewedEntry(*fields, self.skew) if self.skew else Entry(*fields))
+        output = self.trial.give(Entry(self.index, self.time, sender, news))
         return [raw for each in output.written for raw in each.messages]
 
     def packets_out(self, *messages):
@@ -73,15 +75,19 @@ def test_a_host_that_makes_the_parser_loop_costs_only_its_own_packets():
 
 
 @pytest.mark.parametrize("framework", ["ryu", "os_ken"])
-def test_a_reply_that_makes_it_loop_is_skipped_until_the_guard_has_sent_too_many(framework):
+def test_a_reply_that_makes_it_loop_is_skipped_and_too_many_cost_the_session(framework):
     need_ryu()
     with Trial(Spec(apps=(EXAMPLE,), framework=framework, hang_seconds=5)) as trial:
         copy = Copy(trial)
         assert copy.packets_out(*[flow_statistics(56, entries=1100)] * 3, syn(4)) == 1
         assert "the parser loops" not in trial.log
-        assert copy.packets_out(*[flow_statistics(0)] * LOOPS_PER_SWITCH, syn(4)) == 1
-        with pytest.raises(AppEndedError, match="hangs"):
-            copy.packets_out(flow_statistics(0))
+        assert copy.packets_out(flow_statistics(0), syn(4)) == 1
+        assert copy.packets_out(*[flow_statistics(0)] * 400, syn(4)) == 0
+        assert trial.log.count("ParserLoopError: ") == LOOPS_PER_SWITCH
+        assert "disconnecting s1" in trial.log
+        copy.time += 60 * MICROSECONDS
+        copy.connect(session=2)
+        assert copy.packets_out(syn(4)) == 1
 
 
 def test_what_is_skipped_or_barred_does_not_reach_the_app_and_the_rest_does():

@@ -110,6 +110,7 @@ def test_large_replies_cost_no_packet_in_and_no_session_and_each_is_whole_or_ref
             part = bytes([0, 1, 0, more]) + bytes(60_000)
             bed.relay.on_message(wire.message(Type.MULTIPART_REPLY, part, xid))
         assert bed.relay.on_packet(1, packet, now=xid)
+    assert bed.relay.on_message(wire.message(Type.MULTIPART_REPLY, bytes(500), 999))
     bed.relay.on_message(wire.message(Type.BARRIER_REPLY, b"", 301))
     stream, said = bytearray(), []
     while not said or said[-1][1] != Type.BARRIER_REPLY:
@@ -117,7 +118,7 @@ def test_large_replies_cost_no_packet_in_and_no_session_and_each_is_whole_or_ref
         while raw := wire.take_message(stream):
             said.append(raw)
     assert said[:302].count(packet) == 300
-    replies = [(wire.xid_of(raw), raw[1]) for raw in said[:-1] if raw != packet]
+    replies = [(wire.xid_of(raw), raw[1]) for raw in said[:-2] if raw != packet]
     whole = [(xid, Type.MULTIPART_REPLY) for xid in range(1, 25) for _ in range(3)]
     assert replies == whole + [(xid, Type.ERROR) for xid in range(25, 301)]
 

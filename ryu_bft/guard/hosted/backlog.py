@@ -12,6 +12,7 @@ from ryu_bft.common.openflow.wire import Type
 
 # Open vSwitch sends one reply at a time, and other switches only a few.
 _UNFINISHED_REPLIES = 64
+_SMALL_BYTES = 8 * limits.KIB
 
 
 class Backlog:
@@ -50,7 +51,7 @@ class Backlog:
     def _add_part(self, raw: bytes) -> bool:
         xid = wire.xid_of(raw)
         is_first = xid not in self._unfinished
-        is_dropped = self._is_full() if is_first else self._unfinished.pop(xid)
+        is_dropped = self._is_full(raw) if is_first else self._unfinished.pop(xid)
         if is_first and is_dropped:
             self._defer(switch_messages.overflow_error(raw))
         if switch_messages.has_more(raw) and len(self._unfinished) < _UNFINISHED_REPLIES:
@@ -59,8 +60,10 @@ class Backlog:
             self._defer(raw)
         return not is_dropped
 
-    def _is_full(self) -> bool:
-        return self._bulk_bytes >= limits.APP_STATISTICS_BYTES
+    def _is_full(self, first_part: bytes) -> bool:
+        """An app often asks for something small right after a table's whole contents."""
+        is_small = len(first_part) <= _SMALL_BYTES and not switch_messages.has_more(first_part)
+        return self._bulk_bytes >= limits.APP_STATISTICS_BYTES * (4 if is_small else 1)
 
     def _defer(self, raw: bytes) -> None:
         self._bulk.append(raw)

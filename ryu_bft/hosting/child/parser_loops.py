@@ -5,7 +5,6 @@ instead, as it does for other malformed input. A timer only decides when to begi
 calls. No parser that ends makes as many as are then allowed, so all copies do the same.
 """
 
-import logging
 import signal
 import sys
 import traceback
@@ -16,14 +15,12 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.hosting import WHOLE_SENDER, Origin
 from ryu_bft.hosting.entries import MICROSECONDS
 
-log = logging.getLogger("ryu-bft")
-
 _PARSERS = ("ryu.lib.packet.", "ryu.ofproto.", "os_ken.lib.packet.", "os_ken.ofproto.")
 _LOOK_SECONDS = 0.02
 # Calls and returns. Of the lawful lists, one of IPv4 addresses takes the most for its size.
 _EVENTS, _EVENTS_PER_BYTE = 10_000, 100
-# In each minute, so many loops silence a host, and its port. Past a switch's figures, which no
-# one host reaches, the copy ends as hung, so that the replicas bar the sender.
+# So many loops silence a host, a port or a switch for the rest of the minute. No one host reaches a
+# switch's figures.
 LOOPS_PER_HOST, LOOPS_PER_PORT, LOOPS_PER_SWITCH, _BYTES_PER_SWITCH = 3, 8, 64, 128 * limits.KIB
 _MINUTE = 60 * MICROSECONDS
 
@@ -55,11 +52,15 @@ class ParserLoops:
         """For any loop from now on."""
         self._sender, self._origin = sender, origin
 
-    def has_silenced(self, sender: str, origin: Origin) -> bool:
+    def has_silenced_host(self, sender: str, origin: Origin) -> bool:
         if not self._loops or origin == WHOLE_SENDER:
             return False
         of_host, of_port = self._loops[sender, origin], self._loops[sender, Origin(origin.port)]
         return of_host >= LOOPS_PER_HOST or of_port >= LOOPS_PER_PORT
+
+    def has_silenced_switch(self, sender: str) -> bool:
+        loops = self._loops[sender, WHOLE_SENDER]
+        return loops >= LOOPS_PER_SWITCH or self._bytes[sender] > _BYTES_PER_SWITCH
 
     def _look(self, _: int, innermost: FrameType | None) -> None:
         if sys.getprofile() is None and (found := _outermost_parser(innermost)):
@@ -81,15 +82,9 @@ class ParserLoops:
         sys.setprofile(count)
 
     def _charge(self, size: int) -> None:
-        if not (sender := self._sender):
-            return
         origins = {self._origin, Origin(self._origin.port), WHOLE_SENDER}
-        self._loops.update((sender, each) for each in origins)
-        self._bytes[sender] += size
-        loops = self._loops[sender, WHOLE_SENDER]
-        if loops > LOOPS_PER_SWITCH or self._bytes[sender] > _BYTES_PER_SWITCH:
-            log.error("the parser has looped on %d inputs of %s within a minute", loops, sender)
-            signal.raise_signal(signal.SIGPROF)
+        self._loops.update((self._sender, each) for each in origins)
+        self._bytes[self._sender] += size
 
 
 def _outermost_parser(innermost: FrameType | None) -> tuple[FrameType, int] | None:

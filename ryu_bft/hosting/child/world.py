@@ -4,7 +4,7 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import eventlet.wsgi
 
@@ -60,7 +60,7 @@ def run(
             feed_one_by_one(news)
         elif isinstance(news, Received):
             loops.blame(entry.sender, WHOLE_SENDER)
-            for raw in switches[entry.sender].messages_in(news.data):
+            for raw in messages_in(news.data):
                 switches[entry.sender].deliver(raw)
         elif isinstance(news, Connected):
             switches.connect(entry.sender, news)
@@ -71,11 +71,20 @@ def run(
         elif isinstance(news, SkippedCall):
             web.skip(entry.sender, entry.index)
 
+    def messages_in(data: bytes) -> Iterator[bytes]:
+        socket = switches[entry.sender]
+        for raw in socket.messages_in(data):
+            if loops.has_silenced_switch(entry.sender):
+                log.warning("disconnecting %s, as the parser keeps looping on it", entry.sender)
+                socket.close()
+            else:
+                yield raw
+
     def feed_one_by_one(news: Screened) -> None:
         socket, skipped = switches[entry.sender], 0
-        for position, raw in enumerate(socket.messages_in(news.data)):
+        for position, raw in enumerate(messages_in(news.data)):
             origin = origin_of(raw)
-            if not news.admits(position, origin) or loops.has_silenced(entry.sender, origin):
+            if not news.admits(position, origin) or loops.has_silenced_host(entry.sender, origin):
                 skipped += 1
                 continue
             announce(Suspect(entry.index, position, origin))

@@ -73,6 +73,7 @@ class Hosting:
         self._pulses = PulseSender(ctx, machine, submit)
         self._elapsed = ElapsedClock()
         self._could_vouch = False
+        self._roster, self._roster_number = dict(machine.roster), machine.roster_number
         self._unlinked_since: dict[str, float] = {}
         self._is_stalled = False
         self._named: set[str] = set()
@@ -109,6 +110,7 @@ class Hosting:
         journal = self._machine.application
         assert isinstance(journal, Journal)
         self._raise_floor(head)
+        self._follow_roster()
         if seat.has_sound_state:
             supervisor.follow(view, head, journal.spec)
         for output in supervisor.outputs():
@@ -172,6 +174,14 @@ class Hosting:
         is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
         floor = is_past if may_vouch and self._could_vouch else head.last
         self._vouching.floor, self._could_vouch = max(self._vouching.floor, floor), may_vouch
+
+    def _follow_roster(self) -> None:
+        machine = self._machine
+        if machine.roster_number != self._roster_number:
+            for name, member in self._roster.items():
+                if machine.roster.get(name) != member:
+                    self._responses.forget_questions(name)
+            self._roster, self._roster_number = dict(machine.roster), machine.roster_number
 
     def _release(self) -> None:
         ctx, vouching = self._ctx, self._vouching
