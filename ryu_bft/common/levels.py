@@ -67,3 +67,5 @@ STEPWISE_F = Feature(3)
 # The router follows the standards for VRRP gateways, address checks and priority tags, and vets
 # the claims of IPv6 routers.
 STANDARD_NEIGHBOURS = Feature(3)
+# A switch's rules are bounded in bytes too, so that a guard can be sent all of them at once.
+BOUNDED_RULE_BYTES = Feature(3)

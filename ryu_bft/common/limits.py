@@ -39,6 +39,8 @@ PARTITION_ENTRIES = 65536
 KEY_CHARACTERS = 1024
 VALUE_BYTES = 1 * MIB
 RULES_PER_SWITCH = 65536
+# Rules above the first size share the second, so that all of a switch's fit `UPDATE_BYTES`.
+PLAIN_RULE_BYTES, BULKY_RULE_BYTES_PER_SWITCH = 200, 16 * MIB
 
 # One epoch
 RUN_BYTES = 64 * KIB

@@ -242,7 +242,17 @@ class Transaction(View):
         pending, entries = self._switch_draft(switch).table, self._partitions[switch].table.entries
         if raw and _is_full(entries, pending, key, limits.RULES_PER_SWITCH):
             raise SwitchFull(switch, f"{switch} is full ({limits.RULES_PER_SWITCH} rules)")
+        if table.bulk_of(raw) and levels.BOUNDED_RULE_BYTES.at(self.level):
+            self._check_bulk(switch, pending | {key: raw})
         self._set(pending, key, raw)
+
+    def _check_bulk(self, switch: str, pending: dict[bytes, bytes | None]) -> None:
+        held, bulk_of = self._partitions[switch].table, table.bulk_of
+        growth = sum(bulk_of(raw) - bulk_of(held.entries.get(key)) for key, raw in pending.items())
+        most = limits.BULKY_RULE_BYTES_PER_SWITCH
+        if growth > 0 and held.bulk + growth > most:
+            reason = f"{switch} is full ({most // limits.MIB} MiB of rules with many outputs)"
+            raise SwitchFull(switch, reason)
 
     def _switch_draft(self, switch: str) -> _Draft:
         if switch not in self._switches:

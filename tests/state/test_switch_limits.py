@@ -6,8 +6,8 @@ from ryu_bft import Application, Match, Rule
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.codec import MalformedError, from_client
-from ryu_bft.common.messages.service import Capacity, EntriesRefused, Member, Request
-from ryu_bft.common.openflow import table
+from ryu_bft.common.messages.service import Capacity, Command, EntriesRefused, Member, Request
+from ryu_bft.common.openflow import channel, table
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.state.machine import Machine
 
@@ -60,3 +60,34 @@ def test_only_guards_report_and_only_at_level_2(body):
 def test_reports_are_bounded(body):
     with pytest.raises(MalformedError):
         from_client(encode(Request(1, body)))
+
+
+class Broadcaster(Application):
+    """Each command adds 100 rules that send to 2,000 ports."""
+
+    def on_command(self, tx, payload):
+        for port in range(1, 101):
+            tx.install("s1", Rule(int(payload), Match(in_port=port), 1, copies=(2,) * 1999))
+        return b""
+
+
+def test_a_guard_can_read_the_whole_of_any_configuration_that_the_state_admits():
+    members = [Member("s1", "guard", bytes(32)), Member("a", "admin", bytes(32))]
+    machine = Machine(Broadcaster(load_topology("linear:2")), members)
+
+    def result_of(priority):
+        outcome = machine.execute([Request(priority, Command(b"%d" % priority), signer="a")])
+        machine.apply(outcome)
+        machine.windows.clear()
+        return outcome.results[0]
+
+    assert [result_of(priority).status for priority in range(5)] == ["done"] * 5
+    assert b"s1 is full (16 MiB of rules with many outputs)" in result_of(5).payload
+    assert result_of(0).status == "done"
+
+    bulky = machine.table("s1").contents()
+    plain = bytes(limits.PLAIN_RULE_BYTES)
+    reader = channel.ReplicaReader("c1", "s1")
+    parts = (*bulky, *[plain] * (limits.RULES_PER_SWITCH - len(bulky)))
+    reader.read(channel.to_openflow(channel.UpdateHeader(1, True, len(parts), b"")))
+    assert [reader.read(raw) for raw in parts][-1].update.openflow == parts

@@ -6,6 +6,7 @@ Replicas and guards each keep one, apply the same updates to it, and compare its
 from collections.abc import Iterable
 from hashlib import sha256
 
+from ryu_bft.common import limits
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow.wire import Type
@@ -62,6 +63,11 @@ def effect_of(raw: bytes) -> tuple[bytes, bool] | None:
     raise MalformedError("a message that no update may hold")
 
 
+def bulk_of(raw: bytes | None) -> int:
+    """What an entry takes of a switch's room for rules with many outputs."""
+    return len(raw) if raw and len(raw) > limits.PLAIN_RULE_BYTES else 0
+
+
 def _weight(raw: bytes) -> int:
     return int.from_bytes(sha256(raw).digest(), "big")
 
@@ -72,7 +78,7 @@ class Table:
         self.entries: dict[bytes, bytes] = {}
         # For each meter, the keys of the rules that use it.
         self.metered: dict[int, set[bytes]] = {}
-        self.meter_count = 0
+        self.meter_count = self.bulk = 0
         # For each reminder, the version that brought it.
         self.reminders: dict[bytes, int] = {}
         # A sum costs nothing to keep current. It only detects drift; no decision rests on it.
@@ -106,6 +112,7 @@ class Table:
     def _add(self, key: bytes, raw: bytes) -> None:
         self.entries[key] = raw
         self._sum += _weight(raw)
+        self.bulk += bulk_of(raw)
         if raw[1] != rules.FLOW_MOD:
             self.meter_count += 1
             return
@@ -117,6 +124,7 @@ class Table:
     def _remove(self, key: bytes) -> None:
         raw = self.entries.pop(key)
         self._sum -= _weight(raw)
+        self.bulk -= bulk_of(raw)
         self.meter_count -= raw[1] != rules.FLOW_MOD
         self.reminders.pop(key, None)
         if meter := rules.meter_of(raw):
