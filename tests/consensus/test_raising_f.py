@@ -11,6 +11,7 @@ from ryu_bft.common.messages.charter import Configure
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.lab.simulation.history import Violation
 from tests.consensus.membership import Changing
+from tests.rig import Loopback, ryu_bft
 
 AHEAD, LIARS = ("c1", "c2", "c3"), ("c4", "c5", "c6")
 BEHIND = "c7", "c8", "c9", "c10"
@@ -76,3 +77,12 @@ def test_a_transfer_that_began_on_too_few_words_for_the_new_f_is_dropped():
     stage.tell("c1", ["c7"], stage.node("c1").lineage.successions[0])
     stage.tell("c5", ["c7"], Chunk(offer, 0, forgery))
     assert stage.epoch("c7").number == 0
+
+
+@pytest.mark.slow
+def test_one_command_raises_f_by_two_on_real_replicas(tmp_path):
+    with Loopback(tmp_path, "--max-byzantine=0", replicas=7) as cluster:
+        ryu_bft("config", "set", "f=2", "protocol=sbft", "--dir", cluster.directory)
+        with cluster.client() as client:
+            status = client.status()
+    assert (status.charter, status.max_byzantine, status.protocol) == (2, 2, "sbft")
