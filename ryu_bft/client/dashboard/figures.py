@@ -61,6 +61,10 @@ class Figures:
         self.history: deque[Point] = deque(maxlen=HISTORY_POINTS)
         self._window: deque[tuple[float, dict[str, Tally]]] = deque(maxlen=HISTORY_POINTS)
 
+    def forget_replicas(self) -> None:
+        """Their keys may have changed, and earlier counts must not be held against new ones."""
+        self._window.clear()
+
     def add(self, now: float, standings: Mapping[str, Standing], liars: int, served: int) -> None:
         """Up to `liars` of the standings may be false. `served` is a total that is believed."""
         samples = [sorted(each.latencies) for each in standings.values() if each.latencies]

@@ -135,6 +135,8 @@ class Poller:
         heard = {name: said for name, said in survey.standings.items() if name not in survey.proofs}
         liars = max(0, status.max_byzantine - len(survey.proofs))
         served = sum(survey.totals(lambda standing: standing.served).values())
+        if before.status and before.status.charter < status.charter:
+            self._figures.forget_replicas()
         self._figures.add(now, heard, liars, served)
 
         if before.problem:

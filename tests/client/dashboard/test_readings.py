@@ -66,6 +66,13 @@ def test_a_restart_does_not_make_counts_negative():
     assert read(figures, 1, said(decided_fast=3, rejected=1), liars=0).acceptance.share == 0.75
 
 
+def test_counts_from_before_a_change_of_keys_are_not_compared_with_later_ones():
+    figures = Figures()
+    read(figures, 0, *[said(decided_fast=9)] * 3)
+    figures.forget_replicas()
+    assert read(figures, 1, *[said(decided_fast=9, rejected=1)] * 3).acceptance.share == 0.9
+
+
 def test_history_is_bounded():
     figures = Figures()
     for now in range(HISTORY_POINTS + 9):
