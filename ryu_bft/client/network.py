@@ -10,8 +10,9 @@ import msgspec
 from ryu_bft.client.connection import Connection
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.common.messages.network import Changed, NetworkChange, SetOptions
+from ryu_bft.common.messages.network import Changed, NetworkChange, Replan, SetOptions
 from ryu_bft.common.messages.routing import HANDOVERS_QUERY, Impact
+from ryu_bft.common.messages.service import Answer
 from ryu_bft.deployment.create import check_application
 from ryu_bft.state.blueprint import QUERY, REVISION_QUERY, Blueprint, Revision
 
@@ -52,6 +53,26 @@ def change(connection: Connection, request: NetworkChange) -> Result:
     except (msgspec.DecodeError, UnicodeDecodeError):
         impact = None
     return Result(changed.revision, impact, answer.unconfirmed)
+
+
+def replan_without_waiting(connection: Connection, request: Replan) -> Result:
+    """The answer waits for every switch, and a new one has no guard until this has returned."""
+    answers: list[Answer] = []
+    submitted = connection.session.submit(request, answers.append)
+    deadline = time.monotonic() + connection.timeout
+    try:
+        while not connection.wait(lambda: answers, _PAUSE_SECONDS / 5):
+            revisions = _vouched_for(connection, REVISION_QUERY, Revision)
+            if any(revision.number > request.base for revision in revisions):
+                break
+            if time.monotonic() > deadline:
+                raise RyuBftError("the replicas do not agree on a change to the network")
+    finally:
+        if not answers:
+            connection.session.abandon(submitted)
+    if answers and answers[0].status != "done":
+        raise RefusedError(answers[0].payload.decode(errors="replace"))
+    return Result(request.base + 1, None, ())
 
 
 def set_options(connection: Connection, changes: Mapping[str, Any]) -> Result:

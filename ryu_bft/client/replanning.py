@@ -4,7 +4,7 @@ import fcntl
 import os
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
@@ -43,6 +43,8 @@ from ryu_bft.deployment.create import (
 )
 from ryu_bft.deployment.in_band import InBandPlan
 from ryu_bft.deployment.surroundings import remember
+
+Submit = Callable[[Connection, Replan], network.Result]
 
 
 @dataclass
@@ -92,14 +94,14 @@ class Replanner:
         keys = {name: secrets.token_bytes(32) for name in self._newcomers(topology)}
         return network.change(self._admin, replace(self._request(topology, keys), is_trial=True))
 
-    def apply(self, topology: Topology) -> Applied:
+    def apply(self, topology: Topology, submit: Submit = network.change) -> Applied:
         with _in_turn(self._out):
             if network.read_blueprint(self._admin, self.blueprint) != self.blueprint:
                 # This is refused, with the reason, before any file of the other change is touched.
                 self.try_out(topology)
-            return self._apply(topology)
+            return self._apply(topology, submit)
 
-    def _apply(self, topology: Topology) -> Applied:
+    def _apply(self, topology: Topology, submit: Submit) -> Applied:
         """Files are written first: a key that the cluster has accepted must not be lost."""
         plan = self._in_band and self._in_band.for_topology(topology)
         revision = self.blueprint.revision.number + 1
@@ -111,7 +113,7 @@ class Replanner:
         if plan:
             plan.save(self._authority)
         keys = {name: _key_of(bundle) for name, bundle in bundles.items()}
-        result = network.change(self._admin, self._request(topology, keys))
+        result = submit(self._admin, self._request(topology, keys))
         for name, bundle in bundles.items():
             remember(bundle, surroundings(topology, revision)[name])
         return Applied(result, {name: each.directory for name, each in bundles.items()}, bootstrap)

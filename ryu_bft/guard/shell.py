@@ -24,6 +24,8 @@ from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.guard.connector import Connector, SwitchDriver
 
 log = logging.getLogger(__name__)
+# Of switches and cables that come and go.
+network_log = logging.getLogger("ryu_bft.guard.network")
 
 _NAMES = {kind.value: kind.name for kind in Type}
 

@@ -21,7 +21,7 @@ from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
 from ryu_bft.guard.lag import Lag
-from ryu_bft.guard.shell import GuardShell
+from ryu_bft.guard.shell import GuardShell, network_log
 from ryu_bft.guard.storms import STORM_WARNING, StormWatch, is_meter_stats
 
 log = logging.getLogger(__name__)
@@ -129,7 +129,7 @@ class SwitchConnection:
         self._start_audit()
 
     def detach(self, reason: str) -> None:
-        log.warning("%s: lost the switch: %s", self._name, reason)
+        network_log.warning("%s: lost the switch: %s", self._name, reason)
         self._lost_at = self._reactor.now
         self.link, self._is_level, self._holdings, self._deferred = None, False, None, []
         self._installer.forget_the_switch()
@@ -207,7 +207,7 @@ class SwitchConnection:
             self._audit_at += late
         if self._lost_at is not None and now - self._lost_at > OUTAGE_SECONDS:
             problem = self._shell.problem
-            log.error(
+            network_log.error(
                 "%s: routing around the switch, which is out of reach: %s", self._name, problem
             )
             self._lost_at, self._shell.alarm = None, 0.0

@@ -14,7 +14,7 @@ from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.marks import Marks
-from ryu_bft.guard.shell import GuardShell, read_bootstrap
+from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
 from ryu_bft.guard.switch import SwitchConnection, serial
 
 log = logging.getLogger(__name__)
@@ -101,7 +101,7 @@ class TableShell(GuardShell):
         elif event == "packet_dropped" and self._throttle.allows(event):
             log.warning("%s: port %s sends packet-ins too fast; dropping some", self.name, detail)
         elif event == "packet_astray" and self._throttle.allows(event):
-            log.warning(
+            network_log.warning(
                 "%s: dropping what comes over the faulty cable at port %s", self.name, detail
             )
         elif event in get_args(Topic) and self._throttle.allows(event):
@@ -111,6 +111,6 @@ class TableShell(GuardShell):
         elif event == "cable_changed":
             faults = [describe(self.surroundings, self.name, c) for c in self.guard.faulty_cables]
             if faults:
-                log.warning("%s", "; ".join(faults))
+                network_log.warning("%s", "; ".join(faults))
             else:
-                log.info("%s: no cable is faulty now", self.name)
+                network_log.info("%s: no cable is faulty now", self.name)

@@ -1,6 +1,5 @@
 """The guard of a switch that a hosted app controls. A restart only begins new sessions."""
 
-import logging
 import secrets
 import time
 from collections.abc import Sequence
@@ -21,9 +20,7 @@ from ryu_bft.guard.audit import Holdings
 from ryu_bft.guard.hosted.relay import Orders, Relay
 from ryu_bft.guard.hosted.shield import Forbidden, Shield
 from ryu_bft.guard.orientation import Orientation
-from ryu_bft.guard.shell import GuardShell, read_bootstrap
-
-log = logging.getLogger(__name__)
+from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
 
 
 class RelayShell(GuardShell):
@@ -121,7 +118,7 @@ class _SessionLink:
 
     def detach(self, reason: str) -> None:
         if self.link:
-            log.warning("%s: lost the switch: %s", self._shell.name, reason)
+            network_log.warning("%s: lost the switch: %s", self._shell.name, reason)
             self.link, self._shell.alarm = None, 0.0
             self._relay.close()
 

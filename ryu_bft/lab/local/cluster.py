@@ -23,6 +23,7 @@ from ryu_bft.deployment.create import ADMIN, REASSIGNER
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.deployment.observe.lifecycle import Shutdown
+from ryu_bft.guard.shell import network_log
 from ryu_bft.hosting import launch
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.lab.emulation import replicas
@@ -33,8 +34,6 @@ from ryu_bft.lab.local.bundles import LocalPlan, prepare_bundles
 from ryu_bft.lab.local.guards import LocalGuards
 from ryu_bft.lab.local.monitor import Monitor
 from ryu_bft.lab.local.terminal import AppOutput
-
-log = logging.getLogger(__name__)
 
 READY = "ready"
 _LOOK_SECONDS = 0.05
@@ -219,7 +218,9 @@ def _logging_to(path: Path, say: Callable[[str], None]) -> Iterator[None]:
 
     class Warnings(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            say(record.getMessage())
+            # The user makes and breaks the network, and need not be told of that.
+            if record.name != network_log.name:
+                say(record.getMessage())
 
     file = logging.FileHandler(path)
     file.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s"))

@@ -12,7 +12,7 @@ from pathlib import Path
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import is_hosting, read_app
-from ryu_bft.client.network import read_blueprint
+from ryu_bft.client.network import read_blueprint, replan_without_waiting
 from ryu_bft.client.replanning import Replanner
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.topology.model import Topology
@@ -87,8 +87,9 @@ class Monitor:
         self._brisk_until = time.monotonic() + _BRISK_FOR_SECONDS
         replanner = Replanner(self._admin)
         if replanner.blueprint.topology == old:
-            replanner.apply(new)
-            self._start_guards(new, stop)
+            replanner.apply(new, replan_without_waiting)
+            self._blueprint = read_blueprint(self._admin, self._blueprint)
+            self._start_guards(self._blueprint.topology, stop)
 
     def _gone(self, topology: Topology, connected: frozenset[int]) -> set[int]:
         now, dpids = time.monotonic(), (switch.dpid for switch in topology.switches)
@@ -109,13 +110,20 @@ class Monitor:
     def _report(self) -> None:
         survey, app = self._admin.survey(), read_app(self._admin)
         news = [f"{name} is convicted of lying; see `ryu-bft evidence`" for name in survey.proofs]
-        news += self._news_of(app) if app else ()
+        news += self._news_of(app) if app else self._news_of_the_network()
         for line in news:
             if line not in self._told:
                 self._say(line)
         self._told = set(news)
         is_everyone_there = len(survey.standings) == len(self._admin.requester.replicas)
         self.is_ready |= is_everyone_there and (app is None or app.is_running)
+
+    def _news_of_the_network(self) -> list[str]:
+        assert self._blueprint is not None
+        topology, connected = self._blueprint.topology, self._guards.connected
+        names = {switch.name for switch in topology.switches if switch.dpid in connected}
+        links = sum({link.a, link.b} <= names for link in topology.links)
+        return [f"switches: {len(names)}; links between them: {links}"] * bool(topology.switches)
 
     def _news_of(self, app: AppStatus) -> list[str]:
         self._first_run = self._first_run or app.run
