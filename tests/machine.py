@@ -38,10 +38,11 @@ class Machine:
         assert not check or done.returncode == 0, script + done.stdout + done.stderr
         return done.stdout
 
-    def start(self, name, command):
+    def start(self, name, command, has_input=False):
         with (self._directory / f"{name}.log").open("w") as log:
             argv = [*self._enter, *command.split()]
-            process = subprocess.Popen(argv, env=self._env, stdout=log, stderr=log)
+            stdin = subprocess.PIPE if has_input else None
+            process = subprocess.Popen(argv, env=self._env, stdin=stdin, stdout=log, stderr=log)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
