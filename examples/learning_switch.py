@@ -1,6 +1,6 @@
 """An ordinary Ryu app, which knows nothing of ryu-bft. It runs on os-ken too.
 
-ryu-bft emulate --topology linear:3 --ryu-app examples/learning_switch.py
+ryu-bft run examples/learning_switch.py
 """
 
 from ryu.base import app_manager

@@ -10,7 +10,7 @@ import click
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import progress
 from ryu_bft.client.dashboard.poller import Poller
-from ryu_bft.client.dashboard.server import serving
+from ryu_bft.client.dashboard.server import USUAL_PORT, serving
 from ryu_bft.client.dashboard.site import Site
 
 
@@ -18,12 +18,10 @@ from ryu_bft.client.dashboard.site import Site
 @click.option(
     "--port",
     type=click.IntRange(0, 65535),
-    default=8080,
-    show_default=True,
-    help="On 127.0.0.1. With 0, any free one.",
+    help=f"On 127.0.0.1. With 0, any free one. Default: {USUAL_PORT}, if that is free.",
 )
 @client_options
-def dashboard(port: int, directory: Path | None, **who: Any) -> None:
+def dashboard(port: int | None, directory: Path | None, **who: Any) -> None:
     """Serve a live, read-only page about the network, the replicas and their faults."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), closing(connect(directory, **who)) as connection:

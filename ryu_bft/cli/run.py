@@ -47,7 +47,7 @@ def run(
     ryu-bft run ryu.app.simple_switch_13 --fault c2:rogue-flow
     """
     manager = arguments.parse(words)
-    unused = [word for word in manager.for_the_app if not word.startswith("--config-")]
+    unused = [w for w in manager.for_the_app if w.startswith("-") and not w.startswith("--config-")]
     if unused and not manager.apps:
         raise InputError(f"{unused[0]} is for a Ryu app; name one, or leave that out")
     settings, count = chosen_agreement(given)

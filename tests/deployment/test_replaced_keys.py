@@ -22,7 +22,7 @@ from ryu_bft.deployment.net.endpoints import Dialer, Listener
 from ryu_bft.deployment.net.link import frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.tls import Tls
-from ryu_bft.guard.service import Post
+from ryu_bft.guard.table_shell import TableShell
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.switchboard import Switchboard
 from tests.rig import free_ports, ryu_bft
@@ -113,8 +113,8 @@ def _a_turn_reads_all_that_has_come(monkeypatch):
 def test_its_update_makes_no_witness_at_a_guard(tmp_path, order):
     scene, applied = Scene(tmp_path / "d", speaks_openflow=True), []
     switch = SimpleNamespace(apply=lambda updates, _: applied.extend(updates))
-    post = Post(scene.reactor, Bundle(tmp_path / "d/s1"), lambda *_: switch)
-    scene.await_calls(post.step)
+    shell = TableShell(scene.reactor, Bundle(tmp_path / "d/s1"), lambda *_: switch)
+    scene.await_calls(shell.step)
     forged = Update("s1", 10**9, True, (Rule(1, Match()).add(),))
     c3s, c4s = (SealedUpdate(liar.keys.sign(Seal.of(forged)), forged) for liar in scene.liars)
     scene.replace_key_and_say(c4s, order)

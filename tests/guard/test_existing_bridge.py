@@ -66,7 +66,7 @@ def machine(tmp_path_factory):
     with private_machine(directory) as machine:
         machine.sh(OLD_BRIDGES)
 
-        machine.sh(block("ryu-bft init deployment"))
+        machine.sh(block("--host 10.20.0.1"))
         for name in MEMBERS | GUARDS:
             machine.sh(block("useradd").replace("c1", name))
         machine.sh(block("ryu-bft topology show"))

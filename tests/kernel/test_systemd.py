@@ -99,7 +99,7 @@ def become_ready(sh, *names):
 
 def test_the_units_run_a_network_and_mend_it_by_themselves(sh):
     sh(OLD_BRIDGES)
-    sh(block("ryu-bft init deployment"))
+    sh(block("--host 10.20.0.1"))
     for name in UNITS:
         sh(block("useradd").replace("c1", name))
     for bridge in GUARDS:

@@ -32,6 +32,8 @@ class Layout:
 
 
 def lay_out(topology: Topology) -> Layout:
+    if not topology.switches:
+        return Layout("free", {})
     graph = nx.Graph()
     graph.add_nodes_from(switch.name for switch in topology.switches)
     graph.add_edges_from((link.a, link.b) for link in topology.links)

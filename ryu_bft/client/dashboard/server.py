@@ -13,6 +13,7 @@ from ryu_bft.client.http_server import BoundedServer
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
 
+USUAL_PORT = 8080
 ADDRESS = "127.0.0.1"
 IDLE_SECONDS = 10
 
@@ -43,10 +44,10 @@ Lookup = Callable[[str, Mapping[str, str]], Content | None]
 
 
 @contextmanager
-def serving(lookup: Lookup, port: int) -> Iterator[str]:
+def serving(lookup: Lookup, port: int | None) -> Iterator[str]:
     """Serves from other threads for the length of the block, and gives the URL."""
     try:
-        server = _Server(lookup, port)
+        server = _on_the_usual_port(lookup) if port is None else _Server(lookup, port)
     except OSError as error:
         raise RyuBftError(
             f"cannot listen on {ADDRESS}:{port}: {error.strerror}; "
@@ -58,6 +59,14 @@ def serving(lookup: Lookup, port: int) -> Iterator[str]:
             yield f"http://{ADDRESS}:{server.server_address[1]}/"
         finally:
             server.shutdown()
+
+
+def _on_the_usual_port(lookup: Lookup) -> "_Server":
+    """Or on any other, since a hosted app's routes have the same usual port."""
+    try:
+        return _Server(lookup, USUAL_PORT)
+    except OSError:
+        return _Server(lookup, 0)
 
 
 class _Server(BoundedServer):

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from oslo_config import cfg
 
@@ -72,25 +73,30 @@ def parse(words: Sequence[str]) -> ManagerArguments:
         raise InputError(f"{error}; give the arguments as for ryu-manager") from None
 
 
+class _KeepOrder(argparse.Action):
+    """Of an option and a file that sets it too, the later one counts."""
+
+    def __call__(self, _: Any, known: Any, value: Any, spelling: str | None = None) -> None:
+        known.options.append((self.option_strings[0].removeprefix("--"), value))
+
+
 def _sort(words: Sequence[str]) -> tuple[tuple[str, ...], list[str], tuple[str, ...]]:
     """The apps, the options that say where to listen, and those for the app."""
     parser = argparse.ArgumentParser(prog="ryu-bft run", add_help=False, usage=argparse.SUPPRESS)
-    valued = (*(each.name for each in _LISTENING), *_CONFIG_FILES, *_TAKE_A_PYTHON_FILE)
-    for name in (*valued, "app-lists"):
-        parser.add_argument(f"--{name}", action="append", default=[], dest=name)
-    for name in _FLAGS:
-        spellings = f"--{name}", f"--no{name}"
-        for each in spellings:
-            parser.add_argument(each, action="append_const", const=each, dest="flags", default=[])
-    known, rest = parser.parse_known_args(words)
-    given = {name: [f"--{name}={each}" for each in vars(known)[name]] for name in valued}
-    ours = [word for name in valued if name not in _TAKE_A_PYTHON_FILE for word in given[name]]
-    theirs = [*known.flags, *(word for name in _CONFIG_FILES for word in given[name])]
-    # Ryu looks for `--user-flags` by itself, and finds it only as a word of its own.
-    theirs += [
-        w for name in _TAKE_A_PYTHON_FILE for each in given[name] for w in each.split("=", 1)
-    ]
-    apps = list(vars(known)["app-lists"])
+    listening = [each.name for each in _LISTENING]
+    for name in (*listening, *_CONFIG_FILES, *_TAKE_A_PYTHON_FILE, "app-lists"):
+        parser.add_argument(f"--{name}", action=_KeepOrder)
+    for name in (*_FLAGS, *(f"no{each}" for each in _FLAGS)):
+        parser.add_argument(f"--{name}", action=_KeepOrder, nargs=0)
+    known, rest = parser.parse_known_args(words, argparse.Namespace(options=[]))
+    apps, ours, theirs = [], [], []
+    for name, value in known.options:
+        if name in (*listening, *_CONFIG_FILES):
+            ours.append(f"--{name}={value}")
+        if name == "app-lists":
+            apps.append(value)
+        elif name not in listening:
+            theirs += [f"--{name}", value] if isinstance(value, str) else [f"--{name}"]
     for before, word in zip(["", *rest], rest, strict=False):
         # An option that only the app knows may or may not take a value.
         is_value = before.startswith("--") and "=" not in before and not _is_app(word)

@@ -124,6 +124,8 @@ class LocalCluster:
         while not self._monitor.is_ready:
             for name in self._plan.replicas:
                 self._processes.check(name)
+            if len(self._output.ended_on) > self._plan.settings.max_byzantine:
+                raise InputError("the app does not start; the cause is above")
             if self._stop.wait(_LOOK_SECONDS):
                 return
         self._keep_http_if_needed()

@@ -14,7 +14,7 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import is_hosting, read_app
 from ryu_bft.client.network import read_blueprint, replan_without_waiting
 from ryu_bft.client.replanning import Replanner
-from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN
@@ -31,10 +31,6 @@ log = logging.getLogger(__name__)
 _BRISK_SECONDS, _IDLE_SECONDS = 0.1, 1.0
 _BRISK_FOR_SECONDS = 5.0
 _PATIENCE_SECONDS = 5.0
-
-
-class AppFailedError(InputError):
-    pass
 
 
 class Monitor:
@@ -55,15 +51,12 @@ class Monitor:
         self._throttle = Throttle(30)
 
     def run(self, wake: threading.Event, stop: threading.Event) -> None:
-        """Raises if the app cannot be loaded."""
         with closing(self._admin):
             while not stop.is_set():
                 wake.clear()
                 try:
                     self._follow_network(stop)
                     self._report()
-                except AppFailedError:
-                    raise
                 except RyuBftError as error:
                     is_expected = stop.is_set() or self._blueprint is None
                     if not is_expected and self._throttle.allows("trouble"):
@@ -127,8 +120,6 @@ class Monitor:
 
     def _news_of(self, app: AppStatus) -> list[str]:
         self._first_run = self._first_run or app.run
-        if not self.is_ready and app.run > self._first_run and app.cause in ("crashed", "hung"):
-            raise AppFailedError("the app does not start; its own words are above")
         news = [
             f"the copy on {copy.name} has stopped: {TROUBLES[copy.state]}"
             for copy in app.replicas

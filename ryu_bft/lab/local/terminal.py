@@ -65,6 +65,8 @@ class AppOutput:
         """What the logs hold already has been shown, and is not shown again when it is replayed."""
         self._tails = {name: _Tail(path) for name, path in logs.items()}
         self._write, self._say = write, say
+        # The replicas on which the app has ended at some time.
+        self.ended_on: set[str] = set()
         earlier = (position for tail in self._tails.values() for position, _ in tail.lines())
         self._shown: Position = max(earlier, default=(0, 0))
 
@@ -74,6 +76,7 @@ class AppOutput:
                 if not line.startswith(NOTE):
                     self._show(position, line)
                 elif (words := line.decode(errors="replace")[len(NOTE) :]).startswith("the app"):
+                    self.ended_on.add(name)
                     self._say(f"on {name}, {words.rstrip().removesuffix(' ---')}")
 
     def finish(self) -> None:

@@ -31,7 +31,7 @@ def parse(line):
         ("--own-flag app.py --own-value 7", "app.py", "--own-flag --own-value 7"),
         ("--app-lists a,b c", "a,b c", ""),
         ("--ofp-tcp-listen-port 1 --wsapi-port=2 app.py", "app.py", ""),
-        ("app.py --config-file ryu.conf", "app.py", "--config-file=ryu.conf"),
+        ("app.py --config-file ryu.conf", "app.py", "--config-file ryu.conf"),
     ],
 )
 def test_apps_are_told_from_the_values_of_options(line, apps, for_the_app):

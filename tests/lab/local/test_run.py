@@ -117,11 +117,11 @@ def test_no_process_outlives_it_and_an_app_without_routes_needs_no_http_port(tmp
         assert how == signal.SIGKILL or not home.exists()
 
 
-def test_an_app_that_cannot_load_ends_the_command_with_its_own_traceback_once(tmp_path):
-    (tmp_path / "broken.py").write_text("print('so far')\nimport absent_library\n")
+def test_an_app_that_cannot_load_ends_the_command_and_says_why_once(tmp_path):
+    (tmp_path / "broken.py").write_text("import absent_library\n")
     with running(tmp_path, "broken.py") as run:
         assert run.process.wait(90) == 2
-    assert "absent_library" in run.printed()
+    assert run.printed().count("No module named 'absent_library'") == 1
     assert "the app does not start" in run.said()
     assert not list((tmp_path / "tmp").iterdir())
 

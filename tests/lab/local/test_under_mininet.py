@@ -97,6 +97,13 @@ def test_a_script_gets_from_run_what_it_gets_from_ryu_manager_through_a_liar_and
         "run", f"{AS_A_USER} --pdeathsig KILL env TMPDIR=/run/tmp ryu-bft run {app}"
     )
     eventually(lambda: "ryu-bft: ready" in machine.log("run"), 90)
+    machine.start("dashboard", f"{AS_A_USER} ryu-bft dashboard")
+    page = eventually(lambda: re.search(r"http://\S+", machine.log("dashboard")))[0]
+
+    def drawn():
+        return machine.sh(f"curl -s {page}api/network", check=False)
+
+    eventually(lambda: '"switches":[]' in drawn())
     with prompt(machine, "second", SCRIPT) as type_in:
         eventually(lambda: has_table_miss(machine))
         as_the_user("fault c2 rogue-flow")
@@ -108,6 +115,7 @@ def test_a_script_gets_from_run_what_it_gets_from_ryu_manager_through_a_liar_and
         dpids = json.loads(machine.sh("curl -s 127.0.0.1:8080/stats/switches"))
         assert sorted(dpids) == [1, 0xFEDCBA9876543210]
         assert json.loads(as_the_user("status --json"))["app"]["switches"] == ["s1", "x43210"]
+        eventually(lambda: "x43210" in drawn())
     eventually(lambda: machine.sh("curl -s 127.0.0.1:8080/stats/switches") == "[]")
     assert machine.log("run").count("loading app ryu.app.simple_switch_13") == 1
     run.send_signal(signal.SIGINT)
