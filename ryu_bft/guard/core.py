@@ -126,7 +126,6 @@ class Guard:
     def connected(self, replica: str) -> None:
         """Whoever held this name before may have had another key, so its offers are void."""
         self._counter.forget(replica)
-        self.orientation.forget(replica)
         self._orders.messages.append(((replica,), self._installed))
 
     def receive(self, replica: str, message: Message, now: float) -> None:
@@ -150,7 +149,6 @@ class Guard:
     def _on_charter(self, former: list[str]) -> None:
         for name in former:
             self._counter.forget(name)
-            self.orientation.forget(name)
         self._has_news = self._has_offers = True
         self._orient()
 

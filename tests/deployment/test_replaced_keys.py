@@ -1,5 +1,6 @@
 """A key is replaced, and its holder goes on talking in the same write. Real links, one process."""
 
+import re
 import time
 from types import SimpleNamespace
 
@@ -13,6 +14,8 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.charter import Consent, Succession
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
+from ryu_bft.common.messages.hosting import Continuation
+from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import Answer, Command, Member, Request, Rows, Update
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.common.openflow.rules import Match, Rule
@@ -22,6 +25,7 @@ from ryu_bft.deployment.net.endpoints import Dialer, Listener
 from ryu_bft.deployment.net.link import frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.tls import Tls
+from ryu_bft.guard.hosted.shell import RelayShell
 from ryu_bft.guard.table_shell import TableShell
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.switchboard import Switchboard
@@ -61,6 +65,8 @@ class Scene:
     def __init__(self, directory, speaks_openflow=False):
         hosts = [f"--host=127.0.0.1:{port}" for port in free_ports(4)]
         ryu_bft("init", directory, "--topology", "linear:2", *hosts)
+        member = directory / "s1/member.toml"
+        member.write_text(re.sub(r'unix:[^"]*', f"unix:{directory}/no.mgmt", member.read_text()))
         self.reactor = Reactor()
         self.c3, self.c4 = (Liar(Bundle(directory / n), speaks_openflow) for n in ("c3", "c4"))
         successor = Member("c4", "replica", ED25519.keypair(bytes(32))[0])
@@ -120,6 +126,33 @@ def test_its_update_makes_no_witness_at_a_guard(tmp_path, order):
     scene.replace_key_and_say(c4s, order)
     scene.have_c3_say(c3s)
     assert applied == []
+
+
+@in_either_order
+def test_nor_at_the_guard_of_a_hosted_app(tmp_path, order):
+    scene, written = Scene(tmp_path / "d", speaks_openflow=True), []
+    shell = RelayShell(scene.reactor, Bundle(tmp_path / "d/s1"))
+    shell.switch.write = written.extend
+    shell._relay.open(7)
+    scene.await_calls(shell.step)
+    opening = channel.to_openflow(Continuation(7, 0))
+    forged = Update("s1", 1, False, (opening, Rule(1, Match()).add()))
+    c3s, c4s = (SealedUpdate(liar.keys.sign(Seal.of(forged)), forged) for liar in scene.liars)
+    scene.replace_key_and_say(c4s, order)
+    scene.have_c3_say(c3s)
+    assert written == []
+
+
+@in_either_order
+@pytest.mark.parametrize("kind", [TableShell, RelayShell])
+def test_nor_does_its_word_on_a_guards_ports(tmp_path, kind, order):
+    scene = Scene(tmp_path / "d", speaks_openflow=True)
+    shell = kind(scene.reactor, Bundle(tmp_path / "d/s1"))
+    scene.await_calls(shell.step)
+    lie = Surroundings(5, 99, (), (), ())
+    scene.replace_key_and_say(lie, order)
+    scene.have_c3_say(lie)
+    assert shell.surroundings.revision == 0
 
 
 @in_either_order

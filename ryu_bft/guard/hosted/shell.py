@@ -65,7 +65,6 @@ class RelayShell(GuardShell):
         return [*super().samples(), metrics.SWITCH_VERSION(self._relay.following.last, self.name)]
 
     def _on_replica(self, replica: str) -> None:
-        self._orientation.forget(replica)
         self._relay.connected(replica)
 
     def _on_message(self, replica: str, message: Message) -> None:
