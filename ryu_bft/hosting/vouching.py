@@ -7,7 +7,7 @@ whoever signs something else is lying.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Container, Mapping
 from dataclasses import dataclass
 from hashlib import sha256
 from itertools import islice, zip_longest
@@ -55,6 +55,7 @@ class Vouching:
         self._matched: dict[str, range] = {}
         # And how far its child has got alike, even if it has only replayed that.
         self._reached: dict[str, int] = {}
+        self._lacks_quorum = True
         self._keys: Mapping[str, bytes] = {}
 
     @property
@@ -63,7 +64,8 @@ class Vouching:
 
     @property
     def waiting_since(self) -> float | None:
-        return self._pending[0].since if self._pending else None
+        """For a quorum to get as far. Waiting for its vouches is no stall, as that has an end."""
+        return self._pending[0].since if self._pending and self._lacks_quorum else None
 
     @property
     def is_retracing(self) -> bool:
@@ -136,19 +138,23 @@ class Vouching:
         self._keys = keys
 
     def decided(
-        self, peers: Collection[str], quorums: Quorums, now: float
+        self, peers: Collection[str], quorums: Quorums, now: float, gone: Container[str] = ()
     ) -> list[tuple[Output, bool]]:
-        """Outputs in order, each with whether a quorum vouches for it."""
+        """Outputs in order, each with whether a quorum vouches for it.
+
+        `gone` are the peers that have given up their copies.
+        """
         for peer in peers:
             self._compare(peer)
         spans = [span for peer, span in self._matched.items() if peer in peers]
-        reached = [index for peer, index in self._reached.items() if peer in peers]
         decided = []
         while self._pending:
             first, index = self._pending[0], self._pending[0].output.index
             is_vouched = 1 + sum(index in span for span in spans) >= quorums.quorum
-            awaited = quorums.quorum - 1 if now - first.since >= _GIVE_UP_SECONDS else len(peers)
-            if not is_vouched and sum(index <= each for each in reached) < awaited:
+            behind = [peer for peer in peers if self._reached.get(peer, 0) < index]
+            self._lacks_quorum = 1 + len(peers) - len(behind) < quorums.quorum
+            is_awaited = now - first.since < _GIVE_UP_SECONDS and any(p not in gone for p in behind)
+            if not is_vouched and (self._lacks_quorum or is_awaited):
                 break
             self._pending.popleft()
             self._marks.pop(index - _MARKS_KEPT, None)

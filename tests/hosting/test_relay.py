@@ -133,3 +133,10 @@ def test_a_replica_resends_what_it_has_and_hangs_up_for_what_it_lacks():
         assert list(each.overdue(1, patience=1)) == [("s1", expected)]
         each.on_following("s1", Following(SESSION, 5))
         assert list(each.overdue(9, patience=1)) == []
+
+
+def test_replicas_that_missed_how_far_the_guard_is_are_told_again_ever_more_rarely():
+    bed = Bed()
+    bed.offer("c1 c2", 5, 0, b"x")
+    told = [bed.now for _ in range(600) for _, it in bed.step().messages if it == Following(7, 5)]
+    assert 4 <= len(told) <= 8 and told[-1] > 30

@@ -83,6 +83,17 @@ def test_an_entry_that_too_few_can_vouch_for_holds_up_no_later_one():
     assert [is_vouched for _, is_vouched in decided(tallies["c1"], "c1", now=10)] == [False, True]
 
 
+def test_a_copy_that_a_quorum_is_level_with_has_not_stalled_and_awaits_none_that_is_gone():
+    tallies = {"c1": started(), "c2": started(), "c3": started(floor=1)}
+    for vouching in tallies.values():
+        vouching.add(output(1, b"x"), 0)
+    ours = tallies["c1"]
+    assert decided(ours, "c1") == [] and ours.waiting_since == 0
+    exchange(tallies)
+    assert decided(ours, "c1") == [] and ours.waiting_since is None
+    assert ours.decided(NAMES[1:], QUORUMS, 0, gone={"liar"}) == [(output(1, b"x"), False)]
+
+
 def test_what_was_said_under_a_replaced_key_is_forgotten():
     tallies = {name: started() for name in NAMES}
     ours, keys = tallies["c1"], dict.fromkeys(NAMES, b"old")

@@ -14,7 +14,7 @@ from ryu_bft.common.messages.hosting import BUSY, Continuation, Following, Hangu
 from ryu_bft.common.messages.service import Answer, Feed, Update
 from ryu_bft.common.openflow import channel
 from ryu_bft.common.rate import TokenBucket
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.hosted.backlog import Backlog
@@ -24,6 +24,8 @@ _CHUNK_BYTES = limits.FEED_BYTES - 64
 _CROWDED_BYTES, _FULL_BYTES = 64 * limits.KIB, 256 * limits.KIB
 _OFFER_OVERHEAD = 4 * limits.KIB
 _RETRY_SECONDS, _TELL_SECONDS, _REOPEN_SECONDS = 0.05, 0.2, 1.0
+# A replica that has missed how far the guard is cannot help it out of a gap. In timeouts.
+_RETELL_PAUSES = (2, 4, 8, 16, 32, 64, 128)
 
 
 @dataclass(slots=True)
@@ -70,6 +72,7 @@ class Relay:
         self._asked: Traffic | None = None
         self._send_at = self._open_at = self._tell_at = 0.0
         self._told = Following(0, 0)
+        self._retelling = Retransmission(clock, _RETELL_PAUSES)
         self._owes_farewell = False
 
     @property
@@ -110,6 +113,7 @@ class Relay:
 
     def connected(self, replica: str) -> None:
         self._forget(replica)
+        self._retell_soon()
         self._orders.messages.append(((replica,), self.following))
         self._orders.messages += [((replica,), p.request) for p in self._requester.pending.values()]
 
@@ -210,8 +214,16 @@ class Relay:
         if self.following != self._told and clock.passed(self._tell_at):
             self._told, self._tell_at = self.following, now + _TELL_SECONDS
             orders.messages.append((requester.replicas, self._told))
+            self._retell_soon()
+        elif self._retelling.is_due():
+            orders.messages.append((requester.replicas, self.following))
+            self._retelling.sent(requester.committee.settings.timeout)
         orders.messages += requester.take_outbox()
         return orders
+
+    def _retell_soon(self) -> None:
+        self._retelling.attempts = 0
+        self._retelling.sent(self._requester.committee.settings.timeout)
 
     def _next_traffic(self) -> Traffic | None:
         session, clock = self._session, self._clock

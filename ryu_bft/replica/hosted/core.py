@@ -70,12 +70,13 @@ class Hosting:
         self._supervisor = Supervisor(self._vouching, ctx.outbox)
         self._streams = Streams(ctx.keys)
         self._responses = Responses()
-        self._pulses = PulseSender(ctx, machine, submit)
+        self.pulses = PulseSender(ctx, machine, submit)
         self._elapsed = ElapsedClock()
         self._could_vouch = False
         self._roster, self._roster_number = dict(machine.roster), machine.roster_number
         self._unlinked_since: dict[str, float] = {}
         self._is_stalled = False
+        self._gone: set[str] = set()
         self._named: set[str] = set()
         self._note_dissent_at = 0.0
         self._query_rates: dict[str, TokenBucket] = defaultdict(
@@ -121,14 +122,14 @@ class Hosting:
             elif not vouching.add(output, ctx.clock.now):
                 for written in output.written:
                     self._streams.note(output.index, written)
-        is_my_slot = self._pulses.is_due()
+        is_my_slot = self.pulses.is_due()
         for vouch in vouching.vouches(repeat=is_my_slot):
             ctx.outbox.send(seat.peers, vouch)
         self._release()
         if is_my_slot:
             self._tend_sessions(view, head)
             self._look_for_stall(view, head)
-            self._pulses.send(self._pulse(view, head, wall), wall)
+            self.pulses.send(self._pulse(view, head, wall), wall)
         return supervisor.take_orders()
 
     @property
@@ -187,7 +188,7 @@ class Hosting:
         ctx, vouching = self._ctx, self._vouching
         replicas = self._lineage.latest.everyone
         vouching.follow_keys({name: replica.key for name, replica in replicas.items()})
-        decided = vouching.decided(ctx.seat.peers, ctx.committee.quorums, ctx.clock.now)
+        decided = vouching.decided(ctx.seat.peers, ctx.committee.quorums, ctx.clock.now, self._gone)
         for output, is_vouched in decided:
             for written in output.written:
                 if not is_vouched:
@@ -247,9 +248,14 @@ class Hosting:
                 ctx.outbox.send((name,), Hangup(session))
 
     def _look_for_stall(self, view: View, head: Head) -> None:
-        ctx, pulses, since = self._ctx, ledger.pulses(view).values(), self._vouching.waiting_since
-        is_seconded = any(each.trouble and each.run == head.run.number for each in pulses)
-        patience = _SECONDED_STALL_SECONDS if is_seconded else _STALL_SECONDS
+        ctx, since = self._ctx, self._vouching.waiting_since
+        troubles = {
+            name: pulse.trouble
+            for name, pulse in ledger.pulses(view).items()
+            if pulse.trouble and pulse.run == head.run.number
+        }
+        self._gone = {name for name, trouble in troubles.items() if trouble != "stalled"}
+        patience = _SECONDED_STALL_SECONDS if troubles else _STALL_SECONDS
         is_stalled = since is not None and ctx.clock.now - since > patience * ctx.pace.stretch
         if is_stalled and not self._trouble:
             ctx.outbox.note("copy_stalled", head.run.number)

@@ -18,6 +18,7 @@ _IN_FLIGHT = 2
 class PulseSender:
     def __init__(self, ctx: Context, machine: Machine, submit: Callable[[Request], None]) -> None:
         self._ctx, self._machine, self._submit = ctx, machine, submit
+        self.slot_seconds = SLOT_SECONDS
         self._name = ctx.keys.name
         self._slot_at = 0.0
         self._in_flight: list[Request] = []
@@ -48,6 +49,6 @@ class PulseSender:
     def _await_next_slot(self, wall: float) -> None:
         ctx, replicas = self._ctx, self._ctx.committee.replicas
         turn = replicas.index(self._name) if self._name in replicas else 0
-        slot, count = SLOT_SECONDS * ctx.pace.stretch, len(replicas)
+        slot, count = self.slot_seconds * ctx.pace.stretch, len(replicas)
         rounds = math.floor((wall / slot - turn + 0.5) / count) + 1
         self._slot_at = ctx.clock.now + (rounds * count + turn) * slot - wall
