@@ -42,6 +42,9 @@ _BY_SEED = "By default each seed chooses."
 @click.option("--jobs", type=click.IntRange(min=1), metavar="J", help="By default, one per core.")
 @click.option("--trace", is_flag=True, help="Print all that happens in one seed.")
 @click.option("--application", metavar="MODULE:CLASS", help="Run this in place of the router.")
+@click.option(
+    "--hosted/--no-hosted", default=None, help="Host an app. By default, in every fourth seed."
+)
 @json_option
 def simulate(
     protocol: ProtocolName,
@@ -53,6 +56,7 @@ def simulate(
     jobs: int | None,
     trace: bool,
     application: str | None,
+    hosted: bool | None,
     as_json: bool,
 ) -> None:
     """Run the real replica, guard and client code through seeded faults, and check the result.
@@ -62,10 +66,14 @@ def simulate(
     chosen = _parse_seeds(seeds)
     if trace and chosen[1:]:
         raise InputError(f"--trace follows one seed: add --seeds {chosen.start}")
+    if hosted and application:
+        raise InputError("--hosted runs an app of its own: leave out either it or --application")
     f, a = max_byzantine or 0, max_crashed or 0
     Quorums(replicas or 3 * f + 2 * a + 1, f, a)
     factory = load_factory(application) if application else Router
-    options = Options(protocol, replicas, max_byzantine, max_crashed, paper, application=factory)
+    options = Options(
+        protocol, replicas, max_byzantine, max_crashed, paper, application=factory, hosted=hosted
+    )
 
     summary, told_at = Summary(protocol), time.monotonic()
     findings = (
@@ -112,6 +120,8 @@ def _replay_command(options: Options, application: str | None, seed: int) -> str
     words = [str(word) for pair in flags.items() if pair[1] is not None for word in pair]
     if options.paper is not None:
         words.append("--paper" if options.paper else "--no-paper")
+    if options.hosted is not None:
+        words.append("--hosted" if options.hosted else "--no-hosted")
     return shlex.join(["ryu-bft", "simulate", *words, "--trace"])
 
 

@@ -69,4 +69,4 @@ def test_requests_on_different_switches_do_not_conflict():
 
 
 def test_the_seed_that_had_a_host_move_under_a_refusal():
-    assert run_seed(Options("obft"), 9011).violation is None
+    assert run_seed(Options("obft", hosted=False), 9011).violation is None

@@ -41,6 +41,12 @@ REACH = {
     "drained": "drain",
     "handed_over": "reservation watched while it moved",
     "muted": "member muted",
+    "hosted": "hosted app",
+    "copy_rebuilt": "copy of the app rebuilt",
+    "copies_differ": "copies that differ",
+    "input_skipped": "input skipped",
+    "app_restarted": "app started afresh",
+    "clock_stepped": "step of a wall clock",
     "conspired": "liars in several roles",
 }
 

@@ -2,11 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
+from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.settings import ProtocolName
 from ryu_bft.router import Router
 from ryu_bft.state.application import Application
+
+
+@cache
+def ring(switches: int) -> Topology:
+    return load_topology(f"ring:{switches}")
 
 
 @dataclass(frozen=True)
@@ -29,3 +36,5 @@ class Options:
     remodelled: bool | None = None
     # The lying replicas work together with other members' keys.
     conspiring: bool | None = None
+    # A hosted app in place of the router.
+    hosted: bool | None = None

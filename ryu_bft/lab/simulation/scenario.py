@@ -4,13 +4,11 @@ import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
 from random import Random
 
 from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.service import Command, Upgrade
-from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.kinds import FAULTS
@@ -20,9 +18,10 @@ from ryu_bft.lab.simulation.audit import settle
 from ryu_bft.lab.simulation.conspiracy import Conspiracy
 from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
 from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.hosted.scenario import HostedScenario
 from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
 from ryu_bft.lab.simulation.network import Costs, Process
-from ryu_bft.lab.simulation.options import Options
+from ryu_bft.lab.simulation.options import Options, ring
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.remodelling import Remodelling
 from ryu_bft.lab.simulation.storm import CALM, Storm
@@ -55,7 +54,6 @@ _KINDS = [
     "equivocate",
     "bad-coordinator",
 ]
-_topology = cache(load_topology)
 
 
 @dataclass
@@ -70,7 +68,8 @@ class Finding:
 
 
 def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = None) -> Finding:
-    scenario = Scenario(options, Random(seed), trace)
+    kind = HostedScenario if _is_hosted(options, seed) else Scenario
+    scenario = kind(options, Random(seed), trace)
     world = scenario.world
     finding = Finding(seed, len(world.replicas))
     try:
@@ -90,6 +89,14 @@ def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = 
     finding.reached.update(scenario.reached)
     finding.reached["repaired"] = int(any(r.events["repaired"] for r in world.replicas.values()))
     return finding
+
+
+def _is_hosted(options: Options, seed: int) -> bool:
+    """Every fourth seed, unless the options fix more than the cluster."""
+    if options.hosted is not None:
+        return options.hosted
+    cluster = options.replicas, options.max_byzantine, options.max_crashed, options.paper
+    return seed % 4 == 3 and options == Options(options.protocol, *cluster, options.real_signatures)
 
 
 def _founding_level(draw: float) -> int:
@@ -123,7 +130,7 @@ class Scenario:
         self.reached: set[str] = set()
         n, settings = self._choose_cluster(options)
         self.world = World(
-            _topology("ring:3" if random.random() < 0.5 else "ring:4"),
+            ring(3 if random.random() < 0.5 else 4),
             settings,
             replicas=n,
             random=random,

@@ -75,7 +75,7 @@ class World:
         self.replicas |= {name: self._new_replica(name) for name in self.cluster.replicas}
         self.guards = self._new_guards()
         names = [name for name in roles if name.startswith(("client", "admin"))]
-        self.clients = {name: ClientProcess(self, name) for name in names}
+        self.clients = {name: self._new_client(name) for name in names}
         self.liar = Outsider(self, "liar")
         self.reassigner = Outsider(self, "reassigner")
         self._assignments = 0
@@ -85,6 +85,9 @@ class World:
 
     def _new_guards(self) -> dict[str, GuardProcess]:
         return {each.name: GuardProcess(self, each.name) for each in self.topology.switches}
+
+    def _new_client(self, name: str) -> ClientProcess:
+        return ClientProcess(self, name)
 
     def seed_of(self, name: str) -> bytes:
         return self._seeds.get(name) or sha256(name.encode()).digest()

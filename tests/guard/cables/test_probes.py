@@ -346,7 +346,8 @@ def test_probing_starts_with_level_2():
 def test_cables_go_wrong_in_storms(protocol, monkeypatch):
     monkeypatch.setattr(scenario, "WIRED_SHARE", 1)
     for seed in range(6):
-        assert scenario.run_seed(scenario.Options(protocol, replicas=4), seed).violation is None
+        options = scenario.Options(protocol, replicas=4, hosted=False)
+        assert scenario.run_seed(options, seed).violation is None
 
 
 def test_the_checker_notices_a_router_that_is_not_told(monkeypatch):

@@ -71,6 +71,7 @@ def test_another_application_runs():
         ("--seeds many", "0:100"),
         ("--trace", "--seeds 0"),
         ("--replicas 4 --max-byzantine 2", "at least 7"),
+        ("--hosted --application a:B", "leave out"),
         ("--max-byzantine 20", "at most 40"),
         ("--application nowhere:Nothing", "module:Class"),
     ],

@@ -10,7 +10,9 @@ from tests.lab.simulation import bugs
 
 pytestmark = pytest.mark.slow
 
-MPBFT, SBFT, OBFT = (Options(protocol, replicas=4) for protocol in ("mpbft", "sbft", "obft"))
+MPBFT, SBFT, OBFT = (
+    Options(protocol, replicas=4, hosted=False) for protocol in ("mpbft", "sbft", "obft")
+)
 
 
 def against(*liars, protocol="sbft", **options):

@@ -1,0 +1,87 @@
+"""What must come true once the storm is over, while the liars go on lying."""
+
+from collections.abc import Callable
+
+from ryu_bft.common import levels
+from ryu_bft.hosting import ledger
+from ryu_bft.hosting.entries import MICROSECONDS
+from ryu_bft.lab.simulation.audit import check_convictions, settle
+from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.hosted.processes import HostingReplica
+from ryu_bft.lab.simulation.hosted.world import HostedWorld
+from ryu_bft.state.transaction import View
+
+_PATIENCE_SECONDS = 90.0
+_LOOK_SECONDS = 0.05
+# The agreed time is a round of pulses behind, and the date is set only when it is out by a second.
+_DATE_TOLERANCE = 3.0
+
+
+def check_aftermath(world: HostedWorld) -> None:
+    """Raises `Violation`. Nothing is sent at first, as new inputs would hide a stuck copy."""
+    _await(world, "liveness", lambda: next(filter(None, (each() for each in world.chores)), None))
+    _await(world, "liveness", lambda: _what_copy_is_behind(world))
+    _await(world, "liveness", _Probes(world, "echo").what_is_unanswered)
+    _await(world, "app time", _Probes(world, "later", switches=1).what_is_unanswered)
+    _await(world, "app time", lambda: _what_is_wrong_with_the_date(world))
+    _check_bars(world)
+    settle(world)
+    for error in world.history.failures:
+        raise error
+
+
+def _await(world: HostedWorld, check: str, what_is_left: Callable[[], str | None]) -> None:
+    deadline = world.network.now + _PATIENCE_SECONDS
+    while left := what_is_left():
+        if world.network.now > deadline:
+            check_convictions(world)
+            raise Violation(check, f"after {_PATIENCE_SECONDS:g} calm seconds, {left}")
+        world.network.run(_LOOK_SECONDS)
+
+
+def _live_replicas(world: HostedWorld) -> list[HostingReplica]:
+    return [each for each in world.hosting_replicas.values() if each.is_correct and each.is_up]
+
+
+def _what_copy_is_behind(world: HostedWorld) -> str | None:
+    run = world.app_history.run
+    for replica in _live_replicas(world):
+        health = replica.hosting.health()
+        is_level = (health.run.number, health.state, health.behind) == (run.number, "running", 0)
+        if not (is_level or world.app_history.has_lost(replica.name, run.number)):
+            return f"the copy of {replica.name} is {health.state}, {health.behind} inputs behind"
+    return None
+
+
+class _Probes:
+    """A host on each switch sends a packet, and another whenever its session may have lost that."""
+
+    def __init__(self, world: HostedWorld, verb: str, switches: int | None = None) -> None:
+        self._world, self._verb = world, verb
+        self._waiting = dict.fromkeys(list(world.relays.values())[:switches], (0, 0))
+
+    def what_is_unanswered(self) -> str | None:
+        for guard, (session, serial) in list(self._waiting.items()):
+            if serial in guard.answered:
+                del self._waiting[guard]
+            elif (current := guard.relay.following.session) not in (0, session):
+                self._waiting[guard] = current, guard.packet(self._verb)
+        unanswered = (f"`{self._verb}` at {each.name} is unanswered" for each in self._waiting)
+        return next(unanswered, None)
+
+
+def _what_is_wrong_with_the_date(world: HostedWorld) -> str | None:
+    replicas = _live_replicas(world)
+    view, clocks = View(replicas[0].node.machine.partitions), [each.wall for each in replicas]
+    date = (ledger.head(view).now + ledger.skew(view)) / MICROSECONDS
+    if (error := max(min(clocks) - date, date - max(clocks))) > _DATE_TOLERANCE:
+        return f"the app's date is {error:.0f} s from every correct clock"
+    return None
+
+
+def _check_bars(world: HostedWorld) -> None:
+    """No guard lies, so only hosts may be barred."""
+    if levels.APP_RECOVERY.at(world.cluster.founding_level):
+        for guard in world.relays.values():
+            if any("failed on" in ending for ending in guard.endings):
+                raise Violation("bars", f"{guard.name} was barred as a whole")

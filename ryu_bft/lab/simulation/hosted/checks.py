@@ -1,0 +1,100 @@
+"""Safety checks on a hosted app, which run as things happen. They share no logic with hosting."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from ryu_bft.common.messages.hosting import Run, Vouch
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.hosting.entries import MICROSECONDS
+from ryu_bft.lab.simulation.history import Violation
+from ryu_bft.lab.simulation.hosted.app import Packet
+from ryu_bft.lab.simulation.network import Envelope
+
+# The true date when a simulation starts, and how far a correct clock is from it before any step.
+START_DATE, CLOCK_ERROR = 1_800_000_000.0, 0.3
+
+
+class AppHistory:
+    """Judges only correct replicas and guards. The simulation tells it of each fault."""
+
+    def __init__(self, quorums: Quorums, is_correct: Callable[[str], bool]) -> None:
+        self.run = Run()
+        self.restarts_asked = 0
+        # The ports whose hosts have sent what the app fails on.
+        self.harmful: set[tuple[str, int]] = set()
+        self._quorums, self._is_correct = quorums, is_correct
+        # For each run, the replicas that a fault has cost their copy. Run 0 stands for all runs.
+        self._lost: defaultdict[int, set[str]] = defaultdict(set)
+        # The runs in which the app failed on an input, and those that may end of that.
+        self._failed: set[int] = set()
+        self._unrecoverable: set[int] = set()
+        self._data_files: dict[int, bytes] = {}
+        self._writers: defaultdict[tuple[int, int, bytes], set[str]] = defaultdict(set)
+        self._responses: set[tuple[str, int, bytes]] = set()
+        self._vouched: dict[tuple[str, int], bytes] = {}
+
+    # Faults
+
+    def started(self, replica: str, run: int, data_file: bytes) -> None:
+        if self._data_files.setdefault(run, data_file) != data_file:
+            self.lost(replica, run)
+
+    def lost(self, replica: str, run: int = 0) -> None:
+        self._lost[run].add(replica)
+
+    def has_lost(self, replica: str, run: int) -> bool:
+        return replica in self._lost[run] | self._lost[0] or not self._is_correct(replica)
+
+    def failed(self, run: int) -> None:
+        self._failed.add(run)
+
+    def cannot_skip(self, run: int) -> None:
+        """The journal is cut, or the level too low."""
+        self._unrecoverable.add(run)
+
+    def may_end(self, run: int, replicas: Iterable[str], spare: int) -> bool:
+        """Whether docs/hosting.md lets the app start afresh, if `spare` copies may be missed."""
+        lost = sum(self.has_lost(name, run) for name in replicas)
+        return lost > spare or run in self._failed & self._unrecoverable
+
+    # Checks
+
+    def began(self, run: Run, is_excused: bool) -> None:
+        if run.cause == "asked":
+            self.restarts_asked -= 1
+            is_excused = self.restarts_asked >= 0
+        if run.number > 1 and not is_excused:
+            raise Violation("app memory", f"run {run.number} began for no good cause ({run.cause})")
+        self.run = run
+
+    def told_time(self, agreed: int, now: float) -> None:
+        """However wall clocks step, no more time has passed for the app than in truth."""
+        if (ahead := agreed / MICROSECONDS - START_DATE - now) > 2 * CLOCK_ERROR:
+            raise Violation("app time", f"the agreed time is {ahead:.1f} s ahead")
+
+    def screened(self, switch: str, packet: Packet) -> None:
+        if (switch, packet.port) not in self.harmful:
+            raise Violation("bars", f"the harmless host at {switch} port {packet.port} is barred")
+
+    def wrote(self, replica: str, session: int, position: int, raw: bytes) -> None:
+        self._writers[session, position, raw].add(replica)
+
+    def passed_on(self, switch: str, session: int, position: int, raw: bytes) -> None:
+        """Of the quorum that it takes, only f may have lied."""
+        writers = self._writers.get((session, position, raw), ())
+        if len(writers) < self._quorums.quorum - self._quorums.f:
+            detail = f"{switch} got as message {position} what {len(writers)} copies wrote there"
+            raise Violation("app output", detail)
+
+    def responded(self, client: str, call: int, raw: bytes) -> None:
+        self._responses.add((client, call, raw))
+
+    def believed(self, client: str, call: int, raw: bytes) -> None:
+        if (client, call, raw) not in self._responses:
+            raise Violation("app output", f"{client} believed a response that no copy gave")
+
+    def spoke(self, replica: str, envelopes: Iterable[Envelope]) -> None:
+        for vouch in (each for _, each in envelopes if isinstance(each, Vouch)):
+            for mark in (each for each in vouch.marks if each.index > vouch.since):
+                if self._vouched.setdefault((replica, mark.index), mark.chain) != mark.chain:
+                    raise Violation("vouches", f"{replica} vouched twice for entry {mark.index}")
