@@ -16,7 +16,8 @@ from ryu_bft.hosting.files import places
 from ryu_bft.hosting.files.history import History
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.trial import Trial
-from tests.hosting.rig import APPS, need_ryu
+from tests.hosting.rig import APPS, all_running, app_of, need_ryu, rest
+from tests.rig import Emulated, eventually
 
 pytestmark = pytest.mark.slow
 
@@ -188,3 +189,27 @@ def test_a_trial_leaves_no_file_and_changes_none(home, monkeypatch):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     choose(["app.py"], [], {})
     assert contents(home) == before
+
+
+@pytest.mark.switches
+def test_in_a_cluster_each_row_appears_once_through_faults(tmp_path):
+    need_ryu()
+    rows, arguments = tmp_path / "rows.csv", ("--topo", "minimal", "--ryu-app", APPS / "errands.py")
+    with Emulated(tmp_path, *arguments) as net, rest(net.directory) as http:
+
+        def write(row):
+            status, seen = http.raw("/", append(row, rows).encode())
+            assert (status, ast.literal_eval(seen.decode())) == (200, rows.read_text())
+
+        all_running(net.client)
+        write("a")
+        net.order("fault", "c1", "kill")
+        write("b")
+        net.order("fault", "c1", "restart")
+        all_running(net.client)
+        net.order("fault", "c2", "rogue-flow")
+        write("c")
+        net.cli("restart-app")
+        eventually(lambda: app_of(net.client).run == 2)
+        write("d")
+    assert rows.read_text().split() == list("abcd")

@@ -57,6 +57,8 @@ class Calls:
                 return posix.open(path, flags, mode, dir_fd=dir_fd)
             if not writes:
                 return posix.open(self._overlay.fill(found, writes=False), flags, mode)
+            if flags & os.O_CREAT and os.fsdecode(path).endswith("/"):
+                raise real.error(errno.EISDIR)
             self._overlay.check_writable(found)
             if not flags & os.O_TRUNC:
                 self._overlay.fill(found)
@@ -120,7 +122,7 @@ class Calls:
                 if bool(real.kind(self._root + found)) == (call in (posix.unlink, posix.rmdir)):
                     self._overlay.check_writable(found, is_entry=True)
                 if call is posix.rmdir and self._overlay.names(found):
-                    raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY))
+                    raise real.error(errno.ENOTEMPTY)
                 call(self._root + found, *arguments, **options)
             return self._publisher.rewrite(found)
 
@@ -153,11 +155,11 @@ class Calls:
             old = self._find(src, src_dir_fd, follows=False, writes=True)
             new = self._find(dst, dst_dir_fd, follows=False, writes=True)
             if old is None or new is None:
-                raise OSError(errno.EXDEV, os.strerror(errno.EXDEV))
+                raise real.error(errno.EXDEV)
             for path in (old, new):
                 overlay.check_writable(path, is_entry=True)
             if real.kind(self._root + new) == stat.S_IFDIR and old != new and overlay.names(new):
-                raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY))
+                raise real.error(errno.ENOTEMPTY)
             moves = [(path, new + path[len(old) :]) for path in overlay.fill_tree(old)]
             for _, path in moves[1:]:
                 overlay.look(path)
@@ -194,7 +196,11 @@ class Calls:
             return None
         if not name.startswith("/"):
             name = f"{posix.getcwd() if dir_fd is None else _path_of(dir_fd)}/{name}"
-        return self._overlay.find(name, follows, writes)
+        found = self._overlay.find(name, follows, writes)
+        # Only a directory may be named with a slash at its end.
+        if found and name.endswith("/") and real.kind(self._root + found) == stat.S_IFREG:
+            raise real.error(errno.ENOTDIR)
+        return found
 
 
 @contextmanager

@@ -67,7 +67,7 @@ class Overlay:
         while rest:
             name = rest.pop()
             if found and not self._is_directory(found):
-                raise _error(errno.ENOTDIR if real.kind(self.root + found) else errno.ENOENT)
+                raise real.error(errno.ENOTDIR if real.kind(self.root + found) else errno.ENOENT)
             found = found.rpartition("/")[0] if name == ".." else f"{found}/{name}"
             is_memory = "/".join([found, *rest[::-1], ""]).startswith(_MEMORY)
             if f"{found}/".startswith(_DEVICES) and not is_memory:
@@ -78,7 +78,7 @@ class Overlay:
                     return None
                 if (rest or follows) and real.kind(self.root + found) == stat.S_IFLNK:
                     if (links := links + 1) > _MOST_LINKS:
-                        raise _error(errno.ELOOP)
+                        raise real.error(errno.ELOOP)
                     target = posix.readlink(self.root + found)
                     rest += _parts(target)
                     found = "" if target.startswith("/") else found.rpartition("/")[0]
@@ -142,7 +142,7 @@ class Overlay:
             path = path.rpartition("/")[0]
         version = self._versions.get(path)
         if not (version.facts.is_writable if version else posix.access("/", posix.W_OK)):
-            raise _error(errno.EACCES)
+            raise real.error(errno.EACCES)
 
     def is_writable(self, path: str) -> bool:
         return self._versions[path].facts.is_writable
@@ -199,7 +199,3 @@ def _parts(path: str) -> list[str]:
 
 def _is_in(path: str, directory: str) -> bool:
     return path.startswith(f"{directory}/")
-
-
-def _error(number: int) -> OSError:
-    return OSError(number, os.strerror(number))

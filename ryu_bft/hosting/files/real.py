@@ -10,6 +10,10 @@ BLOCK = 1 << 20
 Signature = tuple[int, ...]
 
 
+def error(number: int) -> OSError:
+    return OSError(number, posix.strerror(number))
+
+
 def status(path: str) -> posix.stat_result | None:
     try:
         return posix.lstat(path)

@@ -91,6 +91,8 @@ def steps():
         refusal(open, "old.csv", "x"),
         refusal(open, "old.csv/x"),
         refusal(open, "out"),
+        refusal(open, "old.csv/"),
+        refusal(open, "missing/", "w"),
         refusal(os.mkdir, "out"),
         refusal(os.rmdir, "untouched"),
         refusal(os.rename, "missing", "x"),
