@@ -1,5 +1,6 @@
 """A child without a cluster, which is given one entry at a time."""
 
+import re
 import socket
 import tempfile
 from contextlib import suppress
@@ -13,6 +14,7 @@ from ryu_bft.hosting.files import places
 from ryu_bft.hosting.spec import Spec
 
 _LOG_LINES = 12
+_PYTHON_STACK = re.compile(r"(Stack|(Current t|T)hread 0x.*) \(most recent call first")
 
 
 class AppEndedError(InputError):
@@ -52,7 +54,7 @@ class Trial:
         if lines and lines[-1].startswith(launch.UNFIT):
             raise AppEndedError(lines[-1].removeprefix(launch.UNFIT))
         # The innermost call is at the top of a dump, and at the bottom of a traceback.
-        dumps = [at for at, line in enumerate(lines) if "most recent call first" in line]
+        dumps = [at for at, line in enumerate(lines) if _PYTHON_STACK.match(line)]
         shown = lines[dumps[-1] :][:_LOG_LINES] if dumps else lines[-_LOG_LINES:]
         ending = "\n".join(f"  | {line}" for line in shown if not line.startswith("Traceback"))
         raise AppEndedError(

@@ -207,6 +207,29 @@ def test_an_api_starts_its_service_once(app, framework):
     assert said(app(source, framework)) == ["[] []"]
 
 
+def test_threads_wake_each_other_by_pipes_and_timers(app, framework):
+    source = """
+        import asyncio, socket
+        from multiprocessing.pool import ThreadPool
+
+        def main(app):
+            socket.setdefaulttimeout(5)
+            hub.spawn(socket.create_server(("127.0.0.1", 1)).accept)
+            ours, theirs = socket.socketpair()
+            hub.spawn_after(0.1, theirs.send, b"paired")
+            say(ours.recv(9).decode())
+            with ThreadPool(2) as pool:
+                say(pool.map(abs, [-1, -2]))
+            say(asyncio.run(asyncio.to_thread(str, "awaited")))
+            bell, woken = hub.Event(), []
+            for _ in range(2):
+                hub.spawn_after(0.1, lambda: (woken.append(1), bell.set()))
+            bell.wait()
+            say(len(woken))
+    """
+    assert said(app(source, framework), steps=9) == ["paired", "[1, 2]", "awaited", "2"]
+
+
 def test_a_program_that_a_library_runs_returns(app, framework):
     source = """
         import subprocess

@@ -2,18 +2,24 @@
 
 import heapq
 import math
+import posix
+import stat
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
 import eventlet.event
 import eventlet.hubs
 import eventlet.queue
-from eventlet.hubs.hub import BaseHub
+from eventlet import patcher
+from eventlet.hubs.hub import READ, BaseHub
 
 from ryu_bft.hosting.entries import MICROSECONDS
+
+_select, _socket = patcher.original("select"), patcher.original("socket")
 
 # Threads that keep waking each other would keep an input from ending. They go on with the next.
 _ROUNDS_PER_INPUT = 1000
@@ -57,7 +63,11 @@ class Clock:
 
 
 class Hub(BaseHub):  # type: ignore[misc]
-    """Real descriptors never become ready. `on_idle` is called whenever all threads wait."""
+    """`on_idle` is called whenever all threads wait.
+
+    Of real descriptors only pipes and socket pairs become ready, as threads use those among
+    themselves.
+    """
 
     def __init__(self, clock: Clock, on_idle: Callable[[], None]) -> None:
         super().__init__(lambda: clock.now / MICROSECONDS)
@@ -125,16 +135,21 @@ class Hub(BaseHub):  # type: ignore[misc]
     def pass_time(self, until: int) -> None:
         self._clock.advance(until - _SMOOTHED)
         while self._timers and self._timers[0][0] <= until:
-            due, _, timer = heapq.heappop(self._timers)
-            if not timer.called:
+            due = self._timers[0][0]
+            # Those that are due together fire before any thread that one of them wakes.
+            timers = []
+            while self._timers and self._timers[0][0] == due:
+                timers.append(heapq.heappop(self._timers)[2])
+            if timers := [each for each in timers if not each.called]:
                 self._clock.advance(due)
-                self._ready.append(timer)
+                self._ready += timers
                 self.settle()
         self._clock.advance(until)
 
     def settle(self) -> None:
         """Runs the threads until all wait."""
         for done in range(_BUSY_ROUNDS if self._is_busy else _ROUNDS_PER_INPUT):
+            self._poll_descriptors()
             is_quiet = min(done, self._quiet_rounds) >= _QUIET_ROUNDS
             if not self._ready or (self._is_busy and is_quiet):
                 break
@@ -148,6 +163,31 @@ class Hub(BaseHub):  # type: ignore[misc]
                 except BaseException:
                     self.squelch_timer_exception(timer, sys.exc_info())
         self._is_busy = bool(self._ready)
+
+    def _poll_descriptors(self) -> None:
+        for listeners in self.listeners.values():
+            for listener in filter(_is_ready, listeners.values()):
+                self.schedule_call_global(0, self._wake, listener)
+
+    def _wake(self, listener: Any) -> None:
+        if self.listeners[listener.evtype].get(listener.fileno) is listener:
+            listener.cb(listener.fileno)
+
+
+def _is_ready(listener: Any) -> bool:
+    poll = _select.poll()
+    poll.register(listener.fileno, _select.POLLIN if listener.evtype == READ else _select.POLLOUT)
+    with suppress(OSError):
+        return bool(poll.poll(0)) and _is_local(listener.fileno)
+    return False
+
+
+def _is_local(descriptor: int) -> bool:
+    if stat.S_ISFIFO(posix.fstat(descriptor).st_mode):
+        return True
+    with _socket.socket(fileno=posix.dup(descriptor)) as each:
+        # Only the ends of a pair have a peer without a name.
+        return bool(each.getpeername() == "")
 
 
 class _Waiters:

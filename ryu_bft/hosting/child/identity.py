@@ -7,6 +7,7 @@ every class, so a dataclass, a mixin or a Protocol finds what it would find anyw
 import ctypes
 import functools
 import gc
+import threading
 import weakref
 from collections import Counter
 
@@ -49,3 +50,6 @@ def hash_by_first_use() -> None:
     [methods] = gc.get_referents(vars(object))
     methods["__hash__"] = by_first_use
     _forget_cached_methods(object)
+    # A class that is there already looks for the method again only when its own one goes.
+    type.__setattr__(threading.Thread, "__hash__", None)
+    del threading.Thread.__hash__

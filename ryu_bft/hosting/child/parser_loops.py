@@ -5,6 +5,7 @@ instead, as it does for other malformed input. A timer only decides when to begi
 calls. No parser that ends makes as many as are then allowed, so all copies do the same.
 """
 
+import atexit
 import signal
 import sys
 import traceback
@@ -40,6 +41,8 @@ class ParserLoops:
         signal.signal(signal.SIGVTALRM, self._look)
         signal.siginterrupt(signal.SIGVTALRM, False)
         signal.setitimer(signal.ITIMER_VIRTUAL, _LOOK_SECONDS, _LOOK_SECONDS)
+        # Python drops the handler as it ends, and the signal would then hide the true cause.
+        atexit.register(signal.setitimer, signal.ITIMER_VIRTUAL, 0)
 
     def pass_time(self, now: int) -> None:
         self._sender = ""
