@@ -39,6 +39,12 @@ class Intake:
         if is_news and self.gate.permits(request) and self._keys.verify(request):
             self.pool.add(request, self._clock.now)
 
+    def may_pass_on(self, request: Request) -> bool:
+        """An older build cannot read what is above our level, so only a genuine upgrade may be."""
+        if request.level <= self.gate.level:
+            return True
+        return self.gate.permits(request) and self._keys.verify(request)
+
     def discard_forgery(self, request: Request) -> None:
         """If it waits here, it came over its requester's own link."""
         waiting = self.pool.get(request.id)

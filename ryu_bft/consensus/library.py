@@ -5,7 +5,9 @@ it out, and whoever locks it has stored what its peers may lack.
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from hashlib import sha256
+from typing import cast
 
 from ryu_bft.common import limits
 from ryu_bft.common.keys import Keyring
@@ -172,7 +174,7 @@ class Library:
             self._open_account(outline)
         for request in requests:
             if self._admits(request.digest, request.size):
-                self._requests[request.digest] = request
+                self._take(request)
 
     def on_parts(self, sender: str, message: Parts) -> None:
         for votes in message.certificates:
@@ -186,7 +188,8 @@ class Library:
                 self._shelve(raw, _run)
                 self._outbox.note("parts_fetched", digest.hex()[:6])
             if self._admits(digest, len(raw)):
-                self._shelve(raw, _request)
+                with suppress(MalformedError):
+                    self._take(cast(Request, _request(raw)))
 
     def restore(self, record: Parts) -> None:
         for raw in record.parts:
@@ -232,6 +235,10 @@ class Library:
         self._wanted_certificates.remove(run)
         self._certificates[run] = votes
         self._wanted_runs.add(run)
+
+    def _take(self, request: Request) -> None:
+        if self._intake.may_pass_on(request):
+            self._requests[request.digest] = request
 
     def _shelve(self, raw: bytes, decode: Decoder) -> None:
         try:

@@ -43,6 +43,9 @@ class Execution(Protocol):
 class Gate(Protocol):
     """Which requests may still be executed."""
 
+    @property
+    def level(self) -> int: ...
+
     def permits(self, request: Request) -> bool:
         """Whether the requester is a member whose role may ask this."""
 
@@ -56,9 +59,6 @@ class StateMachine(Gate, Protocol):
 
     @property
     def roster_number(self) -> int: ...
-
-    @property
-    def level(self) -> int: ...
 
     @property
     def charter(self) -> Charter: ...

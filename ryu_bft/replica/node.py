@@ -233,6 +233,8 @@ class Node:
             self._turn_away(sender, request.counter, f"more than {rate} requests a second")
         elif not self.machine.permits(request):
             self._refuse(self.machine.roster[sender], request)
+        elif not self.ctx.intake.may_pass_on(request):
+            self.ctx.trust.charge(sender, CHECK)
         elif self.machine.is_spent(request.id):
             if not self.machine.receipt(request.id):
                 self._brief(sender)

@@ -23,7 +23,15 @@ pytestmark = pytest.mark.slow
 REPLICAS = ("c1", "c2", "c3", "c4")
 # Commands with `--json`, by the release that brought them.
 JSON_COMMANDS = {
-    1: ("status", "flows", "evidence", "topology show", "assign", "doctor"),
+    1: (
+        "status",
+        "flows",
+        "evidence",
+        "topology show",
+        "member list",
+        "doctor",
+        "check emulation/deployment",
+    ),
     2: ("hosts", "quota", "config show", "upgrade --dry-run", "drain s2 --dry-run"),
 }
 
@@ -100,8 +108,12 @@ def keys_in(value, path):
 
 
 def json_keys(net, commands):
-    outputs = {each: net.cli(*each.split(), "--json", check=False).stdout for each in commands}
-    return {key for each, output in outputs.items() for key in keys_in(json.loads(output), each)}
+    keys = set()
+    for command in commands:
+        done = net.cli(*command.split(), "--json", check=False)
+        assert done.stdout, done.stderr
+        keys |= keys_in(json.loads(done.stdout), command)
+    return keys
 
 
 @pytest.mark.switches

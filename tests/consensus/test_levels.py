@@ -1,8 +1,10 @@
 """Raising the level of a cluster that serves."""
 
 import pytest
+from msgspec.structs import replace
 
 from ryu_bft.common.levels import HIGHEST, LOWEST
+from ryu_bft.common.messages.catchup import Parts
 from ryu_bft.common.messages.closing import Handover, Outline, Proposal, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.records import Applied
@@ -63,6 +65,29 @@ def test_a_liar_cannot_make_a_replica_pass_on_what_release_1_cannot_read(body):
     stage.close_epoch()
     assert B not in {report.signer for report in stage.sent(Proposal)[0].value.reports}
     assert not stage.sent(Proof)
+
+
+@pytest.mark.parametrize("signer", ["liar", "admin"])
+@pytest.mark.parametrize("is_enclosed", [True, False])
+def test_nor_what_release_2_cannot_read(signer, is_enclosed):
+    stage = Stage("obft", level=2)
+    stage.hijack(B)
+    request = replace(stage.sign("liar", Request(1, Upgrade(3))), signer=signer)
+    report = stage.report(B, waiting=[request])
+    stage.tell(B, [P0], Handover(0, report, requests=(request,) * is_enclosed))
+    stage.complain()
+    stage.tell(B, [P0], Parts(0, (request.raw,)))
+    stage.run(0.01)
+    assert {each.signer for each in stage.sent(Proposal)[0].value.reports} == set(CORRECT)
+
+
+def test_a_badly_signed_upgrade_gets_into_no_report_that_peers_would_refuse():
+    stage = Stage("obft", level=2)
+    forged = replace(stage.sign("liar", Request(1, Upgrade(3))), signer="admin")
+    stage.tell("admin", [P0, P1], forged)
+    stage.close_epoch()
+    assert stage.epoch().number == 1 and levels(stage) == {2}
+    assert not any(handover.report.waiting for handover in stage.sent(Handover))
 
 
 def test_a_member_that_missed_a_new_level_learns_of_it_without_asking():

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.evidence import Proof
-from ryu_bft.common.messages.service import Outcome, Request, Upgrade
+from ryu_bft.common.messages.service import Outcome, Request
 from ryu_bft.consensus.claims import any_conflict
 from ryu_bft.consensus.context import Rules
 from ryu_bft.consensus.groups import Groups
@@ -35,9 +35,7 @@ class FullReports(Library):
             and all(
                 run.epoch == epoch and run.request.level == levels.LOWEST for run in report.voted
             )
-            and all(
-                each.level == levels.LOWEST or self._is_upgrade(each) for each in report.waiting
-            )
+            and all(map(self._intake.may_pass_on, report.waiting))
             and self._keys.by_replica(report)
             and all(
                 is_certificate(certificate, epoch, self._keys, self._quorums)
@@ -71,11 +69,6 @@ class FullReports(Library):
             waiting=tuple(request.digest for request in report.waiting),
             signer=report.signer,
         )
-
-    def _is_upgrade(self, request: Request) -> bool:
-        """Release 1 cannot read it, so only an administrator may bring it up."""
-        is_permitted = isinstance(request.body, Upgrade) and self._intake.gate.permits(request)
-        return is_permitted and self._keys.verify(request)
 
 
 class Replayed(Outcomes):
