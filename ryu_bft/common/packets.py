@@ -6,6 +6,7 @@ no recursion, no loops, and no payloads.
 
 import struct
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 
 from ryu_bft.common.openflow.rules import ARP, ICMPV6, IPV4, IPV6, TCP, UDP
 from ryu_bft.common.topology.model import Host
@@ -85,6 +86,13 @@ def arp_question(asker: bytes, address: bytes) -> bytes:
     """A probe: it has no sender address, so it teaches nobody anything."""
     body = _ARP.pack(_ARP_FOR_IPV4, 1, asker, bytes(4), bytes(6), address)
     return BROADCAST + asker + ARP.to_bytes(2, "big") + body
+
+
+def gratuitous_arp(mac: str, ip: str) -> bytes:
+    """What a host broadcasts when it is plugged in."""
+    own, address = bytes.fromhex(mac.replace(":", "")), IPv4Address(ip).packed
+    body = _ARP.pack(_ARP_FOR_IPV4, 1, own, address, bytes(6), address)
+    return BROADCAST + own + ARP.to_bytes(2, "big") + body
 
 
 def answer(question: Packet, mac: bytes) -> bytes:

@@ -6,7 +6,6 @@ bundles or audits. Like a replica it coalesces its writes. Run it in an emulatio
 
 import os
 import signal
-import socket
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import count
@@ -19,6 +18,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.observe.lifecycle import settle_heap
+from ryu_bft.lab.bench.dialler import connect
 from ryu_bft.lab.bench.stopwatch import Stopwatch
 from ryu_bft.replica import framework
 from ryu_bft.router import Router
@@ -77,7 +77,7 @@ class Baseline(RyuApp):  # type: ignore[misc]
         super().start()
         settle_heap()
         for path in self._setup.sockets:
-            hub.spawn(self._connect, path)
+            hub.spawn(connect, path)
         return hub.spawn(hub.sleep, 86400)
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, handler.MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
@@ -130,14 +130,6 @@ class Baseline(RyuApp):  # type: ignore[misc]
                 self._waiting[xid] = packets
                 messages.append(wire.message(wire.Type.BARRIER_REQUEST, xid=xid))
             self._datapaths[switch].send(b"".join(messages))
-
-    @staticmethod
-    def _connect(path: str) -> None:
-        sock: Any = socket.socket(socket.AF_UNIX)
-        # Ryu sets TCP_NODELAY, which a Unix socket neither has nor needs.
-        sock.setsockopt = lambda *_: None
-        sock.connect(path)
-        framework.module("controller.controller").datapath_connection_factory(sock, (path, 0))
 
     def _stop(self, *_: object) -> None:
         self._watch.save(self._directory)

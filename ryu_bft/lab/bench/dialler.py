@@ -24,7 +24,7 @@ class Dialler(RyuApp):  # type: ignore[misc]
     def start(self) -> Any:
         super().start()
         for path in os.environ[VARIABLE].splitlines():
-            hub.spawn(self._connect, path)
+            hub.spawn(connect, path)
         return hub.spawn(hub.sleep, 86400)
 
     @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)  # type: ignore[untyped-decorator]
@@ -33,10 +33,10 @@ class Dialler(RyuApp):  # type: ignore[misc]
         event.msg.datapath.send(wire.message(wire.Type.SET_CONFIG, wire.switch_config(128)))
         print("connected", flush=True)
 
-    @staticmethod
-    def _connect(path: str) -> None:
-        sock: Any = socket.socket(socket.AF_UNIX)
-        # Ryu sets TCP_NODELAY, which a Unix socket neither has nor needs.
-        sock.setsockopt = lambda *_: None
-        sock.connect(path)
-        framework.module("controller.controller").datapath_connection_factory(sock, (path, 0))
+
+def connect(path: str) -> None:
+    sock: Any = socket.socket(socket.AF_UNIX)
+    # Ryu sets TCP_NODELAY, which a Unix socket neither has nor needs.
+    sock.setsockopt = lambda *_: None
+    sock.connect(path)
+    framework.module("controller.controller").datapath_connection_factory(sock, (path, 0))

@@ -2,7 +2,6 @@
 
 import select
 import socket
-import struct
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -13,9 +12,9 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.common.openflow.rules import ARP, IPV4
-from ryu_bft.common.packets import BROADCAST, tcp_frame
-from ryu_bft.common.topology.model import Host, Topology
+from ryu_bft.common.openflow.rules import IPV4
+from ryu_bft.common.packets import gratuitous_arp, tcp_frame
+from ryu_bft.common.topology.model import Topology
 from ryu_bft.lab.emulation.namespaces import network_of
 from ryu_bft.lab.emulation.network import Network
 
@@ -95,7 +94,7 @@ class Traffic:
     def introduce(self) -> None:
         """Make every machine known to a new controller, and start again with the same pairs."""
         for machine in sorted(self._machines, key=lambda machine: machine.mac[-2:]):
-            self.hosts.send(machine.name, _announcement(machine))
+            self.hosts.send(machine.name, gratuitous_arp(machine.mac, machine.ip))
             self._pause(0.002)
         pairs = [(a, b) for a, b in combinations(self._machines, 2) if a.name != b.name]
         random = Random(1)
@@ -155,9 +154,3 @@ class Traffic:
         newest = next(reversed(self._in_flight.values()), latest)
         if time.monotonic() - max(latest, newest) > LOST_AFTER_SECONDS:
             self._in_flight.clear()
-
-
-def _announcement(machine: Host) -> bytes:
-    mac, ip = bytes.fromhex(machine.mac.replace(":", "")), socket.inet_aton(machine.ip)
-    arp = struct.pack("!HHBBH6s4s6s4s", 1, IPV4, 6, 4, 1, mac, ip, bytes(6), ip)
-    return BROADCAST + mac + ARP.to_bytes(2, "big") + arp

@@ -1,12 +1,12 @@
 """How a host's and a switch's network stacks are set up."""
 
 import socket
-import struct
 import time
 from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
+from ryu_bft.common.packets import gratuitous_arp
 from ryu_bft.common.topology.model import Host
 from ryu_bft.deployment.control_plan import CONTROL_SUBNET, Endpoint
 from ryu_bft.lab.emulation.cables import End
@@ -85,9 +85,7 @@ def _neighbours(end: End, peers: Iterable[Endpoint | Host]) -> list[str]:
 
 def announce(end: End, mac_text: str, ip_text: str) -> None:
     """Send a gratuitous ARP request, twice, as a host does when it is plugged in."""
-    mac, address = bytes.fromhex(mac_text.replace(":", "")), socket.inet_aton(ip_text)
-    header = struct.pack("!6s6sHHHBBH", b"\xff" * 6, mac, 0x0806, 1, 0x0800, 6, 4, 1)
-    frame = header + mac + address + bytes(6) + address
+    frame = gratuitous_arp(mac_text, ip_text)
     with network_of(end.pid), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as raw:
         raw.sendto(frame, (end.interface, 0))
         time.sleep(0.1)
