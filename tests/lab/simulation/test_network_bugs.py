@@ -76,12 +76,12 @@ def forgetting_a_removed_link_of_the_tree_at_once(patch):
 
 # The bug, the checker that must catch it, and a seed that does so.
 PLANTED = [
-    (turning_before_the_new_path_is_laid, "handover", 1),
-    (clearing_the_old_path_before_the_turn_is_confirmed, "handover", 1),
+    (turning_before_the_new_path_is_laid, "handover", 0),
+    (clearing_the_old_path_before_the_turn_is_confirmed, "handover", 0),
     (a_guard_that_takes_its_ports_from_one_replica, "surroundings", 0),
     (letting_both_administrators_win, "topology", 2),
     (believing_ports_that_were_judged_by_an_old_topology, "cables", 3),
-    (routing_over_what_is_drained, "drains", 0),
+    (routing_over_what_is_drained, "drains", 2),
 ]
 # Few seeds meet these, so once a hint is out of date the search takes minutes.
 RARE = [
