@@ -12,6 +12,7 @@ from ryu_bft.common.messages.hosting import (
     BUSY,
     HEALTH_QUERY,
     NO_ROUTES,
+    PROBE_PATH,
     RESPONSE_QUERY,
     Health,
     HttpCall,
@@ -108,5 +109,4 @@ def call_http(connection: Connection, call: HttpCall) -> HttpResponse:
 
 
 def has_http_routes(connection: Connection) -> bool:
-    """It asks for a path that no app has."""
-    return call_http(connection, HttpCall("HEAD", "/.ryu-bft", (), b"")).status != NO_ROUTES
+    return call_http(connection, HttpCall("HEAD", PROBE_PATH, (), b"")).status != NO_ROUTES

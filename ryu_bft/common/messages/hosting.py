@@ -20,6 +20,8 @@ RESPONSE_QUERY = QUERY + b"response/"
 BUSY, NO_SESSION = "the app is busy", "there is no such session"
 # The status of every call to an app that serves no HTTP.
 NO_ROUTES = "501 Not Implemented"
+# A call to find that out. No app has this path.
+PROBE_PATH = "/.ryu-bft"
 
 
 # The payloads of a `Feed`

@@ -11,7 +11,7 @@ import eventlet
 from eventlet.event import Event
 
 from ryu_bft.common import limits
-from ryu_bft.common.messages.hosting import NO_ROUTES, HttpCall, HttpResponse
+from ryu_bft.common.messages.hosting import NO_ROUTES, PROBE_PATH, HttpCall, HttpResponse
 from ryu_bft.hosting.entries import Responded
 
 log = logging.getLogger("ryu-bft")
@@ -37,6 +37,10 @@ class Web:
         def answer() -> None:
             response = self._respond(client, call)
             self._responses.append(Responded(client, index, response))
+            if call.target != PROBE_PATH:
+                # As eventlet's server does. `repr` keeps a caller from forging lines.
+                request = f"{call.method} {call.target}"
+                log.info("%s - %r %s %d", client, request, response.status[:3], len(response.body))
 
         eventlet.spawn_n(answer)
 
