@@ -48,6 +48,8 @@ from ryu_bft.state.transaction import View
 _ABSENT_SECONDS = 5.0
 # How long a copy waits for a quorum; and how long, once another has given up on the run.
 _STALL_SECONDS, _SECONDED_STALL_SECONDS = 30.0, 3.0
+# Not stretched like the slots, since a peer whose timers are not may be about to stall.
+_REPEAT_SECONDS = 1.0
 _DISSENT_NOTED_EVERY = 5.0
 
 
@@ -78,7 +80,7 @@ class Hosting:
         self._is_stalled = False
         self._gone: set[str] = set()
         self._named: set[str] = set()
-        self._note_dissent_at = 0.0
+        self._note_dissent_at = self._repeat_at = 0.0
         self._query_rates: dict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(5 * limits.QUERIES_PER_SECOND)
         )
@@ -123,7 +125,9 @@ class Hosting:
                 for written in output.written:
                     self._streams.note(output.index, written)
         is_my_slot = self.pulses.is_due()
-        for vouch in vouching.vouches(repeat=is_my_slot):
+        is_repeat_due = is_my_slot or ctx.clock.now >= self._repeat_at
+        for vouch in vouching.vouches(repeat=is_repeat_due):
+            self._repeat_at = ctx.clock.now + _REPEAT_SECONDS
             ctx.outbox.send(seat.peers, vouch)
         self._release()
         if is_my_slot:

@@ -51,3 +51,7 @@ def test_two_reservations_of_one_pair_are_drained_off_paths_that_part():
 
 def test_a_run_decided_by_ones_own_vote_in_a_write_that_is_lost_never_happened():
     passing(Options("mpbft"), [4420])
+
+
+def test_a_copy_that_has_replayed_is_heard_in_time_however_its_replicas_timers_are_stretched():
+    passing(Options("obft", hosted=True), [278])

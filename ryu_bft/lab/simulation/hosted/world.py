@@ -92,6 +92,7 @@ class HostedWorld(World):
         self.replicas[name] = self._new_replica(
             name, self.clients["admin"].requester.lineage.successions
         )
+        self.hosting_replicas[name].data_file = thief.data_file
         self.replicas[name].lose_disk()
 
     def check_head(self, replica: HostingReplica) -> None:
