@@ -1,0 +1,129 @@
+"""Bugs planted in hosting. Random seeds find each, and pass without it."""
+
+import pytest
+from msgspec.structs import replace
+
+from ryu_bft.common.messages.hosting import WHOLE_SENDER
+from ryu_bft.guard.hosted.relay import Relay
+from ryu_bft.hosting import bars, journal, ledger
+from ryu_bft.hosting.recovery import Recovery
+from ryu_bft.hosting.streams import Streams
+from ryu_bft.hosting.vouching import Vouching
+from ryu_bft.lab.simulation.scenario import Options, run_seed
+from ryu_bft.replica.hosted.core import Hosting
+from ryu_bft.replica.hosted.elapsed import ElapsedClock
+from ryu_bft.replica.node import Node
+from tests.lab.simulation.bugs import wrap
+from tests.lab.simulation.test_planted_bugs import first_seed_to_violate
+
+pytestmark = pytest.mark.slow
+
+FOUR, SEVEN = Options("obft", 4, hosted=True), Options("obft", 7, 1, hosted=True)
+
+
+def taking_the_floor_before_the_open_epoch_is_applied(patch):
+    def restore(original, node, *arguments):
+        original(node, *arguments)
+        node.hosting._vouching.floor, node.hosting._could_vouch = node.hosting.head.last, True
+
+    wrap(patch, Node, "restore", restore)
+
+
+def keeping_an_old_keys_offer(patch):
+    patch.setattr(Relay, "_follow_charter", lambda relay: None)
+
+
+def keeping_an_old_keys_pulse(patch):
+    patch.setattr(ledger, "_is_present_key", lambda view, name, key: True)
+
+
+def a_silent_copy_that_has_only_replayed(patch):
+    wrap(patch, Vouching, "_latest", lambda latest, it: latest(it) * (it._position > it.floor))
+
+
+def never_skipping_an_input(patch):
+    patch.setattr(Recovery, "_can_skip", staticmethod(lambda entry: False))
+
+
+def barring_the_whole_switch(patch):
+    def strike(original, tx, name, _origin, since, *_):
+        original(tx, name, WHOLE_SENDER, since)
+
+    wrap(patch, bars, "strike", strike)
+
+
+def starting_afresh_on_the_word_of_f_plus_one(patch):
+    patch.setattr(Recovery, "_is_quorum_left", lambda it, troubled: troubled <= it._f)
+
+
+def timers_that_follow_the_wall_clock(patch):
+    patch.setattr(ElapsedClock, "read", lambda clock, monotonic, agreed, wall: wall)
+
+
+def timers_that_stop_when_the_wall_clock_steps_back(patch):
+    wrap(patch, ElapsedClock, "read", lambda read, *its: min(read(*its), its[-1]))
+
+
+def believing_the_foremost_clock(patch):
+    wrap(patch, journal, "_reached_by", lambda reached_by, count, values: reached_by(1, values))
+
+
+def taking_a_wait_for_vouches_for_a_stall(patch):
+    def waiting_since(vouching):
+        return vouching._pending[0].since if vouching._pending else None
+
+    patch.setattr(Vouching, "waiting_since", property(waiting_since))
+
+
+def signing_without_a_quorum(patch):
+    def release(original, hosting):
+        for pending in hosting._vouching._pending:
+            for written in pending.output.written:
+                sealed = hosting._streams.seal(pending.output.index, written)
+                hosting._ctx.outbox.send((written.switch,), sealed)
+        hosting._vouching._pending.clear()
+
+    wrap(patch, Hosting, "_release", release)
+
+
+def leaving_out_a_message(patch):
+    def seal(original, streams, index, written):
+        return original(streams, index, replace(written, messages=written.messages[index % 2 :]))
+
+    wrap(patch, Streams, "seal", seal)
+
+
+def sending_the_switchs_bytes_twice(patch):
+    def on_packet(original, relay, *arguments):
+        return original(relay, *arguments) and original(relay, *arguments)
+
+    wrap(patch, Relay, "on_packet", on_packet)
+
+
+# The bug, a cluster, the checker that must catch it, and a seed that does so.
+PLANTED = [
+    (taking_the_floor_before_the_open_epoch_is_applied, FOUR, "vouches", 2),
+    (keeping_an_old_keys_offer, FOUR, "app output", 9),
+    (keeping_an_old_keys_pulse, FOUR, "app time", 38),
+    (a_silent_copy_that_has_only_replayed, FOUR, "app memory", 18),
+    (never_skipping_an_input, FOUR, "app memory", 14),
+    (barring_the_whole_switch, FOUR, "bars", 10),
+    (starting_afresh_on_the_word_of_f_plus_one, SEVEN, "app memory", 0),
+    (timers_that_follow_the_wall_clock, FOUR, "app time", 10),
+    (timers_that_stop_when_the_wall_clock_steps_back, FOUR, "app time", 37),
+    (believing_the_foremost_clock, FOUR, "app time", 3),
+    (taking_a_wait_for_vouches_for_a_stall, FOUR, "app memory", 0),
+    (signing_without_a_quorum, FOUR, "convictions", 0),
+    (leaving_out_a_message, FOUR, "app output", 0),
+    (sending_the_switchs_bytes_twice, FOUR, "app input", 0),
+]
+
+
+@pytest.mark.parametrize(
+    ("plant", "options", "check", "hint"), PLANTED, ids=[row[0].__name__ for row in PLANTED]
+)
+def test_the_simulator_catches(plant, options, check, hint, monkeypatch):
+    with monkeypatch.context() as patch:
+        plant(patch)
+        seed = first_seed_to_violate(check, options, hint)
+    assert run_seed(options, seed).violation is None
