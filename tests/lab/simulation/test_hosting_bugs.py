@@ -73,6 +73,7 @@ def taking_a_wait_for_vouches_for_a_stall(patch):
         return vouching._pending[0].since if vouching._pending else None
 
     patch.setattr(Vouching, "waiting_since", property(waiting_since))
+    wrap(patch, Vouching, "decided", lambda decided, *arguments: decided(*arguments[:-1]))
 
 
 def signing_without_a_quorum(patch):
@@ -112,7 +113,7 @@ PLANTED = [
     (timers_that_follow_the_wall_clock, FOUR, "app time", 10),
     (timers_that_stop_when_the_wall_clock_steps_back, FOUR, "app time", 37),
     (believing_the_foremost_clock, FOUR, "app time", 3),
-    (taking_a_wait_for_vouches_for_a_stall, FOUR, "app memory", 0),
+    (taking_a_wait_for_vouches_for_a_stall, FOUR, "app memory", 18),
     (signing_without_a_quorum, FOUR, "convictions", 0),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),
