@@ -8,7 +8,7 @@ import pytest
 
 from ryu_bft.common import levels
 
-_A_LEVEL = re.compile(r"(^|[._])(level|since|speaks|LOWEST|HIGHEST)$|config\.version$")
+_A_LEVEL = re.compile(r"(^|[._])(level|speaks)$|^levels\.|body\.since$|config\.version$")
 _TAKES_A_LEVEL = re.compile(r"(^|\.)(Feature|Upgrade|too_low|set_level)$|^levels\.\w+\.\w+$")
 
 
@@ -26,6 +26,8 @@ def numbers_a_level(node):
     match node:
         case ast.Compare(left=left, comparators=others):
             return any(map(is_number, (left, *others))) and any(map(is_level, (left, *others)))
+        case ast.AnnAssign(target=ast.Name(id="since"), annotation=ast.Name(id="ClassVar")):
+            return is_number(node.value)
         case ast.Assign(targets=[name, *_], value=value) | ast.AnnAssign(target=name, value=value):
             return is_number(value) and is_level(name)
         case ast.keyword(value=value):
