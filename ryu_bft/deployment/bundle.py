@@ -17,7 +17,6 @@ from msgspec.structs import replace
 
 from ryu_bft.common import levels
 from ryu_bft.common.address import Address
-from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Member, Role
 from ryu_bft.common.textfile import read_text
@@ -28,6 +27,7 @@ from ryu_bft.consensus.lineage import Lineage
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.charter_files import CHARTERS_FILE, CharterFiles
 from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config
+from ryu_bft.deployment.state_files import read_json, write_json
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 
@@ -144,16 +144,13 @@ class Deployment:
         if not path.exists():
             replicas = tuple(m for m in self.cluster.founders if m.role == "replica")
             return KnownKeys(FORMAT_VERSION, 0, replicas)
-        try:
-            return msgspec.json.decode(read_text(path), type=KnownKeys)
-        except (msgspec.DecodeError, RecursionError) as error:
-            raise InputError(f"{path} is damaged ({error}); copy it from another bundle") from None
+        return read_json(path, KnownKeys, "copy it from another bundle")
 
     def remember_keys(self, number: int, replicas: tuple[Member, ...]) -> None:
         path = self.state / KNOWN_KEYS_FILE
         try:
             self.state.mkdir(exist_ok=True)
-            replace_file(path, msgspec.json.encode(KnownKeys(FORMAT_VERSION, number, replicas)))
+            write_json(path, KnownKeys(FORMAT_VERSION, number, replicas))
         except OSError as error:
             log.warning("cannot write %s (%s): after a restart old keys count", path, error)
 
@@ -176,6 +173,7 @@ class Bundle(Deployment):
         self.seed = key.private_bytes_raw()
         certificate = pki.read_certificate(directory / CERTIFICATE_FILE)
         self.authority = pki.read_certificate(directory / AUTHORITY_FILE)
+        self.authority_key = pki.key_in(self.authority)
         if certificate.public_key() != key.public_key():
             raise InputError(
                 f"{directory / KEY_FILE} does not match {CERTIFICATE_FILE}; copy the bundle again"

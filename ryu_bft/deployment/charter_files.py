@@ -11,14 +11,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-import msgspec
 from msgspec import Struct
 
 from ryu_bft.common import limits
-from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.charter import Succession
-from ryu_bft.common.textfile import read_text
+from ryu_bft.deployment.state_files import read_json, write_json
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +31,11 @@ class _Document(Struct):
 
 
 def write_charters(directory: Path, successions: Sequence[Succession]) -> None:
-    document = _Document(_VERSION, tuple(successions))
-    replace_file(directory / CHARTERS_FILE, msgspec.json.encode(document))
+    write_json(directory / CHARTERS_FILE, _Document(_VERSION, tuple(successions)))
 
 
 def read_charters(path: Path) -> tuple[Succession, ...]:
-    try:
-        return msgspec.json.decode(read_text(path, FILE_BYTES), type=_Document).successions
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"{path} is damaged ({error}); copy it from another bundle") from None
+    return read_json(path, _Document, "copy it from another bundle", FILE_BYTES).successions
 
 
 class CharterFiles:

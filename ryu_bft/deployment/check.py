@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Iterator
+from datetime import datetime, timedelta, timezone
 from itertools import combinations
 from pathlib import Path
 
@@ -13,17 +14,21 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bridge import Expected, Finding, examine_bridge
 from ryu_bft.deployment.bundle import (
+    AUTHORITY_FILE,
     CERTIFICATE_FILE,
     CLUSTER_FILE,
     KEY_FILE,
     MEMBER_FILE,
     Bundle,
 )
+from ryu_bft.deployment.charter_files import CHARTERS_FILE, read_charters
 from ryu_bft.deployment.net.switch_tls import switch_context
+from ryu_bft.deployment.state_files import read_watermarks
 from ryu_bft.deployment.surroundings import recall
 
 _ANYWHERE = ("0.0.0.0", "::")
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
+_SOON = timedelta(days=30)
 
 
 def find_bundles(directory: Path) -> list[Path]:
@@ -44,10 +49,14 @@ def check_bundles(directories: list[Path]) -> list[str]:
         try:
             bundle = Bundle(directory)
             problems += [*_check_keys(bundle), *_check_names(bundle), *_check_addresses(bundle)]
+            problems += _check_dates(bundle)
+            if (directory / CHARTERS_FILE).exists():
+                read_charters(directory / CHARTERS_FILE)
             if bundle.role == "replica":
                 bundle.machine()
             elif bundle.role == "guard":
                 recall(bundle)
+                read_watermarks(bundle.state, bundle.authority_key)
             bundles.append(bundle)
         except InputError as error:
             problems.append(str(error))
@@ -102,6 +111,25 @@ def _check_keys(bundle: Bundle) -> Iterator[str]:
             f"{key_file} is not the key that the roster has for {bundle.name} (`founders` in "
             f"{CLUSTER_FILE}); use the bundle that `init` or `member rekey` made last"
         )
+
+
+def _check_dates(bundle: Bundle) -> Iterator[str]:
+    remedies = {
+        bundle.directory / CERTIFICATE_FILE: f"`ryu-bft member rekey {bundle.name}` issues another",
+        bundle.directory / AUTHORITY_FILE: "`ryu-bft backup` and `restore` make a new authority",
+    }
+    if files := bundle.switch_tls_files():
+        own, _, authority = files
+        remedies |= dict.fromkeys((own, authority), "renew it, and restart the guard")
+    now = datetime.now(timezone.utc)
+    for path, remedy in remedies.items():
+        for certificate in pki.read_certificates(path):
+            start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+            if end < now + _SOON:
+                verb = "expired" if end < now else "expires"
+                yield f"{path} {verb} on {end:%Y-%m-%d}; {remedy}"
+            elif now < start:
+                yield f"{path} is not valid until {start:%Y-%m-%d}; check this machine's clock"
 
 
 def _check_names(bundle: Bundle) -> Iterator[str]:

@@ -6,17 +6,14 @@ either.
 
 from pathlib import Path
 
-import msgspec
-
-from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.textfile import read_text
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.paths import components, neighbours
 from ryu_bft.deployment.bootstrap import bootstrap_messages
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Deployment
 from ryu_bft.deployment.control_plan import Endpoint, check_places, endpoint_at, plan_endpoints
+from ryu_bft.deployment.state_files import read_json, write_json
 
 PLAN_FILE = "control-plan.json"
 
@@ -34,10 +31,7 @@ class InBandPlan:
         """None if control is out of band."""
         path = authority / PLAN_FILE
         if path.exists():
-            try:
-                return cls(now, msgspec.json.decode(read_text(path), type=dict[str, Endpoint]))
-            except (msgspec.DecodeError, RecursionError) as error:
-                raise InputError(f"{path} is damaged ({error}); restore it") from None
+            return cls(now, read_json(path, dict[str, Endpoint], "restore it"))
         founding, places = deployment.topology, deployment.config.assignment.location
         if not any(
             (authority.parent / s.name / BOOTSTRAP_FILE).exists() for s in founding.switches
@@ -48,7 +42,7 @@ class InBandPlan:
 
     def save(self, authority: Path) -> None:
         try:
-            replace_file(authority / PLAN_FILE, msgspec.json.encode(self._ever))
+            write_json(authority / PLAN_FILE, self._ever)
         except OSError as error:
             raise InputError(f"cannot write {authority / PLAN_FILE}: {error.strerror}") from None
 

@@ -48,6 +48,12 @@ def name_in(certificate: x509.Certificate) -> str:
     return str(names[0].value) if names else ""
 
 
+def key_in(certificate: x509.Certificate) -> bytes:
+    """Empty if it is of a kind that no member has."""
+    key = certificate.public_key()
+    return key.public_bytes_raw() if isinstance(key, Ed25519PublicKey) else b""
+
+
 def is_for_a_replica(certificate: x509.Certificate) -> bool:
     """Release 1 marks none."""
     return _REPLICA in certificate.subject
@@ -62,6 +68,14 @@ def read_certificate(path: Path) -> x509.Certificate:
         return x509.load_pem_x509_certificate(read_text(path).encode())
     except ValueError:
         raise InputError(f"{path} is not a PEM certificate; copy the bundle again") from None
+
+
+def read_certificates(path: Path) -> list[x509.Certificate]:
+    """A file of the operator's own may hold a chain."""
+    try:
+        return x509.load_pem_x509_certificates(read_text(path).encode())
+    except ValueError:
+        raise InputError(f"{path} is not a PEM certificate; copy it again") from None
 
 
 def write_key(path: Path, key: Ed25519PrivateKey) -> None:

@@ -8,6 +8,7 @@ from contextlib import closing
 from hashlib import sha256
 from pathlib import Path
 from typing import cast
+from zlib import crc32
 
 from ryu_bft.common import disk, levels
 from ryu_bft.common.errors import RyuBftError
@@ -90,7 +91,8 @@ class Store:
                 kept = [row for row in rows if row[0] >= bases[-1]] if bases else rows
                 self._db.executemany("INSERT INTO log VALUES (?, ?, ?)", kept)
             self._number, self._chain, _ = rows[-1]
-            os.pwrite(self._mark, self._number.to_bytes(8, "big"), 0)
+            mark, is_checked = self._number.to_bytes(8, "big"), levels.CHECKED_MARK.at(self._format)
+            os.pwrite(self._mark, _checked(mark) if is_checked else mark, 0)
         except (sqlite3.Error, OSError) as error:
             raise self._out_of_reach("write", error) from None
 
@@ -123,7 +125,10 @@ class Store:
                 raise self._damaged(f"record {number} is altered, or one before it is missing")
             self._number, self._chain = number, chain
             records.append(record)
-        written = int.from_bytes(os.pread(self._mark, 8, 0), "big")
+        mark = os.pread(self._mark, 12, 0)
+        if any(mark[8:]) and mark != _checked(mark[:8]):
+            raise self._damaged(f"the checksum of {MARK_FILE} is wrong")
+        written = int.from_bytes(mark[:8], "big")
         if self._number < written:
             raise self._damaged(f"it ends at record {self._number}, but {written} were written")
         return records
@@ -178,6 +183,10 @@ def _connect(path: Path) -> sqlite3.Connection:
     # Takes the lock now, and keeps it.
     db.execute("BEGIN EXCLUSIVE").connection.commit()
     return db
+
+
+def _checked(mark: bytes) -> bytes:
+    return mark + crc32(mark).to_bytes(4, "big")
 
 
 def _link(number: int, previous: bytes, record: Record, raw: bytes) -> bytes:

@@ -2,14 +2,10 @@
 
 import logging
 
-import msgspec
-
-from ryu_bft.common.disk import replace_file
-from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.network import NOWHERE, Surroundings
-from ryu_bft.common.textfile import read_text
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.state_files import read_json, write_json
 
 log = logging.getLogger(__name__)
 
@@ -21,17 +17,12 @@ def recall(guard: Bundle) -> Surroundings:
     path = guard.state / SURROUNDINGS_FILE
     if not path.exists():
         return surroundings(guard.topology).get(guard.name, NOWHERE)
-    try:
-        return msgspec.json.decode(read_text(path), type=Surroundings)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}); delete it, and it is learned anew"
-        ) from None
+    return read_json(path, Surroundings, "delete it, and it is learned anew")
 
 
 def remember(guard: Bundle, learned: Surroundings) -> None:
     path = guard.state / SURROUNDINGS_FILE
     try:
-        replace_file(path, msgspec.json.encode(learned))
+        write_json(path, learned)
     except OSError as error:
         log.warning("cannot write %s (%s): after a restart it is learned anew", path, error)

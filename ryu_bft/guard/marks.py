@@ -1,20 +1,17 @@
 """The two numbers that a guard must never take backwards, kept on disk."""
 
 import os
-import struct
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from statistics import median
 
 from ryu_bft.common.disk import sync_directory
 from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.state_files import VERSION_FILE, pack_watermarks, read_watermarks
 
-VERSION_FILE = "switch.version"
-# Both fit one sector, which a disk writes whole. Release 1 wrote only the first.
-_LAYOUT = struct.Struct("!QQ")
 _SYNCS_AT_ONCE = 16
 # Handing a sync to another thread costs about half of this.
 _SLOW_SYNC_SECONDS = 0.0006
@@ -23,19 +20,17 @@ _SLOW_SYNC_SECONDS = 0.0006
 class Marks:
     """The version that the switch has reached, and the counter of the guard's last request."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, guard: Bundle) -> None:
+        directory, self._authority = guard.state, guard.authority_key
         self._path = directory / VERSION_FILE
+        self.version, self.counter = read_watermarks(directory, self._authority)
         try:
             directory.mkdir(parents=True, exist_ok=True)
             self._file = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
-            stored = os.pread(self._file, _LAYOUT.size, 0).ljust(_LAYOUT.size, b"\0")
             sync_directory(directory)
             sync_directory(directory.parent)
         except OSError as error:
             raise InputError(f"cannot write {self._path}: {error.strerror}") from None
-        version, counter = _LAYOUT.unpack(stored)
-        self.version: int = version % 2**63
-        self.counter: int = counter % 2**62
 
     def close(self) -> None:
         os.close(self._file)
@@ -45,7 +40,7 @@ class Marks:
         if (version, counter) == (self.version, self.counter):
             return
         try:
-            os.pwrite(self._file, _LAYOUT.pack(version, counter), 0)
+            os.pwrite(self._file, pack_watermarks(version, counter, self._authority), 0)
             if version != self.version:
                 os.fdatasync(self._file)
         except OSError as error:

@@ -26,7 +26,7 @@ class TableShell(GuardShell):
     def __init__(
         self, reactor: Reactor, bundle: Bundle, connect: type[SwitchConnection] = SwitchConnection
     ) -> None:
-        self._marks = Marks(bundle.state)
+        self._marks = Marks(bundle)
         floor, rate = self._marks.version, bundle.member.packet_rate
         self.guard = Guard(bundle.cluster, bundle.name, bundle.seed, floor, rate, recall(bundle))
         self.guard.requester.counter = self._marks.counter

@@ -60,7 +60,7 @@ def test_a_member_still_knows_who_the_replicas_are(v2, member):
 @pytest.mark.parametrize(("switch", "neighbours"), [("s1", {"s2", "s4"}), ("s4", {"s1", "s3"})])
 def test_a_guard_still_knows_its_version_and_its_cables(v2, switch, neighbours):
     guard = Bundle(v2 / switch)
-    assert Marks(guard.state).version == restored(Bundle(v2 / "c1")).table(switch).version
+    assert Marks(guard).version == restored(Bundle(v2 / "c1")).table(switch).version
     assert {link.peer for link in surroundings.recall(guard).links} == neighbours
 
 

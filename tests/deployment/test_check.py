@@ -1,8 +1,11 @@
 import shutil
 import stat
+from datetime import timedelta
 
 import pytest
 
+from ryu_bft.deployment import pki
+from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.check import check_bundles, find_bundles
 from tests.rig import ryu_bft
 
@@ -87,6 +90,23 @@ def test_mismatched_keys_are_named(deployment, tmp_path):
     assert "not the key that the roster has for c3" in problems(deployment / "c3")
     (deployment / "c4/key.pem").chmod(0o644)
     assert "chmod 600" in problems(deployment / "c4")
+
+
+@pytest.mark.parametrize(("days", "words"), [(-1, "expired on"), (29, "expires on"), (31, None)])
+@pytest.mark.parametrize("file", ["certificate.pem", "authority.pem", "switches.pem"])
+def test_a_certificate_at_its_end_is_named(deployment, monkeypatch, file, days, words):
+    guard, authority = Bundle(deployment / "s1"), pki.read_key(deployment / "authority/key.pem")
+    member = guard.directory / "member.toml"
+    tls = 'switch_tls = {certificate="certificate.pem", key="key.pem", authority="switches.pem"}'
+    listening = f'listen_for_switch = "127.0.0.1:6653"\n{tls}\n# '
+    member.write_text(member.read_text().replace("switch = ", listening))
+    shutil.copy(guard.directory / "authority.pem", guard.directory / "switches.pem")
+    monkeypatch.setattr(pki, "_LIFETIME", timedelta(days=days))
+    key = pki.read_key(guard.directory / "key.pem") if file == "certificate.pem" else authority
+    ending = pki.certify("s1", key.public_key(), guard.config.deployment, authority)
+    pki.write_certificate(guard.directory / file, ending)
+    found = problems(guard.directory)
+    assert found.startswith(f"{guard.directory / file} {words}") if words else not found
 
 
 def test_a_replica_refuses_a_damaged_store_and_a_wrong_bundle(deployment):

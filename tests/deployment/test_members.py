@@ -138,6 +138,7 @@ def test_with_no_address_left_it_says_what_to_do_and_a_file_is_enough(story, tmp
 def test_a_file_that_was_tampered_with_is_not_believed(story, tmp_path):
     bundle = returning(story, tmp_path)
     forged = (story.cluster.directory / "charters.json").read_text().replace("obft", "sbft")
+    forged = forged.rstrip()  # of its checksum
     (bundle / "charters.json").write_text(forged)
     assert Bundle(bundle).lineage().number == 0
     (bundle / "state" / "charters.json").write_text(forged)

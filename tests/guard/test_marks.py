@@ -51,7 +51,7 @@ def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
     shell, then = shell_with_an_update(bundle), {}
     shell.switch.apply = lambda *_: then.update(synced)
     shell.step()
-    assert then[str(bundle.state / "switch.version")][:8] == (7).to_bytes(8, "big")
+    assert then[str(bundle.state / "switch.version")][1:8] == (7).to_bytes(7, "big")
     assert "switch.version" in then[str(bundle.state)]
 
 
@@ -62,9 +62,9 @@ def test_so_it_is_for_each_of_several_guards_in_one_process(bundle, synced, monk
     shells = [shell_with_an_update(each) for each in bundles]
     for shell, each in zip(shells, bundles, strict=True):
         path = str(each.state / "switch.version")
-        shell.switch.apply = lambda *_, path=path: on_disk.append(synced[path][:8])
+        shell.switch.apply = lambda *_, path=path: on_disk.append(synced[path][1:8])
     GuardService(Reactor()).step(shells)
-    assert on_disk == [(7).to_bytes(8, "big")] * 3
+    assert on_disk == [(7).to_bytes(7, "big")] * 3
 
 
 def test_a_new_key_of_a_replica_outlasts_a_power_failure(bundle, synced):

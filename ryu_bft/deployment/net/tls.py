@@ -11,7 +11,6 @@ import ssl
 from collections.abc import Callable
 
 from cryptography import x509
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.service import Member
@@ -66,9 +65,8 @@ class Tls:
         """
         assert link.tls is not None
         certificate = x509.load_der_x509_certificate(link.tls.getpeercert(binary_form=True) or b"")
-        name, key = pki.name_in(certificate), certificate.public_key()
+        name, raw = pki.name_in(certificate), pki.key_in(certificate)
         member = find(name)
-        raw = key.public_bytes_raw() if isinstance(key, Ed25519PublicKey) else b""
         speaks = self._dialects.get(link.tls.selected_alpn_protocol() or "")
         is_known = member is not None and member.role != "revoked" and member.key == raw
         if (

@@ -1,0 +1,85 @@
+"""The small files that a member keeps, each with a checksum.
+
+Releases 1 and 2 write none, and may be run again until the cluster is upgraded. So a file without
+one is accepted, and the checksum stands where those releases do not look.
+"""
+
+import os
+import struct
+from pathlib import Path
+from typing import TypeVar
+from zlib import crc32
+
+import msgspec
+
+from ryu_bft.common.disk import replace_file
+from ryu_bft.common.errors import InputError
+from ryu_bft.common.textfile import MAX_FILE_BYTES, read_text
+
+T = TypeVar("T")
+
+VERSION_FILE = "switch.version"
+# The switch's version, the guard's counter and a checksum. They fit one sector, which a disk writes
+# whole. Release 1 wrote only the first, and release 2 the first two.
+_WATERMARKS, _CHECKSUM = struct.Struct("!QQ"), struct.Struct("!I")
+# In the version. Earlier releases ignore this bit, and clear it when they write.
+_HAS_CHECKSUM = 2**63
+_BITS = str.maketrans("01", " \t")
+_WRONG_CHECKSUM = "its checksum is wrong"
+
+
+def write_json(path: Path, document: object) -> None:
+    body = msgspec.json.encode(document).decode()
+    replace_file(path, f"{body}\n{_blank_checksum(body)}\n".encode())
+
+
+def read_json(path: Path, kind: type[T], remedy: str, limit: int = MAX_FILE_BYTES) -> T:
+    try:
+        text = read_text(path, limit)
+    except InputError:
+        if not (path.is_file() and os.access(path, os.R_OK)):
+            raise
+        raise _damaged(path, "it is not text, or too long", remedy) from None
+    body = text.rstrip(" \t\n")
+    if text[len(body) :].strip("\n") not in ("", _blank_checksum(body)):
+        raise _damaged(path, _WRONG_CHECKSUM, remedy)
+    try:
+        return msgspec.json.decode(body, type=kind)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise _damaged(path, str(error), remedy) from None
+
+
+def _blank_checksum(body: str) -> str:
+    """A line of spaces and tabs, which is all that JSON lets follow a document."""
+    return f"{crc32(body.encode()):032b}".translate(_BITS)
+
+
+def pack_watermarks(version: int, counter: int, authority: bytes) -> bytes:
+    """The checksum covers the authority's key, as a restored cluster counts its own versions."""
+    numbers = _WATERMARKS.pack(version | _HAS_CHECKSUM, counter)
+    return numbers + _CHECKSUM.pack(crc32(authority + numbers))
+
+
+def read_watermarks(state: Path, authority: bytes) -> tuple[int, int]:
+    """The version and the counter; zero while there is no file."""
+    path = state / VERSION_FILE
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_WATERMARKS.size + _CHECKSUM.size)
+    except FileNotFoundError:
+        raw = b""
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    flagged, counter = _WATERMARKS.unpack_from(raw.ljust(_WATERMARKS.size, b"\0"))
+    version = flagged % _HAS_CHECKSUM
+    if flagged != version and raw != pack_watermarks(version, counter, authority):
+        raise _damaged(
+            path,
+            f"{_WRONG_CHECKSUM}, or it is from before a restore",
+            "once `ryu-bft status` shows every replica active, delete it and start the guard",
+        )
+    return version, counter % 2**62
+
+
+def _damaged(path: Path, how: str, remedy: str) -> InputError:
+    return InputError(f"{path} is damaged ({how}); {remedy}")
