@@ -29,6 +29,12 @@ def test_clocks_dice_sets_and_threads_replay_alike():
     assert verdict["is_deterministic"] and verdict["messages"] > 15 and not verdict["errors"]
 
 
+def test_a_switch_that_has_left_hears_no_more_probes():
+    need_ryu()
+    arguments = "ryu.app.rest_topology", "--observe-links", "--seconds", "25", "--replays", "1"
+    assert json.loads(ryu_bft("check-app", *arguments, "--json").stdout)["is_deterministic"]
+
+
 def test_it_shows_the_first_message_that_differs_and_the_cause(tmp_path):
     """The app is written for Ryu, and runs on os-ken."""
     app = tmp_path / "my app.py"

@@ -63,5 +63,5 @@ def compare(modules, directory, monkeypatch):
 )
 def test_the_standard_library(modules, tmp_path, monkeypatch):
     need_ryu()
-    need(importlib.util.find_spec("test.test_abc"), "Python's own tests (libpython3-testsuite)")
+    need(importlib.util.find_spec("test.test_abc"), "Python's own tests (libpython3.X-testsuite)")
     compare([f"test.test_{each}" for each in modules.split()], tmp_path, monkeypatch)

@@ -230,6 +230,21 @@ def test_threads_wake_each_other_by_pipes_and_timers(app, framework):
     assert said(app(source, framework), steps=9) == ["paired", "[1, 2]", "awaited", "2"]
 
 
+def test_a_module_that_the_app_has_just_written_can_be_imported(app):
+    source = """
+        import pathlib, sys
+
+        def main(app):
+            pathlib.Path("made/kit").mkdir(parents=True)
+            pathlib.Path("made/kit/__init__.py").write_text("from .part import WORD")
+            pathlib.Path("made/kit/part.py").write_text("WORD = 'generated'")
+            sys.path.insert(0, "made")
+            import kit
+            say(kit.WORD)
+    """
+    assert said(app(source)) == ["generated"]
+
+
 def test_a_program_that_a_library_runs_returns(app, framework):
     source = """
         import subprocess

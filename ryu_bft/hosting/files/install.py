@@ -14,11 +14,12 @@ from ryu_bft.hosting.entries import Entry
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.files.calls import Calls
 from ryu_bft.hosting.files.history import History
+from ryu_bft.hosting.files.imports import OwnModules
 from ryu_bft.hosting.files.overlay import Overlay
 from ryu_bft.hosting.files.publishing import Publisher
 from ryu_bft.hosting.files.real import real_open
 
-# These keep the real calls. Modules are imported from the real files.
+# These keep the real calls. Imports try the real files first.
 _UNTOUCHED = ("posix", "_io", "_sqlite3", "_frozen_importlib", "importlib._", __package__ or "")
 # These also hold calls in their classes, and as the defaults of methods.
 _HOLDERS = ("tempfile", "pathlib", "glob")
@@ -33,6 +34,7 @@ class OwnFiles:
         self._calls = Calls(self._overlay, self._publisher)
         self._overlay.begin(first.index)
         _replace_everywhere(_replacements(self._calls))
+        sys.meta_path.append(OwnModules())
 
     def begin(self, entry: Entry) -> None:
         self._overlay.begin(entry.index)

@@ -112,6 +112,8 @@ class Recording:
             entry = Entry(len(self.steps) + 1, self._now, *waiting.popleft())
             if isinstance(entry.input, Connected):
                 self._connected.add(entry.sender)
+            elif isinstance(entry.input, Disconnected):
+                self._connected.discard(entry.sender)
             elif isinstance(entry.input, Received) and entry.sender not in self._connected:
                 continue
             self.steps.append((entry, output := self._trial.give(entry)))
