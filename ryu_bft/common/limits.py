@@ -116,6 +116,7 @@ EXHIBIT_BYTES = 2 * KIB
 APP_BACKLOG_BYTES = 32 * MIB
 APP_STATISTICS_BYTES = 4 * MIB
 APP_OUTPUT_BYTES = 4 * MIB
+APP_SNAPSHOT_BYTES = 16 * MIB
 APP_LOG_BYTES = 16 * MIB
 # Of the user's files: what a run keeps for replaying, and the most that a copy takes just to read.
 APP_FILE_HISTORY_BYTES = 1024 * MIB

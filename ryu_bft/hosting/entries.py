@@ -57,7 +57,37 @@ class SkippedCall(Message, frozen=True):
     """In place of an HTTP call that the app failed on, and of its sender's next ones."""
 
 
-Input = Started | Tick | Connected | Received | Screened | Disconnected | HttpCall | SkippedCall
+class TakeSnapshot(Message, frozen=True):
+    """The output of this entry has the app's memory; or, if calls are open, one soon after."""
+
+
+class Restore(Message, frozen=True):
+    """In place of `Started`, with the index and time of the entry that gave `data`.
+
+    It is in no journal. The entries up to `resumes` were given to earlier copies too.
+    """
+
+    data: bytes
+    resumes: int
+
+
+class Resumed(Message, frozen=True):
+    """Restored copies take over here. Each session gets a `Written`, if only an empty one."""
+
+
+Input = (
+    Started
+    | Tick
+    | Connected
+    | Received
+    | Screened
+    | Disconnected
+    | HttpCall
+    | SkippedCall
+    | TakeSnapshot
+    | Restore
+    | Resumed
+)
 
 
 class Entry(Message, frozen=True):
@@ -98,6 +128,13 @@ class Responded(Message, frozen=True):
     response: HttpResponse
 
 
+class Memory(Message, frozen=True):
+    """A snapshot, which is the same on all copies. Or else what cannot be kept, with the remedy."""
+
+    data: bytes
+    unkept: tuple[str, ...] = ()
+
+
 class Output(Message, frozen=True):
     """All that the app did, from being given entry `index` until all its threads waited."""
 
@@ -105,6 +142,7 @@ class Output(Message, frozen=True):
     written: tuple[Written, ...]
     responses: tuple[Responded, ...]
     due: int | None
+    memory: Memory | None = None
 
 
 def origin_of(raw: bytes) -> Origin:
