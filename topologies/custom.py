@@ -17,8 +17,8 @@ def _ryu_bft_topo(spec):
     sys.path += [str(checkout), str(checkout / ".venv" / "lib" / python / "site-packages")]
     try:
         from ryu_bft.common.errors import InputError
+        from ryu_bft.common.topology.formats.to_mininet import to_mininet
         from ryu_bft.common.topology.load import load_topology
-        from ryu_bft.common.topology.to_mininet import to_mininet
     except ImportError as error:
         sys.exit(f"error: {error}; run scripts/setup, then use .venv/bin/mn")
     try:

@@ -16,8 +16,8 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
 from ryu_bft.deployment.locate import find_bundle
-from ryu_bft.hosting.choose import choose
 from ryu_bft.hosting.spec import FACTORY, Spec
+from ryu_bft.hosting.starting.choose import choose
 
 Command = Callable[..., Any]
 T = TypeVar("T")

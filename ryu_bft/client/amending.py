@@ -12,7 +12,7 @@ from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.charter import Charter, Configure, RemoveReplica
 from ryu_bft.common.messages.service import Body
-from ryu_bft.consensus.committee import quorums_of
+from ryu_bft.consensus.membership.committee import quorums_of
 from ryu_bft.deployment.charter_files import write_charters
 from ryu_bft.deployment.create import AUTHORITY
 

@@ -35,8 +35,8 @@ from ryu_bft.common.topology.differences import link_name
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.locate import find_bundle
-from ryu_bft.routing.quotas import decode_quota
-from ryu_bft.routing.registry import decode_flow
+from ryu_bft.routing.flows.quotas import decode_quota
+from ryu_bft.routing.flows.registry import decode_flow
 from ryu_bft.state import rows as long_answers
 from ryu_bft.state.blueprint import Blueprint
 

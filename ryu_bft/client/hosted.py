@@ -22,7 +22,7 @@ from ryu_bft.common.messages.hosting import (
 from ryu_bft.common.messages.service import Feed, Rows
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.hosting.entries import MICROSECONDS
-from ryu_bft.hosting.explain import describe_difference, describe_run
+from ryu_bft.hosting.failures.explain import describe_difference, describe_run
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.status import AppStatus, ChildStatus
 

@@ -16,7 +16,7 @@ from ryu_bft.common.disk import sync_directory
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.charter import AddReplica, Replica
 from ryu_bft.common.messages.service import Enrol, Member, Role
-from ryu_bft.consensus.committee import members_of
+from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, MEMBER_FILE, Bundle
 from ryu_bft.deployment.charter_files import write_charters
 from ryu_bft.deployment.config import MemberConfig, read_config

@@ -13,9 +13,9 @@ from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.textfile import read_text
-from ryu_bft.consensus.committee import outgoing
-from ryu_bft.consensus.evidence import proves_guilt
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.committee import outgoing
+from ryu_bft.consensus.peers.evidence import proves_guilt
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.deployment.charter_files import FILE_BYTES
 

@@ -11,7 +11,7 @@ from ryu_bft.client.proofs import charter_of
 from ryu_bft.common import levels
 from ryu_bft.common.messages.evidence import Proof, Standing
 from ryu_bft.common.messages.service import Assignment, CableState, Member
-from ryu_bft.consensus.groups import REQUESTER_ROLES, Groups
+from ryu_bft.consensus.membership.groups import REQUESTER_ROLES, Groups
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.deployment.config import AssignmentConfig

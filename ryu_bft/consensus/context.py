@@ -7,31 +7,31 @@ from typing import NamedTuple
 from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.charter import Charter
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.closing import Closing
-from ryu_bft.consensus.committee import Committee
-from ryu_bft.consensus.complaints import Complainers
-from ryu_bft.consensus.conduct import Conduct
+from ryu_bft.consensus.closing.agreement import Closing
+from ryu_bft.consensus.closing.complaints import Complainers
+from ryu_bft.consensus.closing.payload_store import Library
 from ryu_bft.consensus.epoch import Epoch
-from ryu_bft.consensus.evidence import Jury
-from ryu_bft.consensus.executor import Executor, Listener
-from ryu_bft.consensus.groups import Groups
-from ryu_bft.consensus.intake import Intake
-from ryu_bft.consensus.library import Library
+from ryu_bft.consensus.execution.executor import Executor, Listener
+from ryu_bft.consensus.execution.outcomes import Outcomes
+from ryu_bft.consensus.execution.parts import Wants
+from ryu_bft.consensus.execution.segments import Cut, Segments, cut
 from ryu_bft.consensus.machine import StateMachine
-from ryu_bft.consensus.mpbft import Mpbft
-from ryu_bft.consensus.obft import Obft
+from ryu_bft.consensus.membership.committee import Committee
+from ryu_bft.consensus.membership.groups import Groups
+from ryu_bft.consensus.membership.local import Seat
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.outcomes import Outcomes
-from ryu_bft.consensus.pace import Pace
-from ryu_bft.consensus.parts import Wants
+from ryu_bft.consensus.peers.evidence import Jury
+from ryu_bft.consensus.peers.scoring import Conduct
+from ryu_bft.consensus.peers.suspicion import Lateness, Suspicion
+from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.pool import Pool
-from ryu_bft.consensus.protocol import Protocol
-from ryu_bft.consensus.sbft import Sbft
-from ryu_bft.consensus.seat import Seat
-from ryu_bft.consensus.segments import Cut, Segments, cut
-from ryu_bft.consensus.suspicion import Lateness, Suspicion
-from ryu_bft.consensus.trust import Trust
-from ryu_bft.consensus.voting import Voting
+from ryu_bft.consensus.protocols.intake import Intake
+from ryu_bft.consensus.protocols.mpbft import Mpbft
+from ryu_bft.consensus.protocols.obft import Obft
+from ryu_bft.consensus.protocols.protocol import Protocol
+from ryu_bft.consensus.protocols.sbft import Sbft
+from ryu_bft.consensus.protocols.voting import Voting
+from ryu_bft.consensus.timers import Pace
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
 

@@ -20,22 +20,22 @@ from ryu_bft.common.messages.closing import Endorsement, Ratification, ViewChang
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Conviction, Record
 from ryu_bft.common.messages.service import Assignment, Request
 from ryu_bft.common.messages.voting import Commit, Forward, InEpoch
-from ryu_bft.consensus.archive import Archive
-from ryu_bft.consensus.catchup import CatchUp
-from ryu_bft.consensus.chunks import ChunkServer
 from ryu_bft.consensus.claims import DivergedError, SafetyError
-from ryu_bft.consensus.clerk import Clerk
-from ryu_bft.consensus.committee import members_of, outgoing
+from ryu_bft.consensus.closing.reports import benched_by
 from ryu_bft.consensus.context import Context, Rules
-from ryu_bft.consensus.deferral import Deferral
-from ryu_bft.consensus.early import EarlyMessages
 from ryu_bft.consensus.epoch import EpochRecord
-from ryu_bft.consensus.history import History
-from ryu_bft.consensus.lineage import Lineage
-from ryu_bft.consensus.marks import Marks
-from ryu_bft.consensus.rejoin import Rejoin
-from ryu_bft.consensus.repairs import Repairs
-from ryu_bft.consensus.reports import benched_by
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_voter import Clerk
+from ryu_bft.consensus.membership.committee import members_of, outgoing
+from ryu_bft.consensus.recovery.catchup import CatchUp
+from ryu_bft.consensus.recovery.catchup_server import Archive
+from ryu_bft.consensus.recovery.chunks import ChunkServer
+from ryu_bft.consensus.recovery.deferral import Deferral
+from ryu_bft.consensus.recovery.early import EarlyMessages
+from ryu_bft.consensus.recovery.history import History
+from ryu_bft.consensus.recovery.rejoin import Rejoin
+from ryu_bft.consensus.recovery.repairs import Repairs
+from ryu_bft.consensus.recovery.state_hashes import Marks
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
 

@@ -18,16 +18,16 @@ from ryu_bft.common.messages.service import ClusterChange, Request
 from ryu_bft.common.messages.voting import Certificate, Commit, Confirming, Decision, Run
 from ryu_bft.consensus.claims import Entry, SafetyError
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.closing import Closing
-from ryu_bft.consensus.committee import Committee
-from ryu_bft.consensus.complaints import Complainers
-from ryu_bft.consensus.intake import Intake
-from ryu_bft.consensus.library import Library
+from ryu_bft.consensus.closing.agreement import Closing
+from ryu_bft.consensus.closing.complaints import Complainers
+from ryu_bft.consensus.closing.payload_store import Library
+from ryu_bft.consensus.execution.segments import Segments
+from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.pace import Pace
 from ryu_bft.consensus.pool import Waiting
-from ryu_bft.consensus.protocol import Protocol
-from ryu_bft.consensus.segments import Segments
+from ryu_bft.consensus.protocols.intake import Intake
+from ryu_bft.consensus.protocols.protocol import Protocol
+from ryu_bft.consensus.timers import Pace
 
 _VotingRecord = Voted | Certificate | Decision
 _ClosingRecord = Report | Outline | ViewChange | Endorsement | Locked

@@ -9,10 +9,10 @@ from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Answer, Body, Briefing, Busy, Member, Request
 from ryu_bft.consensus.clock import Clock, Retransmission
-from ryu_bft.consensus.cluster import Cluster
-from ryu_bft.consensus.committee import members_of, outgoing
-from ryu_bft.consensus.evidence import Jury
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import members_of, outgoing
+from ryu_bft.consensus.peers.evidence import Jury
 
 _LONGEST_BACKOFF = 8
 _PAUSES = 1, 1, 2, 4, _LONGEST_BACKOFF

@@ -13,7 +13,7 @@ from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Role
 from ryu_bft.common.textfile import read_text
-from ryu_bft.common.topology.native import load_toml
+from ryu_bft.common.topology.formats.native import load_toml
 from ryu_bft.consensus.settings import Settings
 
 # Of member.toml. That of cluster.toml is the level at which the deployment was made.

@@ -23,13 +23,13 @@ from ryu_bft.common.openflow.actions import avoiding
 from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.membership.cluster import Cluster
 from ryu_bft.consensus.requester import Requester
-from ryu_bft.guard import probe_frames
+from ryu_bft.guard.cables import probe_frames
+from ryu_bft.guard.cables.prober import Prober
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.guard.packet_ins import HeldPackets
-from ryu_bft.guard.prober import Prober
 from ryu_bft.guard.reminders import Reminders
 from ryu_bft.guard.reports import Reports
 

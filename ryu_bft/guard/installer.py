@@ -15,10 +15,10 @@ from ryu_bft.common import levels
 from ryu_bft.common.messages.service import Installed
 from ryu_bft.common.openflow import rules, table, wire
 from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.audit import Changes, Findings, Holdings, as_modification, key_of
 from ryu_bft.common.openflow.errors import SwitchError
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.observe.logs import Throttle
-from ryu_bft.guard.audit import Changes, Findings, Holdings, as_modification, key_of
 from ryu_bft.guard.core import Guard
 
 log = logging.getLogger(__name__)

@@ -17,10 +17,10 @@ from ryu_bft.deployment.observe.lifecycle import Shutdown, settle_heap
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.guard.connector import Connector, SwitchDriver
 from ryu_bft.guard.hosted.shell import RelayShell
-from ryu_bft.guard.marks import Syncer
 from ryu_bft.guard.shell import GuardShell
 from ryu_bft.guard.switch import SwitchConnection
 from ryu_bft.guard.table_shell import TableShell
+from ryu_bft.guard.watermarks import Syncer
 from ryu_bft.hosting.spec import FACTORY as HOSTING
 
 log = logging.getLogger(__name__)

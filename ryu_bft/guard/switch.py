@@ -10,14 +10,14 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.service import Installed, Update
 from ryu_bft.common.openflow import switch_messages as dumps
 from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
 from ryu_bft.common.openflow.errors import SwitchError
 from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.net.link import Link
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe.logs import Throttle
-from ryu_bft.guard import probe_frames
-from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
+from ryu_bft.guard.cables import probe_frames
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
 from ryu_bft.guard.lag import Lag

@@ -13,9 +13,9 @@ from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
-from ryu_bft.guard.marks import Marks
 from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
 from ryu_bft.guard.switch import SwitchConnection, serial
+from ryu_bft.guard.watermarks import Marks
 
 log = logging.getLogger(__name__)
 

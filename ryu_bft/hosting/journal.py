@@ -23,7 +23,7 @@ from ryu_bft.common.messages.hosting import (
     Traffic,
 )
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.hosting import bars, ledger, level2
+from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     Connected,
@@ -36,8 +36,9 @@ from ryu_bft.hosting.entries import (
     Started,
     Tick,
 )
+from ryu_bft.hosting.failures import bars, level2
+from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.ledger import Head, Sender
-from ryu_bft.hosting.recovery import Recovery
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.state import charters
 from ryu_bft.state.application import Application, Fed

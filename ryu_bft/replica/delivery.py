@@ -14,7 +14,7 @@ from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.timers import Pace
 from ryu_bft.replica.repeater import Repeater
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt

@@ -25,18 +25,18 @@ from ryu_bft.common.messages.service import (
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.compat.level1.assignments import Level1Replica
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.cluster import Cluster
-from ryu_bft.consensus.committee import members_of
-from ryu_bft.consensus.conduct import CHECK, WASTE
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
-from ryu_bft.consensus.groups import REQUESTER_ROLES
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import members_of
+from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
-from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.peers.scoring import CHECK, WASTE
+from ryu_bft.consensus.timers import Pace
 from ryu_bft.hosting.journal import Journal
+from ryu_bft.replica.announcer import Herald
 from ryu_bft.replica.delivery import Delivery
-from ryu_bft.replica.herald import Herald
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.queries import cost_of
 from ryu_bft.replica.ready import Ready

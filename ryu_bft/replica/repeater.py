@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ryu_bft.common.messages.base import Message
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.pace import Pace
+from ryu_bft.consensus.timers import Pace
 
 
 @dataclass(slots=True)

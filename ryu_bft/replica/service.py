@@ -17,7 +17,7 @@ from ryu_bft.replica.hosted.child import Child
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.ready import Ready
-from ryu_bft.replica.switchboard import OpenFlowSide, Switchboard
+from ryu_bft.replica.transport import OpenFlowSide, Switchboard
 
 log = logging.getLogger(__name__)
 

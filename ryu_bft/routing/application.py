@@ -10,25 +10,17 @@ from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.units import parse_bandwidth
-from ryu_bft.routing import (
-    adoption,
-    chores,
-    commands,
-    disputes,
-    edges,
-    flooding,
-    frames,
-    handovers,
-    priorities,
-    registry,
-    room,
-)
+from ryu_bft.routing import commands, flooding, frames, priorities, room
 from ryu_bft.routing.arrivals import Arrival, existing_route
-from ryu_bft.routing.fabric import Fabric, ports_up, prepare_for_reports, report_ports
-from ryu_bft.routing.flows import Flows
-from ryu_bft.routing.hosts import HOSTS_PER_PORT, Hosts
-from ryu_bft.routing.lanes import Traffic
+from ryu_bft.routing.flows import adoption, registry
+from ryu_bft.routing.flows.lanes import Traffic
+from ryu_bft.routing.flows.placement import Flows
+from ryu_bft.routing.hosts import disputes, edges
+from ryu_bft.routing.hosts.table import HOSTS_PER_PORT, Hosts
+from ryu_bft.routing.paths.fabric import Fabric, ports_up, prepare_for_reports, report_ports
 from ryu_bft.routing.reconfiguration import Reconfiguration
+from ryu_bft.routing.rerouting import handovers
+from ryu_bft.routing.rerouting import jobs as chores
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Refusal, Transaction, View

@@ -10,13 +10,15 @@ from ryu_bft.common.messages.routing import Flow, Hop, HostRecord, Route, Statio
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import TCP, UDP
 from ryu_bft.common.packets import Packet
-from ryu_bft.routing import disputes, flooding, frames, lanes, registry, room
-from ryu_bft.routing.disputes import spelt, where
-from ryu_bft.routing.fabric import is_intact, is_present
-from ryu_bft.routing.flows import Flows, NoWay, joins
+from ryu_bft.routing import flooding, frames, room
+from ryu_bft.routing.flows import lanes, registry
+from ryu_bft.routing.flows.lanes import Traffic
+from ryu_bft.routing.flows.placement import Flows, NoWay, joins
 from ryu_bft.routing.frames import PROBER, Frame
-from ryu_bft.routing.hosts import is_host_address
-from ryu_bft.routing.lanes import Traffic
+from ryu_bft.routing.hosts import disputes
+from ryu_bft.routing.hosts.disputes import spelt, where
+from ryu_bft.routing.hosts.table import is_host_address
+from ryu_bft.routing.paths.fabric import is_intact, is_present
 from ryu_bft.state.cables import stray_ports
 from ryu_bft.state.transaction import Refusal, Transaction
 

@@ -23,10 +23,13 @@ from ryu_bft.common.messages.routing import (
     SetQuota,
     Station,
 )
-from ryu_bft.routing import chores, disputes, handovers, quotas, registry
-from ryu_bft.routing.fabric import Fabric, is_present
-from ryu_bft.routing.flows import Flows, is_shadowed
-from ryu_bft.routing.hosts import Hosts
+from ryu_bft.routing.flows import quotas, registry
+from ryu_bft.routing.flows.placement import Flows, is_shadowed
+from ryu_bft.routing.hosts import disputes
+from ryu_bft.routing.hosts.table import Hosts
+from ryu_bft.routing.paths.fabric import Fabric, is_present
+from ryu_bft.routing.rerouting import handovers
+from ryu_bft.routing.rerouting import jobs as chores
 from ryu_bft.state import blueprint
 from ryu_bft.state.rows import selection
 from ryu_bft.state.transaction import Refusal, Transaction, View

@@ -7,7 +7,7 @@ from typing import get_args
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Affected, Fate, Flow, Impact
-from ryu_bft.routing.fabric import Fabric
+from ryu_bft.routing.paths.fabric import Fabric
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import View
 

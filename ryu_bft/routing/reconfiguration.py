@@ -6,20 +6,16 @@ so each reads only books that it wrote itself.
 
 from ryu_bft.common.messages.routing import Flow, Station
 from ryu_bft.common.topology.edit import ends_of
-from ryu_bft.routing import (
-    chores,
-    disputes,
-    draining,
-    edges,
-    fabric,
-    flooding,
-    handovers,
-    registry,
-)
-from ryu_bft.routing.fabric import Port, is_intact, ports_up
-from ryu_bft.routing.flows import Flows
-from ryu_bft.routing.handovers import Move
+from ryu_bft.routing import flooding
+from ryu_bft.routing.flows import registry
+from ryu_bft.routing.flows.placement import Flows
+from ryu_bft.routing.hosts import disputes, edges
 from ryu_bft.routing.impact import summarise
+from ryu_bft.routing.paths import fabric
+from ryu_bft.routing.paths.fabric import Port, is_intact, ports_up
+from ryu_bft.routing.rerouting import draining, handovers
+from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting.handovers import Move
 from ryu_bft.routing.tree import Tree
 
 # The rest follow in steps, between which other requests are served.

@@ -17,8 +17,9 @@ from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.openflow.table import FLOOD_TABLE
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.common.topology.edit import ends_of
-from ryu_bft.routing import flooding, handovers, priorities
-from ryu_bft.routing.fabric import Fabric, Port, is_up, ports_up
+from ryu_bft.routing import flooding, priorities
+from ryu_bft.routing.paths.fabric import Fabric, Port, is_up, ports_up
+from ryu_bft.routing.rerouting import handovers
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

@@ -23,7 +23,7 @@ from ryu_bft.common.messages.charter import (
     Succession,
 )
 from ryu_bft.common.messages.service import Member, Request
-from ryu_bft.consensus.committee import members_of, quorums_of
+from ryu_bft.consensus.membership.committee import members_of, quorums_of
 from ryu_bft.state import assignment, figures, roster
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

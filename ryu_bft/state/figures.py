@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.charter import Figure
-from ryu_bft.consensus.groups import REQUESTER_ROLES
+from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Refusal, Transaction, View
 

@@ -17,8 +17,8 @@ from ryu_bft.common.messages.service import (
     RequestId,
 )
 from ryu_bft.common.openflow.table import Table
-from ryu_bft.consensus.committee import founding_charter, with_keys
 from ryu_bft.consensus.machine import Effects
+from ryu_bft.consensus.membership.committee import founding_charter, with_keys
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.state import assignment, blueprint, cables, charters, figures, roster
 from ryu_bft.state.application import Application, Fed

@@ -8,7 +8,7 @@ from ryu_bft.common.messages.routing import FLOWS_QUERY, QUOTAS_QUERY
 from ryu_bft.deployment import surroundings
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.store import Store
-from ryu_bft.guard.marks import Marks
+from ryu_bft.guard.watermarks import Marks
 from ryu_bft.replica.node import Node
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import View

@@ -13,10 +13,10 @@ from ryu_bft.common.messages.voting import Certificate, Decision, Prepare, Run, 
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.lab.faults.base import Silent
-from ryu_bft.lab.simulation.audit import settle
+from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.router import Router
-from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.flows.placement import decode_flow
 
 P0, P1, P2, B = "c1", "c2", "c3", "c4"
 CORRECT = P0, P1, P2

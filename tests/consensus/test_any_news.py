@@ -10,7 +10,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.catchup import CheckpointId, FetchChunk, Progress
-from ryu_bft.consensus.catchup import CatchUp
+from ryu_bft.consensus.recovery.catchup import CatchUp
 from tests.consensus.harness import Stage
 
 PEERS = ("c2", "c3", "c4", "c5", "c6")

@@ -13,8 +13,8 @@ from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.service import Command, Installed, PacketIn, Request
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.conduct import OFFENCE, Conduct
-from ryu_bft.lab.simulation.endurance import check_memory
+from ryu_bft.consensus.peers.scoring import OFFENCE, Conduct
+from ryu_bft.lab.simulation.checks.endurance import check_memory
 from tests.consensus.applications import Ledger, Shouter
 from tests.consensus.harness import CORRECT, P0, Stage
 

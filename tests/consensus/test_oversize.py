@@ -7,7 +7,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.service import Assignment, BarReassigner, Command, Request
 from ryu_bft.common.messages.voting import Forward
 from ryu_bft.consensus.pool import Waiting
-from ryu_bft.lab.simulation.edges import request_of_size
+from ryu_bft.lab.simulation.actors.extremes import request_of_size
 from tests.consensus.harness import DEFAULT_TIMERS, P0, P1, B, Stage, every_protocol
 
 

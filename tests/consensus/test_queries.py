@@ -7,7 +7,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.evidence import Standing
 from ryu_bft.common.messages.service import Query, Rows
-from ryu_bft.lab.simulation.edges import request_of_size
+from ryu_bft.lab.simulation.actors.extremes import request_of_size
 from ryu_bft.state import blueprint
 from tests.consensus.harness import P0, Stage
 

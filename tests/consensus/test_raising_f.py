@@ -10,7 +10,7 @@ from ryu_bft.common.messages.catchup import CheckpointId, Chunk, FetchChunk, Pro
 from ryu_bft.common.messages.charter import Configure
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.lab.simulation.history import Violation
-from tests.consensus.membership import Changing
+from tests.consensus.charters import Changing
 from tests.rig import Loopback, ryu_bft
 
 AHEAD, LIARS = ("c1", "c2", "c3"), ("c4", "c5", "c6")

@@ -5,7 +5,7 @@ import sys
 CHECKPOINTS = """
 import os
 from ryu_bft.deployment.observe.lifecycle import settle_heap
-from ryu_bft.lab.bench.figures import resident_mb
+from ryu_bft.lab.bench.tools.figures import resident_mb
 
 settle_heap()
 before, kept = resident_mb(os.getpid()), []

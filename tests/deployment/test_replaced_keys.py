@@ -19,7 +19,7 @@ from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import Answer, Command, Member, Request, Rows, Update
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.common.openflow.rules import Match, Rule
-from ryu_bft.consensus.committee import with_keys
+from ryu_bft.consensus.membership.committee import with_keys
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer, Listener
 from ryu_bft.deployment.net.link import frame, length_prefixed
@@ -28,7 +28,7 @@ from ryu_bft.deployment.net.tls import Tls
 from ryu_bft.guard.hosted.shell import RelayShell
 from ryu_bft.guard.table_shell import TableShell
 from ryu_bft.replica.node import Node
-from ryu_bft.replica.switchboard import Switchboard
+from ryu_bft.replica.transport import Switchboard
 from tests.rig import free_ports, ryu_bft
 
 in_either_order = pytest.mark.parametrize("order", [1, -1], ids=["after", "before"])

@@ -23,17 +23,17 @@ from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
 from ryu_bft.common.messages.routing import Release, Reserve
 from ryu_bft.common.messages.service import Command, Member, PacketIn, Request, Update
 from ryu_bft.common.openflow import channel, rules, switch_messages, table, wire
+from ryu_bft.common.openflow.audit import Holdings, compare
 from ryu_bft.common.openflow.errors import SwitchError
 from ryu_bft.common.openflow.features import Features
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.common.topology import gml, graphml, native
+from ryu_bft.common.topology.formats import gml, graphml, native
 from ryu_bft.common.topology.validate import validate
-from ryu_bft.consensus.cluster import Cluster
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.cluster import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.config import ClusterConfig, MemberConfig, parse_config
 from ryu_bft.deployment.net.link import frame, length_prefixed
-from ryu_bft.guard.audit import Holdings, compare
 
 
 @dataclass(frozen=True)

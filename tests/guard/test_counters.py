@@ -8,9 +8,9 @@ from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.lab.simulation.audit import settle
+from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing import fabric
+from ryu_bft.routing.paths import fabric
 from ryu_bft.state.transaction import View
 
 LATE, EARLY = 10**18, 10**15

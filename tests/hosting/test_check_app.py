@@ -13,7 +13,7 @@ from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.describe import describe_message
 from ryu_bft.hosting.entries import MICROSECONDS, Connected, Entry, Received, Started
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import Trial
+from ryu_bft.hosting.starting.trial import Trial
 from tests.hosting.rig import APPS, need_ryu
 from tests.rig import ryu_bft
 

@@ -10,12 +10,12 @@ from contextlib import ExitStack, closing
 import pytest
 
 from ryu_bft.common.messages.hosting import HttpCall
-from ryu_bft.hosting.choose import choose
 from ryu_bft.hosting.entries import Entry, Started
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.files.history import History
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import Trial
+from ryu_bft.hosting.starting.choose import choose
+from ryu_bft.hosting.starting.trial import Trial
 from tests.hosting.rig import APPS, all_running, app_of, need_ryu, rest
 from tests.rig import Emulated, eventually
 

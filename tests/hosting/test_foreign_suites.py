@@ -12,7 +12,7 @@ import pytest
 
 from ryu_bft.hosting.entries import Entry, Started, Tick
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import AppEndedError, Trial
+from ryu_bft.hosting.starting.trial import AppEndedError, Trial
 from tests.conftest import need
 from tests.hosting.rig import APPS, need_ryu
 

@@ -7,10 +7,10 @@ import textwrap
 import pytest
 
 from ryu_bft.common.openflow import wire
-from ryu_bft.hosting.choose import choose
 from ryu_bft.hosting.entries import Entry, Received, Started, Tick
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import AppEndedError, Trial
+from ryu_bft.hosting.starting.choose import choose
+from ryu_bft.hosting.starting.trial import AppEndedError, Trial
 from ryu_bft.lab.app_check.check import Recording
 from tests.hosting.rig import need_ryu
 

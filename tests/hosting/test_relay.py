@@ -11,12 +11,12 @@ from ryu_bft.common.messages.service import Answer, Member, Request
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.cluster import Cluster
+from ryu_bft.consensus.membership.cluster import Cluster
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.guard.hosted.relay import Relay
 from ryu_bft.hosting.entries import Written
-from ryu_bft.hosting.streams import Streams
+from ryu_bft.hosting.output.streams import Streams
 
 ROLES = {"c1": "replica", "c2": "replica", "c3": "replica", "c4": "replica", "s1": "guard"}
 SEEDS = {name: sha256(name.encode()).digest() for name in ROLES}

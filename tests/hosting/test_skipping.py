@@ -4,8 +4,9 @@ import pytest
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.hosting import WHOLE_SENDER, Origin, Restart, Suspect, Traffic
-from ryu_bft.hosting import bars, ledger
+from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import Disconnected, Screened, SkippedCall, decode_entry
+from ryu_bft.hosting.failures import bars
 from tests.hosting.test_journal import CALL, Bed
 
 HOST, NEIGHBOUR = Origin(1, b"\2host1"), Origin(1, b"\2host2")

@@ -7,7 +7,7 @@ import pytest
 from ryu_bft.common.messages.hosting import Continuation, Vouch
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.hosting.entries import Output, Written
-from ryu_bft.hosting.vouching import Vouching
+from ryu_bft.hosting.output.vouching import Vouching
 
 NAMES, CORRECT = ("c1", "c2", "c3", "liar"), ("c1", "c2", "c3")
 QUORUMS = Quorums(4, 1, 0)

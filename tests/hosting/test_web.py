@@ -3,7 +3,7 @@ import pytest
 from ryu_bft.common.messages.hosting import PROBE_PATH, HttpCall
 from ryu_bft.hosting.entries import Entry, Started
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import Trial
+from ryu_bft.hosting.starting.trial import Trial
 from tests.hosting.rig import need_ryu
 
 pytestmark = pytest.mark.slow

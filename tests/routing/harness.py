@@ -12,9 +12,10 @@ from ryu_bft.common.messages.routing import FLOWS_QUERY, SHADOWED_QUERY, Release
 from ryu_bft.common.topology.model import Host, Link, Switch
 from ryu_bft.lab import testing
 from ryu_bft.lab.simulation import pipeline
-from ryu_bft.routing import fabric, priorities
-from ryu_bft.routing.flows import decode_flow
-from ryu_bft.routing.shields import best_effort_bps
+from ryu_bft.routing import priorities
+from ryu_bft.routing.flows.best_effort import best_effort_bps
+from ryu_bft.routing.flows.placement import decode_flow
+from ryu_bft.routing.paths import fabric
 from ryu_bft.state.transaction import View
 
 M = 10**6

@@ -13,7 +13,8 @@ from ryu_bft import CONTROLLER, RefusedError, View
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.network import Drain
 from ryu_bft.common.messages.service import Request
-from ryu_bft.routing import fabric, reconfiguration
+from ryu_bft.routing import reconfiguration
+from ryu_bft.routing.paths import fabric
 from tests.routing import test_any_sequence as base
 from tests.routing.changing import ChangingBed, host, link, minus, plus
 from tests.routing.harness import M, mac, raw, who_has

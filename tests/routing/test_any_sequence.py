@@ -17,7 +17,8 @@ from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Request
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.router import Router
-from ryu_bft.routing import chores, fabric
+from ryu_bft.routing.paths import fabric
+from ryu_bft.routing.rerouting import jobs as chores
 from ryu_bft.state.transaction import Batch
 from tests.routing.harness import Bed, M, mac, network, raw, who_has
 

@@ -9,7 +9,8 @@ from examples.firewall import Firewall
 from ryu_bft import CONTROLLER, Application, Match, RefusedError, Router, Rule
 from ryu_bft.common.messages.network import Drain, PortsAt, SetOptions
 from ryu_bft.common.messages.service import PortsUp, Upgrade
-from ryu_bft.routing import chores, reconfiguration
+from ryu_bft.routing import reconfiguration
+from ryu_bft.routing.rerouting import jobs as chores
 from tests.routing.changing import ChangingBed, host, link, minus, plus
 from tests.routing.harness import M, line, mac, network, raw, ring, who_has
 

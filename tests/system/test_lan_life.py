@@ -12,7 +12,7 @@ from ryu_bft.lab.emulation.control import server_pid
 from ryu_bft.lab.emulation.plan import FIRST_METRICS_PORT
 from tests.rig import Emulated, eventually
 from tests.routing.harness import EVERYONE, is_at, mac, raw, who_has
-from tests.routing.test_addresses import claims
+from tests.routing.hosts.test_addresses import claims
 from tests.system.checks import iperf
 
 pytestmark = pytest.mark.switches

@@ -25,7 +25,7 @@ from ryu_bft.common.messages.service import (
     RulesIdle,
 )
 from ryu_bft.common.packets import tcp_frame
-from ryu_bft.routing import fabric
+from ryu_bft.routing.paths import fabric
 from ryu_bft.state.transaction import View
 from tests.consensus.harness import CORRECT, P0, B, Stage, every_protocol
 from tests.routing.harness import Bed, ring

@@ -9,9 +9,9 @@ from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
 from ryu_bft.common.messages.service import Update
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.openflow.rules import Match, Rule
-from ryu_bft.lab.simulation.ghosts import Ghosts
+from ryu_bft.lab.simulation.actors.removed_replicas import Ghosts
 from ryu_bft.lab.simulation.history import Violation
-from tests.consensus.membership import Changing
+from tests.consensus.charters import Changing
 
 FOUNDERS = ("c1", "c2", "c3", "c4")
 

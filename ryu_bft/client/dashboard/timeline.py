@@ -15,7 +15,7 @@ from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.topology.differences import Difference
 from ryu_bft.common.topology.model import Link
 from ryu_bft.common.topology.reporting import some_of
-from ryu_bft.hosting.explain import TROUBLES
+from ryu_bft.hosting.failures.explain import TROUBLES
 from ryu_bft.hosting.status import AppStatus
 
 ENTRIES = 200

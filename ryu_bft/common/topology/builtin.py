@@ -5,8 +5,8 @@ from importlib import resources
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.draft import Draft, Plug
+from ryu_bft.common.topology.formats.native import parse_toml
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.common.topology.native import parse_toml
 from ryu_bft.common.topology.reporting import Warn
 from ryu_bft.common.topology.validate import check_size
 
@@ -21,7 +21,7 @@ def build(name: str, rest: str, warn: Warn) -> Topology:
     """`rest` is what follows the name: nothing, or a colon or comma and the arguments."""
     argument = rest[1:] if rest else None
     if name in _MININETS and not re.fullmatch("linear:[^,=]*", name + rest):
-        from ryu_bft.common.topology import mininet_names
+        from ryu_bft.common.topology.formats import mininet_names
 
         return mininet_names.build(name, argument, warn)
     if name == "internet2":

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.textfile import read_text
-from ryu_bft.common.topology import builtin
+from ryu_bft.common.topology import builtin, formats
 from ryu_bft.common.topology.conditions import Conditions
 from ryu_bft.common.topology.draft import wants_short_macs
 from ryu_bft.common.topology.model import Topology
@@ -73,7 +73,7 @@ def load_for_emulation(
 
 def _load(spec: str, warn: Warn) -> tuple[Topology, Conditions]:
     if match := _PYTHON_FILE.fullmatch(spec):
-        from ryu_bft.common.topology.mininet_script import parse_mininet
+        from ryu_bft.common.topology.formats.mininet_script import parse_mininet
 
         path = Path(match["path"])
         source = read_text(path)
@@ -100,7 +100,7 @@ def _load_file(spec: str, warn: Warn) -> Topology:
             f"a file ending in {', '.join(_PARSERS)}, or FILE.py:NAME"
         )
     module, function = _PARSERS[path.suffix.lower()].split(":")
-    parse = getattr(importlib.import_module(f"ryu_bft.common.topology.{module}"), function)
+    parse = getattr(importlib.import_module(f"{formats.__name__}.{module}"), function)
     text = read_text(path, encoding_of=_gml_encoding if module == "gml" else _declared_encoding)
     with located(spec):
         topology: Topology = parse(text, path.stem, warn)

@@ -7,11 +7,11 @@ from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.compat.level1.epochs import RULES
-from ryu_bft.consensus.groups import Groups
 from ryu_bft.consensus.machine import StateMachine
+from ryu_bft.consensus.membership.groups import Groups
+from ryu_bft.consensus.membership.local import Seat
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.requester import Requester
-from ryu_bft.consensus.seat import Seat
 
 
 class Level1Replica:

@@ -8,12 +8,12 @@ from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request
 from ryu_bft.consensus.claims import any_conflict
+from ryu_bft.consensus.closing.payload_store import Library, Reports
 from ryu_bft.consensus.context import Rules
-from ryu_bft.consensus.groups import Groups
-from ryu_bft.consensus.library import Library, Reports
-from ryu_bft.consensus.outcomes import Outcomes, Work
-from ryu_bft.consensus.reports import is_certificate
-from ryu_bft.consensus.segments import segment
+from ryu_bft.consensus.execution.outcomes import Outcomes, Work
+from ryu_bft.consensus.execution.segments import segment
+from ryu_bft.consensus.membership.groups import Groups
+from ryu_bft.consensus.protocols.certificates import is_certificate
 
 
 class FullReports(Library):

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.charter import Replica
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.consensus.membership.charter_history import Lineage
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer
 from ryu_bft.deployment.net.link import Handler

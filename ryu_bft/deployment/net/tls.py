@@ -14,7 +14,7 @@ from cryptography import x509
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.service import Member
-from ryu_bft.consensus.lineage import Lineage
+from ryu_bft.consensus.membership.charter_history import Lineage
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bundle import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Bundle
 from ryu_bft.deployment.net.link import Link

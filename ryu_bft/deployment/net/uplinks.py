@@ -6,7 +6,7 @@ from typing import Protocol
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
-from ryu_bft.consensus.committee import members_of
+from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.charter_files import CHARTERS_FILE

@@ -15,7 +15,7 @@ from ryu_bft.common.messages.service import Answer, Feed, Update
 from ryu_bft.common.openflow import channel
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.clock import Clock, Retransmission
-from ryu_bft.consensus.committee import outgoing
+from ryu_bft.consensus.membership.committee import outgoing
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.hosted.backlog import Backlog
 

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.openflow import switch_messages, wire
+from ryu_bft.common.openflow.audit import Holdings
+from ryu_bft.common.openflow.in_band_filter import Forbidden, Shield
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
@@ -16,9 +18,7 @@ from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.surroundings import recall, remember
-from ryu_bft.guard.audit import Holdings
 from ryu_bft.guard.hosted.relay import Orders, Relay
-from ryu_bft.guard.hosted.shield import Forbidden, Shield
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
 

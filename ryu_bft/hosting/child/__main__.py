@@ -11,12 +11,12 @@ import msgspec
 
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import Suspect
-from ryu_bft.hosting import suspects
 from ryu_bft.hosting.child.identity import hash_by_first_use
 from ryu_bft.hosting.child.transcript import Transcript
 from ryu_bft.hosting.entries import Entry, Output, decode_entry
-from ryu_bft.hosting.launch import MARK_INPUTS
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.hosting.starting import suspects
+from ryu_bft.hosting.starting.launch import MARK_INPUTS
 
 # Loading may train a model. It has this much processor time, or an input's if that is more.
 _LOADING_SECONDS = 600

@@ -14,8 +14,8 @@ from packaging.version import Version
 
 from ryu_bft.common.openflow import wire
 from ryu_bft.hosting.child import on_os_ken
-from ryu_bft.hosting.launch import UNFIT
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.hosting.starting.launch import UNFIT
 
 GET_RYU = (
     "echo setuptools==67.5.1 > old.txt && pip install 'pip>=25.3' && "

@@ -4,7 +4,7 @@ import io
 import sys
 from typing import Any
 
-from ryu_bft.hosting.launch import INPUT_MARK
+from ryu_bft.hosting.starting.launch import INPUT_MARK
 
 
 class Transcript:

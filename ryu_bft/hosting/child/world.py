@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import eventlet.wsgi
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER, HttpCall, Suspect
-from ryu_bft.hosting.child import nature
+from ryu_bft.hosting.child import determinism as nature
 from ryu_bft.hosting.child.hub import Clock, Hub
 from ryu_bft.hosting.child.manager import UnfitError, manage
 from ryu_bft.hosting.child.parser_loops import ParserLoops

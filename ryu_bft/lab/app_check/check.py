@@ -20,7 +20,7 @@ from ryu_bft.hosting.entries import (
     Tick,
 )
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.trial import AppEndedError, Trial
+from ryu_bft.hosting.starting.trial import AppEndedError, Trial
 from ryu_bft.lab.app_check import network
 from ryu_bft.lab.app_check.suspects import suspects
 

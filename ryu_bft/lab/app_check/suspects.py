@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ryu_bft.hosting.choose import source_of
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.hosting.starting.choose import source_of
 
 _PROCESS, _MACHINE = "differs for each process", "reads this machine"
 _CALLS = {

@@ -16,8 +16,8 @@ from ryu_bft.deployment.create import (
     member_config,
     replica_names,
 )
-from ryu_bft.lab.bench.clients import Clients, for_seconds
-from ryu_bft.lab.bench.figures import cpu_seconds, percentile
+from ryu_bft.lab.bench.tools.clients import Clients, for_seconds
+from ryu_bft.lab.bench.tools.figures import cpu_seconds, percentile
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Transaction

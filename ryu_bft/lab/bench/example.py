@@ -16,7 +16,7 @@ from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.config import AssignmentConfig
-from ryu_bft.lab.bench.clients import Clients, Run, Script, for_seconds
+from ryu_bft.lab.bench.tools.clients import Clients, Run, Script, for_seconds
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 

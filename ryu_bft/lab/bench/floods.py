@@ -8,9 +8,9 @@ from statistics import median
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.lab.bench import flooder
-from ryu_bft.lab.bench.clients import Clients, Run
-from ryu_bft.lab.bench.figures import resident_mb
+from ryu_bft.lab.bench.tools import flooder
+from ryu_bft.lab.bench.tools.clients import Clients, Run
+from ryu_bft.lab.bench.tools.figures import resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.plan import GUARDS, Plan

@@ -12,7 +12,7 @@ from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import ProtocolName, Settings
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN, REASSIGNER, replica_names
-from ryu_bft.lab.bench.clients import Clients, Script, for_seconds
+from ryu_bft.lab.bench.tools.clients import Clients, Script, for_seconds
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 

@@ -21,11 +21,11 @@ from ryu_bft.common.topology.model import Host, Link, Switch, Topology
 from ryu_bft.consensus.settings import ProtocolName, Settings
 from ryu_bft.deployment.config import ApplicationConfig
 from ryu_bft.deployment.emulations import emulation_directory
-from ryu_bft.hosting.choose import choose
 from ryu_bft.hosting.spec import FACTORY
-from ryu_bft.lab.bench.figures import hardware, percentile
+from ryu_bft.hosting.starting.choose import choose
 from ryu_bft.lab.bench.overhead import testbed
-from ryu_bft.lab.bench.traffic import Traffic
+from ryu_bft.lab.bench.tools.figures import hardware, percentile
+from ryu_bft.lab.bench.tools.traffic import Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan

@@ -17,10 +17,10 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.lab.bench import consensus_only
 from ryu_bft.lab.bench.consensus_only import ConsensusFigures
-from ryu_bft.lab.bench.figures import cpu_seconds, hardware, percentile, resident_mb
-from ryu_bft.lab.bench.stand_ins import StandIns
-from ryu_bft.lab.bench.stopwatch import setup_times
-from ryu_bft.lab.bench.traffic import Interfaces, Traffic
+from ryu_bft.lab.bench.tools.figures import cpu_seconds, hardware, percentile, resident_mb
+from ryu_bft.lab.bench.tools.stand_ins import StandIns
+from ryu_bft.lab.bench.tools.stopwatch import setup_times
+from ryu_bft.lab.bench.tools.traffic import Interfaces, Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
@@ -77,7 +77,7 @@ class _Samples:
 
 
 class _TimedControlPlane(ControlPlane):
-    guard_command = (sys.executable, "-m", "ryu_bft.lab.bench.timed_guards")
+    guard_command = (sys.executable, "-m", "ryu_bft.lab.bench.tools.timed_guards")
 
 
 def run(progress: Callable[[str], None], on_stand_ins: bool = False) -> Overhead:
@@ -167,7 +167,7 @@ def _baseline(network: Network) -> Iterator[dict[str, int]]:
     ready = directory / "baseline.ready"
     ready.unlink(missing_ok=True)
     with Supervisor(directory) as processes:
-        argv = [sys.executable, "-m", "ryu_bft.replica.manager", "ryu_bft.lab.bench.baseline"]
+        argv = [sys.executable, "-m", "ryu_bft.replica.manager", "ryu_bft.lab.bench.tools.baseline"]
         processes.start(BASELINE, argv, env={"RYU_BFT_BASELINE": str(directory)})
         deadline = time.monotonic() + 60
         while not ready.exists():

@@ -13,7 +13,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
-from ryu_bft.lab.bench.clients import Clients
+from ryu_bft.lab.bench.tools.clients import Clients
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 

@@ -18,7 +18,7 @@ from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.lab.simulation.history import History
 from ryu_bft.lab.simulation.network import Weather
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing.registry import decode_flow
+from ryu_bft.routing.flows.registry import decode_flow
 
 SMALL, LARGE = "fat-tree:4", "fat-tree:28"
 STANDING = (0, 1_000)

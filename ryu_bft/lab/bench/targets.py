@@ -17,11 +17,11 @@ from ryu_bft.common.messages.service import Answer
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
-from ryu_bft.lab.bench.clients import Clients, Script, for_seconds
-from ryu_bft.lab.bench.figures import cpu_seconds, disk_mb, resident_mb
+from ryu_bft.lab.bench.tools.clients import Clients, Script, for_seconds
+from ryu_bft.lab.bench.tools.figures import cpu_seconds, disk_mb, resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import GUARDS, Plan
-from ryu_bft.routing.flows import decode_flow
+from ryu_bft.routing.flows.placement import decode_flow
 
 Row = dict[str, object]
 CLIENTS, WINDOW = 8, 128

@@ -11,7 +11,7 @@ from ryu_bft.common.topology.model import Host
 from ryu_bft.lab.demo.story import Pair
 from ryu_bft.lab.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
 from ryu_bft.lab.faults.kinds import FAULTS
-from ryu_bft.lab.simulation.audit import settle
+from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing.priorities import LEARNED
 

@@ -11,7 +11,8 @@ from typing import NamedTuple, NoReturn
 
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE
-from ryu_bft.lab.emulation import control, namespaces
+from ryu_bft.lab.emulation import control
+from ryu_bft.lab.emulation.devices import namespaces
 from ryu_bft.lab.emulation.init import RELAYED_SIGNALS, shell_exit_code
 
 _SENT_BY_KERNEL = 0x80  # SI_KERNEL: from the terminal, which signals the command itself

@@ -13,7 +13,7 @@ from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.service import ReplicaService
-from ryu_bft.replica.switchboard import OpenFlowSide
+from ryu_bft.replica.transport import OpenFlowSide
 
 log = logging.getLogger(__name__)
 

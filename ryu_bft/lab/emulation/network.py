@@ -16,15 +16,15 @@ from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import Host, Switch, Topology
 from ryu_bft.deployment.bootstrap import bootstrap_messages
 from ryu_bft.deployment.control_plan import Endpoint, plan_endpoints
-from ryu_bft.lab.emulation import cables, interfaces
-from ryu_bft.lab.emulation.cables import Cable, End
-from ryu_bft.lab.emulation.declaring import Declare, DeclaringEditor
-from ryu_bft.lab.emulation.editor import Editor
-from ryu_bft.lab.emulation.mininet_parts import Net, interface_name
-from ryu_bft.lab.emulation.namespaces import ip
-from ryu_bft.lab.emulation.ovs import Bridge, find_datapath
+from ryu_bft.lab.emulation.console.declaring import Declare, DeclaringEditor
+from ryu_bft.lab.emulation.console.editor import Editor
+from ryu_bft.lab.emulation.console.mininet_parts import Net, interface_name
+from ryu_bft.lab.emulation.console.prompt import Prompt
+from ryu_bft.lab.emulation.devices import cables, interfaces
+from ryu_bft.lab.emulation.devices.cables import Cable, End
+from ryu_bft.lab.emulation.devices.namespaces import ip
+from ryu_bft.lab.emulation.devices.ovs import Bridge, find_datapath
 from ryu_bft.lab.emulation.processes import Supervisor
-from ryu_bft.lab.emulation.prompt import Prompt
 from ryu_bft.lab.emulation.rewiring import machines_of
 
 SWITCH_ACTIONS = ("down", "up", "restart")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.deployment.bundle import RYU_FILE
-from ryu_bft.hosting.launch import LOG_FILE as APP_LOG
+from ryu_bft.hosting.starting.launch import LOG_FILE as APP_LOG
 from ryu_bft.lab.emulation.handicaps import ORDER_FILE
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.lab.faults.kinds import FAULTS

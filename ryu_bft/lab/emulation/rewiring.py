@@ -5,8 +5,8 @@ from typing import Any
 from ryu_bft.common.topology.conditions import LinkTraits
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.common.topology.model import Host, Link, Topology
-from ryu_bft.lab.emulation import cables, interfaces
-from ryu_bft.lab.emulation.editor import Editor
+from ryu_bft.lab.emulation.console.editor import Editor
+from ryu_bft.lab.emulation.devices import cables, interfaces
 
 
 def machines_of(topology: Topology) -> dict[str, list[Host]]:

@@ -24,8 +24,8 @@ from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.deployment.observe.lifecycle import Shutdown
 from ryu_bft.guard.shell import network_log
-from ryu_bft.hosting import launch
 from ryu_bft.hosting.spec import FACTORY
+from ryu_bft.hosting.starting import launch
 from ryu_bft.lab.emulation import replicas
 from ryu_bft.lab.emulation.control import ControlServer
 from ryu_bft.lab.emulation.processes import Supervisor

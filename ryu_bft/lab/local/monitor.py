@@ -19,7 +19,7 @@ from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN
 from ryu_bft.deployment.observe.logs import Throttle
-from ryu_bft.hosting.explain import TROUBLES
+from ryu_bft.hosting.failures.explain import TROUBLES
 from ryu_bft.hosting.status import AppStatus
 from ryu_bft.lab.local import enrolment
 from ryu_bft.lab.local.guards import LocalGuards

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from ryu_bft.common import limits
-from ryu_bft.hosting.launch import INPUT_MARK, NOTE
+from ryu_bft.hosting.starting.launch import INPUT_MARK, NOTE
 
 _PIECE = re.compile(rb"%s(\d+)%s|[^\n%s]*\n|[^\n%s]+(?=%s)|%s(?=\d*[^\d%s])" % ((INPUT_MARK,) * 7))
 _LONGEST_LINE = 64 * limits.KIB

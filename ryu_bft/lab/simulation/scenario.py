@@ -12,21 +12,21 @@ from ryu_bft.common.messages.service import Command, Upgrade
 from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.kinds import FAULTS
-from ryu_bft.lab.simulation.ambush import Ambush
-from ryu_bft.lab.simulation.amendments import Amendments
-from ryu_bft.lab.simulation.audit import settle
-from ryu_bft.lab.simulation.conspiracy import Conspiracy
-from ryu_bft.lab.simulation.endurance import check_answer_time, check_memory
+from ryu_bft.lab.simulation.actors.ambush import Ambush
+from ryu_bft.lab.simulation.actors.amendments import Amendments
+from ryu_bft.lab.simulation.actors.conspiracy import Conspiracy
+from ryu_bft.lab.simulation.actors.hostile import HostileClient, HostileGuard
+from ryu_bft.lab.simulation.actors.remodelling import Remodelling
+from ryu_bft.lab.simulation.actors.storm import CALM, Storm
+from ryu_bft.lab.simulation.actors.wiring import Wiring
+from ryu_bft.lab.simulation.actors.workload import Workload
+from ryu_bft.lab.simulation.checks.audit import settle
+from ryu_bft.lab.simulation.checks.endurance import check_answer_time, check_memory
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hosted.scenario import HostedScenario
-from ryu_bft.lab.simulation.hostile import HostileClient, HostileGuard
 from ryu_bft.lab.simulation.network import Costs, Process
 from ryu_bft.lab.simulation.options import Options, ring
 from ryu_bft.lab.simulation.processes import ReplicaProcess
-from ryu_bft.lab.simulation.remodelling import Remodelling
-from ryu_bft.lab.simulation.storm import CALM, Storm
-from ryu_bft.lab.simulation.wiring import Wiring
-from ryu_bft.lab.simulation.workload import Workload
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.router import Router
 from ryu_bft.state.execution import FAILURE

@@ -15,10 +15,10 @@ from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.net.link import Link, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.hosting import launch
 from ryu_bft.hosting.entries import decode_output
 from ryu_bft.hosting.files import places
-from ryu_bft.hosting.suspects import SuspectFile
+from ryu_bft.hosting.starting import launch
+from ryu_bft.hosting.starting.suspects import SuspectFile
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy
 

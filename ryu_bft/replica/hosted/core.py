@@ -27,15 +27,16 @@ from ryu_bft.common.messages.service import Busy, Query, Request, Rows
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
-from ryu_bft.consensus.lineage import Lineage
-from ryu_bft.hosting import bars, ledger
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS, Output
-from ryu_bft.hosting.explain import describe_difference, describe_origin
+from ryu_bft.hosting.failures import bars
+from ryu_bft.hosting.failures.explain import describe_difference, describe_origin
 from ryu_bft.hosting.journal import Journal
 from ryu_bft.hosting.ledger import Head
-from ryu_bft.hosting.responses import Responses
-from ryu_bft.hosting.streams import Streams
-from ryu_bft.hosting.vouching import Vouching
+from ryu_bft.hosting.output.responses import Responses
+from ryu_bft.hosting.output.streams import Streams
+from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.hosted.supervisor import Exit, Supervisor

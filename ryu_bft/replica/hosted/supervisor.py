@@ -9,10 +9,10 @@ from ryu_bft.common.messages.hosting import Run, Suspect, Trouble
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import Output, decode_entry
-from ryu_bft.hosting.explain import TROUBLES, describe_run, describe_skip
+from ryu_bft.hosting.failures.explain import TROUBLES, describe_run, describe_skip
 from ryu_bft.hosting.ledger import Head
+from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.vouching import Vouching
 from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy, StopCopy
 from ryu_bft.state.transaction import View
 

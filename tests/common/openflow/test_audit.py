@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from ryu_bft import IPV4, Match, Rule
 from ryu_bft.common.openflow import rules, table, wire
 from ryu_bft.common.openflow import switch_messages as dumps
+from ryu_bft.common.openflow.audit import Holdings, IdleWatch, StrayWatch, as_modification, compare
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.guard.audit import Holdings, IdleWatch, StrayWatch, as_modification, compare
 
 RULE = Rule(7, Match(in_port=1, eth_type=IPV4), output=2, idle_seconds=5)
 KEY = table.rule_key(7, RULE.match.encode())

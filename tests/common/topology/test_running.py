@@ -8,10 +8,10 @@ from ryu_bft.client.survey import CableStatus
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.differences import differences
 from ryu_bft.common.topology.edit import difference, edited, ends_of
-from ryu_bft.common.topology.export import as_toml, as_yaml
-from ryu_bft.common.topology.gml import parse_gml
+from ryu_bft.common.topology.formats.export import as_toml, as_yaml
+from ryu_bft.common.topology.formats.gml import parse_gml
+from ryu_bft.common.topology.formats.native import parse_toml, parse_yaml
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.common.topology.native import parse_toml, parse_yaml
 from ryu_bft.common.topology.running import Running, starting_from
 
 ODD = parse_yaml(

@@ -16,13 +16,13 @@ from ryu_bft.common.packets import tcp_frame
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.guard import probe_frames as frames
+from ryu_bft.guard.cables import probe_frames as frames
+from ryu_bft.guard.cables.probe_frames import Greeting
+from ryu_bft.guard.cables.prober import Prober
 from ryu_bft.guard.core import Guard
-from ryu_bft.guard.probe_frames import Greeting
-from ryu_bft.guard.prober import Prober
 from ryu_bft.lab.simulation import scenario
+from ryu_bft.lab.simulation.actors.wiring import Wiring
 from ryu_bft.lab.simulation.history import Violation
-from ryu_bft.lab.simulation.wiring import Wiring
 from ryu_bft.lab.simulation.world import World
 
 RING = load_topology("ring:4")

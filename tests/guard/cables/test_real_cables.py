@@ -17,7 +17,7 @@ links: [[s1, s2], [s2, s3], {a: s3, b: s4, capacity: 5M, delay: 2ms}, [s4, s1]]
 # Carries the probes that reach one host to another, and back, for as long as it is left to.
 RELAY = """
 import select, socket, sys, time
-from ryu_bft.lab.emulation.namespaces import network_of
+from ryu_bft.lab.emulation.devices.namespaces import network_of
 socks = []
 for pid, device in zip(sys.argv[1::2], sys.argv[2::2]):
     with network_of(int(pid)):

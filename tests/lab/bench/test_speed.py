@@ -4,7 +4,7 @@ from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.lab.bench import size
-from ryu_bft.lab.bench.stand_ins import StandIns
+from ryu_bft.lab.bench.tools.stand_ins import StandIns
 
 
 def test_the_size_benchmark_serves_reservations_on_both_networks(monkeypatch):

@@ -6,26 +6,29 @@ from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.catchup import Parts
 from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.records import Applied, Voted
-from ryu_bft.consensus import closing, epoch, evidence, reports
-from ryu_bft.consensus.catchup import CatchUp
-from ryu_bft.consensus.committee import Committee
-from ryu_bft.consensus.library import Library
-from ryu_bft.consensus.lineage import Lineage
-from ryu_bft.consensus.marks import Marks
-from ryu_bft.consensus.obft import Obft
+from ryu_bft.consensus import epoch
+from ryu_bft.consensus.closing import agreement as closing
+from ryu_bft.consensus.closing import reports
+from ryu_bft.consensus.closing.payload_store import Library
+from ryu_bft.consensus.execution.outcomes import Outcomes
+from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.committee import Committee
+from ryu_bft.consensus.membership.local import Seat
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.outcomes import Outcomes
+from ryu_bft.consensus.peers import evidence
+from ryu_bft.consensus.peers.suspicion import Lateness
+from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.pool import Pool
+from ryu_bft.consensus.protocols.obft import Obft
+from ryu_bft.consensus.protocols.voting import Voting
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.consensus.repairs import Repairs
+from ryu_bft.consensus.recovery.catchup import CatchUp
+from ryu_bft.consensus.recovery.repairs import Repairs
+from ryu_bft.consensus.recovery.state_hashes import Marks
 from ryu_bft.consensus.requester import Requester
-from ryu_bft.consensus.seat import Seat
-from ryu_bft.consensus.suspicion import Lateness
-from ryu_bft.consensus.trust import Trust
-from ryu_bft.consensus.voting import Voting
 from ryu_bft.guard.counter import UpdateCounter
+from ryu_bft.replica.announcer import Herald
 from ryu_bft.replica.delivery import Delivery
-from ryu_bft.replica.herald import Herald
 from ryu_bft.replica.repeater import Repeater
 from ryu_bft.state import charters
 from ryu_bft.state.machine import Machine

@@ -11,13 +11,13 @@ from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Change, Command, Outcome, Update
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.lab.simulation.audit import settle
+from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.router import Router
-from ryu_bft.routing.flows import Flows
-from ryu_bft.routing.ledger import Ledger
+from ryu_bft.routing.flows.bookings import Ledger
+from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import Transaction

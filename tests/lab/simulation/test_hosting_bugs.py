@@ -5,10 +5,11 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
 from ryu_bft.guard.hosted.relay import Relay
-from ryu_bft.hosting import bars, journal, ledger
-from ryu_bft.hosting.recovery import Recovery
-from ryu_bft.hosting.streams import Streams
-from ryu_bft.hosting.vouching import Vouching
+from ryu_bft.hosting import journal, ledger
+from ryu_bft.hosting.failures import bars
+from ryu_bft.hosting.failures.recovery import Recovery
+from ryu_bft.hosting.output.streams import Streams
+from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.hosted.elapsed import ElapsedClock

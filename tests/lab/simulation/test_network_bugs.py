@@ -5,9 +5,10 @@ from msgspec.structs import replace
 
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
-from ryu_bft.routing import fabric, handovers
-from ryu_bft.routing.ledger import Ledger
+from ryu_bft.routing.flows.bookings import Ledger
+from ryu_bft.routing.paths import fabric
 from ryu_bft.routing.reconfiguration import Reconfiguration
+from ryu_bft.routing.rerouting import handovers
 from ryu_bft.routing.tree import Tree, _reminder
 from ryu_bft.state import blueprint, replanning
 from ryu_bft.state.machine import Machine

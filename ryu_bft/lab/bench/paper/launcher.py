@@ -24,7 +24,7 @@ from ryu_bft.deployment.observe.logs import configure_logging
 from ryu_bft.guard.service import run_guards
 from ryu_bft.lab.bench.paper.dilation import slow_clock, slow_processor
 from ryu_bft.lab.bench.paper.journal import JOURNAL_FILE, Journal, ObservedNode
-from ryu_bft.lab.emulation.namespaces import join
+from ryu_bft.lab.emulation.devices.namespaces import join
 from ryu_bft.replica import framework, manager, service
 from ryu_bft.replica.ready import Ready
 

@@ -24,7 +24,7 @@ from ryu_bft.lab.bench.paper.journal import JOURNAL_FILE, Journal
 from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
 from ryu_bft.lab.bench.paper.workload import DRAIN_SECONDS, Arrival
 from ryu_bft.lab.emulation.control_plane import READY_SECONDS, ControlPlane
-from ryu_bft.lab.emulation.namespaces import network_of
+from ryu_bft.lab.emulation.devices.namespaces import network_of
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
 

@@ -15,7 +15,6 @@ import msgspec
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.common.textfile import read_text
-from ryu_bft.lab.bench.figures import hardware
 from ryu_bft.lab.bench.paper.costs import measure_costs
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SOURCES, Design, Point, Source
 from ryu_bft.lab.bench.paper.groups import kept_assignment
@@ -25,6 +24,7 @@ from ryu_bft.lab.bench.paper.results import SUMMARY_FILE, WINDOWS_FILE, load_res
 from ryu_bft.lab.bench.paper.simulated import Costs, simulate, with_link_times
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window
+from ryu_bft.lab.bench.tools.figures import hardware
 
 COSTS_FILE = "costs.json"
 # A point, and the numbers of the windows that one start of its cluster gives.

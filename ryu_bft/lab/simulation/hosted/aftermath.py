@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ryu_bft.common import levels
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS
-from ryu_bft.lab.simulation.audit import check_convictions, settle
+from ryu_bft.lab.simulation.checks.audit import check_convictions, settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
 from ryu_bft.lab.simulation.hosted.world import HostedWorld

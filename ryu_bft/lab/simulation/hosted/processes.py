@@ -9,7 +9,7 @@ from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.hosting import RESPONSE_QUERY, HttpCall
 from ryu_bft.common.messages.service import Answer, Feed, Query, Rows
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.committee import members_of
+from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.hosted.relay import Relay
 from ryu_bft.hosting.entries import Output, decode_entry

@@ -12,14 +12,14 @@ from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.hosting import choose_tactics, hosting_liar
 from ryu_bft.lab.faults.kinds import FAULTS
-from ryu_bft.lab.simulation.ambush import Ambush
+from ryu_bft.lab.simulation.actors.ambush import Ambush
+from ryu_bft.lab.simulation.actors.storm import CALM, Storm
 from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath
 from ryu_bft.lab.simulation.hosted.checks import CLOCK_ERROR
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
 from ryu_bft.lab.simulation.hosted.theft import KeyTheft
 from ryu_bft.lab.simulation.hosted.world import HostedWorld
 from ryu_bft.lab.simulation.options import Options, ring
-from ryu_bft.lab.simulation.storm import CALM, Storm
 
 _STORM_SECONDS = 1.0
 # n, f and a. With seven replicas and f = 1, more copies may be missed than there are liars.

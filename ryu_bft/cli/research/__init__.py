@@ -1,0 +1,1 @@
+"""Commands for simulations, assignments and benchmarks."""

@@ -1,0 +1,1 @@
+"""Commands for trying it: the demo, emulations, and what this machine lacks."""

@@ -1,0 +1,147 @@
+"""`ryu-bft status` and `ryu-bft evidence`."""
+
+import time
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ryu_bft.cli.options import client_options, connect
+from ryu_bft.cli.output import json_option, print_json, print_table, progress, warn
+from ryu_bft.client.client import Client
+from ryu_bft.client.proofs import describe, verify_proof, write_proof
+from ryu_bft.client.survey import ReplicaStatus, Status
+from ryu_bft.deployment.locate import find_deployment
+from ryu_bft.hosting.failures.explain import TROUBLES
+from ryu_bft.hosting.status import AppStatus
+
+
+@click.command()
+@client_options
+@json_option
+def status(directory: Path | None, as_json: bool, **who: Any) -> None:
+    """Show each replica's state, the groups, faulty cables, and the faults that can be borne."""
+    with Client(directory, **who) as client:
+        found = client.status()
+    if as_json:
+        print_json(found)
+    else:
+        _print_status(found)
+
+
+def _print_status(found: Status) -> None:
+    click.echo(
+        f"{found.protocol.upper()} with n = {len(found.replicas)}, f = {found.max_byzantine}, "
+        f"a = {found.max_crashed}, at level {found.level}. Further faults that it can bear: "
+        f"{found.faults_left}, of which Byzantine: {found.byzantine_left}.\n"
+    )
+    header = "replica", "state", "epoch", "state hash", "groups", "utilisation"
+    print_table(header, map(_row, found.replicas))
+    if found.learners:
+        click.echo(f"Catching up, and not counted yet: {' '.join(found.learners)}")
+    _print_by_value(("group", "serves"), {n: " ".join(g) for n, g in found.groups.items()})
+    if found.is_reassigner_barred:
+        click.echo("The REASSIGNER is barred, until `ryu-bft groups resume`.")
+    spoken = {name: str(level or "no link") for name, level in found.member_levels.items()}
+    _print_by_value(("highest level", "members"), spoken)
+    if found.switches_behind:
+        click.echo(f"\nNot yet confirmed by: {' '.join(found.switches_behind)}")
+    if found.revision:
+        click.echo(f"\nThe network is at revision {found.revision}.")
+    if found.drained:
+        click.echo(f"Drained: {', '.join(found.drained)}")
+    if faulty := [cable for cable in found.cables if cable.state != "ok"]:
+        click.echo("\nThese cables differ from the topology, and carry no flows:")
+        print_table(("state", "finding"), ((cable.state, cable.summary) for cable in faulty))
+    if found.app:
+        _print_app(found.app)
+
+
+def _print_app(app: AppStatus) -> None:
+    since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(app.started))
+    click.echo(
+        f"\nHosted: {' '.join(app.apps)}, which is {'' if app.is_running else 'NOT '}running.\n"
+        f"Run {app.run}, since {since}: {app.summary}.\n"
+        f"Its switches: {' '.join(app.switches) or 'none'}"
+    )
+    if app.barred:
+        click.echo(f"Kept waiting, as the app failed on their input: {' '.join(app.barred)}")
+    if not app.can_replay:
+        click.echo("Its inputs are too many to keep, so a replica that restarts cannot rejoin it.")
+    click.echo()
+    rows = (
+        (c.name, c.state, "-" if c.behind is None else c.behind, c.log or "-") for c in app.replicas
+    )
+    print_table(("replica", "app", "inputs behind", "the app's log"), rows)
+    for child in app.replicas:
+        if child.state in TROUBLES:
+            click.echo(f"{child.name}: {TROUBLES[child.state]}")
+    if differing := [child for child in app.replicas if child.difference]:
+        click.echo("\nThe first message that last differed, as each replica tells it:")
+    for child in differing:
+        click.echo(f"  {child.name}'s side {child.difference}")
+
+
+def _print_by_value(header: tuple[str, str], values: dict[str, str]) -> None:
+    names: dict[str, list[str]] = {}
+    for name, value in values.items():
+        names.setdefault(value, []).append(name)
+    click.echo()
+    print_table(header, ((value, " ".join(alike)) for value, alike in names.items()))
+
+
+def _row(replica: ReplicaStatus) -> tuple[object, ...]:
+    share = "-" if replica.utilisation is None else f"{replica.utilisation:.0%}"
+    return (
+        replica.name,
+        f"{replica.state}, slowing the others" if replica.is_slow else replica.state,
+        "-" if replica.epoch is None else replica.epoch,
+        (replica.state_hash or "no answer")[:12],
+        replica.groups,
+        f"{share} ({replica.load:g} of {replica.capacity:g}/s)",
+    )
+
+
+@click.command()
+@click.option(
+    "--export",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Write each proof to DIR/REPLICA.json.",
+)
+@click.option(
+    "--verify",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Check an exported proof offline. --dir then needs only cluster.toml.",
+)
+@client_options
+@json_option
+def evidence(
+    export: Path | None, verify: Path | None, directory: Path | None, as_json: bool, **who: Any
+) -> None:
+    """List the proofs against replicas, or verify one with public keys only."""
+    if verify:
+        charge = verify_proof(verify, find_deployment(directory))
+        if as_json:
+            print_json(asdict(charge) | {"valid": True})
+        else:
+            click.echo(f"valid: {charge.summary}")
+            if former := " and ".join(charge.former_witnesses):
+                warn(
+                    f"the keys of {former} count no longer; it holds if they were not misused since"
+                )
+        return
+    with closing(connect(directory, **who)) as connection:
+        proofs = connection.survey().proofs
+        for name, proof in proofs.items() if export else ():
+            assert export is not None
+            write_proof(export / f"{name}.json", proof, connection.bundle)
+            progress(f"wrote {export / name}.json")
+    charges = [describe(proof) for proof in proofs.values()]
+    if as_json:
+        print_json(charges)
+    else:
+        click.echo("\n".join(charge.summary for charge in charges) or "no replica is convicted")

@@ -1,0 +1,1 @@
+"""The files that a topology is read from or written to."""

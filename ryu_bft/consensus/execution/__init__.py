@@ -1,0 +1,1 @@
+"""Executing what is ordered, and agreeing on its outcome."""

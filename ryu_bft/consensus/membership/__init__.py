@@ -1,0 +1,1 @@
+"""Who the replicas are, which of them serve whom, and changing the charter."""

@@ -1,0 +1,82 @@
+"""What a protocol adds to the shared voting: how runs come about, and how they are applied."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.voting import Run
+from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.execution.executor import Executor
+from ryu_bft.consensus.execution.outcomes import Outcomes
+from ryu_bft.consensus.membership.groups import Groups
+from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.outbox import Outbox
+from ryu_bft.consensus.peers.trust import Trust
+from ryu_bft.consensus.pool import Waiting
+from ryu_bft.consensus.protocols.intake import Intake
+from ryu_bft.consensus.protocols.voting import Voting
+
+
+class Protocol(ABC):
+    """One protocol in one epoch. Handlers only take note; the rules run in the methods below."""
+
+    def __init__(
+        self,
+        voting: Voting,
+        outcomes: Outcomes,
+        intake: Intake,
+        executor: Executor,
+        groups: Groups,
+        seat: Seat,
+        trust: Trust,
+        clock: Clock,
+        outbox: Outbox,
+    ) -> None:
+        self.epoch = voting.epoch
+        self.outcomes = outcomes
+        self.voting = voting
+        self.ledger = self.voting.ledger
+        # The digests of the runs that have taken effect.
+        self.applied: set[bytes] = set()
+        # Set when a request cannot be served by a run at all.
+        self.needs_closing = False
+        self._quorums, self._settings = seat.committee.quorums, seat.committee.settings
+        self._intake, self._executor, self._groups = intake, executor, groups
+        self._seat, self._trust, self._clock, self._outbox = seat, trust, clock, outbox
+
+    @abstractmethod
+    def receive(self, sender: str, message: Message) -> None: ...
+
+    @abstractmethod
+    def propose(self, waiting: Waiting) -> None:
+        """Start a run for a request that this replica serves and has no live run for."""
+
+    @abstractmethod
+    def consider(self, entry: Entry) -> None:
+        """Vote for this open run if the time has come."""
+
+    @abstractmethod
+    def apply_decided(self) -> None: ...
+
+    @abstractmethod
+    def apply_carried(self, runs: Sequence[Run]) -> bool:
+        """Apply those of `runs` that are not applied yet. Returns whether none is left."""
+
+    @staticmethod
+    def audience(groups: Groups, entry: Entry) -> Iterable[str]:
+        """Who counts the votes for this run."""
+        return groups.everyone
+
+    def is_proposed_by_group(self, entry: Entry) -> bool:
+        """Groups only propose, so a witness will do, and a silent member costs no stall."""
+        proposers = entry.tally.proposers
+        if self._settings.paper and len(proposers) < self._quorums.group_quorum:
+            return False
+        return self._trust.jury.is_witness(proposers)
+
+    def start(self, run: Run, waiting: Waiting) -> Entry:
+        entry = waiting.proposal = self.ledger.enter(run, self._clock.now)
+        entry.proposed = True
+        entry.tally.proposers.add(self._seat.me)
+        return entry

@@ -1,0 +1,1 @@
+"""What follows when the app fails on an input."""

@@ -1,0 +1,131 @@
+"""What follows when too few copies of the app are left: an input is skipped, or it starts afresh.
+
+A skip edits entries that no quorum has dealt with. Each copy then replays the run, and so gets its
+memory back.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from ryu_bft.common.messages.hosting import (
+    WHOLE_SENDER,
+    DetailedPulse,
+    HttpCall,
+    Pulse,
+    Run,
+    Suspect,
+    Trouble,
+)
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.hosting import ledger
+from ryu_bft.hosting.entries import MICROSECONDS, Entry, Screened, SkippedCall, decode_entry
+from ryu_bft.hosting.failures import bars
+from ryu_bft.hosting.ledger import Head, Skip
+from ryu_bft.hosting.spec import Spec
+from ryu_bft.state import roster
+from ryu_bft.state.transaction import Transaction
+
+# The pause doubles with every short run, up to the second figure.
+_PAUSE_SECONDS, _LONGEST_PAUSE, _SHORT_RUN = 1, 60, 300
+# How much longer one copy may take than another to load the app, and to replay one entry.
+_LOADING, _REPLAYING = 30 * MICROSECONDS, 2000
+
+
+class Recovery:
+    """It lives for one pulse."""
+
+    def __init__(self, tx: Transaction, head: Head, spec: Spec, f: int) -> None:
+        self._tx, self._head, self._spec, self._f = tx, head, spec, f
+        self._skip = ledger.skip(tx)
+
+    def judge(self, complaints: Sequence[DetailedPulse]) -> Run | None:
+        """Returns why the app must start afresh, if it must."""
+        head = self._head
+        if self._skip.is_replaying and head.settled >= self._skip.suspect.index:
+            self._skip.is_replaying = False
+            ledger.keep_skip(self._tx, self._skip)
+            bars.set_ends(self._tx, head.now)
+        troubled = [each for each in complaints if self._counts(each)]
+        if self._is_quorum_left(len(troubled)):
+            head.undecided_since = 0
+            return None
+        suspects = Counter(each.suspect for each in troubled if each.suspect)
+        for suspect, count in suspects.items():
+            if count > self._f and (entry := self._unsettled(suspect.index)):
+                return self._on_failure(entry, suspect, troubled)
+        # The others may be about to fail on the same input.
+        patience = int(self._spec.hang_seconds * MICROSECONDS) + self._replay_allowance
+        if suspects and head.waits(patience):
+            return None
+        return after_pause(head, troubled)
+
+    @property
+    def _replay_allowance(self) -> int:
+        return _LOADING + (self._head.last - self._head.run.start) * _REPLAYING
+
+    def _counts(self, pulse: DetailedPulse) -> bool:
+        """After a skip every copy has a new try, and the quick ones wait for the slow."""
+        skip = self._skip
+        if pulse.trouble == "stalled" and skip.is_replaying:
+            return self._head.now >= skip.time + self._replay_allowance
+        return pulse.skips == skip.number
+
+    def _is_quorum_left(self, troubled: int) -> bool:
+        if troubled <= self._f:
+            return True
+        n = sum(member.role == "replica" for member in roster.read(self._tx).values())
+        return n - troubled >= Quorums(n, self._f).quorum
+
+    def _unsettled(self, index: int) -> Entry | None:
+        raw = ledger.entry(self._tx, index) if index > self._head.settled else None
+        return decode_entry(raw) if raw else None
+
+    def _on_failure(self, entry: Entry, suspect: Suspect, troubled: Sequence[Pulse]) -> Run | None:
+        head, is_traffic = self._head, isinstance(entry.input, Screened)
+        # One odd reply is not worth a switch's connection.
+        may_warn = is_traffic and suspect.origin == WHOLE_SENDER
+        bars.strike(self._tx, entry.sender, suspect.origin, entry.time, may_warn)
+        if not (self._can_skip(entry) and head.can_replay):
+            return Run(cause=cause_of(troubled), culprit=entry.sender)
+        self._take_out(entry, suspect)
+        head.undecided_since = 0
+        skip = Skip(self._skip.number + 1, head.now, entry.sender, suspect, is_replaying=True)
+        ledger.keep_skip(self._tx, skip)
+        return None
+
+    @staticmethod
+    def _can_skip(entry: Entry) -> bool:
+        """That a switch has come or gone cannot be kept from the app."""
+        return isinstance(entry.input, Screened | HttpCall)
+
+    def _take_out(self, failed: Entry, suspect: Suspect) -> None:
+        """With it goes all that is barred now and waits behind it, as each would cost a replay."""
+        tx, head = self._tx, self._head
+        barred = bars.in_force(tx, failed.sender, head.now)
+        for entry in filter(None, map(self._unsettled, range(failed.index, head.last + 1))):
+            news = entry.input
+            if entry.sender != failed.sender:
+                continue
+            if isinstance(news, Screened):
+                skipped = news.skipped + (suspect.position,) * (entry.index == failed.index)
+                news = Screened(news.data, tuple(dict.fromkeys(news.barred + barred)), skipped)
+            elif isinstance(news, HttpCall):
+                news = SkippedCall()
+            ledger.keep_entry(tx, head, replace(entry, input=news))
+
+
+def after_pause(head: Head, troubled: Sequence[Pulse]) -> Run | None:
+    """An app that keeps failing, with nobody to blame, is started ever more rarely."""
+    age = (head.now - head.run.time) // MICROSECONDS
+    failures = head.failures if age < _SHORT_RUN else 0
+    if failures and age < min(_PAUSE_SECONDS * 2**failures, _LONGEST_PAUSE):
+        return None
+    head.failures = min(failures + 1, 16)
+    return Run(cause=cause_of(troubled))
+
+
+def cause_of(troubled: Sequence[Pulse]) -> Trouble:
+    causes = Counter(each.trouble for each in troubled if each.trouble)
+    return max(sorted(causes), key=lambda each: (each != "stalled", causes[each]))

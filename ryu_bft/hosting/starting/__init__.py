@@ -1,0 +1,1 @@
+"""Choosing the apps, trying them, and starting a copy's process."""

@@ -1,0 +1,1 @@
+"""What the benchmarks share: load, clocks, light switches and the plain controller."""

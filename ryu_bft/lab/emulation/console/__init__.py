@@ -1,0 +1,1 @@
+"""Mininet's prompt and its Python calls, acting on an emulation."""

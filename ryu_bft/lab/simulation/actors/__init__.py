@@ -1,0 +1,1 @@
+"""Those who act on a simulated cluster: users, administrators and attackers."""

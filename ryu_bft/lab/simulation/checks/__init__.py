@@ -1,0 +1,1 @@
+"""What must hold of a simulation once it has settled."""

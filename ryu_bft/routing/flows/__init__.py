@@ -1,0 +1,1 @@
+"""Reserved and learned flows: their paths, bookings, rules and quotas."""

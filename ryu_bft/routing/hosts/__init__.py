@@ -1,0 +1,1 @@
+"""Where hosts are, which addresses they have, and the ports that they share."""

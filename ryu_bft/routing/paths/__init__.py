@@ -1,0 +1,1 @@
+"""Links, their load, and the cheapest path across them."""

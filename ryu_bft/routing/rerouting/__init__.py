@@ -1,0 +1,1 @@
+"""Moving flows after a failure, a drain or a change, in bounded steps."""
