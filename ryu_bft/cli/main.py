@@ -17,7 +17,7 @@ COMMANDS = {
     "config": "using.config:config",
     "dashboard": "using.dashboard:dashboard",
     "demo": "trying.demo:demo",
-    "doctor": "trying.doctor:doctor",
+    "doctor": "trying.diagnosis:doctor",
     "drain": "using.drain:drain",
     "emulate": "trying.emulate:emulate",
     "evidence": "using.status:evidence",

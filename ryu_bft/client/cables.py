@@ -4,7 +4,7 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import CableStatus
 from ryu_bft.common import levels
-from ryu_bft.common.topology.cabling import describe
+from ryu_bft.common.topology.differences import describe
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.state.blueprint import Blueprint
 from ryu_bft.state.cables import QUERY, decode_row

@@ -8,8 +8,14 @@ from ryu_bft.client.survey import CableStatus
 from ryu_bft.common.topology.differences import link_name
 from ryu_bft.common.topology.draft import DEFAULT_CAPACITY_BPS
 from ryu_bft.common.topology.edit import End, ends_of
-from ryu_bft.common.topology.geography import Position, distance_km, fibre_delay_ms
-from ryu_bft.common.topology.model import Link, Switch, Topology
+from ryu_bft.common.topology.model import (
+    Link,
+    Position,
+    Switch,
+    Topology,
+    distance_km,
+    fibre_delay_ms,
+)
 from ryu_bft.common.topology.reporting import Warn
 
 

@@ -10,8 +10,7 @@ from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Answer, Body, Briefing, Busy, Member, Request
 from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.membership.charter_history import Lineage
-from ryu_bft.consensus.membership.cluster import Cluster
-from ryu_bft.consensus.membership.committee import members_of, outgoing
+from ryu_bft.consensus.membership.committee import Cluster, members_of, outgoing
 from ryu_bft.consensus.peers.evidence import Jury
 
 _LONGEST_BACKOFF = 8

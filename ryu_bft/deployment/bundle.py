@@ -23,7 +23,7 @@ from ryu_bft.common.textfile import read_text
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Topology
 from ryu_bft.common.topology.validate import validate
 from ryu_bft.consensus.membership.charter_history import Lineage
-from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.charter_files import CHARTERS_FILE, CharterFiles
 from ryu_bft.deployment.config import FORMAT_VERSION, ClusterConfig, MemberConfig, read_config

@@ -23,7 +23,7 @@ from ryu_bft.common.openflow.actions import avoiding
 from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.cables import probe_frames
 from ryu_bft.guard.cables.prober import Prober

@@ -6,7 +6,7 @@ from typing import get_args
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.notice import Topic
-from ryu_bft.common.topology.cabling import describe
+from ryu_bft.common.topology.differences import describe
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics

@@ -28,8 +28,7 @@ from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.membership.charter_history import Lineage
-from ryu_bft.consensus.membership.cluster import Cluster
-from ryu_bft.consensus.membership.committee import members_of
+from ryu_bft.consensus.membership.committee import Cluster, members_of
 from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.peers.scoring import CHECK, WASTE

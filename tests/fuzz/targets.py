@@ -30,7 +30,7 @@ from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.topology.formats import gml, graphml, native
 from ryu_bft.common.topology.validate import validate
 from ryu_bft.consensus.membership.charter_history import Lineage
-from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.config import ClusterConfig, MemberConfig, parse_config
 from ryu_bft.deployment.net.link import frame, length_prefixed

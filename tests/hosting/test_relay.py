@@ -11,7 +11,7 @@ from ryu_bft.common.messages.service import Answer, Member, Request
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.guard.hosted.relay import Relay

@@ -6,11 +6,15 @@ from dataclasses import asdict
 import click
 
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
 from ryu_bft.lab.bench import assignment as ilp
 from ryu_bft.lab.bench import example as worked_example
 from ryu_bft.lab.bench import floods as flooding
 from ryu_bft.lab.bench import groups as disjoint_groups
 from ryu_bft.lab.bench import targets
+from ryu_bft.lab.bench.guarantee import run as run_guarantee
+from ryu_bft.lab.bench.reroute import run as run_reroute
+from ryu_bft.lab.bench.size import run as run_size
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
 from ryu_bft.lab.faults.kinds import FAULTS
 
@@ -104,3 +108,28 @@ def failover(as_json: bool) -> None:
     """How soon traffic is back after a link is cut, and a faulty replica is out of the groups."""
     enter_sandbox()
     _report(targets.failover(), as_json)
+
+
+@click.command()
+@click.option("--reservations", type=click.IntRange(1, 30_000), default=12_000, show_default=True)
+@click.option("--protocol", type=click.Choice(PROTOCOL_NAMES), help="Default: each in turn.")
+@json_option
+def reroute(reservations: int, protocol: ProtocolName | None, as_json: bool) -> None:
+    """Cut a link under many reservations: how soon they move, and how unrelated flows fare."""
+    enter_sandbox()
+    _report(run_reroute(reservations, protocol), as_json)
+
+
+@click.command()
+@json_option
+def guarantee(as_json: bool) -> None:
+    """What one TCP stream gets of its reservation, with and without congestion."""
+    enter_sandbox()
+    _report(run_guarantee(), as_json)
+
+
+@click.command()
+@json_option
+def size(as_json: bool) -> None:
+    """The CPU for one reservation on 20 switches and on 980, as reservations pile up."""
+    _report(run_size(), as_json)

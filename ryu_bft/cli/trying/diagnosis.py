@@ -8,9 +8,13 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+import click
+
+from ryu_bft.cli.output import json_option, print_json
 from ryu_bft.replica import framework
 
 PROBE_SECONDS = 30
@@ -143,3 +147,26 @@ USES: dict[str, tuple[str, Callable[[], list[str]]]] = {
     "gurobi": ("the REASSIGNER's optional solver", _gurobi),
     "docker": ("the Compose deployment", _docker),
 }
+
+
+@click.command()
+@click.argument("uses", nargs=-1, type=click.Choice(list(USES), case_sensitive=False))
+@json_option
+def doctor(uses: tuple[str, ...], as_json: bool) -> None:
+    """Say what this machine lacks for each use, and how to get it.
+
+    No machine needs them all, so the exit code is 1 only if a use that you name is not ready.
+    """
+    with ThreadPoolExecutor() as pool:
+        found = list(pool.map(diagnose, dict.fromkeys(uses or USES)))
+    if as_json:
+        print_json({"uses": found})
+    else:
+        for each in found:
+            click.echo(
+                f"{each.use:<10} {'ready' if each.ready else 'NOT READY':<10} {each.purpose}"
+            )
+            for part in each.missing:
+                click.echo(f"{'':<10} needs {part}")
+    if uses and not all(each.ready for each in found):
+        sys.exit(1)

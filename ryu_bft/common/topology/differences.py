@@ -1,9 +1,11 @@
-"""Puts into words how two topologies differ."""
+"""Puts into words how two topologies differ, and how a cable differs from its topology."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from ryu_bft.common.messages.network import Surroundings
+from ryu_bft.common.messages.service import Cable
 from ryu_bft.common.topology.edit import End, ends_of
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.units import format_bandwidth
@@ -56,3 +58,24 @@ def _parts(topology: Topology) -> Iterator[tuple[tuple[str, str], _Facts]]:
         facts |= {"ip6": host.ip6, "mac": host.mac}
         pinned = "yes" if host.pinned else None
         yield ("host", host.name), {**facts, "gateway": host.gateway, "pinned": pinned}
+
+
+def describe(near: Surroundings, switch: str, cable: Cable) -> str:
+    here = f"{switch}:{cable.port}"
+    heard = f"{cable.peer}:{cable.peer_port}" if cable.peer else "a switch that gives no name"
+    if cable.state == "ok":
+        return f"{here} leads to {heard}"
+    declared = _declared(near, cable.port)
+    if cable.state == "down":
+        return f"{here} is down or missing, but should lead to {declared}"
+    if cable.state == "silent":
+        return f"{here} is up, but probes to {declared} do not come back"
+    if cable.peer and not cable.both_ways:
+        heard += " (one way only)"
+    return f"{here} hears {heard}, but the topology has {declared} there"
+
+
+def _declared(near: Surroundings, port: int) -> str:
+    links = (f"{link.peer}:{link.peer_port}" for link in near.links if link.port == port)
+    hosts = (host.name for host in near.hosts if host.port == port)
+    return next(links, None) or next(hosts, "nothing")

@@ -10,8 +10,16 @@ from typing import NamedTuple
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology import running
-from ryu_bft.common.topology.geography import Position, distance_km, fibre_delay_ms
-from ryu_bft.common.topology.model import DEFAULT_PREFIX, Host, Link, Switch, Topology
+from ryu_bft.common.topology.model import (
+    DEFAULT_PREFIX,
+    Host,
+    Link,
+    Position,
+    Switch,
+    Topology,
+    distance_km,
+    fibre_delay_ms,
+)
 from ryu_bft.common.topology.reporting import Warn, some_of, suggestion
 from ryu_bft.common.topology.validate import (
     HOST_NETWORK,

@@ -1,5 +1,8 @@
 """A network as every other part sees it: fully resolved, with ports and addresses given out."""
 
+from math import asin, cos, radians, sin, sqrt
+from typing import NamedTuple
+
 from msgspec import Struct
 
 DEFAULT_PREFIX = 16
@@ -45,3 +48,24 @@ class Topology(Struct, frozen=True, forbid_unknown_fields=True):
     switches: tuple[Switch, ...]
     links: tuple[Link, ...]
     hosts: tuple[Host, ...]
+
+
+FIBRE_MS_PER_KM = 0.005
+EARTH_RADIUS_KM = 6371.0
+
+
+class Position(NamedTuple):
+    latitude: float
+    longitude: float
+
+
+def fibre_delay_ms(km: float) -> float:
+    return round(km * FIBRE_MS_PER_KM, 6)
+
+
+def distance_km(a: Position, b: Position) -> float:
+    """Along the great circle, by the haversine formula."""
+    north, east = radians(b.latitude - a.latitude), radians(b.longitude - a.longitude)
+    parallels = cos(radians(a.latitude)) * cos(radians(b.latitude))
+    haversine = sin(north / 2) ** 2 + parallels * sin(east / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * asin(sqrt(min(1.0, haversine)))

@@ -9,8 +9,7 @@ from collections.abc import Iterable
 from ryu_bft.common.keys import Verifier
 from ryu_bft.common.messages.charter import Charter, Consent, Knows, Succession
 from ryu_bft.common.messages.service import Member, Request
-from ryu_bft.consensus.membership.cluster import Cluster
-from ryu_bft.consensus.membership.committee import members_of, with_keys
+from ryu_bft.consensus.membership.committee import Cluster, members_of, with_keys
 
 
 class Lineage:

@@ -1,4 +1,4 @@
-"""Who decides in an epoch, and by which rules."""
+"""Who decides in an epoch and by which rules; and the cluster as it was founded."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from functools import cached_property
 
 from msgspec.structs import replace
 
+from ryu_bft.common import levels
+from ryu_bft.common.keys import ED25519, Keyring, Scheme
 from ryu_bft.common.messages.charter import Charter, Replica
 from ryu_bft.common.messages.service import Member
 from ryu_bft.consensus.quorums import Quorums
@@ -68,3 +70,31 @@ def outgoing(old: Charter, new: Charter) -> list[str]:
     """Those who are removed, or get a new key."""
     kept = {(replica.name, replica.key) for replica in new.everyone.values()}
     return [name for name, replica in old.everyone.items() if (name, replica.key) not in kept]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    deployment: str
+    settings: Settings
+    # The roster at the very beginning. It never changes; later rosters are replicated state.
+    founders: tuple[Member, ...]
+    scheme: Scheme = ED25519
+    founding_level: int = levels.HIGHEST
+
+    @cached_property
+    def replicas(self) -> tuple[str, ...]:
+        return tuple(member.name for member in self.founders if member.role == "replica")
+
+    @cached_property
+    def committee(self) -> Committee:
+        return Committee(founding_charter(self.settings, self.founders), self.settings)
+
+    @property
+    def quorums(self) -> Quorums:
+        return self.committee.quorums
+
+    def roster(self) -> dict[str, Member]:
+        return {member.name: member for member in self.founders}
+
+    def keyring(self, name: str, seed: bytes, roster: dict[str, Member]) -> Keyring:
+        return Keyring(name, seed, self.deployment, roster, self.scheme)

@@ -14,8 +14,7 @@ from ryu_bft.common.messages.voting import OptimisticCommit, Prepare, PrePrepare
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.machine import Effects
-from ryu_bft.consensus.membership.cluster import Cluster
-from ryu_bft.consensus.membership.committee import members_of
+from ryu_bft.consensus.membership.committee import Cluster, members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.core import Guard
 from ryu_bft.lab.faults.base import Fault

@@ -17,8 +17,7 @@ from ryu_bft.common.messages.service import (
     Role,
 )
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.consensus.membership.cluster import Cluster
-from ryu_bft.consensus.membership.committee import Committee
+from ryu_bft.consensus.membership.committee import Cluster, Committee
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.simulation.history import History
 from ryu_bft.lab.simulation.network import Network, Process

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.draft import Draft, Plug, split_address
-from ryu_bft.common.topology.geography import Position, fibre_delay_ms
-from ryu_bft.common.topology.model import DEFAULT_PREFIX, Topology
+from ryu_bft.common.topology.model import DEFAULT_PREFIX, Position, Topology, fibre_delay_ms
 from ryu_bft.common.topology.reporting import Warn, invisible_cause, located, some_of, suggestion
 from ryu_bft.common.units import parse_bandwidth, parse_delay, parse_number
 

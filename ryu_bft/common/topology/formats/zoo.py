@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.draft import DEFAULT_CAPACITY_BPS, Draft
-from ryu_bft.common.topology.geography import Position, fibre_delay_ms
-from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.model import Position, Topology, fibre_delay_ms
 from ryu_bft.common.topology.reporting import Warn, located, some_of
 from ryu_bft.common.topology.validate import MAX_LABEL_LENGTH
 from ryu_bft.common.units import format_bandwidth, parse_bandwidth, parse_delay, parse_number

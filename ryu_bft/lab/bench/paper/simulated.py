@@ -18,7 +18,7 @@ from ryu_bft.common.messages.service import Assignment, Member, Request, Role
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.membership.cluster import Cluster
+from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.create import REASSIGNER, suit_timers
 from ryu_bft.guard.core import Guard
