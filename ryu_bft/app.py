@@ -17,7 +17,7 @@ from ryu_bft.common.messages.service import PacketIn, Request
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe.lifecycle import Shutdown
 from ryu_bft.deployment.observe.logs import configure_logging
@@ -58,7 +58,7 @@ class Replica(RyuApp):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         framework.close_plain_port()
-        self._datapaths: WeakKeyDictionary[Link, Datapath] = WeakKeyDictionary()
+        self._datapaths: WeakKeyDictionary[SocketLink, Datapath] = WeakKeyDictionary()
         self._shutdown = Shutdown()
         try:
             bundle = Bundle(_bundle_directory(), "replica")
@@ -75,13 +75,13 @@ class Replica(RyuApp):  # type: ignore[misc]
         super().start()
         return hub.spawn(self._serve)
 
-    def switch_connected(self, link: Link) -> None:
+    def switch_connected(self, link: SocketLink) -> None:
         datapath = self._datapaths[link] = Datapath(link.name)
         for message in (parser.OFPHello(datapath), parser.OFPFeaturesRequest(datapath)):
             message.serialize()
             link.send(bytes(message.buf))
 
-    def switch_said(self, link: Link, raw: bytes) -> None:
+    def switch_said(self, link: SocketLink, raw: bytes) -> None:
         """Events go straight to their handlers: Ryu's queue would cost a task switch each."""
         datapath = self._datapaths[link]
         note = channel.note_from_guard(raw)

@@ -34,11 +34,11 @@ class Amender:
     def __init__(self, admin: Connection) -> None:
         admin.require(levels.CHARTERS)
         self._admin = admin
-        self._lineage = admin.requester.lineage
+        self._charter_history = admin.requester.charter_history
         self.survey = self._await(
             self._is_at_rest, "another change to the cluster is under way, so nothing was done"
         )
-        self.charter = self._lineage.latest
+        self.charter = self._charter_history.latest
 
     def remove(self, name: str) -> None:
         """If it is removed already, that is as good."""
@@ -62,21 +62,21 @@ class Amender:
             self._check(replace(wanted, max_byzantine=f), f"f rises one at a time, and at f = {f}")
         for step in steps:
             self.propose(step)
-            self.charter = self._lineage.latest
+            self.charter = self._charter_history.latest
 
     def propose(self, body: Body) -> None:
         """Returns once the next charter's replicas have taken over."""
         self._admin.request(body)
-        number = max(self.charter.number + 1, self._lineage.number)
+        number = max(self.charter.number + 1, self._charter_history.number)
         self._await(
-            lambda survey: min(survey.settled, self._lineage.number) >= number,
+            lambda survey: min(survey.settled, self._charter_history.number) >= number,
             "the change is agreed and cannot be undone, but the new replicas have not taken over "
             "yet; keep every replica running, and watch `ryu-bft status`",
         )
 
     def await_promotion(self, name: str, seconds: float) -> None:
         def counts(survey: Survey) -> bool:
-            return name in self._lineage.latest.names and self._is_at_rest(survey)
+            return name in self._charter_history.latest.names and self._is_at_rest(survey)
 
         self._await(counts, f"{name} has not caught up yet; see its log", seconds)
 
@@ -100,7 +100,7 @@ class Amender:
             )
 
     def _is_at_rest(self, survey: Survey) -> bool:
-        return not survey.is_changing and survey.settled == self._lineage.number
+        return not survey.is_changing and survey.settled == self._charter_history.number
 
     def _await(
         self, is_done: Callable[[Survey], bool], problem: str, seconds: float | None = None
@@ -117,6 +117,6 @@ class Amender:
     def _leave_a_copy(self) -> None:
         """For the bundles beside the administrator's, should they miss every change."""
         beside = self._admin.bundle.directory.resolve().parent
-        if self._lineage.successions and (beside / AUTHORITY).is_dir():
+        if self._charter_history.successions and (beside / AUTHORITY).is_dir():
             with suppress(OSError):
-                write_charters(beside, self._lineage.successions)
+                write_charters(beside, self._charter_history.successions)

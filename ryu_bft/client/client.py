@@ -65,7 +65,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Host:
+class KnownHost:
     """One MAC address in one VLAN, and where it was last seen."""
 
     name: str
@@ -177,13 +177,13 @@ class Client:
     def flows(self) -> list[Flow]:
         return flows_in(all_rows(self._rows, FLOWS_QUERY, self._connection))
 
-    def hosts(self) -> list[Host]:
+    def hosts(self) -> list[KnownHost]:
         rows = all_rows(self._rows, HOSTS_QUERY, self._connection)
         levels.SECOND_ROUTER.require(self._connection.requester.level)
         hosts = {(host.mac, host.vlan): host for host in map(_public_host, rows)}
         return sorted(hosts.values(), key=lambda h: (h.switch, h.port, h.mac, h.vlan or 0))
 
-    def pin(self, host: str, pinned: bool = True) -> Host:
+    def pin(self, host: str, pinned: bool = True) -> KnownHost:
         """To the port that it is on now. Only an administrator may."""
         return _public_host(self._administer(Pin(host, pinned)))
 
@@ -254,12 +254,12 @@ def _encoded(command: Reserve | Release | Pin | SetQuota) -> bytes:
     return payload
 
 
-def _public_host(raw: bytes) -> Host:
+def _public_host(raw: bytes) -> KnownHost:
     row = _decode_host(raw)
     host, facts = row.host, (row.is_up, row.is_pinned, row.conflict)
     addresses = [str(ipaddress.ip_address(address)) for address in host.addresses]
     place = host.vlan or None, host.switch, host.port
-    return Host(host.name, host.mac.hex(":"), *place, addresses, *facts)
+    return KnownHost(host.name, host.mac.hex(":"), *place, addresses, *facts)
 
 
 def flows_in(rows: list[bytes]) -> list[Flow]:
@@ -268,7 +268,7 @@ def flows_in(rows: list[bytes]) -> list[Flow]:
     return [flows[flow_id] for flow_id in sorted(flows)]
 
 
-def _public(flow: records.Flow) -> Flow:
+def _public(flow: records.FlowRecord) -> Flow:
     return Flow(
         id=flow.id,
         status="accepted" if flow.hops else "stranded",

@@ -83,7 +83,7 @@ class Connection:
         """With `least`, it makes do with so many replies, or a witness if that is more."""
         replies = self._ask(payload, least)
         said = {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
-        return believed(said, self.requester.jury.is_witness)
+        return believed(said, self.requester.evidence_pool.is_witness)
 
     def rows_of_each(self, payload: bytes) -> dict[str, tuple[bytes, ...]]:
         """Each replica's own word. Like `survey`, it makes do with a witness."""
@@ -97,7 +97,7 @@ class Connection:
         return Survey(standings, self.requester)
 
     def _connect(self) -> None:
-        uplinks, is_witness = self.session.uplinks, self.requester.jury.is_witness
+        uplinks, is_witness = self.session.uplinks, self.requester.evidence_pool.is_witness
         # Links may have died while nobody was polling.
         self.reactor.poll(0)
         patience = min(self.timeout, CONNECT_SECONDS)
@@ -136,4 +136,4 @@ class Connection:
         return is_enough and not self.requester.lacks_charters
 
     def _are_alike(self, replies: dict[str, Rows | Standing]) -> bool:
-        return len(set(replies.values())) == 1 and self.requester.jury.is_witness(replies)
+        return len(set(replies.values())) == 1 and self.requester.evidence_pool.is_witness(replies)

@@ -14,10 +14,10 @@ from ryu_bft.common.messages.hosting import (
     NO_ROUTES,
     PROBE_PATH,
     RESPONSE_QUERY,
+    AppRun,
     Health,
     HttpCall,
     HttpResponse,
-    Run,
 )
 from ryu_bft.common.messages.service import Feed, Rows
 from ryu_bft.deployment.bundle import Deployment
@@ -45,9 +45,9 @@ def read_app(connection: Connection) -> AppStatus | None:
     for name, rows in connection.rows_of_each(HEALTH_QUERY).items():
         with suppress(msgspec.DecodeError, UnicodeDecodeError, IndexError):
             said[name] = msgspec.msgpack.decode(rows[0], type=Health)
-    is_witness = requester.jury.is_witness
+    is_witness = requester.evidence_pool.is_witness
     runs = believed({name: [health.run] for name, health in said.items()}, is_witness)
-    run = max(runs, key=lambda each: each.number, default=Run())
+    run = max(runs, key=lambda each: each.number, default=AppRun())
     children = [_child(name, said.get(name), run) for name in requester.replicas]
     running = sum(child.state == "running" for child in children)
     return AppStatus(
@@ -64,7 +64,7 @@ def read_app(connection: Connection) -> AppStatus | None:
     )
 
 
-def _child(name: str, health: Health | None, run: Run) -> ChildStatus:
+def _child(name: str, health: Health | None, run: AppRun) -> ChildStatus:
     if health is None:
         return ChildStatus(name, "unknown", None, [], None, None)
     difference = _printable(describe_difference(health.difference)) if health.difference else None
@@ -91,19 +91,19 @@ def feed(connection: Connection, message: Message) -> int:
 
 def call_http(connection: Connection, call: HttpCall) -> HttpResponse:
     """The response that f + 1 replicas give."""
-    session, jury = connection.session, connection.requester.jury
+    session, evidence_pool = connection.session, connection.requester.evidence_pool
     session.ask(RESPONSE_QUERY + b"%d" % feed(connection, call))
 
     def agreed() -> list[bytes]:
         said = {n: each.rows for n, each in session.replies.items() if isinstance(each, Rows)}
-        return believed(said, jury.is_witness)
+        return believed(said, evidence_pool.is_witness)
 
     everyone = len(connection.requester.replicas)
     connection.wait(lambda: agreed() or len(session.replies) == everyone, connection.timeout)
     if rows := agreed():
         return msgspec.msgpack.decode(rows[0], type=HttpResponse)
     problem = f"gave no response within {connection.timeout:g} s; see `ryu-bft status`"
-    if jury.is_witness(session.replies):
+    if evidence_pool.is_witness(session.replies):
         problem = "responds otherwise on each replica; see `ryu-bft check-app --get`"
     raise RyuBftError(f"the call was ordered and may have taken effect, but the app {problem}")
 

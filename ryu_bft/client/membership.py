@@ -14,7 +14,7 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.common import levels
 from ryu_bft.common.disk import sync_directory
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.common.messages.charter import AddReplica, Replica
+from ryu_bft.common.messages.charter import AddReplica, ListedReplica
 from ryu_bft.common.messages.service import Enrol, Member, Role
 from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, MEMBER_FILE, Bundle
@@ -27,7 +27,7 @@ from ryu_bft.deployment.store import Store
 class Registrar:
     def __init__(self, admin: Connection) -> None:
         self._admin = admin
-        self._lineage = admin.requester.lineage
+        self._charter_history = admin.requester.charter_history
         self.roster = admin.survey().roster
 
     def add_client(self, name: str, is_admin: bool, authority: Authority, target: Path) -> None:
@@ -57,7 +57,7 @@ class Registrar:
                 raise RefusedError(f"{other.name} is at {address}; give another --address")
         key = key or self._issue(Founding("replica", config), authority, target, has_store=True)
         on_issued()
-        request = AddReplica(amender.charter.number, Replica(name, key, address))
+        request = AddReplica(amender.charter.number, ListedReplica(name, key, address))
         self._submit(lambda: amender.propose(request), key, target)
 
     def revoke(self, name: str) -> None:
@@ -81,32 +81,32 @@ class Registrar:
         return self.roster[name]
 
     def was_replica(self, name: str) -> bool:
-        return any(name in charter.everyone for charter in self._lineage.charters)
+        return any(name in charter.everyone for charter in self._charter_history.charters)
 
     def teach(self, bundle: Path) -> None:
         """A new bundle must know the present replicas, and not trust any that were removed."""
-        lineage = self._lineage
-        founders = tuple(members_of(lineage.first).values())
-        Bundle(bundle).remember_keys(lineage.roster_number, founders)
-        if lineage.successions:
-            write_charters(bundle, lineage.successions)
+        charter_history = self._charter_history
+        founders = tuple(members_of(charter_history.first).values())
+        Bundle(bundle).remember_keys(charter_history.roster_number, founders)
+        if charter_history.successions:
+            write_charters(bundle, charter_history.successions)
 
     def _enrol(self, founding: Founding, authority: Authority, target: Path) -> None:
         admin, name, role = self._admin, founding.config.name, founding.role
-        is_replica = name in self._lineage.latest.everyone
+        is_replica = name in self._charter_history.latest.everyone
         amender = (
             Amender(admin) if is_replica and levels.CHARTERS.at(admin.requester.level) else None
         )
         issued = Founding("replica", founding.config) if is_replica else founding
         key = self._issue(issued, authority, target)
-        enrol, before = Enrol(Member(name, role, key)), self._lineage.roster_number
+        enrol, before = Enrol(Member(name, role, key)), self._charter_history.roster_number
 
         def ask() -> None:
             if amender:
                 amender.propose(enrol)
             else:
                 admin.request(enrol)
-                admin.wait(lambda: self._lineage.roster_number > before, admin.timeout)
+                admin.wait(lambda: self._charter_history.roster_number > before, admin.timeout)
 
         self._submit(ask, key, target)
 

@@ -23,7 +23,7 @@ _decode_progress = msgspec.msgpack.Decoder(tuple[int, list[str], int | None]).de
 
 
 @dataclass(frozen=True)
-class Result:
+class ChangeResult:
     revision: int
     # None if the application is not the router.
     impact: Impact | None
@@ -45,17 +45,17 @@ def read_blueprint(connection: Connection, known: Blueprint | None = None) -> Bl
     return blueprint
 
 
-def change(connection: Connection, request: NetworkChange) -> Result:
+def change(connection: Connection, request: NetworkChange) -> ChangeResult:
     answer = connection.request(request)
     changed = msgspec.msgpack.decode(answer.payload, type=Changed)
     try:
         impact = msgspec.msgpack.decode(changed.remarks, type=Impact)
     except (msgspec.DecodeError, UnicodeDecodeError):
         impact = None
-    return Result(changed.revision, impact, answer.unconfirmed)
+    return ChangeResult(changed.revision, impact, answer.unconfirmed)
 
 
-def replan_without_waiting(connection: Connection, request: Replan) -> Result:
+def replan_without_waiting(connection: Connection, request: Replan) -> ChangeResult:
     """The answer waits for every switch, and a new one has no guard until this has returned."""
     answers: list[Answer] = []
     submitted = connection.session.submit(request, answers.append)
@@ -72,10 +72,10 @@ def replan_without_waiting(connection: Connection, request: Replan) -> Result:
             connection.session.abandon(submitted)
     if answers and answers[0].status != "done":
         raise RefusedError(answers[0].payload.decode(errors="replace"))
-    return Result(request.base + 1, None, ())
+    return ChangeResult(request.base + 1, None, ())
 
 
-def set_options(connection: Connection, changes: Mapping[str, Any]) -> Result:
+def set_options(connection: Connection, changes: Mapping[str, Any]) -> ChangeResult:
     """None brings back what `cluster.toml` has."""
     blueprint, chosen = read_blueprint(connection), connection.bundle.config.application
     connection.require(levels.NETWORK_CHANGES)

@@ -13,7 +13,7 @@ from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.textfile import read_text
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import outgoing
 from ryu_bft.consensus.peers.evidence import proves_guilt
 from ryu_bft.deployment.bundle import Deployment
@@ -58,16 +58,16 @@ def describe(proof: Proof) -> Charge:
     return Charge(accused.signer, kind, f"{accused.signer} signed {deed}", witnesses)
 
 
-def charter_of(proof: Proof, lineage: Lineage) -> Charter | None:
+def charter_of(proof: Proof, charter_history: CharterHistory) -> Charter | None:
     """The latest under which it holds."""
-    for charter in reversed(lineage.charters):
-        if proves_guilt(proof, lineage.verifier(charter), charter.max_byzantine + 1):
+    for charter in reversed(charter_history.charters):
+        if proves_guilt(proof, charter_history.verifier(charter), charter.max_byzantine + 1):
             return charter
     return None
 
 
 def write_proof(path: Path, proof: Proof, deployment: Deployment) -> None:
-    successions = tuple(deployment.lineage().successions)
+    successions = tuple(deployment.charter_history().successions)
     document = ProofFile(PROOF_VERSION, deployment.config.deployment, proof, successions)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -87,11 +87,13 @@ def verify_proof(path: Path, deployment: Deployment) -> Charge:
         raise InputError(f"{path}: `version` is {document.version}; upgrade ryu-bft to read it")
     if document.deployment != deployment.config.deployment:
         raise RyuBftError(f"{path} is about another deployment than {deployment.directory}")
-    proof, lineage = document.proof, deployment.lineage()
+    proof, charter_history = document.proof, deployment.charter_history()
     for succession in document.successions:
-        lineage.learn(succession)
-    if charter := charter_of(proof, lineage) or charter_of(proof, Lineage(deployment.cluster)):
-        charge, former = describe(proof), outgoing(charter, lineage.latest)
+        charter_history.learn(succession)
+    if charter := charter_of(proof, charter_history) or charter_of(
+        proof, CharterHistory(deployment.cluster)
+    ):
+        charge, former = describe(proof), outgoing(charter, charter_history.latest)
         return replace(charge, former_witnesses=[w for w in charge.witnesses if w in former])
     raise RyuBftError(
         f"{path} proves nothing: a signature is wrong, or its statements do not clash"

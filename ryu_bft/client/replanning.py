@@ -44,12 +44,12 @@ from ryu_bft.deployment.create import (
 from ryu_bft.deployment.in_band import InBandPlan
 from ryu_bft.deployment.surroundings import remember
 
-Submit = Callable[[Connection, Replan], network.Result]
+Submit = Callable[[Connection, Replan], network.ChangeResult]
 
 
 @dataclass
-class Applied:
-    result: network.Result
+class AppliedTopology:
+    result: network.ChangeResult
     # By switch: the bundles of new guards, and the files that replace `bootstrap.of` in old ones.
     bundles: dict[str, Path] = field(default_factory=dict)
     bootstrap: dict[str, Path] = field(default_factory=dict)
@@ -90,18 +90,18 @@ class Replanner:
         old, new = self._in_band.rules(), self._in_band.for_topology(topology).rules()
         return {name: b"".join(new[name]) for name in new if old.get(name, new[name]) != new[name]}
 
-    def try_out(self, topology: Topology) -> network.Result:
+    def try_out(self, topology: Topology) -> network.ChangeResult:
         keys = {name: secrets.token_bytes(32) for name in self._newcomers(topology)}
         return network.change(self._admin, replace(self._request(topology, keys), is_trial=True))
 
-    def apply(self, topology: Topology, submit: Submit = network.change) -> Applied:
+    def apply(self, topology: Topology, submit: Submit = network.change) -> AppliedTopology:
         with _in_turn(self._out):
             if network.read_blueprint(self._admin, self.blueprint) != self.blueprint:
                 # This is refused, with the reason, before any file of the other change is touched.
                 self.try_out(topology)
             return self._apply(topology, submit)
 
-    def _apply(self, topology: Topology, submit: Submit) -> Applied:
+    def _apply(self, topology: Topology, submit: Submit) -> AppliedTopology:
         """Files are written first: a key that the cluster has accepted must not be lost."""
         plan = self._in_band and self._in_band.for_topology(topology)
         revision = self.blueprint.revision.number + 1
@@ -116,7 +116,9 @@ class Replanner:
         result = submit(self._admin, self._request(topology, keys))
         for name, bundle in bundles.items():
             remember(bundle, surroundings(topology, revision)[name])
-        return Applied(result, {name: each.directory for name, each in bundles.items()}, bootstrap)
+        return AppliedTopology(
+            result, {name: each.directory for name, each in bundles.items()}, bootstrap
+        )
 
     def _ports_with_hosts(self) -> list[End]:
         """Those that the router has learned of too. Another application may answer anything."""

@@ -50,7 +50,7 @@ class RestServer(BoundedServer):
             self._idle.put(None)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
-            super().__init__((host, port), _Handler)
+            super().__init__((host, port), _CallHandler)
         except (OSError, TypeError) as error:
             raise RyuBftError(
                 f"cannot listen on {host}:{port}: {getattr(error, 'strerror', error)}; "
@@ -70,7 +70,7 @@ class RestServer(BoundedServer):
             self._idle.put(connection)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _CallHandler(BaseHTTPRequestHandler):
     server: RestServer
     protocol_version = "HTTP/1.1"
     timeout = IDLE_SECONDS

@@ -13,7 +13,7 @@ from ryu_bft.common.messages.service import Answer, Body, Query, Request, Rows
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.uplinks import Uplinks
 
@@ -66,7 +66,7 @@ class Session:
     def close(self) -> None:
         self.uplinks.close()
 
-    def greet(self, link: Link) -> None:
+    def greet(self, link: SocketLink) -> None:
         link.framing = _FRAMING
         overdue: list[Message] = [each.request for each in self.requester.pending.values()]
         if self.requester.group and link.name not in self.requester.group:
@@ -75,7 +75,7 @@ class Session:
             overdue.append(self._query)
         self.uplinks.send([((link.name,), message) for message in overdue])
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         message, self.clock.now = codec.to_client(raw), time.monotonic()
         if isinstance(message, Rows | Standing):
             is_right_kind = isinstance(message, Standing) == (self._query.payload is None)

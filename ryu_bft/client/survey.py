@@ -92,9 +92,10 @@ class Survey:
         self.roster: dict[str, Member] = {m.name: m for m in self.agreed(lambda s: s.roster)}
         for standing in standings.values():
             for proof in standing.proofs:
-                requester.jury.judge(proof)
+                requester.evidence_pool.judge(proof)
         self.proofs: dict[str, Proof] = {
-            name: conviction.proof for name, conviction in requester.jury.convictions.items()
+            name: conviction.proof
+            for name, conviction in requester.evidence_pool.convictions.items()
         }
         self.proofs |= self._older_proofs()
         replicas = set(self.committee.replicas)
@@ -118,7 +119,7 @@ class Survey:
     def agreed(self, items: Callable[[Standing], Iterable[T]]) -> list[T]:
         """The items that f + 1 replicas list."""
         said = {name: items(standing) for name, standing in self.standings.items()}
-        return believed(said, self._requester.jury.is_witness)
+        return believed(said, self._requester.evidence_pool.is_witness)
 
     def totals(self, items: Callable[[Standing], Iterable[tuple[str, int]]]) -> dict[str, int]:
         """For each running total, the highest figure that f + 1 replicas reach."""
@@ -126,7 +127,7 @@ class Survey:
         totals = {}
         for key in self.agreed(lambda standing: dict(items(standing))):
             ranked = sorted(figures, key=lambda name: -figures[name].get(key, 0))
-            is_witness = self._requester.jury.is_witness
+            is_witness = self._requester.evidence_pool.is_witness
             last = next(n for i, n in enumerate(ranked, 1) if is_witness(ranked[:i]))
             totals[key] = figures[last].get(key, 0)
         return totals
@@ -222,13 +223,16 @@ class Survey:
     def _older_proofs(self) -> dict[str, Proof]:
         """Their witnesses were removed since, or f has grown. A witness still holds to them."""
         accused = self.agreed(lambda standing: [proof.accused.signer for proof in standing.proofs])
-        lineage, is_by_replica = self._requester.lineage, self._requester.keys.by_replica
+        charter_history, is_by_replica = (
+            self._requester.charter_history,
+            self._requester.keys.by_replica,
+        )
         return {
             name: proof
             for standing in self.standings.values()
             for proof in standing.proofs
             if (name := proof.accused.signer) in accused and name not in self.proofs
-            if is_by_replica(proof.accused) and charter_of(proof, lineage)
+            if is_by_replica(proof.accused) and charter_of(proof, charter_history)
         }
 
     def _is_genuine(self, assignment: Assignment | None) -> bool:

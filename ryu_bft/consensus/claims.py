@@ -25,7 +25,7 @@ class Tally:
 
 
 @dataclass(slots=True, eq=False)
-class Entry:
+class RunState:
     """One run, and what this replica has done about it."""
 
     run: Run
@@ -45,16 +45,16 @@ class Entry:
 
 class Ledger:
     def __init__(self) -> None:
-        self.entries: dict[bytes, Entry] = {}
+        self.entries: dict[bytes, RunState] = {}
         # Neither decided nor dead.
-        self.open: dict[bytes, Entry] = {}
-        self.decided: list[Entry] = []
+        self.open: dict[bytes, RunState] = {}
+        self.decided: list[RunState] = []
         # Set by whatever might let another rule fire.
         self.changed = False
-        self._unapplied: list[Entry] = []
+        self._unapplied: list[RunState] = []
         self._tallies: dict[bytes, Tally] = {}
-        self._claimants: dict[Claim, list[Entry]] = {}
-        self._winners: dict[Claim, Entry] = {}
+        self._claimants: dict[Claim, list[RunState]] = {}
+        self._winners: dict[Claim, RunState] = {}
         self._digests_from: Counter[str] = Counter()
         self._bytes_from: Counter[str] = Counter()
 
@@ -75,17 +75,17 @@ class Ledger:
         self._bytes_from[sender] += size
         return True
 
-    def hear(self, run: Run, sender: str, now: float) -> Entry | None:
+    def hear(self, run: Run, sender: str, now: float) -> RunState | None:
         known = run.digest in self.entries
         if self.tally(run.digest, sender) and (known or self.afford(run.size, sender)):
             return self.enter(run, now)
         return None
 
-    def enter(self, run: Run, now: float) -> Entry:
+    def enter(self, run: Run, now: float) -> RunState:
         self.changed = True
         if entry := self.entries.get(run.digest):
             return entry
-        entry = Entry(run, self._tallies.setdefault(run.digest, Tally()), now)
+        entry = RunState(run, self._tallies.setdefault(run.digest, Tally()), now)
         self.entries[run.digest] = entry
         entry.dead = not self._winners.keys().isdisjoint(run.claims)
         if not entry.dead:
@@ -94,15 +94,15 @@ class Ledger:
                 self._claimants.setdefault(claim, []).append(entry)
         return entry
 
-    def unapplied(self) -> list[Entry]:
+    def unapplied(self) -> list[RunState]:
         """Decided runs that wait for others to be applied first."""
         self._unapplied = [entry for entry in self._unapplied if not entry.applied]
         return self._unapplied
 
-    def winner(self, claim: Claim) -> Entry | None:
+    def winner(self, claim: Claim) -> RunState | None:
         return self._winners.get(claim)
 
-    def claimants(self, claim: Claim) -> list[Entry]:
+    def claimants(self, claim: Claim) -> list[RunState]:
         """The live runs, decided or not, that hold `claim`."""
         return [entry for entry in self._claimants.get(claim, ()) if not entry.dead]
 
@@ -111,7 +111,7 @@ class Ledger:
         holders = (entry for claim in run.claims for entry in self._claimants.get(claim, ()))
         return {voter for entry in holders for voter in entry.tally.votes}
 
-    def rivals(self, run: Run) -> list[Entry]:
+    def rivals(self, run: Run) -> list[RunState]:
         """The live runs that conflict with `run`, oldest first."""
         rivals = {
             entry.run.digest: entry
@@ -122,7 +122,7 @@ class Ledger:
         rivals.pop(run.digest, None)
         return sorted(rivals.values(), key=lambda entry: (entry.since, entry.run.digest))
 
-    def decide(self, entry: Entry, decision: Decision) -> list[Entry]:
+    def decide(self, entry: RunState, decision: Decision) -> list[RunState]:
         """Returns the runs that die of it."""
         if entry.dead:
             raise SafetyError("two conflicting runs are both decided")

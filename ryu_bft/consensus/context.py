@@ -9,19 +9,19 @@ from ryu_bft.common.messages.charter import Charter
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.closing.agreement import Closing
 from ryu_bft.consensus.closing.complaints import Complainers
-from ryu_bft.consensus.closing.payload_store import Library
+from ryu_bft.consensus.closing.payload_store import PayloadStore
 from ryu_bft.consensus.epoch import Epoch
-from ryu_bft.consensus.execution.executor import Executor, Listener
+from ryu_bft.consensus.execution.executor import DecisionListener, Executor
 from ryu_bft.consensus.execution.outcomes import Outcomes
 from ryu_bft.consensus.execution.parts import Wants
 from ryu_bft.consensus.execution.segments import Cut, Segments, cut
 from ryu_bft.consensus.machine import StateMachine
 from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.consensus.membership.groups import Groups
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.peers.evidence import Jury
-from ryu_bft.consensus.peers.scoring import Conduct
+from ryu_bft.consensus.peers.evidence import EvidencePool
+from ryu_bft.consensus.peers.scoring import PeerScores
 from ryu_bft.consensus.peers.suspicion import Lateness, Suspicion
 from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.pool import Pool
@@ -31,7 +31,7 @@ from ryu_bft.consensus.protocols.obft import Obft
 from ryu_bft.consensus.protocols.protocol import Protocol
 from ryu_bft.consensus.protocols.sbft import Sbft
 from ryu_bft.consensus.protocols.voting import Voting
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
 
@@ -39,7 +39,7 @@ PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Ob
 class Rules(NamedTuple):
     """What a level may do differently: how it reports, vouches, and divides a batch."""
 
-    library: type[Library] = Library
+    payload_store: type[PayloadStore] = PayloadStore
     outcomes: type[Outcomes] = Outcomes
     cut: Cut = cut
 
@@ -51,43 +51,48 @@ class Context:
         self,
         committee: Committee,
         machine: StateMachine,
-        listener: Listener,
+        listener: DecisionListener,
         keys: Keyring,
         clock: Clock,
-        pace: Pace,
+        timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
         self.machine, self.listener = machine, listener
-        self.keys, self.clock, self.pace, self.outbox = keys, clock, pace, outbox
-        self.seat = Seat(committee, keys, outbox)
+        self.keys, self.clock, self.timers, self.outbox = keys, clock, timers, outbox
+        self.membership = LocalMembership(committee, keys, outbox)
         self.pool = pool = Pool()
         self.groups = groups = Groups(committee, machine.roster)
-        self.jury = Jury(keys, committee)
-        self.suspicion = Suspicion(self.seat.peers, committee.settings, pace)
-        self.lateness = Lateness(self.seat.peers, committee)
-        self.conduct = Conduct(clock, committee.settings.timeout)
+        self.evidence_pool = EvidencePool(keys, committee)
+        self.suspicion = Suspicion(self.membership.peers, committee.settings, timers)
+        self.lateness = Lateness(self.membership.peers, committee)
+        self.scores = PeerScores(clock, committee.settings.timeout)
         self.trust = trust = Trust(
-            self.jury, self.suspicion, self.lateness, self.conduct, outbox, listener.convicted
+            self.evidence_pool,
+            self.suspicion,
+            self.lateness,
+            self.scores,
+            outbox,
+            listener.convicted,
         )
         self.intake = Intake(pool, machine, keys, groups, trust, clock)
         self.executor = Executor(machine, listener, pool, groups, trust, keys, clock, outbox)
 
     @property
     def committee(self) -> Committee:
-        return self.seat.committee
+        return self.membership.committee
 
     def follow(self, latest: Charter) -> None:
         """The state's charter has changed, or `latest`, the newest that is known, has."""
-        committee, seat = self.committee, self.seat
+        committee, membership = self.committee, self.membership
         if committee.charter is not self.machine.charter:
             committee = committee.under(self.machine.charter)
         latest = latest if latest.number > committee.number else committee.charter
-        seat.follow(committee, latest)
-        self.jury.follow(committee.charter, latest)
+        membership.follow(committee, latest)
+        self.evidence_pool.follow(committee.charter, latest)
         self.groups.follow(committee)
-        self.pace.follow(committee)
-        self.suspicion.follow(seat.peers)
-        self.lateness.follow(seat.peers, committee)
+        self.timers.follow(committee)
+        self.suspicion.follow(membership.peers)
+        self.lateness.follow(membership.peers, committee)
 
     def new_epoch(
         self,
@@ -98,30 +103,37 @@ class Context:
         benched: Collection[str],
     ) -> Epoch:
         """The parts that last for one."""
-        committee, seat, groups, trust = self.committee, self.seat, self.groups, self.trust
-        keys, clock, pace, outbox = self.keys, self.clock, self.pace, self.outbox
+        committee, membership, groups, trust = (
+            self.committee,
+            self.membership,
+            self.groups,
+            self.trust,
+        )
+        keys, clock, timers, outbox = self.keys, self.clock, self.timers, self.outbox
         intake, executor, quorums = self.intake, self.executor, committee.quorums
         kind = PROTOCOLS[committee.settings.protocol]
         audience = partial(kind.audience, groups)
-        wants = partial(Wants, number, seat, clock, pace)
-        voting = Voting(number, audience, intake.gate, seat, trust, keys, clock, pace, outbox)
-        outcomes = rules.outcomes(
-            number, is_behind, wants(), executor, seat, trust, clock, pace, outbox
+        wants = partial(Wants, number, membership, clock, timers)
+        voting = Voting(
+            number, audience, intake.gate, membership, trust, keys, clock, timers, outbox
         )
-        library = rules.library(
+        outcomes = rules.outcomes(
+            number, is_behind, wants(), executor, membership, trust, clock, timers, outbox
+        )
+        payload_store = rules.payload_store(
             number, quorums, voting.ledger, wants(), intake, trust, keys, clock, outbox
         )
         return Epoch(
             self.machine.level,
             batching,
             committee,
-            kind(voting, outcomes, intake, executor, groups, seat, trust, clock, outbox),
-            library,
-            Complainers(voting, seat, keys, outbox),
-            Closing(number, library, benched, seat, trust, keys, clock, pace, outbox),
+            kind(voting, outcomes, intake, executor, groups, membership, trust, clock, outbox),
+            payload_store,
+            Complainers(voting, membership, keys, outbox),
+            Closing(number, payload_store, benched, membership, trust, keys, clock, timers, outbox),
             lambda batch: Segments(number, rules.cut(batch, groups), quorums.n, outcomes, executor),
             intake,
             clock,
-            pace,
+            timers,
             outbox,
         )

@@ -24,18 +24,18 @@ from ryu_bft.consensus.claims import DivergedError, SafetyError
 from ryu_bft.consensus.closing.reports import benched_by
 from ryu_bft.consensus.context import Context, Rules
 from ryu_bft.consensus.epoch import EpochRecord
-from ryu_bft.consensus.membership.charter_history import Lineage
-from ryu_bft.consensus.membership.charter_voter import Clerk
+from ryu_bft.consensus.membership.charter_history import CharterHistory
+from ryu_bft.consensus.membership.charter_voter import CharterVoter
 from ryu_bft.consensus.membership.committee import members_of, outgoing
 from ryu_bft.consensus.recovery.catchup import CatchUp
-from ryu_bft.consensus.recovery.catchup_server import Archive
+from ryu_bft.consensus.recovery.catchup_server import CatchUpServer
 from ryu_bft.consensus.recovery.chunks import ChunkServer
 from ryu_bft.consensus.recovery.deferral import Deferral
 from ryu_bft.consensus.recovery.early import EarlyMessages
 from ryu_bft.consensus.recovery.history import History
 from ryu_bft.consensus.recovery.rejoin import Rejoin
 from ryu_bft.consensus.recovery.repairs import Repairs
-from ryu_bft.consensus.recovery.state_hashes import Marks
+from ryu_bft.consensus.recovery.state_hashes import StateHashes
 
 _IN_EPOCH = (InEpoch, Endorsement, Ratification, ViewChange)
 
@@ -53,28 +53,32 @@ class Level1(Protocol):
 
 
 class Consensus:
-    def __init__(self, ctx: Context, lineage: Lineage, nonce: int, level1: Level1) -> None:
+    def __init__(
+        self, ctx: Context, charter_history: CharterHistory, nonce: int, level1: Level1
+    ) -> None:
         """`nonce` must be new at every start."""
         self.history = History(ctx.committee.settings.checkpoint_bytes)
         self.deferral = Deferral(ctx.clock)
-        self.catch_up = CatchUp(ctx.seat, ctx.jury, ctx.clock, ctx.pace, ctx.outbox)
+        self.catch_up = CatchUp(
+            ctx.membership, ctx.evidence_pool, ctx.clock, ctx.timers, ctx.outbox
+        )
         # The latest charter under which an epoch is known to have closed.
         self.settled = 0
         self._ctx = ctx
-        self._lineage = lineage
+        self._charter_history = charter_history
         self._level1 = level1
-        self._archive = Archive(self.history, ctx.seat, ctx.clock)
-        self._chunks = ChunkServer(ctx.seat, ctx.clock, ctx.pace)
-        self._marks = Marks(ctx.jury.is_witness)
-        self._rejoin = Rejoin(nonce, ctx.seat, ctx.outbox)
-        self._clerk = Clerk(ctx.machine, ctx.pool, ctx.seat, ctx.keys)
+        self._catchup_server = CatchUpServer(self.history, ctx.membership, ctx.clock)
+        self._chunks = ChunkServer(ctx.membership, ctx.clock, ctx.timers)
+        self._state_hashes = StateHashes(ctx.evidence_pool.is_witness)
+        self._rejoin = Rejoin(nonce, ctx.membership, ctx.outbox)
+        self._charter_voter = CharterVoter(ctx.machine, ctx.pool, ctx.membership, ctx.keys)
         self._early = EarlyMessages()
         self._batch_sizes = deque([0], maxlen=2)
         self._beat_at = 0.0
         self._roster = dict(ctx.machine.roster)
         self._unpublished: Checkpoint | None = None
-        self._repairs = Repairs(self.history, self.catch_up, ctx.clock, ctx.pace)
-        ctx.follow(lineage.latest)
+        self._repairs = Repairs(self.history, self.catch_up, ctx.clock, ctx.timers)
+        ctx.follow(charter_history.latest)
         self._begin(0)
 
     def submit(self, request: Request) -> bool:
@@ -88,9 +92,9 @@ class Consensus:
         return True
 
     def receive(self, sender: str, message: Message) -> None:
-        """Take a message from one of the seat's contacts. Nothing follows until `advance`."""
+        """Take a message from one of this replica's contacts. Nothing follows until `advance`."""
         ctx, number = self._ctx, self.epoch.number
-        is_peer = sender in ctx.seat.peers and not ctx.seat.is_outdated
+        is_peer = sender in ctx.membership.peers and not ctx.membership.is_outdated
         if isinstance(message, _IN_EPOCH):
             if message.epoch > number:
                 self._early.keep(message.epoch, sender, message)
@@ -101,17 +105,17 @@ class Consensus:
         elif isinstance(message, Progress):
             self.catch_up.hear(sender, message)
             if is_peer:
-                self._marks.hear(sender, message.marks)
-                ctx.pace.hear(sender, message, ctx.clock.now)
+                self._state_hashes.hear(sender, message.state_hashes)
+                ctx.timers.hear(sender, message, ctx.clock.now)
                 ctx.suspicion.hear(sender, message, ctx.clock.now)
         elif isinstance(message, Forward):
             ctx.intake.overhear(message.request)
             if waiting := ctx.pool.get(message.request.id):
                 waiting.forwarded = True
         elif isinstance(message, Fetch):
-            self._archive.on_fetch(sender, message, self.epoch)
+            self._catchup_server.on_fetch(sender, message, self.epoch)
         elif isinstance(message, Want):
-            self._archive.on_want(sender, message, self.epoch)
+            self._catchup_server.on_want(sender, message, self.epoch)
         elif isinstance(message, FetchChunk):
             self._chunks.on_fetch(sender, message)
         elif isinstance(message, Chunk):
@@ -124,16 +128,16 @@ class Consensus:
     def advance(self) -> None:
         ctx = self._ctx
         if ctx.clock.passed(self._beat_at):
-            self._beat_at = ctx.clock.after(ctx.pace.heartbeat)
+            self._beat_at = ctx.clock.after(ctx.timers.heartbeat)
             self._beat()
         try:
-            while ctx.seat.has_sound_state and self.epoch.advance():
+            while ctx.membership.has_sound_state and self.epoch.advance():
                 self._turn_the_page()
         except DivergedError:
             self._stand_down()
         if self._chunks.offer(self.history.checkpoint, self.history.snapshot):
             # Or a witness might never name the same one, if they come faster than heartbeats.
-            ctx.seat.broadcast(self._progress())
+            ctx.membership.broadcast(self._progress())
         self._chunks.serve()
         ctx.outbox.records = self.deferral.due(ctx.outbox.records)
 
@@ -147,17 +151,17 @@ class Consensus:
                 self._stand_down()
             # All of this was said before the restart, or will be asked for again.
             ctx.outbox.take()
-        if ctx.seat.has_diverged:
+        if ctx.membership.has_diverged:
             self._stand_down()
         elif is_new and levels.DIGEST_REPORTS.at(ctx.machine.level):
             # So that even the first state does not depend on the application of a later build.
             self._store(Checkpoint(0, ctx.machine.snapshot()))
-        ctx.jury.pardon_former_keys()
+        ctx.evidence_pool.pardon_former_keys()
 
     def learn(self, succession: Succession) -> bool:
         """Returns whether it is news. This replica's own state may be several charters behind."""
-        before = self._lineage.latest
-        if not self._lineage.learn(succession):
+        before = self._charter_history.latest
+        if not self._charter_history.learn(succession):
             return False
         self._follow_charter(before, succession.charter)
         return True
@@ -167,12 +171,12 @@ class Consensus:
         if isinstance(record, Checkpoint):
             self._jump_to(record)
         elif isinstance(record, Abstention):
-            ctx.seat.first_voting_epoch = record.until
+            ctx.membership.first_voting_epoch = record.until
         elif isinstance(record, Conviction):
-            ctx.jury.convictions[record.proof.accused.signer] = record
+            ctx.evidence_pool.convictions[record.proof.accused.signer] = record
         elif isinstance(record, Assignment):
             self._level1.adopt(record)
-        elif isinstance(record, EpochRecord) and not ctx.seat.has_diverged:
+        elif isinstance(record, EpochRecord) and not ctx.membership.has_diverged:
             self.epoch.restore(record)
             # Level 1 logs no outcomes, so its requests are executed again.
             ctx.executor.budget = 0 if levels.DIGEST_REPORTS.at(self.epoch.level) else 2**62
@@ -197,10 +201,10 @@ class Consensus:
         batched = epoch.segments.requesters.total()
         self._batch_sizes.append(ctx.committee.settings.batch_threshold if is_heavy else batched)
         if epoch.reported_at is not None:
-            ctx.conduct.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
+            ctx.scores.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
         self.history.append(epoch)
         self.settled = ctx.committee.number
-        outlines = epoch.library.outlines(epoch.closed.value.reports)
+        outlines = epoch.payload_store.outlines(epoch.closed.value.reports)
         is_wanted = (
             sum(outline.wants_checkpoint for outline in outlines) >= ctx.committee.quorums.witness
         )
@@ -220,7 +224,7 @@ class Consensus:
     def _jump_to(self, checkpoint: Checkpoint) -> None:
         self._unpublished = None
         self._ctx.machine.restore(checkpoint.snapshot)
-        self._marks.start_over()
+        self._state_hashes.start_over()
         if checkpoint.epoch:
             self.history.rebase(checkpoint)
         self._begin(checkpoint.epoch)
@@ -233,7 +237,7 @@ class Consensus:
         rules = Rules() if levels.DIGEST_REPORTS.at(machine.level) else self._level1.rules
         self.epoch = ctx.new_epoch(number, rules, self._is_behind, self._was_busy(), benched)
         if levels.DIGEST_REPORTS.at(machine.level):
-            self._marks.set(number, (), machine.trail)
+            self._state_hashes.set(number, (), machine.state_hash)
         if (
             levels.AGREED_ASSIGNMENT.at(machine.level)
             and ctx.groups.assignment != machine.assignment
@@ -247,30 +251,36 @@ class Consensus:
             request = waiting.request
             if waiting.parked or machine.is_spent(request.id) or not machine.permits(request):
                 ctx.pool.remove(request.id)
-        self._clerk.consent_if_due(ctx.clock.now)
+        self._charter_voter.consent_if_due(ctx.clock.now)
         self._repairs.consider(self.epoch, is_one_coming=self._unpublished is not None)
         for sender, message in self._early.take(number):
-            if sender in ctx.seat.peers:
+            if sender in ctx.membership.peers:
                 self.epoch.receive(sender, message)
 
     def _take_office(self) -> None:
         """The state has a new charter, or at level 1 new keys."""
-        ctx, machine, lineage = self._ctx, self._ctx.machine, self._lineage
+        ctx, machine, charter_history = self._ctx, self._ctx.machine, self._charter_history
         before = ctx.committee.charter
         if machine.charter.number > before.number:
             ctx.outbox.note("amended", machine.charter.number)
             self._rejoin.leave_committee(self.epoch.number)
-        lineage.rekey(machine.roster_number, members_of(machine.first_charter).values())
-        for number in range(lineage.number + 1, machine.charter.number + 1):
-            lineage.learn(machine.succession(number))
+        charter_history.rekey(machine.roster_number, members_of(machine.first_charter).values())
+        for number in range(charter_history.number + 1, machine.charter.number + 1):
+            charter_history.learn(machine.succession(number))
         self._follow_charter(before, machine.charter)
 
     def _follow_charter(self, old: Charter, new: Charter) -> None:
         """What a link vouched for under an old key must not count for the new one."""
-        self._ctx.follow(self._lineage.latest)
+        self._ctx.follow(self._charter_history.latest)
         for name in outgoing(old, new):
             self._ctx.trust.forget(name)
-            for part in (self._early, self._marks, self._rejoin, self._repairs, self.catch_up):
+            for part in (
+                self._early,
+                self._state_hashes,
+                self._rejoin,
+                self._repairs,
+                self.catch_up,
+            ):
                 part.forget(name)
 
     def _is_behind(self) -> bool:
@@ -297,8 +307,8 @@ class Consensus:
         """A checkpoint wipes the log, so what is not replicated state is written again."""
         ctx = self._ctx
         ctx.outbox.store(checkpoint)
-        ctx.outbox.store(Abstention(ctx.seat.first_voting_epoch))
-        for conviction in ctx.jury.convictions.values():
+        ctx.outbox.store(Abstention(ctx.membership.first_voting_epoch))
+        for conviction in ctx.evidence_pool.convictions.values():
             ctx.outbox.store(conviction)
         self._level1.store_afresh()
 
@@ -308,7 +318,7 @@ class Consensus:
         """It keeps its log until a witness's checkpoint is at hand, so that nothing is lost."""
         if not levels.DIGEST_REPORTS.at(self.epoch.level):
             raise SafetyError("this replica's state differs from its peers', at level 1")
-        self._ctx.seat.has_diverged = self._ctx.executor.doubts_itself = True
+        self._ctx.membership.has_diverged = self._ctx.executor.doubts_itself = True
         self._ctx.outbox.note("diverged", self.epoch.number)
         self.history.forget_epochs()
 
@@ -316,9 +326,9 @@ class Consensus:
         ctx, checkpoint = self._ctx, self.catch_up.on_chunk(sender, chunk)
         if checkpoint and checkpoint.epoch > self.epoch.number:
             ctx.outbox.note(
-                "repaired" if ctx.seat.has_diverged else "state_fetched", checkpoint.epoch
+                "repaired" if ctx.membership.has_diverged else "state_fetched", checkpoint.epoch
             )
-            ctx.seat.has_diverged = False
+            ctx.membership.has_diverged = False
             self._store(checkpoint)
             self._jump_to(checkpoint)
             ctx.listener.replaced()
@@ -330,25 +340,25 @@ class Consensus:
         ctx.suspicion.beat(epoch.number, ctx.clock.now)
         ctx.lateness.beat(ctx.clock.now)
         progress = self._progress()
-        ctx.seat.broadcast(progress)
+        ctx.membership.broadcast(progress)
         self.catch_up.beat(epoch, progress, ctx.executor.executed_at)
         self._chunks.drop_expired()
         self._rejoin.beat(epoch.number)
-        self._clerk.beat(epoch.number, self.catch_up.progress)
-        if ctx.seat.has_sound_state and self._marks.are_contradicted():
+        self._charter_voter.beat(epoch.number, self.catch_up.progress)
+        if ctx.membership.has_sound_state and self._state_hashes.are_contradicted():
             self._stand_down()
-        if not (ctx.seat.is_member and ctx.seat.has_sound_state) or epoch.closed:
+        if not (ctx.membership.is_member and ctx.membership.has_sound_state) or epoch.closed:
             return
         is_one_coming = self._unpublished is not None
         self._repairs.consider(epoch, is_one_coming)
         if self._repairs.needs_closing(epoch, is_one_coming):
             epoch.complainers.complain()
         self._forward_overdue()
-        if ctx.clock.now - epoch.started < ctx.pace.timeout:
+        if ctx.clock.now - epoch.started < ctx.timers.timeout:
             return
         epoch.complainers.repeat()
         # A peer that lost its disk can vote again only in a later epoch.
-        peers = filter(None, map(self.catch_up.progress.get, ctx.seat.peers))
+        peers = filter(None, map(self.catch_up.progress.get, ctx.membership.peers))
         if any(peer.abstains and peer.epoch == epoch.number for peer in peers):
             epoch.complainers.complain()
 
@@ -357,8 +367,8 @@ class Consensus:
         fingerprint = 0
         for entry in epoch.ledger.decided:
             fingerprint ^= int.from_bytes(entry.run.digest[:7], "big")
-        clock, echoes = ctx.pace.readings(ctx.clock.now)
-        has_marks = levels.DIGEST_REPORTS.at(epoch.level)
+        clock, echoes = ctx.timers.readings(ctx.clock.now)
+        has_state_hashes = levels.DIGEST_REPORTS.at(epoch.level)
         return Progress(
             epoch=epoch.number,
             decided=len(epoch.ledger.decided),
@@ -366,11 +376,13 @@ class Consensus:
             checkpoint=self.history.checkpoint,
             oldest_closed=self.history.oldest_closed(epoch.number),
             silent=tuple(sorted(ctx.suspicion.silent)),
-            abstains=not ctx.seat.may_vote_in(epoch.number),
-            applied=len(applied) if has_marks else 0,
+            abstains=not ctx.membership.may_vote_in(epoch.number),
+            applied=len(applied) if has_state_hashes else 0,
             is_closed=epoch.closed is not None,
-            marks=self._marks.latest(epoch.number, applied, ctx.machine.trail) if has_marks else (),
-            wants_state=ctx.seat.has_diverged,
+            state_hashes=self._state_hashes.latest(epoch.number, applied, ctx.machine.state_hash)
+            if has_state_hashes
+            else (),
+            wants_state=ctx.membership.has_diverged,
             clock=clock,
             echoes=echoes,
             charter=ctx.committee.number,
@@ -379,7 +391,7 @@ class Consensus:
     def _forward_overdue(self) -> None:
         """One that no closing has taken is passed on, even if its requester has gone away."""
         ctx = self._ctx
-        overdue = ctx.clock.now - 2 * ctx.pace.timeout
+        overdue = ctx.clock.now - 2 * ctx.timers.timeout
         for waiting in list(ctx.pool) if self.epoch.started < overdue else ():
             request = waiting.request
             if waiting.parked or waiting.forwarded or waiting.since > overdue:
@@ -390,4 +402,4 @@ class Consensus:
                 ctx.intake.discard_forgery(request)
             else:
                 waiting.forwarded = True
-                ctx.seat.broadcast(Forward(request))
+                ctx.membership.broadcast(Forward(request))

@@ -16,18 +16,18 @@ from ryu_bft.common.messages.closing import (
 from ryu_bft.common.messages.records import Applied, Locked, Voted
 from ryu_bft.common.messages.service import ClusterChange, Request
 from ryu_bft.common.messages.voting import Certificate, Commit, Confirming, Decision, Run
-from ryu_bft.consensus.claims import Entry, SafetyError
+from ryu_bft.consensus.claims import RunState, SafetyError
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.closing.agreement import Closing
 from ryu_bft.consensus.closing.complaints import Complainers
-from ryu_bft.consensus.closing.payload_store import Library
+from ryu_bft.consensus.closing.payload_store import PayloadStore
 from ryu_bft.consensus.execution.segments import Segments
 from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocols.intake import Intake
 from ryu_bft.consensus.protocols.protocol import Protocol
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 _VotingRecord = Voted | Certificate | Decision
 _ClosingRecord = Report | Outline | ViewChange | Endorsement | Locked
@@ -41,13 +41,13 @@ class Epoch:
         batching: bool,
         committee: Committee,
         protocol: Protocol,
-        library: Library,
+        payload_store: PayloadStore,
         complainers: Complainers,
         closing: Closing,
         divide: Callable[[Sequence[Request]], Segments],
         intake: Intake,
         clock: Clock,
-        pace: Pace,
+        timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
         """With `batching`, load was high just now: skip the runs, and close on any request."""
@@ -58,7 +58,7 @@ class Epoch:
         self.outcomes = protocol.outcomes
         self.voting = protocol.voting
         self.ledger = protocol.ledger
-        self.library = library
+        self.payload_store = payload_store
         self.complainers = complainers
         self.closing = closing
         self.wants_checkpoint = False
@@ -68,7 +68,7 @@ class Epoch:
         self.segments: Segments | None = None
         self._quorums, self._settings = committee.quorums, committee.settings
         self._divide, self._intake = divide, intake
-        self._clock, self._pace, self._outbox = clock, pace, outbox
+        self._clock, self._timers, self._outbox = clock, timers, outbox
         self._batching = batching
         self._offer: tuple[str, Closed] | None = None
         self._carried: list[Run] = []
@@ -87,7 +87,7 @@ class Epoch:
             self.outcomes.on_word(sender, message)
         elif isinstance(message, Parts):
             self.outcomes.on_parts(sender, message)
-            self.library.on_parts(sender, message)
+            self.payload_store.on_parts(sender, message)
         elif self.closed:
             return
         elif isinstance(message, Confirming):
@@ -100,7 +100,7 @@ class Epoch:
             if self.closing.is_proven_by(message):
                 self._offer = sender, message
                 # Its parts follow it, and are kept only if they are known to be wanted.
-                self.library.is_complete(message.value.reports, (), is_proven=True)
+                self.payload_store.is_complete(message.value.reports, (), is_proven=True)
         else:
             self.protocol.receive(sender, message)
             self.closing.receive(sender, message)
@@ -119,7 +119,7 @@ class Epoch:
         if self.segments is None:
             if not self.protocol.apply_carried(self._carried):
                 return False
-            batch = self.library.batch(self.closed.value)
+            batch = self.payload_store.batch(self.closed.value)
             for request in batch:
                 self._outbox.note("batched", request.id)
             self.segments = self._divide(batch)
@@ -134,7 +134,7 @@ class Epoch:
         if isinstance(record, _VotingRecord):
             self.voting.restore(record)
         elif isinstance(record, Parts):
-            self.library.restore(record)
+            self.payload_store.restore(record)
         elif isinstance(record, Applied):
             self.outcomes.restore(record)
         elif isinstance(record, Closed):
@@ -150,7 +150,7 @@ class Epoch:
         if self._offer is None:
             return None
         sender, closed = self._offer
-        is_whole = self.library.is_complete(closed.value.reports, [sender], is_proven=True)
+        is_whole = self.payload_store.is_complete(closed.value.reports, [sender], is_proven=True)
         return closed if is_whole else None
 
     def _agree(self) -> Closed | None:
@@ -161,13 +161,13 @@ class Epoch:
             complainers.complain()
         if (complainers.are_enough or self.closing.is_under_way) and voting.is_open:
             report = voting.report(self._intake.pool.oldest())
-            self.closing.begin(self.library.publish(report, self.wants_checkpoint))
+            self.closing.begin(self.payload_store.publish(report, self.wants_checkpoint))
             self.reported_at = self._clock.now
             complainers.repeat()
         return self.closing.advance()
 
     def _close(self, closed: Closed) -> None:
-        self.closed, self._carried = closed, self.library.carried(closed.value)
+        self.closed, self._carried = closed, self.payload_store.carried(closed.value)
         self.outcomes.is_closed = True
         decided = {entry.run.digest for entry in self.ledger.decided}
         if not decided <= {run.digest for run in self._carried}:
@@ -175,7 +175,7 @@ class Epoch:
 
     def _store_proof(self, afresh: bool = False) -> None:
         assert self.closed is not None
-        self.library.store(self.closed.value.reports, afresh)
+        self.payload_store.store(self.closed.value.reports, afresh)
         self._outbox.store(self.closed)
 
     # Runs
@@ -238,9 +238,9 @@ class Epoch:
         return not settings.paper and len(self._intake.pool) >= settings.batch_threshold
 
     def _is_overdue(self, since: float) -> bool:
-        return self._clock.passed(max(since, self.started) + self._pace.timeout)
+        return self._clock.passed(max(since, self.started) + self._timers.timeout)
 
-    def _is_split(self, entry: Entry) -> bool:
+    def _is_split(self, entry: RunState) -> bool:
         rivals = self.ledger.rivals(entry.run)
         if not rivals:
             return False
@@ -249,4 +249,4 @@ class Epoch:
             return True
         # Not every split can be seen: SBFT's votes go to one group only.
         contested_since = max(entry.since, rivals[0].since)
-        return self._clock.passed(contested_since + 3 * self._pace.grace)
+        return self._clock.passed(contested_since + 3 * self._timers.grace)

@@ -20,7 +20,7 @@ class ExhaustedError(Exception):
     """This process ran out of stack or memory. Another might not, so that is no outcome."""
 
 
-class Execution(Protocol):
+class StepwiseExecution(Protocol):
     """Requests that are executed one at a time, for one outcome. It changes nothing."""
 
     @property
@@ -81,10 +81,10 @@ class StateMachine(Gate, Protocol):
     def assignment(self) -> Assignment | None: ...
 
     @property
-    def trail(self) -> bytes:
+    def state_hash(self) -> bytes:
         """Covers every outcome that was applied, answers included, in whatever order."""
 
-    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> StepwiseExecution:
         """Deterministic. With `is_early`, other outcomes will be applied before this one."""
 
     def fits(self, outcome: Outcome) -> bool:

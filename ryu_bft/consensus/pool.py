@@ -7,7 +7,7 @@ from itertools import chain, zip_longest
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.service import Request, RequestId
-from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.claims import RunState
 
 
 @dataclass(slots=True)
@@ -17,8 +17,8 @@ class Waiting:
     # The requester itself asked this replica.
     asked: bool = False
     # This replica's latest run for the request, or the run that it is waiting behind.
-    proposal: Entry | None = None
-    behind: Entry | None = None
+    proposal: RunState | None = None
+    behind: RunState | None = None
     # Paper mode: rejected, and left alone until the requester asks again.
     parked: bool = False
     forwarded: bool = False

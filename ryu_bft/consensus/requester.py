@@ -9,9 +9,9 @@ from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Answer, Body, Briefing, Busy, Member, Request
 from ryu_bft.consensus.clock import Clock, Retransmission
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import Cluster, members_of, outgoing
-from ryu_bft.consensus.peers.evidence import Jury
+from ryu_bft.consensus.peers.evidence import EvidencePool
 
 _LONGEST_BACKOFF = 8
 _PAUSES = 1, 1, 2, 4, _LONGEST_BACKOFF
@@ -38,10 +38,10 @@ class Requester:
         self.committee = cluster.committee
         self.replicas = cluster.replicas
         self.roster = cluster.roster()
-        self.lineage = Lineage(cluster)
+        self.charter_history = CharterHistory(cluster)
         self.level = cluster.founding_level
         self.keys = cluster.keyring(name, seed, self.roster)
-        self.jury = Jury(self.keys, cluster.committee)
+        self.evidence_pool = EvidencePool(self.keys, cluster.committee)
         self.group: tuple[str, ...] | None = None
         # The counter of the latest request, and the highest that a witness has seen executed.
         self.counter = 0
@@ -63,7 +63,7 @@ class Requester:
 
     @property
     def roster_number(self) -> int:
-        return self.lineage.roster_number
+        return self.charter_history.roster_number
 
     @property
     def has_room(self) -> bool:
@@ -74,8 +74,10 @@ class Requester:
     @property
     def lacks_charters(self) -> bool:
         """Whether a correct replica has a later one, which is then on its way."""
-        number = self.lineage.number
-        return self.jury.is_witness([name for name, its in self._shown.items() if its > number])
+        number = self.charter_history.number
+        return self.evidence_pool.is_witness(
+            [name for name, its in self._shown.items() if its > number]
+        )
 
     @property
     def _timeout(self) -> float:
@@ -117,7 +119,7 @@ class Requester:
         if isinstance(message, Succession):
             self.learn(message)
             self._shown[sender] = max(message.charter.number, self._shown.get(sender, 0))
-            if receipt := self.lineage.receipt_for(sender, message, self._clock.now):
+            if receipt := self.charter_history.receipt_for(sender, message, self._clock.now):
                 self.outbox.append(((sender,), receipt))
         if sender not in self.replicas:
             return None
@@ -128,20 +130,20 @@ class Requester:
         elif isinstance(message, Briefing):
             self._on_briefing(sender, message)
         elif isinstance(message, Proof):
-            self.jury.judge(message)
+            self.evidence_pool.judge(message)
         return None
 
     def learn(self, succession: Succession) -> bool:
         """Returns whether it is news."""
-        is_news = self.lineage.learn(succession)
+        is_news = self.charter_history.learn(succession)
         if is_news:
             self._follow_charter()
             self.group, self.level = None, max(self.level, levels.CHARTERS.since)
         return is_news
 
     def rekey(self, roster_number: int, founders: Iterable[Member]) -> None:
-        self.lineage.rekey(roster_number, founders)
-        if self.lineage.latest != self.committee.charter:
+        self.charter_history.rekey(roster_number, founders)
+        if self.charter_history.latest != self.committee.charter:
             self._follow_charter()
 
     def advance(self) -> None:
@@ -166,7 +168,7 @@ class Requester:
         pending.answers[sender] = answer
         gist = _gist(answer)
         agreeing = {name: each for name, each in pending.answers.items() if _gist(each) == gist}
-        if not self.jury.is_witness(agreeing):
+        if not self.evidence_pool.is_witness(agreeing):
             return None
         self.abandon(answer.counter)
         self._usual_seconds += (self._clock.now - pending.sent_at - self._usual_seconds) / 4
@@ -186,13 +188,13 @@ class Requester:
             self.rekey(briefing.roster, briefing.replicas)
 
     def _follow_charter(self) -> None:
-        old, new = self.committee.charter, self.lineage.latest
+        old, new = self.committee.charter, self.charter_history.latest
         for name in (former := outgoing(old, new)):
             self.roster.pop(name, None)
             self._forget(name)
         self.roster.update(members_of(new))
         self.committee, self.replicas = self.committee.under(new), new.names
-        self.jury.follow(new, new)
+        self.evidence_pool.follow(new, new)
         self.on_charter(former)
 
     def _on_spent(self, sender: str, spent: int) -> None:
@@ -202,7 +204,7 @@ class Requester:
         for value in sorted(said.values(), reverse=True):
             if value <= self.spent:
                 break
-            if self.jury.is_witness([name for name in said if said[name] >= value]):
+            if self.evidence_pool.is_witness([name for name in said if said[name] >= value]):
                 self.spent = value
 
     def _forget(self, replica: str) -> None:
@@ -216,7 +218,7 @@ class Requester:
 
     def _agreed(self, briefing: Briefing, part: Callable[[Briefing], Hashable]) -> bool:
         names = [name for name, other in self._briefings.items() if part(other) == part(briefing)]
-        return self.jury.is_witness(names)
+        return self.evidence_pool.is_witness(names)
 
 
 def _gist(answer: Answer) -> Hashable:

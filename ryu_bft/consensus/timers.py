@@ -14,7 +14,7 @@ _ROUND_TRIPS = 6
 _FADING = 0.8
 
 
-class Pace:
+class AdaptiveTimers:
     """Heartbeats echo each other's clocks, so a round trip includes every queue on its way."""
 
     def __init__(self, committee: Committee, me: str) -> None:
@@ -26,7 +26,7 @@ class Pace:
 
     def follow(self, committee: Committee) -> None:
         self._charter, self._replicas = committee.number, committee.replicas
-        self._seat = self._replicas.index(self._me) if self._me in self._replicas else None
+        self._membership = self._replicas.index(self._me) if self._me in self._replicas else None
         self._faults = committee.quorums.f + committee.quorums.a
         # For each peer, its clock less this replica's.
         self._offsets: dict[str, int] = {}
@@ -59,9 +59,9 @@ class Pace:
     def hear(self, peer: str, progress: Progress, now: float) -> None:
         clock = _milliseconds(now)
         self._offsets[peer] = progress.clock - clock
-        if self._seat is None or progress.charter != self._charter:
+        if self._membership is None or progress.charter != self._charter:
             return
-        echo = progress.echoes[self._seat] if self._seat < len(progress.echoes) else 0
+        echo = progress.echoes[self._membership] if self._membership < len(progress.echoes) else 0
         # An echo from before the start may be of another boot's clock.
         if self._since is None or not self._since <= echo <= clock + 1:
             return

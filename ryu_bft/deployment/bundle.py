@@ -22,7 +22,7 @@ from ryu_bft.common.messages.service import Member, Role
 from ryu_bft.common.textfile import read_text
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Topology
 from ryu_bft.common.topology.validate import validate
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.charter_files import CHARTERS_FILE, CharterFiles
@@ -132,12 +132,12 @@ class Deployment:
     def charter_files(self) -> CharterFiles:
         return CharterFiles(self.directory, self.state)
 
-    def lineage(self) -> Lineage:
+    def charter_history(self) -> CharterHistory:
         """What its files know of the changes to the cluster."""
-        lineage, known = Lineage(self.cluster), self.known_keys()
-        lineage.rekey(known.number, known.replicas)
-        self.charter_files().load(lineage.learn, lambda: lineage.number)
-        return lineage
+        charter_history, known = CharterHistory(self.cluster), self.known_keys()
+        charter_history.rekey(known.number, known.replicas)
+        self.charter_files().load(charter_history.learn, lambda: charter_history.number)
+        return charter_history
 
     def known_keys(self) -> KnownKeys:
         path = self.state / KNOWN_KEYS_FILE
@@ -234,7 +234,7 @@ class Bundle(Deployment):
 
     def own_address(self) -> Address:
         """Of a replica."""
-        listed = (charter.everyone.get(self.name) for charter in self.lineage().charters)
+        listed = (charter.everyone.get(self.name) for charter in self.charter_history().charters)
         return self.address_of(self.name, next((each.address for each in listed if each), ""))
 
 

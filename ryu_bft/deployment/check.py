@@ -102,9 +102,9 @@ def _check_keys(bundle: Bundle) -> Iterator[str]:
             "copy the bundle again"
         )
     # A bundle issued after the founding has a newer key than the founder's, and says so.
-    lineage = bundle.lineage()
-    founder = None if lineage.roster_number else bundle.cluster.roster().get(bundle.name)
-    listed = lineage.latest.everyone.get(bundle.name) or founder
+    charter_history = bundle.charter_history()
+    founder = None if charter_history.roster_number else bundle.cluster.roster().get(bundle.name)
+    listed = charter_history.latest.everyone.get(bundle.name) or founder
     expected = listed.key if listed else None
     if expected not in (None, bundle.cluster.scheme.keypair(bundle.seed)[0]):
         yield (
@@ -138,7 +138,7 @@ def _check_names(bundle: Bundle) -> Iterator[str]:
     guards = {m.name for m in bundle.cluster.founders if m.role == "guard"}
     for name in sorted(switches ^ guards):
         yield f"{path}: `founders` and topology.json disagree on the switch {name}; run `init` anew"
-    replicas = {name for charter in bundle.lineage().charters for name in charter.everyone}
+    replicas = {name for charter in bundle.charter_history().charters for name in charter.everyone}
     for field, names in (
         ("addresses", bundle.config.addresses),
         ("assignment.capacity", plan.capacity),
@@ -154,7 +154,7 @@ def _check_names(bundle: Bundle) -> Iterator[str]:
 
 
 def _check_addresses(bundle: Bundle) -> Iterator[str]:
-    present = bundle.lineage().latest.everyone
+    present = bundle.charter_history().latest.everyone
     addresses = {name: bundle.address_of(name, it.address) for name, it in present.items()}
     for a, b in combinations(addresses, 2):
         if addresses[a] == addresses[b]:
@@ -203,7 +203,7 @@ def _check_ports(bundles: list[Bundle]) -> Iterator[str]:
     sockets = []
     for bundle in bundles:
         is_replica = bundle.role == "replica"
-        if is_replica and bundle.name not in bundle.lineage().latest.everyone:
+        if is_replica and bundle.name not in bundle.charter_history().latest.everyone:
             # It was removed, and another may have its port.
             continue
         machine = bundle.own_address().host if is_replica else None

@@ -8,7 +8,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.openflow import switch_messages, wire
 from ryu_bft.common.openflow.features import offers_our_version
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.observe.logs import Throttle
 
 log = logging.getLogger(__name__)
@@ -21,10 +21,10 @@ _LIVENESS = b"ryu-bft guard"
 class SwitchDriver(Protocol):
     """A guard's side of the connection to its switch."""
 
-    def attach(self, link: Link) -> None:
+    def attach(self, link: SocketLink) -> None:
         """The switch has been greeted, and has the guard's datapath id."""
 
-    def received(self, link: Link, raw: bytes) -> None: ...
+    def received(self, link: SocketLink, raw: bytes) -> None: ...
 
     def detach(self, reason: str) -> None: ...
 
@@ -36,12 +36,12 @@ class Connector:
     does not flap, and whoever only claims its id cannot displace it.
     """
 
-    def __init__(self, find: Callable[[Link, int], SwitchDriver | None]) -> None:
+    def __init__(self, find: Callable[[SocketLink, int], SwitchDriver | None]) -> None:
         """`find` gives the guard of a datapath id. If not, the link waits, unless it was closed."""
         self._find = find
-        self._links: dict[int, list[Link]] = {}
-        self._dpids: dict[Link, int] = {}
-        self._drivers: dict[Link, SwitchDriver] = {}
+        self._links: dict[int, list[SocketLink]] = {}
+        self._dpids: dict[SocketLink, int] = {}
+        self._drivers: dict[SocketLink, SwitchDriver] = {}
         self._throttle = Throttle()
 
     @property
@@ -60,11 +60,11 @@ class Connector:
         for link in self._links.get(dpid, [])[::-1]:
             link.close(reason)
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         link.framing = wire.take_message
         link.send(switch_messages.greeting())
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         kind = raw[1]
         if kind == Type.ECHO_REQUEST:
             link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
@@ -77,7 +77,7 @@ class Connector:
         elif kind == Type.FEATURES_REPLY and link not in self._dpids:
             self._identify(link, switch_messages.dpid_of(raw))
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         if (dpid := self._dpids.pop(link, None)) is None:
             # Mininet connects and leaves, to see whether a controller is there.
             is_telling = reason == _NO_OPENFLOW_13 or (link.tls and link.tls.server_side)
@@ -91,7 +91,7 @@ class Connector:
             driver.detach(reason)
         self.pair(dpid)
 
-    def _identify(self, link: Link, dpid: int) -> None:
+    def _identify(self, link: SocketLink, dpid: int) -> None:
         others = tuple(self._links.get(dpid, ()))
         if len(others) >= limits.LINKS_PER_SWITCH or len(self._dpids) >= limits.CONNECTIONS:
             link.close("too many connections")

@@ -85,7 +85,7 @@ class Guard:
         self.table: Table | None = None
         self._floor = floor
         self._timeout = cluster.settings.timeout
-        self._counter = UpdateCounter(self.requester.jury.is_witness)
+        self._counter = UpdateCounter(self.requester.evidence_pool.is_witness)
         self._held = HeldPackets(self.requester, self.clock, packet_rate)
         self._reminders = Reminders(self.requester, self.clock)
         self._orders = Orders()
@@ -164,7 +164,7 @@ class Guard:
     def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
         if (sealed.seal.signer, sealed.update.switch) != (replica, self.switch):
             return
-        for conviction in self.requester.jury.hear(sealed.seal):
+        for conviction in self.requester.evidence_pool.hear(sealed.seal):
             self._orders.events.append(("convicted", conviction.proof.accused.signer, None))
             self._orders.messages.append((self.requester.replicas, conviction.proof))
         wanted = self.table.version + 1 if self.table else self._floor

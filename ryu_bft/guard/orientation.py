@@ -23,7 +23,11 @@ class Orientation:
         for name in self._requester.replicas:
             if (offer := self._offer_of(name)) and offer.revision > self.known.revision:
                 sides.setdefault(offer, []).append(name)
-        agreed = [offer for offer, names in sides.items() if self._requester.jury.is_witness(names)]
+        agreed = [
+            offer
+            for offer, names in sides.items()
+            if self._requester.evidence_pool.is_witness(names)
+        ]
         self.known = max(agreed, key=lambda offer: offer.revision, default=self.known)
         return bool(agreed)
 

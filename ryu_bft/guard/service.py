@@ -9,7 +9,7 @@ from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.deployment.bundle import MEMBER_FILE, Bundle
 from ryu_bft.deployment.net.endpoints import Listener
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.switch_tls import switch_context
 from ryu_bft.deployment.observe.http import serve_metrics
@@ -111,7 +111,7 @@ def _listen(reactor: Reactor, address: Address, shells: Sequence[GuardShell]) ->
                 f"which listens on {address} too; name the same files, or another `listen`"
             )
 
-    def find(link: Link, dpid: int) -> SwitchDriver | None:
+    def find(link: SocketLink, dpid: int) -> SwitchDriver | None:
         if driver := switch_with(dpid, shells):
             return driver
         if throttle.allows("unknown"):

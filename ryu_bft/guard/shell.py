@@ -15,7 +15,7 @@ from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
 from ryu_bft.deployment.net.endpoints import Dialer
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.uplinks import Uplinks
 from ryu_bft.deployment.observe import metrics
@@ -100,14 +100,14 @@ class GuardShell(ABC):
 
     # Towards the replicas
 
-    def greet(self, link: Link) -> None:
+    def greet(self, link: SocketLink) -> None:
         link.framing = wire.take_message
         link.send(wire.message(Type.HELLO))
         self._readers[link.name] = channel.ReplicaReader(link.name, self.name)
         self._on_replica(link.name)
         self.alarm = 0.0
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         message = self._readers[link.name].read(raw)
         if isinstance(message, channel.Unsealed):
             link.send(self._reply_to_unsealed(link.name, raw))
@@ -146,7 +146,7 @@ class GuardShell(ABC):
             problem += f"; as root, run `ryu-bft share-socket {address.path}`"
         return self.conflict or f"{address}: {problem}"
 
-    def _check(self, link: Link, dpid: int) -> SwitchDriver | None:
+    def _check(self, link: SocketLink, dpid: int) -> SwitchDriver | None:
         """Of the bridge that it has dialled."""
         assert self.dialer is not None
         near = self.surroundings
@@ -177,7 +177,7 @@ class GuardShell(ABC):
     def why_not_ready(self) -> str | None:
         if not self.is_connected:
             return f"{self.name}: {self.problem}"
-        if not self._requester.jury.is_witness(self._uplinks.answering):
+        if not self._requester.evidence_pool.is_witness(self._uplinks.answering):
             return f"{self.name} reaches too few replicas:\n{self._uplinks.problems()}"
         return self._what_is_missing()
 

@@ -14,7 +14,7 @@ from ryu_bft.common.openflow.audit import Holdings, IdleWatch, StrayWatch, compa
 from ryu_bft.common.openflow.errors import SwitchError
 from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.guard.cables import probe_frames
@@ -50,7 +50,7 @@ class SwitchConnection:
     def __init__(
         self, reactor: Reactor, shell: GuardShell, guard: Guard, bootstrap: Sequence[bytes]
     ) -> None:
-        self.link: Link | None = None
+        self.link: SocketLink | None = None
         self.drift = 0
         self._is_stopped = False
         self._reactor = reactor
@@ -121,7 +121,7 @@ class SwitchConnection:
 
     # The link
 
-    def attach(self, link: Link) -> None:
+    def attach(self, link: SocketLink) -> None:
         log.info("%s: connected to the switch", self._name)
         self.link, self._lost_at = link, None
         self._features, self._limits_asked_at = Features(), -math.inf
@@ -134,7 +134,7 @@ class SwitchConnection:
         self.link, self._is_level, self._holdings, self._deferred = None, False, None, []
         self._installer.forget_the_switch()
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         kind, self._shell.alarm = raw[1], 0.0
         if kind == Type.ERROR:
             self._installer.on_error(wire.xid_of(raw), SwitchError.parse(raw))

@@ -15,7 +15,7 @@ from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
 from ryu_bft.guard.switch import SwitchConnection, serial
-from ryu_bft.guard.watermarks import Marks
+from ryu_bft.guard.watermarks import Watermarks
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +26,10 @@ class TableShell(GuardShell):
     def __init__(
         self, reactor: Reactor, bundle: Bundle, connect: type[SwitchConnection] = SwitchConnection
     ) -> None:
-        self._marks = Marks(bundle)
-        floor, rate = self._marks.version, bundle.member.packet_rate
+        self._watermarks = Watermarks(bundle)
+        floor, rate = self._watermarks.version, bundle.member.packet_rate
         self.guard = Guard(bundle.cluster, bundle.name, bundle.seed, floor, rate, recall(bundle))
-        self.guard.requester.counter = self._marks.counter
+        self.guard.requester.counter = self._watermarks.counter
         self._orders = Orders()
         bootstrap = read_bootstrap(bundle)
         super().__init__(reactor, bundle, self.guard.requester)
@@ -38,7 +38,7 @@ class TableShell(GuardShell):
     def close(self) -> None:
         super().close()
         self.switch.stop()
-        self._marks.close()
+        self._watermarks.close()
 
     @property
     def surroundings(self) -> Surroundings:
@@ -55,8 +55,8 @@ class TableShell(GuardShell):
 
     def record(self) -> None:
         orders = self._orders
-        version = orders.updates[-1][0].version if orders.updates else self._marks.version
-        self._marks.keep(version, self.guard.requester.counter)
+        version = orders.updates[-1][0].version if orders.updates else self._watermarks.version
+        self._watermarks.keep(version, self.guard.requester.counter)
         if any(event == "topology_changed" for event, _, _ in orders.events):
             remember(self.bundle, self.surroundings)
 

@@ -17,7 +17,7 @@ _SYNCS_AT_ONCE = 16
 _SLOW_SYNC_SECONDS = 0.0006
 
 
-class Marks:
+class Watermarks:
     """The version that the switch has reached, and the counter of the guard's last request."""
 
     def __init__(self, guard: Bundle) -> None:

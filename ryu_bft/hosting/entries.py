@@ -135,7 +135,7 @@ class Memory(Message, frozen=True):
     unkept: tuple[str, ...] = ()
 
 
-class Output(Message, frozen=True):
+class AppOutput(Message, frozen=True, tag="Output"):
     """All that the app did, from being given entry `index` until all its threads waited."""
 
     index: int
@@ -155,4 +155,4 @@ def origin_of(raw: bytes) -> Origin:
 
 
 decode_entry: Callable[[bytes], Entry] = msgspec.msgpack.Decoder(Entry | SkewedEntry).decode
-decode_output = msgspec.msgpack.Decoder(Output).decode
+decode_output = msgspec.msgpack.Decoder(AppOutput).decode

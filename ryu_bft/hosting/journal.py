@@ -15,11 +15,11 @@ from ryu_bft.common.messages.hosting import (
     BUSY,
     NO_SESSION,
     WHOLE_SENDER,
+    AppRun,
     DetailedPulse,
     HttpCall,
     Pulse,
     Restart,
-    Run,
     Traffic,
 )
 from ryu_bft.common.topology.model import Topology
@@ -167,7 +167,7 @@ class Journal(Fed):
         head.settled = max(head.settled, min(settled, head.last))
         troubled = [each for each in current if each.trouble]
         if not head.run.number:
-            why = Run() if head.now else None
+            why = AppRun() if head.now else None
         elif levels.APP_RECOVERY.at(tx.level):
             why = Recovery(tx, head, self.spec, f).judge(troubled)
         elif len(troubled) > f:
@@ -215,11 +215,11 @@ class Journal(Fed):
             ledger.keep_sender(tx, name, Sender(ledger.sender(tx, name).session))
             bars.lift(tx, name)
         head.failures = 0
-        self._start(tx, head, Run(cause="asked"))
+        self._start(tx, head, AppRun(cause="asked"))
 
-    def _start(self, tx: Transaction, head: Head, why: Run) -> None:
+    def _start(self, tx: Transaction, head: Head, why: AppRun) -> None:
         """What the last run has not dealt with is skipped, and its sessions are over."""
-        head.run = Run(head.run.number + 1, head.last + 1, head.now, why.cause, why.culprit)
+        head.run = AppRun(head.run.number + 1, head.last + 1, head.now, why.cause, why.culprit)
         head.settled, head.undecided_since = head.last, 0
         ledger.drop_skip(tx)
         bars.set_ends(tx, head.now)

@@ -6,7 +6,7 @@ from msgspec.structs import astuple
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.hosting import DetailedPulse, Pulse, Run, Suspect
+from ryu_bft.common.messages.hosting import AppRun, DetailedPulse, Pulse, Suspect
 from ryu_bft.hosting.entries import Entry
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Transaction, View
@@ -15,7 +15,7 @@ PARTITION = "#journal"
 
 
 class Head(Struct, array_like=True):
-    run: Run = msgspec.field(default_factory=Run)
+    run: AppRun = msgspec.field(default_factory=AppRun)
     now: int = 0
     # The oldest entry that is kept, the newest, and the bytes of all.
     first: int = 1
@@ -64,7 +64,7 @@ class Sender(Struct, array_like=True):
     strikes: int = 0
     barred_until: int = 0
 
-    def is_open_in(self, run: Run) -> bool:
+    def is_open_in(self, run: AppRun) -> bool:
         return self.session != 0 and self.run == run.number
 
 

@@ -19,19 +19,19 @@ class Infeasible(RefusedError):
     """No assignment meets the constraints; the message says why."""
 
 
-class Replica(Struct, frozen=True, forbid_unknown_fields=True):
+class ReplicaSpec(Struct, frozen=True, forbid_unknown_fields=True):
     capacity: Amount
 
 
-class Requester(Struct, frozen=True, forbid_unknown_fields=True):
+class RequesterSpec(Struct, frozen=True, forbid_unknown_fields=True):
     load: Amount
     delay_ms: dict[str, Amount] | None = None
 
 
 class Problem(Struct, frozen=True, forbid_unknown_fields=True):
     group_size: Annotated[int, Meta(ge=1)]
-    replicas: Annotated[dict[str, Replica], Meta(min_length=1, max_length=4 * limits.REPLICAS)]
-    requesters: Annotated[dict[str, Requester], Meta(min_length=1, max_length=limits.MEMBERS)]
+    replicas: Annotated[dict[str, ReplicaSpec], Meta(min_length=1, max_length=4 * limits.REPLICAS)]
+    requesters: Annotated[dict[str, RequesterSpec], Meta(min_length=1, max_length=limits.MEMBERS)]
     max_delay_ms: Amount | None = None
     # From clients without a group of their own; it is taken off every replica.
     northbound_load: Amount = 0

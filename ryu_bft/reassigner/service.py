@@ -11,7 +11,7 @@ from ryu_bft.client.survey import Survey
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Assignment
-from ryu_bft.compat.level1.assignments import Publisher
+from ryu_bft.compat.level1.assignments import Level1Publisher
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.http import serve_metrics
@@ -32,7 +32,7 @@ class Reassigner:
         self._planner = Planner(bundle)
         self._connection = Connection(bundle, timeout=1.0)
         self._wanted: Assignment | None = None
-        self._level1 = Publisher(self._connection.requester)
+        self._level1 = Level1Publisher(self._connection.requester)
         self._count = 0
         self._blueprint = Blueprint(Revision(), bundle.topology)
         self._look_at = 0.0

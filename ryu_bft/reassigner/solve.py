@@ -18,7 +18,7 @@ from ryu_bft.reassigner.seats import MOST_REPLICAS
 _SEARCH_SHARE = 0.9
 # Of the time that is left, for the two steps before the whole model is solved.
 _RANKING_SHARE, _TANGENT_SHARE = 0.5, 0.9
-_NO_RESULT = solvers.Result(None, -math.inf, "greedy")
+_NO_RESULT = solvers.SolverResult(None, -math.inf, "greedy")
 _TOO_LATE = "time ran out before a solver could start"
 
 
@@ -102,7 +102,7 @@ def nearest(problem: Problem, current: Groups, time_limit: float) -> Solution:
 
 def _least_violation(
     problem: Problem, current: Groups, solver: str | None, deadline: float, strict_delay: bool
-) -> tuple[Groups, solvers.Result, str]:
+) -> tuple[Groups, solvers.SolverResult, str]:
     starts = greedy.candidates(problem, current, deadline)
     start = min(starts, key=lambda groups: (problem.violation(groups), moves(groups, current)))
     try:

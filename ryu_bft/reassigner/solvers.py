@@ -25,14 +25,14 @@ class UnavailableError(RyuBftError):
 
 
 @dataclass(frozen=True)
-class Result:
+class SolverResult:
     values: list[float] | None
     # No solution costs less. Infinite if there is none at all.
     bound: float
     solver: str
 
 
-def run(model: Model, solver: str | None, deadline: float) -> tuple[Result, str]:
+def run(model: Model, solver: str | None, deadline: float) -> tuple[SolverResult, str]:
     """Also says why that solver was used."""
     if solver:
         return _SOLVERS[solver](model, deadline), "as asked"
@@ -68,7 +68,7 @@ def _is_gurobi_size_limited() -> bool:
     return False
 
 
-def _gurobi(model: Model, deadline: float) -> Result:
+def _gurobi(model: Model, deadline: float) -> SolverResult:
     environment = _gurobi_environment()
     import gurobipy
 
@@ -102,11 +102,13 @@ def _gurobi(model: Model, deadline: float) -> Result:
                 raise RyuBftError(f"Gurobi failed: {error}") from None
             raise too_large from None
         if ilp.Status in (gurobipy.GRB.INFEASIBLE, gurobipy.GRB.INF_OR_UNBD):
-            return Result(None, math.inf, "gurobi")
-        return Result(ilp.getAttr("X", variables) if ilp.SolCount else None, ilp.ObjBound, "gurobi")
+            return SolverResult(None, math.inf, "gurobi")
+        return SolverResult(
+            ilp.getAttr("X", variables) if ilp.SolCount else None, ilp.ObjBound, "gurobi"
+        )
 
 
-def _highs(model: Model, deadline: float) -> Result:
+def _highs(model: Model, deadline: float) -> SolverResult:
     """On large models HiGHS can overrun its time limit by seconds, so it runs in a child."""
     # Imported here, so that no child has to do it again.
     import highspy
@@ -115,14 +117,14 @@ def _highs(model: Model, deadline: float) -> Result:
         result = last_report(partial(_run_highs, highspy, model, deadline), deadline)
     except OSError as error:
         raise RyuBftError(f"HiGHS failed: {error}") from None
-    return result or Result(None, -math.inf, "highs")
+    return result or SolverResult(None, -math.inf, "highs")
 
 
 def _run_highs(
-    highspy: Any, model: Model, deadline: float, report: Callable[[Result], None]
+    highspy: Any, model: Model, deadline: float, report: Callable[[SolverResult], None]
 ) -> None:
     def report_progress(event: Any) -> None:
-        report(Result(list(map(float, event.data_out.mip_solution)), -math.inf, "highs"))
+        report(SolverResult(list(map(float, event.data_out.mip_solution)), -math.inf, "highs"))
 
     highs, count, rows = highspy.Highs(), len(model.costs), model.rows
     highs.setOptionValue("output_flag", False)
@@ -153,12 +155,12 @@ def _run_highs(
     highs.setOptionValue("time_limit", _SHARE_OF_TIME * seconds_until(deadline))
     highs.run()
     if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
-        report(Result(None, math.inf, "highs"))
+        report(SolverResult(None, math.inf, "highs"))
         return
     info = highs.getInfo()
     is_found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     values = list(highs.getSolution().col_value) if is_found else None
-    report(Result(values, info.mip_dual_bound, "highs"))
+    report(SolverResult(values, info.mip_dual_bound, "highs"))
 
 
-_SOLVERS: dict[str, Callable[[Model, float], Result]] = {"gurobi": _gurobi, "highs": _highs}
+_SOLVERS: dict[str, Callable[[Model, float], SolverResult]] = {"gurobi": _gurobi, "highs": _highs}

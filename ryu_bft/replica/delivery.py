@@ -14,7 +14,7 @@ from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 from ryu_bft.replica.repeater import Repeater
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.receipts import Receipt
@@ -54,10 +54,10 @@ class _Switch:
 
 class Delivery:
     def __init__(
-        self, machine: Machine, keys: Keyring, clock: Clock, pace: Pace, outbox: Outbox
+        self, machine: Machine, keys: Keyring, clock: Clock, timers: AdaptiveTimers, outbox: Outbox
     ) -> None:
         self.latencies: deque[float] = deque(maxlen=64)
-        self._keys, self._clock, self._pace, self._outbox = keys, clock, pace, outbox
+        self._keys, self._clock, self._timers, self._outbox = keys, clock, timers, outbox
         self._machine = machine
         self._switches = {name: self._new_switch() for name in sorted(machine.switches)}
         # Switches that are behind, and when to send them their updates again.
@@ -67,7 +67,7 @@ class Delivery:
         self._have_confirmed: dict[str, None] = {}
         self._laid_at = 0
         self._surroundings: dict[str, Surroundings] = {}
-        self._repeater = Repeater(clock, pace, outbox)
+        self._repeater = Repeater(clock, timers, outbox)
 
     def switches_behind(self) -> tuple[str, ...]:
         return tuple(name for name in self._switches if self._is_behind(name))
@@ -211,7 +211,7 @@ class Delivery:
 
     @property
     def _timeout(self) -> float:
-        return self._pace.timeout
+        return self._timers.timeout
 
     def _new_switch(self, confirmed: int = 0, wants_full: bool = False) -> _Switch:
         return _Switch(Retransmission(self._clock, range(1, PATIENCE + 1)), confirmed, wants_full)

@@ -27,14 +27,14 @@ from ryu_bft.compat.level1.assignments import Level1Replica
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import Cluster, members_of
 from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.peers.scoring import CHECK, WASTE
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 from ryu_bft.hosting.journal import Journal
-from ryu_bft.replica.announcer import Herald
+from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.queries import cost_of
@@ -56,13 +56,13 @@ class Node:
         keys = cluster.keyring(name, seed, machine.roster)
         committee = cluster.committee.under(machine.charter)
         assert committee == cluster.committee, "the machine was made with other settings"
-        clock, pace, outbox = Clock(), Pace(committee, name), Outbox()
-        self.lineage = Lineage(cluster)
-        self._herald = Herald(self.lineage, clock, pace, outbox)
-        self.delivery = Delivery(machine, keys, clock, pace, outbox)
-        self.ctx = Context(committee, machine, self.delivery, keys, clock, pace, outbox)
-        self._level1 = Level1Replica(machine, self.ctx.groups, self.ctx.seat, keys, outbox)
-        self.consensus = Consensus(self.ctx, self.lineage, nonce, self._level1)
+        clock, timers, outbox = Clock(), AdaptiveTimers(committee, name), Outbox()
+        self.charter_history = CharterHistory(cluster)
+        self._announcer = CharterAnnouncer(self.charter_history, clock, timers, outbox)
+        self.delivery = Delivery(machine, keys, clock, timers, outbox)
+        self.ctx = Context(committee, machine, self.delivery, keys, clock, timers, outbox)
+        self._level1 = Level1Replica(machine, self.ctx.groups, self.ctx.membership, keys, outbox)
+        self.consensus = Consensus(self.ctx, self.charter_history, nonce, self._level1)
         self.events: Counter[Event] = Counter()
         rate = cluster.settings.requests_per_second
         self._request_rates: dict[str, TokenBucket] = defaultdict(lambda: TokenBucket(rate))
@@ -71,13 +71,18 @@ class Node:
         )
         self._briefed_on = 0, 0, 0, 0
         self._briefings: dict[str, Briefing] = {}
-        self._repeater = Repeater(clock, pace, outbox)
+        self._repeater = Repeater(clock, timers, outbox)
         self._founding = cluster.founding_level, committee.charter
         self._speaks = {name: levels.HIGHEST}
         self.hosting: Hosting | None = None
         if isinstance(machine.application, Journal):
             self.hosting = Hosting(
-                self.ctx, self.consensus, machine, self.lineage, self._speaks, self._submit_own
+                self.ctx,
+                self.consensus,
+                machine,
+                self.charter_history,
+                self._speaks,
+                self._submit_own,
             )
 
     @property
@@ -90,10 +95,10 @@ class Node:
 
     @property
     def is_removed(self) -> bool:
-        lineage = self.lineage
-        if self.name in lineage.latest.everyone:
+        charter_history = self.charter_history
+        if self.name in charter_history.latest.everyone:
             return False
-        return any(self.name in charter.everyone for charter in lineage.charters)
+        return any(self.name in charter.everyone for charter in charter_history.charters)
 
     @property
     def silent(self) -> Set[str]:
@@ -114,19 +119,22 @@ class Node:
         return member.role if member else None
 
     def find(self, name: str) -> Member | None:
-        charter, lineage = self.machine.charter, self.lineage
+        charter, charter_history = self.machine.charter, self.charter_history
         member = self.machine.roster.get(name)
-        if (lineage.number, lineage.roster_number) > (charter.number, self.roster_number):
-            if name in lineage.latest.everyone:
-                return members_of(lineage.latest)[name]
-            if member and name in charter.everyone and self.ctx.seat.is_outdated:
+        if (charter_history.number, charter_history.roster_number) > (
+            charter.number,
+            self.roster_number,
+        ):
+            if name in charter_history.latest.everyone:
+                return members_of(charter_history.latest)[name]
+            if member and name in charter.everyone and self.ctx.membership.is_outdated:
                 return replace(member, role="revoked")
         return member
 
     def connected(self, name: str, level: int = levels.HIGHEST) -> None:
         """A link to `name`, which speaks up to `level`, is new: tell it what it may have missed."""
         self._speaks[name] = level
-        self._herald.connected(name)
+        self._announcer.connected(name)
         if (role := self.role_of(name)) in (None, "revoked"):
             return
         if role == "guard":
@@ -135,7 +143,7 @@ class Node:
             self._brief(name)
         elif role == "replica":
             self._level1.tell(name)
-        for conviction in self.ctx.jury.convictions.values():
+        for conviction in self.ctx.evidence_pool.convictions.values():
             self.ctx.outbox.send((name,), conviction.proof)
 
     def disconnected(self, name: str) -> None:
@@ -147,17 +155,17 @@ class Node:
         """`sender` is authenticated by the link."""
         ctx = self.ctx
         ctx.clock.now = now
-        if (self.hosting and self.hosting.receive(sender, message)) or ctx.conduct.is_muted(sender):
+        if (self.hosting and self.hosting.receive(sender, message)) or ctx.scores.is_muted(sender):
             return
         if isinstance(message, Succession):
             self._on_succession(sender, message)
         elif isinstance(message, Knows):
-            ctx.trust.charge(sender, self._herald.on_knows(sender, message))
-        elif sender in ctx.seat.contacts:
+            ctx.trust.charge(sender, self._announcer.on_knows(sender, message))
+        elif sender in ctx.membership.contacts:
             self._from_replica(sender, message)
         elif (member := self.machine.roster.get(sender)) and member.role in _ASKING_ROLES:
             self._from_requester(member, message)
-        elif sender == self.name and isinstance(message, Request) and ctx.seat.is_member:
+        elif sender == self.name and isinstance(message, Request) and ctx.membership.is_member:
             self._on_request(sender, message)
 
     def _submit_own(self, request: Request) -> None:
@@ -200,9 +208,9 @@ class Node:
         ctx.clock.set(now)
         ctx.executor.budget = budget
         self.consensus.advance()
-        if self._herald.is_due():
-            self._herald.announce(self._audience())
-        if ctx.seat.has_sound_state and ctx.seat.is_member:
+        if self._announcer.is_due():
+            self._announcer.announce(self._audience())
+        if ctx.membership.has_sound_state and ctx.membership.is_member:
             self.delivery.advance()
         news = ctx.groups.number, self.roster_number, self.machine.level, ctx.committee.number
         if self._briefed_on != news:
@@ -215,7 +223,7 @@ class Node:
         self._repeater.advance()
         orders = self.hosting.advance(wall) if self.hosting else []
         outbox = ctx.outbox.take()
-        pauses, ctx.conduct.pauses = ctx.conduct.pauses, []
+        pauses, ctx.scores.pauses = ctx.scores.pauses, []
         for event, _ in outbox.events:
             self.events[event] += 1
         return Ready(outbox.records, outbox.messages, pauses, outbox.events, orders)
@@ -247,12 +255,12 @@ class Node:
             self._turn_away(sender, request.counter, f"more than {waiting} requests waiting")
 
     def why_not_serving(self) -> str | None:
-        seat = self.ctx.seat
-        if seat.has_diverged:
+        membership = self.ctx.membership
+        if membership.has_diverged:
             return "it is repairing its state"
-        if self.is_removed and not seat.is_member:
+        if self.is_removed and not membership.is_member:
             return "it has been removed"
-        return "it is catching up" if seat.is_outdated else None
+        return "it is catching up" if membership.is_outdated else None
 
     def why_not_ready(self) -> str | None:
         ctx, consensus = self.ctx, self.consensus
@@ -260,15 +268,15 @@ class Node:
         heard = [
             p
             for name, p in consensus.catch_up.progress.items()
-            if name in ctx.seat.peers and name not in self.silent
+            if name in ctx.membership.peers and name not in self.silent
         ]
-        if ctx.seat.has_diverged:
+        if ctx.membership.has_diverged:
             return "its state differs from a witness's, and it is repairing itself"
         if reason := self.why_not_serving():
             return reason
-        if ctx.seat.is_learner:
+        if ctx.membership.is_learner:
             return "it is catching up, and does not count yet"
-        if not ctx.seat.may_vote_in(epoch):
+        if not ctx.membership.may_vote_in(epoch):
             return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
         if len(heard) + 1 < ctx.committee.quorums.quorum:
             return f"it hears {len(heard)} peers, and needs {ctx.committee.quorums.quorum - 1}"
@@ -279,16 +287,18 @@ class Node:
     def _on_succession(self, sender: str, succession: Succession) -> None:
         if (
             not self.consensus.learn(succession)
-            and succession.charter.number == self.lineage.number + 1
+            and succession.charter.number == self.charter_history.number + 1
         ):
             self.ctx.trust.charge(sender, CHECK)
-        elif receipt := self.lineage.receipt_for(sender, succession, self.ctx.clock.now):
+        elif receipt := self.charter_history.receipt_for(sender, succession, self.ctx.clock.now):
             self.ctx.outbox.send((sender,), receipt)
 
     def _audience(self) -> list[str]:
         """Also whoever was last removed, so that it can show others the way."""
         present = (name for name, member in self.machine.roster.items() if member.role != "revoked")
-        recent = (name for charter in self.lineage.charters[-2:] for name in charter.everyone)
+        recent = (
+            name for charter in self.charter_history.charters[-2:] for name in charter.everyone
+        )
         return [name for name in dict.fromkeys((*present, *recent)) if name != self.name]
 
     def _refuse(self, member: Member, request: Request) -> None:
@@ -344,13 +354,13 @@ class Node:
         return Vitals(
             epoch=self.consensus.epoch.number,
             protocol=committee.settings.protocol,
-            is_rejoining=ctx.seat.first_voting_epoch is None,
+            is_rejoining=ctx.membership.first_voting_epoch is None,
             replicas=committee.replicas,
-            peers=ctx.seat.peers,
-            convicted=ctx.jury.convictions,
+            peers=ctx.membership.peers,
+            convicted=ctx.evidence_pool.convictions,
             witness=committee.quorums.witness,
             fault_budget=committee.quorums.f + committee.quorums.a - len(ctx.trust.distrusted()),
-            timer_stretch=ctx.pace.stretch,
+            timer_stretch=ctx.timers.stretch,
             waiting=len(ctx.pool),
         )
 
@@ -360,9 +370,9 @@ class Node:
             nonce=nonce,
             epoch=epoch,
             state=self.machine.digest(),
-            abstains=not ctx.seat.may_vote_in(epoch),
+            abstains=not ctx.membership.may_vote_in(epoch),
             silent=tuple(sorted(ctx.suspicion.silent)),
-            proofs=tuple(conviction.proof for conviction in ctx.jury.convictions.values()),
+            proofs=tuple(conviction.proof for conviction in ctx.evidence_pool.convictions.values()),
             assignment=ctx.groups.assignment,
             roster=tuple(self.machine.roster.values()),
             served=tuple((name, window.total) for name, window in self.machine.windows.items()),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ryu_bft.common.messages.base import Message
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 
 @dataclass(slots=True)
@@ -19,15 +19,15 @@ class _News:
 class Repeater:
     """Says each member's latest again whenever it is twice as old, so the links fall quiet."""
 
-    def __init__(self, clock: Clock, pace: Pace, outbox: Outbox) -> None:
-        self._clock, self._pace, self._outbox = clock, pace, outbox
+    def __init__(self, clock: Clock, timers: AdaptiveTimers, outbox: Outbox) -> None:
+        self._clock, self._timers, self._outbox = clock, timers, outbox
         self._news: dict[str, _News] = {}
         self._due = math.inf
 
     def repeat(self, member: str, message: Message) -> None:
         """It has just been sent."""
         now = self._clock.now
-        news = self._news[member] = _News(message, now, now + 2 * self._pace.timeout)
+        news = self._news[member] = _News(message, now, now + 2 * self._timers.timeout)
         self._due = min(self._due, news.due)
 
     def advance(self) -> None:

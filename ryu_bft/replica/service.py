@@ -17,7 +17,7 @@ from ryu_bft.replica.hosted.child import Child
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.ready import Ready
-from ryu_bft.replica.transport import OpenFlowSide, Switchboard
+from ryu_bft.replica.transport import OpenFlowSide, Transport
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class ReplicaService:
         machine = bundle.machine()
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
         self.node.restore(records, time.monotonic())
-        self._switchboard = Switchboard(reactor, bundle, self.node, openflow, self.deliver)
+        self._transport = Transport(reactor, bundle, self.node, openflow, self.deliver)
         self._child: Child | None = None
         if hosting := self.node.hosting:
             self._child = Child(reactor, bundle.state, bundle.config.deployment, hosting)
@@ -112,8 +112,8 @@ class ReplicaService:
         log.info("%s has stopped", self.node.name)
 
     def _send(self, ready: Ready) -> None:
-        self._switchboard.send(ready.messages)
-        self._switchboard.pause(ready.pauses)
+        self._transport.send(ready.messages)
+        self._transport.pause(ready.pauses)
 
     def _fit_budget(self, ready: Ready, seconds: float) -> None:
         """However slow the application, a turn ends in time for heartbeats and votes."""
@@ -141,7 +141,7 @@ class ReplicaService:
             self._slow = set(slow)
 
     def _samples(self) -> list[Sample]:
-        node, vitals, board = self.node, self.node.vitals(), self._switchboard
+        node, vitals, board = self.node, self.node.vitals(), self._transport
         roles = board.connections()
         latencies = sorted(node.delivery.latencies)
         return [

@@ -11,7 +11,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.catchup import Fetch, Want
-from ryu_bft.common.messages.charter import Replica
+from ryu_bft.common.messages.charter import ListedReplica
 from ryu_bft.common.messages.evidence import Standing
 from ryu_bft.common.messages.service import (
     Answer,
@@ -27,7 +27,7 @@ from ryu_bft.common.openflow import channel, wire
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.dialers import Dialers, spare_addresses
 from ryu_bft.deployment.net.endpoints import Listener
-from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.narration import narrate
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.share import Share
@@ -51,12 +51,12 @@ _LOOK_SECONDS = 1.0
 class OpenFlowSide(Protocol):
     """The Ryu app, to which each guard is a switch."""
 
-    def switch_connected(self, link: Link) -> None: ...
+    def switch_connected(self, link: SocketLink) -> None: ...
 
-    def switch_said(self, link: Link, raw: bytes) -> None: ...
+    def switch_said(self, link: SocketLink, raw: bytes) -> None: ...
 
 
-class Switchboard:
+class Transport:
     def __init__(
         self,
         reactor: Reactor,
@@ -65,7 +65,7 @@ class Switchboard:
         openflow: OpenFlowSide,
         deliver: Callable[[str, Message], None],
     ) -> None:
-        self.links: dict[str, list[Link]] = {}
+        self.links: dict[str, list[SocketLink]] = {}
         self.refused = 0
         # Running totals of messages sent, by the role of their recipient.
         self.sent: Counter[str] = Counter()
@@ -74,15 +74,15 @@ class Switchboard:
         self._deliver = deliver
         self._reactor = reactor
         self._bundle = bundle
-        self._tls = Tls(bundle, node.lineage)
+        self._tls = Tls(bundle, node.charter_history)
         known, self._files = bundle.known_keys(), bundle.charter_files()
-        node.lineage.rekey(known.number, known.replicas)
-        self._files.load(node.consensus.learn, lambda: node.lineage.number)
+        node.charter_history.rekey(known.number, known.replicas)
+        self._files.load(node.consensus.learn, lambda: node.charter_history.number)
         # The role in which each link was admitted. A stranger's is "revoked".
         self._roles: dict[str, Role] = {}
         self._throttle = Throttle()
         # One client may connect many times; each answer goes to the link that asked.
-        self._asked_on: defaultdict[str, dict[int, Link]] = defaultdict(dict)
+        self._asked_on: defaultdict[str, dict[int, SocketLink]] = defaultdict(dict)
         self._shares: defaultdict[str, Share] = defaultdict(
             lambda: Share(reactor, limits.MEMBER_SHARE_OF_TIME)
         )
@@ -123,7 +123,7 @@ class Switchboard:
         for name, until in pauses:
             self._shares[name].pause_until(until)
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         member = self._tls.admit(link, self._find, self._level)
         if member is None:
             return
@@ -155,7 +155,7 @@ class Switchboard:
             link.framing = _DIALECTS[member.role][1]
         self._node.connected(link.name, link.level)
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         role = self._roles[link.name]
         if role != "revoked" and self._has_roster_changed() and not self._member_at(link):
             # The message before this one may have replaced the link's key.
@@ -179,7 +179,7 @@ class Switchboard:
                 )
             self._deliver(link.name, message)
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         if link not in self.links.get(link.name, ()):
             if link.tls and link.tls.server_side:
                 self.refused += 1
@@ -197,7 +197,7 @@ class Switchboard:
         if not is_routine or "malformed" in reason:
             log.warning("lost %s: %s", link.name, reason)
 
-    def _from_peer(self, link: Link, raw: bytes) -> None:
+    def _from_peer(self, link: SocketLink, raw: bytes) -> None:
         if (
             message := codec.read_peer(raw, self._node.ctx.committee.quorums.n, self._level)
         ) is None:
@@ -220,13 +220,13 @@ class Switchboard:
     def _find(self, name: str) -> Member | None:
         return None if name == self._node.name else self._node.find(name)
 
-    def _remember(self, link: Link, number: int) -> None:
+    def _remember(self, link: SocketLink, number: int) -> None:
         asked_on = self._asked_on[link.name]
         if len(asked_on) >= 2 * limits.RECEIPTS_PER_REQUESTER:
             del asked_on[next(iter(asked_on))]
         asked_on[number] = link
 
-    def _links_for(self, name: str, message: Message) -> Iterable[Link]:
+    def _links_for(self, name: str, message: Message) -> Iterable[SocketLink]:
         links = self.links.get(name, ())
         if not links or self._roles[name] == "guard":
             return links
@@ -241,17 +241,20 @@ class Switchboard:
         # If that was its last link, it has no role any more.
         return (link,) if link and link.is_open else ()
 
-    def _member_at(self, link: Link) -> Member | None:
+    def _member_at(self, link: SocketLink) -> Member | None:
         member = self._find(link.name.removeprefix(STRANGER))
         return member if member and member.role != "revoked" and member.key == link.key else None
 
     def _has_roster_changed(self) -> bool:
-        return self._followed != (self._node.machine.roster_number, self._node.lineage.number)
+        return self._followed != (
+            self._node.machine.roster_number,
+            self._node.charter_history.number,
+        )
 
     def _follow_roster(self) -> None:
-        node, lineage = self._node, self._node.lineage
-        self._followed = node.roster_number, lineage.number
-        self._files.keep(lineage.successions)
+        node, charter_history = self._node, self._node.charter_history
+        self._followed = node.roster_number, charter_history.number
+        self._files.keep(charter_history.successions)
         for link in [link for links in self.links.values() for link in links]:
             member = self._member_at(link)
             if link.name.startswith(STRANGER):
@@ -264,13 +267,13 @@ class Switchboard:
                 link.close("its key was revoked or replaced")
         self._dialers.follow(self._elders())
 
-    def _elders(self) -> list[Replica]:
+    def _elders(self) -> list[ListedReplica]:
         """Of any two replicas, the one that joined later dials."""
-        node, seniority = self._node, dict[str, Replica]()
-        for charter in node.lineage.charters:
+        node, seniority = self._node, dict[str, ListedReplica]()
+        for charter in node.charter_history.charters:
             seniority |= charter.everyone
         elders = takewhile(lambda replica: replica.name != node.name, seniority.values())
-        return [replica for replica in elders if replica.name in node.ctx.seat.contacts]
+        return [replica for replica in elders if replica.name in node.ctx.membership.contacts]
 
     def _look_around(self) -> None:
         """All the replicas that it knows may be gone. A file, or any other address, may help."""
@@ -278,6 +281,6 @@ class Switchboard:
         for succession in self._files.news():
             node.consensus.learn(succession)
         is_alone = not any(role == "replica" for role in self._roles.values())
-        spares = spare_addresses(self._bundle, node.lineage) if is_alone else []
+        spares = spare_addresses(self._bundle, node.charter_history) if is_alone else []
         self._dialers.follow([*self._elders(), *(s for s in spares if s.name != node.name)])
         self._reactor.later(_LOOK_SECONDS, self._look_around)

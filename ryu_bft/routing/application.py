@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from ryu_bft.common import levels
-from ryu_bft.common.messages.routing import Flow, HostRecord, Station
+from ryu_bft.common.messages.routing import FlowRecord, HostRecord, Station
 from ryu_bft.common.messages.service import Cable, Verdict
 from ryu_bft.common.openflow.rules import PORTS, TCP, Rule
 from ryu_bft.common.packets import BROADCAST
@@ -13,14 +13,13 @@ from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.routing import commands, flooding, frames, priorities, room
 from ryu_bft.routing.arrivals import Arrival, existing_route
 from ryu_bft.routing.flows import adoption, registry
-from ryu_bft.routing.flows.lanes import Traffic
+from ryu_bft.routing.flows.lanes import FlowMatch
 from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.hosts import disputes, edges
 from ryu_bft.routing.hosts.table import HOSTS_PER_PORT, Hosts
 from ryu_bft.routing.paths.fabric import Fabric, ports_up, prepare_for_reports, report_ports
 from ryu_bft.routing.reconfiguration import Reconfiguration
-from ryu_bft.routing.rerouting import handovers
-from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting import handovers, jobs
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Refusal, Transaction, View
@@ -64,7 +63,7 @@ class RoutingApplication(Application):
         self._open_for_broadcast(tx)
         flows = self._flows(tx)
         adoption.adopt_flows(flows)
-        chores.finish(flows)
+        jobs.finish(flows)
 
     def on_level(self, tx: Transaction) -> None:
         if tx.level == levels.STANDARD_NEIGHBOURS.since:
@@ -132,19 +131,19 @@ class RoutingApplication(Application):
             for address in station.addresses:
                 self.hosts.unbind(tx, station, address, frames.ROUTER_CLAIMS)
         # Flows that have yet to follow a move still cross the switch that it left.
-        left = [switch for switch, about in chores.pending(tx) if about == fragment]
+        left = [switch for switch, about in jobs.pending(tx) if about == fragment]
         for switch in (*(station.switch for station in stations), *left):
             for key in registry.listed(tx, switch, fragment):
                 if (flow := registry.flow_at(tx, key)) and not flow.reserved:
                     flows.remove(flow)
-        chores.finish(flows)
+        jobs.finish(flows)
 
     # Clients
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
         flows = self._flows(tx)
         answer = commands.execute(flows, payload, self.permits)
-        chores.finish(flows)
+        jobs.finish(flows)
         return answer
 
     def on_query(self, view: View, payload: bytes) -> Iterable[bytes]:
@@ -160,7 +159,7 @@ class RoutingApplication(Application):
         flows = self._flows(tx)
         arrival = kind(flows, switch, port, frame, self.permits, self.permits_broadcast)
         verdict = arrival.decide(headers, self.default_bandwidth)
-        chores.finish(flows)
+        jobs.finish(flows)
         return verdict
 
     def _arrival_kind(self, view: View) -> type[Arrival]:
@@ -181,11 +180,11 @@ class RoutingApplication(Application):
         flows, lost = self._flows(tx), sorted((before - after) & (links | hosted))
         is_sweeping = len(lost) > _PORTS_TOLD_APART
         for fragment in [registry.CROSSING] if is_sweeping else map(registry.through, lost):
-            flows.chores[switch, fragment] = None
+            flows.jobs[switch, fragment] = None
         if (after - before) & (links | hosted):
             tx.claim(registry.STRANDED)
-            flows.chores[registry.STRANDED, "" if (after - before) & links else "<host>"] = None
-        chores.finish(flows)
+            flows.jobs[registry.STRANDED, "" if (after - before) & links else "<host>"] = None
+        jobs.finish(flows)
         if not after:
             handovers.stop_awaiting(flows, {switch})
             self._tree.leave_drains(tx)
@@ -201,14 +200,14 @@ class RoutingApplication(Application):
             flow = self._learned_flow(tx, rule)
             if flow and flow.hops[0].switch == switch:
                 flows.remove(flow)
-                chores.finish(flows)
+                jobs.finish(flows)
         elif rule.priority == priorities.TIMER:
             disputes.on_timer(tx, self.hosts, switch, rule)
         elif handovers.is_reminder(rule):
             handovers.on_reminder(flows, switch, rule)
             self._tree.leave_drains(tx)
         elif rule.match.in_port is None:
-            chores.on_reminder(flows, switch, rule)
+            jobs.on_reminder(flows, switch, rule)
         else:
             self._tree.on_reminder(tx, switch, rule)
 
@@ -220,16 +219,16 @@ class RoutingApplication(Application):
         if had_meters != room.capacity(tx, switch)[1]:
             for port in edges.ports_with_hosts(tx, switch):
                 edges.set_gate(tx, switch, port, self.hosts.storm_bps)
-            flows.adjust_shields(switch)
-            flows.chores[switch, registry.LEARNED] = None
+            flows.adjust_best_effort_meters(switch)
+            flows.jobs[switch, registry.LEARNED] = None
         tx.claim(registry.STRANDED)
-        flows.chores[registry.STRANDED, "<room>"] = None
-        chores.finish(flows)
+        flows.jobs[registry.STRANDED, "<room>"] = None
+        jobs.finish(flows)
 
     def on_refused(self, tx: Transaction, switch: str, entry: Rule | int, reason: str) -> None:
         """Flows that need it go round the switch, or are stranded. The guard retries the rest."""
         rule = entry if isinstance(entry, Rule) else tx.rule_using(switch, entry)
-        if rule is None or rule.table or rule.goto or rule.priority in priorities.STAND_INS:
+        if rule is None or rule.table or rule.goto or rule.priority in priorities.INTERIM_RULES:
             return
         flows, match, owners = self._flows(tx), rule.match, []
         if learned := self._learned_flow(tx, rule):
@@ -241,18 +240,18 @@ class RoutingApplication(Application):
         ):
             protocol = None if match.ip_proto is None else "tcp" if match.ip_proto == TCP else "udp"
             port = 0 if rule.priority == priorities.FRAGMENTS else match.dst_port
-            fragment = registry.carrying(Traffic(match.eth_src, match.eth_dst, protocol, port))
-            keys = registry.listed(tx, switch, fragment)[: chores.FLOWS_PER_STEP]
+            fragment = registry.carrying(FlowMatch(match.eth_src, match.eth_dst, protocol, port))
+            keys = registry.listed(tx, switch, fragment)[: jobs.FLOWS_PER_STEP]
             owners = [flow for key in keys if (flow := registry.flow_at(tx, key))]
         # The room that they leave is of no use to others that this switch has refused.
         for flow in owners:
             flows.remove(flow, makes_room=False)
         for flow in owners:
             flows.put_back(flow, {switch: f"{switch} refused it: {reason}"})
-        chores.finish(flows)
+        jobs.finish(flows)
 
     @staticmethod
-    def _learned_flow(tx: Transaction, rule: Rule) -> Flow | None:
+    def _learned_flow(tx: Transaction, rule: Rule) -> FlowRecord | None:
         src, dst = rule.match.eth_src, rule.match.eth_dst
         if src and dst and rule.priority in (priorities.LEARNED, priorities.LEARNED_TAGGED):
             return registry.get(tx, registry.learned_id(src, dst, rule.match.vlan))

@@ -6,13 +6,13 @@ from msgspec.structs import replace
 
 from ryu_bft.common import packets
 from ryu_bft.common.messages.notice import Notice
-from ryu_bft.common.messages.routing import Flow, Hop, HostRecord, Route, Station
+from ryu_bft.common.messages.routing import FlowRecord, Hop, HostRecord, Route, Station
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import TCP, UDP
 from ryu_bft.common.packets import Packet
 from ryu_bft.routing import flooding, frames, room
 from ryu_bft.routing.flows import lanes, registry
-from ryu_bft.routing.flows.lanes import Traffic
+from ryu_bft.routing.flows.lanes import FlowMatch
 from ryu_bft.routing.flows.placement import Flows, NoWay, joins
 from ryu_bft.routing.frames import PROBER, Frame
 from ryu_bft.routing.hosts import disputes
@@ -27,7 +27,7 @@ _DROP, _FORWARD = Verdict(), Verdict(forward=True)
 
 def existing_route(tx: Transaction, src: HostRecord, dst: HostRecord, tag: int | None) -> Route:
     """That of the flow which carries all that `src` sends to `dst`."""
-    for lane in lanes.at(tx, src.switch, Traffic(src.mac, dst.mac)):
+    for lane in lanes.at(tx, src.switch, FlowMatch(src.mac, dst.mac)):
         if joins(lane.hops, src, dst):
             return lane.hops
     flow = registry.get(tx, registry.learned_id(src.mac, dst.mac, tag))
@@ -89,8 +89,8 @@ class Arrival:
         host = hosts.put_at(tx, frame.src, frame.vlan, *here)
         room.check_rules(tx, self._switch)
         if known:
-            self._flows.chores[known.switch, registry.of_host(host.mac)] = None
-        self._flows.chores[registry.STRANDED, registry.of_host(host.mac)] = None
+            self._flows.jobs[known.switch, registry.of_host(host.mac)] = None
+        self._flows.jobs[registry.STRANDED, registry.of_host(host.mac)] = None
         if not (known and is_present(tx, known)):
             return host
         # Its old port is still up, so this may be a clone, or its own frame that went round.
@@ -168,9 +168,9 @@ class Arrival:
             return True
         owner = hosts.by_address(tx, address, src.vlan)
         entitled = None if src.vlan else hosts.entitled.get(address)
-        keeper = entitled or (owner if owner and hosts.pin_of(tx, owner.mac) else None)
-        if keeper and keeper.mac != src.mac:
-            owner = owner or keeper
+        holder = entitled or (owner if owner and hosts.pin_of(tx, owner.mac) else None)
+        if holder and holder.mac != src.mac:
+            owner = owner or holder
             if entitled and disputes.may_inherit(tx, hosts, src, address):
                 disputes.apply_for(tx, owner, src, address)
             else:
@@ -256,10 +256,10 @@ class Arrival:
                 self._notice = Notice(topic="flow_refused", text=str(refusal))
         return _FORWARD
 
-    def _learned(self, src: Station, dst: Station, bandwidth: int) -> Flow:
+    def _learned(self, src: Station, dst: Station, bandwidth: int) -> FlowRecord:
         tag = self._frame.tag
         flow_id, ends = registry.learned_id(src.mac, dst.mac, tag), (src.name, dst.name)
-        return Flow(flow_id, self._switch, *ends, src.mac, dst.mac, bandwidth, False, tag=tag)
+        return FlowRecord(flow_id, self._switch, *ends, src.mac, dst.mac, bandwidth, False, tag=tag)
 
     def _in_transit(self) -> Verdict:
         """It overtook its own rules. It goes on once they are confirmed, and teaches nothing."""
@@ -270,7 +270,7 @@ class Arrival:
         hops, packet = existing_route(tx, src, dst, frame.tag), frame.packet
         if packet and (protocol := {TCP: "tcp", UDP: "udp"}.get(packet.ip_proto or 0)):
             for port in (packet.dst_port or 0, None):
-                hops += lanes.route_of(tx, src.switch, Traffic(src.mac, dst.mac, protocol, port))
+                hops += lanes.route_of(tx, src.switch, FlowMatch(src.mac, dst.mac, protocol, port))
         if not any((hop.switch, hop.in_port) == (self._switch, self._port) for hop in hops):
             return _DROP
         tx.claim(self._switch)

@@ -14,7 +14,7 @@ from ryu_bft.common.messages.routing import (
     QUOTAS_QUERY,
     SHADOWED_QUERY,
     UNKNOWN_COMMAND,
-    Flow,
+    FlowRecord,
     HostRecord,
     HostRow,
     Pin,
@@ -28,8 +28,7 @@ from ryu_bft.routing.flows.placement import Flows, is_shadowed
 from ryu_bft.routing.hosts import disputes
 from ryu_bft.routing.hosts.table import Hosts
 from ryu_bft.routing.paths.fabric import Fabric, is_present
-from ryu_bft.routing.rerouting import handovers
-from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting import handovers, jobs
 from ryu_bft.state import blueprint
 from ryu_bft.state.rows import selection
 from ryu_bft.state.transaction import Refusal, Transaction, View
@@ -69,7 +68,7 @@ def answer(view: View, fabric: Fabric, hosts: Hosts, payload: bytes) -> Iterable
         return map(encode, fabric.links_down(view))
     if payload == HANDOVERS_QUERY:
         revision = blueprint.revision(view).number
-        return [encode((revision, handovers.awaited(view), chores.steps_taken(view)))]
+        return [encode((revision, handovers.awaited(view), jobs.steps_taken(view)))]
     if payload.startswith(FLOW_QUERY):
         flow = registry.peek(view, payload.removeprefix(FLOW_QUERY).decode(errors="replace"))
         return [encode(flow)] if flow else ()
@@ -85,7 +84,7 @@ def _row(view: View, hosts: Hosts, host: Station) -> bytes:
 
 def _reserve(
     flows: Flows, wanted: Reserve, permits: Callable[[Transaction, HostRecord, HostRecord], bool]
-) -> Flow:
+) -> FlowRecord:
     tx = flows.tx
     if wanted.port and not wanted.protocol:
         raise Refusal("a port needs a protocol: tcp or udp")
@@ -96,7 +95,7 @@ def _reserve(
         raise Refusal(f"{wanted.src} and {wanted.dst} are in different VLANs; add %VLAN to both")
     if not permits(tx, src, dst):
         raise Refusal(f"{src.name} is not permitted to reach {dst.name}")
-    flow = Flow(
+    flow = FlowRecord(
         f"{tx.caller.name}-{tx.caller.counter:x}",
         tx.caller.name,
         src.name,
@@ -115,7 +114,7 @@ def _reserve(
     return flows.place(flow)
 
 
-def _release(flows: Flows, flow_id: str) -> Flow:
+def _release(flows: Flows, flow_id: str) -> FlowRecord:
     tx = flows.tx
     flow = registry.get(tx, flow_id)
     if flow is None:

@@ -10,7 +10,7 @@ from typing import get_args
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Affected, Fate, Flow, Impact, Station
+from ryu_bft.common.messages.routing import Affected, Fate, FlowRecord, Impact, Station
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.routing import flooding
 from ryu_bft.routing.flows import registry
@@ -18,8 +18,7 @@ from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.hosts import disputes, edges
 from ryu_bft.routing.paths import fabric
 from ryu_bft.routing.paths.fabric import Fabric, Port, is_intact, ports_up
-from ryu_bft.routing.rerouting import draining, handovers
-from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting import draining, handovers, jobs
 from ryu_bft.routing.rerouting.handovers import Move
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state import blueprint
@@ -61,20 +60,20 @@ class Reconfiguration:
         _, waiting = draining.move_some(new, draining.crossings(tx), _DRAINED_AT_ONCE)
 
         handovers.stop_awaiting(new, self._gone)
-        chores.follow_switches(new)
-        new.chores |= old.chores | {(registry.STRANDED, ""): None}
-        chores.finish(new)
+        jobs.follow_switches(new)
+        new.jobs |= old.jobs | {(registry.STRANDED, ""): None}
+        jobs.finish(new)
         after = [(flow, registry.peek(tx, flow.id)) for flow in before]
         moves = (Move(now, flow.hops) for flow, now in after if now and flow.id in working)
         handovers.begin(new, [move for move in moves if handovers.is_current(tx, move)])
         self._tree.follow(tx)
         if waiting:
-            chores.put_off(new, draining.CHORE)
+            jobs.put_off(new, draining.JOB)
         return summarise(tx, new.fabric, after, {key.partition(" ")[2] for key in waiting})
 
     # Taking down
 
-    def _is_undermined(self, flow: Flow) -> bool:
+    def _is_undermined(self, flow: FlowRecord) -> bool:
         if flow.src_mac in self._redeclared or flow.dst_mac in self._redeclared:
             return True
         ports = ((hop.switch, port) for hop in flow.hops for port in (hop.in_port, hop.out_port))
@@ -83,7 +82,7 @@ class Reconfiguration:
     def _has_no_hosts(self, at: Port) -> bool:
         return at[0] in self._gone or at in self._linked
 
-    def _lift_what_no_longer_fits(self, flows: list[Flow]) -> list[Flow]:
+    def _lift_what_no_longer_fits(self, flows: list[FlowRecord]) -> list[FlowRecord]:
         """The newest reservations yield."""
         tx, exits, lifted = self._tx, self._new.fabric.exits, []
         narrowed = {
@@ -145,17 +144,17 @@ class Reconfiguration:
             had = old.fabric.exits.get(switch, {})
             for port, link in exits.items():
                 if port in had and had[port].capacity != link.capacity:
-                    new.adjust_shields(switch)
-                    new.chores[switch, registry.learned_out_of(port)] = None
+                    new.adjust_best_effort_meters(switch)
+                    new.jobs[switch, registry.learned_out_of(port)] = None
             if old.hosts.storm_bps != new.hosts.storm_bps:
                 for port in edges.ports_with_hosts(tx, switch):
                     if meter := edges.edge_of(tx, switch, port).meter:
                         tx.set_meter(switch, meter, new.hosts.storm_bps)
             if old.idle_seconds != new.idle_seconds:
-                new.chores[switch, registry.LEARNED] = None
+                new.jobs[switch, registry.LEARNED] = None
 
 
-def _age(flow: Flow) -> tuple[int, str]:
+def _age(flow: FlowRecord) -> tuple[int, str]:
     """A reservation's id ends in its request's counter, which is the time."""
     return int(flow.id.rpartition("-")[2], 16) if flow.reserved else 0, flow.id
 
@@ -164,7 +163,10 @@ _EXAMPLE_BYTES = limits.ANSWER_BYTES - limits.KIB
 
 
 def summarise(
-    view: View, fabric: Fabric, flows: list[tuple[Flow, Flow | None]], waiting: Container[str]
+    view: View,
+    fabric: Fabric,
+    flows: list[tuple[FlowRecord, FlowRecord | None]],
+    waiting: Container[str],
 ) -> bytes:
     """`flows` has each one before and after. The worst are listed first, as many as fit."""
     affected = [
@@ -181,11 +183,13 @@ def summarise(
     return encode(Impact(tuple(Counter(each.fate for each in affected).items()), tuple(examples)))
 
 
-def _now(flow: Flow | None) -> tuple[list[str], str | None]:
+def _now(flow: FlowRecord | None) -> tuple[list[str], str | None]:
     return (flow.path, flow.reason) if flow else ([], None)
 
 
-def _fate(view: View, fabric: Fabric, old: Flow, new: Flow | None, is_waiting: bool) -> Fate | None:
+def _fate(
+    view: View, fabric: Fabric, old: FlowRecord, new: FlowRecord | None, is_waiting: bool
+) -> Fate | None:
     if new is None:
         return "ended"
     if not new.hops:

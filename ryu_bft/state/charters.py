@@ -17,9 +17,9 @@ from ryu_bft.common.messages.charter import (
     Charter,
     Configure,
     Consent,
-    Ready,
+    LearnerReady,
+    ListedReplica,
     RemoveReplica,
-    Replica,
     Succession,
 )
 from ryu_bft.common.messages.service import Member, Request
@@ -54,10 +54,10 @@ def succession(view: View, number: int) -> Succession:
     return _succession(view.peek(levels.PARTITION, f"{_PAST}{number}") or b"")
 
 
-def is_due(view: View, present: Charter, signer: str, body: Consent | Ready) -> bool:
+def is_due(view: View, present: Charter, signer: str, body: Consent | LearnerReady) -> bool:
     """Each costs a closing, so a replica's own request is let in only if it will take effect."""
     pending = proposed(view)
-    if isinstance(body, Ready):
+    if isinstance(body, LearnerReady):
         return pending is None and signer in present.everyone and present.number < limits.CHARTERS
     if pending is None or pending.charter.digest != body.charter:
         return False
@@ -68,7 +68,7 @@ def amend(tx: Transaction, present: Charter, request: Request, body: Amendment) 
     """`present` is the charter of the epoch that is closing."""
     if isinstance(body, Consent):
         _consent(tx, present, request, body)
-    elif isinstance(body, Ready):
+    elif isinstance(body, LearnerReady):
         learner = present.everyone[request.signer]
         others = tuple(each for each in present.learners if each != learner)
         _propose(tx, present, replicas=(*present.replicas, learner), learners=others)
@@ -90,13 +90,13 @@ def rekey(tx: Transaction, present: Charter, member: Member) -> None:
         raise Refusal(f"{member.name} is a replica; `ryu-bft member remove` takes it out")
     roster.check_key(tx, member.key)
 
-    def rekeyed(listed: tuple[Replica, ...]) -> tuple[Replica, ...]:
+    def rekeyed(listed: tuple[ListedReplica, ...]) -> tuple[ListedReplica, ...]:
         return tuple(replace(r, key=member.key) if r.name == member.name else r for r in listed)
 
     _propose(tx, present, replicas=rekeyed(present.replicas), learners=rekeyed(present.learners))
 
 
-def _add(tx: Transaction, present: Charter, replica: Replica) -> None:
+def _add(tx: Transaction, present: Charter, replica: ListedReplica) -> None:
     if roster.find(tx, replica.name):
         raise Refusal(f"there is or was a member {replica.name}; give the replica a new name")
     if len(present.everyone) >= limits.REPLICAS:

@@ -31,7 +31,7 @@ FAILURE = "the application failed with"
 _FRAMES = 2 * limits.COMMAND_BYTES + 2000
 
 
-class Host(Protocol):
+class BaseState(Protocol):
     """The state that an execution runs against."""
 
     application: Application
@@ -58,7 +58,7 @@ class _Batch(Batch):
 
 
 class Execution:
-    def __init__(self, host: Host, requests: Sequence[Request], is_early: bool) -> None:
+    def __init__(self, host: BaseState, requests: Sequence[Request], is_early: bool) -> None:
         self._host = host
         self._application = host.application
         self._requests = requests

@@ -7,7 +7,7 @@ import msgspec
 
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.charter import Charter, Consent, Figure, Ready, Succession
+from ryu_bft.common.messages.charter import Charter, Consent, Figure, LearnerReady, Succession
 from ryu_bft.common.messages.service import (
     Assignment,
     Feed,
@@ -32,7 +32,7 @@ from ryu_bft.state.transaction import Batch, Refusal, View
 
 log = logging.getLogger(__name__)
 
-_OF_REPLICAS = Consent, Ready
+_OF_REPLICAS = Consent, LearnerReady
 
 
 class Snapshot(Message, frozen=True):
@@ -40,7 +40,7 @@ class Snapshot(Message, frozen=True):
     partitions: tuple[FrozenPartition, ...]
     windows: tuple[FrozenWindow, ...]
     # Level 1 ends here.
-    trail: bytes = b""
+    state_hash: bytes = b""
 
 
 class Machine:
@@ -70,7 +70,7 @@ class Machine:
         )
         self.windows: dict[str, Window] = {}
         self.level = levels.LOWEST
-        self.trail = b""
+        self.state_hash = b""
         self.apply(self._first_outcome(level))
 
     def _first_outcome(self, level: int) -> Outcome:
@@ -204,9 +204,9 @@ class Machine:
             self.windows[result.requester].add(
                 Receipt(result.counter, result.request, result.status, result.payload, awaits)
             )
-        if self.trail:
-            total = int.from_bytes(self.trail, "big") + int.from_bytes(outcome.digest, "big")
-            self.trail = (total % 2**256).to_bytes(32, "big")
+        if self.state_hash:
+            total = int.from_bytes(self.state_hash, "big") + int.from_bytes(outcome.digest, "big")
+            self.state_hash = (total % 2**256).to_bytes(32, "big")
         if any(c.partition in (roster.PARTITION, levels.PARTITION) for c in outcome.changes):
             self._read_cluster()
         if any(change.partition == blueprint.PARTITION for change in outcome.changes):
@@ -220,8 +220,8 @@ class Machine:
         charter = charters.in_force(view) or with_keys(self._founding, self.roster.values())
         if charter != self.charter:
             self.charter = charter
-        if levels.DIGEST_REPORTS.at(self.level) and not self.trail:
-            self.trail = self.digest()
+        if levels.DIGEST_REPORTS.at(self.level) and not self.state_hash:
+            self.state_hash = self.digest()
 
     def _read_network(self) -> None:
         view = View(self.partitions)
@@ -235,11 +235,11 @@ class Machine:
         windows = tuple(self.windows[name].freeze(name) for name in sorted(self.windows))
         if not levels.DIGEST_REPORTS.at(self.level):
             return encode((Snapshot.__name__, self.level, self.partitions.freeze(), windows))
-        return encode(Snapshot(self.level, self.partitions.freeze(), windows, self.trail))
+        return encode(Snapshot(self.level, self.partitions.freeze(), windows, self.state_hash))
 
     def restore(self, snapshot: bytes) -> None:
         frozen = msgspec.msgpack.decode(snapshot, type=Snapshot)
-        self.partitions, self.trail = Partitions(frozen.partitions), frozen.trail
+        self.partitions, self.state_hash = Partitions(frozen.partitions), frozen.state_hash
         self.windows = {window.requester: Window(window) for window in frozen.windows}
         self._read_cluster()
         self._read_network()

@@ -4,7 +4,13 @@ import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.charter import AddReplica, Configure, Consent, Ready, RemoveReplica
+from ryu_bft.common.messages.charter import (
+    AddReplica,
+    Configure,
+    Consent,
+    LearnerReady,
+    RemoveReplica,
+)
 from ryu_bft.common.messages.network import Drain, PortsAt, Replan, SetOptions
 from ryu_bft.common.messages.service import (
     Assignment,
@@ -29,7 +35,7 @@ _CLIENT_ROLES = ("client", "admin", "revoked")
 _MAY_ASK: dict[str, tuple[type, ...]] = {
     "guard": (PacketIn, PortsUp, PortsAt, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
     "replica": (Feed, Consent),
-    "learner": (Ready,),
+    "learner": (LearnerReady,),
     "client": (Command, Feed),
     "admin": (
         Command,

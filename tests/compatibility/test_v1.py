@@ -31,7 +31,7 @@ def test_the_store_opens_whole(v1):
     for flow, then in zip(flows, expected["flows"], strict=True):
         assert then.items() <= flow.items()
     assert (machine.roster["carol"].role, machine.roster["dave"].role) == ("client", "revoked")
-    assert list(node.ctx.jury.convictions) == ["c2"]
+    assert list(node.ctx.evidence_pool.convictions) == ["c2"]
     assert node.ctx.keys.verify(node.ctx.groups.assignment)
 
 

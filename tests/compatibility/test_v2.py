@@ -8,7 +8,7 @@ from ryu_bft.common.messages.routing import FLOWS_QUERY, QUOTAS_QUERY
 from ryu_bft.deployment import surroundings
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.store import Store
-from ryu_bft.guard.watermarks import Marks
+from ryu_bft.guard.watermarks import Watermarks
 from ryu_bft.replica.node import Node
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import View
@@ -54,13 +54,13 @@ def test_the_store_opens_whole(v2, replica):
 
 @pytest.mark.parametrize("member", ["admin", "c1", "s1", "s4"])
 def test_a_member_still_knows_who_the_replicas_are(v2, member):
-    assert list(Bundle(v2 / member).lineage().latest.everyone) == REPLICAS
+    assert list(Bundle(v2 / member).charter_history().latest.everyone) == REPLICAS
 
 
 @pytest.mark.parametrize(("switch", "neighbours"), [("s1", {"s2", "s4"}), ("s4", {"s1", "s3"})])
 def test_a_guard_still_knows_its_version_and_its_cables(v2, switch, neighbours):
     guard = Bundle(v2 / switch)
-    assert Marks(guard).version == restored(Bundle(v2 / "c1")).table(switch).version
+    assert Watermarks(guard).version == restored(Bundle(v2 / "c1")).table(switch).version
     assert {link.peer for link in surroundings.recall(guard).links} == neighbours
 
 

@@ -25,7 +25,10 @@ def offering(epoch):
 def test_whatever_a_crashed_peer_and_a_liar_offer_a_laggard_asks_a_live_one(peers, old, new):
     stage = Stage("obft", n=6, a=1)
     ctx, (crashed, liar, *live) = stage.node("c1").ctx, peers
-    catch_up, asked = CatchUp(ctx.seat, ctx.jury, ctx.clock, ctx.pace, ctx.outbox), set()
+    catch_up, asked = (
+        CatchUp(ctx.membership, ctx.evidence_pool, ctx.clock, ctx.timers, ctx.outbox),
+        set(),
+    )
     catch_up.hear(crashed, offering(old))
     for _ in range(30):
         ctx.clock.now += ctx.committee.settings.heartbeat

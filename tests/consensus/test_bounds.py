@@ -13,7 +13,7 @@ from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.service import Command, Installed, PacketIn, Request
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.peers.scoring import OFFENCE, Conduct
+from ryu_bft.consensus.peers.scoring import OFFENCE, PeerScores
 from ryu_bft.lab.simulation.checks.endurance import check_memory
 from tests.consensus.applications import Ledger, Shouter
 from tests.consensus.harness import CORRECT, P0, Stage
@@ -90,12 +90,12 @@ def test_a_client_whose_messages_are_of_no_use_is_muted_and_others_are_served():
     stage.history.submitted(first)
     for _ in range(2 * limits.WASTED_MESSAGES_PER_SECOND):
         stage.replicas[P0].receive("liar", first)
-    assert stage.node(P0).ctx.conduct.is_muted("liar")
+    assert stage.node(P0).ctx.scores.is_muted("liar")
     request = stage.clients["client1"].submit(Command(b"b b"))
     stage.run(0.02)
     assert stage.answer(request).status == "done"
     stage.run(limits.MUTED_SECONDS + 0.2)
-    assert not stage.node(P0).ctx.conduct.is_muted("liar")
+    assert not stage.node(P0).ctx.scores.is_muted("liar")
 
 
 def test_forged_requests_are_checked_once_and_mute_their_sender():
@@ -104,7 +104,7 @@ def test_forged_requests_are_checked_once_and_mute_their_sender():
         stage.replicas[P0].receive("liar", replace(stage.request(counter), signature=bytes(64)))
     stage.close_epoch()
     assert not stage.node(P0).ctx.pool
-    assert stage.node(P0).ctx.conduct.is_muted("liar")
+    assert stage.node(P0).ctx.scores.is_muted("liar")
     assert not any(stage.node(name).ctx.trust.avoided() for name in CORRECT)
 
 
@@ -118,18 +118,18 @@ def test_forged_requests_are_checked_once_and_mute_their_sender():
     ],
 )
 def test_a_requester_rests_only_if_it_crowds_out_another(batch, also_served, rests):
-    conduct = Conduct(Clock(), timeout=0.5)
-    conduct.served(also_served)
-    conduct.batched(Counter(batch), seconds=0.125)
-    assert conduct.pauses == ([("a", 1.5)] if rests else [])
+    scores = PeerScores(Clock(), timeout=0.5)
+    scores.served(also_served)
+    scores.batched(Counter(batch), seconds=0.125)
+    assert scores.pauses == ([("a", 1.5)] if rests else [])
 
 
 @pytest.mark.parametrize(
     ("is_peer", "behaves_for", "seconds"), [(False, 1, 16), (False, 5, 4), (True, 1, 4)]
 )
 def test_only_a_requester_that_floods_again_at_once_is_muted_longer(is_peer, behaves_for, seconds):
-    conduct = Conduct(clock := Clock(), timeout=0.5)
-    assert conduct.charge("a", OFFENCE, is_peer)
+    scores = PeerScores(clock := Clock(), timeout=0.5)
+    assert scores.charge("a", OFFENCE, is_peer)
     clock.set(4 + behaves_for)
-    assert conduct.charge("a", OFFENCE, is_peer)
-    assert conduct.pauses == [("a", 4), ("a", clock.now + seconds)]
+    assert scores.charge("a", OFFENCE, is_peer)
+    assert scores.pauses == [("a", 4), ("a", clock.now + seconds)]

@@ -31,7 +31,7 @@ def turn_as_many_as_the_new_f_allows(stage):
     stage.until(lambda: stage.committee.number == 1)
     for name in LIARS[: stage.committee.quorums.f]:
         stage.hijack(name)
-    stage.tell("c1", BEHIND, stage.node("c1").lineage.successions[0])
+    stage.tell("c1", BEHIND, stage.node("c1").charter_history.successions[0])
     stage.heal()
 
 
@@ -74,7 +74,7 @@ def test_a_transfer_that_began_on_too_few_words_for_the_new_f_is_dropped():
     for liar in ("c5", "c6"):
         stage.tell(liar, ["c7"], Progress(10**6, 0, 0, offer, 10**6, (), False))
     stage.until(lambda: stage.sent(FetchChunk, by="c7", to="c5"))
-    stage.tell("c1", ["c7"], stage.node("c1").lineage.successions[0])
+    stage.tell("c1", ["c7"], stage.node("c1").charter_history.successions[0])
     stage.tell("c5", ["c7"], Chunk(offer, 0, forgery))
     assert stage.epoch("c7").number == 0
 

@@ -103,7 +103,7 @@ def test_a_replica_that_has_diverged_can_restart():
     stage.reserve()
     stage.run(0.05)
     stage.close_epoch()
-    assert stage.node(B).ctx.seat.has_diverged
+    assert stage.node(B).ctx.membership.has_diverged
     stage.replicas[B].restart()
 
 
@@ -191,11 +191,11 @@ def test_a_bad_certificate_does_not_shut_out_the_good_one():
     stage.hijack(B)
     certificate = stage.certificate(entry.run, CORRECT)
     junk = Parts(0, (), ((Vote(0, entry.run.digest),),))
-    library = stage.epoch(P1).library
-    library.is_complete([stage.report(B, certificates=[certificate])], [P0])
+    payload_store = stage.epoch(P1).payload_store
+    payload_store.is_complete([stage.report(B, certificates=[certificate])], [P0])
     stage.replicas[P1].receive(B, junk)
     stage.replicas[P1].receive(P0, Parts(0, (), (certificate.votes,)))
-    assert library.certificates([entry.run.digest])
+    assert payload_store.certificates([entry.run.digest])
 
 
 def test_states_with_one_digest_give_one_outcome(monkeypatch):

@@ -16,7 +16,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.service import Change, Command, Outcome, Request
 from ryu_bft.common.messages.voting import PrePrepare, Run
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.share import Share
 from ryu_bft.replica.service import ReplicaService
@@ -59,7 +59,7 @@ def test_a_member_gets_one_slice_of_a_turn_however_many_links_it_has(links, back
         stack.callback(reactor.close)
         for name, messages in [("liar", backlog)] * links + [("honest", 1)]:
             ours, theirs = map(stack.enter_context, socket.socketpair())
-            link = Link(reactor, ours, handler)
+            link = SocketLink(reactor, ours, handler)
             link.name, link.share = name, shares[name]
             theirs.sendall(frame(b"request") * messages)
         for _ in range(2):

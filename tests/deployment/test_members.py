@@ -140,7 +140,7 @@ def test_a_file_that_was_tampered_with_is_not_believed(story, tmp_path):
     forged = (story.cluster.directory / "charters.json").read_text().replace("obft", "sbft")
     forged = forged.rstrip()  # of its checksum
     (bundle / "charters.json").write_text(forged)
-    assert Bundle(bundle).lineage().number == 0
+    assert Bundle(bundle).charter_history().number == 0
     (bundle / "state" / "charters.json").write_text(forged)
     with pytest.raises(RyuBftError, match="charter 1 is not signed"):
         Client(bundle)
@@ -148,10 +148,10 @@ def test_a_file_that_was_tampered_with_is_not_believed(story, tmp_path):
 
 def test_a_process_that_knows_less_does_not_make_the_bundle_forget(story, tmp_path):
     bundle = Bundle(returning(story, tmp_path))
-    successions = Bundle(story.cluster.directory / "admin").lineage().successions
+    successions = Bundle(story.cluster.directory / "admin").charter_history().successions
     bundle.charter_files().keep(successions)
     bundle.charter_files().keep(successions[:1])
-    assert bundle.lineage().number == len(successions)
+    assert bundle.charter_history().number == len(successions)
 
 
 def test_proofs_from_before_and_after_verify_with_cluster_toml_alone(story, tmp_path):

@@ -28,7 +28,7 @@ from ryu_bft.deployment.net.tls import Tls
 from ryu_bft.guard.hosted.shell import RelayShell
 from ryu_bft.guard.table_shell import TableShell
 from ryu_bft.replica.node import Node
-from ryu_bft.replica.transport import Switchboard
+from ryu_bft.replica.transport import Transport
 from tests.rig import free_ports, ryu_bft
 
 in_either_order = pytest.mark.parametrize("order", [1, -1], ids=["after", "before"])
@@ -70,7 +70,7 @@ class Scene:
         self.reactor = Reactor()
         self.c3, self.c4 = (Liar(Bundle(directory / n), speaks_openflow) for n in ("c3", "c4"))
         successor = Member("c4", "replica", ED25519.keypair(bytes(32))[0])
-        charter = replace(with_keys(self.c3.bundle.lineage().first, [successor]), number=1)
+        charter = replace(with_keys(self.c3.bundle.charter_history().first, [successor]), number=1)
         consents = [each.keys.sign(Request(0, Consent(charter.digest))) for each in self.liars]
         self.succession = Succession(charter, tuple((c.signer, 0, c.signature) for c in consents))
 
@@ -195,10 +195,10 @@ def test_nor_does_its_heartbeat_at_a_replica(tmp_path, order):
     scene = Scene(tmp_path / "d")
     reactor, bundle = scene.reactor, Bundle(tmp_path / "d/c1")
     node = node_of(bundle)
-    board = Switchboard(reactor, bundle, node, None, lambda *m: node.receive(*m, reactor.now))
+    board = Transport(reactor, bundle, node, None, lambda *m: node.receive(*m, reactor.now))
     scene.call(bundle.listen_addresses()[0], lambda: board.send(node.step(reactor.now).messages))
     scene.replace_key_and_say(Progress(10**6, 0, 0, None, 0, (), False), order)
-    assert node.lineage.number == 1
+    assert node.charter_history.number == 1
     assert "c4" not in node.consensus.catch_up.progress
 
 

@@ -14,7 +14,7 @@ from ryu_bft.deployment.in_band import InBandPlan
 from ryu_bft.deployment.state_files import read_watermarks
 from ryu_bft.deployment.store import Store
 from ryu_bft.deployment.surroundings import recall, remember
-from ryu_bft.guard.watermarks import Marks
+from ryu_bft.guard.watermarks import Watermarks
 from tests.compatibility.releases import Installation, checkout
 from tests.rig import ryu_bft
 
@@ -47,7 +47,7 @@ def readers(guard):
 
 
 def keep_watermarks(guard, version, counter):
-    kept = Marks(guard)
+    kept = Watermarks(guard)
     kept.keep(version, counter)
     kept.close()
 

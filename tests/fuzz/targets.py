@@ -29,7 +29,7 @@ from ryu_bft.common.openflow.features import Features
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.topology.formats import gml, graphml, native
 from ryu_bft.common.topology.validate import validate
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.config import ClusterConfig, MemberConfig, parse_config
@@ -152,7 +152,7 @@ def verify_proof(data):
         config=cluster,
         cluster=cluster,
         directory=path.parent,
-        lineage=lambda: Lineage(cluster),
+        charter_history=lambda: CharterHistory(cluster),
     )
     proofs.verify_proof(path, deployment)
 

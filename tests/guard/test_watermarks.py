@@ -8,7 +8,7 @@ from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Installed, Update
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.guard import watermarks as marks
+from ryu_bft.guard import watermarks
 from ryu_bft.guard.core import Orders
 from ryu_bft.guard.service import GuardService
 from ryu_bft.guard.table_shell import TableShell
@@ -57,7 +57,7 @@ def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
 
 @pytest.mark.parametrize("slow_from", [-1.0, 60.0], ids=["slow disk", "quick disk"])
 def test_so_it_is_for_each_of_several_guards_in_one_process(bundle, synced, monkeypatch, slow_from):
-    monkeypatch.setattr(marks, "_SLOW_SYNC_SECONDS", slow_from)
+    monkeypatch.setattr(watermarks, "_SLOW_SYNC_SECONDS", slow_from)
     bundles, on_disk = [Bundle(bundle.directory.parent / name) for name in ("s1", "s2", "s3")], []
     shells = [shell_with_an_update(each) for each in bundles]
     for shell, each in zip(shells, bundles, strict=True):

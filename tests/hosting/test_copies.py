@@ -18,7 +18,7 @@ from ryu_bft.common.messages.hosting import (
     Vouch,
 )
 from ryu_bft.common.messages.service import Enrol, Feed, Member, Query
-from ryu_bft.hosting.entries import MICROSECONDS, Output, Responded, Written, decode_entry
+from ryu_bft.hosting.entries import MICROSECONDS, AppOutput, Responded, Written, decode_entry
 from ryu_bft.hosting.journal import Journal
 from ryu_bft.replica.ready import GiveEntry, StartCopy
 from tests.consensus.harness import DEFAULT_TIMERS, Stage, every_protocol
@@ -53,8 +53,10 @@ class Cluster(Stage):
             if isinstance(message, SealedUpdate):
                 self.signed.append((name, message.update.openflow[1]))
             elif isinstance(message, Vouch):
-                marks = (each for each in message.marks if each.index > message.since)
-                self.vouched.update((name, each.index, each.chain) for each in marks)
+                output_hashes = (
+                    each for each in message.output_hashes if each.index > message.since
+                )
+                self.vouched.update((name, each.index, each.chain) for each in output_hashes)
         for order in ready.orders:
             if isinstance(order, GiveEntry):
                 given.append(decode_entry(order.entry))
@@ -72,7 +74,7 @@ class Cluster(Stage):
             else:
                 raw = target.encode() + self.versions[name]
                 written = (Written("s1", Continuation(1, 0), (raw,)),) if target else ()
-                hosting.on_output(Output(entry.index, written, (), self.due))
+                hosting.on_output(AppOutput(entry.index, written, (), self.due))
         return ready
 
     def head(self):

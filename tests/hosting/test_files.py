@@ -12,7 +12,7 @@ import pytest
 from ryu_bft.common.messages.hosting import HttpCall
 from ryu_bft.hosting.entries import Entry, Started
 from ryu_bft.hosting.files import places
-from ryu_bft.hosting.files.history import History
+from ryu_bft.hosting.files.history import FileHistory
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.choose import choose
 from ryu_bft.hosting.starting.trial import Trial
@@ -159,10 +159,10 @@ def test_an_append_that_was_cut_off_is_made_whole(start, home, tmp_path):
     copy(append("a"))
     copy("rows = open('rows.csv', 'a')")
     # As a copy leaves it that dies while it publishes the next entry.
-    history = History(places.of_replica(tmp_path / "c2/state", "seed").history, (NOW + 1, 1))
-    marks = history.marks(str(rows))
-    marks.appending = copy.index + 1, 2
-    history.set_marks(str(rows), marks)
+    history = FileHistory(places.of_replica(tmp_path / "c2/state", "seed").history, (NOW + 1, 1))
+    progress = history.progress(str(rows))
+    progress.appending = copy.index + 1, 2
+    history.set_progress(str(rows), progress)
     rows.write_text("a\nsec")
     copy("print('second', file=rows)")
     assert rows.read_text() == "a\nsecond\n"

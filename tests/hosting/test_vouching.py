@@ -6,7 +6,7 @@ import pytest
 
 from ryu_bft.common.messages.hosting import Continuation, Vouch
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.hosting.entries import Output, Written
+from ryu_bft.hosting.entries import AppOutput, Written
 from ryu_bft.hosting.output.vouching import Vouching
 
 NAMES, CORRECT = ("c1", "c2", "c3", "liar"), ("c1", "c2", "c3")
@@ -14,7 +14,7 @@ QUORUMS = Quorums(4, 1, 0)
 
 
 def output(index, *messages):
-    return Output(index, (Written("s1", Continuation(1, index - 1), messages),), (), None)
+    return AppOutput(index, (Written("s1", Continuation(1, index - 1), messages),), (), None)
 
 
 def started(floor=0):
@@ -51,7 +51,7 @@ def test_one_thing_at_most_is_signed_for_each_entry(first_seed):
             stored[name] = max(stored[name], positions[name])
             vouching.add(output(positions[name], dice.choice([b"heads"] * 3 + [b"tails"])), now)
             for vouch in vouching.vouches(repeat=True):
-                vouching.hear("liar", Vouch(0, vouch.marks))
+                vouching.hear("liar", Vouch(0, vouch.output_hashes))
                 for other in set(CORRECT) - {name}:
                     tallies[other].hear(name, vouch)
             for each in CORRECT:

@@ -13,7 +13,7 @@ from ryu_bft.lab.bench.assignment import random_problem
 from ryu_bft.reassigner import greedy, solvers
 from ryu_bft.reassigner.bounds import least_objective
 from ryu_bft.reassigner.model import best_assignment
-from ryu_bft.reassigner.problem import Problem, Replica, Requester, objective
+from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec, objective
 from ryu_bft.reassigner.ranking import best_ranking
 from ryu_bft.reassigner.relaxation import Relaxation
 from ryu_bft.reassigner.seats import count_seats
@@ -54,8 +54,8 @@ def test_the_bound_comes_within_two_percent_where_counting_does_not():
 
 
 def test_a_limit_learned_from_one_refusal_refuses_others_and_spares_what_fits():
-    loads = {"light": Requester(1), "middling": Requester(5), "heavy": Requester(9)}
-    problem = Problem(1, {"c1": Replica(6), "c2": Replica(9), "c3": Replica(1)}, loads)
+    loads = {"light": RequesterSpec(1), "middling": RequesterSpec(5), "heavy": RequesterSpec(9)}
+    problem = Problem(1, {"c1": ReplicaSpec(6), "c2": ReplicaSpec(9), "c3": ReplicaSpec(1)}, loads)
     relaxation = Relaxation(problem)
     assert relaxation.may_allow({1: 3}, others_at_most=3)
     assert not relaxation.allows({1: 3})
@@ -68,10 +68,13 @@ def test_a_limit_learned_from_one_refusal_refuses_others_and_spares_what_fits():
 def test_a_replica_that_is_filled_to_the_brim_is_not_ruled_out(scale):
     groups = next(filter(HARD.allows, greedy.candidates(HARD, {}, math.inf)))
     requesters = {
-        name: Requester(each.load * scale, each.delay_ms) for name, each in HARD.requesters.items()
+        name: RequesterSpec(each.load * scale, each.delay_ms)
+        for name, each in HARD.requesters.items()
     }
     replicas = {
-        replica: Replica(sum(requesters[name].load for name in groups if replica in groups[name]))
+        replica: ReplicaSpec(
+            sum(requesters[name].load for name in groups if replica in groups[name])
+        )
         for replica in HARD.replicas
     }
     problem = Problem(3, replicas, requesters, HARD.max_delay_ms)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from ryu_bft.reassigner import solvers
 from ryu_bft.reassigner.bounds import least_objective
-from ryu_bft.reassigner.problem import Infeasible, Problem, Replica, Requester
+from ryu_bft.reassigner.problem import Infeasible, Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.ranking import best_ranking
 from ryu_bft.reassigner.solve import nearest, solve
 from tests.rig import ryu_bft
@@ -61,10 +61,12 @@ def small_problems(draw):
     names = [f"c{i}" for i in range(draw(st.integers(2, 5)))]
     size = draw(st.integers(1, min(3, len(names))))
     requesters = {
-        f"s{i}": Requester(draw(st.integers(1, 6)), {c: draw(st.integers(0, 11)) for c in names})
+        f"s{i}": RequesterSpec(
+            draw(st.integers(1, 6)), {c: draw(st.integers(0, 11)) for c in names}
+        )
         for i in range(draw(st.integers(1, 4)))
     }
-    replicas = {name: Replica(draw(st.integers(3, 14))) for name in names}
+    replicas = {name: ReplicaSpec(draw(st.integers(3, 14))) for name in names}
     current = {name: draw(st.permutations(names))[:size] for name in requesters}
     return Problem(size, replicas, requesters, 10, draw(st.integers(0, 2))), current
 
@@ -108,21 +110,21 @@ def test_the_nearest_assignment_agrees_with_exhaustive_search(drawn):
 
 
 def plain(size, capacities, loads, **rest):
-    replicas = {f"c{i + 1}": Replica(capacity) for i, capacity in enumerate(capacities)}
+    replicas = {f"c{i + 1}": ReplicaSpec(capacity) for i, capacity in enumerate(capacities)}
     return Problem(size, replicas, {f"s{i + 1}": r for i, r in enumerate(loads)}, **rest)
 
 
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
-        (plain(3, [9, 9], [Requester(1)]), "need 3 replicas, and there are 2"),
+        (plain(3, [9, 9], [RequesterSpec(1)]), "need 3 replicas, and there are 2"),
         (
-            plain(2, [9, 9], [Requester(1, {"c1": 1, "c2": 8})], max_delay_ms=5),
+            plain(2, [9, 9], [RequesterSpec(1, {"c1": 1, "c2": 8})], max_delay_ms=5),
             "s1 needs 2 replicas, but has 1 within 5 ms",
         ),
-        (plain(2, [9, 4], [Requester(6)]), "s1 needs 2 .* at least 2 more capacity"),
-        (plain(1, [5, 5], [Requester(4)] * 3), "12 in all, .* at least 2 is missing"),
-        (plain(1, [6, 6], [Requester(4)] * 3), "would do: 2 on c[12]$"),
+        (plain(2, [9, 4], [RequesterSpec(6)]), "s1 needs 2 .* at least 2 more capacity"),
+        (plain(1, [5, 5], [RequesterSpec(4)] * 3), "12 in all, .* at least 2 is missing"),
+        (plain(1, [6, 6], [RequesterSpec(4)] * 3), "would do: 2 on c[12]$"),
     ],
 )
 def test_an_infeasible_problem_names_its_cause(problem, cause):
@@ -131,17 +133,17 @@ def test_an_infeasible_problem_names_its_cause(problem, cause):
 
 
 def test_the_nearest_assignment_has_full_groups_and_the_least_overload():
-    problem = plain(2, [6, 6, 6], [Requester(4)] * 3)
+    problem = plain(2, [6, 6, 6], [RequesterSpec(4)] * 3)
     groups = nearest(problem, {}, 60).groups
     assert [len(group) for group in groups.values()] == [2, 2, 2]
     assert sum(problem.overloads(groups).values()) == 6
-    assert nearest(plain(3, [9, 9], [Requester(1)]), {}, 60).groups == {"s1": ["c1", "c2"]}
+    assert nearest(plain(3, [9, 9], [RequesterSpec(1)]), {}, 60).groups == {"s1": ["c1", "c2"]}
 
 
 def test_gurobi_is_used_while_its_free_licence_covers_the_model():
     # With room for everyone on every replica, the model is at its largest and yet easy.
-    assert solve(plain(3, [999] * 13, [Requester(1)] * 34), time_limit=60).solver == "gurobi"
-    problem = plain(3, [999] * 13, [Requester(1)] * 80)
+    assert solve(plain(3, [999] * 13, [RequesterSpec(1)] * 34), time_limit=60).solver == "gurobi"
+    problem = plain(3, [999] * 13, [RequesterSpec(1)] * 80)
     large = solve(problem, time_limit=60)
     assert (large.solver, large.objective) == ("highs", 0)
     assert "licence does not cover" in large.why

@@ -11,12 +11,14 @@ from ryu_bft.common.errors import RyuBftError
 from ryu_bft.lab.bench.assignment import random_problem
 from ryu_bft.reassigner import solvers
 from ryu_bft.reassigner.model import best_assignment
-from ryu_bft.reassigner.problem import Problem, Replica, Requester, objective
+from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec, objective
 from ryu_bft.reassigner.solve import nearest, solve
 
 PROBLEM = random_problem(34, 13, Random(1))
 # Any three of the four fit on one replica.
-SMALL = Problem(1, {"c1": Replica(3), "c2": Replica(3)}, {name: Requester(1) for name in "wxyz"})
+SMALL = Problem(
+    1, {"c1": ReplicaSpec(3), "c2": ReplicaSpec(3)}, {name: RequesterSpec(1) for name in "wxyz"}
+)
 
 
 @pytest.mark.timeout(60)

@@ -165,7 +165,7 @@ class Bed(Testbed):
                 lanes[traffic, flow.hops] += flow.bandwidth_bps
             for hop in flow.hops[:-1]:
                 booked[flow.reserved][hop.switch, hop.out_port] += flow.bandwidth_bps
-        shields = {}
+        best_effort_kbps = {}
         for link in self.topology.links:
             for end in ((link.a, link.a_port), (link.b, link.b_port)):
                 book, reserved, learned = (
@@ -175,12 +175,16 @@ class Bed(Testbed):
                 )
                 assert (book.reserved_bps, book.learned_bps) == (reserved, learned)
                 assert reserved + learned <= link.capacity_bps
-                shields[end] = reserved and -(-best_effort_bps(link.capacity_bps, reserved) // 1000)
+                best_effort_kbps[end] = reserved and -(
+                    -best_effort_bps(link.capacity_bps, reserved) // 1000
+                )
         wanted, held = Counter(), Counter()
         for (traffic, hops), bandwidth in lanes.items():
             for hop in hops:
                 kbps = -(-bandwidth // 1000) if hop == hops[0] else None
-                kbps = kbps if traffic[0] else shields.get((hop.switch, hop.out_port)) or None
+                kbps = (
+                    kbps if traffic[0] else best_effort_kbps.get((hop.switch, hop.out_port)) or None
+                )
                 for match in _matches(hop.in_port, *traffic[1:]):
                     wanted[hop.switch, match, hop.out_port, kbps] += 1
         with_ports = {traffic[1:3] for traffic, _ in lanes if traffic[4]}

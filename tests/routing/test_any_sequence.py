@@ -18,7 +18,7 @@ from ryu_bft.common.messages.service import Request
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.router import Router
 from ryu_bft.routing.paths import fabric
-from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting import jobs
 from ryu_bft.state.transaction import Batch
 from tests.routing.harness import Bed, M, mac, network, raw, who_has
 
@@ -33,7 +33,7 @@ macs = st.integers(1, 8).map(mac)
 class Network(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.small_steps = patch.object(chores, "FLOWS_PER_STEP", 2)
+        self.small_steps = patch.object(jobs, "FLOWS_PER_STEP", 2)
         self.small_steps.start()
         self.bed = Bed(TOPOLOGY, **OPTIONS)
 

@@ -10,7 +10,7 @@ from ryu_bft import CONTROLLER, Application, Match, RefusedError, Router, Rule
 from ryu_bft.common.messages.network import Drain, PortsAt, SetOptions
 from ryu_bft.common.messages.service import PortsUp, Upgrade
 from ryu_bft.routing import reconfiguration
-from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting import jobs
 from tests.routing.changing import ChangingBed, host, link, minus, plus
 from tests.routing.harness import M, line, mac, network, raw, ring, who_has
 
@@ -182,7 +182,7 @@ def test_a_drain_never_strands_and_says_what_is_left():
 
 def test_many_flows_leave_in_steps_and_those_with_no_way_hold_none_up(monkeypatch):
     monkeypatch.setattr(reconfiguration, "_DRAINED_AT_ONCE", 3)
-    monkeypatch.setattr(chores, "FLOWS_PER_STEP", 2)
+    monkeypatch.setattr(jobs, "FLOWS_PER_STEP", 2)
     bed = ChangingBed(network(3, [(1, 2, 1000), (1, 3, 20, 9), (3, 2, 20, 9)]))
     large = [bed.reserve("h1", "h2", 50, "tcp", port).id for port in range(1, 5)]
     small = [bed.reserve("h1", "h2", 1, "udp", 1 + number // 2).id for number in range(9)]

@@ -188,4 +188,4 @@ def test_a_convicted_replica_is_readmitted_with_a_new_key_and_no_downtime(tmp_pa
             load.wait_for_more()
         assert sorted(flow.id for flow in net.client.flows()) == sorted(load.acknowledged)
         assert replicas_agree(net.client, 3)
-        assert Bundle(bundles / "s1").lineage().number == 1  # the charter with the new key
+        assert Bundle(bundles / "s1").charter_history().number == 1  # the charter with the new key

@@ -90,7 +90,9 @@ def test_nor_does_a_lying_replica_get_a_guards_commands_ordered(protocol):
         stage.tell("s1", CORRECT, request)
     stage.tell(B, [P0], stage.handover(B, waiting=requests))
     stage.close_epoch()
-    assert B in {r.signer for r in stage.node(P0).consensus.history.chapter(0).closed.value.reports}
+    assert B in {
+        r.signer for r in stage.node(P0).consensus.history.closed_epoch(0).closed.value.reports
+    }
     assert stage.node(P0).machine.digest() == before
 
 

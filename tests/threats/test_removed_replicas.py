@@ -9,7 +9,7 @@ from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
 from ryu_bft.common.messages.service import Update
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.openflow.rules import Match, Rule
-from ryu_bft.lab.simulation.actors.removed_replicas import Ghosts
+from ryu_bft.lab.simulation.actors.removed_replicas import RemovedReplicas
 from ryu_bft.lab.simulation.history import Violation
 from tests.consensus.charters import Changing
 
@@ -17,12 +17,12 @@ FOUNDERS = ("c1", "c2", "c3", "c4")
 
 
 def replace_the_founders(stage, names=FOUNDERS):
-    ghosts = Ghosts(stage, Random(0))
+    removed = RemovedReplicas(stage, Random(0))
     for name in names:
         stage.add()
         stage.remove(name)
-        ghosts.add(name, stage.committee.number)
-    return ghosts
+        removed.add(name, stage.committee.number)
+    return removed
 
 
 def framing(stage, victim, witnesses):
@@ -34,12 +34,12 @@ def framing(stage, victim, witnesses):
 
 def test_they_fool_no_guard_client_or_replica_that_knows():
     stage = Changing("obft")
-    ghosts = replace_the_founders(stage)
+    removed = replace_the_founders(stage)
     stage.guards["s1"].restart()
     request = stage.reserve()
     for target in (*stage.requesters(), *stage.correct_replicas()):
         for _ in range(3):
-            ghosts.attack(target)
+            removed.attack(target)
             stage.tell("c6", [target.name], framing(stage, "c5", FOUNDERS))
             stage.run(0.05)
     stage.settle()
@@ -49,13 +49,13 @@ def test_they_fool_no_guard_client_or_replica_that_knows():
 def test_nor_a_replica_that_knows_and_whose_state_is_still_from_their_time():
     stage = Changing("obft", n=6, a=1)
     stage.cut_off("c6")
-    ghosts = replace_the_founders(stage, (*FOUNDERS, "c5"))
+    removed = replace_the_founders(stage, (*FOUNDERS, "c5"))
     stage.lose = lambda source, target, m: target == "c6" and not isinstance(m, Succession | Knows)
-    stage.until(lambda: stage.node("c6").lineage.number == stage.committee.number)
+    stage.until(lambda: stage.node("c6").charter_history.number == stage.committee.number)
     stage.replicas["c6"].restart()
     assert stage.node("c6").machine.charter.number == 0
     for _ in range(10):
-        ghosts.attack(stage.replicas["c6"])
+        removed.attack(stage.replicas["c6"])
         stage.tell("c7", ["c6"], framing(stage, "c6", FOUNDERS))
         stage.run(0.05)
     assert stage.epoch("c6").number == 0
@@ -68,10 +68,12 @@ def test_a_leaver_makes_no_witness_with_a_liar_even_in_its_last_epoch():
     stage.lose = lambda source, target, m: target == "c1" and not isinstance(m, Succession)
     stage.amend(RemoveReplica(0, "c5"))
     node = stage.node("c1")
-    assert (node.machine.charter.number, node.lineage.number) == (0, 1)
-    assert not node.ctx.jury.is_witness(["c4", "c5"]) and node.ctx.jury.is_witness(["c3", "c4"])
+    assert (node.machine.charter.number, node.charter_history.number) == (0, 1)
+    assert not node.ctx.evidence_pool.is_witness(
+        ["c4", "c5"]
+    ) and node.ctx.evidence_pool.is_witness(["c3", "c4"])
     stage.tell("c4", ["c1"], framing(stage, "c2", ("c4", "c5")))
-    assert not node.ctx.jury.convictions
+    assert not node.ctx.evidence_pool.convictions
 
 
 def test_what_an_old_key_offered_is_void_however_the_guard_learns_of_the_new_one():
@@ -84,7 +86,7 @@ def test_what_an_old_key_offered_is_void_however_the_guard_learns_of_the_new_one
     stage.replace_key("c4")
     stage.until(lambda: stage.committee.number)
     # As from a file.
-    assert guard.requester.learn(stage.node("c1").lineage.successions[0])
+    assert guard.requester.learn(stage.node("c1").charter_history.successions[0])
     stage.tell("c3", ["s1"], offers["c3"])
     stage.run(0.1)
     assert guard.version < update.version
@@ -95,10 +97,10 @@ def test_a_guard_that_has_not_learned_is_at_their_mercy():
     stage = Changing("obft")
     stage.cut_off("s1")
     replace_the_founders(stage, FOUNDERS[:2])
-    ghosts = Ghosts(stage, Random(0))
+    removed = RemovedReplicas(stage, Random(0))
     for name in FOUNDERS[:2]:
-        ghosts.add(name, removed_by=0)
-    ghosts.attack(stage.guards["s1"])
+        removed.add(name, removed_by=0)
+    removed.attack(stage.guards["s1"])
     assert stage.guards["s1"].requester.committee.quorums.f == 0
     with pytest.raises(Violation, match="decided updates"):
         stage.run(0.01)

@@ -163,9 +163,9 @@ def test_no_selection_of_true_statements_convicts_a_correct_replica(protocol):
     outputs = [message.output for message in stage.sent(Commit | OptimisticCommit)]
     statements = list({*outputs, *(message.seal for message in stage.sent(SealedUpdate))})
     assert {type(each) for each in statements} == {Output, Seal}
-    jury = stage.node(P0).ctx.jury
+    evidence_pool = stage.node(P0).ctx.evidence_pool
     for accused in (each for each in statements if each.signer != B):
         field = "outcome" if isinstance(accused, Output) else "update"
         for other in (each for each in statements if type(each) is type(accused)):
             lie = stage.sign(B, replace(accused, **{field: getattr(other, field)}))
-            assert jury.judge(Proof(accused, (lie, other))) is None
+            assert evidence_pool.judge(Proof(accused, (lie, other))) is None

@@ -12,7 +12,7 @@ import msgspec
 from ryu_bft.cli.output import json_option, print_json, print_table
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.textfile import read_text
-from ryu_bft.reassigner.problem import Infeasible, Problem, Replica, Requester
+from ryu_bft.reassigner.problem import Infeasible, Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.solve import solve
 from ryu_bft.reassigner.solvers import SOLVER_NAMES
 
@@ -91,7 +91,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _check_members(document: dict[str, Any]) -> None:
     """One by one, because msgspec's own message leaves out which member is wrong."""
-    for section, kind in (("replicas", Replica), ("requesters", Requester)):
+    for section, kind in (("replicas", ReplicaSpec), ("requesters", RequesterSpec)):
         members = document.get(section)
         for name, member in members.items() if isinstance(members, dict) else ():
             try:

@@ -3,7 +3,7 @@
 import click
 
 from ryu_bft.cli.output import print_table, warn
-from ryu_bft.client.network import Result
+from ryu_bft.client.network import ChangeResult
 from ryu_bft.common.messages.routing import Affected, Fate
 
 _FLOWS_SHOWN = 20
@@ -17,14 +17,14 @@ _FATES: dict[Fate, str] = {
 }
 
 
-def impact_document(result: Result) -> dict[str, object] | None:
+def impact_document(result: ChangeResult) -> dict[str, object] | None:
     if result.impact is None:
         return None
     flows = [{key: getattr(f, key) for key in f.__struct_fields__} for f in result.impact.flows]
     return {**dict.fromkeys(_FATES, 0), **dict(result.impact.counts), "flows": flows}
 
 
-def print_impact(result: Result) -> None:
+def print_impact(result: ChangeResult) -> None:
     if (impact := result.impact) is None:
         return
     if not impact.counts:

@@ -92,7 +92,7 @@ def undrain(what: tuple[str, ...], directory: Path | None, **who: Any) -> None:
     click.echo(f"{name} is in use again")
 
 
-def _counts(result: network.Result) -> dict[str, int]:
+def _counts(result: network.ChangeResult) -> dict[str, int]:
     return dict(result.impact.counts) if result.impact else {}
 
 

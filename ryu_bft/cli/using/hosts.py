@@ -7,7 +7,7 @@ import click
 
 from ryu_bft.cli.options import client_options
 from ryu_bft.cli.output import json_option, print_json, print_table
-from ryu_bft.client.client import Client, Host
+from ryu_bft.client.client import Client, KnownHost
 
 
 @click.command()
@@ -29,7 +29,7 @@ def hosts(directory: Path | None, as_json: bool, **who: Any) -> None:
             click.echo(f"conflict: {conflict}")
 
 
-def _row(host: Host) -> tuple[str, ...]:
+def _row(host: KnownHost) -> tuple[str, ...]:
     marks = ("up" if host.up else "down", host.pinned and "pinned", host.conflict and "conflict")
     state = ", ".join(mark for mark in marks if mark)
     place = str(host.vlan or "-"), host.switch, str(host.port)

@@ -35,7 +35,7 @@ def add_replica(
         parsed = Address.parse(address)
     except ValueError as error:
         raise InputError(f"--address: {error}") from None
-    seniority = len({each for c in admin.requester.lineage.charters for each in c.everyone})
+    seniority = len({each for c in admin.requester.charter_history.charters for each in c.everyone})
     config = replace(
         member_config(name),
         listen=(listen_on(parsed),),

@@ -14,11 +14,11 @@ from ryu_bft.cli.using.changes import impact_document, print_impact, warn_of_unc
 from ryu_bft.cli.using.member import authority_option
 from ryu_bft.client import discovery, network
 from ryu_bft.client.cables import read_cables
-from ryu_bft.client.replanning import Applied, Replanner
+from ryu_bft.client.replanning import AppliedTopology, Replanner
 from ryu_bft.common import levels
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
-from ryu_bft.common.topology.differences import Difference, differences
+from ryu_bft.common.topology.differences import TopologyDifference, differences
 from ryu_bft.common.topology.formats.export import as_toml, as_yaml
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.create import ADMIN, OVS_RUN_DIR, SwitchAccess
@@ -171,7 +171,7 @@ def apply(
     elif applied:
         click.echo(f"\nApplied. The network is at revision {number}.")
         if not emulation:
-            _print_chores(applied, changes)
+            _print_next_steps(applied, changes)
     else:
         click.echo(f"\nNothing was changed. The network is at revision {number}.")
     if problems:
@@ -179,7 +179,7 @@ def apply(
 
 
 def _print_forecast(
-    changes: list[Difference], trial: network.Result | None, stale: list[str]
+    changes: list[TopologyDifference], trial: network.ChangeResult | None, stale: list[str]
 ) -> None:
     if trial is None:
         click.echo("That is the running topology.")
@@ -193,7 +193,7 @@ def _print_forecast(
         click.echo(f"\nControl is in band. These need new bootstrap rules: {' '.join(stale)}")
 
 
-def _print_chores(applied: Applied, changes: list[Difference]) -> None:
+def _print_next_steps(applied: AppliedTopology, changes: list[TopologyDifference]) -> None:
     for name, path in applied.bundles.items():
         click.echo(f"Move {path} to the machine of {name}, and start `ryu-bft guard` with it.")
     for each in changes:

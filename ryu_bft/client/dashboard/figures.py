@@ -13,19 +13,19 @@ HISTORY_POINTS = 300
 _DECIDED = ("decided_fast", "decided_by_confirm", "decided_by_word")
 
 
-class Tally(NamedTuple):
+class RequestCounts(NamedTuple):
     decided: int = 0
     rejected: int = 0
     batched: int = 0
 
     @staticmethod
-    def of(standing: Standing) -> "Tally":
+    def of(standing: Standing) -> "RequestCounts":
         events = dict(standing.events)
         decided = sum(events.get(event, 0) for event in _DECIDED)
-        return Tally(decided, events.get("rejected", 0), events.get("batched", 0))
+        return RequestCounts(decided, events.get("rejected", 0), events.get("batched", 0))
 
-    def since(self, earlier: "Tally") -> "Tally":
-        gained = Tally(*(now - then for now, then in zip(self, earlier, strict=True)))
+    def since(self, earlier: "RequestCounts") -> "RequestCounts":
+        gained = RequestCounts(*(now - then for now, then in zip(self, earlier, strict=True)))
         # Counts fall only when the replica has restarted from zero.
         return gained if min(gained) >= 0 else self
 
@@ -59,7 +59,7 @@ def middle(values: Iterable[float], liars: int) -> float | None:
 class Figures:
     def __init__(self) -> None:
         self.history: deque[Point] = deque(maxlen=HISTORY_POINTS)
-        self._window: deque[tuple[float, dict[str, Tally]]] = deque(maxlen=HISTORY_POINTS)
+        self._window: deque[tuple[float, dict[str, RequestCounts]]] = deque(maxlen=HISTORY_POINTS)
 
     def forget_replicas(self) -> None:
         """Their keys may have changed, and earlier counts must not be held against new ones."""
@@ -72,7 +72,7 @@ class Figures:
             middle((sample[int(rank * len(sample))] / 1000 for sample in samples), liars)
             for rank in (0.5, 0.95)
         )
-        tallies = {name: Tally.of(standing) for name, standing in standings.items()}
+        tallies = {name: RequestCounts.of(standing) for name, standing in standings.items()}
         self._window.append((now, tallies))
         while self._window[0][0] < now - WINDOW_SECONDS:
             self._window.popleft()
@@ -93,7 +93,7 @@ class Figures:
         )
 
 
-def _acceptance(tallies: list[Tally], liars: int, is_recent: bool) -> Acceptance | None:
+def _acceptance(tallies: list[RequestCounts], liars: int, is_recent: bool) -> Acceptance | None:
     busy = [tally for tally in tallies if sum(tally)]
     share = middle((tally.decided / sum(tally) for tally in busy), liars)
     if share is None:

@@ -11,8 +11,8 @@ from ryu_bft.client.client import all_rows, flows_in
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.dashboard import timeline
 from ryu_bft.client.dashboard.figures import Figures, Point
-from ryu_bft.client.dashboard.timeline import Entry, Fault, Timeline
-from ryu_bft.client.dashboard.traffic import Traffic
+from ryu_bft.client.dashboard.timeline import Fault, Timeline, TimelineEntry
+from ryu_bft.client.dashboard.traffic import FlowIndex
 from ryu_bft.client.hosted import read_app
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status, Survey
@@ -49,7 +49,7 @@ class Reading:
     links_drained: list[int] = field(default_factory=list)
     switches_drained: tuple[str, ...] = ()
     history: list[Point] = field(default_factory=list)
-    timeline: list[Entry] = field(default_factory=list)
+    timeline: list[TimelineEntry] = field(default_factory=list)
 
 
 def has_flows(deployment: Deployment) -> bool:
@@ -77,7 +77,7 @@ class Poller:
         self._blueprint = Blueprint(Revision(), self._bundle.topology)
         # A reading numbers the links as its own topology does.
         self.latest = self._blueprint.topology, Reading()
-        self.traffic = Traffic(self._bundle.topology)
+        self.traffic = FlowIndex(self._bundle.topology)
 
     @property
     def reading(self) -> Reading:
@@ -99,7 +99,7 @@ class Poller:
                 self._read_traffic(survey)
         except RyuBftError as error:
             if not self.reading.problem:
-                self._timeline.add(Entry("bad", "Cluster unreachable"), time.time())
+                self._timeline.add(TimelineEntry("bad", "Cluster unreachable"), time.time())
             entries = self._timeline.newest_first()
             topology, reading = self.latest
             self.latest = topology, replace(reading, problem=str(error), timeline=entries)
@@ -110,7 +110,7 @@ class Poller:
         old = self._blueprint
         new = self._blueprint = read_blueprint(self._connection, old)
         if new.topology != old.topology:
-            self.traffic, self._traffic_state = Traffic(new.topology), []
+            self.traffic, self._traffic_state = FlowIndex(new.topology), []
             if self.reading.status:
                 changes = differences(old.topology, new.topology)
                 self._timeline.add(timeline.replanned(new.revision.author, changes), time.time())
@@ -127,7 +127,7 @@ class Poller:
         except msgspec.DecodeError:
             # A subclass of the router that answers these queries in a way of its own.
             flows, links = [], []
-        self.traffic = Traffic(self._blueprint.topology, flows, links, earlier=self.traffic)
+        self.traffic = FlowIndex(self._blueprint.topology, flows, links, earlier=self.traffic)
         self._traffic_state, self._reread_at = state, time.monotonic() + REREAD_SECONDS
 
     def _publish(self, survey: Survey, app: AppStatus | None, now: float) -> None:
@@ -140,7 +140,7 @@ class Poller:
         self._figures.add(now, heard, liars, served)
 
         if before.problem:
-            self._timeline.add(Entry("good", "Cluster reachable"), now)
+            self._timeline.add(TimelineEntry("good", "Cluster reachable"), now)
         lags = self._readings_behind
         self._readings_behind = {name: lags.get(name, 0) + 1 for name in status.switches_behind}
         self._timeline.forget(("link", ends) for ends in self._removed_links())
@@ -157,7 +157,7 @@ class Poller:
             old = before.status.groups
             if moved := sum(old.get(name, group) != group for name, group in status.groups.items()):
                 detail = f"{moved} of {len(status.groups)} requesters have a new group."
-                self._timeline.add(Entry("note", "Groups reassigned", detail), now)
+                self._timeline.add(TimelineEntry("note", "Groups reassigned", detail), now)
 
         topology, drains = self._blueprint.topology, self._blueprint.drains
         self.latest = (

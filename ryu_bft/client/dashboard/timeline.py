@@ -12,7 +12,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Seal
 from ryu_bft.common.messages.voting import Output
-from ryu_bft.common.topology.differences import Difference
+from ryu_bft.common.topology.differences import TopologyDifference
 from ryu_bft.common.topology.model import Link
 from ryu_bft.common.topology.reporting import some_of
 from ryu_bft.hosting.failures.explain import TROUBLES
@@ -35,7 +35,7 @@ class Statement:
 
 
 @dataclass(frozen=True)
-class Entry:
+class TimelineEntry:
     tone: Tone
     title: str
     detail: str = ""
@@ -49,7 +49,7 @@ class Entry:
 class Fault:
     """What to write when it begins, and the title for when it ends."""
 
-    begun: Entry
+    begun: TimelineEntry
     ended: str
 
 
@@ -61,51 +61,55 @@ def conviction(proof: Proof) -> Fault:
         )
         for each in (proof.accused, *proof.witnesses)
     )
-    begun = Entry("bad", f"{charge.replica} convicted", f"{charge.summary}.", evidence)
+    begun = TimelineEntry("bad", f"{charge.replica} convicted", f"{charge.summary}.", evidence)
     return Fault(begun, f"{charge.replica} has a new key")
 
 
 def suspicion(replica: str, witnesses: Iterable[str]) -> Fault:
     detail = f"Silent or behind, say {', '.join(sorted(witnesses))}."
-    return Fault(Entry("warning", f"{replica} suspected", detail), f"{replica} is back")
+    return Fault(TimelineEntry("warning", f"{replica} suspected", detail), f"{replica} is back")
 
 
-def amended(status: Status) -> Entry:
+def amended(status: Status) -> TimelineEntry:
     names = ", ".join(replica.name for replica in status.replicas)
     rules = f"{status.protocol.upper()} with f = {status.max_byzantine}, a = {status.max_crashed}"
     joining = f" Catching up: {', '.join(status.learners)}." if status.learners else ""
-    return Entry("note", "Cluster changed", f"{rules}, on {names}.{joining}")
+    return TimelineEntry("note", "Cluster changed", f"{rules}, on {names}.{joining}")
 
 
 def link_down(link: Link) -> Fault:
     name = f"Link {link.a} \N{EN DASH} {link.b}"
     detail = f"From port {link.a_port} of {link.a} to port {link.b_port} of {link.b}."
-    return Fault(Entry("warning", f"{name} down", detail), f"{name} up")
+    return Fault(TimelineEntry("warning", f"{name} down", detail), f"{name} up")
 
 
 def drained(name: str) -> Fault:
-    return Fault(Entry("note", f"{name} drained", "It takes no new flows."), f"{name} not drained")
+    return Fault(
+        TimelineEntry("note", f"{name} drained", "It takes no new flows."), f"{name} not drained"
+    )
 
 
-def replanned(author: str, changes: Sequence[Difference]) -> Entry:
+def replanned(author: str, changes: Sequence[TopologyDifference]) -> TimelineEntry:
     listed = some_of([f"{each.action} {each.kind} {each.name}" for each in changes])
-    return Entry("note", "Topology changed", f"By {author}: {listed}.")
+    return TimelineEntry("note", "Topology changed", f"By {author}: {listed}.")
 
 
 def switch_behind(switch: str) -> Fault:
-    begun = Entry("warning", f"{switch} is behind", "It has not confirmed its latest rules.")
+    begun = TimelineEntry(
+        "warning", f"{switch} is behind", "It has not confirmed its latest rules."
+    )
     return Fault(begun, f"{switch} has caught up")
 
 
-def app_started(app: AppStatus) -> Entry:
+def app_started(app: AppStatus) -> TimelineEntry:
     tone: Tone = "note" if app.cause == "asked" else "warning"
-    return Entry(tone, f"Run {app.run} of the app", f"It was {app.summary}.")
+    return TimelineEntry(tone, f"Run {app.run} of the app", f"It was {app.summary}.")
 
 
 def app_faults(app: AppStatus | None) -> dict[Hashable, Fault]:
     return {
         ("app", child.name): Fault(
-            Entry(
+            TimelineEntry(
                 "warning",
                 f"{child.name} does not run the app",
                 f"It says: {TROUBLES[child.state]}.",
@@ -127,16 +131,16 @@ def _says(statement: Output | Seal | Report) -> str:
 
 class Timeline:
     def __init__(self) -> None:
-        self._entries: deque[Entry] = deque(maxlen=ENTRIES)
+        self._entries: deque[TimelineEntry] = deque(maxlen=ENTRIES)
         # Kept apart, so that a flapping link cannot push the evidence out.
-        self._convictions: deque[Entry] = deque(maxlen=limits.REPLICAS)
+        self._convictions: deque[TimelineEntry] = deque(maxlen=limits.REPLICAS)
         self._faults: Mapping[Hashable, Fault] | None = None
         self._numbers = count(1)
 
-    def newest_first(self) -> list[Entry]:
+    def newest_first(self) -> list[TimelineEntry]:
         return sorted((*self._entries, *self._convictions), key=lambda entry: -entry.number)
 
-    def add(self, entry: Entry, now: float | None) -> None:
+    def add(self, entry: TimelineEntry, now: float | None) -> None:
         shelf = self._convictions if entry.evidence else self._entries
         shelf.append(replace(entry, number=next(self._numbers), time=now))
 
@@ -150,7 +154,7 @@ class Timeline:
         before = self._faults or {}
         for key, fault in before.items():
             if key not in faults:
-                self.add(Entry("good", fault.ended), now)
+                self.add(TimelineEntry("good", fault.ended), now)
         for key, fault in faults.items():
             if key not in before or before[key].begun.title != fault.begun.title:
                 self.add(fault.begun, None if self._faults is None else now)

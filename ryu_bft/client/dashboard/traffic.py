@@ -25,7 +25,7 @@ class Page:
     chosen_ways: list[Way]
 
 
-class Traffic:
+class FlowIndex:
     """Never changed once built, so any number of viewers can read it."""
 
     def __init__(
@@ -33,7 +33,7 @@ class Traffic:
         topology: Topology,
         flows: Iterable[Flow] = (),
         down: Iterable[LinkDown] = (),
-        earlier: "Traffic | None" = None,
+        earlier: "FlowIndex | None" = None,
     ) -> None:
         self._ways: dict[tuple[str, int], Way] = {}
         for number, link in enumerate(topology.links):

@@ -10,7 +10,7 @@ from ryu_bft.common.messages.service import Replicas
 from ryu_bft.common.messages.voting import InEpoch, Votes
 
 # A point in the replicated history, and a hash of all that was applied up to there.
-Mark = tuple[Digest, Digest]
+HashedPoint = tuple[Digest, Digest]
 
 
 class CheckpointId(Message, frozen=True):
@@ -32,7 +32,7 @@ class Progress(Message, frozen=True):
     # Level 1 ends here.
     applied: Natural = 0
     is_closed: bool = False
-    marks: Annotated[tuple[Mark, ...], Meta(max_length=4)] = ()
+    state_hashes: Annotated[tuple[HashedPoint, ...], Meta(max_length=4)] = ()
     wants_state: bool = False
     # In milliseconds: its own clock, and each replica's latest reading plus the time since.
     clock: Natural = 0

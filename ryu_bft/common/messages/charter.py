@@ -23,7 +23,7 @@ _Word = Annotated[str, Meta(max_length=96, pattern=r"\A[!-~]+\Z")]
 Figure = tuple[_Word, _Word]
 
 
-class Replica(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+class ListedReplica(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     name: Name
     key: PublicKey
     # Empty for a founder, whose address is in cluster.toml.
@@ -37,16 +37,16 @@ class Charter(Digested, frozen=True):
     protocol: ProtocolName
     max_byzantine: _Faults
     max_crashed: _Faults
-    replicas: Annotated[tuple[Replica, ...], Meta(max_length=limits.REPLICAS)]
+    replicas: Annotated[tuple[ListedReplica, ...], Meta(max_length=limits.REPLICAS)]
     # These are catching up, and count for nothing yet.
-    learners: Annotated[tuple[Replica, ...], Meta(max_length=limits.REPLICAS)] = ()
+    learners: Annotated[tuple[ListedReplica, ...], Meta(max_length=limits.REPLICAS)] = ()
 
     @once
     def names(self) -> tuple[str, ...]:
         return tuple(replica.name for replica in self.replicas)
 
     @once
-    def everyone(self) -> dict[str, Replica]:
+    def everyone(self) -> dict[str, ListedReplica]:
         """By name, and from the oldest to the newest."""
         return {replica.name: replica for replica in (*self.replicas, *self.learners)}
 
@@ -73,7 +73,7 @@ class Knows(Message, frozen=True):
 class AddReplica(Message, frozen=True):
     since: ClassVar = levels.CHARTERS.since
     basis: Natural
-    replica: Replica
+    replica: ListedReplica
 
 
 class RemoveReplica(Message, frozen=True):
@@ -98,7 +98,7 @@ class Configure(Message, frozen=True):
 # The replicas' own requests
 
 
-class Ready(Message, frozen=True):
+class LearnerReady(Message, frozen=True, tag="Ready"):
     """A learner has caught up."""
 
     since: ClassVar = levels.CHARTERS.since
@@ -111,4 +111,4 @@ class Consent(Message, frozen=True):
     charter: Digest
 
 
-Amendment = AddReplica | RemoveReplica | Configure | Ready | Consent
+Amendment = AddReplica | RemoveReplica | Configure | LearnerReady | Consent

@@ -96,20 +96,22 @@ class Restart(Message, frozen=True):
 # Between replicas
 
 
-class Mark(Message, frozen=True):
+class OutputHash(Message, frozen=True, tag="Mark"):
     """`chain` covers all that the app wrote in this run, up to and with entry `index`."""
 
     index: Natural
     chain: Digest
     # Four bytes for each of the entry's first messages, to find the one that differs.
-    checksums: Annotated[bytes, Meta(max_length=4 * limits.CHECKSUMS_PER_MARK)]
+    checksums: Annotated[bytes, Meta(max_length=4 * limits.CHECKSUMS_PER_OUTPUT_HASH)]
 
 
 class Vouch(Message, frozen=True):
     """What a replica's child wrote. It is unsigned, and holds for the entries after `since`."""
 
     since: Natural
-    marks: Annotated[tuple[Mark, ...], Meta(max_length=limits.MARKS_PER_VOUCH)]
+    output_hashes: Annotated[
+        tuple[OutputHash, ...], Meta(max_length=limits.OUTPUT_HASHES_PER_VOUCH)
+    ]
 
 
 # Between a guard and a replica
@@ -146,7 +148,7 @@ class HttpResponse(Message, frozen=True):
     body: bytes
 
 
-class Run(Message, frozen=True):
+class AppRun(Message, frozen=True, tag="Run"):
     """One life of the app, which began with journal entry `start`."""
 
     number: Natural = 0
@@ -167,7 +169,7 @@ class Difference(Message, frozen=True):
 class Health(Message, frozen=True):
     """A replica's own word about its child."""
 
-    run: Run
+    run: AppRun
     state: Trouble | Literal["starting", "replaying", "running"]
     behind: Natural
     can_replay: bool

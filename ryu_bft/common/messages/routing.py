@@ -61,7 +61,7 @@ class Hop(Struct, frozen=True, array_like=True, gc=False):
 Route = tuple[Hop, ...]
 
 
-class Flow(Struct, frozen=True, array_like=True):
+class FlowRecord(Struct, frozen=True, array_like=True):
     """Bandwidth from one host to another, in that direction only."""
 
     id: str

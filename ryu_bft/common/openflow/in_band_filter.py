@@ -31,7 +31,7 @@ class Forbidden(Exception):
     pass
 
 
-class Shield:
+class InBandFilter:
     def __init__(self, bootstrap: Sequence[bytes], hidden_ports: Collection[int]) -> None:
         self._bootstrap = bootstrap
         self._hidden_ports = hidden_ports

@@ -14,7 +14,7 @@ _Facts = Mapping[str, object]
 
 
 @dataclass(frozen=True)
-class Difference:
+class TopologyDifference:
     action: Literal["add", "remove", "alter"]
     kind: str
     name: str
@@ -25,20 +25,20 @@ def link_name(ends: tuple[End, End]) -> str:
     return " - ".join(f"{switch}:{port}" for switch, port in ends)
 
 
-def differences(old: Topology, new: Topology) -> list[Difference]:
+def differences(old: Topology, new: Topology) -> list[TopologyDifference]:
     before, after = dict(_parts(old)), dict(_parts(new))
-    found = [Difference("remove", *key, "") for key in before if key not in after]
+    found = [TopologyDifference("remove", *key, "") for key in before if key not in after]
     for key, facts in after.items():
         if (was := before.get(key)) is None:
             stated = (f"{fact} {value}" for fact, value in facts.items() if value is not None)
-            found.append(Difference("add", *key, ", ".join(stated)))
+            found.append(TopologyDifference("add", *key, ", ".join(stated)))
         elif was != facts:
             changes = (
                 f"{fact} {was[fact] or 'none'} -> {value or 'none'}"
                 for fact, value in facts.items()
                 if value != was[fact]
             )
-            found.append(Difference("alter", *key, ", ".join(changes)))
+            found.append(TopologyDifference("alter", *key, ", ".join(changes)))
     return found
 
 

@@ -9,7 +9,7 @@ from ryu_bft.common.messages.service import Assignment
 from ryu_bft.compat.level1.epochs import RULES
 from ryu_bft.consensus.machine import StateMachine
 from ryu_bft.consensus.membership.groups import Groups
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.requester import Requester
 
@@ -18,9 +18,14 @@ class Level1Replica:
     rules = RULES
 
     def __init__(
-        self, machine: StateMachine, groups: Groups, seat: Seat, keys: Verifier, outbox: Outbox
+        self,
+        machine: StateMachine,
+        groups: Groups,
+        membership: LocalMembership,
+        keys: Verifier,
+        outbox: Outbox,
     ) -> None:
-        self._machine, self._groups, self._seat = machine, groups, seat
+        self._machine, self._groups, self._membership = machine, groups, membership
         self._keys, self._outbox = keys, outbox
         self._logged_bytes = 0
 
@@ -35,7 +40,7 @@ class Level1Replica:
             self.adopt(assignment)
             self._outbox.note("reassigned", assignment.number)
             if sender == assignment.signer:
-                self._seat.broadcast(assignment)
+                self._membership.broadcast(assignment)
 
     def adopt(self, assignment: Assignment) -> None:
         """One that does not fit the log is stored with the next checkpoint."""
@@ -55,7 +60,7 @@ class Level1Replica:
             self._outbox.send((peer,), self._groups.assignment)
 
 
-class Publisher:
+class Level1Publisher:
     """The REASSIGNER's side."""
 
     def __init__(self, requester: Requester) -> None:

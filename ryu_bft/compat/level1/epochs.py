@@ -8,7 +8,7 @@ from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request
 from ryu_bft.consensus.claims import any_conflict
-from ryu_bft.consensus.closing.payload_store import Library, Reports
+from ryu_bft.consensus.closing.payload_store import PayloadStore, Reports
 from ryu_bft.consensus.context import Rules
 from ryu_bft.consensus.execution.outcomes import Outcomes, Work
 from ryu_bft.consensus.execution.segments import segment
@@ -16,7 +16,7 @@ from ryu_bft.consensus.membership.groups import Groups
 from ryu_bft.consensus.protocols.certificates import is_certificate
 
 
-class FullReports(Library):
+class FullReports(PayloadStore):
     def publish(self, report: Report, wants_checkpoint: bool) -> Report:
         report = self._keys.sign(report)
         self._outbox.store(report)
@@ -75,7 +75,7 @@ class Replayed(Outcomes):
     """Release 1 vouches only for SBFT's runs, and only while their epoch is open."""
 
     def is_mine(self, work: Work) -> bool:
-        return self._seat.me in work.group or self.is_closed
+        return self._membership.me in work.group or self.is_closed
 
     def on_record(self) -> dict[bytes, Outcome]:
         return {}
@@ -84,7 +84,7 @@ class Replayed(Outcomes):
         pass
 
     def _patience(self, work: Work) -> float:
-        return self._pace.timeout / 2
+        return self._timers.timeout / 2
 
     def _vouched_for(self, work: Work) -> Outcome | None:
         return None if self.is_mine(work) else super()._vouched_for(work)

@@ -27,12 +27,12 @@ from ryu_bft.common.messages.closing import (
 )
 from ryu_bft.common.messages.records import Locked
 from ryu_bft.consensus.clock import Clock, Retransmission
-from ryu_bft.consensus.closing.payload_store import Library
+from ryu_bft.consensus.closing.payload_store import PayloadStore
 from ryu_bft.consensus.closing.reports import is_valid_view_change, proves_closing
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.peers.trust import Trust
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 V = TypeVar("V", Endorsement, Ratification, ViewChange)
 Ballot = TypeVar("Ballot", Endorsement, Ratification)
@@ -44,23 +44,23 @@ class Closing:
     def __init__(
         self,
         epoch: int,
-        library: Library,
+        payload_store: PayloadStore,
         benched: Collection[str],
-        seat: Seat,
+        membership: LocalMembership,
         trust: Trust,
         keys: Keyring,
         clock: Clock,
-        pace: Pace,
+        timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
         self.epoch = epoch
         self.view = 0
         self.report: Report | Outline | None = None
-        self._quorums = seat.committee.quorums
-        self._seat, self._trust, self._keys = seat, trust, keys
-        self._clock, self._pace, self._outbox = clock, pace, outbox
-        self._library = library
-        self._rota = _rota(seat.committee.replicas, benched, epoch)
+        self._quorums = membership.committee.quorums
+        self._membership, self._trust, self._keys = membership, trust, keys
+        self._clock, self._timers, self._outbox = clock, timers, outbox
+        self._payload_store = payload_store
+        self._rota = _rota(membership.committee.replicas, benched, epoch)
         self._locked: Locked | None = None
         self._proposal: Proposal | None = None
         # Only those whose parts are all at hand.
@@ -127,14 +127,16 @@ class Closing:
         """A lying coordinator can close without one replica, which must not be late for that."""
         known = self._proposal.value.digest if self._proposal else None
         others = [
-            n for n, its in self._ratifications.items() if its.value != known and n != self._seat.me
+            n
+            for n, its in self._ratifications.items()
+            if its.value != known and n != self._membership.me
         ]
         if len(others) >= self._quorums.witness and self._ask.is_due():
-            self._ask.sent(self._pace.timeout)
-            self._seat.send(others[: self._quorums.witness], Fetch(self.epoch, ()))
+            self._ask.sent(self._timers.timeout)
+            self._membership.send(others[: self._quorums.witness], Fetch(self.epoch, ()))
 
     def restore(self, record: Report | Outline | ViewChange | Endorsement | Locked) -> None:
-        me = self._seat.me
+        me = self._membership.me
         if isinstance(record, Report | Outline):
             self.report = record
         elif isinstance(record, ViewChange):
@@ -154,7 +156,7 @@ class Closing:
         if self._proposal and self._proposal.view >= _view(handover):
             return
         is_another = earlier is not None and earlier.report != handover.report
-        if is_another or not self._library.is_valid(handover.report, sender):
+        if is_another or not self._payload_store.is_valid(handover.report, sender):
             return
         if change and not (
             change.signer == sender
@@ -165,10 +167,10 @@ class Closing:
         if named == (handover.locked.digest if handover.locked else None):
             self._handovers[sender] = handover
             self._complete.discard(sender)
-            self._library.enclosed([handover.report], handover.requests)
+            self._payload_store.enclosed([handover.report], handover.requests)
 
     def _propose(self) -> None:
-        if self.coordinator != self._seat.me or self._has_endorsed:
+        if self.coordinator != self._membership.me or self._has_endorsed:
             return
         usable = [each for each in self._handovers.values() if self._is_usable(each)]
         present = [h for h in usable if _view(h) == self.view]
@@ -181,17 +183,19 @@ class Closing:
             return
         else:
             value = chosen
-        requests = self._library.enclosures(value.reports)
+        requests = self._payload_store.enclosures(value.reports)
         proposal = Proposal(self.epoch, self.view, value, changes, requests)
-        self._seat.broadcast(proposal)
+        self._membership.broadcast(proposal)
         self._accept(proposal)
         self._values[value.digest] = value
 
     def _is_usable(self, handover: Handover) -> bool:
-        library, sender, locked = self._library, handover.report.signer, handover.locked
+        payload_store, sender, locked = self._payload_store, handover.report.signer, handover.locked
         if sender not in self._complete:
-            has_report = library.is_complete([handover.report], [sender])
-            has_lock = not locked or library.is_complete(locked.reports, [sender], is_proven=True)
+            has_report = payload_store.is_complete([handover.report], [sender])
+            has_lock = not locked or payload_store.is_complete(
+                locked.reports, [sender], is_proven=True
+            )
             if has_report and has_lock:
                 self._complete.add(sender)
         return sender in self._complete
@@ -207,9 +211,11 @@ class Closing:
         signers = [report.signer for report in reports]
         can_do_without = self._quorums.n - len(avoided | self._trust.suspicion.silent) >= needed
         may_get_better = can_do_without and not avoided.isdisjoint(signers)
-        if may_get_better and not self._clock.passed((self._entered_at or 0.0) + self._pace.grace):
+        if may_get_better and not self._clock.passed(
+            (self._entered_at or 0.0) + self._timers.grace
+        ):
             return None
-        return ReportSet(reports) if self._library.is_complete(reports, signers) else None
+        return ReportSet(reports) if self._payload_store.is_complete(reports, signers) else None
 
     # The two votes
 
@@ -219,7 +225,9 @@ class Closing:
         if proposal.view <= self._proposed_in.get(sender, -1):
             return
         self._proposed_in[sender] = proposal.view
-        if self._is_justified(proposal) and self._library.is_valid_set(proposal.value, sender):
+        if self._is_justified(proposal) and self._payload_store.is_valid_set(
+            proposal.value, sender
+        ):
             self._accept(proposal)
 
     def _complete_proposal(self) -> None:
@@ -227,7 +235,7 @@ class Closing:
         if proposal and proposal.value.digest not in self._values:
             value, source = proposal.value, self._coordinator_of(proposal.view)
             is_proven = _highest_lock(proposal.view_changes) is not None and proposal.view > 0
-            if self._library.is_complete(value.reports, [source], is_proven):
+            if self._payload_store.is_complete(value.reports, [source], is_proven):
                 self._values[value.digest] = value
 
     def _is_justified(self, proposal: Proposal) -> bool:
@@ -251,8 +259,8 @@ class Closing:
             self._proposal = proposal
             self._values = {self._locked.lock.value: self._locked.value} if self._locked else {}
             if proposal.view:
-                self._library.retain(self._reports_in_play(proposal))
-            self._library.enclosed(proposal.value.reports, proposal.requests)
+                self._payload_store.retain(self._reports_in_play(proposal))
+            self._payload_store.enclosed(proposal.value.reports, proposal.requests)
 
     def _reports_in_play(self, proposal: Proposal) -> list[Report | Outline]:
         handovers = self._handovers.values()
@@ -266,7 +274,7 @@ class Closing:
 
     @property
     def _has_endorsed(self) -> bool:
-        mine = self._endorsements.get(self._seat.me)
+        mine = self._endorsements.get(self._membership.me)
         return mine is not None and mine.view == self.view
 
     def _endorse(self) -> None:
@@ -275,9 +283,9 @@ class Closing:
             return
         if proposal.view == self.view and not self._has_endorsed:
             mine = self._keys.sign(Endorsement(self.epoch, self.view, proposal.value.digest))
-            self._endorsements[self._seat.me] = mine
+            self._endorsements[self._membership.me] = mine
             self._outbox.store(mine)
-            self._seat.broadcast(mine)
+            self._membership.broadcast(mine)
 
     def _ratify(self) -> None:
         if self._locked and self._locked.lock.view == self.view:
@@ -285,9 +293,9 @@ class Closing:
         for digest, value in self._values.items():
             if endorsements := self._quorum(self._endorsements, self.view, digest):
                 locked = Locked(Lock(self.view, digest, endorsements), value)
-                self._library.store(value.reports)
+                self._payload_store.store(value.reports)
                 self._outbox.store(locked)
-                self._seat.broadcast(self._lock(locked))
+                self._membership.broadcast(self._lock(locked))
                 return
 
     def _lock(self, locked: Locked) -> Ratification:
@@ -295,7 +303,7 @@ class Closing:
         self.view = lock.view
         self._values[lock.value] = locked.value
         mine = self._keys.sign(Ratification(self.epoch, lock.view, lock.value))
-        self._ratifications[self._seat.me] = mine
+        self._ratifications[self._membership.me] = mine
         return mine
 
     def _quorum(self, votes: dict[str, Ballot], view: int, value: bytes) -> tuple[Ballot, ...]:
@@ -305,7 +313,7 @@ class Closing:
         if len(matching) < needed:
             return ()
         valid: list[Ballot] = []
-        for vote in sorted(matching, key=lambda vote: vote.signer != self._seat.me):
+        for vote in sorted(matching, key=lambda vote: vote.signer != self._membership.me):
             if not self._keys.verify(vote):
                 del votes[vote.signer]
                 continue
@@ -319,7 +327,7 @@ class Closing:
     @property
     def _patience(self) -> float:
         doublings = min(self._views_given_up, limits.VIEW_TIMEOUT_DOUBLINGS)
-        return self._pace.timeout * (1 << doublings)
+        return self._timers.timeout * (1 << doublings)
 
     def _change_view_if_due(self) -> None:
         views = sorted((change.view for change in self._view_changes.values()), reverse=True)
@@ -340,8 +348,8 @@ class Closing:
     def _is_passed_over(self, coordinator: str) -> bool:
         """On a slow enough network all suspect all, so suspicion counts only in the first views."""
         is_hasty = self._views_given_up < limits.HASTY_VIEWS
-        unwanted = self._trust.distrusted() if is_hasty else self._trust.jury.convictions
-        return coordinator != self._seat.me and coordinator in unwanted
+        unwanted = self._trust.distrusted() if is_hasty else self._trust.evidence_pool.convictions
+        return coordinator != self._membership.me and coordinator in unwanted
 
     def _has_timed_out(self, views: list[int]) -> bool:
         """The timer runs only once a quorum is in the view, so that nobody races ahead alone."""
@@ -368,22 +376,22 @@ class Closing:
         self._views_given_up += 1
         self._put_off_repeating()
         change = ViewChange(self.epoch, view, self._locked.lock if self._locked else None)
-        change = self._view_changes[self._seat.me] = self._keys.sign(change)
+        change = self._view_changes[self._membership.me] = self._keys.sign(change)
         self._outbox.store(change)
         self._outbox.note("view_changed", view)
-        self._seat.broadcast(change)
+        self._membership.broadcast(change)
         self._hand_over()
 
     def _hand_over(self) -> None:
         assert self.report is not None
-        change = self._view_changes.get(self._seat.me)
+        change = self._view_changes.get(self._membership.me)
         locked = self._locked.value if self._locked and change and change.lock else None
-        requests = self._library.enclosures([self.report])
+        requests = self._payload_store.enclosures([self.report])
         handover = Handover(self.epoch, self.report, change, locked, requests)
-        if self.coordinator == self._seat.me:
-            self._on_handover(self._seat.me, handover)
+        if self.coordinator == self._membership.me:
+            self._on_handover(self._membership.me, handover)
         else:
-            self._seat.send((self.coordinator,), handover)
+            self._membership.send((self.coordinator,), handover)
 
     def _put_off_repeating(self) -> None:
         """At a fixed pace, repeats could fill a slow network faster than it drains."""
@@ -395,12 +403,12 @@ class Closing:
         self._put_off_repeating()
         if not self._has_endorsed:
             self._hand_over()
-        elif self._proposal and self.coordinator == self._seat.me:
-            self._seat.broadcast(self._proposal)
+        elif self._proposal and self.coordinator == self._membership.me:
+            self._membership.broadcast(self._proposal)
         said: Mapping[str, Message]
         for said in (self._view_changes, self._endorsements, self._ratifications):
-            if self._seat.me in said:
-                self._seat.broadcast(said[self._seat.me])
+            if self._membership.me in said:
+                self._membership.broadcast(said[self._membership.me])
 
     def _coordinator_of(self, view: int) -> str:
         return self._rota[view % len(self._rota)]

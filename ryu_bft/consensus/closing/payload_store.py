@@ -32,7 +32,7 @@ Reports = Sequence[Report | Outline]
 _run, _request, _stored = Decoder(Run), Decoder(Request), Decoder(Run, Request)
 
 
-class Library:
+class PayloadStore:
     def __init__(
         self,
         epoch: int,
@@ -226,7 +226,7 @@ class Library:
         if (
             not votes
             or votes[0].run not in self._wanted_certificates
-            or self._trust.conduct.is_muted(sender)
+            or self._trust.scores.is_muted(sender)
         ):
             return
         run = votes[0].run

@@ -9,14 +9,14 @@ from ryu_bft.common.messages.records import Conviction
 from ryu_bft.common.messages.service import Outcome, Request, RequestId
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.machine import Effects, Execution, ExhaustedError, StateMachine
+from ryu_bft.consensus.machine import Effects, ExhaustedError, StateMachine, StepwiseExecution
 from ryu_bft.consensus.membership.groups import Groups
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.pool import Pool, Waiting
 
 
-class Listener(Protocol):
+class DecisionListener(Protocol):
     """Whoever carries decisions out to switches and requesters."""
 
     def applied(self, effects: Effects) -> None: ...
@@ -55,7 +55,7 @@ class Executor:
     def __init__(
         self,
         machine: StateMachine,
-        listener: Listener,
+        listener: DecisionListener,
         pool: Pool,
         groups: Groups,
         trust: Trust,
@@ -73,10 +73,10 @@ class Executor:
         self._pool, self._groups, self._trust = pool, groups, trust
         self._keys, self._clock, self._outbox = keys, clock, outbox
 
-    def begin(self, requests: Sequence[Request], is_early: bool = False) -> Execution:
+    def begin(self, requests: Sequence[Request], is_early: bool = False) -> StepwiseExecution:
         return self._machine.begin(requests, is_early)
 
-    def execute(self, execution: Execution) -> bool:
+    def execute(self, execution: StepwiseExecution) -> bool:
         """As far as the budget goes. Returns whether it is done. May raise `ExhaustedError`."""
         while request := execution.upcoming:
             if self.budget <= 0:
@@ -106,7 +106,7 @@ class Executor:
         self._listener.applied(effects)
         ids = [(result.requester, result.counter) for result in outcome.results]
         for requester, _ in ids:
-            self._trust.conduct.served(requester)
+            self._trust.scores.served(requester)
         return effects, [id_ for id_ in ids if self._serves(id_[0], self._pool.remove(id_))]
 
     def reply(self, effects: Effects, served: Sequence[RequestId]) -> None:

@@ -19,11 +19,11 @@ from ryu_bft.consensus.claims import DivergedError
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.execution.executor import Executor
 from ryu_bft.consensus.execution.parts import Wants, packed
-from ryu_bft.consensus.machine import Execution, ExhaustedError
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.machine import ExhaustedError, StepwiseExecution
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.peers.trust import Trust
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 # A group gets a timeout, and another for each so many requests.
 _REQUESTS_PER_TIMEOUT = 4
@@ -42,7 +42,7 @@ class Work:
     group: tuple[str, ...]
     # Whether peers expect to hear of it even if they all execute it.
     is_run: bool
-    execution: Execution | None = None
+    execution: StepwiseExecution | None = None
     next_since: float | None = None
     vouched_since: float | None = None
     retry_at: float = 0.0
@@ -55,19 +55,22 @@ class Outcomes:
         is_behind: Callable[[], bool],
         wants: Wants,
         executor: Executor,
-        seat: Seat,
+        membership: LocalMembership,
         trust: Trust,
         clock: Clock,
-        pace: Pace,
+        timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
         """`is_behind` says whether a witness has already applied the next piece of work."""
         self.applied: dict[bytes, Outcome] = {}
         self.applied_bytes = 0
         self.is_closed = False
-        self._quorums, self._shrink = seat.committee.quorums, seat.committee.settings.shrink
-        self._executor, self._seat, self._trust = executor, seat, trust
-        self._clock, self._pace, self._outbox = clock, pace, outbox
+        self._quorums, self._shrink = (
+            membership.committee.quorums,
+            membership.committee.settings.shrink,
+        )
+        self._executor, self._membership, self._trust = executor, membership, trust
+        self._clock, self._timers, self._outbox = clock, timers, outbox
         self._epoch = epoch
         self._is_behind = is_behind
         self._wants = wants
@@ -98,7 +101,7 @@ class Outcomes:
         return self._witnessed(work) == outcome.digest
 
     def is_mine(self, work: Work) -> bool:
-        return self._seat.me in work.group and not (
+        return self._membership.me in work.group and not (
             self._executor.doubts_itself or self._is_behind()
         )
 
@@ -154,7 +157,8 @@ class Outcomes:
         for replica, outcome in self._words.get(work, {}).items():
             sides.setdefault(outcome, []).append(replica)
         return next(
-            (each for each, names in sides.items() if self._trust.jury.is_witness(names)), None
+            (each for each, names in sides.items() if self._trust.evidence_pool.is_witness(names)),
+            None,
         )
 
     def _vouched_for(self, work: Work) -> Outcome | None:
@@ -167,7 +171,7 @@ class Outcomes:
         if not self._executor.fits(outcome):
             raise DivergedError("an outcome that a witness vouches for does not fit")
         self._outbox.note("applied_by_word", len(work.requests))
-        if self._seat.me in work.group and not self._is_behind():
+        if self._membership.me in work.group and not self._is_behind():
             # A liar may have told only this member, and the others count on its word.
             self._announce(work, outcome)
         return outcome
@@ -180,7 +184,7 @@ class Outcomes:
             work.vouched_since = self._clock.now
         holders = [name for name, got in self._words[work.name].items() if got == digest]
         for turn, holder in enumerate(holders, 1):
-            if not self._clock.passed(work.vouched_since + turn * self._pace.grace):
+            if not self._clock.passed(work.vouched_since + turn * self._timers.grace):
                 break
             self._wants.ask(holder, [digest])
 
@@ -212,20 +216,22 @@ class Outcomes:
         try:
             return self._executor.execute(work.execution)
         except ExhaustedError:
-            work.execution, work.retry_at = None, self._clock.after(8 * self._pace.timeout)
+            work.execution, work.retry_at = None, self._clock.after(8 * self._timers.timeout)
             return False
 
     def _is_my_turn(self, work: Work) -> bool:
         if self.is_mine(work):
             return True
         assert work.next_since is not None
-        others = [name for name in work.group if name != self._seat.me]
+        others = [name for name in work.group if name != self._membership.me]
         if work.vouched_since is not None or self._is_behind():
             # It has been executed, so only a message is missing, and that may be too large to send.
             since = work.next_since if work.vouched_since is None else work.vouched_since
-            if not self._clock.passed(since + self._pace.timeout):
+            if not self._clock.passed(since + self._timers.timeout):
                 return False
-        elif self._trust.can_vouch(self._seat.peers if self._executor.doubts_itself else others):
+        elif self._trust.can_vouch(
+            self._membership.peers if self._executor.doubts_itself else others
+        ):
             if not self._clock.passed(work.next_since + self._patience(work)):
                 return False
             for member in set(others).difference(self._words.get(work.name, ())):
@@ -235,20 +241,20 @@ class Outcomes:
 
     def _patience(self, work: Work) -> float:
         """A whole group holds a witness of correct replicas, so it is only ever slow."""
-        known = (len(self._trust.jury.convictions), len(self._trust.suspicion.silent))
+        known = (len(self._trust.evidence_pool.convictions), len(self._trust.suspicion.silent))
         whole = self._quorums.shrunk_group(*known) if self._shrink else self._quorums.group
         if len(work.group) < whole:
-            return self._pace.timeout / 2
-        return self._pace.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
+            return self._timers.timeout / 2
+        return self._timers.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
 
     def _announce(self, work: Work, outcome: Outcome) -> None:
-        outsiders = [name for name in self._seat.peers if name not in work.group]
+        outsiders = [name for name in self._membership.peers if name not in work.group]
         if not (outsiders or work.is_run):
             return
-        self._hear(self._seat.me, work.name, outcome.digest)
+        self._hear(self._membership.me, work.name, outcome.digest)
         is_enclosed = bool(outsiders) and self._is_small(outcome)
         output = self._executor.attest(self._epoch, work.subject, outcome)
-        self._seat.broadcast(
+        self._membership.broadcast(
             Commit(self._epoch, work.name, output, outcome if is_enclosed else None)
         )
         if outsiders and not is_enclosed:
@@ -260,9 +266,9 @@ class Outcomes:
     def _send_copy(self, work: Work, outcome: Outcome, outsiders: Sequence[str]) -> None:
         avoided = self._trust.avoided()
         senders = [name for name in work.group if name not in avoided]
-        if senders and senders[self._epoch % len(senders)] == self._seat.me:
+        if senders and senders[self._epoch % len(senders)] == self._membership.me:
             for message in packed(self._epoch, [outcome.raw]):
-                self._seat.send(outsiders, message)
+                self._membership.send(outsiders, message)
 
 
 def _read(raw: bytes) -> Outcome:

@@ -6,22 +6,24 @@ from collections.abc import Iterable, Iterator
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import Parts, Want
 from ryu_bft.consensus.clock import Clock, Retransmission
-from ryu_bft.consensus.membership.local import Seat
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.membership.local import LocalMembership
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 
 class Wants:
     """Each question is put at once, and then again every half timeout."""
 
-    def __init__(self, epoch: int, seat: Seat, clock: Clock, pace: Pace) -> None:
-        self._seat, self._pace = seat, pace
+    def __init__(
+        self, epoch: int, membership: LocalMembership, clock: Clock, timers: AdaptiveTimers
+    ) -> None:
+        self._membership, self._timers = membership, timers
         self._epoch = epoch
         self._retries = defaultdict[str, Retransmission](lambda: Retransmission(clock, [0.5]))
         self._asked: dict[str, set[bytes]] = {}
 
     def ask(self, peer: str, parts: Iterable[bytes], certificates: Iterable[bytes] = ()) -> None:
         if self._retries[peer].is_due():
-            self._retries[peer].sent(self._pace.timeout)
+            self._retries[peer].sent(self._timers.timeout)
             self._asked[peer] = set()
         asked = self._asked[peer]
         want = Want(
@@ -31,7 +33,7 @@ class Wants:
         )
         if want.parts or want.certificates:
             asked.update(want.parts, want.certificates)
-            self._seat.send((peer,), want)
+            self._membership.send((peer,), want)
 
 
 def packed(epoch: int, parts: Iterable[bytes]) -> Iterator[Parts]:

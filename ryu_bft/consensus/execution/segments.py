@@ -11,7 +11,7 @@ from ryu_bft.common.messages.base import digest_of
 from ryu_bft.common.messages.service import ClusterChange, Request
 from ryu_bft.consensus.execution.executor import Executor
 from ryu_bft.consensus.execution.outcomes import Outcomes, Work
-from ryu_bft.consensus.machine import Execution
+from ryu_bft.consensus.machine import StepwiseExecution
 from ryu_bft.consensus.membership.groups import Groups
 
 Cut = Callable[[Sequence[Request], Groups], list[Work]]
@@ -48,7 +48,7 @@ class Segments:
         self._epoch = epoch
         self._outcomes = outcomes
         self._queue = deque(works)
-        self._begun_early: dict[Work, Execution] = {}
+        self._begun_early: dict[Work, StepwiseExecution] = {}
 
     def advance(self) -> bool:
         """Returns whether all are applied."""

@@ -12,7 +12,7 @@ from ryu_bft.common.messages.service import Member, Request
 from ryu_bft.consensus.membership.committee import Cluster, members_of, with_keys
 
 
-class Lineage:
+class CharterHistory:
     def __init__(self, cluster: Cluster) -> None:
         self.first = cluster.committee.charter
         # The version of the roster that the keys of `first` are from.

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519, Keyring, Scheme
-from ryu_bft.common.messages.charter import Charter, Replica
+from ryu_bft.common.messages.charter import Charter, ListedReplica
 from ryu_bft.common.messages.service import Member
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
@@ -48,7 +48,9 @@ def quorums_of(charter: Charter) -> Quorums:
 
 
 def founding_charter(settings: Settings, founders: Iterable[Member]) -> Charter:
-    replicas = tuple(Replica(each.name, each.key) for each in founders if each.role == "replica")
+    replicas = tuple(
+        ListedReplica(each.name, each.key) for each in founders if each.role == "replica"
+    )
     return Charter(0, settings.protocol, settings.max_byzantine, settings.max_crashed, replicas)
 
 

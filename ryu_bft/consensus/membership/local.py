@@ -9,7 +9,7 @@ from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.consensus.outbox import Outbox
 
 
-class Seat:
+class LocalMembership:
     def __init__(self, committee: Committee, keys: Keyring, outbox: Outbox) -> None:
         self.me = keys.name
         # Its state is known to be wrong, so it takes no part until it has fetched the right one.

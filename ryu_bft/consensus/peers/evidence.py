@@ -49,7 +49,7 @@ def proves_guilt(proof: Proof, keys: Verifier, witness: int) -> bool:
     )
 
 
-class Jury:
+class EvidencePool:
     """The convictions that this process has checked for itself."""
 
     def __init__(self, keys: Verifier, committee: Committee) -> None:

@@ -16,7 +16,7 @@ _CROWD, _CROWDING = 64, 4
 _REST, _LONGEST_REST = 12, 4
 
 
-class Conduct:
+class PeerScores:
     def __init__(self, clock: Clock, timeout: float) -> None:
         # For the shell: members whose links are to be left unread, and until when.
         self.pauses: list[tuple[str, float]] = []

@@ -11,7 +11,7 @@ from statistics import median
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 # The share of all time that a peer may keep this replica waiting.
 _FORGIVEN = 0.02
@@ -22,10 +22,10 @@ _LEEWAY = 3
 class Suspicion:
     """Peers that are not heard."""
 
-    def __init__(self, peers: Sequence[str], settings: Settings, pace: Pace) -> None:
+    def __init__(self, peers: Sequence[str], settings: Settings, timers: AdaptiveTimers) -> None:
         self.silent: set[str] = set()
         self.peers = peers
-        self._pace = pace
+        self._timers = timers
         self._healthy_at: dict[str, float] = {}
         self._my_epochs = deque([0], maxlen=math.ceil(settings.silence / settings.heartbeat))
 
@@ -48,7 +48,7 @@ class Suspicion:
     def beat(self, epoch: int, now: float) -> None:
         self._my_epochs.append(epoch)
         for peer in self.peers:
-            if now - self._healthy_at.setdefault(peer, now) > self._pace.silence:
+            if now - self._healthy_at.setdefault(peer, now) > self._timers.silence:
                 self.silent.add(peer)
 
 

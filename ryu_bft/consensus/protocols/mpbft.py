@@ -6,7 +6,7 @@ COMMIT    all -> all   the output; f + 1 matching
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.voting import Commit, Prepare
-from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.claims import RunState
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocols.sequencer import Sequenced
 
@@ -23,6 +23,6 @@ class Mpbft(Sequenced):
     def propose(self, waiting: Waiting) -> None:
         self.consider(self.number(waiting))
 
-    def consider(self, entry: Entry) -> None:
+    def consider(self, entry: RunState) -> None:
         if entry.proposed and (vote := self.voting.vote(entry)):
-            self._seat.broadcast(Prepare(self.epoch, vote, entry.run))
+            self._membership.broadcast(Prepare(self.epoch, vote, entry.run))

@@ -10,7 +10,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.service import Outcome, Request
 from ryu_bft.common.messages.voting import OptimisticCommit, PreReply, Run
-from ryu_bft.consensus.claims import DivergedError, Entry
+from ryu_bft.consensus.claims import DivergedError, RunState
 from ryu_bft.consensus.machine import ExhaustedError
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocols.protocol import Protocol
@@ -39,12 +39,12 @@ class Obft(Protocol):
         elif waiting.behind is None:
             self.start(run, waiting)
             output = self._executor.attest(self.epoch, waiting.request.digest, outcome)
-            self._seat.broadcast(OptimisticCommit(self.epoch, run, output))
+            self._membership.broadcast(OptimisticCommit(self.epoch, run, output))
 
-    def consider(self, entry: Entry) -> None:
+    def consider(self, entry: RunState) -> None:
         is_ripe = self.is_proposed_by_group(entry) and self.is_current(entry.run)
         if is_ripe and (vote := self.voting.vote(entry)):
-            self._seat.broadcast(PreReply(self.epoch, vote))
+            self._membership.broadcast(PreReply(self.epoch, vote))
 
     def is_current(self, run: Run) -> bool:
         return run.outcome is not None and self._executor.fits(run.outcome)
@@ -80,7 +80,7 @@ class Obft(Protocol):
         self.applied.add(run.digest)
         self._executor.reply(*self._executor.apply(run.outcome))
 
-    def _predecessor_of(self, waiting: Waiting) -> Entry | None:
+    def _predecessor_of(self, waiting: Waiting) -> RunState | None:
         """One requester's runs mostly conflict, and finding that out would waste an execution."""
         if self._settings.paper:
             return None
@@ -88,7 +88,7 @@ class Obft(Protocol):
         runs = self.ledger.open.values()
         return next((e for e in runs if e.proposed and e.run.request.signer == requester), None)
 
-    def _in_the_way_of(self, run: Run) -> Entry | None:
+    def _in_the_way_of(self, run: Run) -> RunState | None:
         """Queueing behind one's own run is quicker than fighting it. The paper fights."""
         for rival in self.ledger.rivals(run):
             is_mine = rival.proposed or rival.voted

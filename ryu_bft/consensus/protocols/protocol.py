@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.voting import Run
-from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.claims import RunState
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.execution.executor import Executor
 from ryu_bft.consensus.execution.outcomes import Outcomes
 from ryu_bft.consensus.membership.groups import Groups
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.pool import Waiting
@@ -28,7 +28,7 @@ class Protocol(ABC):
         intake: Intake,
         executor: Executor,
         groups: Groups,
-        seat: Seat,
+        membership: LocalMembership,
         trust: Trust,
         clock: Clock,
         outbox: Outbox,
@@ -41,9 +41,9 @@ class Protocol(ABC):
         self.applied: set[bytes] = set()
         # Set when a request cannot be served by a run at all.
         self.needs_closing = False
-        self._quorums, self._settings = seat.committee.quorums, seat.committee.settings
+        self._quorums, self._settings = membership.committee.quorums, membership.committee.settings
         self._intake, self._executor, self._groups = intake, executor, groups
-        self._seat, self._trust, self._clock, self._outbox = seat, trust, clock, outbox
+        self._membership, self._trust, self._clock, self._outbox = membership, trust, clock, outbox
 
     @abstractmethod
     def receive(self, sender: str, message: Message) -> None: ...
@@ -53,7 +53,7 @@ class Protocol(ABC):
         """Start a run for a request that this replica serves and has no live run for."""
 
     @abstractmethod
-    def consider(self, entry: Entry) -> None:
+    def consider(self, entry: RunState) -> None:
         """Vote for this open run if the time has come."""
 
     @abstractmethod
@@ -64,19 +64,19 @@ class Protocol(ABC):
         """Apply those of `runs` that are not applied yet. Returns whether none is left."""
 
     @staticmethod
-    def audience(groups: Groups, entry: Entry) -> Iterable[str]:
+    def audience(groups: Groups, entry: RunState) -> Iterable[str]:
         """Who counts the votes for this run."""
         return groups.everyone
 
-    def is_proposed_by_group(self, entry: Entry) -> bool:
+    def is_proposed_by_group(self, entry: RunState) -> bool:
         """Groups only propose, so a witness will do, and a silent member costs no stall."""
         proposers = entry.tally.proposers
         if self._settings.paper and len(proposers) < self._quorums.group_quorum:
             return False
-        return self._trust.jury.is_witness(proposers)
+        return self._trust.evidence_pool.is_witness(proposers)
 
-    def start(self, run: Run, waiting: Waiting) -> Entry:
+    def start(self, run: Run, waiting: Waiting) -> RunState:
         entry = waiting.proposal = self.ledger.enter(run, self._clock.now)
         entry.proposed = True
-        entry.tally.proposers.add(self._seat.me)
+        entry.tally.proposers.add(self._membership.me)
         return entry

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.voting import Commit, Prepare, PrePrepare
-from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.claims import RunState
 from ryu_bft.consensus.membership.groups import Groups
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocols.sequencer import Sequenced
@@ -25,14 +25,14 @@ class Sbft(Sequenced):
             self.on_commit(sender, message)
 
     def propose(self, waiting: Waiting) -> None:
-        self._seat.broadcast(PrePrepare(self.epoch, self.number(waiting).run))
+        self._membership.broadcast(PrePrepare(self.epoch, self.number(waiting).run))
 
-    def consider(self, entry: Entry) -> None:
+    def consider(self, entry: RunState) -> None:
         if self.is_proposed_by_group(entry) and (vote := self.voting.vote(entry)):
-            self._seat.send(self.audience(self._groups, entry), Prepare(self.epoch, vote))
+            self._membership.send(self.audience(self._groups, entry), Prepare(self.epoch, vote))
 
     @staticmethod
-    def audience(groups: Groups, entry: Entry) -> Iterable[str]:
+    def audience(groups: Groups, entry: RunState) -> Iterable[str]:
         """Replicas that stand in for the group hear the votes too."""
         return entry.tally.proposers.union(groups.of(entry.run.request.signer))
 
@@ -40,9 +40,9 @@ class Sbft(Sequenced):
         if (entry := self.voting.hear(message.run, sender)) is None:
             return
         if entry.voted and sender not in self.audience(self._groups, entry):
-            vote = entry.tally.votes.get(self._seat.me)
+            vote = entry.tally.votes.get(self._membership.me)
             if vote:
-                self._seat.send((sender,), Prepare(self.epoch, vote))
+                self._membership.send((sender,), Prepare(self.epoch, vote))
         entry.tally.proposers.add(sender)
         if self._intake.proposes(message.run.request):
             self._intake.overhear(message.run.request)

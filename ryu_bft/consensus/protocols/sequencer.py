@@ -6,7 +6,7 @@ from itertools import count
 
 from ryu_bft.common.messages.service import RequestId
 from ryu_bft.common.messages.voting import Commit, Run, sequence_claim
-from ryu_bft.consensus.claims import Entry
+from ryu_bft.consensus.claims import RunState
 from ryu_bft.consensus.execution.outcomes import Work
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.consensus.pool import Waiting
@@ -22,7 +22,7 @@ class Sequenced(Protocol):
         """Applied, with the REPLY held until a witness has sent the same COMMIT."""
         return {}
 
-    def number(self, waiting: Waiting) -> Entry:
+    def number(self, waiting: Waiting) -> RunState:
         """A run at the lowest number that this replica has not given away."""
         free = next(n for n in count(self.next_to_apply) if not self._is_given_away(n))
         return self.start(Run(self.epoch, waiting.request, sequence=free), waiting)

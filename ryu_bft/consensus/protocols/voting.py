@@ -10,15 +10,15 @@ from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.records import Voted
 from ryu_bft.common.messages.service import Request
 from ryu_bft.common.messages.voting import Certificate, Confirm, Confirming, Decision, Run, Vote
-from ryu_bft.consensus.claims import Entry, Ledger
+from ryu_bft.consensus.claims import Ledger, RunState
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.machine import Gate
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.peers.scoring import OFFENCE
 from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.protocols.certificates import is_certificate, proves_decision
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 
 class _Allowance:
@@ -43,27 +43,27 @@ class Voting:
     def __init__(
         self,
         epoch: int,
-        audience: Callable[[Entry], Iterable[str]],
+        audience: Callable[[RunState], Iterable[str]],
         gate: Gate,
-        seat: Seat,
+        membership: LocalMembership,
         trust: Trust,
         keys: Keyring,
         clock: Clock,
-        pace: Pace,
+        timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
         self.epoch = epoch
         self.ledger = Ledger()
         self.reported = False
-        self._quorums = seat.committee.quorums
-        self._grace = seat.committee.settings.grace
-        self._gate, self._seat, self._trust, self._keys = gate, seat, trust, keys
-        self._clock, self._pace, self._outbox = clock, pace, outbox
+        self._quorums = membership.committee.quorums
+        self._grace = membership.committee.settings.grace
+        self._gate, self._membership, self._trust, self._keys = gate, membership, trust, keys
+        self._clock, self._timers, self._outbox = clock, timers, outbox
         self._audience = audience
         self._votes = _Allowance()
         self._certificates = _Allowance()
         # Runs that did without the fast quorum, and when their missing votes are overdue.
-        self._roll_calls: deque[tuple[float, Entry]] = deque()
+        self._roll_calls: deque[tuple[float, RunState]] = deque()
 
     @property
     def is_full(self) -> bool:
@@ -76,9 +76,9 @@ class Voting:
     @property
     def is_open(self) -> bool:
         """A report is final: after it, this replica adds nothing that it would have to mention."""
-        return not self.reported and self._seat.may_vote_in(self.epoch)
+        return not self.reported and self._membership.may_vote_in(self.epoch)
 
-    def hear(self, run: Run, sender: str) -> Entry | None:
+    def hear(self, run: Run, sender: str) -> RunState | None:
         if run.epoch != self.epoch:
             return None
         return self.ledger.hear(run, sender, self._clock.now)
@@ -88,7 +88,7 @@ class Voting:
     def is_locked_against(self, run: Run) -> bool:
         return any(rival.voted for rival in self.ledger.rivals(run))
 
-    def vote(self, entry: Entry) -> Vote | None:
+    def vote(self, entry: RunState) -> Vote | None:
         """Vote, unless a rule forbids it. The protocol decides whom to tell."""
         run = entry.run
         if entry.voted or entry.dead or not self.is_open or self._votes.used_up:
@@ -104,11 +104,11 @@ class Voting:
         if is_own and (tally := self.ledger.tally(vote.run, sender)):
             tally.votes.setdefault(sender, vote)
 
-    def _cast(self, entry: Entry) -> Vote:
+    def _cast(self, entry: RunState) -> Vote:
         entry.voted = True
         self._votes.spend(entry.run.size)
         vote = self._keys.sign(Vote(self.epoch, entry.run.digest))
-        self.on_vote(self._seat.me, vote)
+        self.on_vote(self._membership.me, vote)
         return vote
 
     # Deciding
@@ -125,7 +125,7 @@ class Voting:
             elif len(tally.confirms) >= quorums.quorum:
                 decision = Decision(self.epoch, run, confirms=tuple(tally.confirms.values()))
                 self._decide(entry, decision, "decided_by_confirm")
-            elif self._trust.jury.is_witness(tally.vouchers):
+            elif self._trust.evidence_pool.is_witness(tally.vouchers):
                 self._decide(entry, Decision(self.epoch, run), "decided_by_word")
             elif len(tally.votes) >= quorums.quorum and self._may_confirm(entry):
                 self._certify_if_slow(entry)
@@ -140,7 +140,7 @@ class Voting:
         elif entry := self.hear(run, sender):
             entry.tally.vouchers.add(sender)
 
-    def _decide(self, entry: Entry, decision: Decision, how: Event) -> None:
+    def _decide(self, entry: RunState, decision: Decision, how: Event) -> None:
         self._outbox.store(decision)
         self._outbox.note(how, entry.run.request.id)
         for killed in self.ledger.decide(entry, decision):
@@ -149,7 +149,7 @@ class Voting:
 
     # The slow path
 
-    def out_of_reach(self, entry: Entry, threshold: int) -> bool:
+    def out_of_reach(self, entry: RunState, threshold: int) -> bool:
         """Whether too many replicas are silent or slow, or have voted for a rival."""
         lost = self._trust.suspicion.silent | self._trust.lateness.slow
         for rival in self.ledger.rivals(entry.run):
@@ -175,14 +175,14 @@ class Voting:
             certificate, self.epoch, self._keys, self._quorums
         ):
             confirm = self._confirm(entry, certificate)
-            self._seat.send(self._audience(entry), Confirming(self.epoch, confirm))
+            self._membership.send(self._audience(entry), Confirming(self.epoch, confirm))
 
-    def _tell(self, peer: str, entry: Entry) -> bool:
+    def _tell(self, peer: str, entry: RunState) -> bool:
         """Returns whether that is enough. A forged vote spoils a proof, and then CONFIRM is due."""
         assert entry.decision is not None
         if peer not in entry.told:
             entry.told.add(peer)
-            self._seat.send((peer,), entry.decision)
+            self._membership.send((peer,), entry.decision)
         if entry.is_proven is None:
             entry.is_proven = proves_decision(entry.decision, self._keys, self._quorums)
             if not entry.is_proven:
@@ -195,21 +195,21 @@ class Voting:
             del votes[forger]
             self._trust.charge(forger, OFFENCE)
 
-    def _may_confirm(self, entry: Entry) -> bool:
+    def _may_confirm(self, entry: RunState) -> bool:
         is_new = entry.certificate is None and not entry.dead
         return is_new and self.is_open and not self._certificates.used_up
 
-    def _certify_if_slow(self, entry: Entry) -> None:
+    def _certify_if_slow(self, entry: RunState) -> None:
         votes = entry.tally.votes
         if entry.quorum_at is None:
             entry.quorum_at = self._clock.now
-        waited = self._clock.passed(entry.quorum_at + self._pace.grace)
+        waited = self._clock.passed(entry.quorum_at + self._timers.grace)
         if not waited and not self.out_of_reach(entry, self._quorums.fast):
             return
         self._discard_forged(votes)
         if len(votes) >= self._quorums.quorum:
             certificate = Certificate(entry.run, tuple(votes.values()))
-            self._seat.broadcast(
+            self._membership.broadcast(
                 Confirming(self.epoch, self._confirm(entry, certificate), certificate)
             )
 
@@ -219,7 +219,7 @@ class Voting:
         while calls and calls[0][0] <= self._clock.now:
             _, entry = calls.popleft()
             absent = (
-                set(self._seat.peers)
+                set(self._membership.peers)
                 - self.ledger.heard_from(entry.run)
                 - self._trust.suspicion.silent
             )
@@ -230,19 +230,19 @@ class Voting:
             for peer in absent:
                 self._trust.lateness.waited_for(peer, self._grace)
 
-    def _confirm(self, entry: Entry, certificate: Certificate) -> Confirm:
-        if self._seat.me in self._audience(entry):
+    def _confirm(self, entry: RunState, certificate: Certificate) -> Confirm:
+        if self._membership.me in self._audience(entry):
             self._roll_calls.append(
-                ((entry.quorum_at or self._clock.now) + self._pace.grace, entry)
+                ((entry.quorum_at or self._clock.now) + self._timers.grace, entry)
             )
         self._outbox.store(certificate)
         return self._hold(entry, certificate)
 
-    def _hold(self, entry: Entry, certificate: Certificate) -> Confirm:
+    def _hold(self, entry: RunState, certificate: Certificate) -> Confirm:
         entry.certificate = certificate
         self._certificates.spend(len(encode(certificate)))
         confirm = self._keys.sign(Confirm(self.epoch, entry.run.digest))
-        entry.tally.confirms[self._seat.me] = confirm
+        entry.tally.confirms[self._membership.me] = confirm
         self.ledger.changed = True
         return confirm
 

@@ -9,10 +9,10 @@ from ryu_bft.common.messages.catchup import CheckpointId, Chunk, Fetch, FetchChu
 from ryu_bft.common.messages.records import Checkpoint
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.epoch import Epoch
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
-from ryu_bft.consensus.peers.evidence import Jury
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.peers.evidence import EvidencePool
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 
 @dataclass(slots=True)
@@ -25,11 +25,18 @@ class _Transfer:
 
 
 class CatchUp:
-    def __init__(self, seat: Seat, jury: Jury, clock: Clock, pace: Pace, outbox: Outbox) -> None:
+    def __init__(
+        self,
+        membership: LocalMembership,
+        evidence_pool: EvidencePool,
+        clock: Clock,
+        timers: AdaptiveTimers,
+        outbox: Outbox,
+    ) -> None:
         # Each peer's latest heartbeat, while it is recent.
         self.progress: dict[str, Progress] = {}
-        self._seat, self._jury = seat, jury
-        self._clock, self._pace, self._outbox = clock, pace, outbox
+        self._membership, self._evidence_pool = membership, evidence_pool
+        self._clock, self._timers, self._outbox = clock, timers, outbox
         self._heard_at: dict[str, float] = {}
         # The checkpoints that each peer has lately offered, and when each was last heard of.
         self._offers: defaultdict[str, deque[tuple[CheckpointId, float]]] = defaultdict(
@@ -65,11 +72,11 @@ class CatchUp:
             return False
         mine = epoch.number, len(epoch.applied)
         ahead = [peer for peer, its in self._ahead.items() if (its.epoch, its.applied) > mine]
-        return self._jury.is_witness(ahead)
+        return self._evidence_pool.is_witness(ahead)
 
     def beat(self, epoch: Epoch, mine: Progress, executed_at: float) -> None:
         self._forget_stale_news()
-        if self._seat.has_sound_state:
+        if self._membership.has_sound_state:
             self._fetch(epoch, mine, executed_at)
         self._a_beat_ago = dict(self.progress)
         if self._transfer and self._transfer.deadline <= self._clock.now:
@@ -80,7 +87,7 @@ class CatchUp:
 
     def _forget_stale_news(self) -> None:
         """Or a liar could keep up a witness with one that crashed long ago."""
-        oldest = self._clock.now - 2 * self._pace.silence
+        oldest = self._clock.now - 2 * self._timers.silence
         self.progress = {p: its for p, its in self.progress.items() if self._heard_at[p] >= oldest}
 
     # Epochs and decisions
@@ -88,11 +95,11 @@ class CatchUp:
     def _fetch(self, epoch: Epoch, mine: Progress, executed_at: float) -> None:
         """A peer that is only a moment ahead has sent everything already."""
         ahead = [peer for peer, its in self._a_beat_ago.items() if _knows_more(its, mine)]
-        ahead = [peer for peer in ahead if peer in self.progress and peer in self._seat.peers]
+        ahead = [peer for peer in ahead if peer in self.progress and peer in self._membership.peers]
         helpful = [peer for peer in ahead if self._has_log(peer, mine.epoch)]
         if (
-            self._seat.committee.settings.protocol == "mpbft"
-            and self._clock.now < executed_at + self._pace.timeout / 2
+            self._membership.committee.settings.protocol == "mpbft"
+            and self._clock.now < executed_at + self._timers.timeout / 2
         ):
             # It is only slow, and everyone is to execute.
             helpful = []
@@ -103,13 +110,13 @@ class CatchUp:
             return
         self._fetched_from, self._fetch_again_at = (
             position,
-            self._clock.now + self._pace.timeout / 2,
+            self._clock.now + self._timers.timeout / 2,
         )
         known = tuple(entry.run.digest for entry in epoch.ledger.decided)
         source = self._in_turn(helpful)
-        self._seat.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))
+        self._membership.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))
         if levels.DIGEST_REPORTS.at(epoch.level):
-            self._seat.send(set(helpful) - {source}, Fetch(mine.epoch, (), only_word=True))
+            self._membership.send(set(helpful) - {source}, Fetch(mine.epoch, (), only_word=True))
 
     def _has_log(self, peer: str, epoch: int) -> bool:
         return self.progress[peer].oldest_closed <= epoch
@@ -148,12 +155,12 @@ class CatchUp:
         vouchers: dict[CheckpointId, list[str]] = {}
         for peer in self.progress:
             for checkpoint in self._offered_by(peer):
-                if checkpoint.epoch > mine.epoch and peer in self._seat.latest.names:
+                if checkpoint.epoch > mine.epoch and peer in self._membership.latest.names:
                     vouchers.setdefault(checkpoint, []).append(peer)
         sources: dict[str, CheckpointId] = {}
         for checkpoint, peers in sorted(vouchers.items(), key=lambda each: each[0].epoch):
             has_log = all(self._has_log(peer, mine.epoch) for peer in peers)
-            if not (has_log and self._seat.has_sound_state) and self.is_vouched_for(peers):
+            if not (has_log and self._membership.has_sound_state) and self.is_vouched_for(peers):
                 sources |= dict.fromkeys(peers, checkpoint)
         if sources:
             source = self._in_turn(list(sources))
@@ -162,16 +169,18 @@ class CatchUp:
 
     def _offered_by(self, peer: str) -> dict[CheckpointId, None]:
         """Its latest, and those that it has replaced so lately that it still serves them."""
-        latest, since = self.progress[peer].checkpoint, self._clock.now - self._pace.timeout
+        latest, since = self.progress[peer].checkpoint, self._clock.now - self._timers.timeout
         return {it: None for it, at in self._offers[peer] if it == latest or at > since}
 
     def is_vouched_for(self, peers: list[str]) -> bool:
-        return len(peers) > self._seat.latest.max_byzantine
+        return len(peers) > self._membership.latest.max_byzantine
 
     def _ask_for_chunk(self, transfer: _Transfer) -> None:
         doublings = min(self._transfers_timed_out, limits.CHUNK_TIMEOUT_DOUBLINGS)
-        transfer.deadline = self._clock.now + self._pace.timeout * (2 << doublings)
-        self._seat.send((transfer.source,), FetchChunk(transfer.checkpoint, len(transfer.data)))
+        transfer.deadline = self._clock.now + self._timers.timeout * (2 << doublings)
+        self._membership.send(
+            (transfer.source,), FetchChunk(transfer.checkpoint, len(transfer.data))
+        )
 
     def _in_turn(self, peers: list[str]) -> str:
         """The one asked least recently, so that a liar cannot keep all questions to itself."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from ryu_bft.common import limits
 from ryu_bft.common.messages.catchup import CheckpointId, Chunk, FetchChunk
 from ryu_bft.consensus.clock import Clock
-from ryu_bft.consensus.membership.local import Seat
-from ryu_bft.consensus.timers import Pace
+from ryu_bft.consensus.membership.local import LocalMembership
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 # In timeouts: how long a replaced checkpoint waits for a peer that has just heard of it, and for
 # the next question of one that is fetching it.
@@ -21,8 +21,8 @@ class _Kept(NamedTuple):
 
 
 class ChunkServer:
-    def __init__(self, seat: Seat, clock: Clock, pace: Pace) -> None:
-        self._seat, self._clock, self._pace = seat, clock, pace
+    def __init__(self, membership: LocalMembership, clock: Clock, timers: AdaptiveTimers) -> None:
+        self._membership, self._clock, self._timers = membership, clock, timers
         self._latest = _Kept(None, b"")
         self._replaced: deque[_Kept] = deque(maxlen=limits.RECENT_CHECKPOINTS)
         self._in_transfer: dict[str, _Kept] = {}
@@ -54,11 +54,11 @@ class ChunkServer:
         kept = next((each for each in held if each.checkpoint == fetch.checkpoint), None)
         if kept is None or fetch.offset >= len(kept.snapshot):
             return
-        self._next_at[peer] = self._clock.now + self._seat.committee.settings.timeout / 20
+        self._next_at[peer] = self._clock.now + self._membership.committee.settings.timeout / 20
         end = fetch.offset + limits.SNAPSHOT_CHUNK_BYTES
         self._in_transfer[peer] = self._for(_NEXT_QUESTION if end < len(kept.snapshot) else 0, kept)
         chunk = Chunk(fetch.checkpoint, fetch.offset, kept.snapshot[fetch.offset : end])
-        self._seat.send((peer,), chunk)
+        self._membership.send((peer,), chunk)
 
     def _for(self, timeouts: int, kept: _Kept) -> _Kept:
-        return kept._replace(until=self._clock.now + timeouts * self._pace.timeout)
+        return kept._replace(until=self._clock.now + timeouts * self._timers.timeout)

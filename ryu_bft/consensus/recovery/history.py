@@ -18,7 +18,7 @@ _EPOCHS_PER_ANSWER = limits.EARLY_MESSAGES_PER_PEER // 4
 
 
 @dataclass(frozen=True, slots=True)
-class Chapter:
+class ClosedEpoch:
     """What an epoch has come to. It is kept encoded, which takes a fifth of the memory."""
 
     epoch: int
@@ -28,12 +28,12 @@ class Chapter:
     parts: Mapping[bytes, bytes]
 
     @staticmethod
-    def of(epoch: Epoch) -> "Chapter":
+    def of(epoch: Epoch) -> "ClosedEpoch":
         closed, outcomes = epoch.closed, epoch.outcomes.on_record()
-        parts = epoch.library.parts_of(closed.value.reports) if closed else {}
+        parts = epoch.payload_store.parts_of(closed.value.reports) if closed else {}
         parts |= {outcome.digest: outcome.raw for outcome in outcomes.values()}
         word = Word(epoch.number, tuple((work, each.digest) for work, each in outcomes.items()))
-        return Chapter(epoch.number, encode(closed) if closed else b"", word, parts)
+        return ClosedEpoch(epoch.number, encode(closed) if closed else b"", word, parts)
 
     @property
     def closed(self) -> Closed | None:
@@ -50,7 +50,7 @@ class History:
         self.checkpoint: CheckpointId | None = None
         self.snapshot = b""
         self._checkpoint_bytes = checkpoint_bytes
-        self._chapters: deque[Chapter] = deque()
+        self._closed_epochs: deque[ClosedEpoch] = deque()
         self._bytes_since_checkpoint = 0
 
     @property
@@ -59,25 +59,25 @@ class History:
         return self._bytes_since_checkpoint >= max(self._checkpoint_bytes, len(self.snapshot))
 
     def oldest_closed(self, current: int) -> int:
-        return self._chapters[0].epoch if self._chapters else current
+        return self._closed_epochs[0].epoch if self._closed_epochs else current
 
     def append(self, epoch: Epoch) -> None:
         assert epoch.closed is not None
-        self._chapters.append(Chapter.of(epoch))
-        self._bytes_since_checkpoint += epoch.closed.value.size + self._chapters[-1].part_bytes
+        self._closed_epochs.append(ClosedEpoch.of(epoch))
+        self._bytes_since_checkpoint += epoch.closed.value.size + self._closed_epochs[-1].part_bytes
 
-    def chapter(self, epoch: int) -> Chapter | None:
+    def closed_epoch(self, epoch: int) -> ClosedEpoch | None:
         index = epoch - self.oldest_closed(epoch + 1)
-        return self._chapters[index] if 0 <= index < len(self._chapters) else None
+        return self._closed_epochs[index] if 0 <= index < len(self._closed_epochs) else None
 
-    def since(self, epoch: int) -> Iterator[Chapter]:
+    def since(self, epoch: int) -> Iterator[ClosedEpoch]:
         """From `epoch` on, as many as one answer may hold."""
         size = 0
         for number in range(epoch, epoch + _EPOCHS_PER_ANSWER):
-            if size >= limits.FETCH_BYTES or (chapter := self.chapter(number)) is None:
+            if size >= limits.FETCH_BYTES or (closed_epoch := self.closed_epoch(number)) is None:
                 return
-            size += len(chapter.proof) + chapter.part_bytes
-            yield chapter
+            size += len(closed_epoch.proof) + closed_epoch.part_bytes
+            yield closed_epoch
 
     def rebase(self, checkpoint: Checkpoint) -> None:
         self.snapshot = checkpoint.snapshot
@@ -85,12 +85,13 @@ class History:
             checkpoint.epoch, sha256(self.snapshot).digest(), len(self.snapshot)
         )
         self._bytes_since_checkpoint = 0
-        if self._chapters and self._chapters[-1].epoch != checkpoint.epoch - 1:
+        if self._closed_epochs and self._closed_epochs[-1].epoch != checkpoint.epoch - 1:
             self.forget_epochs()
-        while len(self._chapters) > limits.CLOSED_EPOCHS_BEFORE_CHECKPOINT or (
-            sum(chapter.part_bytes for chapter in self._chapters) > limits.FETCH_BYTES // 2
+        while len(self._closed_epochs) > limits.CLOSED_EPOCHS_BEFORE_CHECKPOINT or (
+            sum(closed_epoch.part_bytes for closed_epoch in self._closed_epochs)
+            > limits.FETCH_BYTES // 2
         ):
-            self._chapters.popleft()
+            self._closed_epochs.popleft()
 
     def forget_epochs(self) -> None:
-        self._chapters.clear()
+        self._closed_epochs.clear()

@@ -5,8 +5,8 @@ import ssl
 from collections.abc import Iterable
 
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.messages.charter import Replica
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.common.messages.charter import ListedReplica
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer
 from ryu_bft.deployment.net.link import Handler
@@ -22,7 +22,7 @@ class Dialers(dict[str, Dialer]):
         self._reactor, self._bundle, self._handler, self._tls = reactor, bundle, handler, tls
         self._unreadable: set[str] = set()
 
-    def follow(self, replicas: Iterable[Replica]) -> None:
+    def follow(self, replicas: Iterable[ListedReplica]) -> None:
         wanted = {replica.name: replica for replica in replicas}
         for name in [name for name in self if name not in wanted]:
             self.pop(name).stop()
@@ -42,9 +42,9 @@ class Dialers(dict[str, Dialer]):
                 self[name] = Dialer(self._reactor, name, address, self._handler, self._tls)
 
 
-def spare_addresses(bundle: Bundle, lineage: Lineage) -> list[Replica]:
+def spare_addresses(bundle: Bundle, charter_history: CharterHistory) -> list[ListedReplica]:
     """Those that the bundle has for replicas which no known charter lists."""
-    listed = {name for charter in lineage.charters for name in charter.everyone}
+    listed = {name for charter in charter_history.charters for name in charter.everyone}
     bundle.reread_addresses()
     names = bundle.config.addresses | bundle.member.addresses
-    return [Replica(name, bytes(32)) for name in names if name not in listed]
+    return [ListedReplica(name, bytes(32)) for name in names if name not in listed]

@@ -9,7 +9,7 @@ from contextlib import suppress
 from ryu_bft.common import limits, unpatched
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.deployment.net.link import Handler, Link
+from ryu_bft.deployment.net.link import Handler, SocketLink
 from ryu_bft.deployment.net.reactor import READABLE, Reactor
 
 # The pause doubles up to the second, and then creeps up to the third.
@@ -32,7 +32,7 @@ class Listener:
         self._reactor = reactor
         self._handler = handler
         self._tls = tls
-        self._strangers: dict[Link, float] = {}
+        self._strangers: dict[SocketLink, float] = {}
         try:
             self._socks = _listen_on_all(address)
         except OSError as error:
@@ -58,20 +58,20 @@ class Listener:
             # The oldest goes, not the newest, or idle strangers could lock members out.
             if len(self._strangers) >= limits.HANDSHAKES:
                 self._drop(next(iter(self._strangers)))
-            link = Link(self._reactor, sock, self, self._tls, is_server=True)
+            link = SocketLink(self._reactor, sock, self, self._tls, is_server=True)
             self._strangers[link] = self._reactor.now
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         self._handler.opened(link)
         if link.name:
             self._strangers.pop(link, None)
 
-    def received(self, link: Link, message: bytes) -> None:
+    def received(self, link: SocketLink, message: bytes) -> None:
         self._handler.received(link, message)
         if link.name:
             self._strangers.pop(link, None)
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         self._strangers.pop(link, None)
         self._handler.closed(link, reason)
 
@@ -86,7 +86,7 @@ class Listener:
         self._reactor.later(limits.HANDSHAKE_SECONDS / 10, self._sweep)
 
     @staticmethod
-    def _drop(link: Link) -> None:
+    def _drop(link: SocketLink) -> None:
         link.close("it did not identify itself in time")
 
 
@@ -138,7 +138,7 @@ class Dialer:
         tls: ssl.SSLContext | None,
     ) -> None:
         self.address = address
-        self.link: Link | None = None
+        self.link: SocketLink | None = None
         self.problem = "not tried yet"
         self._reactor = reactor
         self._name = name
@@ -158,15 +158,15 @@ class Dialer:
         if self.link:
             self.link.close("stopping")
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         self.problem = ""
         self._handler.opened(link)
 
-    def received(self, link: Link, message: bytes) -> None:
+    def received(self, link: SocketLink, message: bytes) -> None:
         self._pause, self._has_spoken = _FIRST_RETRY, True
         self._handler.received(link, message)
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         self.link = None
         self._handler.closed(link, reason)
         self._retry(reason)
@@ -191,7 +191,7 @@ class Dialer:
                 sock.close()
             self._retry(error.strerror or str(error))
             return
-        link = self.link = Link(self._reactor, sock, self, self._tls)
+        link = self.link = SocketLink(self._reactor, sock, self, self._tls)
         link.name = self._name
         self._reactor.later(limits.HANDSHAKE_SECONDS, lambda: _give_up_unless_open(link))
         if len(targets) > 1:
@@ -227,13 +227,13 @@ def _steady_order(address: Address) -> tuple[bool, str]:
     return ":" in address.host, address.host
 
 
-def _give_up_unless_connected(link: Link, sock: socket.socket) -> None:
+def _give_up_unless_connected(link: SocketLink, sock: socket.socket) -> None:
     try:
         sock.getpeername()
     except OSError:
         link.close("no answer")
 
 
-def _give_up_unless_open(link: Link) -> None:
+def _give_up_unless_open(link: SocketLink) -> None:
     if not link.is_open:
         link.close("no answer")

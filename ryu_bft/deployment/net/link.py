@@ -44,16 +44,16 @@ def length_prefixed(limit: int) -> Framing:
 
 
 class Handler(Protocol):
-    def opened(self, link: "Link") -> None:
+    def opened(self, link: "SocketLink") -> None:
         """Set `link.framing`, or close the link."""
 
-    def received(self, link: "Link", message: bytes) -> None:
+    def received(self, link: "SocketLink", message: bytes) -> None:
         """Raising `MalformedError` closes the link."""
 
-    def closed(self, link: "Link", reason: str) -> None: ...
+    def closed(self, link: "SocketLink", reason: str) -> None: ...
 
 
-class Link:
+class SocketLink:
     framing: Framing
 
     def __init__(

@@ -14,10 +14,10 @@ from cryptography import x509
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.service import Member
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bundle import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Bundle
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 
 # No member's name starts with this.
 STRANGER = "?"
@@ -32,8 +32,8 @@ def too_old(name: str, speaks: int, level: int) -> str:
 
 
 class Tls:
-    def __init__(self, bundle: Bundle, lineage: Lineage | None = None) -> None:
-        self._lineage = lineage or bundle.lineage()
+    def __init__(self, bundle: Bundle, charter_history: CharterHistory | None = None) -> None:
+        self._charter_history = charter_history or bundle.charter_history()
         self._bundle = bundle
         # Members that differ in these would disagree later, and far less clearly.
         self._dialects = {
@@ -58,7 +58,9 @@ class Tls:
         """An older build then finds no dialect in common, and tells its own operator so."""
         context.set_alpn_protocols([name for name, its in self._dialects.items() if its >= level])
 
-    def admit(self, link: Link, find: Callable[[str], Member | None], level: int) -> Member | None:
+    def admit(
+        self, link: SocketLink, find: Callable[[str], Member | None], level: int
+    ) -> Member | None:
         """Name the link after the member at its other end, or close it. It must speak `level`.
 
         A stranger comes back as a member whose role is "revoked".
@@ -98,11 +100,11 @@ class Tls:
 
     def _is_stranger(self, name: str, key: bytes, certificate: x509.Certificate) -> bool:
         """A key that was replaced may be stolen, and gets no hearing."""
-        listed = (charter.everyone.get(name) for charter in self._lineage.charters)
+        listed = (charter.everyone.get(name) for charter in self._charter_history.charters)
         keys = [replica.key for replica in listed if replica]
         if name == self._bundle.name:
             return False
         if key not in keys:
             founder = self._bundle.config.founders.get(name)
             return pki.is_for_a_replica(certificate) and not (founder and founder.key == key.hex())
-        return key == keys[-1] and name not in self._lineage.latest.everyone
+        return key == keys[-1] and name not in self._charter_history.latest.everyone

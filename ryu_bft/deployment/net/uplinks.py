@@ -11,7 +11,7 @@ from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.charter_files import CHARTERS_FILE
 from ryu_bft.deployment.net.dialers import Dialers, spare_addresses
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.narration import narrate
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.tls import STRANGER, STRANGER_SECONDS, Tls
@@ -28,10 +28,10 @@ _LOOK_SECONDS = 1.0
 
 
 class Talker(Protocol):
-    def greet(self, link: Link) -> None:
+    def greet(self, link: SocketLink) -> None:
         """The replica is authenticated. Set `link.framing`."""
 
-    def received(self, link: Link, message: bytes) -> None: ...
+    def received(self, link: SocketLink, message: bytes) -> None: ...
 
 
 class Uplinks:
@@ -43,20 +43,20 @@ class Uplinks:
         talker: Talker,
         to_bytes: Callable[[Message], bytes],
     ) -> None:
-        self.links: dict[str, Link] = {}
+        self.links: dict[str, SocketLink] = {}
         self._bundle = bundle
         self._requester = requester
         self._talker = talker
         self._to_bytes = to_bytes
         self._reactor = reactor
-        self._tls = Tls(bundle, requester.lineage)
+        self._tls = Tls(bundle, requester.charter_history)
         self._heard: set[str] = set()
         self._turned_away: set[str] = set()
         self._is_closed = False
         known, self._files = bundle.known_keys(), bundle.charter_files()
         requester.rekey(known.number, known.replicas)
-        self._files.load(requester.learn, lambda: requester.lineage.number)
-        self._first = requester.lineage.first
+        self._files.load(requester.learn, lambda: requester.charter_history.number)
+        self._first = requester.charter_history.first
         self._dialers = Dialers(reactor, bundle, self, self._tls.context(is_server=False))
         self._follow_charter()
         reactor.later(_LOOK_SECONDS, self._look_around)
@@ -89,7 +89,7 @@ class Uplinks:
         self._is_closed = True
         self._dialers.follow(())
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         if self._tls.admit(link, self._requester.roster.get, levels.LOWEST):
             if link.name.startswith(STRANGER):
                 self._reactor.later(STRANGER_SECONDS, lambda: link.close(_NO_CHARTER))
@@ -98,13 +98,13 @@ class Uplinks:
             self.links[link.name] = link
             self._talker.greet(link)
 
-    def received(self, link: Link, message: bytes) -> None:
+    def received(self, link: SocketLink, message: bytes) -> None:
         """The message before this one may have replaced the link's key."""
         if self._is_current(link):
             self._heard.add(link.name)
             self._talker.received(link, message)
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         if was_open := self.links.get(link.name) is link:
             del self.links[link.name]
         if link.name in self._heard:
@@ -116,18 +116,21 @@ class Uplinks:
         self._heard.discard(link.name)
 
     def _follow_charter(self) -> None:
-        lineage, self._charter = self._requester.lineage, self._requester.committee.charter
-        if self._first != lineage.first:
-            self._first = lineage.first
-            founders = tuple(members_of(lineage.first).values())
-            self._bundle.remember_keys(lineage.roster_number, founders)
-        self._files.keep(lineage.successions)
+        charter_history, self._charter = (
+            self._requester.charter_history,
+            self._requester.committee.charter,
+        )
+        if self._first != charter_history.first:
+            self._first = charter_history.first
+            founders = tuple(members_of(charter_history.first).values())
+            self._bundle.remember_keys(charter_history.roster_number, founders)
+        self._files.keep(charter_history.successions)
         for link in list(self.links.values()):
             if not self._is_current(link):
                 link.close("the replicas or their keys have changed")
-        self._dialers.follow(lineage.latest.everyone.values())
+        self._dialers.follow(charter_history.latest.everyone.values())
 
-    def _is_current(self, link: Link) -> bool:
+    def _is_current(self, link: SocketLink) -> bool:
         is_listed = self._requester.key_of(link.name.removeprefix(STRANGER)) == link.key
         return is_listed != link.name.startswith(STRANGER)
 
@@ -139,8 +142,8 @@ class Uplinks:
         for succession in self._files.news():
             requester.learn(succession)
         self.send(())
-        replicas = list(requester.lineage.latest.everyone.values())
-        if not requester.jury.is_witness(self.links):
-            replicas += spare_addresses(self._bundle, requester.lineage)
+        replicas = list(requester.charter_history.latest.everyone.values())
+        if not requester.evidence_pool.is_witness(self.links):
+            replicas += spare_addresses(self._bundle, requester.charter_history)
         self._dialers.follow(replicas)
         self._reactor.later(_LOOK_SECONDS, self._look_around)

@@ -10,7 +10,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Listener
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Metric, Sample
@@ -44,13 +44,13 @@ class _Endpoints:
         self._samples = samples
         self._why_not_ready = why_not_ready
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         link.framing = _take_request
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         pass
 
-    def received(self, link: Link, message: bytes) -> None:
+    def received(self, link: SocketLink, message: bytes) -> None:
         # Imported here, like the client library below, to keep the start of every process quick.
         from http.server import BaseHTTPRequestHandler
 

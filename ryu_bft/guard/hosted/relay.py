@@ -51,7 +51,7 @@ class _Session:
 
 
 @dataclass(slots=True)
-class Orders:
+class RelayOrders:
     """For the shell. With an `ending`, it closes the connection after writing to the switch."""
 
     to_switch: list[bytes] = field(default_factory=list)
@@ -67,7 +67,7 @@ class Relay:
         self._clock = clock
         self._rates: dict[int, TokenBucket] = defaultdict(lambda: TokenBucket(packet_rate))
         self._session: _Session | None = None
-        self._orders = Orders()
+        self._orders = RelayOrders()
         # One request is under way at most, so none overtakes another. The rest go as one.
         self._asked: Traffic | None = None
         self._send_at = self._open_at = self._tell_at = 0.0
@@ -141,7 +141,7 @@ class Relay:
 
     def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
         session, update = self._session, sealed.update
-        for conviction in self._requester.jury.hear(sealed.seal):
+        for conviction in self._requester.evidence_pool.hear(sealed.seal):
             self._orders.convicted.append(conviction.proof.accused.signer)
             self._orders.messages.append((self._requester.replicas, conviction.proof))
         opening = channel.continuation_of(update)
@@ -170,7 +170,7 @@ class Relay:
         for replica, offers in session.offers.items():
             if update := offers.updates.get(session.last):
                 senders.setdefault(update.digest, []).append(replica)
-                if self._requester.jury.is_witness(senders[update.digest]):
+                if self._requester.evidence_pool.is_witness(senders[update.digest]):
                     return update
         return None
 
@@ -178,7 +178,7 @@ class Relay:
         if (session := self._session) and session.id == hangup.session:
             session.hangups[replica] = hangup.last
             voters = [name for name, at in session.hangups.items() if at in (None, session.last)]
-            if self._requester.jury.is_witness(voters):
+            if self._requester.evidence_pool.is_witness(voters):
                 is_lost = hangup.last is not None
                 self._end("some of the app's messages are lost" if is_lost else "the app left it")
 
@@ -202,7 +202,7 @@ class Relay:
 
     # Stepping
 
-    def step(self, serial: int, now: float) -> Orders:
+    def step(self, serial: int, now: float) -> RelayOrders:
         """`serial` is the time, which `Requester.submit` makes a counter of."""
         clock, requester = self._clock, self._requester
         clock.set(now)
@@ -210,7 +210,7 @@ class Relay:
             self._asked = traffic
             requester.submit(Feed(encode(traffic)), serial)
         requester.advance()
-        orders, self._orders = self._orders, Orders()
+        orders, self._orders = self._orders, RelayOrders()
         if self.following != self._told and clock.passed(self._tell_at):
             self._told, self._tell_at = self.following, now + _TELL_SECONDS
             orders.messages.append((requester.replicas, self._told))

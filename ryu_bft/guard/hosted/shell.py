@@ -8,17 +8,17 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.openflow import switch_messages, wire
 from ryu_bft.common.openflow.audit import Holdings
-from ryu_bft.common.openflow.in_band_filter import Forbidden, Shield
+from ryu_bft.common.openflow.in_band_filter import Forbidden, InBandFilter
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.surroundings import recall, remember
-from ryu_bft.guard.hosted.relay import Orders, Relay
+from ryu_bft.guard.hosted.relay import Relay, RelayOrders
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
 
@@ -31,7 +31,7 @@ class RelayShell(GuardShell):
         requester = Requester(bundle.cluster, bundle.name, bundle.seed, self._clock)
         self._relay = Relay(requester, self._clock, bundle.member.packet_rate)
         self._orientation = Orientation(requester, recall(bundle))
-        self._orders = Orders()
+        self._orders = RelayOrders()
         self.switch = _SessionLink(reactor, bundle, self._relay, self)
         super().__init__(reactor, bundle, requester)
 
@@ -83,14 +83,14 @@ class _SessionLink:
     """Each session has a connection of its own, so no reply or setting outlives it."""
 
     def __init__(self, reactor: Reactor, bundle: Bundle, relay: Relay, shell: RelayShell) -> None:
-        self.link: Link | None = None
-        self._inspected: Link | None = None
+        self.link: SocketLink | None = None
+        self._inspected: SocketLink | None = None
         self._holdings = Holdings()
         self._reactor = reactor
         self._relay = relay
         self._shell = shell
         self._hidden_ports = bundle.member.ignore_ports
-        self._shield = Shield(read_bootstrap(bundle), self._hidden_ports)
+        self._filter = InBandFilter(read_bootstrap(bundle), self._hidden_ports)
         # Open vSwitch sends no events to whoever has dialled it, while the miss length is 0.
         self._has_dialled = bundle.member.switch is not None
 
@@ -100,7 +100,7 @@ class _SessionLink:
             if self._has_dialled and raw[1] == Type.SET_CONFIG:
                 raw = switch_messages.with_events_on(raw)
             try:
-                self.link.send(self._shield.to_switch(raw))
+                self.link.send(self._filter.to_switch(raw))
             except Forbidden as deed:
                 self._shell.count("refused_update", f"the app is not allowed {deed}")
                 self._relay.on_message(switch_messages.permission_error(raw))
@@ -111,9 +111,9 @@ class _SessionLink:
             self.link = None
             link.finish()
 
-    def attach(self, link: Link) -> None:
+    def attach(self, link: SocketLink) -> None:
         self._inspected, self._holdings = link, Holdings()
-        link.send(self._shield.inspection())
+        link.send(self._filter.inspection())
 
     def detach(self, reason: str) -> None:
         if self.link:
@@ -121,7 +121,7 @@ class _SessionLink:
             self.link, self._shell.alarm = None, 0.0
             self._relay.close()
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         self._shell.alarm = 0.0
         if link is self._inspected:
             self._on_inspection(link, raw)
@@ -130,15 +130,15 @@ class _SessionLink:
         elif raw[1] == Type.PACKET_IN:
             self._on_packet(wire.parse_packet_in(raw)[0], raw)
         elif raw[1] != Type.HELLO:
-            shown = self._shield.to_app(raw)
+            shown = self._filter.to_app(raw)
             if shown and not self._relay.on_message(shown):
                 self._shell.count("reply_dropped", "dropping statistics: too many wait for the app")
 
-    def _on_inspection(self, link: Link, raw: bytes) -> None:
+    def _on_inspection(self, link: SocketLink, raw: bytes) -> None:
         if raw[1] == Type.MULTIPART_REPLY:
             self._holdings.add(raw)
         elif raw[1] == Type.BARRIER_REPLY:
-            link.send(self._shield.repair(self._holdings))
+            link.send(self._filter.repair(self._holdings))
             if self._has_dialled:
                 link.send(switch_messages.set_config(switch_messages.DEFAULT_MISS_LENGTH))
             self.link, self._inspected, self._holdings = link, None, Holdings()

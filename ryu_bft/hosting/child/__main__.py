@@ -13,7 +13,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import Suspect
 from ryu_bft.hosting.child.identity import hash_by_first_use
 from ryu_bft.hosting.child.transcript import Transcript
-from ryu_bft.hosting.entries import Entry, Output, decode_entry
+from ryu_bft.hosting.entries import AppOutput, Entry, decode_entry
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting import suspects
 from ryu_bft.hosting.starting.launch import MARK_INPUTS
@@ -58,7 +58,7 @@ class Parent:
         suspects.write(suspect)
         _allow(self._hang_seconds)
 
-    def give(self, output: Output) -> None:
+    def give(self, output: AppOutput) -> None:
         raw = encode(output)
         try:
             self._writer.write(len(raw).to_bytes(4, "big") + raw)

@@ -15,7 +15,7 @@ from typing import Any
 
 from eventlet import patcher
 
-from ryu_bft.hosting.child.hub import Clock
+from ryu_bft.hosting.child.hub import AgreedClock
 
 log = logging.getLogger("ryu-bft")
 
@@ -28,7 +28,7 @@ def _replace(owner: object, **attributes: object) -> None:
         setattr(owner, name, value)
 
 
-def set_clocks(clock: Clock) -> None:
+def set_clocks(clock: AgreedClock) -> None:
     # It would load pytest, if that is installed, for a plug-in.
     sys.modules["pytest"] = None  # type: ignore[assignment]
     import time_machine

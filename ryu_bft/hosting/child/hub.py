@@ -36,7 +36,7 @@ _SHORTEST_DELAY = MICROSECONDS // 1000
 _SMOOTHED = MICROSECONDS // 4
 
 
-class Clock:
+class AgreedClock:
     """Microseconds since 1970."""
 
     def __init__(self, now: int) -> None:
@@ -69,7 +69,7 @@ class Hub(BaseHub):  # type: ignore[misc]
     themselves.
     """
 
-    def __init__(self, clock: Clock, on_idle: Callable[[], None]) -> None:
+    def __init__(self, clock: AgreedClock, on_idle: Callable[[], None]) -> None:
         super().__init__(lambda: clock.now / MICROSECONDS)
         self._clock = clock
         self._on_idle = on_idle

@@ -9,17 +9,17 @@ from collections.abc import Callable, Iterator
 import eventlet.wsgi
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER, HttpCall, Suspect
-from ryu_bft.hosting.child import determinism as nature
-from ryu_bft.hosting.child.hub import Clock, Hub
+from ryu_bft.hosting.child import determinism
+from ryu_bft.hosting.child.hub import AgreedClock, Hub
 from ryu_bft.hosting.child.manager import UnfitError, manage
 from ryu_bft.hosting.child.parser_loops import ParserLoops
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
 from ryu_bft.hosting.entries import (
+    AppOutput,
     Connected,
     Disconnected,
     Entry,
-    Output,
     Received,
     Screened,
     SkippedCall,
@@ -35,7 +35,7 @@ def run(
     spec: Spec,
     seed: str,
     take: Callable[[], Entry],
-    give: Callable[[Output], None],
+    give: Callable[[AppOutput], None],
     announce: Callable[[Suspect], None],
 ) -> None:
     """`announce` is told of each message before the app gets it."""
@@ -47,7 +47,7 @@ def run(
             # What was loaded stays, and need not be searched for garbage again and again.
             gc.freeze()
         files.finish(entry)
-        give(Output(entry.index, switches.written(entry.index), web.responses(), hub.due))
+        give(AppOutput(entry.index, switches.written(entry.index), web.responses(), hub.due))
         entry = take()
         files.begin(entry)
         clock.skew = entry.wall - entry.time
@@ -96,17 +96,17 @@ def run(
             log.warning(text, skipped, entry.sender)
 
     files = OwnFiles(first)
-    clock = Clock(entry.time)
+    clock = AgreedClock(entry.time)
     clock.skew = entry.wall - entry.time
     hub = Hub(clock, on_idle)
     hub.install()
     switches, web, loops = Switches(), Web(), ParserLoops()
     loops.install()
     eventlet.wsgi.server = web.serve
-    nature.block_on_programs()
-    nature.set_clocks(clock)
-    nature.set_dice(f"{seed}/{entry.index}")
-    nature.close_network()
+    determinism.block_on_programs()
+    determinism.set_clocks(clock)
+    determinism.set_dice(f"{seed}/{entry.index}")
+    determinism.close_network()
     try:
         os.chdir(spec.directory)
     except OSError as error:

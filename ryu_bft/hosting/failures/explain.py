@@ -1,6 +1,6 @@
 """A hosted app's troubles, in words."""
 
-from ryu_bft.common.messages.hosting import Difference, Origin, Run, Suspect
+from ryu_bft.common.messages.hosting import AppRun, Difference, Origin, Suspect
 from ryu_bft.common.openflow.describe import describe_message
 
 TROUBLES = {
@@ -24,7 +24,7 @@ _CAUSES = {
 }
 
 
-def describe_run(run: Run) -> str:
+def describe_run(run: AppRun) -> str:
     return _CAUSES[run.cause].format(
         culprit=f"an input of {run.culprit}" if run.culprit else "its own"
     )

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from ryu_bft.common.messages.hosting import Pulse, Run
+from ryu_bft.common.messages.hosting import AppRun, Pulse
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS
 from ryu_bft.hosting.failures.recovery import after_pause, cause_of
@@ -15,11 +15,13 @@ from ryu_bft.state.transaction import Transaction
 _BAR_SECONDS, _LONGEST_BAR, _STRIKES_LAPSE = 4, 600, 3600
 
 
-def judge(tx: Transaction, head: Head, spec: Spec, troubled: Sequence[Pulse], f: int) -> Run | None:
+def judge(
+    tx: Transaction, head: Head, spec: Spec, troubled: Sequence[Pulse], f: int
+) -> AppRun | None:
     blamed = Counter(each.culprit for each in troubled if each.culprit)
     if culprit := min((name for name, count in blamed.items() if count > f), default=""):
         _bar(tx, head, culprit)
-        return Run(cause=cause_of(troubled), culprit=culprit)
+        return AppRun(cause=cause_of(troubled), culprit=culprit)
     # The others may be about to fail on the same input, and name its sender.
     if blamed and len(troubled) <= 2 * f and head.waits(int(spec.hang_seconds * MICROSECONDS)):
         return None

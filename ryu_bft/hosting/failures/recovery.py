@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.hosting import (
     WHOLE_SENDER,
+    AppRun,
     DetailedPulse,
     HttpCall,
     Pulse,
-    Run,
     Suspect,
     Trouble,
 )
@@ -40,7 +40,7 @@ class Recovery:
         self._tx, self._head, self._spec, self._f = tx, head, spec, f
         self._skip = ledger.skip(tx)
 
-    def judge(self, complaints: Sequence[DetailedPulse]) -> Run | None:
+    def judge(self, complaints: Sequence[DetailedPulse]) -> AppRun | None:
         """Returns why the app must start afresh, if it must."""
         head = self._head
         if self._skip.is_replaying and head.settled >= self._skip.suspect.index:
@@ -82,13 +82,15 @@ class Recovery:
         raw = ledger.entry(self._tx, index) if index > self._head.settled else None
         return decode_entry(raw) if raw else None
 
-    def _on_failure(self, entry: Entry, suspect: Suspect, troubled: Sequence[Pulse]) -> Run | None:
+    def _on_failure(
+        self, entry: Entry, suspect: Suspect, troubled: Sequence[Pulse]
+    ) -> AppRun | None:
         head, is_traffic = self._head, isinstance(entry.input, Screened)
         # One odd reply is not worth a switch's connection.
         may_warn = is_traffic and suspect.origin == WHOLE_SENDER
         bars.strike(self._tx, entry.sender, suspect.origin, entry.time, may_warn)
         if not (self._can_skip(entry) and head.can_replay):
-            return Run(cause=cause_of(troubled), culprit=entry.sender)
+            return AppRun(cause=cause_of(troubled), culprit=entry.sender)
         self._take_out(entry, suspect)
         head.undecided_since = 0
         skip = Skip(self._skip.number + 1, head.now, entry.sender, suspect, is_replaying=True)
@@ -116,14 +118,14 @@ class Recovery:
             ledger.keep_entry(tx, head, replace(entry, input=news))
 
 
-def after_pause(head: Head, troubled: Sequence[Pulse]) -> Run | None:
+def after_pause(head: Head, troubled: Sequence[Pulse]) -> AppRun | None:
     """An app that keeps failing, with nobody to blame, is started ever more rarely."""
     age = (head.now - head.run.time) // MICROSECONDS
     failures = head.failures if age < _SHORT_RUN else 0
     if failures and age < min(_PAUSE_SECONDS * 2**failures, _LONGEST_PAUSE):
         return None
     head.failures = min(failures + 1, 16)
-    return Run(cause=cause_of(troubled))
+    return AppRun(cause=cause_of(troubled))
 
 
 def cause_of(troubled: Sequence[Pulse]) -> Trouble:

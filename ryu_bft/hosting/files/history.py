@@ -47,7 +47,7 @@ class Version(Struct, frozen=True):
     facts: Facts
 
 
-class Marks(Struct, array_like=True):
+class PathProgress(Struct, array_like=True):
     """How far the copies have come with one path."""
 
     # Of the real file, when it was last looked at or written.
@@ -59,7 +59,7 @@ class Marks(Struct, array_like=True):
     appending: tuple[int, int] = (0, 0)
 
 
-class History:
+class FileHistory:
     def __init__(self, directory: str, run: Moment) -> None:
         """`run` is the time and the index of its first entry. Earlier runs are forgotten."""
         real.make_directories(directory, 0o700)
@@ -97,16 +97,16 @@ class History:
     def look(self, path: str, moment: Moment) -> Version:
         key = os.fsencode(path)
         with self.locked():
-            marks = self.marks(path)
-            if marks is None or (moment > marks.looked and moment[0] > marks.published):
+            progress = self.progress(path)
+            if progress is None or (moment > progress.looked and moment[0] > progress.published):
                 found = real.status(path)
-                if marks is None or marks.signature != real.signature(found):
+                if progress is None or progress.signature != real.signature(found):
                     self._tables.execute(
                         "INSERT INTO versions VALUES (NULL, ?, ?, ?, ?, 0)",
-                        (key, *(moment if marks else (0, 0)), _encode(_facts(path, found))),
+                        (key, *(moment if progress else (0, 0)), _encode(_facts(path, found))),
                     )
-                published = marks.published if marks else 0
-                self.set_marks(path, Marks(real.signature(found), moment, published))
+                published = progress.published if progress else 0
+                self.set_progress(path, PathProgress(real.signature(found), moment, published))
             number, facts = self._tables.execute(
                 "SELECT number, facts FROM versions WHERE path = ? AND (entry, look) <= (?, ?) "
                 "ORDER BY entry DESC, look DESC, number DESC LIMIT 1",
@@ -139,24 +139,24 @@ class History:
                 self._keep(kept, version, len(listing))
         return names
 
-    def marks(self, path: str) -> Marks | None:
+    def progress(self, path: str) -> PathProgress | None:
         query = "SELECT marks FROM marks WHERE path = ?"
         row = self._tables.execute(query, (os.fsencode(path),)).fetchone()
-        return msgspec.msgpack.decode(row[0], type=Marks) if row else None
+        return msgspec.msgpack.decode(row[0], type=PathProgress) if row else None
 
-    def set_marks(self, path: str, marks: Marks) -> None:
+    def set_progress(self, path: str, progress: PathProgress) -> None:
         self._tables.execute(
-            "REPLACE INTO marks VALUES (?, ?)", (os.fsencode(path), _encode(marks))
+            "REPLACE INTO marks VALUES (?, ?)", (os.fsencode(path), _encode(progress))
         )
 
     def _is_apps(self, path: str) -> bool:
-        marks = self.marks(path)
-        if marks is None or not marks.published:
+        progress = self.progress(path)
+        if progress is None or not progress.published:
             return False
         found = real.signature(real.status(path))
         # A directory changes with what is put in it.
-        return marks.signature[:2] == found[:2] and (
-            marks.signature == found or stat.S_ISDIR(found[1])
+        return progress.signature[:2] == found[:2] and (
+            progress.signature == found or stat.S_ISDIR(found[1])
         )
 
     def _has_room(self, size: int) -> bool:

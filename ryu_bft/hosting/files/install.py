@@ -13,7 +13,7 @@ import msgspec
 from ryu_bft.hosting.entries import Entry
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.files.calls import Calls
-from ryu_bft.hosting.files.history import History
+from ryu_bft.hosting.files.history import FileHistory
 from ryu_bft.hosting.files.imports import OwnModules
 from ryu_bft.hosting.files.overlay import Overlay
 from ryu_bft.hosting.files.publishing import Publisher
@@ -28,7 +28,7 @@ _HOLDERS = ("tempfile", "pathlib", "glob")
 class OwnFiles:
     def __init__(self, first: Entry) -> None:
         where = msgspec.json.decode(os.environ.pop(places.VARIABLE), type=places.Places)
-        history = History(os.path.realpath(where.history), (first.time, first.index))
+        history = FileHistory(os.path.realpath(where.history), (first.time, first.index))
         self._overlay = Overlay(os.path.realpath(where.overlay), history)
         self._publisher = Publisher(self._overlay, history, where.is_published)
         self._calls = Calls(self._overlay, self._publisher)

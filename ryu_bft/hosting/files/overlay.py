@@ -16,7 +16,7 @@ from contextlib import suppress
 
 from ryu_bft.common import limits
 from ryu_bft.hosting.files import real
-from ryu_bft.hosting.files.history import History, Version
+from ryu_bft.hosting.files.history import FileHistory, Version
 
 log = logging.getLogger("ryu-bft")
 
@@ -26,7 +26,7 @@ _MOST_LINKS = 40
 
 
 class Overlay:
-    def __init__(self, directory: str, history: History) -> None:
+    def __init__(self, directory: str, history: FileHistory) -> None:
         self.root = f"{directory}/{posix.getpid()}"
         # What the app has changed during this entry.
         self.changed: set[str] = set()

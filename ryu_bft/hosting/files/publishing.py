@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ryu_bft.hosting.files import real
-from ryu_bft.hosting.files.history import History, Marks
+from ryu_bft.hosting.files.history import FileHistory, PathProgress
 from ryu_bft.hosting.files.overlay import Overlay
 from ryu_bft.hosting.files.real import Signature, real_open
 
@@ -33,7 +33,7 @@ class _Watched:
 
 
 class Publisher:
-    def __init__(self, overlay: Overlay, history: History, is_published: bool) -> None:
+    def __init__(self, overlay: Overlay, history: FileHistory, is_published: bool) -> None:
         self._overlay, self._history, self._is_published = overlay, history, is_published
         self._watched: dict[str, _Watched] = {}
         # In this entry: what must be published whole, and of that, what all at once.
@@ -110,37 +110,37 @@ class Publisher:
         return before.is_stream and is_longer and self._edges(path, before.size) == before.edges
 
     def _publish(self, path: str, entry: int) -> None:
-        marks = self._history.marks(path)
-        if marks is None or marks.published >= entry:
+        progress = self._history.progress(path)
+        if progress is None or progress.published >= entry:
             return
         before, is_edited = self._watched.get(path), False
         try:
             if before and path not in self._rewritten and self._has_only_grown(path, before):
-                is_edited = self._append(path, before.size, entry, marks)
+                is_edited = self._append(path, before.size, entry, progress)
             else:
                 self._mirror(path)
         except OSError as error:
             if path not in self._warned and len(self._warned) < _MOST_WARNINGS:
                 self._warned.add(path)
                 log.error("what the app wrote to %s cannot be put there: %s", path, error.strerror)
-        marks.published = entry
+        progress.published = entry
         # An edit by someone else is left for the next look to find.
-        marks.signature = (0,) if is_edited else real.signature(real.status(path))
-        self._history.set_marks(path, marks)
+        progress.signature = (0,) if is_edited else real.signature(real.status(path))
+        self._history.set_progress(path, progress)
 
-    def _append(self, path: str, start: int, entry: int, marks: Marks) -> bool:
+    def _append(self, path: str, start: int, entry: int, progress: PathProgress) -> bool:
         """Returns whether someone else had changed the real file."""
         found = real.status(path)
-        is_redone = marks.appending[0] == entry
+        is_redone = progress.appending[0] == entry
         if not is_redone:
-            marks.appending = entry, found.st_size if found else 0
-            self._history.set_marks(path, marks)
+            progress.appending = entry, found.st_size if found else 0
+            self._history.set_progress(path, progress)
         with real_open(self._overlay.root + path, "rb") as source, real_open(path, "ab") as target:
             if is_redone:
-                target.truncate(marks.appending[1])
+                target.truncate(progress.appending[1])
             source.seek(start)
             real.pour(source, target)
-        return is_redone or marks.signature != real.signature(found)
+        return is_redone or progress.signature != real.signature(found)
 
     def _mirror(self, path: str) -> None:
         own = self._overlay.root + path

@@ -15,12 +15,12 @@ from zlib import crc32
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.hosting import Difference, Mark, Vouch
+from ryu_bft.common.messages.hosting import Difference, OutputHash, Vouch
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.hosting.entries import Output
+from ryu_bft.hosting.entries import AppOutput
 
-# Marks that are kept for a child that is not as far: ours for a peer's, and a peer's for ours.
-_MARKS_KEPT = 2 * limits.ENTRIES_FOR_STRAGGLERS
+# Hashes that are kept for a child that is not as far: ours for a peer's, and a peer's for ours.
+_OUTPUT_HASHES_KEPT = 2 * limits.ENTRIES_FOR_STRAGGLERS
 _OUTPUTS_KEPT = 32
 # Those who have restarted cannot vouch for an entry. It is given up once all peers are past it; or
 # after this long, once a quorum is.
@@ -29,7 +29,7 @@ _GIVE_UP_SECONDS = 10.0
 
 @dataclass(slots=True)
 class _Pending:
-    output: Output
+    output: AppOutput
     since: float
 
 
@@ -44,12 +44,12 @@ class Vouching:
         self._position = 0
         # While a copy is rebuilt, its chain so far. It is then still short of `_position`.
         self._retraced: bytes | None = None
-        self._marks: dict[int, Mark] = {}
-        self._unsent: list[Mark] = []
+        self._output_hashes: dict[int, OutputHash] = {}
+        self._unsent: list[OutputHash] = []
         self._pending: deque[_Pending] = deque()
-        self._recent: deque[Output] = deque(maxlen=_OUTPUTS_KEPT)
-        self._heard: defaultdict[str, deque[tuple[int, Mark]]] = defaultdict(
-            lambda: deque(maxlen=_MARKS_KEPT)
+        self._recent: deque[AppOutput] = deque(maxlen=_OUTPUTS_KEPT)
+        self._heard: defaultdict[str, deque[tuple[int, OutputHash]]] = defaultdict(
+            lambda: deque(maxlen=_OUTPUT_HASHES_KEPT)
         )
         # For each peer, the entries for which it vouches as our child does.
         self._matched: dict[str, range] = {}
@@ -83,7 +83,7 @@ class Vouching:
         """A new child is about to be given the same run. What the last one wrote still stands."""
         self._retraced = b"" if self._position >= start else None
 
-    def retrace(self, output: Output) -> None:
+    def retrace(self, output: AppOutput) -> None:
         """In place of `add`, until the new child is as far as the last one was."""
         assert self._retraced is not None
         chain = self._retraced = _extended(self._retraced, output)
@@ -95,39 +95,42 @@ class Vouching:
     def _start_chain(self, chain: bytes, position: int) -> None:
         self.floor = max(self.floor, self._position)
         self._chain, self._position = chain, position
-        for held in (self._marks, self._unsent, self._pending, self._recent):
+        for held in (self._output_hashes, self._unsent, self._pending, self._recent):
             held.clear()
         for said in (self._matched, self._reached, self.dissenters):
             said.clear()
 
-    def add(self, output: Output, now: float) -> bool:
+    def add(self, output: AppOutput, now: float) -> bool:
         """Returns whether it will come out of `decided`. If not, it is only being replayed."""
         self._chain, self._position = _extended(self._chain, output), output.index
         checksums = b"".join(_checksum(*each) for each in _messages(output))
-        mark = self._marks[output.index] = Mark(output.index, self._chain, checksums)
-        self._marks.pop(self.settled - _MARKS_KEPT, None)
+        output_hash = self._output_hashes[output.index] = OutputHash(
+            output.index, self._chain, checksums
+        )
+        self._output_hashes.pop(self.settled - _OUTPUT_HASHES_KEPT, None)
         if output.index <= self.floor:
             return False
-        self._unsent.append(mark)
+        self._unsent.append(output_hash)
         self._pending.append(_Pending(output, now))
         return True
 
     def vouches(self, repeat: bool = False) -> list[Vouch]:
         """For the peers. With `repeat`, the latest again, in case it was lost."""
-        marks, self._unsent = self._unsent, []
-        if repeat and not marks:
-            marks = self._latest()
-        size = limits.MARKS_PER_VOUCH
+        output_hashes, self._unsent = self._unsent, []
+        if repeat and not output_hashes:
+            output_hashes = self._latest()
+        size = limits.OUTPUT_HASHES_PER_VOUCH
         return [
-            Vouch(self.floor, tuple(marks[at : at + size])) for at in range(0, len(marks), size)
+            Vouch(self.floor, tuple(output_hashes[at : at + size]))
+            for at in range(0, len(output_hashes), size)
         ]
 
-    def _latest(self) -> list[Mark]:
+    def _latest(self) -> list[OutputHash]:
         """Below the floor it vouches for nothing, but tells the peers to wait no longer."""
-        return [self._marks[self._position]] if self._marks else []
+        return [self._output_hashes[self._position]] if self._output_hashes else []
 
     def hear(self, peer: str, vouch: Vouch) -> None:
-        self._heard[peer].extend((vouch.since, mark) for mark in vouch.marks)
+        self._heard[peer].extend((vouch.since, output_hash) for output_hash in vouch.output_hashes)
 
     def follow_keys(self, keys: Mapping[str, bytes]) -> None:
         """What a peer said under another key may have been a thief's word."""
@@ -139,7 +142,7 @@ class Vouching:
 
     def decided(
         self, peers: Collection[str], quorums: Quorums, now: float, gone: Container[str] = ()
-    ) -> list[tuple[Output, bool]]:
+    ) -> list[tuple[AppOutput, bool]]:
         """Outputs in order, each with whether a quorum vouches for it.
 
         `gone` are the peers that have given up their copies.
@@ -157,7 +160,7 @@ class Vouching:
             if not is_vouched and (self._lacks_quorum or is_awaited):
                 break
             self._pending.popleft()
-            self._marks.pop(index - _MARKS_KEPT, None)
+            self._output_hashes.pop(index - _OUTPUT_HASHES_KEPT, None)
             self._recent.append(first.output)
             decided.append((first.output, is_vouched))
         return decided
@@ -166,7 +169,7 @@ class Vouching:
         heard = self._heard[peer]
         while heard and heard[0][1].index <= self._position:
             since, theirs = heard.popleft()
-            if (ours := self._marks.get(theirs.index)) is None:
+            if (ours := self._output_hashes.get(theirs.index)) is None:
                 continue
             if ours.chain == theirs.chain:
                 if span := range(since + 1, theirs.index + 1):
@@ -177,7 +180,7 @@ class Vouching:
                 self.dissenters[peer] = None
                 self.difference = self._exhibit(ours, theirs) or self.difference
 
-    def _exhibit(self, ours: Mark, theirs: Mark) -> Difference | None:
+    def _exhibit(self, ours: OutputHash, theirs: OutputHash) -> Difference | None:
         outputs = (*self._recent, *(each.output for each in self._pending))
         output = next((each for each in outputs if each.index == ours.index), None)
         if output is None:
@@ -191,13 +194,13 @@ class Vouching:
         return None
 
 
-def _extended(chain: bytes, output: Output) -> bytes:
+def _extended(chain: bytes, output: AppOutput) -> bytes:
     return sha256(chain + encode((output.index, output.written))).digest()
 
 
-def _messages(output: Output) -> list[tuple[str, bytes]]:
+def _messages(output: AppOutput) -> list[tuple[str, bytes]]:
     every = ((each.switch, raw) for each in output.written for raw in each.messages)
-    return list(islice(every, limits.CHECKSUMS_PER_MARK))
+    return list(islice(every, limits.CHECKSUMS_PER_OUTPUT_HASH))
 
 
 def _checksum(switch: str, raw: bytes) -> bytes:

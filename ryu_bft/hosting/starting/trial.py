@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import encode
-from ryu_bft.hosting.entries import Entry, Output, decode_output
+from ryu_bft.hosting.entries import AppOutput, Entry, decode_output
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting import launch
@@ -44,7 +44,7 @@ class Trial:
     def log(self) -> str:
         return self._log.read_text(errors="replace")
 
-    def give(self, entry: Entry) -> Output:
+    def give(self, entry: Entry) -> AppOutput:
         raw = encode(entry)
         with suppress(OSError):
             self._socket.sendall(len(raw).to_bytes(4, "big") + raw)

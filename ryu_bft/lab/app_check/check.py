@@ -10,11 +10,11 @@ from ryu_bft.common.messages.hosting import HttpCall
 from ryu_bft.common.openflow.describe import describe_message
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
+    AppOutput,
     Connected,
     Disconnected,
     Entry,
     Input,
-    Output,
     Received,
     Started,
     Tick,
@@ -77,7 +77,7 @@ class Verdict:
 
 class Recording:
     def __init__(self, trial: Trial) -> None:
-        self.steps: list[tuple[Entry, Output]] = []
+        self.steps: list[tuple[Entry, AppOutput]] = []
         self._trial = trial
         self._connected: set[str] = set()
         self._began = self._now = time.time_ns() // 1000
@@ -140,7 +140,7 @@ def check(
     return Verdict(not difference, len(steps), messages, done, difference, suspects(spec), errors)
 
 
-def _replay(spec: Spec, steps: list[tuple[Entry, Output]], number: int) -> Divergence | None:
+def _replay(spec: Spec, steps: list[tuple[Entry, AppOutput]], number: int) -> Divergence | None:
     with Trial(spec) as trial:
         for entry, recorded in steps:
             try:
@@ -153,7 +153,7 @@ def _replay(spec: Spec, steps: list[tuple[Entry, Output]], number: int) -> Diver
     return None
 
 
-def _deeds(output: Output) -> Iterator[tuple[str, bytes]]:
+def _deeds(output: AppOutput) -> Iterator[tuple[str, bytes]]:
     """To whom, and what. The recipient of a response is empty."""
     for written in output.written:
         yield from ((written.switch, raw) for raw in written.messages)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from statistics import median
 
-from ryu_bft.reassigner.problem import Problem, Replica, Requester
+from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.solve import Solution, solve
 from ryu_bft.reassigner.solvers import SOLVER_NAMES, UnavailableError
 
@@ -37,9 +37,9 @@ def random_problem(requesters: int, replicas: int, random: Random) -> Problem:
     return Problem(
         group_size=3,
         max_delay_ms=20,
-        replicas={name: Replica(each) for name, each in zip(names, capacities, strict=True)},
+        replicas={name: ReplicaSpec(each) for name, each in zip(names, capacities, strict=True)},
         requesters={
-            f"s{number + 1}": Requester(load, {name: random.uniform(0, 25) for name in names})
+            f"s{number + 1}": RequesterSpec(load, {name: random.uniform(0, 25) for name in names})
             for number, load in enumerate(loads)
         },
     )

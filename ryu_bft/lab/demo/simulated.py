@@ -44,7 +44,9 @@ class SimulatedStage:
         return sum(("refused_unsealed", replica) in guard.events for guard in guards)
 
     def charge(self, replica: str) -> str | None:
-        conviction = self._world.correct_replicas()[0].node.ctx.jury.convictions.get(replica)
+        conviction = self._world.correct_replicas()[0].node.ctx.evidence_pool.convictions.get(
+            replica
+        )
         return describe(conviction.proof).summary if conviction else None
 
     def bad_rules(self) -> int:

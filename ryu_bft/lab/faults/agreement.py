@@ -78,7 +78,7 @@ class Equivocate(Fault):
                 Confirming(epoch.number, sign(Confirm(epoch.number, digest))),
                 Decision(epoch.number, entry.run, (vote,) * self.ctx.committee.quorums.n),
             ):
-                yield self.halves(self.ctx.seat.peers)[0], message
+                yield self.halves(self.ctx.membership.peers)[0], message
 
 
 class BadCoordinator(Fault):
@@ -105,7 +105,7 @@ class BadCoordinator(Fault):
         others.sort(key=lambda report: bool(report.voted))
         copies = self.random.choice((1, 1, needed - 1))
         value = ReportSet(((self.empty_report(epoch),) * copies + tuple(others))[:needed])
-        requests = self.node.consensus.epoch.library.enclosures(value.reports)
+        requests = self.node.consensus.epoch.payload_store.enclosures(value.reports)
         yield recipients, replace(proposal, value=value, requests=requests)
         yield recipients, sign(Endorsement(epoch, proposal.view, value.digest))
         yield recipients, sign(Ratification(epoch, proposal.view, value.digest))

@@ -91,9 +91,9 @@ class Replay(Fault):
 
     def overhear(self, sender: str, message: Message) -> None:
         if isinstance(message, Request):
-            self._memory.append((self.ctx.seat.peers, Forward(message)))
-        elif sender in self.ctx.seat.peers and not isinstance(message, Progress):
-            self._memory.append((self.ctx.seat.peers, message))
+            self._memory.append((self.ctx.membership.peers, Forward(message)))
+        elif sender in self.ctx.membership.peers and not isinstance(message, Progress):
+            self._memory.append((self.ctx.membership.peers, message))
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         if not isinstance(message, Progress):

@@ -16,8 +16,8 @@ from ryu_bft.common.messages.hosting import (
     Following,
     Hangup,
     HttpResponse,
-    Mark,
     Origin,
+    OutputHash,
     Pulse,
     Suspect,
     Vouch,
@@ -99,14 +99,23 @@ class HostingLiar(Fault):
     def _vouches(self, peers: tuple[str, ...], vouch: Vouch) -> Iterator[Envelope]:
         if "false-vouches" in self.tactics:
             spared, victims = self.halves(peers)
-            marks = (replace(each, chain=sha256(each.chain).digest()) for each in vouch.marks)
+            output_hashes = (
+                replace(each, chain=sha256(each.chain).digest()) for each in vouch.output_hashes
+            )
             yield spared, vouch
-            yield victims, replace(vouch, marks=tuple(marks))
+            yield victims, replace(vouch, output_hashes=tuple(output_hashes))
         elif "extreme-vouches" in self.tactics:
-            checksums, last = bytes(4 * limits.CHECKSUMS_PER_MARK), vouch.marks[-1]
-            marks = (Mark(index, last.chain, checksums) for index in (0, last.index + 1, _HIGHEST))
-            yield peers, Vouch(self.random.choice((0, last.index, _HIGHEST)), vouch.marks)
-            yield peers, Vouch(0, (self.random.choice(list(marks)),) * limits.MARKS_PER_VOUCH)
+            checksums, last = bytes(4 * limits.CHECKSUMS_PER_OUTPUT_HASH), vouch.output_hashes[-1]
+            output_hashes = (
+                OutputHash(index, last.chain, checksums) for index in (0, last.index + 1, _HIGHEST)
+            )
+            yield peers, Vouch(self.random.choice((0, last.index, _HIGHEST)), vouch.output_hashes)
+            yield (
+                peers,
+                Vouch(
+                    0, (self.random.choice(list(output_hashes)),) * limits.OUTPUT_HASHES_PER_VOUCH
+                ),
+            )
         elif not self.tactics & {"withhold-vouches", "back-everyone"}:
             yield peers, vouch
 

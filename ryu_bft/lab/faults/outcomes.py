@@ -41,7 +41,7 @@ class FalseWord(Fault):
 
     def invent(self, now: float) -> Iterator[Envelope]:
         while self._heard_of:
-            yield from _falsify(self.ctx.seat.peers, self._heard_of.pop())
+            yield from _falsify(self.ctx.membership.peers, self._heard_of.pop())
 
 
 def _falsify(recipients: tuple[str, ...], word: Word) -> list[Envelope]:
@@ -63,6 +63,6 @@ class Phantom(Fault):
         field, names = dice.choice(
             [("voted", phantoms), ("waiting", phantoms), ("certified", heard), ("voted", heard)]
         )
-        outline = replace(message.report, avoided=self.ctx.seat.peers, wants_checkpoint=True)
+        outline = replace(message.report, avoided=self.ctx.membership.peers, wants_checkpoint=True)
         report = self.ctx.keys.sign(replace(outline, **{field: names}))
         return ((recipients, replace(message, report=report)),)

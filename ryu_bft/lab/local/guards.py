@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer, Listener
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import READABLE, Reactor
 from ryu_bft.deployment.net.switch_tls import switch_context
 from ryu_bft.deployment.observe.logs import Throttle
@@ -79,7 +79,7 @@ class LocalGuards:
             bundle.member = replace(bundle.member, switch=None, listen_for_switch=self._address)
             self._connector.pair(self._service.add(bundle).surroundings.dpid)
 
-    def _find(self, link: Link, dpid: int) -> SwitchDriver | None:
+    def _find(self, link: SocketLink, dpid: int) -> SwitchDriver | None:
         self.has_met_a_switch = True
         if driver := switch_with(dpid, self._service.shells.values()):
             return driver

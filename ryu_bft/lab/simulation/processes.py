@@ -145,7 +145,7 @@ class ReplicaProcess(_Traced):
         self._is_restoring = False
         for succession in self._charters:
             self.node.consensus.learn(succession)
-        self._charters = self.node.lineage.successions
+        self._charters = self.node.charter_history.successions
         self.fault = self._fault_kind(self.node, self.network.random)
         self.is_up, self._dies_writing = True, False
         self.wake(self.network.now)
@@ -254,7 +254,7 @@ class GuardProcess(_Traced):
 
     def restart(self) -> None:
         self.network.log(self.label, "RESTARTS")
-        known = self.requester.lineage
+        known = self.requester.charter_history
         self.guard = Guard(
             self.world.cluster, self.name, self.world.seed_of(self.name), self.version
         )

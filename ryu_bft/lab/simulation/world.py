@@ -6,7 +6,7 @@ from random import Random
 
 from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Scheme
-from ryu_bft.common.messages.charter import Replica, Succession
+from ryu_bft.common.messages.charter import ListedReplica, Succession
 from ryu_bft.common.messages.service import (
     Answer,
     Assignment,
@@ -66,7 +66,7 @@ class World:
         )
         self.cluster = Cluster("simulation", settings, tuple(founders), scheme, level)
         # Each says what keeps the world from being settled, if anything.
-        self.chores: list[Callable[[], str | None]] = []
+        self.unsettled_checks: list[Callable[[], str | None]] = []
         genesis = self.new_machine()
         self.history = History({name: genesis.table(name) for name in genesis.switches})
         # All that were ever started.
@@ -124,12 +124,12 @@ class World:
 
     def prepare_replica(self) -> ReplicaProcess:
         """It runs, and waits to be added."""
-        name, known = f"c{len(self.replicas) + 1}", self.clients["admin"].requester.lineage
+        name, known = f"c{len(self.replicas) + 1}", self.clients["admin"].requester.charter_history
         replica = self.replicas[name] = self._new_replica(name, tuple(known.successions))
         return replica
 
-    def listing(self, name: str) -> Replica:
-        return Replica(name, self.cluster.scheme.keypair(self.seed_of(name))[0])
+    def listing(self, name: str) -> ListedReplica:
+        return ListedReplica(name, self.cluster.scheme.keypair(self.seed_of(name))[0])
 
     def replace_key(self, name: str) -> None:
         """As an operator would: stop the replica, enrol a new key, and start it afresh."""

@@ -13,7 +13,7 @@ import msgspec
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.codec import MalformedError
-from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.hosting.entries import decode_output
 from ryu_bft.hosting.files import places
@@ -35,7 +35,7 @@ class Child:
         self._code_file = state / _CODE_FILE
         self._seed = seed
         self._hosting = hosting
-        self._link: Link | None = None
+        self._link: SocketLink | None = None
         self._pid = 0
         self._suspect_file: SuspectFile | None = None
         self._unsent: list[bytes] = []
@@ -56,18 +56,18 @@ class Child:
         if link:
             link.close("stopping")
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         link.framing = length_prefixed(limits.SEND_QUEUE_BYTES)
         self._send()
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         try:
             output = decode_output(raw)
         except msgspec.DecodeError as error:
             raise MalformedError(str(error)) from None
         self._hosting.on_output(output)
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         assert self._suspect_file
         status, suspect = launch.reap(self._pid), self._suspect_file.close()
         if link is self._link:
@@ -101,7 +101,7 @@ class Child:
             except OSError as error:
                 problem = f"cannot start the app, with its log in {self.log}: {error}"
                 raise RyuBftError(problem) from None
-        self._link = Link(self._reactor, ours, self)
+        self._link = SocketLink(self._reactor, ours, self)
         log.info("the app is process %d", self._pid)
 
     def _is_same_code(self, order: StartCopy) -> bool:

@@ -27,9 +27,9 @@ from ryu_bft.common.messages.service import Busy, Query, Request, Rows
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.hosting import ledger
-from ryu_bft.hosting.entries import MICROSECONDS, Output
+from ryu_bft.hosting.entries import MICROSECONDS, AppOutput
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.explain import describe_difference, describe_origin
 from ryu_bft.hosting.journal import Journal
@@ -60,14 +60,19 @@ class Hosting:
         ctx: Context,
         consensus: Consensus,
         machine: Machine,
-        lineage: Lineage,
+        charter_history: CharterHistory,
         linked: Container[str],
         submit: Callable[[Request], None],
     ) -> None:
         """`linked` holds the members that have a link. `submit` takes the replica's own request."""
         # Where the shell keeps the copy's log, for `status` to name.
         self.log = ""
-        self._ctx, self._consensus, self._machine, self._lineage = ctx, consensus, machine, lineage
+        self._ctx, self._consensus, self._machine, self._charter_history = (
+            ctx,
+            consensus,
+            machine,
+            charter_history,
+        )
         self._linked = linked
         self._vouching = Vouching(floor=0)
         self._supervisor = Supervisor(self._vouching, ctx.outbox)
@@ -86,7 +91,7 @@ class Hosting:
             lambda: TokenBucket(5 * limits.QUERIES_PER_SECOND)
         )
 
-    def on_output(self, output: Output) -> None:
+    def on_output(self, output: AppOutput) -> None:
         """The copy has dealt with the next entry."""
         self._supervisor.on_output(output)
 
@@ -110,12 +115,12 @@ class Hosting:
     def advance(self, wall: float) -> list[CopyOrder]:
         """After consensus has advanced. `wall` is the time of day, in seconds."""
         ctx, vouching, supervisor = self._ctx, self._vouching, self._supervisor
-        view, head, seat = self._view, self.head, ctx.seat
+        view, head, membership = self._view, self.head, ctx.membership
         journal = self._machine.application
         assert isinstance(journal, Journal)
         self._raise_floor(head)
         self._follow_roster()
-        if seat.has_sound_state:
+        if membership.has_sound_state:
             supervisor.follow(view, head, journal.spec)
         for output in supervisor.outputs():
             # It may vouch once for each entry, so no restart may find the journal shorter.
@@ -129,7 +134,7 @@ class Hosting:
         is_repeat_due = is_my_slot or ctx.clock.now >= self._repeat_at
         for vouch in vouching.vouches(repeat=is_repeat_due):
             self._repeat_at = ctx.clock.now + _REPEAT_SECONDS
-            ctx.outbox.send(seat.peers, vouch)
+            ctx.outbox.send(membership.peers, vouch)
         self._release()
         if is_my_slot:
             self._tend_sessions(view, head)
@@ -176,7 +181,7 @@ class Hosting:
         An earlier life may have vouched for all that the journal holds once this one may vote. That
         is known only after a step, which applies what was stored of the open epoch.
         """
-        may_vouch = self._ctx.seat.may_vote_in(self._consensus.epoch.number)
+        may_vouch = self._ctx.membership.may_vote_in(self._consensus.epoch.number)
         is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
         floor = is_past if may_vouch and self._could_vouch else head.last
         self._vouching.floor, self._could_vouch = max(self._vouching.floor, floor), may_vouch
@@ -191,9 +196,11 @@ class Hosting:
 
     def _release(self) -> None:
         ctx, vouching = self._ctx, self._vouching
-        replicas = self._lineage.latest.everyone
+        replicas = self._charter_history.latest.everyone
         vouching.follow_keys({name: replica.key for name, replica in replicas.items()})
-        decided = vouching.decided(ctx.seat.peers, ctx.committee.quorums, ctx.clock.now, self._gone)
+        decided = vouching.decided(
+            ctx.membership.peers, ctx.committee.quorums, ctx.clock.now, self._gone
+        )
         for output, is_vouched in decided:
             for written in output.written:
                 if not is_vouched:
@@ -209,7 +216,7 @@ class Hosting:
 
     def _is_outvoted(self) -> bool:
         """Only when the copies that do not differ from this one are too few for a quorum."""
-        quorums, peers = self._ctx.committee.quorums, self._ctx.seat.peers
+        quorums, peers = self._ctx.committee.quorums, self._ctx.membership.peers
         dissenters = sum(name in peers for name in self._vouching.dissenters)
         return self._supervisor.copy is not None and quorums.n - dissenters < quorums.quorum
 
@@ -244,7 +251,7 @@ class Hosting:
 
     def _tend_sessions(self, view: View, head: Head) -> None:
         ctx = self._ctx
-        for name, message in self._streams.overdue(ctx.clock.now, 2 * ctx.pace.timeout):
+        for name, message in self._streams.overdue(ctx.clock.now, 2 * ctx.timers.timeout):
             if name in self._linked:
                 ctx.outbox.send((name,), message)
         for name, session in self._streams.sessions():
@@ -261,7 +268,7 @@ class Hosting:
         }
         self._gone = {name for name, trouble in troubles.items() if trouble != "stalled"}
         patience = _SECONDED_STALL_SECONDS if troubles else _STALL_SECONDS
-        is_stalled = since is not None and ctx.clock.now - since > patience * ctx.pace.stretch
+        is_stalled = since is not None and ctx.clock.now - since > patience * ctx.timers.stretch
         if is_stalled and not self._trouble:
             ctx.outbox.note("copy_stalled", head.run.number)
         self._is_stalled = is_stalled

@@ -32,7 +32,7 @@ class PulseSender:
         ctx, machine = self._ctx, self._machine
         self._await_next_slot(wall)
         self._in_flight = [each for each in self._in_flight if ctx.pool.get(each.id)]
-        if len(self._in_flight) < _IN_FLIGHT and ctx.seat.has_sound_state:
+        if len(self._in_flight) < _IN_FLIGHT and ctx.membership.has_sound_state:
             window = machine.windows.get(self._name)
             spent = max(window.receipts, default=0) if window else 0
             # The next counter is for the replica's other requests.
@@ -42,13 +42,13 @@ class PulseSender:
                 self._submit(request)
                 self._in_flight.append(request)
         for request in self._in_flight:
-            ctx.outbox.send(ctx.seat.peers, Forward(request))
+            ctx.outbox.send(ctx.membership.peers, Forward(request))
         # Consensus has yet to step on it.
         ctx.clock.hurry()
 
     def _await_next_slot(self, wall: float) -> None:
         ctx, replicas = self._ctx, self._ctx.committee.replicas
         turn = replicas.index(self._name) if self._name in replicas else 0
-        slot, count = self.slot_seconds * ctx.pace.stretch, len(replicas)
+        slot, count = self.slot_seconds * ctx.timers.stretch, len(replicas)
         rounds = math.floor((wall / slot - turn + 0.5) / count) + 1
         self._slot_at = ctx.clock.now + (rounds * count + turn) * slot - wall

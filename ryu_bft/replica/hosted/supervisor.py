@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ryu_bft.common.messages.hosting import Run, Suspect, Trouble
+from ryu_bft.common.messages.hosting import AppRun, Suspect, Trouble
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.hosting import ledger
-from ryu_bft.hosting.entries import Output, decode_entry
+from ryu_bft.hosting.entries import AppOutput, decode_entry
 from ryu_bft.hosting.failures.explain import TROUBLES, describe_run, describe_skip
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.output.vouching import Vouching
@@ -28,7 +28,7 @@ class CopyState:
     # The entry that it is working on, and the next one to give it.
     current: int
     wanted: int
-    outputs: deque[Output] = field(default_factory=deque)
+    outputs: deque[AppOutput] = field(default_factory=deque)
     exit: Exit | None = None
     suspect: Suspect | None = None
 
@@ -39,7 +39,7 @@ class CopyState:
 
 class Supervisor:
     def __init__(self, vouching: Vouching, outbox: Outbox) -> None:
-        self.run = Run()
+        self.run = AppRun()
         self.trouble: Trouble | None = None
         # How many inputs of the run the journal had skipped when this copy was started.
         self.skips = 0
@@ -54,7 +54,7 @@ class Supervisor:
         # The entries on which a copy of this run has ended.
         self._ended_on: list[int] = []
 
-    def on_output(self, output: Output) -> None:
+    def on_output(self, output: AppOutput) -> None:
         assert self.copy
         self.copy.outputs.append(output)
         self.copy.current += 1
@@ -87,7 +87,7 @@ class Supervisor:
             else:
                 self.give_up("forgotten")
 
-    def outputs(self) -> Iterator[Output]:
+    def outputs(self) -> Iterator[AppOutput]:
         while self.copy and self.copy.outputs:
             self.due = self.copy.outputs[0].due
             yield self.copy.outputs.popleft()

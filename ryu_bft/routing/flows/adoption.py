@@ -9,7 +9,7 @@ from ryu_bft.state.transaction import Refusal
 def adopt_flows(flows: Flows) -> None:
     tx = flows.tx
     every = registry.claim_all(tx)
-    seen: set[tuple[lanes.Traffic, Route]] = set()
+    seen: set[tuple[lanes.FlowMatch, Route]] = set()
     for flow in every:
         if not flow.hops:
             flows.strand(flow, NoWay("<room>", flow.reason or ""))
@@ -29,7 +29,7 @@ def adopt_flows(flows: Flows) -> None:
             flows.reinstall(flow)
         elif is_shadowed(tx, flow.id):
             _join_its_match(flows, flow.id)
-    flows.chores[registry.STRANDED, ""] = None
+    flows.jobs[registry.STRANDED, ""] = None
 
 
 def _join_its_match(flows: Flows, flow_id: str) -> None:

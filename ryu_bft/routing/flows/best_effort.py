@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.routing import Flow, Hop
+from ryu_bft.common.messages.routing import FlowRecord, Hop
 from ryu_bft.common.openflow import rules, table
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.routing import priorities, room
@@ -25,32 +25,40 @@ def best_effort_bps(capacity: int, reserved: int) -> int:
 
 def adjust(tx: Transaction, switch: str, book: Book, capacity: int) -> Book:
     """Make, set or remove the link's meter. It stays for as long as a rule has it."""
-    if book.reserved_bps and book.learned_flows and book.shield <= room.capacity(tx, switch)[1]:
+    if (
+        book.reserved_bps
+        and book.learned_flows
+        and book.best_effort_meter <= room.capacity(tx, switch)[1]
+    ):
         # Without a meter to be had, learned flows go unchecked rather than nowhere.
         with suppress(Refusal), tx.attempt():
-            meter = book.shield or room.free_meter(tx, switch)
+            meter = book.best_effort_meter or room.free_meter(tx, switch)
             tx.set_meter(switch, meter, best_effort_bps(capacity, book.reserved_bps))
-            return replace(book, shield=meter)
-    elif book.shield and not tx.rule_using(switch, book.shield):
-        tx.remove_meter(switch, book.shield)
-        return adjust(tx, switch, replace(book, shield=0), capacity)
+            return replace(book, best_effort_meter=meter)
+    elif book.best_effort_meter and not tx.rule_using(switch, book.best_effort_meter):
+        tx.remove_meter(switch, book.best_effort_meter)
+        return adjust(tx, switch, replace(book, best_effort_meter=0), capacity)
     return book
 
 
 def meter_for(view: View, switch: str, book: Book) -> int | None:
     """The meter that learned flows should have on this link."""
-    is_due = book.shield and book.reserved_bps and book.shield <= room.capacity(view, switch)[1]
-    return book.shield if is_due else None
+    is_due = (
+        book.best_effort_meter
+        and book.reserved_bps
+        and book.best_effort_meter <= room.capacity(view, switch)[1]
+    )
+    return book.best_effort_meter if is_due else None
 
 
-def learned_rule(view: View, flow: Flow, hop: Hop, idle_seconds: int) -> Rule:
+def learned_rule(view: View, flow: FlowRecord, hop: Hop, idle_seconds: int) -> Rule:
     match = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag)
     priority = priorities.LEARNED if flow.tag is None else priorities.LEARNED_TAGGED
     meter = meter_for(view, hop.switch, book_of(view, hop.switch, hop.out_port))
     return Rule(priority, match, hop.out_port, meter, idle_seconds if hop == flow.hops[0] else 0)
 
 
-def install_learned(tx: Transaction, flow: Flow, idle_seconds: int) -> None:
+def install_learned(tx: Transaction, flow: FlowRecord, idle_seconds: int) -> None:
     """Installs `learned_rule` for each hop. Only the ports differ, so the rest is encoded once."""
     match = Match(in_port=1, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag).encode()
     priority = priorities.LEARNED if flow.tag is None else priorities.LEARNED_TAGGED

@@ -4,10 +4,9 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.routing import Flow, Route
+from ryu_bft.common.messages.routing import FlowRecord, Route
 from ryu_bft.routing import room
-from ryu_bft.routing.flows import best_effort as shields
-from ryu_bft.routing.flows import lanes, registry
+from ryu_bft.routing.flows import best_effort, lanes, registry
 from ryu_bft.routing.hosts.table import Hosts
 from ryu_bft.routing.paths.fabric import Book, Fabric, Port, book_of, save_book
 from ryu_bft.state.transaction import Refusal, Transaction
@@ -16,22 +15,22 @@ from ryu_bft.state.transaction import Refusal, Transaction
 _WANTED = "wanted"
 
 # A partition, and what the keys have in common of the flows there that need another look.
-Chore = tuple[str, str]
+Job = tuple[str, str]
 
 
-class Ledger:
-    """For one request. What its changes mean for other flows is left in `chores`."""
+class Bookings:
+    """For one request. What its changes mean for other flows is left in `jobs`."""
 
     def __init__(self, tx: Transaction, fabric: Fabric, hosts: Hosts, idle_seconds: int) -> None:
         self.tx = tx
         self.fabric = fabric
         self.hosts = hosts
-        self.chores: dict[Chore, None] = {}
+        self.jobs: dict[Job, None] = {}
         self.idle_seconds = idle_seconds
         # A reservation that is put back keeps its meter, which spares the switch two messages.
         self._spare_meter = 0
 
-    def add(self, flow: Flow) -> None:
+    def add(self, flow: FlowRecord) -> None:
         tx = self.tx
         self.enter(flow)
         if flow.reserved:
@@ -44,11 +43,11 @@ class Ledger:
         self.hosts.count_flow(tx, flow, 1)
         registry.save(tx, flow)
 
-    def enter(self, flow: Flow) -> None:
+    def enter(self, flow: FlowRecord) -> None:
         self.book(flow, 1)
         registry.list_crossings(self.tx, flow)
 
-    def remove(self, flow: Flow, makes_room: bool = True) -> None:
+    def remove(self, flow: FlowRecord, makes_room: bool = True) -> None:
         tx = self.tx
         registry.unlist(tx, flow)
         tx.delete(registry.bucket(flow.id), flow.id)
@@ -62,7 +61,7 @@ class Ledger:
                 lanes.reinstall(tx, src.switch, traffic)
         else:
             for hop in flow.hops:
-                tx.withdraw(hop.switch, shields.learned_rule(tx, flow, hop, 0))
+                tx.withdraw(hop.switch, best_effort.learned_rule(tx, flow, hop, 0))
         self.book(flow, -1)
         self.hosts.count_flow(tx, flow, -1)
         if makes_room:
@@ -72,15 +71,15 @@ class Ledger:
         for hop in hops:
             if self.tx.peek(hop.switch, _WANTED) is not None:
                 self.tx.delete(hop.switch, _WANTED)
-                self.chores[registry.STRANDED, "<room>"] = None
+                self.jobs[registry.STRANDED, "<room>"] = None
 
-    def reinstall(self, flow: Flow) -> None:
+    def reinstall(self, flow: FlowRecord) -> None:
         if flow.reserved:
             lanes.reinstall(self.tx, flow.hops[0].switch, lanes.traffic_of(flow))
         else:
-            shields.install_learned(self.tx, flow, self.idle_seconds)
+            best_effort.install_learned(self.tx, flow, self.idle_seconds)
 
-    def hold_back(self, flow: Flow, old: Route) -> None:
+    def hold_back(self, flow: FlowRecord, old: Route) -> None:
         """Until `reinstall`, packets follow `old` wherever it parts from the flow's path."""
         tx, exits = self.tx, {(hop.switch, hop.in_port): hop.out_port for hop in old}
         outs = [exits.get((hop.switch, hop.in_port), hop.out_port) for hop in flow.hops]
@@ -91,10 +90,10 @@ class Ledger:
             traffic.lay(tx, tuple(held), lane.slot, lane.meter)
             return
         for hop, out in zip(flow.hops, outs, strict=True):
-            rule = shields.learned_rule(tx, flow, hop, self.idle_seconds)
+            rule = best_effort.learned_rule(tx, flow, hop, self.idle_seconds)
             tx.install(hop.switch, replace(rule, output=out))
 
-    def make_best_effort(self, flow: Flow) -> None:
+    def make_best_effort(self, flow: FlowRecord) -> None:
         for hop in flow.hops[:-1]:
             book = book_of(self.tx, hop.switch, hop.out_port)
             book = replace(book, learned_bps=book.learned_bps - flow.bandwidth_bps)
@@ -111,12 +110,12 @@ class Ledger:
             for switch in switches:
                 self.tx.put(switch, _WANTED, b"")
 
-    def adjust_shields(self, switch: str) -> None:
+    def adjust_best_effort_meters(self, switch: str) -> None:
         for port in self.fabric.exits[switch]:
             book = book_of(self.tx, switch, port)
             self._settle(switch, port, book, book)
 
-    def book(self, flow: Flow, sign: int) -> None:
+    def book(self, flow: FlowRecord, sign: int) -> None:
         change = sign * flow.bandwidth_bps
         for hop in flow.hops[:-1]:
             old = book_of(self.tx, hop.switch, hop.out_port)
@@ -130,17 +129,17 @@ class Ledger:
     def _settle(self, switch: str, port: int, old: Book, new: Book) -> None:
         tx, capacity = self.tx, self.fabric.exits[switch][port].capacity
         assert 0 <= new.reserved_bps <= capacity
-        if new.shield or (new.learned_flows and new.reserved_bps):
-            new = shields.adjust(tx, switch, new, capacity)
+        if new.best_effort_meter or (new.learned_flows and new.reserved_bps):
+            new = best_effort.adjust(tx, switch, new, capacity)
             is_overbooked = new.learned_bps > capacity - new.reserved_bps
             has_squeezed = is_overbooked and new.reserved_bps > old.reserved_bps
-            has_other_meter = shields.meter_for(tx, switch, old) != shields.meter_for(
+            has_other_meter = best_effort.meter_for(tx, switch, old) != best_effort.meter_for(
                 tx, switch, new
             )
             if old.learned_flows and new.learned_flows and (has_squeezed or has_other_meter):
-                self.chores[switch, registry.learned_out_of(port)] = None
+                self.jobs[switch, registry.learned_out_of(port)] = None
         if 0 < new.wanted_bps <= capacity - new.reserved_bps:
             new = replace(new, wanted_bps=0)
-            self.chores[registry.STRANDED, "<room>"] = None
+            self.jobs[registry.STRANDED, "<room>"] = None
         if new != old:
             save_book(tx, switch, port, new)

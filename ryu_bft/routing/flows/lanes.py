@@ -8,14 +8,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Flow, Lane, Route
+from ryu_bft.common.messages.routing import FlowRecord, Lane, Route
 from ryu_bft.common.openflow import rules, table
 from ryu_bft.common.openflow.rules import IPV4, IPV6, IPV6_FRAGMENT, TCP, UDP, Match
 from ryu_bft.routing import priorities, room
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 
-class Traffic(Struct, frozen=True, gc=False):
+class FlowMatch(Struct, frozen=True, gc=False):
     """What a reservation matches. For port 0, the fragments of a protocol."""
 
     src: bytes
@@ -93,23 +93,23 @@ _decode_lanes = msgspec.msgpack.Decoder(list[Lane]).decode
 _decode_fragments = msgspec.msgpack.Decoder(_Fragments).decode
 
 
-def traffic_of(flow: Flow) -> Traffic:
-    return Traffic(flow.src_mac, flow.dst_mac, flow.protocol, flow.port)
+def traffic_of(flow: FlowRecord) -> FlowMatch:
+    return FlowMatch(flow.src_mac, flow.dst_mac, flow.protocol, flow.port)
 
 
-def at(view: View, ingress: str, traffic: Traffic) -> list[Lane]:
+def at(view: View, ingress: str, traffic: FlowMatch) -> list[Lane]:
     """The one that carries the traffic comes first."""
     raw = view.peek(ingress, f"lanes/{traffic.key}")
     return sorted(_decode_lanes(raw), key=lambda lane: lane.slot) if raw else []
 
 
-def route_of(view: View, ingress: str, traffic: Traffic) -> Route:
+def route_of(view: View, ingress: str, traffic: FlowMatch) -> Route:
     if traffic.port == 0:
         return _fragments(view, ingress, traffic).hops
     return next((lane.hops for lane in at(view, ingress, traffic)), ())
 
 
-def widen(tx: Transaction, traffic: Traffic, hops: Route, bandwidth: int, meter: int = 0) -> int:
+def widen(tx: Transaction, traffic: FlowMatch, hops: Route, bandwidth: int, meter: int = 0) -> int:
     """A negative `bandwidth` narrows it. Returns its meter; a new lane has `meter` if it can."""
     ingress = hops[0].switch
     lanes = at(tx, ingress, traffic)
@@ -136,14 +136,14 @@ def widen(tx: Transaction, traffic: Traffic, hops: Route, bandwidth: int, meter:
     return lane.meter
 
 
-def divert(tx: Transaction, traffic: Traffic, lane: Lane, hops: Route) -> None:
+def divert(tx: Transaction, traffic: FlowMatch, lane: Lane, hops: Route) -> None:
     """Its only lane, from the same ingress. The caller counts it for fragments."""
     traffic.lay(tx, lane.hops, lane.slot, None)
     traffic.lay(tx, hops, lane.slot, lane.meter)
     tx.put(hops[0].switch, f"lanes/{traffic.key}", encode([replace(lane, hops=hops)]))
 
 
-def reinstall(tx: Transaction, ingress: str, traffic: Traffic) -> None:
+def reinstall(tx: Transaction, ingress: str, traffic: FlowMatch) -> None:
     """While its source moves, traffic has lanes at two switches, whose rules can coincide."""
     for lane in at(tx, ingress, traffic):
         traffic.lay(tx, lane.hops, lane.slot, lane.meter)
@@ -153,7 +153,7 @@ def reinstall(tx: Transaction, ingress: str, traffic: Traffic) -> None:
 
 
 def count_for_fragments(
-    tx: Transaction, traffic: Traffic, lane: Lane, bandwidth: int, lanes: int
+    tx: Transaction, traffic: FlowMatch, lane: Lane, bandwidth: int, lanes: int
 ) -> None:
     """`lane` has gained `bandwidth`; `lanes` is 1 if it is new, and -1 if it is gone.
 
@@ -161,7 +161,7 @@ def count_for_fragments(
     """
     ingress, sign = lane.hops[0].switch, (lanes > 0) - (lanes < 0)
     for protocol in [traffic.protocol] if traffic.protocol else ["tcp", "udp"]:
-        pieces = Traffic(traffic.src, traffic.dst, protocol, 0)
+        pieces = FlowMatch(traffic.src, traffic.dst, protocol, 0)
         old = _fragments(tx, ingress, pieces)
         shares = {share.hops: share for share in old.shares}
         if traffic.port:
@@ -181,20 +181,20 @@ def count_for_fragments(
             _carry_fragments(tx, ingress, pieces, old, _Fragments(kept))
 
 
-def _fragments(view: View, ingress: str, traffic: Traffic) -> _Fragments:
+def _fragments(view: View, ingress: str, traffic: FlowMatch) -> _Fragments:
     raw = view.peek(ingress, f"fragments/{replace(traffic, port=0).key}")
     return _decode_fragments(raw) if raw else _Fragments()
 
 
 def _choose(
-    tx: Transaction, ingress: str, pieces: Traffic, old: _Fragments, shares: tuple[_Share, ...]
+    tx: Transaction, ingress: str, pieces: FlowMatch, old: _Fragments, shares: tuple[_Share, ...]
 ) -> _Fragments:
     """They get the path on which the most is reserved that they could belong to."""
     if not shares:
         return _Fragments()
     candidates = {share.hops: share for share in shares}
     wider = at(tx, ingress, replace(pieces, port=None))
-    for lane in (wider or at(tx, ingress, Traffic(pieces.src, pieces.dst)))[:1]:
+    for lane in (wider or at(tx, ingress, FlowMatch(pieces.src, pieces.dst)))[:1]:
         share = candidates.get(lane.hops) or _Share(lane.hops)
         total = share.bandwidth_bps + lane.bandwidth_bps
         candidates[lane.hops] = _Share(lane.hops, total, share.lanes + 1, share.meters + lane.meter)
@@ -207,7 +207,7 @@ def _choose(
 
 
 def _carry_fragments(
-    tx: Transaction, ingress: str, pieces: Traffic, old: _Fragments, new: _Fragments
+    tx: Transaction, ingress: str, pieces: FlowMatch, old: _Fragments, new: _Fragments
 ) -> None:
     if (old.hops, old.meter) != (new.hops, new.meter):
         pieces.lay(tx, old.hops, 0, None)

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.routing import Flow, HostRecord, Lane, Route
+from ryu_bft.common.messages.routing import FlowRecord, HostRecord, Lane, Route
 from ryu_bft.common.units import format_bandwidth
 from ryu_bft.routing import room
 from ryu_bft.routing.flows import lanes, registry
-from ryu_bft.routing.flows.bookings import Ledger
+from ryu_bft.routing.flows.bookings import Bookings
 from ryu_bft.routing.flows.registry import Cause
 from ryu_bft.routing.flows.registry import decode_flow as decode_flow
 from ryu_bft.routing.paths.fabric import Port, Search, is_intact, is_present
@@ -61,11 +61,11 @@ def _credit(lane: Lane) -> dict[Port, int]:
     return {(hop.switch, hop.out_port): lane.bandwidth_bps for hop in lane.hops[:-1]}
 
 
-class Flows(Ledger):
+class Flows(Bookings):
     # Flows that this request has moved along with another.
     companions = 0
 
-    def place(self, flow: Flow, full: Mapping[str, str] | None = None) -> Flow:
+    def place(self, flow: FlowRecord, full: Mapping[str, str] | None = None) -> FlowRecord:
         """Add it on the best path, or raise `NoWay`. Its `hops` are those that it had before.
 
         `full` names switches to keep clear of, each with the reason.
@@ -90,15 +90,15 @@ class Flows(Ledger):
 
     def _try(
         self,
-        flow: Flow,
+        flow: FlowRecord,
         src: HostRecord,
         dst: HostRecord,
         avoided: Mapping[str, str],
         cleared: list[str],
-    ) -> Flow:
+    ) -> FlowRecord:
         """All or nothing, so that no learned flow is evicted in vain."""
         route = self._route_reserved if flow.reserved else self._route_learned
-        chores = dict(self.chores)
+        jobs = dict(self.jobs)
         try:
             with self.tx.attempt():
                 for switch in cleared:
@@ -108,11 +108,11 @@ class Flows(Ledger):
         except Refusal:
             if cleared:
                 # The room that was offered is gone again, and retrying for it would never end.
-                self.chores = chores
+                self.jobs = jobs
             raise
         return placed
 
-    def put_back(self, flow: Flow, full: Mapping[str, str] | None = None) -> None:
+    def put_back(self, flow: FlowRecord, full: Mapping[str, str] | None = None) -> None:
         """It never refuses: one full switch must not undo the report of a failure."""
         try:
             self.place(flow, full)
@@ -121,7 +121,7 @@ class Flows(Ledger):
                 no_way = refusal if isinstance(refusal, NoWay) else NoWay("<room>", str(refusal))
                 self.strand(flow, no_way)
 
-    def strand(self, flow: Flow, why: NoWay) -> None:
+    def strand(self, flow: FlowRecord, why: NoWay) -> None:
         reason = str(why)
         self.wait_for(why.links, why.switches)
         try:
@@ -130,7 +130,7 @@ class Flows(Ledger):
             reason += "; too many are stranded to try it again, so release it and reserve anew"
         registry.save(self.tx, replace(flow, hops=(), reason=reason))
 
-    def review(self, flow: Flow) -> None:
+    def review(self, flow: FlowRecord) -> None:
         """Bring it in line with where its hosts are, which links work, and what is reserved."""
         tx = self.tx
         src, dst = (self.hosts.by_mac(tx, m, flow.tag or 0) for m in (flow.src_mac, flow.dst_mac))
@@ -148,7 +148,7 @@ class Flows(Ledger):
         if is_booked and not self.fabric.has_room(tx, flow.hops, 0, is_reserved=False):
             self.make_best_effort(flow)
 
-    def leave_drains(self, flow: Flow) -> list[tuple[Flow, Route]]:
+    def leave_drains(self, flow: FlowRecord) -> list[tuple[FlowRecord, Route]]:
         """Each flow that has moved, with its old path. A lane goes as a whole, or else stays."""
         tx, members, traffic = self.tx, [flow], lanes.traffic_of(flow)
         held = lanes.at(tx, flow.path[0], traffic) if flow.reserved else []
@@ -170,7 +170,7 @@ class Flows(Ledger):
             if flow := registry.flow_at(self.tx, key):
                 self.remove(flow)
 
-    def ends(self, flow: Flow) -> tuple[HostRecord, HostRecord]:
+    def ends(self, flow: FlowRecord) -> tuple[HostRecord, HostRecord]:
         ends = []
         for name, mac in ((flow.src, flow.src_mac), (flow.dst, flow.dst_mac)):
             host = self.hosts.located(self.tx, mac, flow.tag or 0)
@@ -183,8 +183,8 @@ class Flows(Ledger):
         return src, dst
 
     def _route_learned(
-        self, flow: Flow, src: HostRecord, dst: HostRecord, full: Mapping[str, str]
-    ) -> Flow:
+        self, flow: FlowRecord, src: HostRecord, dst: HostRecord, full: Mapping[str, str]
+    ) -> FlowRecord:
         """Where there is no room to book, it goes on as best effort."""
         for bandwidth in dict.fromkeys((flow.bandwidth_bps, 0)):
             search = Search(bandwidth, is_reserved=False, avoided_switches=full)
@@ -193,8 +193,8 @@ class Flows(Ledger):
         raise self._no_way(flow, src, dst, search)
 
     def _route_reserved(
-        self, flow: Flow, src: HostRecord, dst: HostRecord, full: Mapping[str, str]
-    ) -> Flow:
+        self, flow: FlowRecord, src: HostRecord, dst: HostRecord, full: Mapping[str, str]
+    ) -> FlowRecord:
         """A switch cannot tell apart reservations with one match, so they share one path."""
         tx, own = self.tx, flow.bandwidth_bps
         others = lanes.at(tx, src.switch, lanes.traffic_of(flow))
@@ -220,7 +220,7 @@ class Flows(Ledger):
             return replace(flow, hops=hops, reason=None)
         raise self._no_way(flow, src, dst, search, lane)
 
-    def _move_lane(self, flow: Flow, lane: Lane, hops: Route) -> None:
+    def _move_lane(self, flow: FlowRecord, lane: Lane, hops: Route) -> None:
         tx, ingress = self.tx, lane.hops[0].switch
         keys = registry.listed(tx, ingress, registry.carrying(lanes.traffic_of(flow)))
         if len(keys) > MOVED_TOGETHER:
@@ -247,7 +247,12 @@ class Flows(Ledger):
         return hops or first
 
     def _no_way(
-        self, flow: Flow, src: HostRecord, dst: HostRecord, search: Search, lane: Lane | None = None
+        self,
+        flow: FlowRecord,
+        src: HostRecord,
+        dst: HostRecord,
+        search: Search,
+        lane: Lane | None = None,
     ) -> NoWay:
         reason = f"no path from {flow.src} to {flow.dst}"
         if not self.fabric.cheapest(self.tx, src, dst, Search(0, is_reserved=True)):

@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Flow, Quota, SetQuota
+from ryu_bft.common.messages.routing import FlowRecord, Quota, SetQuota
 from ryu_bft.common.units import format_bandwidth
 from ryu_bft.routing.flows import registry
 from ryu_bft.state import roster
@@ -41,7 +41,7 @@ def set_quota(tx: Transaction, wanted: SetQuota) -> bytes:
     return raw
 
 
-def charge(tx: Transaction, flow: Flow, sign: int) -> None:
+def charge(tx: Transaction, flow: FlowRecord, sign: int) -> None:
     """A peek is enough: setting a quota claims every flow's partition."""
     tx.claim(registry.bucket(flow.id))
     raw = tx.peek(_partition(flow.owner), flow.owner)

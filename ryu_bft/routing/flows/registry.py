@@ -11,8 +11,8 @@ from zlib import crc32
 import msgspec
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Flow, Hop
-from ryu_bft.routing.flows.lanes import Traffic, traffic_of
+from ryu_bft.common.messages.routing import FlowRecord, Hop
+from ryu_bft.routing.flows.lanes import FlowMatch, traffic_of
 from ryu_bft.state.transaction import Transaction, View
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
@@ -24,7 +24,7 @@ Cause = Literal["<room>", "<path>", "<host>"]
 _CAUSES: tuple[Cause, ...] = ("<room>", "<path>", "<host>")
 CROSSING, LEARNED = "via[", "]l="
 
-decode_flow = msgspec.msgpack.Decoder(Flow).decode
+decode_flow = msgspec.msgpack.Decoder(FlowRecord).decode
 
 
 def bucket(flow_id: str) -> str:
@@ -35,17 +35,17 @@ def learned_id(src: bytes, dst: bytes, tag: int | None) -> str:
     return f"auto-{src.hex()}-{dst.hex()}" + ("" if tag is None else f"-{tag}")
 
 
-def get(tx: Transaction, flow_id: str) -> Flow | None:
+def get(tx: Transaction, flow_id: str) -> FlowRecord | None:
     tx.claim(bucket(flow_id))
     return peek(tx, flow_id)
 
 
-def peek(view: View, flow_id: str) -> Flow | None:
+def peek(view: View, flow_id: str) -> FlowRecord | None:
     raw = view.peek(bucket(flow_id), flow_id)
     return decode_flow(raw) if raw else None
 
 
-def save(tx: Transaction, flow: Flow) -> None:
+def save(tx: Transaction, flow: FlowRecord) -> None:
     tx.put(bucket(flow.id), flow.id, encode(flow))
 
 
@@ -54,7 +54,7 @@ def encoded(view: View, is_wanted: Callable[[str], bool]) -> Iterator[bytes]:
         yield from (raw for flow_id, raw in view.peek_all(name) if is_wanted(flow_id))
 
 
-def claim_all(tx: Transaction) -> list[Flow]:
+def claim_all(tx: Transaction) -> list[FlowRecord]:
     return [decode_flow(raw) for name in BUCKETS for _, raw in tx.get_all(name)]
 
 
@@ -73,7 +73,7 @@ def of_host(mac: bytes) -> str:
     return f"={mac.hex()}"
 
 
-def carrying(traffic: Traffic) -> str:
+def carrying(traffic: FlowMatch) -> str:
     """Reservations of that match; for fragments, those of all that pair and protocol."""
     start = f"]r={traffic.src.hex()}={traffic.dst.hex()}/{traffic.protocol or ''}/"
     return start if traffic.port == 0 else f"{start}{traffic.port or ''} "
@@ -85,30 +85,30 @@ def listed(view: View, partition: str, fragment: str) -> list[str]:
     return keys if partition == STRANDED else [key for key in keys if key.startswith(CROSSING)]
 
 
-def flow_at(tx: Transaction, key: str) -> Flow | None:
+def flow_at(tx: Transaction, key: str) -> FlowRecord | None:
     return get(tx, key.partition(" ")[2])
 
 
 # Keeping the indexes
 
 
-def list_crossings(tx: Transaction, flow: Flow) -> None:
+def list_crossings(tx: Transaction, flow: FlowRecord) -> None:
     for hop, key in _crossings(flow):
         tx.put(hop.switch, key, b"")
 
 
-def unlist(tx: Transaction, flow: Flow) -> None:
+def unlist(tx: Transaction, flow: FlowRecord) -> None:
     for hop, key in _crossings(flow):
         tx.delete(hop.switch, key)
     for cause in () if flow.hops else _CAUSES:
         tx.delete(STRANDED, _stranded_key(flow, cause))
 
 
-def list_stranded(tx: Transaction, flow: Flow, cause: Cause) -> None:
+def list_stranded(tx: Transaction, flow: FlowRecord, cause: Cause) -> None:
     tx.put(STRANDED, _stranded_key(flow, cause), b"")
 
 
-def _crossings(flow: Flow) -> Iterator[tuple[Hop, str]]:
+def _crossings(flow: FlowRecord) -> Iterator[tuple[Hop, str]]:
     if flow.reserved:
         tail = carrying(traffic_of(flow)) + flow.id
     else:
@@ -116,5 +116,5 @@ def _crossings(flow: Flow) -> Iterator[tuple[Hop, str]]:
     return ((hop, f"{CROSSING}{hop.in_port}][{hop.out_port}{tail}") for hop in flow.hops)
 
 
-def _stranded_key(flow: Flow, cause: Cause) -> str:
+def _stranded_key(flow: FlowRecord, cause: Cause) -> str:
     return f"{cause}={flow.src_mac.hex()}={flow.dst_mac.hex()} {flow.id}"

@@ -19,21 +19,21 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 _CANDIDATES = 64
 
 
-class Edge(Struct, frozen=True, array_like=True):
+class EdgePort(Struct, frozen=True, array_like=True):
     hosts: int = 0
     addresses: int = 0
-    # Hosts that the topology does not list have seats, numbered from 0.
-    seats: int = 0
+    # Hosts that the topology does not list have positions, numbered from 0.
+    positions: int = 0
     next_candidate: int = 0
     meter: int = 0
 
 
-_decode = msgspec.msgpack.Decoder(Edge).decode
+_decode = msgspec.msgpack.Decoder(EdgePort).decode
 
 
-def edge_of(view: View, switch: str, port: int) -> Edge:
+def edge_of(view: View, switch: str, port: int) -> EdgePort:
     raw = view.peek(switch, f"edge/{port}")
-    return _decode(raw) if raw else Edge()
+    return _decode(raw) if raw else EdgePort()
 
 
 def ports_with_hosts(view: View, switch: str) -> list[int]:
@@ -76,27 +76,27 @@ def set_gate(tx: Transaction, switch: str, port: int, storm_bps: int) -> None:
     tx.install(switch, gate)
 
 
-def seat(tx: Transaction, host: Station) -> None:
+def take_position(tx: Transaction, host: Station) -> None:
     edge = edge_of(tx, host.switch, host.port)
-    _put_in(tx, host, edge.seats, _who(host))
-    _save(tx, host.switch, host.port, replace(edge, seats=edge.seats + 1))
+    _put_in(tx, host, edge.positions, _who(host))
+    _save(tx, host.switch, host.port, replace(edge, positions=edge.positions + 1))
 
 
-def unseat(tx: Transaction, host: Station) -> None:
-    """The host in the last seat takes this one's."""
+def give_up_position(tx: Transaction, host: Station) -> None:
+    """The host in the last position takes this one's."""
     switch, edge = host.switch, edge_of(tx, host.switch, host.port)
-    own, last = f"seat-of/{_who(host).hex()}", f"seat/{host.port}/{edge.seats - 1}"
+    own, last = f"seat-of/{_who(host).hex()}", f"seat/{host.port}/{edge.positions - 1}"
     _put_in(tx, host, int(tx.get(switch, own) or 0), tx.get(switch, last) or b"")
     tx.delete(switch, own)
     tx.delete(switch, last)
-    _save(tx, switch, host.port, replace(edge, seats=edge.seats - 1))
+    _save(tx, switch, host.port, replace(edge, positions=edge.positions - 1))
 
 
 def candidates(tx: Transaction, switch: str, port: int) -> Iterator[tuple[bytes, int]]:
-    """The MAC address and VLAN of some seated hosts, going on from where the last look ended."""
+    """The MAC address and VLAN of some of these hosts, going on from where the last look ended."""
     edge = edge_of(tx, switch, port)
-    for step in range(min(_CANDIDATES, edge.seats)):
-        number = (edge.next_candidate + step) % edge.seats
+    for step in range(min(_CANDIDATES, edge.positions)):
+        number = (edge.next_candidate + step) % edge.positions
         _save(tx, switch, port, replace(edge, next_candidate=number + 1))
         who = tx.get(switch, f"seat/{port}/{number}") or b""
         yield who[:6], int.from_bytes(who[6:], "big")
@@ -111,5 +111,5 @@ def _put_in(tx: Transaction, at: Station, number: int, who: bytes) -> None:
     tx.put(at.switch, f"seat-of/{who.hex()}", b"%d" % number)
 
 
-def _save(tx: Transaction, switch: str, port: int, edge: Edge) -> None:
+def _save(tx: Transaction, switch: str, port: int, edge: EdgePort) -> None:
     tx.put(switch, f"edge/{port}", encode(edge))

@@ -13,7 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Flow, Station
+from ryu_bft.common.messages.routing import FlowRecord, Station
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.routing import flooding, frames
 from ryu_bft.routing.hosts import edges
@@ -22,7 +22,7 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 HOSTS_PER_PORT = 1024
 ADDRESSES_PER_HOST = 256
 # On average. A port may always have one host's worth more.
-ADDRESSES_PER_SEAT = 4
+ADDRESSES_PER_TAKE_POSITION = 4
 
 PARTITION = "#hosts"
 # A host that checks whether an address is free sends from one of these.
@@ -174,8 +174,8 @@ class Hosts:
     # Coming and going
 
     def is_port_full(self, tx: Transaction, mac: bytes, vlan: int, switch: str, port: int) -> bool:
-        is_seated = vlan or mac not in self._by_mac
-        return bool(is_seated) and edges.edge_of(tx, switch, port).seats >= self.per_port
+        needs_position = vlan or mac not in self._by_mac
+        return bool(needs_position) and edges.edge_of(tx, switch, port).positions >= self.per_port
 
     def forget_one(self, tx: Transaction, switch: str, port: int) -> Station | None:
         """One that has no flow: were flows to outlive their hosts, there would be no bound."""
@@ -207,7 +207,7 @@ class Hosts:
     def arrive(self, tx: Transaction, host: Station) -> None:
         edges.count(tx, host, 1, len(host.addresses))
         if host.vlan or host.mac not in self._by_mac:
-            edges.seat(tx, host)
+            edges.take_position(tx, host)
         edges.set_gate(tx, host.switch, host.port, self.storm_bps)
         self.deliver_to(tx, host)
 
@@ -216,7 +216,7 @@ class Hosts:
         for tag in flooding.tags_heard(host.vlan, tx.level):
             tx.install(host.switch, flooding.delivery(host, tag))
 
-    def count_flow(self, tx: Transaction, flow: Flow, change: int) -> None:
+    def count_flow(self, tx: Transaction, flow: FlowRecord, change: int) -> None:
         """Kept at the host's switch, which the flow claims anyway."""
         for mac, hop in ((flow.src_mac, flow.hops[0]), (flow.dst_mac, flow.hops[-1])):
             if flow.tag or mac not in self._by_mac:
@@ -234,7 +234,7 @@ class Hosts:
         for address in (*host.addresses, *self._shared.get(host.mac, ()), *_NO_ADDRESSES):
             self.unbind(tx, host, address)
         if host.vlan or host.mac not in self._by_mac:
-            edges.unseat(tx, host)
+            edges.give_up_position(tx, host)
         edges.count(tx, host, -1, -len(host.addresses))
         edges.set_gate(tx, host.switch, host.port, self.storm_bps)
 
@@ -245,7 +245,7 @@ class Hosts:
         if previous := self.by_address(tx, address, host.vlan):
             self._take(tx, previous, address)
         on_port = edges.edge_of(tx, host.switch, host.port).addresses
-        is_crowded = on_port >= ADDRESSES_PER_SEAT * self.per_port + ADDRESSES_PER_HOST
+        is_crowded = on_port >= ADDRESSES_PER_TAKE_POSITION * self.per_port + ADDRESSES_PER_HOST
         oldest = None
         if is_crowded or len(host.addresses) >= ADDRESSES_PER_HOST:
             oldest = next((a for a in host.addresses if host.vlan or a not in self.entitled), None)

@@ -12,7 +12,7 @@ from ryu_bft.common.messages.routing import Hop, HostRecord, LinkDown, Route
 from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Link, Topology
 from ryu_bft.common.topology.paths import Exit
-from ryu_bft.routing.paths.finder import Atlas
+from ryu_bft.routing.paths.finder import PathFinder
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Transaction, View
 
@@ -33,7 +33,7 @@ class Book(Struct, frozen=True, array_like=True, gc=False):
     learned_bps: int = 0
     learned_flows: int = 0
     # The meter that holds learned flows to what reservations leave.
-    shield: int = 0
+    best_effort_meter: int = 0
     # The least that a stranded reservation lacks here.
     wanted_bps: int = 0
 
@@ -120,7 +120,7 @@ class Fabric:
             a, b, cost = link.a, link.b, HOP_COST + round(link.delay_ms * 1_000_000)
             self.exits[a][link.a_port] = Exit(link.a_port, b, link.b_port, link.capacity_bps, cost)
             self.exits[b][link.b_port] = Exit(link.b_port, a, link.a_port, link.capacity_bps, cost)
-        self._atlas = Atlas(self.exits)
+        self._finder = PathFinder(self.exits)
 
     def start(self, tx: Transaction) -> None:
         """Until a guard says otherwise, what the topology describes is up."""
@@ -157,7 +157,7 @@ class Fabric:
             return None
         closed = _closed(blueprint.drains(tx)) - {src.switch}
         price = partial(self._price, tx, search, closed)
-        onward = self._atlas.search(src.switch, dst.switch, price)
+        onward = self._finder.search(src.switch, dst.switch, price)
         if src.switch in onward:
             return self._trace(onward, src, dst)
         for switch in onward:

@@ -15,7 +15,7 @@ _UNREACHABLE = 2**62
 Price = Callable[[str, Exit], int | None]
 
 
-class Atlas:
+class PathFinder:
     """Switches are numbered in the order of their names."""
 
     def __init__(self, exits: Mapping[str, Mapping[int, Exit]]) -> None:

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from ryu_bft.common.messages.routing import Flow, Lane
+from ryu_bft.common.messages.routing import FlowRecord, Lane
 from ryu_bft.routing import room
 from ryu_bft.routing.flows import lanes, registry
 from ryu_bft.routing.flows.placement import Flows, joins
@@ -24,41 +24,41 @@ def move(flows: Flows, keys: list[str]) -> bool:
     members = [flow for key in keys if (flow := registry.flow_at(tx, key))]
     if len(members) < SMALLEST or not members[0].hops or is_intact(tx, members[0].hops):
         return False
-    first, convoy = members[0], []
+    first, movers = members[0], []
     for flow in members:
         held = lanes.at(tx, first.hops[0].switch, lanes.traffic_of(flow))
         is_alone = [(k.hops, k.bandwidth_bps) for k in held] == [(first.hops, flow.bandwidth_bps)]
         if not (is_alone and flow.port and (flow.hops, flow.tag) == (first.hops, first.tag)):
             return False
-        convoy.append((flow, held[0]))
+        movers.append((flow, held[0]))
     try:
         with tx.attempt():
-            _move(flows, convoy)
+            _move(flows, movers)
     except Refusal:
         return False
     return True
 
 
-def _move(flows: Flows, convoy: list[tuple[Flow, Lane]]) -> None:
-    tx, first = flows.tx, convoy[0][0]
+def _move(flows: Flows, movers: list[tuple[FlowRecord, Lane]]) -> None:
+    tx, first = flows.tx, movers[0][0]
     src, dst = flows.ends(first)
-    total = sum(flow.bandwidth_bps for flow, _ in convoy)
+    total = sum(flow.bandwidth_bps for flow, _ in movers)
     flows.book(replace(first, bandwidth_bps=total), -1)
     hops = flows.find(first.hops, src, dst, Search(total, is_reserved=True))
     if not (hops and joins(first.hops, src, dst)):
         raise Refusal("they must go one by one")
     flows.book(replace(first, bandwidth_bps=total, hops=hops), 1)
-    for flow, lane in convoy:
+    for flow, lane in movers:
         moved = replace(flow, hops=hops)
         registry.unlist(tx, flow)
         registry.list_crossings(tx, moved)
         registry.save(tx, moved)
         lanes.divert(tx, lanes.traffic_of(flow), lane, hops)
-    meters = sum(lane.meter for _, lane in convoy)
+    meters = sum(lane.meter for _, lane in movers)
     for route, sign in ((hops, 1), (first.hops, -1)):
         together = Lane(0, route, meters, total)
         lanes.count_for_fragments(
-            tx, lanes.traffic_of(first), together, sign * total, sign * len(convoy)
+            tx, lanes.traffic_of(first), together, sign * total, sign * len(movers)
         )
     for hop in hops:
         room.check_rules(tx, hop.switch)

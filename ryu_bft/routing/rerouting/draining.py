@@ -1,6 +1,6 @@
 """Moves the flows off what is drained, in bounded steps. One that has nowhere to go stays."""
 
-from ryu_bft.common.messages.routing import Flow
+from ryu_bft.common.messages.routing import FlowRecord
 from ryu_bft.routing.flows import lanes, registry
 from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.paths.fabric import is_intact
@@ -8,7 +8,7 @@ from ryu_bft.routing.rerouting import handovers
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import View
 
-CHORE = ("#drains", "")
+JOB = ("#drains", "")
 
 
 def crossings(view: View) -> list[str]:
@@ -35,7 +35,7 @@ def move_some(flows: Flows, keys: list[str], budget: int) -> tuple[list[handover
 
 
 def step(flows: Flows, cursor: str, budget: int) -> tuple[int, str | None]:
-    """As a chore: how many flows it looked at, and where to go on, if anywhere."""
+    """As a job: how many flows it looked at, and where to go on, if anywhere."""
     keys = [key for key in crossings(flows.tx) if key > cursor]
     moves, left = move_some(flows, keys, budget)
     # Making room for a later one may have moved an earlier one again.
@@ -44,12 +44,12 @@ def step(flows: Flows, cursor: str, budget: int) -> tuple[int, str | None]:
     return looked, keys[looked - 1] if left else None
 
 
-def _must_leave(flows: Flows, flow: Flow) -> bool:
-    """One whose path is broken is another chore's."""
+def _must_leave(flows: Flows, flow: FlowRecord) -> bool:
+    """One whose path is broken is another job's."""
     for hop in flow.hops:
         flows.tx.claim(hop.switch)
     return flows.fabric.is_drained(flows.tx, flow.hops) and is_intact(flows.tx, flow.hops)
 
 
-def _lane(flow: Flow) -> object:
+def _lane(flow: FlowRecord) -> object:
     return flow.reserved, lanes.traffic_of(flow), flow.tag, flow.hops

@@ -5,7 +5,7 @@ Switches take a change at different times, so it goes in three steps:
 1. The new path gets its rules, but where the two paths part, packets still take the old one.
    Stand-in rules carry them along it.
 2. Once all switches of a flow's new path have confirmed, it turns onto that path.
-3. A second after the turns are confirmed, the stand-ins go.
+3. A second after the turns are confirmed, the interim rules go.
 """
 
 from collections.abc import Container, Iterator, Sequence
@@ -16,13 +16,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Flow, Hop, Route
+from ryu_bft.common.messages.routing import FlowRecord, Hop, Route
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import priorities, room
 from ryu_bft.routing.flows import lanes, registry
-from ryu_bft.routing.flows.bookings import Ledger
-from ryu_bft.routing.flows.lanes import Traffic
+from ryu_bft.routing.flows.bookings import Bookings
+from ryu_bft.routing.flows.lanes import FlowMatch
 from ryu_bft.routing.paths.fabric import ports_up
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
@@ -34,7 +34,7 @@ _HOPS = 2048
 
 class Move(Struct, frozen=True, array_like=True):
     # On its new path.
-    flow: Flow
+    flow: FlowRecord
     old: Route
 
 
@@ -76,12 +76,12 @@ def _ends(route: Route) -> tuple[object, ...]:
     return route[0].switch, route[0].in_port, route[-1].switch, route[-1].out_port
 
 
-def begin(flows: Ledger, moves: Sequence[Move]) -> None:
-    """The flows have their new rules already. One with no room for stand-ins turns at once."""
+def begin(flows: Bookings, moves: Sequence[Move]) -> None:
+    """The flows have their new rules already. One with no room for interim rules turns at once."""
     tx, batches, hops = flows.tx, list[list[Move]](), _HOPS
     for move in moves:
         with suppress(Refusal), tx.attempt():
-            _count_stand_ins(flows, move, 1)
+            _count_interim_rules(flows, move, 1)
             flows.hold_back(move.flow, move.old)
             if hops >= _HOPS:
                 batches.append([])
@@ -95,14 +95,14 @@ def begin(flows: Ledger, moves: Sequence[Move]) -> None:
         _await(flows, _Handover(number, tuple(batch)), switches)
 
 
-def on_reminder(flows: Ledger, switch: str, rule: Rule) -> None:
+def on_reminder(flows: Bookings, switch: str, rule: Rule) -> None:
     number = int.from_bytes((rule.match.eth_dst or b"")[1:], "big") // 2
     raw = flows.tx.get(_PARTITION, str(number))
     if raw and (handover := _decode(raw)).reminder == rule:
         _strike_off(flows, handover, {switch})
 
 
-def stop_awaiting(flows: Ledger, switches: Container[str]) -> None:
+def stop_awaiting(flows: Bookings, switches: Container[str]) -> None:
     """They are dead or removed, so their flows have other paths by now."""
     for key in flows.tx.keys_with(_PARTITION, ""):
         handover = _decode(flows.tx.get(_PARTITION, key) or b"")
@@ -110,7 +110,7 @@ def stop_awaiting(flows: Ledger, switches: Container[str]) -> None:
             _strike_off(flows, handover, gone)
 
 
-def _strike_off(flows: Ledger, handover: _Handover, switches: set[str]) -> None:
+def _strike_off(flows: Bookings, handover: _Handover, switches: set[str]) -> None:
     tx, left = flows.tx, tuple(name for name in handover.awaited if name not in switches)
     for switch in sorted(switches):
         tx.withdraw(switch, handover.reminder)
@@ -121,7 +121,7 @@ def _strike_off(flows: Ledger, handover: _Handover, switches: set[str]) -> None:
     _go_on(flows, replace(handover, awaited=left))
 
 
-def _turn(flows: Ledger, move: Move) -> None:
+def _turn(flows: Bookings, move: Move) -> None:
     """A reservation may be gone, and have left its lane to another."""
     tx, flow = flows.tx, move.flow
     tx.claim(flow.path[0])
@@ -133,7 +133,7 @@ def _turn(flows: Ledger, move: Move) -> None:
         flows.reinstall(flow)
 
 
-def _await(flows: Ledger, handover: _Handover, switches: set[str]) -> None:
+def _await(flows: Bookings, handover: _Handover, switches: set[str]) -> None:
     tx, asked = flows.tx, []
     for switch in sorted(switches):
         tx.claim(switch)
@@ -148,7 +148,7 @@ def _await(flows: Ledger, handover: _Handover, switches: set[str]) -> None:
     _go_on(flows, handover)
 
 
-def _go_on(flows: Ledger, handover: _Handover) -> None:
+def _go_on(flows: Bookings, handover: _Handover) -> None:
     if handover.awaited:
         flows.tx.put(_PARTITION, str(handover.number), encode(handover))
     elif not handover.have_turned:
@@ -157,7 +157,7 @@ def _go_on(flows: Ledger, handover: _Handover) -> None:
     else:
         flows.tx.delete(_PARTITION, str(handover.number))
         for move in handover.moves:
-            _count_stand_ins(flows, move, -1)
+            _count_interim_rules(flows, move, -1)
 
 
 def _forks(move: Move) -> Iterator[str]:
@@ -167,7 +167,7 @@ def _forks(move: Move) -> Iterator[str]:
             yield hop.switch
 
 
-def _count_stand_ins(flows: Ledger, move: Move, change: int) -> None:
+def _count_interim_rules(flows: Bookings, move: Move, change: int) -> None:
     """Each is laid to the end of the old path, so they form no ring."""
     tx, flow = flows.tx, move.flow
     for hop in (hop for hop in move.old[1:] if hop.switch in flows.fabric.exits):
@@ -179,10 +179,10 @@ def _count_stand_ins(flows: Ledger, move: Move, change: int) -> None:
             room.check_rules(tx, hop.switch)
 
 
-def _count_for_reservation(tx: Transaction, traffic: Traffic, hop: Hop, change: int) -> None:
-    slots = {traffic: priorities.STAND_IN_SLOT}
+def _count_for_reservation(tx: Transaction, traffic: FlowMatch, hop: Hop, change: int) -> None:
+    slots = {traffic: priorities.INTERIM_RULE_SLOT}
     if traffic.port:
-        slots[replace(traffic, port=0)] = priorities.FRAGMENTS_STAND_IN_SLOT
+        slots[replace(traffic, port=0)] = priorities.FRAGMENTS_INTERIM_RULE_SLOT
     for matched, slot in slots.items():
         if not _count_users(tx, hop, f"{matched.key}/{slot}", change):
             matched.lay(tx, (hop,), slot, meter=None)
@@ -190,8 +190,8 @@ def _count_for_reservation(tx: Transaction, traffic: Traffic, hop: Hop, change: 
             matched.lay(tx, (hop,), slot, meter=0)
 
 
-def _count_for_learned(tx: Transaction, flow: Flow, hop: Hop, change: int) -> None:
-    priority = priorities.STAND_IN if flow.tag is None else priorities.STAND_IN_TAGGED
+def _count_for_learned(tx: Transaction, flow: FlowRecord, hop: Hop, change: int) -> None:
+    priority = priorities.INTERIM_RULE if flow.tag is None else priorities.INTERIM_RULE_TAGGED
     ends = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag)
     if not _count_users(tx, hop, flow.id, change):
         tx.uninstall(hop.switch, priority, ends)
@@ -200,7 +200,7 @@ def _count_for_learned(tx: Transaction, flow: Flow, hop: Hop, change: int) -> No
 
 
 def _count_users(tx: Transaction, hop: Hop, traffic: str, change: int) -> bool:
-    """Flows that a switch cannot tell apart share a stand-in. Returns whether any is left."""
+    """Flows that a switch cannot tell apart share an interim rule. Returns whether any is left."""
     key = f"stand-in/{hop.in_port}/{traffic}"
     users = int(tx.get(hop.switch, key) or 0) + change
     if users > 0:

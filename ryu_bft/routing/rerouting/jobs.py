@@ -17,26 +17,25 @@ from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.common.packets import BROADCAST
 from ryu_bft.routing import priorities
 from ryu_bft.routing.flows import registry
-from ryu_bft.routing.flows.bookings import Chore
+from ryu_bft.routing.flows.bookings import Job
 from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.paths.fabric import ports_up
-from ryu_bft.routing.rerouting import bulk as convoys
-from ryu_bft.routing.rerouting import draining
+from ryu_bft.routing.rerouting import bulk, draining
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 FLOWS_PER_STEP = 256
-CHORES_PER_STEP = 8
+JOBS_PER_STEP = 8
 # A guard joins in if fewer steps were taken since its last look.
 _FAIR_PACE = 3
 # Two, so that a lying guard cannot have the work to itself.
 _LEADERS = 2
 
-_CHORES, _PROGRESS = "#chores", "#chores/progress"
+_JOBS, _PROGRESS = "#chores", "#chores/progress"
 _STAND_BY = Rule(priorities.REMINDER, Match(eth_src=BROADCAST), idle_seconds=2)
 
 
 class _Left(Struct, frozen=True, array_like=True):
-    chore: Chore
+    job: Job
     # The last key that was dealt with.
     cursor: str = ""
     # It was called for again meanwhile. Starting afresh each time might never reach the end.
@@ -47,8 +46,8 @@ _decode = msgspec.msgpack.Decoder(_Left).decode
 _decode_leaders = msgspec.msgpack.Decoder(list[tuple[str, int]]).decode
 
 
-def pending(view: View) -> list[Chore]:
-    return [_decode(raw).chore for _, raw in view.peek_all(_CHORES)]
+def pending(view: View) -> list[Job]:
+    return [_decode(raw).job for _, raw in view.peek_all(_JOBS)]
 
 
 def steps_taken(view: View) -> int | None:
@@ -60,20 +59,20 @@ def steps_taken(view: View) -> int | None:
 def finish(flows: Flows) -> None:
     """Take the first step of what this request calls for, and leave the rest to the guards."""
     budget = FLOWS_PER_STEP
-    for _ in range(CHORES_PER_STEP):
-        if not flows.chores or budget <= 0:
+    for _ in range(JOBS_PER_STEP):
+        if not flows.jobs or budget <= 0:
             break
-        chore = next(iter(flows.chores))
-        del flows.chores[chore]
-        done, cursor = _work(flows, _Left(chore), budget)
+        job = next(iter(flows.jobs))
+        del flows.jobs[job]
+        done, cursor = _work(flows, _Left(job), budget)
         budget -= done
         if cursor is not None:
-            _leave(flows, _Left(chore, cursor))
+            _leave(flows, _Left(job, cursor))
     _leave_the_rest(flows)
 
 
-def put_off(flows: Flows, chore: Chore) -> None:
-    _leave(flows, _Left(chore))
+def put_off(flows: Flows, job: Job) -> None:
+    _leave(flows, _Left(job))
 
 
 def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
@@ -91,20 +90,20 @@ def on_reminder(flows: Flows, switch: str, rule: Rule) -> None:
     tx.put(_PROGRESS, "request", request)
     tx.put(_PROGRESS, "steps", b"%d" % (steps + 1))
     _hand_turn(tx, switch, steps + 1)
-    keys = tx.keys_with(_CHORES, "")
-    turn = steps * CHORES_PER_STEP % max(1, len(keys))
-    keys = (keys[turn:] + keys[:turn])[:CHORES_PER_STEP]
+    keys = tx.keys_with(_JOBS, "")
+    turn = steps * JOBS_PER_STEP % max(1, len(keys))
+    keys = (keys[turn:] + keys[:turn])[:JOBS_PER_STEP]
     for key in keys:
-        left = _decode(tx.get(_CHORES, key) or b"")
+        left = _decode(tx.get(_JOBS, key) or b"")
         _, cursor = _work(flows, left, max(1, FLOWS_PER_STEP // len(keys)))
         if cursor is not None:
-            tx.put(_CHORES, key, encode(replace(left, cursor=cursor)))
+            tx.put(_JOBS, key, encode(replace(left, cursor=cursor)))
         elif left.is_repeated:
-            tx.put(_CHORES, key, encode(_Left(left.chore)))
+            tx.put(_JOBS, key, encode(_Left(left.job)))
         else:
-            tx.delete(_CHORES, key)
+            tx.delete(_JOBS, key)
     _leave_the_rest(flows)
-    if not tx.keys_with(_CHORES, ""):
+    if not tx.keys_with(_JOBS, ""):
         for name, step in _leaders(tx):
             tx.withdraw(name, _turn(step))
         for name in flows.fabric.exits:
@@ -157,15 +156,15 @@ def _steps(tx: Transaction) -> int:
 
 def _work(flows: Flows, left: _Left, budget: int) -> tuple[int, str | None]:
     """How many flows it looked at, and where to go on, if anywhere."""
-    tx, (partition, fragment) = flows.tx, left.chore
-    if left.chore == draining.CHORE:
+    tx, (partition, fragment) = flows.tx, left.job
+    if left.job == draining.JOB:
         return draining.step(flows, left.cursor, budget)
     keys = [key for key in registry.listed(tx, partition, fragment) if key > left.cursor]
     companions, looked = flows.companions, 0
-    for _, alike in groupby(keys[:budget], convoys.kind_of):
+    for _, alike in groupby(keys[:budget], bulk.kind_of):
         run = list(alike)
-        is_many = len(run) >= convoys.SMALLEST and partition != registry.STRANDED
-        if is_many and convoys.move(flows, run):
+        is_many = len(run) >= bulk.SMALLEST and partition != registry.STRANDED
+        if is_many and bulk.move(flows, run):
             looked += len(run)
             continue
         for key in run:
@@ -177,21 +176,21 @@ def _work(flows: Flows, left: _Left, budget: int) -> tuple[int, str | None]:
     if looked < len(keys):
         return budget, keys[looked - 1]
     if keys and partition != registry.STRANDED:
-        flows.adjust_shields(partition)
+        flows.adjust_best_effort_meters(partition)
     return looked + flows.companions - companions, None
 
 
 def _leave_the_rest(flows: Flows) -> None:
-    for chore in flows.chores:
-        _leave(flows, _Left(chore))
-    flows.chores.clear()
+    for job in flows.jobs:
+        _leave(flows, _Left(job))
+    flows.jobs.clear()
 
 
 def _leave(flows: Flows, left: _Left) -> None:
-    tx, key = flows.tx, " ".join(left.chore)
-    if raw := tx.get(_CHORES, key):
+    tx, key = flows.tx, " ".join(left.job)
+    if raw := tx.get(_JOBS, key):
         left = replace(_decode(raw), is_repeated=True)
-    tx.put(_CHORES, key, encode(left))
+    tx.put(_JOBS, key, encode(left))
     if tx.get(_PROGRESS, "steps") is None:
         tx.put(_PROGRESS, "steps", b"0")
         live = [switch for switch in flows.fabric.exits if ports_up(tx, switch)]

@@ -8,7 +8,7 @@ from ryu_bft.common.topology.model import Link, Switch, Topology
 
 
 def named(name, size=None):
-    return builtin.build(name, size, print)
+    return builtin.build(name, f":{size}" if size else "", print)
 
 
 def placed(places, links=()):

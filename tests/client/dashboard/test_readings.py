@@ -7,7 +7,7 @@ import pytest
 from ryu_bft.client.client import Flow
 from ryu_bft.client.dashboard import timeline
 from ryu_bft.client.dashboard.figures import HISTORY_POINTS, WINDOW_SECONDS, Figures
-from ryu_bft.client.dashboard.traffic import PAGE_FLOWS, Traffic
+from ryu_bft.client.dashboard.traffic import PAGE_FLOWS, FlowIndex
 from ryu_bft.common.messages.evidence import Proof, Seal
 from ryu_bft.common.messages.routing import LinkDown
 from ryu_bft.common.topology.model import Host, Link, Switch, Topology
@@ -82,7 +82,7 @@ def test_history_is_bounded():
 
 def test_parallel_links_and_their_directions_are_booked_apart():
     flows = [flow("a", 10), flow("b", 5), flow("c", 20, ports=(2, 9)), flow("d", 40, ("s2", "s1"))]
-    traffic = Traffic(PAIR, flows, [LinkDown("s2", 1)])
+    traffic = FlowIndex(PAIR, flows, [LinkDown("s2", 1)])
     assert traffic.booked_bps == [[15, 0], [40, 20]]
     assert traffic.down == [1]
     assert traffic.page(chosen_id="c").chosen_ways == [(1, 1)]
@@ -90,7 +90,7 @@ def test_parallel_links_and_their_directions_are_booked_apart():
 
 def test_ten_thousand_flows_are_paged_and_filtered():
     flows = [flow(f"f-{n:05}", src="h12" if n else "h1") for n in range(10_000)]
-    traffic = Traffic(PAIR, flows)
+    traffic = FlowIndex(PAIR, flows)
     assert (traffic.page().total, len(traffic.page().flows)) == (10_000, PAGE_FLOWS)
     assert traffic.page(start=10**9).flows[-1].id == "f-09999"
     assert [each.id for each in traffic.page("H1 köln").flows] == ["f-00000"]
@@ -100,7 +100,7 @@ def test_ten_thousand_flows_are_paged_and_filtered():
 
 def test_stranded_flows_come_first_and_then_the_newest():
     old = [flow("small", 1), flow("large", 9), flow("lost", 1, (), ())]
-    traffic = Traffic(PAIR, [*old, flow("new")], earlier=Traffic(PAIR, old))
+    traffic = FlowIndex(PAIR, [*old, flow("new")], earlier=FlowIndex(PAIR, old))
     assert list(traffic.flows) == ["lost", "new", "large", "small"]
 
 

@@ -117,7 +117,7 @@ def test_a_report_in_the_form_of_level_1_mutes_its_sender():
     stage = Stage("obft")
     stage.hijack(B)
     stage.tell(B, [P0], Handover(0, stage.sign(B, Report(0, (), (), ()))))
-    assert stage.node(P0).ctx.conduct.is_muted(B)
+    assert stage.node(P0).ctx.scores.is_muted(B)
 
 
 def test_a_flood_of_questions_gets_a_bounded_answer(monkeypatch):
@@ -127,7 +127,7 @@ def test_a_flood_of_questions_gets_a_bounded_answer(monkeypatch):
     for _ in range(30):
         stage.reserve()
     stage.run(TIMEOUT)
-    want = Want(0, tuple(stage.node(P1).consensus.history.chapter(0).parts))
+    want = Want(0, tuple(stage.node(P1).consensus.history.closed_epoch(0).parts))
     stage.forget()
     for _ in range(500):
         stage.replicas[P1].receive(B, want)

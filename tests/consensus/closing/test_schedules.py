@@ -184,7 +184,7 @@ def test_5_voting_again_after_a_run_died_does_not_convict():
     assert report.voted == (y.run,)
     for message in (x, y, Proof(report), Proof(replace(report, voted=(x.run, y.run)))):
         stage.tell(B, [P1, P2], message)
-    assert not any(stage.node(name).ctx.jury.convictions for name in CORRECT)
+    assert not any(stage.node(name).ctx.evidence_pool.convictions for name in CORRECT)
 
 
 @both_levels

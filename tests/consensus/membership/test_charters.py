@@ -8,15 +8,15 @@ from ryu_bft.common.messages.charter import (
     AddReplica,
     Configure,
     Consent,
-    Ready,
+    LearnerReady,
+    ListedReplica,
     RemoveReplica,
-    Replica,
     Succession,
 )
 from ryu_bft.common.messages.closing import Complaints, Handover
 from ryu_bft.common.messages.service import Answer, Enrol, Member, Request
 from ryu_bft.common.messages.voting import Forward, PreReply, Vote
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from tests.consensus.charters import Changing
 from tests.consensus.harness import P0, P1, B, every_protocol
 
@@ -72,7 +72,7 @@ def test_a_learner_that_is_far_behind_does_not_ask_to_count():
     stage.lose = lambda source, target, message: source == joiner and isinstance(message, Forward)
     stage.ask(AddReplica(0, stage.listing(joiner)))
     stage.run(1)
-    assert stage.node(joiner).ctx.seat.is_learner
+    assert stage.node(joiner).ctx.membership.is_learner
     stage.lose = lambda source, target, message: (
         (target == joiner and not isinstance(message, Progress))
         or (source == joiner and isinstance(message, Forward))
@@ -115,7 +115,7 @@ def test_a_learners_vote_is_not_counted():
         (Configure(0, figures=(("location.c1", "h1"),)), "no switch"),
         (Configure(1, "sbft"), "has changed meanwhile"),
         (RemoveReplica(0, "s1"), "no replica 's1'"),
-        (AddReplica(0, Replica("client1", bytes(32))), "new name"),
+        (AddReplica(0, ListedReplica("client1", bytes(32))), "new name"),
         (Enrol(Member(B, "revoked", bytes(32))), "member remove"),
     ],
 )
@@ -145,7 +145,7 @@ def test_only_an_administrator_may_change_the_cluster():
 def test_a_replicas_own_requests_cannot_keep_epochs_closing():
     stage = Changing("obft")
     stage.hijack(B)
-    for body in (Ready(), Consent(bytes(32)), RemoveReplica(0, P0)):
+    for body in (LearnerReady(), Consent(bytes(32)), RemoveReplica(0, P0)):
         stage.tell(B, [P0, P1], Forward(stage.sign(B, Request(0, body))))
     stage.run(0.1)
     assert not stage.node(P0).ctx.pool and stage.epoch().number == 0
@@ -184,19 +184,21 @@ def test_a_member_that_missed_every_change_follows(away):
 
 def test_a_charter_needs_a_witness_of_the_one_before_it():
     stage = Changing("obft")
-    lineage = Lineage(stage.cluster)
-    charter = replace(lineage.first, number=1, protocol="sbft")
+    charter_history = CharterHistory(stage.cluster)
+    charter = replace(charter_history.first, number=1, protocol="sbft")
 
     def signed_by(*names, charter=charter):
         consents = [stage.sign(name, Request(0, Consent(charter.digest))) for name in names]
         return Succession(charter, tuple((c.signer, c.counter, c.signature) for c in consents))
 
     for names in ((B,), (B, B), (B, "admin")):
-        assert not lineage.learn(signed_by(*names))
-    assert not lineage.learn(replace(signed_by(B, P0), charter=replace(charter, max_byzantine=0)))
-    assert not lineage.learn(signed_by(B, P0, charter=replace(charter, number=2)))
-    assert lineage.learn(signed_by(B, P0))
-    assert not lineage.learn(signed_by(B, P0, charter=replace(charter, protocol="mpbft")))
+        assert not charter_history.learn(signed_by(*names))
+    assert not charter_history.learn(
+        replace(signed_by(B, P0), charter=replace(charter, max_byzantine=0))
+    )
+    assert not charter_history.learn(signed_by(B, P0, charter=replace(charter, number=2)))
+    assert charter_history.learn(signed_by(B, P0))
+    assert not charter_history.learn(signed_by(B, P0, charter=replace(charter, protocol="mpbft")))
 
 
 def test_a_replica_without_a_disk_does_not_take_an_old_committees_word_for_the_epoch():
@@ -206,14 +208,14 @@ def test_a_replica_without_a_disk_does_not_take_an_old_committees_word_for_the_e
     stage.lose = lambda s, t, m: isinstance(m, asking) or (isinstance(m, Handover) and m.epoch)
     stage.ask(Configure(0, max_byzantine=2))
     stage.until(lambda: stage.epoch().number == 1)
-    seat, rejoin = stage.node(P0).ctx.seat, stage.node(P0).consensus._rejoin
-    for peer in seat.peers[: seat.committee.quorums.rejoin]:
+    membership, rejoin = stage.node(P0).ctx.membership, stage.node(P0).consensus._rejoin
+    for peer in membership.peers[: membership.committee.quorums.rejoin]:
         stage.tell(peer, [P0], TellEpoch(rejoin._nonce, 1))
-    stage.until(lambda: seat.first_voting_epoch == 3)
+    stage.until(lambda: membership.first_voting_epoch == 3)
     stage.lose = lambda source, target, message: isinstance(message, asking)
-    stage.until(lambda: seat.committee.number == 1)
+    stage.until(lambda: membership.committee.number == 1)
     stage.run(0.5)
-    assert seat.first_voting_epoch is None
+    assert membership.first_voting_epoch is None
     stage.heal()
     stage.settle()
 
@@ -224,11 +226,11 @@ def test_nor_does_it_vote_in_a_charters_first_epoch_on_the_word_of_laggards():
     stage.lose = lambda source, target, message: isinstance(message, AskEpoch | Complaints)
     stage.replicas[P0].lose_disk()
     stage.until(lambda: stage.node(P0).machine.charter.number)
-    seat, rejoin = stage.node(P0).ctx.seat, stage.node(P0).consensus._rejoin
-    for peer in seat.peers:
+    membership, rejoin = stage.node(P0).ctx.membership, stage.node(P0).consensus._rejoin
+    for peer in membership.peers:
         stage.tell(peer, [P0], TellEpoch(rejoin._nonce, 0))
-    stage.until(lambda: seat.first_voting_epoch)
-    assert seat.first_voting_epoch > stage.epoch().number
+    stage.until(lambda: membership.first_voting_epoch)
+    assert membership.first_voting_epoch > stage.epoch().number
 
 
 def test_the_replicas_can_change_after_an_upgrade_and_keys_replaced_before_it():

@@ -49,7 +49,7 @@ def test_a_report_that_contradicts_itself_convicts(stage):
     runs = [Run(0, stage.request(counter), 1) for counter in (1, 2)]
     stage.tell(B, [P0], Handover(0, stage.report(B, voted=runs)))
     stage.run(0.01)
-    assert all(B in stage.node(name).ctx.jury.convictions for name in CORRECT)
+    assert all(B in stage.node(name).ctx.evidence_pool.convictions for name in CORRECT)
 
 
 @at_level_1
@@ -131,9 +131,9 @@ def test_false_witnesses_convict_nobody(stage):
     other_state = stage.sign(P1, replace(lie, state=b"s" * 32))
     for second in (lie, replace(lie, signer=P1), stage.sign("liar", lie), other_state):
         stage.tell(B, [P2], Proof(truth, (lie, second)))
-    assert not stage.node(P2).ctx.jury.convictions
+    assert not stage.node(P2).ctx.evidence_pool.convictions
     stage.tell(P0, [P2], Proof(lie, (truth, stage.sign(P1, truth))))
-    assert list(stage.node(P2).ctx.jury.convictions) == [B]
+    assert list(stage.node(P2).ctx.evidence_pool.convictions) == [B]
 
 
 def test_saying_it_twice_does_not_make_a_witness(stage):

@@ -71,7 +71,7 @@ def test_a_liar_cannot_stretch_the_timers_and_a_slow_network_does():
     stage = Stage("obft", **DEFAULT_TIMERS)
     stage.replicas[B].turn(Laggard)
     stage.run(5)
-    assert stage.node(P0).ctx.pace.stretch == 1
+    assert stage.node(P0).ctx.timers.stretch == 1
     stage.delay = lambda message: 0.4
     stage.run(3)
     stage.forget()
@@ -81,7 +81,7 @@ def test_a_liar_cannot_stretch_the_timers_and_a_slow_network_does():
     assert stage.count("complained") == stage.count("view_changed") == 0
     stage.delay = lambda message: 0.001
     stage.run(10)
-    assert stage.node(P0).ctx.pace.stretch == 1
+    assert stage.node(P0).ctx.timers.stretch == 1
 
 
 @pytest.mark.parametrize("protocol", ["obft", "mpbft"])

@@ -7,13 +7,12 @@ from ryu_bft.common.messages.catchup import Parts
 from ryu_bft.common.messages.closing import Outline, Report
 from ryu_bft.common.messages.records import Applied, Voted
 from ryu_bft.consensus import epoch
-from ryu_bft.consensus.closing import agreement as closing
-from ryu_bft.consensus.closing import reports
-from ryu_bft.consensus.closing.payload_store import Library
+from ryu_bft.consensus.closing import agreement, reports
+from ryu_bft.consensus.closing.payload_store import PayloadStore
 from ryu_bft.consensus.execution.outcomes import Outcomes
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import Committee
-from ryu_bft.consensus.membership.local import Seat
+from ryu_bft.consensus.membership.local import LocalMembership
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.peers import evidence
 from ryu_bft.consensus.peers.suspicion import Lateness
@@ -24,10 +23,10 @@ from ryu_bft.consensus.protocols.voting import Voting
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.recovery.catchup import CatchUp
 from ryu_bft.consensus.recovery.repairs import Repairs
-from ryu_bft.consensus.recovery.state_hashes import Marks
+from ryu_bft.consensus.recovery.state_hashes import StateHashes
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.counter import UpdateCounter
-from ryu_bft.replica.announcer import Herald
+from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.repeater import Repeater
 from ryu_bft.state import charters
@@ -105,7 +104,7 @@ def executing_spent_ids_again(patch):
 
 
 def ignoring_view_change_locks(patch):
-    patch.setattr(closing, "_highest_lock", lambda changes: None)
+    patch.setattr(agreement, "_highest_lock", lambda changes: None)
 
 
 def taking_state_on_one_peers_word(patch):
@@ -121,7 +120,7 @@ def a_client_that_believes_one_answer(patch):
 
 
 def voting_at_once_after_a_lost_disk(patch):
-    patch.setattr(Seat, "may_vote_in", lambda seat, number: True)
+    patch.setattr(LocalMembership, "may_vote_in", lambda membership, number: True)
 
 
 def taking_one_proposer_for_the_group(patch):
@@ -129,7 +128,7 @@ def taking_one_proposer_for_the_group(patch):
 
 
 def counting_one_report_twice(patch):
-    patch.setattr(Library, "is_valid_set", lambda library, value, sender: True)
+    patch.setattr(PayloadStore, "is_valid_set", lambda payload_store, value, sender: True)
 
 
 def convicting_across_different_states(patch):
@@ -169,12 +168,12 @@ def not_storing_what_reports_name(patch):
 
 
 def endorsing_without_the_parts(patch):
-    patch.setattr(Library, "is_complete", lambda library, *arguments, **options: True)
+    patch.setattr(PayloadStore, "is_complete", lambda payload_store, *arguments, **options: True)
 
 
 def believing_a_claim_to_a_certificate(patch):
-    patch.setattr(Library, "_votes_for", lambda library, run: ("any",))
-    patch.setattr(Library, "certificates", lambda library, runs: ())
+    patch.setattr(PayloadStore, "_votes_for", lambda payload_store, run: ("any",))
+    patch.setattr(PayloadStore, "certificates", lambda payload_store, runs: ())
 
 
 def waiting_for_the_group_for_ever(patch):
@@ -182,7 +181,7 @@ def waiting_for_the_group_for_ever(patch):
 
 
 def never_comparing_states(patch):
-    patch.setattr(Marks, "are_contradicted", lambda marks: False)
+    patch.setattr(StateHashes, "are_contradicted", lambda state_hashes: False)
 
 
 def forgetting_the_level_in_a_snapshot(patch):
@@ -212,27 +211,31 @@ def heeding_removed_replicas(patch):
         former = requester.replicas
         follow(requester)
         requester.replicas = tuple(dict.fromkeys((*former, *requester.replicas)))
-        requester.jury._jurors = frozenset(requester.replicas)
+        requester.evidence_pool._jurors = frozenset(requester.replicas)
 
     wrap(patch, Requester, "_follow_charter", loyally)
 
 
 def taking_a_charter_from_any_former_replicas(patch):
-    def of_all_time(verifier, lineage, charter):
-        everyone = {name: each for c in lineage.charters for name, each in c.everyone.items()}
-        return verifier(lineage, replace(charter, replicas=tuple(everyone.values()), learners=()))
+    def of_all_time(verifier, charter_history, charter):
+        everyone = {
+            name: each for c in charter_history.charters for name, each in c.everyone.items()
+        }
+        return verifier(
+            charter_history, replace(charter, replicas=tuple(everyone.values()), learners=())
+        )
 
-    wrap(patch, Lineage, "verifier", of_all_time)
+    wrap(patch, CharterHistory, "verifier", of_all_time)
 
 
 def taking_state_from_ones_own_old_committee(patch):
-    def as_before(follow, seat, committee, latest):
-        follow(seat, committee, latest)
-        seat.contacts = tuple(dict.fromkeys((*seat.peers, *seat.contacts)))
+    def as_before(follow, membership, committee, latest):
+        follow(membership, committee, latest)
+        membership.contacts = tuple(dict.fromkeys((*membership.peers, *membership.contacts)))
         replicas = {each.name: each for each in (*committee.charter.replicas, *latest.replicas)}
-        seat.latest = replace(latest, replicas=tuple(replicas.values()))
+        membership.latest = replace(latest, replicas=tuple(replicas.values()))
 
-    wrap(patch, Seat, "follow", as_before)
+    wrap(patch, LocalMembership, "follow", as_before)
 
 
 def keeping_the_founders_quorums(patch):
@@ -245,7 +248,7 @@ def keeping_the_founders_quorums(patch):
 
 
 def passing_on_only_the_latest_charter(patch):
-    patch.setattr(Herald, "on_knows", lambda herald, name, knows: 0)
+    patch.setattr(CharterAnnouncer, "on_knows", lambda announcer, name, knows: 0)
 
 
 def letting_two_changes_overlap(patch):
@@ -266,11 +269,11 @@ def checking_a_requests_size_late(patch):
             meanwhile.setattr(limits, "REQUEST_BYTES", 2**60)
             return original(*arguments)
 
-    def admits(original, library, digest, size):
-        return size <= most and original(library, digest, size)
+    def admits(original, payload_store, digest, size):
+        return size <= most and original(payload_store, digest, size)
 
     wrap(patch, Pool, "add", add)
-    wrap(patch, Library, "_admits", admits)
+    wrap(patch, PayloadStore, "_admits", admits)
 
 
 def charging_only_those_who_still_ask(patch):
@@ -289,7 +292,9 @@ def judging_links_only_between_turns(patch):
         advance(requester)
 
     def key_of(requester, name):
-        return getattr(requester, "at_last_step", requester.lineage.first).everyone[name].key
+        return (
+            getattr(requester, "at_last_step", requester.charter_history.first).everyone[name].key
+        )
 
     wrap(patch, Requester, "advance", noting)
     patch.setattr(Requester, "key_of", key_of)

@@ -16,7 +16,7 @@ from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.router import Router
-from ryu_bft.routing.flows.bookings import Ledger
+from ryu_bft.routing.flows.bookings import Bookings
 from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.tree import Tree
 from ryu_bft.state.machine import Machine
@@ -76,7 +76,7 @@ def test_two_endorsements_in_one_view(stage):
 
 
 def test_an_overbooked_link(monkeypatch):
-    monkeypatch.setattr(Ledger, "book", lambda ledger, flow, sign: None)
+    monkeypatch.setattr(Bookings, "book", lambda ledger, flow, sign: None)
     stage = Stage("obft")
     stage.reserve(percent=60)
     stage.reserve(percent=60)

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
-from ryu_bft.routing.flows.bookings import Ledger
+from ryu_bft.routing.flows.bookings import Bookings
 from ryu_bft.routing.paths import fabric
 from ryu_bft.routing.reconfiguration import Reconfiguration
 from ryu_bft.routing.rerouting import handovers
@@ -19,7 +19,7 @@ REMODELLED = Options("obft", replicas=4, level=2, remodelled=True, amended=False
 
 
 def turning_before_the_new_path_is_laid(patch):
-    patch.setattr(Ledger, "hold_back", lambda *_: None)
+    patch.setattr(Bookings, "hold_back", lambda *_: None)
 
 
 def clearing_the_old_path_before_the_turn_is_confirmed(patch):
@@ -57,7 +57,7 @@ def keeping_the_old_application_after_a_snapshot(patch):
 
 def not_clearing_a_narrowed_link(patch):
     patch.setattr(Reconfiguration, "_lift_what_no_longer_fits", lambda *_: [])
-    patch.setattr(Ledger, "adjust_shields", lambda *_: None)
+    patch.setattr(Bookings, "adjust_best_effort_meters", lambda *_: None)
 
 
 def routing_over_what_is_drained(patch):

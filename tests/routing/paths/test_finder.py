@@ -2,7 +2,7 @@
 
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.routing.paths.fabric import Fabric
-from ryu_bft.routing.paths.finder import Atlas
+from ryu_bft.routing.paths.finder import PathFinder
 
 
 def test_of_many_equal_paths_only_one_is_priced():
@@ -12,6 +12,6 @@ def test_of_many_equal_paths_only_one_is_priced():
         priced.append(switch)
         return link.cost
 
-    onward = Atlas(Fabric(load_topology("fat-tree:12")).exits).search("s1", "s72", price)
+    onward = PathFinder(Fabric(load_topology("fat-tree:12")).exits).search("s1", "s72", price)
     assert "s1" in onward
     assert len(priced) == 4

@@ -18,8 +18,7 @@ from ryu_bft.lab.simulation.world import World
 from ryu_bft.routing import room
 from ryu_bft.routing.flows import registry
 from ryu_bft.routing.paths import fabric
-from ryu_bft.routing.rerouting import bulk as convoys
-from ryu_bft.routing.rerouting import jobs as chores
+from ryu_bft.routing.rerouting import bulk, jobs
 from ryu_bft.state.transaction import Batch
 from tests.routing.harness import Bed, M, line, mac, network, ring
 
@@ -168,14 +167,14 @@ def test_many_flows_move_in_bounded_steps(narrowing):
         written.append(flows_written(bed, "s1", RulesIdle(tuple(keys) * 5)))
         # A turn is good for one step, so requests that were delayed cannot pile up work.
         assert flows_written(bed, "s1", RulesIdle(tuple(sorted(keys, key=len)[1:]))) == 0
-    assert max(written) == chores.FLOWS_PER_STEP and sum(written) == 300
+    assert max(written) == jobs.FLOWS_PER_STEP and sum(written) == 300
     assert {tuple(flow.path) for flow in bed.flows().values()} == {("s1", "s4", "s3", "s2")}
     assert not any(bed.machine.table(switch).reminders for switch in bed.machine.switches)
     bed.check()
 
 
 @pytest.mark.parametrize("detour_megabits", [100, 1])
-def test_a_convoy_ends_as_its_flows_would_have_one_by_one(detour_megabits, monkeypatch):
+def test_a_movers_ends_as_its_flows_would_have_one_by_one(detour_megabits, monkeypatch):
     def after_a_cut():
         bed = Bed(network(3, [(1, 2), (1, 3, detour_megabits, 9), (3, 2)]))
         bed.send("h1", "h2")
@@ -195,11 +194,11 @@ def test_a_convoy_ends_as_its_flows_would_have_one_by_one(detour_megabits, monke
         assert not any(bed.flow_rules(s) or bed.meters(s) for s in bed.machine.switches)
         return flows, rules
 
-    moves, move = [], convoys.move
-    monkeypatch.setattr(convoys, "move", lambda *given: moves.append(move(*given)) or moves[-1])
+    moves, move = [], bulk.move
+    monkeypatch.setattr(bulk, "move", lambda *given: moves.append(move(*given)) or moves[-1])
     together = after_a_cut()
     assert moves[0] == (detour_megabits == 100)
-    monkeypatch.setattr(convoys, "SMALLEST", 1000)
+    monkeypatch.setattr(bulk, "SMALLEST", 1000)
     assert after_a_cut() == together
 
 
@@ -218,7 +217,7 @@ def test_what_touches_no_flow_of_a_crowd_reads_none_of_them(monkeypatch):
 
 @pytest.mark.parametrize("protocol", ["mpbft", "sbft", "obft"])
 def test_the_work_is_finished_though_the_guard_that_began_it_dies(protocol, monkeypatch):
-    monkeypatch.setattr(chores, "FLOWS_PER_STEP", 2)
+    monkeypatch.setattr(jobs, "FLOWS_PER_STEP", 2)
     world = World(ring(4), Settings(protocol))
     for port in range(1, 21):
         world.clients["admin"].submit(Command(encode(Reserve("h1", "h2", 1000, "udp", port))))

@@ -104,14 +104,16 @@ def test_a_fragment_under_way_on_the_old_path_still_arrives():
 
 
 @pytest.mark.parametrize("kind", ["port", "protocol", "all"])
-def test_a_refused_stand_in_does_not_move_its_flow_again(kind):
+def test_a_refused_interim_rule_does_not_move_its_flow_again(kind):
     bed = ChangingBed(network(5, [(1, 3), (3, 4), (4, 2), (3, 5), (5, 2)]))
     start(bed, kind, 10)
     bed.change(Drain("s4"), is_left_pending=True)
     moved = bed.flows()
-    stand_ins = [rule for rule in bed.flow_rules("s3") if rule.priority in priorities.STAND_INS]
-    assert stand_ins
-    for rule in stand_ins:
+    interim_rules = [
+        rule for rule in bed.flow_rules("s3") if rule.priority in priorities.INTERIM_RULES
+    ]
+    assert interim_rules
+    for rule in interim_rules:
         key = table.rule_key(rule.priority, rule.match.encode())
         bed._execute("s3", EntriesRefused(((key, "it is full"),)))
     assert bed.flows() == moved

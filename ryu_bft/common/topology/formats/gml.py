@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.topology.formats.zoo import Edge, Node, from_graph
+from ryu_bft.common.topology.formats.zoo import GraphEdge, GraphNode, from_graph
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.reporting import Warn
 
@@ -44,7 +44,7 @@ def parse_gml(text: str, name: str, warn: Warn) -> Topology:
     [graph] = graphs
     is_yed = file.values.get("creator", "").lower().startswith("yfiles")
     nodes = [
-        Node(node.required("id"), node.values, is_group=node.values.get("isgroup") == "1")
+        GraphNode(node.required("id"), node.values, is_group=node.values.get("isgroup") == "1")
         for node in graph.blocks("node")
     ]
     edges = []
@@ -53,7 +53,9 @@ def parse_gml(text: str, name: str, warn: Warn) -> Topology:
         # yEd calls every graph directed. What the user drew shows in the arrows.
         if is_yed and not any(_has_arrow(drawing) for drawing in edge.blocks("graphics")):
             directed = False
-        edges.append(Edge(edge.required("source"), edge.required("target"), directed, edge.values))
+        edges.append(
+            GraphEdge(edge.required("source"), edge.required("target"), directed, edge.values)
+        )
     return from_graph(name, nodes, edges, warn, graph.values)
 
 

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.formats.plain_xml import parse_xml, required
-from ryu_bft.common.topology.formats.zoo import Attributes, Edge, Node, from_graph
+from ryu_bft.common.topology.formats.zoo import Attributes, GraphEdge, GraphNode, from_graph
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.reporting import Warn
 
@@ -26,20 +26,20 @@ def read_graphml(root: Element, name: str, warn: Warn) -> Topology:
         default = "true" if graph.get("edgedefault") == "directed" else "false"
         for node in graph.findall("{*}node"):
             is_group = node.find("{*}graph") is not None or "yfiles.foldertype" in node.attrib
-            nodes.append(Node(required(node, "id"), node_keys.read(node), is_group))
+            nodes.append(GraphNode(required(node, "id"), node_keys.read(node), is_group))
         for edge in graph.findall("{*}edge"):
             directed = edge.get("directed", default) in ("true", "1") and not _is_plain_line(edge)
             ends = required(edge, "source"), required(edge, "target")
-            edges.append(Edge(*ends, directed, edge_keys.read(edge)))
+            edges.append(GraphEdge(*ends, directed, edge_keys.read(edge)))
         for hyperedge in graph.findall("{*}hyperedge"):
             members = [required(end, "node") for end in hyperedge.findall("{*}endpoint")]
             attributes = hyperedge_keys.read(hyperedge)
             if len(members) == 2:
-                edges.append(Edge(members[0], members[1], False, attributes))
+                edges.append(GraphEdge(members[0], members[1], False, attributes))
             elif members:
                 hubs += 1
-                nodes.append(Node(f"hyperedge {hubs}", {}))
-                edges += (Edge(nodes[-1].id, member, False, attributes) for member in members)
+                nodes.append(GraphNode(f"hyperedge {hubs}", {}))
+                edges += (GraphEdge(nodes[-1].id, member, False, attributes) for member in members)
     if hubs:
         warn(f"{hubs} hyperedge(s) became a switch each")
     return from_graph(name, nodes, edges, warn, _Keys(root, "graph").read(tops[0]))

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.topology.formats.zoo import Attributes, Edge, Node, from_graph
+from ryu_bft.common.topology.formats.zoo import Attributes, GraphEdge, GraphNode, from_graph
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.reporting import Warn, invisible_cause
 from ryu_bft.common.topology.validate import validate
@@ -27,12 +27,12 @@ def parse_json(text: str, name: str, warn: Warn) -> Topology:
         raise InputError("there are 'nodes', but neither 'edges' nor 'links'; add one")
 
     nodes = [
-        Node(_key(node.get("id", number)), _attributes(node))
+        GraphNode(_key(node.get("id", number)), _attributes(node))
         for number, node in enumerate(_objects(document, "nodes"))
     ]
     directed = document.get("directed") is True
     edges = [
-        Edge(_key(edge.get("source")), _key(edge.get("target")), directed, _attributes(edge))
+        GraphEdge(_key(edge.get("source")), _key(edge.get("target")), directed, _attributes(edge))
         for edge in (*_objects(document, "edges"), *_objects(document, "links"))
     ]
     graph = document.get("graph")

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.formats.graphml import read_graphml
 from ryu_bft.common.topology.formats.plain_xml import parse_xml, required
-from ryu_bft.common.topology.formats.zoo import Attributes, Edge, Node, from_graph
+from ryu_bft.common.topology.formats.zoo import Attributes, GraphEdge, GraphNode, from_graph
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.reporting import Warn
 
@@ -25,11 +25,11 @@ def _read_gexf(root: Element, name: str, warn: Warn) -> Topology:
     node_columns, edge_columns = _Columns(graph, "node"), _Columns(graph, "edge")
     default = graph.get("defaultedgetype")
     nodes = [
-        Node(required(node, "id"), node_columns.read(node), node.find("{*}nodes") is not None)
+        GraphNode(required(node, "id"), node_columns.read(node), node.find("{*}nodes") is not None)
         for node in graph.iterfind(".//{*}node")
     ]
     edges = [
-        Edge(
+        GraphEdge(
             required(edge, "source"),
             required(edge, "target"),
             edge.get("type", default) == "directed",
@@ -70,9 +70,9 @@ def _read_sndlib(root: Element, name: str, warn: Warn) -> Topology:
         is_map = section.get("coordinatesType") == "geographical"
         for node in section.iterfind("{*}node"):
             place = {"lon": text(node, "*/{*}x"), "lat": text(node, "*/{*}y")}
-            nodes.append(Node(required(node, "id"), place if is_map else {}))
+            nodes.append(GraphNode(required(node, "id"), place if is_map else {}))
     edges = [
-        Edge(text(link, "{*}source"), text(link, "{*}target"), False, {})
+        GraphEdge(text(link, "{*}source"), text(link, "{*}target"), False, {})
         for link in root.iterfind("{*}networkStructure/{*}links/{*}link")
     ]
     return from_graph(name, nodes, edges, warn, {})

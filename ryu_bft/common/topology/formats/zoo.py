@@ -23,14 +23,14 @@ _KM_PER = {"km": 1, "m": 0.001, "mi": 1.609344}
 Attributes = Mapping[str, str]  # by lower-case name
 
 
-class Node(NamedTuple):
+class GraphNode(NamedTuple):
     id: str
     attributes: Attributes
     # A box that an editor draws around other nodes. It is a switch only if an edge ends at it.
     is_group: bool = False
 
 
-class Edge(NamedTuple):
+class GraphEdge(NamedTuple):
     source: str
     target: str
     directed: bool
@@ -38,7 +38,7 @@ class Edge(NamedTuple):
 
 
 def from_graph(
-    name: str, nodes: Sequence[Node], edges: Sequence[Edge], warn: Warn, graph: Attributes
+    name: str, nodes: Sequence[GraphNode], edges: Sequence[GraphEdge], warn: Warn, graph: Attributes
 ) -> Topology:
     """`graph` has the attributes of the whole, which may give the units of the others."""
     draft = Draft(name[:MAX_LABEL_LENGTH], warn, renames_lookalikes=True)
@@ -91,7 +91,7 @@ def from_graph(
     return topology
 
 
-def _cables(edges: Sequence[Edge]) -> Iterator[Edge]:
+def _cables(edges: Sequence[GraphEdge]) -> Iterator[GraphEdge]:
     """A link carries both directions, so a directed edge and its opposite are one link."""
     unanswered: Counter[tuple[str, str]] = Counter()
     for edge in edges:
@@ -102,7 +102,7 @@ def _cables(edges: Sequence[Edge]) -> Iterator[Edge]:
             yield edge
 
 
-def _positions(nodes: Sequence[Node], warn: Warn) -> list[Position | None]:
+def _positions(nodes: Sequence[GraphNode], warn: Warn) -> list[Position | None]:
     positions = []
     for node in nodes:
         latitude = _first(node.attributes, "latitude", "lat")

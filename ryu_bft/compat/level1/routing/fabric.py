@@ -9,7 +9,7 @@ import msgspec
 
 from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.compat.level1.routing.records import Hop, Route, encode
+from ryu_bft.compat.level1.routing.records import Level1Hop, Route, encode
 from ryu_bft.state.transaction import Transaction, View
 
 # Costs are integers, in nanoseconds: a link's delay plus this for the hop, ...
@@ -39,7 +39,7 @@ def _loads(raw: bytes | None) -> dict[int, int]:
     return dict(msgspec.msgpack.decode(raw)) if raw else {}
 
 
-class Fabric:
+class Level1Fabric:
     """Knows the topology; everything that changes is read from the state."""
 
     def __init__(self, topology: Topology) -> None:
@@ -152,9 +152,9 @@ class Fabric:
         hops, switch, out_port = [], dst.switch, dst.port
         while switch != src.switch:
             previous, link = came_by[switch]
-            hops.append(Hop(switch, link.peer_port, out_port))
+            hops.append(Level1Hop(switch, link.peer_port, out_port))
             switch, out_port = previous, link.port
-        hops.append(Hop(switch, src.port, out_port))
+        hops.append(Level1Hop(switch, src.port, out_port))
         for hop in hops:
             tx.claim(hop.switch)
         return tuple(reversed(hops))

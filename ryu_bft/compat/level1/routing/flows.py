@@ -8,9 +8,9 @@ import msgspec
 from msgspec.structs import replace
 
 from ryu_bft.compat.level1.routing import lanes
-from ryu_bft.compat.level1.routing.fabric import Fabric
-from ryu_bft.compat.level1.routing.hosts import Hosts
-from ryu_bft.compat.level1.routing.records import Flow, Route, encode
+from ryu_bft.compat.level1.routing.fabric import Level1Fabric
+from ryu_bft.compat.level1.routing.hosts import Level1Hosts
+from ryu_bft.compat.level1.routing.records import Level1Flow, Route, encode
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # Spread over many partitions, so that OBFT seldom finds two unrelated flows in conflict.
@@ -19,7 +19,7 @@ STRANDED = "#stranded"
 # Marked while more flows are stranded than one partition can list.
 OVERFLOW = "#stranded/overflow"
 
-decode_flow = msgspec.msgpack.Decoder(Flow).decode
+decode_flow = msgspec.msgpack.Decoder(Level1Flow).decode
 
 
 def _bucket(flow_id: str) -> str:
@@ -59,20 +59,20 @@ def _out_of_order(old: Route, new: Route) -> tuple[str, int] | None:
     return next((b for a, b in pairwise(shared) if position[b] < position[a]), None)
 
 
-class Flows:
-    def __init__(self, fabric: Fabric, hosts: Hosts, idle_seconds: int) -> None:
+class Level1Flows:
+    def __init__(self, fabric: Level1Fabric, hosts: Level1Hosts, idle_seconds: int) -> None:
         self._fabric = fabric
         self._hosts = hosts
         self._idle_seconds = idle_seconds
 
-    def get(self, tx: Transaction, flow_id: str) -> Flow | None:
+    def get(self, tx: Transaction, flow_id: str) -> Level1Flow | None:
         raw = tx.get(_bucket(flow_id), flow_id)
         return decode_flow(raw) if raw else None
 
-    def claim_all(self, tx: Transaction) -> list[Flow]:
+    def claim_all(self, tx: Transaction) -> list[Level1Flow]:
         return [decode_flow(raw) for bucket in _BUCKETS for _, raw in tx.get_all(bucket)]
 
-    def route(self, tx: Transaction, flow: Flow) -> Flow:
+    def route(self, tx: Transaction, flow: Level1Flow) -> Level1Flow:
         """The flow on the cheapest path with room for it, or with the reason why there is none."""
         # Whatever the answer, it rests on where the hosts are, and a move claims every bucket.
         tx.claim(_bucket(flow.id))
@@ -99,7 +99,7 @@ class Flows:
             reason += f": {src.switch} and {dst.switch} are not connected"
         return replace(flow, hops=(), reason=reason)
 
-    def add(self, tx: Transaction, flow: Flow) -> bytes:
+    def add(self, tx: Transaction, flow: Level1Flow) -> bytes:
         """Returns the flow as it is stored."""
         if flow.hops:
             self._fabric.book(tx, flow.hops, flow.bandwidth_bps)
@@ -111,7 +111,7 @@ class Flows:
         tx.put(_bucket(flow.id), flow.id, raw)
         return raw
 
-    def remove(self, tx: Transaction, flow: Flow) -> None:
+    def remove(self, tx: Transaction, flow: Level1Flow) -> None:
         if flow.hops:
             self._fabric.book(tx, flow.hops, -flow.bandwidth_bps)
             lanes.uninstall(tx, flow)
@@ -120,7 +120,7 @@ class Flows:
             tx.delete(STRANDED, flow.id)
         tx.delete(_bucket(flow.id), flow.id)
 
-    def reroute(self, tx: Transaction, is_affected: Callable[[Flow], bool]) -> None:
+    def reroute(self, tx: Transaction, is_affected: Callable[[Level1Flow], bool]) -> None:
         """Reservations choose first. One that fits nowhere is kept, stranded, with the reason."""
         affected = [flow for flow in self.claim_all(tx) if flow.hops and is_affected(flow)]
         for flow in affected:
@@ -144,7 +144,7 @@ class Flows:
     def claim_stranded(self, tx: Transaction) -> None:
         tx.claim(STRANDED)
 
-    def _put_back(self, tx: Transaction, flow: Flow) -> None:
+    def _put_back(self, tx: Transaction, flow: Level1Flow) -> None:
         """One full switch must not undo the request, which may be the report of a failure."""
         if flow.hops:
             try:
@@ -157,7 +157,7 @@ class Flows:
             self.add(tx, flow)
 
 
-def _list_as_stranded(tx: Transaction, flow: Flow) -> None:
+def _list_as_stranded(tx: Transaction, flow: Level1Flow) -> None:
     try:
         tx.put(STRANDED, flow.id, b"")
     except Refusal:

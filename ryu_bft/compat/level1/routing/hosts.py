@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.compat.level1.routing.records import Flow, encode
+from ryu_bft.compat.level1.routing.records import Level1Flow, encode
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 HOSTS_PER_PORT = 16
@@ -52,7 +52,7 @@ def _set_residents(tx: Transaction, host: HostRecord, macs: list[bytes]) -> None
         tx.delete(PARTITION, key)
 
 
-class Hosts:
+class Level1Hosts:
     def __init__(self, topology: Topology) -> None:
         self._declared = {
             host.name: HostRecord(
@@ -117,7 +117,7 @@ class Hosts:
             self._save(tx, host)
         return sighting
 
-    def count_flow(self, tx: Transaction, flow: Flow, change: int) -> None:
+    def count_flow(self, tx: Transaction, flow: Level1Flow, change: int) -> None:
         """Kept at the host's switch, which the flow claims anyway."""
         for mac, hop in ((flow.src_mac, flow.hops[0]), (flow.dst_mac, flow.hops[-1])):
             if mac not in self._declared_macs:

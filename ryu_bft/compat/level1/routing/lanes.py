@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.openflow.rules import IPV4, IPV6, TCP, UDP, Match, Rule
 from ryu_bft.common.packets import Packet
-from ryu_bft.compat.level1.routing.records import Flow, Hop, Lane, Route, encode
+from ryu_bft.compat.level1.routing.records import Level1Flow, Level1Hop, Level1Lane, Route, encode
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 LANES_PER_MATCH = 1000
@@ -18,10 +18,10 @@ METERS = 60_000
 LEARNED_PRIORITY = 100
 _RESERVED_PRIORITY, _PROTOCOL_PRIORITY, _PORT_PRIORITY = 2000, 4000, 6000
 
-_decode = msgspec.msgpack.Decoder(list[Lane]).decode
+_decode = msgspec.msgpack.Decoder(list[Level1Lane]).decode
 
 
-def _matches(flow: Flow, hop: Hop) -> Iterator[Match]:
+def _matches(flow: Level1Flow, hop: Level1Hop) -> Iterator[Match]:
     match = Match(in_port=hop.in_port, eth_src=flow.src_mac, eth_dst=flow.dst_mac)
     if flow.protocol is None:
         yield match
@@ -31,7 +31,7 @@ def _matches(flow: Flow, hop: Hop) -> Iterator[Match]:
         yield replace(match, eth_type=eth_type, ip_proto=proto, dst_port=flow.port)
 
 
-def _priority(flow: Flow, lane: Lane) -> int:
+def _priority(flow: Level1Flow, lane: Level1Lane) -> int:
     if flow.port:
         return _PORT_PRIORITY - lane.slot
     return (_PROTOCOL_PRIORITY if flow.protocol else _RESERVED_PRIORITY) - lane.slot
@@ -62,7 +62,7 @@ def narrowed_route(view: View, ingress: str, packet: Packet) -> Route:
     return reserved_route(*ends, protocol, packet.dst_port) or reserved_route(*ends, protocol)
 
 
-def install(tx: Transaction, flow: Flow, idle_seconds: int) -> None:
+def install(tx: Transaction, flow: Level1Flow, idle_seconds: int) -> None:
     if flow.reserved:
         _widen(tx, flow, flow.bandwidth_bps)
         return
@@ -72,14 +72,14 @@ def install(tx: Transaction, flow: Flow, idle_seconds: int) -> None:
             tx.install(hop.switch, Rule(LEARNED_PRIORITY, match, hop.out_port, idle_seconds=idle))
 
 
-def uninstall(tx: Transaction, flow: Flow) -> None:
+def uninstall(tx: Transaction, flow: Level1Flow) -> None:
     if flow.reserved:
         _widen(tx, flow, -flow.bandwidth_bps)
     else:
         _remove_rules(tx, flow, LEARNED_PRIORITY)
 
 
-def _widen(tx: Transaction, flow: Flow, bandwidth: int) -> None:
+def _widen(tx: Transaction, flow: Level1Flow, bandwidth: int) -> None:
     ingress = flow.hops[0].switch
     key = _key(flow.src_mac, flow.dst_mac, flow.protocol, flow.port)
     raw = tx.get(ingress, key)
@@ -105,12 +105,12 @@ def _widen(tx: Transaction, flow: Flow, bandwidth: int) -> None:
         tx.delete(ingress, key)
 
 
-def _new_lane(tx: Transaction, flow: Flow, lanes: list[Lane]) -> Lane:
+def _new_lane(tx: Transaction, flow: Level1Flow, lanes: list[Level1Lane]) -> Level1Lane:
     if len(lanes) >= LANES_PER_MATCH:
         raise Refusal(f"{flow.src} to {flow.dst} already has {LANES_PER_MATCH} different paths")
     slots = {lane.slot for lane in lanes}
     slot = next(slot for slot in count() if slot not in slots)
-    return Lane(slot, flow.hops, _free_meter(tx, flow.hops[0].switch), 0)
+    return Level1Lane(slot, flow.hops, _free_meter(tx, flow.hops[0].switch), 0)
 
 
 def _free_meter(tx: Transaction, switch: str) -> int:
@@ -123,7 +123,7 @@ def _free_meter(tx: Transaction, switch: str) -> int:
     raise Refusal(f"{switch} has no meter left")
 
 
-def _remove_rules(tx: Transaction, flow: Flow, priority: int) -> None:
+def _remove_rules(tx: Transaction, flow: Level1Flow, priority: int) -> None:
     for hop in flow.hops:
         for match in _matches(flow, hop):
             tx.uninstall(hop.switch, priority, match)

@@ -10,7 +10,7 @@ Transport = Literal["tcp", "udp"]
 Word = Annotated[str, Meta(max_length=200)]
 
 
-class Reserve(Struct, frozen=True, array_like=True, tag=True):
+class Level1Reserve(Struct, frozen=True, array_like=True, tag="Reserve"):
     src: Word
     dst: Word
     bandwidth_bps: Annotated[int, Meta(gt=0, le=10**15)]
@@ -18,27 +18,27 @@ class Reserve(Struct, frozen=True, array_like=True, tag=True):
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
 
 
-class Release(Struct, frozen=True, array_like=True, tag=True):
+class Level1Release(Struct, frozen=True, array_like=True, tag="Release"):
     id: Word
 
 
-class Hop(Struct, frozen=True, array_like=True):
+class Level1Hop(Struct, frozen=True, array_like=True):
     switch: str
     in_port: int
     out_port: int
 
 
-Route = tuple[Hop, ...]
+Route = tuple[Level1Hop, ...]
 
 
-class Lane(Struct, frozen=True, array_like=True):
+class Level1Lane(Struct, frozen=True, array_like=True):
     slot: int
     hops: Route
     meter: int
     bandwidth_bps: int
 
 
-class Flow(Struct, frozen=True, array_like=True):
+class Level1Flow(Struct, frozen=True, array_like=True):
     id: str
     owner: str
     src: str

@@ -11,16 +11,22 @@ from ryu_bft.common.openflow.rules import ARP, CONTROLLER, IPV4, IPV6, Match, Ru
 from ryu_bft.common.packets import Packet, parse_packet
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.compat.level1.routing import frames, lanes
-from ryu_bft.compat.level1.routing.fabric import LOAD, PORTS, Fabric
+from ryu_bft.compat.level1.routing.fabric import LOAD, PORTS, Level1Fabric
 from ryu_bft.compat.level1.routing.flows import (
     OVERFLOW,
     STRANDED,
-    Flows,
+    Level1Flows,
     encoded_flows,
     is_shadowed,
 )
-from ryu_bft.compat.level1.routing.hosts import PARTITION, Hosts, is_host_address
-from ryu_bft.compat.level1.routing.records import Flow, Hop, Release, Reserve, encode
+from ryu_bft.compat.level1.routing.hosts import PARTITION, Level1Hosts, is_host_address
+from ryu_bft.compat.level1.routing.records import (
+    Level1Flow,
+    Level1Hop,
+    Level1Release,
+    Level1Reserve,
+    encode,
+)
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
@@ -32,7 +38,7 @@ _OF_INTEREST = (
     Match(untagged=True, eth_type=IPV6, ip_proto=frames.ICMPV6, icmpv6_type=frames.SOLICITATION),
 )
 _DROP, _FORWARD = Verdict(), Verdict(forward=True)
-_decode_command = msgspec.msgpack.Decoder(Reserve | Release).decode
+_decode_command = msgspec.msgpack.Decoder(Level1Reserve | Level1Release).decode
 
 
 def _learned_id(src: bytes, dst: bytes) -> str:
@@ -50,9 +56,9 @@ class Level1Router(Application):
         super().__init__(topology)
         self.default_bandwidth = default_bandwidth
         self.permits = permits
-        self.fabric = Fabric(topology)
-        self.hosts = Hosts(topology)
-        self.flows = Flows(self.fabric, self.hosts, idle_seconds)
+        self.fabric = Level1Fabric(topology)
+        self.hosts = Level1Hosts(topology)
+        self.flows = Level1Flows(self.fabric, self.hosts, idle_seconds)
 
     def start(self, tx: Transaction) -> None:
         self.fabric.start(tx)
@@ -95,7 +101,7 @@ class Level1Router(Application):
             command = _decode_command(payload)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             raise Refusal("that is not a reserve or release command") from None
-        if isinstance(command, Reserve):
+        if isinstance(command, Level1Reserve):
             return self._reserve(tx, command)
         return self._release(tx, command.id)
 
@@ -107,7 +113,7 @@ class Level1Router(Application):
             return [flow_id] if is_shadowed(view, flow_id.decode(errors="replace")) else ()
         return encoded_flows(view) if payload == b"flows" else ()
 
-    def _reserve(self, tx: Transaction, wanted: Reserve) -> bytes:
+    def _reserve(self, tx: Transaction, wanted: Level1Reserve) -> bytes:
         if wanted.port and not wanted.protocol:
             raise Refusal("a port needs a protocol: tcp or udp")
         src, dst = self.hosts.named(tx, wanted.src), self.hosts.named(tx, wanted.dst)
@@ -115,7 +121,7 @@ class Level1Router(Application):
             raise Refusal(f"the source and the destination are both {src.name}")
         if not self.permits(tx, src, dst):
             raise Refusal(f"{src.name} is not permitted to reach {dst.name}")
-        flow = Flow(
+        flow = Level1Flow(
             f"{tx.caller.name}-{tx.caller.counter:x}",
             tx.caller.name,
             src.name,
@@ -213,18 +219,22 @@ class Level1Router(Application):
         if not there.hops:
             return _DROP
         self.flows.add(tx, there)
-        back = tuple(Hop(hop.switch, hop.out_port, hop.in_port) for hop in reversed(there.hops))
+        back = tuple(
+            Level1Hop(hop.switch, hop.out_port, hop.in_port) for hop in reversed(there.hops)
+        )
         has_room = self.fabric.has_room(tx, back, self.default_bandwidth)
         if has_room and not self._existing_route(tx, dst, src):
             self.flows.add(tx, replace(self._learned(tx, dst, src), hops=back))
         return _FORWARD
 
-    def _learned(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> Flow:
+    def _learned(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> Level1Flow:
         ends = src.name, dst.name, src.mac, dst.mac
         flow_id = _learned_id(src.mac, dst.mac)
-        return Flow(flow_id, tx.caller.name, *ends, self.default_bandwidth, reserved=False)
+        return Level1Flow(flow_id, tx.caller.name, *ends, self.default_bandwidth, reserved=False)
 
-    def _existing_route(self, tx: Transaction, src: HostRecord, dst: HostRecord) -> tuple[Hop, ...]:
+    def _existing_route(
+        self, tx: Transaction, src: HostRecord, dst: HostRecord
+    ) -> tuple[Level1Hop, ...]:
         if hops := lanes.reserved_route(tx, src.switch, src.mac, dst.mac):
             return hops
         flow = self.flows.get(tx, _learned_id(src.mac, dst.mac))

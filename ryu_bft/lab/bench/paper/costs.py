@@ -21,7 +21,7 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.config import ClusterConfig
 from ryu_bft.deployment.create import Founding, create_deployment, member_config, replica_names
-from ryu_bft.deployment.net.link import Link, frame, length_prefixed
+from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.tls import Tls
 from ryu_bft.deployment.store import Store
@@ -100,13 +100,13 @@ def _handling_cost() -> float:
 
 
 class _Decoding:
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         link.framing = length_prefixed(limits.PEER_FRAME_BYTES)
 
-    def received(self, link: Link, message: bytes) -> None:
+    def received(self, link: SocketLink, message: bytes) -> None:
         codec.from_peer(message)
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         if reason != "measured":
             raise RyuBftError(f"cannot time a link on loopback: {reason}")
 
@@ -123,8 +123,8 @@ def _link_costs(directory: Path, message: Prepare) -> tuple[float, float]:
     with socket.create_server(("127.0.0.1", 0)) as server:
         near = socket.create_connection(server.getsockname())
         far, _ = server.accept()
-    sender = Link(reactor, near, _Decoding(), tls.context(is_server=False))
-    receiver = Link(reactor, far, _Decoding(), tls.context(is_server=True), is_server=True)
+    sender = SocketLink(reactor, near, _Decoding(), tls.context(is_server=False))
+    receiver = SocketLink(reactor, far, _Decoding(), tls.context(is_server=True), is_server=True)
     while not (sender.is_open and receiver.is_open):
         reactor.poll(time.monotonic() + 1)
 

@@ -13,7 +13,7 @@ from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import EXAMPLE_SPEEDS, Setup
 from ryu_bft.lab.bench.paper.results import write_whole
-from ryu_bft.reassigner.problem import Problem, Replica, Requester
+from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.solve import solve
 
 GROUPS_FILE = "groups.json"
@@ -45,14 +45,16 @@ def problem_of(setup: Setup) -> Problem:
     shares = dict(zip(places, cycle(EXAMPLE_SPEEDS.values()), strict=False))
     scale = size * len(clients) / FILL / sum(shares.values())
     capacities = workload.speeds_of(setup) or {c: math.ceil(scale * s) for c, s in shares.items()}
-    replicas = {name: Replica(capacity) for name, capacity in capacities.items()}
+    replicas = {name: ReplicaSpec(capacity) for name, capacity in capacities.items()}
     topology = workload.topology_named(setup.topology)
     if not any(link.delay_ms for link in topology.links):
-        return Problem(size, replicas, {each.name: Requester(each.weight) for each in clients})
+        return Problem(size, replicas, {each.name: RequesterSpec(each.weight) for each in clients})
     delays = delays_ms(topology)
     reach = {c: {name: delays[c.host.switch][at] for name, at in places.items()} for c in clients}
     bound = max(sorted(row.values())[size - 1] for row in reach.values())
-    return Problem(size, replicas, {c.name: Requester(c.weight, reach[c]) for c in clients}, bound)
+    return Problem(
+        size, replicas, {c.name: RequesterSpec(c.weight, reach[c]) for c in clients}, bound
+    )
 
 
 def kept_assignment(setup: Setup, directory: Path) -> Assignment:

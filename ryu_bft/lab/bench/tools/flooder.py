@@ -1,4 +1,4 @@
-"""One member that sends all it can: `python -m ryu_bft.lab.bench.tools.flooder KIND BUNDLE SECONDS`."""
+"""A member that floods: `python -m ryu_bft.lab.bench.tools.flooder KIND BUNDLE SECONDS`."""
 
 import sys
 import time
@@ -16,7 +16,7 @@ from ryu_bft.common.openflow import channel
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.link import Link, frame
+from ryu_bft.deployment.net.link import SocketLink, frame
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.uplinks import Uplinks
 from ryu_bft.lab.bench.tools.clients import Clients, for_seconds
@@ -26,10 +26,10 @@ _COMMAND = encode(Release("none"))
 
 
 class _Deaf:
-    def greet(self, link: Link) -> None:
+    def greet(self, link: SocketLink) -> None:
         link.framing = bytearray.clear
 
-    def received(self, link: Link, message: bytes) -> None:
+    def received(self, link: SocketLink, message: bytes) -> None:
         pass
 
 

@@ -19,7 +19,7 @@ from ryu_bft.common.openflow.features import describe_port
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.topology.model import Switch, Topology
 from ryu_bft.deployment.net.endpoints import Listener
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.guard.cables import probe_frames
 from ryu_bft.lab.emulation.network import Network
@@ -35,7 +35,7 @@ class _Switch:
         self.ports: dict[int, tuple[_Switch, int] | None] = {}
         self._switch = switch
         self._network = network
-        self._link: Link | None = None
+        self._link: SocketLink | None = None
         self._rules: dict[bytes, bytes] = {}
         self._meters: dict[bytes, bytes] = {}
         self._bundle: list[bytes] = []
@@ -57,15 +57,15 @@ class _Switch:
         elif not probe_frames.is_probe(frame):
             self._network.arrived.append(frame)
 
-    def opened(self, link: Link) -> None:
+    def opened(self, link: SocketLink) -> None:
         link.name, link.framing, self._link = self._switch.name, wire.take_message, link
         link.send(wire.message(Type.HELLO))
 
-    def closed(self, link: Link, reason: str) -> None:
+    def closed(self, link: SocketLink, reason: str) -> None:
         if link is self._link:
             self._link, self._bundle = None, []
 
-    def received(self, link: Link, raw: bytes) -> None:
+    def received(self, link: SocketLink, raw: bytes) -> None:
         kind = raw[1]
         if kind == Type.EXPERIMENTER and raw[12:16] == _BUNDLE_ADD:
             self._bundle.append(raw[_BUNDLED_AT:])
@@ -109,7 +109,7 @@ class _Switch:
             if raw[24] == 0 and (port := int.from_bytes(raw[-12:-8], "big")) in self.ports:
                 self._outputs[match] = port
 
-    def _dump(self, link: Link, request: bytes) -> None:
+    def _dump(self, link: SocketLink, request: bytes) -> None:
         kind, entries = dumps.dump_kind(request), []
         if kind == dumps.FLOWS:
             entries = list(self._rules.values())

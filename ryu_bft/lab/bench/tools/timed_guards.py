@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ryu_bft.common.openflow import wire
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.link import Link
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.observe.logs import configure_logging
 from ryu_bft.guard.installer import AUDIT_XID
 from ryu_bft.guard.service import run_guards
@@ -17,7 +17,7 @@ def main(directories: list[Path]) -> None:
     watch = Stopwatch()
 
     class Timed(SwitchConnection):
-        def received(self, link: Link, raw: bytes) -> None:
+        def received(self, link: SocketLink, raw: bytes) -> None:
             if raw[1] == wire.Type.PACKET_IN:
                 watch.note(watch.packet_ins)
             elif raw[1] == wire.Type.BARRIER_REPLY and wire.xid_of(raw) != AUDIT_XID:

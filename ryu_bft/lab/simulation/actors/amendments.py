@@ -9,7 +9,7 @@ from ryu_bft.common import levels
 from ryu_bft.common.messages.charter import AddReplica, Charter, Configure, RemoveReplica
 from ryu_bft.common.messages.service import Answer
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
-from ryu_bft.lab.simulation.actors.removed_replicas import Ghosts
+from ryu_bft.lab.simulation.actors.removed_replicas import RemovedReplicas
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.network import Process
 from ryu_bft.lab.simulation.processes import ReplicaProcess
@@ -37,7 +37,7 @@ class Amendments:
         self._random = random
         self._unreliable = unreliable
         self._on_joining = on_joining
-        self._ghosts = Ghosts(world, random)
+        self._removed = RemovedReplicas(world, random)
         self._unanswered = 0
         self._bases: set[int] = set()
         self._leavers: dict[str, int] = {}
@@ -47,7 +47,7 @@ class Amendments:
     def begin(self, away: Iterable[Process]) -> None:
         """Those of `away` may miss all of it."""
         network, random = self._world.network, self._random
-        self._world.chores.append(self.what_is_left)
+        self._world.unsettled_checks.append(self.what_is_left)
         network.at(random.uniform(0, 0.1), self.look)
         for process in away:
             if random.random() < 0.7:
@@ -63,7 +63,7 @@ class Amendments:
         settled = max(replica.node.consensus.settled for replica in world.correct_replicas())
         for name in [name for name, number in self._leavers.items() if number <= settled]:
             self._let_go(name, self._leavers.pop(name))
-        self._ghosts.haunt()
+        self._removed.haunt()
         # An impatient administrator does not wait for the last change to take effect.
         is_at_rest = settled == world.committee.number or random.random() < 0.1
         if (
@@ -74,7 +74,7 @@ class Amendments:
         ):
             for _ in range(random.choice((1, 1, 1, 2))):
                 self._propose(world.committee.charter)
-        if self.what_is_left() or self._ghosts.are_restless:
+        if self.what_is_left() or self._removed.are_restless:
             world.network.at(world.network.now + _LOOK_SECONDS, self.look)
 
     def _keep_away(self, process: Process) -> None:
@@ -82,7 +82,7 @@ class Amendments:
         network, process.is_up = self._world.network, self.left <= 0
         if process.is_up:
             self._world.reconnect(process)
-            self._ghosts.lie_in_wait(process)
+            self._removed.lie_in_wait(process)
         else:
             network.at(network.now + 0.1, self._keep_away, process)
 
@@ -160,4 +160,4 @@ class Amendments:
         if fate < 0.8:
             self._world.replicas[name].crash()
         if fate < 0.6:
-            self._ghosts.add(name, number)
+            self._removed.add(name, number)

@@ -10,7 +10,7 @@ from ryu_bft.common.messages.catchup import CheckpointId, Chunk, Progress
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.service import Answer, Change, Outcome, Update
 from ryu_bft.common.openflow.rules import Match, Rule
-from ryu_bft.consensus.membership.charter_history import Lineage
+from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.lab.simulation.processes import ClientProcess, GuardProcess, ReplicaProcess
 from ryu_bft.lab.simulation.world import World
 
@@ -44,5 +44,9 @@ class Lies:
         return machine.snapshot()
 
 
-def lineage_of(target: Target) -> Lineage:
-    return target.node.lineage if isinstance(target, ReplicaProcess) else target.requester.lineage
+def charter_history_of(target: Target) -> CharterHistory:
+    return (
+        target.node.charter_history
+        if isinstance(target, ReplicaProcess)
+        else target.requester.charter_history
+    )

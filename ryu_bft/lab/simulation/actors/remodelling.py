@@ -89,7 +89,7 @@ class Remodelling:
         for name, near in surroundings(world.topology).items():
             self._stop_guard(name)
             world.guards[name] = _FollowingGuard(world, name, near)
-        world.chores.append(self._what_is_left)
+        world.unsettled_checks.append(self._what_is_left)
         for port in range(1, random.randint(2, 4)):
             src, dst = random.sample(world.topology.hosts, 2)
             reserve = Command(encode(Reserve(src.name, dst.name, 10**6, "udp", 7000 + port)))
@@ -222,7 +222,7 @@ class Remodelling:
         for switch in edit.switches:
             # As with a bundle whose command was killed, it must be told everything.
             guard = _FollowingGuard(world, switch.name, NOWHERE)
-            known = world.clients["admin"].requester.lineage
+            known = world.clients["admin"].requester.charter_history
             guard.requester.rekey(known.roster_number, members_of(known.first).values())
             for succession in known.successions:
                 guard.requester.learn(succession)

@@ -2,7 +2,7 @@
 
 from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.base import Message
-from ryu_bft.lab.simulation.actors.lies import Lies, Target, lineage_of
+from ryu_bft.lab.simulation.actors.lies import Lies, Target, charter_history_of
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.world import World
 
@@ -34,8 +34,8 @@ class Theft:
         network = self._world.network
         aware = [target for target in self._unaware if not self._is_heard_by(target)]
         for target in self._unaware if aware else ():
-            known = lineage_of(target).number
-            self._tell(target, self._stolen, *lineage_of(aware[0]).successions[known:])
+            known = charter_history_of(target).number
+            self._tell(target, self._stolen, *charter_history_of(aware[0]).successions[known:])
             for delay in _ECHO_DELAYS:
                 network.at(network.now + delay, self._echo, target)
         if not aware:

@@ -27,14 +27,18 @@ def settle(world: World, within: float = 60.0) -> None:
 
 
 def _what_is_left(world: World) -> str | None:
-    return next(filter(None, (chore() for chore in world.chores)), _what_is_unrepaired(world))
+    return next(
+        filter(None, (check() for check in world.unsettled_checks)), _what_is_unrepaired(world)
+    )
 
 
 def _what_is_unrepaired(world: World) -> str | None:
     for replica in map(world.replicas.__getitem__, world.committee.charter.everyone):
         if replica.has_slipped:
-            trails = {each.node.machine.trail for each in world.correct_replicas() if each.is_up}
-            if replica.node.machine.trail not in trails:
+            state_hashes = {
+                each.node.machine.state_hash for each in world.correct_replicas() if each.is_up
+            }
+            if replica.node.machine.state_hash not in state_hashes:
                 return f"{replica.name} has not repaired itself"
     return None
 
@@ -45,7 +49,7 @@ def what_is_unsettled(world: World) -> str | None:
     charter = world.committee.charter
     level = max(replica.node.machine.level for replica in world.correct_replicas())
     for process in world.requesters():
-        if process.requester.lineage.number < charter.number:
+        if process.requester.charter_history.number < charter.number:
             return f"{process.name} has not learned of charter {charter.number}"
         if process.requester.level < level:
             return f"{process.name} has not learned of level {level}"
@@ -60,9 +64,9 @@ def what_is_unsettled(world: World) -> str | None:
     for replica in world.correct_replicas():
         if replica.is_up and replica.node.consensus.settled < charter.number:
             return f"{replica.name} has closed no epoch under charter {charter.number}"
-        if replica.is_up and replica.node.ctx.seat.is_learner:
+        if replica.is_up and replica.node.ctx.membership.is_learner:
             return f"{replica.name} does not count yet"
-        if replica.is_up and not replica.node.ctx.seat.may_vote_in(
+        if replica.is_up and not replica.node.ctx.membership.may_vote_in(
             replica.node.consensus.epoch.number
         ):
             return f"{replica.name} has not rejoined"
@@ -90,20 +94,20 @@ def audit(world: World) -> None:
 
 
 def check_charters(world: World) -> None:
-    lineages = {each.name: each.requester.lineage for each in world.requesters()}
-    lineages |= {each.name: each.node.lineage for each in world.correct_replicas()}
-    for name, lineage in lineages.items():
-        for charter in lineage.charters[1:]:
+    charter_histories = {each.name: each.requester.charter_history for each in world.requesters()}
+    charter_histories |= {each.name: each.node.charter_history for each in world.correct_replicas()}
+    for name, charter_history in charter_histories.items():
+        for charter in charter_history.charters[1:]:
             if charter.digest not in world.history.consented_to:
                 raise Violation("charters", f"{name} believes a charter that nobody decided")
 
 
 def check_convictions(world: World) -> None:
     correct = world.correct_replicas()
-    juries = [replica.node.ctx.jury for replica in correct]
-    juries += [each.requester.jury for each in world.requesters()]
+    juries = [replica.node.ctx.evidence_pool for replica in correct]
+    juries += [each.requester.evidence_pool for each in world.requesters()]
     for replica in correct:
-        if any(replica.name in jury.convictions for jury in juries):
+        if any(replica.name in evidence_pool.convictions for evidence_pool in juries):
             raise Violation("convictions", f"{replica.name} is correct, and was convicted")
 
 

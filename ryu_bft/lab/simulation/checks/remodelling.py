@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from ryu_bft.common.messages.network import NetworkChange, PortsAt
-from ryu_bft.common.messages.routing import FLOWS_QUERY, Flow
+from ryu_bft.common.messages.routing import FLOWS_QUERY, FlowRecord
 from ryu_bft.common.messages.service import PacketIn, PortsUp, Request, Update
 from ryu_bft.common.openflow.rules import IPV6, TCP, UDP, Rule
 from ryu_bft.common.topology.edit import End, ends_of
@@ -25,8 +25,8 @@ _Version = tuple[str, int]
 class _Move:
     """A reservation that an administrator's change has taken off a working path."""
 
-    old: Flow
-    new: Flow
+    old: FlowRecord
+    new: FlowRecord
 
 
 def check_remodelling(world: World) -> set[str]:
@@ -34,7 +34,7 @@ def check_remodelling(world: World) -> set[str]:
     reached = set()
     machine, watch = world.new_machine(), _LossWatch(world)
     cabled = {end for link in world.topology.links for end in ends_of(link)}
-    before: dict[str, Flow] = {}
+    before: dict[str, FlowRecord] = {}
     for outcome in world.history.outcomes.values():
         view = View(machine.partitions)
         working = [flow for flow in before.values() if flow.hops and is_intact(view, flow.hops)]
@@ -54,12 +54,14 @@ def check_remodelling(world: World) -> set[str]:
     if watch.check():
         reached.add("handed_over")
     for switch in sorted(machine.switches):
-        if any(map(_is_stand_in, pipeline.rules_in(machine.table(switch).contents()))):
+        if any(map(_is_interim_rule, pipeline.rules_in(machine.table(switch).contents()))):
             raise Violation("handover", f"{switch} is left with a stand-in")
     return reached
 
 
-def _check_drains(drains: blueprint.Drains, before: Iterable[Flow], after: Iterable[Flow]) -> None:
+def _check_drains(
+    drains: blueprint.Drains, before: Iterable[FlowRecord], after: Iterable[FlowRecord]
+) -> None:
     """A reservation may join a path that others have had to stay on."""
     known, closed = {flow.hops for flow in before}, {end for ends in drains.links for end in ends}
     for flow in (flow for flow in after if flow.hops not in known):
@@ -79,7 +81,9 @@ def _check_removed_cables(machine: Machine, cabled: set[End]) -> set[End]:
     return linked
 
 
-def _moves(working: list[Flow], before: dict[str, Flow], after: dict[str, Flow]) -> Iterator[_Move]:
+def _moves(
+    working: list[FlowRecord], before: dict[str, FlowRecord], after: dict[str, FlowRecord]
+) -> Iterator[_Move]:
     for old in (flow for flow in working if flow.reserved):
         new = after[old.id]
         is_alone = all(len(_routes(flows, old)) == 1 for flows in (before, after))
@@ -87,21 +91,21 @@ def _moves(working: list[Flow], before: dict[str, Flow], after: dict[str, Flow])
             yield _Move(old, new)
 
 
-def _routes(flows: dict[str, Flow], like: Flow) -> set[object]:
+def _routes(flows: dict[str, FlowRecord], like: FlowRecord) -> set[object]:
     alike = (flow for flow in _between(flows, like) if flow.reserved)
     return {flow.hops for flow in alike if (flow.protocol, flow.port) == (like.protocol, like.port)}
 
 
-def _between(flows: dict[str, Flow], like: Flow) -> list[Flow]:
+def _between(flows: dict[str, FlowRecord], like: FlowRecord) -> list[FlowRecord]:
     return [f for f in flows.values() if (f.src_mac, f.dst_mac) == (like.src_mac, like.dst_mac)]
 
 
-def _ends(flow: Flow) -> tuple[End, End]:
+def _ends(flow: FlowRecord) -> tuple[End, End]:
     return (flow.path[0], flow.hops[0].in_port), (flow.path[-1], flow.hops[-1].out_port)
 
 
-def _is_stand_in(rule: Rule) -> bool:
-    return rule.priority in priorities.STAND_INS
+def _is_interim_rule(rule: Rule) -> bool:
+    return rule.priority in priorities.INTERIM_RULES
 
 
 class _LossWatch:
@@ -132,8 +136,8 @@ class _LossWatch:
         machine: Machine,
         updates: tuple[Update, ...],
         requests: list[Request],
-        before: dict[str, Flow],
-        after: dict[str, Flow],
+        before: dict[str, FlowRecord],
+        after: dict[str, FlowRecord],
     ) -> None:
         for update in (update for update in updates if update.switch in machine.switches):
             held = machine.table(update.switch).contents()
@@ -167,15 +171,15 @@ class _LossWatch:
                 has_watched = True
         return has_watched
 
-    def _is_at_rest(self, flow: Flow) -> bool:
+    def _is_at_rest(self, flow: FlowRecord) -> bool:
         """Whether its earlier changes have reached every switch."""
         for switch in self._decided:
             first, *others = self._choices(flow, switch)
-            if any(rules != first for rules in others) or any(map(_is_stand_in, first)):
+            if any(rules != first for rules in others) or any(map(_is_interim_rule, first)):
                 return False
         return True
 
-    def _follow(self, flow: Flow, at: End, passed: tuple[End, ...]) -> None:
+    def _follow(self, flow: FlowRecord, at: End, passed: tuple[End, ...]) -> None:
         outs = {
             next((rule.output for rule in rules if rule.match.in_port == at[1]), None)
             for rules in self._choices(flow, at[0])
@@ -186,12 +190,12 @@ class _LossWatch:
             elif leaving != _ends(flow)[1]:
                 raise Violation("handover", f"a packet of {flow.id} can be lost at {at[0]}")
 
-    def _choices(self, flow: Flow, switch: str) -> list[list[Rule]]:
+    def _choices(self, flow: FlowRecord, switch: str) -> list[list[Rule]]:
         versions = range(self._installed[switch], self._decided[switch] + 1)
         return [[r for r in self._rules[switch, v] if _carries(r, flow)] for v in versions]
 
 
-def _carries(rule: Rule, flow: Flow) -> bool:
+def _carries(rule: Rule, flow: FlowRecord) -> bool:
     match, protocol = rule.match, {"tcp": TCP, "udp": UDP, None: None}[flow.protocol]
     if (match.eth_src, match.eth_dst) != (flow.src_mac, flow.dst_mac) or match.eth_type == IPV6:
         return False

@@ -19,7 +19,11 @@ _DATE_TOLERANCE = 3.0
 
 def check_aftermath(world: HostedWorld) -> None:
     """Raises `Violation`. Nothing is sent at first, as new inputs would hide a stuck copy."""
-    _await(world, "liveness", lambda: next(filter(None, (each() for each in world.chores)), None))
+    _await(
+        world,
+        "liveness",
+        lambda: next(filter(None, (each() for each in world.unsettled_checks)), None),
+    )
     _await(world, "liveness", lambda: _what_copy_is_behind(world))
     _await(world, "liveness", _Probes(world, "echo").what_is_unanswered)
     _await(world, "app time", _Probes(world, "later", switches=1).what_is_unanswered)

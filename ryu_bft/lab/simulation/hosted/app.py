@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 from ryu_bft.common.messages.hosting import Continuation, HttpCall, HttpResponse, Suspect
 from ryu_bft.common.openflow import wire
 from ryu_bft.hosting.entries import (
+    AppOutput,
     Connected,
     Disconnected,
     Entry,
-    Output,
     Received,
     Responded,
     Screened,
@@ -75,7 +75,7 @@ class DigestApp:
         self._timers: list[tuple[int, str, int]] = []
         self._unsent: dict[str, list[bytes]] = {}
 
-    def deal_with(self, entry: Entry) -> Output:
+    def deal_with(self, entry: Entry) -> AppOutput:
         """Raises `CopyFailedError`."""
         news, sender, responses = entry.input, entry.sender, []
         self._remember(entry.time, entry.wall)
@@ -98,7 +98,7 @@ class DigestApp:
         written = tuple(self._written(entry.index, *each) for each in self._unsent.items())
         self._unsent.clear()
         due = self._timers[0][0] if self._timers else None
-        return Output(entry.index, written, tuple(responses), due)
+        return AppOutput(entry.index, written, tuple(responses), due)
 
     def _read(self, entry: Entry, news: Received | Screened) -> None:
         connection, position = self._connections[entry.sender], 0

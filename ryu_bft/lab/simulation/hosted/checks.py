@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from ryu_bft.common.messages.hosting import Run, Vouch
+from ryu_bft.common.messages.hosting import AppRun, Vouch
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.hosting.entries import MICROSECONDS
 from ryu_bft.lab.simulation.history import Violation
@@ -18,7 +18,7 @@ class AppHistory:
     """Judges only correct replicas and guards. The simulation tells it of each fault."""
 
     def __init__(self, quorums: Quorums, is_correct: Callable[[str], bool]) -> None:
-        self.run = Run()
+        self.run = AppRun()
         self.restarts_asked = 0
         # The ports whose hosts have sent what the app fails on.
         self.harmful: set[tuple[str, int]] = set()
@@ -59,7 +59,7 @@ class AppHistory:
 
     # Checks
 
-    def began(self, run: Run, is_excused: bool) -> None:
+    def began(self, run: AppRun, is_excused: bool) -> None:
         if run.cause == "asked":
             self.restarts_asked -= 1
             is_excused = self.restarts_asked >= 0
@@ -95,6 +95,11 @@ class AppHistory:
 
     def spoke(self, replica: str, envelopes: Iterable[Envelope]) -> None:
         for vouch in (each for _, each in envelopes if isinstance(each, Vouch)):
-            for mark in (each for each in vouch.marks if each.index > vouch.since):
-                if self._vouched.setdefault((replica, mark.index), mark.chain) != mark.chain:
-                    raise Violation("vouches", f"{replica} vouched twice for entry {mark.index}")
+            for output_hash in (each for each in vouch.output_hashes if each.index > vouch.since):
+                if (
+                    self._vouched.setdefault((replica, output_hash.index), output_hash.chain)
+                    != output_hash.chain
+                ):
+                    raise Violation(
+                        "vouches", f"{replica} vouched twice for entry {output_hash.index}"
+                    )

@@ -12,7 +12,7 @@ from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.hosted.relay import Relay
-from ryu_bft.hosting.entries import Output, decode_entry
+from ryu_bft.hosting.entries import AppOutput, decode_entry
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hosted.app import (
     CopyFailedError,
@@ -78,7 +78,7 @@ class SimulatedCopy:
         if self._entries:
             self._work_soon()
 
-    def _record(self, output: Output) -> None:
+    def _record(self, output: AppOutput) -> None:
         for written in output.written:
             session = written.continuation.session
             for raw in written.messages:
@@ -217,7 +217,7 @@ class RelayProcess(ClientProcess):
 
     def restart(self) -> None:
         self.network.log(self.label, "RESTARTS")
-        world, known, self.clock = self.world, self.requester.lineage, Clock()
+        world, known, self.clock = self.world, self.requester.charter_history, Clock()
         self.requester = Requester(world.cluster, self.name, world.seed_of(self.name), self.clock)
         self.relay = Relay(self.requester, self.clock, _PACKET_RATE)
         self.requester.rekey(known.roster_number, members_of(known.first).values())
@@ -284,7 +284,7 @@ class HttpClient(ClientProcess):
         elif message.rows:
             call, raw = message.nonce, message.rows[0]
             self._givers[call, raw].add(sender)
-            if self.requester.jury.is_witness(self._givers[call, raw]):
+            if self.requester.evidence_pool.is_witness(self._givers[call, raw]):
                 self._history.believed(self.name, call, raw)
                 self.responses[call] = raw
 

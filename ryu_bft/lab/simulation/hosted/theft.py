@@ -30,7 +30,9 @@ class KeyTheft:
         self._is_over = False
 
     def begin(self, schedule: Callable[[Callable[[], None]], object]) -> None:
-        self._world.chores.append(lambda: None if self._is_over else "a key is not replaced")
+        self._world.unsettled_checks.append(
+            lambda: None if self._is_over else "a key is not replaced"
+        )
         self._world.app_history.lost(self._thief.name)
         schedule(self._enrol)
 
@@ -46,7 +48,7 @@ class KeyTheft:
 
     def _look(self) -> None:
         world, network = self._world, self._world.network
-        known = [each.requester.lineage.number for each in world.requesters()]
+        known = [each.requester.charter_history.number for each in world.requesters()]
         known += [each.node.consensus.settled for each in world.correct_replicas() if each.is_up]
         if min(known) == 0 or not all(
             each.is_up or world.app_history.has_lost(each.name, 0)

@@ -90,7 +90,7 @@ class HostedWorld(World):
         del self.hosting_replicas[name]
         self.network.processes[name].remove(thief)
         self.replicas[name] = self._new_replica(
-            name, self.clients["admin"].requester.lineage.successions
+            name, self.clients["admin"].requester.charter_history.successions
         )
         self.hosting_replicas[name].data_file = thief.data_file
         self.replicas[name].lose_disk()
