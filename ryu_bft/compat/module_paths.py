@@ -7,8 +7,65 @@ from types import ModuleType
 
 _COMMON = "errors keys limits messages openflow packets rate textfile topology units"
 _LAB = "bench demo emulation faults simulation"
-# The more specific come first.
+# The modules that went down into each of these folders.
+_GATHERED = {
+    "cli.research": "assign bench bench_hosting bench_paper bench_targets simulate",
+    "cli.using": "changes config dashboard drain flows groups hosting hosts member quota "
+    "replicas status topology topology_changes upgrade",
+    "cli.trying": "demo diagnosis emulate network",
+    "cli.running": "deploy processes",
+    "common.topology.formats": "export from_mininet gml graphml native node_link plain_xml "
+    "plain_yaml to_mininet xml_graphs zoo",
+    "consensus.recovery": "catchup deferral early history rejoin repairs",
+    "consensus.membership": "committee groups",
+    "consensus.closing": "complaints reports",
+    "consensus.peers": "evidence suspicion trust",
+    "consensus.execution": "executor outcomes parts segments",
+    "consensus.protocols": "intake mpbft obft protocol sbft sequencer voting",
+    "guard.cables": "probe_frames prober",
+    "hosting.starting": "choose launch trial",
+    "hosting.failures": "explain",
+    "hosting.output": "responses streams",
+    "lab.bench.tools": "baseline clients figures flooder stand_ins stopwatch timed_guards traffic",
+    "lab.emulation.devices": "cables delay_line interfaces namespaces ovs shaping",
+    "lab.emulation.console": "declaring editor iperf mininet_parts prompt",
+    "lab.simulation.actors": "ambush amendments hostile remodelling wiring workload",
+    "lab.simulation.checks": "audit endurance loops",
+    "routing.flows": "adoption lanes quotas registry",
+    "routing.hosts": "disputes edges",
+    "routing.rerouting": "draining handovers",
+    "routing.paths": "fabric",
+}
+# A new path may itself have moved since.
 MOVED = {
+    "cli.bench_routing": "cli.research.bench_targets",
+    "cli.bench_speed": "cli.research.bench_targets",
+    "cli.doctor": "cli.trying.diagnosis",
+    "common.topology.cabling": "common.topology.differences",
+    "common.topology.geography": "common.topology.model",
+    "consensus.archive": "consensus.recovery.catchup_server",
+    "consensus.clerk": "consensus.membership.charter_voter",
+    "consensus.cluster": "consensus.membership.committee",
+    "consensus.conduct": "consensus.peers.scoring",
+    "consensus.library": "consensus.closing.payload_store",
+    "consensus.lineage": "consensus.membership.charter_history",
+    "consensus.marks": "consensus.recovery.state_hashes",
+    "consensus.pace": "consensus.timers",
+    "consensus.seat": "consensus.membership.local",
+    "guard.audit": "common.openflow.audit",
+    "guard.hosted.shield": "common.openflow.in_band_filter",
+    "guard.marks": "guard.watermarks",
+    "hosting.child.nature": "hosting.child.determinism",
+    "lab.simulation.ghosts": "lab.simulation.actors.removed_replicas",
+    "lab.simulation.remodelling_checks": "lab.simulation.checks.remodelling",
+    "replica.herald": "replica.announcer",
+    "replica.switchboard": "replica.transport",
+    "routing.atlas": "routing.paths.finder",
+    "routing.chores": "routing.rerouting.jobs",
+    "routing.convoys": "routing.rerouting.bulk",
+    "routing.impact": "routing.reconfiguration",
+    "routing.ledger": "routing.flows.bookings",
+    "routing.shields": "routing.flows.best_effort",
     "deployment.membership": "client.membership",
     "emulation.registry": "deployment.emulations",
     "net.address": "common.address",
@@ -27,14 +84,19 @@ MOVED = {
     "requester": "consensus.requester",
     **{name: f"common.{name}" for name in _COMMON.split()},
     **{name: f"lab.{name}" for name in _LAB.split()},
+    **{
+        f"{folder.rpartition('.')[0]}.{name}": f"{folder}.{name}"
+        for folder, names in _GATHERED.items()
+        for name in names.split()
+    },
 }
 
 
 def new_path(path: str) -> str | None:
-    for old, new in MOVED.items():
-        if f"{path}.".startswith(f"ryu_bft.{old}."):
-            return path.replace(f"ryu_bft.{old}", f"ryu_bft.{new}", 1)
-    return None
+    old = path.removeprefix("ryu_bft.")
+    while old and old not in MOVED:
+        old = old.rpartition(".")[0]
+    return path.replace(f"ryu_bft.{old}", f"ryu_bft.{MOVED[old]}", 1) if old else None
 
 
 class Forwarder:

@@ -1,10 +1,13 @@
 import importlib
 import pkgutil
 import re
+from pathlib import Path
 
 import pytest
 
+import ryu_bft
 from ryu_bft import Router
+from ryu_bft.compat.module_paths import MOVED, new_path
 from ryu_bft.deployment.bundle import load_factory
 from ryu_bft.state.application import Fed
 from tests.compatibility.releases import checkout, every_release
@@ -37,7 +40,6 @@ def test_an_old_path_gives_the_same_classes_as_the_new():
     from ryu_bft.routing.records import HostRecord
     from ryu_bft.topology.model import Topology
 
-    import ryu_bft
     from ryu_bft.testing import Testbed
 
     assert (InputError, HostRecord) == (ryu_bft.InputError, ryu_bft.HostRecord)
@@ -47,3 +49,24 @@ def test_an_old_path_gives_the_same_classes_as_the_new():
 def test_a_path_that_never_existed_is_not_found():
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("ryu_bft.topology.nothing")
+
+
+def test_every_old_path_leads_to_a_module_and_hides_none():
+    def exists(path):
+        place = Path(ryu_bft.__file__).parents[1] / path.replace(".", "/")
+        return place.with_suffix(".py").exists() or (place / "__init__.py").exists()
+
+    for old in MOVED:
+        path = f"ryu_bft.{old}"
+        while moved_to := new_path(path):
+            assert not exists(path)
+            path = moved_to
+        assert exists(path), old
+
+
+def test_a_path_that_has_moved_twice_is_followed():
+    from ryu_bft.cluster import Cluster
+    from ryu_bft.topology.gml import parse_gml
+
+    assert Cluster.__module__ == "ryu_bft.consensus.membership.committee"
+    assert parse_gml.__module__ == "ryu_bft.common.topology.formats.gml"
