@@ -32,7 +32,7 @@ def test_past_the_bound_a_replica_only_votes_until_too_few_run_the_app(tmp_path,
             cluster.processes.kill("c2")
             with rest(cluster.directory, "--timeout", "1") as impatient:
                 assert impatient.raw("/count")[0] == 502
-            eventually(lambda: app_of(client).run == 2)
+            eventually(lambda: app_of(client).run == 2, 60)
             assert app_of(client).cause == "forgotten" and http("/count") == 1
 
 

@@ -162,3 +162,12 @@ def test_the_app_goes_on_untouched_while_a_quorum_of_copies_does(trouble):
     assert (net.head.run.number, net.newest.input) == (1, Screened(b"data"))
     net.pulse("c5", trouble=trouble, suspect=suspect)
     assert ledger.skip(net.view).number if suspect else net.head.run.number == 2
+
+
+def test_a_failure_that_outlasts_its_skip_starts_the_app_afresh():
+    """As when bytes that are no message end the session, and the app fails on that."""
+    net = Network()
+    suspect = Suspect(net.say())
+    for run in (1, 2):
+        net.hang(suspect)
+        assert net.head.run.number == run

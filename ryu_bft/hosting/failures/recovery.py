@@ -89,7 +89,7 @@ class Recovery:
         # One odd reply is not worth a switch's connection.
         may_warn = is_traffic and suspect.origin == WHOLE_SENDER
         bars.strike(self._tx, entry.sender, suspect.origin, entry.time, may_warn)
-        if not (self._can_skip(entry) and head.can_replay):
+        if not (self._can_skip(entry, suspect) and head.can_replay):
             return AppRun(cause=cause_of(troubled), culprit=entry.sender)
         self._take_out(entry, suspect)
         head.undecided_since = 0
@@ -98,9 +98,11 @@ class Recovery:
         return None
 
     @staticmethod
-    def _can_skip(entry: Entry) -> bool:
-        """That a switch has come or gone cannot be kept from the app."""
-        return isinstance(entry.input, Screened | HttpCall)
+    def _can_skip(entry: Entry, suspect: Suspect) -> bool:
+        """That a switch has come or gone cannot be kept from the app, and no skip helps twice."""
+        if isinstance(entry.input, Screened):
+            return suspect.position not in entry.input.skipped
+        return isinstance(entry.input, HttpCall)
 
     def _take_out(self, failed: Entry, suspect: Suspect) -> None:
         """With it goes all that is barred now and waits behind it, as each would cost a replay."""

@@ -44,6 +44,7 @@ class Vouching:
         self._position = 0
         # While a copy is rebuilt, its chain so far. It is then still short of `_position`.
         self._retraced: bytes | None = None
+        self._edited_up_to = 0
         self._output_hashes: dict[int, OutputHash] = {}
         self._unsent: list[OutputHash] = []
         self._pending: deque[_Pending] = deque()
@@ -83,6 +84,11 @@ class Vouching:
         """A new child is about to be given the same run. What the last one wrote still stands."""
         self._retraced = b"" if self._position >= start else None
 
+    def note_skip(self, last: int) -> None:
+        """Peers may have had the entries up to `last` unedited, and may differ on them."""
+        self._edited_up_to = last
+        self.dissenters.clear()
+
     def retrace(self, output: AppOutput) -> None:
         """In place of `add`, until the new child is as far as the last one was."""
         assert self._retraced is not None
@@ -91,6 +97,7 @@ class Vouching:
             self._retraced = None
             if chain != self._chain:
                 self._start_chain(chain, output.index)
+                self._keep_hash(output)
 
     def _start_chain(self, chain: bytes, position: int) -> None:
         self.floor = max(self.floor, self._position)
@@ -103,16 +110,17 @@ class Vouching:
     def add(self, output: AppOutput, now: float) -> bool:
         """Returns whether it will come out of `decided`. If not, it is only being replayed."""
         self._chain, self._position = _extended(self._chain, output), output.index
-        checksums = b"".join(_checksum(*each) for each in _messages(output))
-        output_hash = self._output_hashes[output.index] = OutputHash(
-            output.index, self._chain, checksums
-        )
+        self._keep_hash(output)
         self._output_hashes.pop(self.settled - _OUTPUT_HASHES_KEPT, None)
         if output.index <= self.floor:
             return False
-        self._unsent.append(output_hash)
+        self._unsent.append(self._output_hashes[output.index])
         self._pending.append(_Pending(output, now))
         return True
+
+    def _keep_hash(self, output: AppOutput) -> None:
+        checksums = b"".join(_checksum(*each) for each in _messages(output))
+        self._output_hashes[output.index] = OutputHash(output.index, self._chain, checksums)
 
     def vouches(self, repeat: bool = False) -> list[Vouch]:
         """For the peers. With `repeat`, the latest again, in case it was lost."""
@@ -176,7 +184,7 @@ class Vouching:
                     self._matched[peer] = span
                 self._reached[peer] = max(theirs.index, self._reached.get(peer, 0))
                 self.dissenters.pop(peer, None)
-            elif peer not in self.dissenters:
+            elif peer not in self.dissenters and theirs.index > self._edited_up_to:
                 self.dissenters[peer] = None
                 self.difference = self._exhibit(ours, theirs) or self.difference
 

@@ -47,8 +47,8 @@ from ryu_bft.state.transaction import View
 
 # A guard that has no link for this long is missed. It dials at most 2 s apart.
 _ABSENT_SECONDS = 5.0
-# How long a copy waits for a quorum; and how long, once another has given up on the run.
-_STALL_SECONDS, _SECONDED_STALL_SECONDS = 30.0, 3.0
+# How long a copy waits for a quorum. It begins again after consensus has halted for the second.
+_STALL_SECONDS, _HALT_SECONDS = 30.0, 10.0
 # Not stretched like the slots, since a peer whose timers are not may be about to stall.
 _REPEAT_SECONDS = 1.0
 _DISSENT_NOTED_EVERY = 5.0
@@ -84,6 +84,7 @@ class Hosting:
         self._roster, self._roster_number = dict(machine.roster), machine.roster_number
         self._unlinked_since: dict[str, float] = {}
         self._is_stalled = False
+        self._agreed_time, self._time_moved_at, self._halted_at = 0, 0.0, 0.0
         self._gone: set[str] = set()
         self._named: set[str] = set()
         self._note_dissent_at = self._repeat_at = 0.0
@@ -261,14 +262,19 @@ class Hosting:
 
     def _look_for_stall(self, view: View, head: Head) -> None:
         ctx, since = self._ctx, self._vouching.waiting_since
-        troubles = {
-            name: pulse.trouble
+        self._gone = {
+            name
             for name, pulse in ledger.pulses(view).items()
-            if pulse.trouble and pulse.run == head.run.number
+            if pulse.trouble not in (None, "stalled") and pulse.run == head.run.number
         }
-        self._gone = {name for name, trouble in troubles.items() if trouble != "stalled"}
-        patience = _SECONDED_STALL_SECONDS if troubles else _STALL_SECONDS
-        is_stalled = since is not None and ctx.clock.now - since > patience * ctx.timers.stretch
+        now, stretch = ctx.clock.now, ctx.timers.stretch
+        if now - self._time_moved_at > _HALT_SECONDS * stretch:
+            # Whoever ends the outage needs time to replay.
+            self._halted_at = now
+        if head.now != self._agreed_time:
+            self._agreed_time, self._time_moved_at = head.now, now
+        waited = 0.0 if since is None else now - max(since, self._halted_at)
+        is_stalled = waited > _STALL_SECONDS * stretch
         if is_stalled and not self._trouble:
             ctx.outbox.note("copy_stalled", head.run.number)
         self._is_stalled = is_stalled

@@ -67,6 +67,8 @@ class Supervisor:
 
     def follow(self, view: View, head: Head, spec: Spec) -> None:
         skip = ledger.skip(view)
+        if skip.number and (head.run, skip.number) != (self.run, self.skips):
+            self._vouching.note_skip(head.last)
         if head.run != self.run:
             self.run, self.skips, self._ended_on = head.run, skip.number, []
             is_routine = head.run.cause in ("first", "asked")

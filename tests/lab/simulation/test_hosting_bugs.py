@@ -43,7 +43,7 @@ def a_silent_copy_that_has_only_replayed(patch):
 
 
 def never_skipping_an_input(patch):
-    patch.setattr(Recovery, "_can_skip", staticmethod(lambda entry: False))
+    patch.setattr(Recovery, "_can_skip", staticmethod(lambda *_: False))
 
 
 def barring_the_whole_switch(patch):
@@ -67,14 +67,6 @@ def timers_that_stop_when_the_wall_clock_steps_back(patch):
 
 def believing_the_foremost_clock(patch):
     wrap(patch, journal, "_reached_by", lambda reached_by, count, values: reached_by(1, values))
-
-
-def taking_a_wait_for_vouches_for_a_stall(patch):
-    def waiting_since(vouching):
-        return vouching._pending[0].since if vouching._pending else None
-
-    patch.setattr(Vouching, "waiting_since", property(waiting_since))
-    wrap(patch, Vouching, "decided", lambda decided, *arguments: decided(*arguments[:-1]))
 
 
 def signing_without_a_quorum(patch):
@@ -114,7 +106,6 @@ PLANTED = [
     (timers_that_follow_the_wall_clock, FOUR, "app time", 10),
     (timers_that_stop_when_the_wall_clock_steps_back, FOUR, "app time", 37),
     (believing_the_foremost_clock, FOUR, "app time", 3),
-    (taking_a_wait_for_vouches_for_a_stall, FOUR, "app memory", 18),
     (signing_without_a_quorum, FOUR, "convictions", 0),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),

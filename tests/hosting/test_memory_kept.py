@@ -1,0 +1,79 @@
+"""Liars, slow machines and outages, none of which may cost the app its memory."""
+
+from random import Random
+
+import pytest
+
+from ryu_bft.consensus.settings import Settings
+from ryu_bft.lab.faults.hosting import hosting_liar
+from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath
+from ryu_bft.lab.simulation.hosted.app import CopyFailedError
+from ryu_bft.lab.simulation.hosted.world import HostedWorld
+from ryu_bft.lab.simulation.options import ring
+
+
+def started(n=4, lies=()):
+    """With `lies`, the last f replicas tell them. The world checks that no memory is lost."""
+    f = (n - 1) // 3
+    world = HostedWorld(ring(3), Settings("obft", max_byzantine=f), n, Random(1), slot_seconds=0.2)
+    for replica in list(world.replicas.values())[-f:] if lies else ():
+        replica.turn(hosting_liar(lies))
+    world.network.run(3)
+    assert world.relays["s1"].is_greeted
+    return world
+
+
+def make_slow(replica):
+    """Its present copy runs out of time on an input that the others just manage."""
+    app = replica.copy.app
+    obey = app._obey
+
+    def obey_or_hang(entry, verb, serial):
+        if verb == "costly":
+            raise CopyFailedError("hang")
+        obey(entry, verb, serial)
+
+    app._obey = obey_or_hang
+
+
+@pytest.mark.parametrize(("n", "slow"), [(4, 2), (4, 3), (7, 3)])
+def test_an_input_that_only_some_copies_finish_in_time_is_skipped_by_all(n, slow):
+    world = started(n)
+    world.app_history.harmful.add(("s1", 9))
+    for replica in list(world.hosting_replicas.values())[:slow]:
+        make_slow(replica)
+    world.relays["s1"].packet("costly", port=9)
+    world.network.run(0.05)
+    world.relays["s2"].packet()
+    world.network.run(5)
+    healths = [each.hosting.health() for each in world.hosting_replicas.values()]
+    assert {(each.state, each.behind) for each in healths} == {("running", 0)}
+    check_aftermath(world)
+    assert world.app_history.run.number == 1
+
+
+def test_a_liar_that_gives_up_leaves_a_restarting_replica_its_time():
+    world = started(lies=("cry-forgotten", "withhold-vouches"))
+    world.replicas["c3"].crash()
+    world.relays["s1"].packet()
+    world.network.run(8)
+    world.replicas["c3"].restart()
+    check_aftermath(world)
+    assert world.app_history.run.number == 1
+
+
+def test_the_time_without_consensus_does_not_count_as_a_stall():
+    """Two replicas are down for long. Their copies then need a moment to replay."""
+    world = started()
+    gone = [world.hosting_replicas[name] for name in ("c3", "c4")]
+    for replica in gone:
+        replica.delay_copy(104)
+    world.relays["s1"].packet()
+    world.network.run(0.5)
+    for replica in gone:
+        replica.crash()
+    world.network.run(99)
+    for replica in gone:
+        replica.restart()
+    check_aftermath(world)
+    assert world.app_history.run.number == 1
