@@ -62,6 +62,8 @@ HOSTING = Feature(2)
 APP_RECOVERY = Feature(3)
 # Pulses count only under the key that signed them, and tell elapsed time apart from the date.
 DETAILED_PULSES = Feature(3)
+# A hosted app speaks any version of OpenFlow that it has in common with a switch.
+OPENFLOW_VERSIONS = Feature(3)
 # The count of records beside a store has a checksum, which an earlier release would leave stale.
 CHECKED_MARK = Feature(3)
 # A charter raises f by one at most, so that replicas which lag find a witness for its state.

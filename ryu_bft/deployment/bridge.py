@@ -13,7 +13,8 @@ from ryu_bft.common.address import Address
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.openflow import switch_messages as dumps
 from ryu_bft.common.openflow import wire
-from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features, offers_our_version
+from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features
+from ryu_bft.common.openflow.versions import offered_by
 from ryu_bft.common.openflow.wire import Type
 
 ANSWER_SECONDS = 10
@@ -27,6 +28,8 @@ class Expected:
 
     dpid: int
     ports: Mapping[int, str]
+    # A hosted app may speak another version, in which nothing is examined.
+    needs_1_3: bool = True
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ def examine_bridge(path: Path, expected: Expected | None = None) -> list[Finding
 
 def _protocol_findings(name: str, said: _Answers, expected: Expected | None) -> Iterator[Finding]:
     if not said.speaks_13:
-        yield Finding(f"{name} has OpenFlow 1.3 off", _set(name, "protocols=OpenFlow13"))
+        if expected is None or expected.needs_1_3:
+            yield Finding(f"{name} has OpenFlow 1.3 off", _set(name, "protocols=OpenFlow13"))
         return
     if not said.has_bundles:
         problem = f"{name} has no bundles, so its rules do not change in one step"
@@ -148,7 +152,7 @@ def _ask(path: Path) -> _Answers:
             answers.dpid = int.from_bytes(raw[8:16], "big")
         elif raw[1] == Type.MULTIPART_REPLY:
             answers.features.read(raw)
-        elif raw[1] == Type.HELLO and not offers_our_version(raw):
+        elif raw[1] == Type.HELLO and wire.VERSION not in offered_by(raw):
             return _Answers(speaks_13=False)
         elif raw[1] == Type.ERROR and wire.xid_of(raw) == _BUNDLE_XID:
             answers.has_bundles = False

@@ -11,6 +11,7 @@ from cryptography.exceptions import InvalidSignature
 
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.openflow import wire
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bridge import Expected, Finding, examine_bridge
 from ryu_bft.deployment.bundle import (
@@ -84,7 +85,8 @@ def _cabling(guard: Bundle) -> Expected | None:
     """As the guard has last learned it."""
     near = recall(guard)
     ports = {host.port: host.name for host in near.hosts} | {k.port: k.peer for k in near.links}
-    return Expected(near.dpid, ports) if near.dpid else None
+    spoken = guard.config.application.options.get("openflow_versions", [wire.VERSION])
+    return Expected(near.dpid, ports, set(spoken) == {wire.VERSION}) if near.dpid else None
 
 
 def _check_keys(bundle: Bundle) -> Iterator[str]:

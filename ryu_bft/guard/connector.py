@@ -2,26 +2,42 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 from ryu_bft.common import limits
-from ryu_bft.common.openflow import switch_messages, wire
-from ryu_bft.common.openflow.features import offers_our_version
+from ryu_bft.common.openflow import switch_messages, versions, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.observe.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-_NO_OPENFLOW_13 = "it has OpenFlow 1.3 off; run: ovs-vsctl set bridge BRIDGE protocols=OpenFlow13"
 # Sets the guard's own echoes apart from a hosted app's.
 _LIVENESS = b"ryu-bft guard"
+
+
+@dataclass(slots=True)
+class VersionPolicy:
+    """Which version of OpenFlow to choose, before it is known which switch is there."""
+
+    allowed: frozenset[int] = versions.ONLY_1_3
+    # What a hosted app was last known to speak. A switch with none of these gets to hear its no.
+    preferred: frozenset[int] = versions.ONLY_1_3
+
+
+@dataclass(frozen=True, slots=True)
+class Handshake:
+    version: int
+    # Those of the switch that the policy allows.
+    offered: frozenset[int]
+    policy: VersionPolicy
 
 
 class SwitchDriver(Protocol):
     """A guard's side of the connection to its switch."""
 
-    def attach(self, link: SocketLink) -> None:
+    def attach(self, link: SocketLink, handshake: Handshake) -> None:
         """The switch has been greeted, and has the guard's datapath id."""
 
     def received(self, link: SocketLink, raw: bytes) -> None: ...
@@ -36,9 +52,13 @@ class Connector:
     does not flap, and whoever only claims its id cannot displace it.
     """
 
-    def __init__(self, find: Callable[[SocketLink, int], SwitchDriver | None]) -> None:
+    def __init__(
+        self, find: Callable[[SocketLink, int], SwitchDriver | None], policy: VersionPolicy
+    ) -> None:
         """`find` gives the guard of a datapath id. If not, the link waits, unless it was closed."""
         self._find = find
+        self._policy = policy
+        self._handshakes: dict[SocketLink, Handshake] = {}
         self._links: dict[int, list[SocketLink]] = {}
         self._dpids: dict[SocketLink, int] = {}
         self._drivers: dict[SocketLink, SwitchDriver] = {}
@@ -54,7 +74,7 @@ class Connector:
         links = self._links.get(dpid)
         if links and (link := links[0]) not in self._drivers and (driver := self._find(link, dpid)):
             self._drivers[link] = driver
-            driver.attach(link)
+            driver.attach(link, self._handshakes[link])
 
     def disconnect(self, dpid: int, reason: str) -> None:
         for link in self._links.get(dpid, [])[::-1]:
@@ -62,7 +82,8 @@ class Connector:
 
     def opened(self, link: SocketLink) -> None:
         link.framing = wire.take_message
-        link.send(switch_messages.greeting())
+        if self._policy.allowed == versions.ONLY_1_3:
+            link.send(switch_messages.greeting())
 
     def received(self, link: SocketLink, raw: bytes) -> None:
         kind = raw[1]
@@ -72,15 +93,17 @@ class Connector:
             return
         elif driver := self._drivers.get(link):
             driver.received(link, raw)
-        elif kind == Type.HELLO and not offers_our_version(raw):
-            link.close(_NO_OPENFLOW_13)
+        elif link not in self._handshakes:
+            if kind == Type.HELLO:
+                self._negotiate(link, versions.offered_by(raw) & self._policy.allowed)
         elif kind == Type.FEATURES_REPLY and link not in self._dpids:
             self._identify(link, switch_messages.dpid_of(raw))
 
     def closed(self, link: SocketLink, reason: str) -> None:
+        self._handshakes.pop(link, None)
         if (dpid := self._dpids.pop(link, None)) is None:
             # Mininet connects and leaves, to see whether a controller is there.
-            is_telling = reason == _NO_OPENFLOW_13 or (link.tls and link.tls.server_side)
+            is_telling = reason == self._mismatch or (link.tls and link.tls.server_side)
             if is_telling and self._throttle.allows("refused"):
                 log.warning("refused a switch: %s", reason)
             return
@@ -90,6 +113,20 @@ class Connector:
         if driver := self._drivers.pop(link, None):
             driver.detach(reason)
         self.pair(dpid)
+
+    @property
+    def _mismatch(self) -> str:
+        wanted = self._policy.preferred & self._policy.allowed or self._policy.allowed
+        return f"it has {versions.in_words(wanted)} off; {versions.how_to_enable(wanted)}"
+
+    def _negotiate(self, link: SocketLink, offered: frozenset[int]) -> None:
+        if not offered:
+            link.close(self._mismatch)
+            return
+        version = max(offered & self._policy.preferred or offered)
+        self._handshakes[link] = Handshake(version, offered, self._policy)
+        if self._policy.allowed != versions.ONLY_1_3:
+            link.send(switch_messages.greeting(version))
 
     def _identify(self, link: SocketLink, dpid: int) -> None:
         others = tuple(self._links.get(dpid, ()))
@@ -101,7 +138,8 @@ class Connector:
         self._links.setdefault(dpid, []).append(link)
         if others:
             # If the switch has restarted, this makes it reset the link that it has forgotten.
-            others[0].send(wire.message(Type.ECHO_REQUEST, _LIVENESS))
+            version = self._handshakes[others[0]].version
+            others[0].send(wire.message(Type.ECHO_REQUEST, _LIVENESS, version=version))
             if self._throttle.allows("twice"):
                 log.warning("datapath id %016x is connected twice; the first link counts", dpid)
         self.pair(dpid)

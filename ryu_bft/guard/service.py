@@ -126,4 +126,6 @@ def _listen(reactor: Reactor, address: Address, shells: Sequence[GuardShell]) ->
     files = first.switch_tls_files()
     if not (files or address.is_local):
         log.warning("whoever reaches %s can pose as a switch; `switch_tls` prevents that", address)
-    Listener(reactor, address, Connector(find), switch_context(*files) if files else None)
+    # The strictest of them must be able to work.
+    policy = min((shell.version_policy() for shell in shells), key=lambda each: len(each.allowed))
+    Listener(reactor, address, Connector(find, policy), switch_context(*files) if files else None)

@@ -21,7 +21,7 @@ from ryu_bft.deployment.net.uplinks import Uplinks
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
-from ryu_bft.guard.connector import Connector, SwitchDriver
+from ryu_bft.guard.connector import Connector, SwitchDriver, VersionPolicy
 
 log = logging.getLogger(__name__)
 # Of switches and cables that come and go.
@@ -55,7 +55,8 @@ class GuardShell(ABC):
         self.dialer: Dialer | None = None
         if bundle.member.switch is not None:
             address = bundle.address(bundle.member.switch, "switch")
-            self.dialer = Dialer(reactor, self.name, address, Connector(self._check), tls=None)
+            connector = Connector(self._check, self.version_policy())
+            self.dialer = Dialer(reactor, self.name, address, connector, tls=None)
 
     def close(self) -> None:
         self._uplinks.close()
@@ -63,6 +64,9 @@ class GuardShell(ABC):
             self.dialer.stop()
 
     # What the two kinds of guard do differently
+
+    def version_policy(self) -> VersionPolicy:
+        return VersionPolicy()
 
     @property
     @abstractmethod

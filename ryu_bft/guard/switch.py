@@ -18,6 +18,7 @@ from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.guard.cables import probe_frames
+from ryu_bft.guard.connector import Handshake
 from ryu_bft.guard.core import Guard
 from ryu_bft.guard.installer import AUDIT_XID, Installer
 from ryu_bft.guard.lag import Lag
@@ -121,7 +122,7 @@ class SwitchConnection:
 
     # The link
 
-    def attach(self, link: SocketLink) -> None:
+    def attach(self, link: SocketLink, handshake: Handshake) -> None:
         log.info("%s: connected to the switch", self._name)
         self.link, self._lost_at = link, None
         self._features, self._limits_asked_at = Features(), -math.inf

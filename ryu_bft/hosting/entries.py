@@ -33,6 +33,16 @@ class Connected(Message, frozen=True):
     dpid: int
 
 
+class Greeted(Connected, frozen=True):
+    """With the connection's version of OpenFlow, and those that the switch offers. Else it is 1.3.
+
+    If the app would choose another, it writes a hello with its own versions, and hangs up.
+    """
+
+    version: int
+    offered: tuple[int, ...]
+
+
 class Received(Message, frozen=True):
     data: bytes
 
@@ -79,6 +89,7 @@ Input = (
     Started
     | Tick
     | Connected
+    | Greeted
     | Received
     | Screened
     | Disconnected

@@ -22,6 +22,7 @@ from ryu_bft.common.messages.hosting import (
     Restart,
     Traffic,
 )
+from ryu_bft.common.openflow import versions
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import (
@@ -29,6 +30,7 @@ from ryu_bft.hosting.entries import (
     Connected,
     Disconnected,
     Entry,
+    Greeted,
     Input,
     Received,
     Screened,
@@ -112,9 +114,7 @@ class Journal(Fed):
         if levels.APP_RECOVERY.at(tx.level):
             news = Screened(traffic.data, bars.in_force(tx, name, head.now))
         if traffic.number == 0:
-            news = (
-                Connected(traffic.session, self._dpids[name]) if traffic.session else Disconnected()
-            )
+            news = _opening(tx, traffic, self._dpids[name]) if traffic.session else Disconnected()
             sender.session, sender.run = traffic.session, head.run.number
         elif not sender.is_open_in(head.run) or (
             (traffic.session, traffic.number) != (sender.session, sender.number + 1)
@@ -224,6 +224,13 @@ class Journal(Fed):
         ledger.drop_skip(tx)
         bars.set_ends(tx, head.now)
         self._append(tx, head, "", Started())
+
+
+def _opening(tx: Transaction, traffic: Traffic, dpid: int) -> Connected:
+    if not (traffic.data and levels.OPENFLOW_VERSIONS.at(tx.level)):
+        return Connected(traffic.session, dpid)
+    offered = tuple(sorted(versions.offered_by(traffic.data)))
+    return Greeted(traffic.session, dpid, traffic.data[0], offered)
 
 
 def _refuse_if_barred(tx: Transaction, head: Head, sender: Sender) -> None:

@@ -52,7 +52,7 @@ def test_it_shows_the_first_message_that_differs_and_the_cause(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "env", "remedy"),
     [
-        (["ryu.app.simple_switch"], None, "speaks OpenFlow 1.0, and only 1.3"),
+        (["ryu.app.simple_switch,ryu.app.simple_switch_14"], None, "_14 speaks OpenFlow 1.4"),
         (["ryu.app.simple_switch_13"], ONLY_OS_KEN, "pip install --build-constraint"),
         (["no.such.module"], None, "give a FILE.py or a module that is installed"),
         (["missing.py"], None, "no file that can be read"),

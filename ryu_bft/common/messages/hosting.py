@@ -28,7 +28,11 @@ PROBE_PATH = "/.ryu-bft"
 
 
 class Traffic(Message, frozen=True):
-    """The next bytes from a switch. A session is one connection of it; number 0 opens that."""
+    """The next bytes from a switch. A session is one connection of it; number 0 opens that.
+
+    From `levels.OPENFLOW_VERSIONS`, the data of number 0 may be a hello. Its header has the
+    connection's version, and its bitmap those that the switch offers.
+    """
 
     session: Natural
     number: Natural

@@ -30,9 +30,10 @@ _SHOWN_BYTES = 96
 
 def describe_message(raw: bytes) -> str:
     try:
-        _, kind, _, xid = wire.HEADER.unpack_from(raw)
+        version, _, _, xid = wire.HEADER.unpack_from(raw)
+        kind = wire.type_of(raw)
         body = {Type.FLOW_MOD.value: _flow_mod, Type.PACKET_OUT.value: _packet_out}.get(kind)
-        text = body(raw) if body else _hex(raw[8:])
+        text = body(raw) if body and version != wire.V1_0 else _hex(raw[8:])
         return f"{_TYPES.get(kind, f'type {kind}')} {text} (xid {xid:#x})"
     except (struct.error, MalformedError, IndexError, ValueError):
         return _hex(raw)
@@ -46,7 +47,7 @@ def _flow_mod(raw: bytes) -> str:
     words += [f"{name}={value}" for name, value in numbers.items() if value]
     words += map(_field, wire.fields_of(match))
     steps: list[str] = []
-    for kind, body in _parts(raw[48 + len(wire.padded(match)) :]):
+    for kind, body in wire.parts_of(raw[48 + len(wire.padded(match)) :]):
         if kind in (_WRITE, _APPLY):
             steps += _actions(body[4:])
         elif kind == _GOTO:
@@ -57,28 +58,19 @@ def _flow_mod(raw: bytes) -> str:
 
 
 def _packet_out(raw: bytes) -> str:
-    port, size = struct.unpack_from("!IH", raw, 12)
-    actions = ",".join(_actions(raw[24 : 24 + size])) or "drop"
-    return f"in_port={_port(port)} actions={actions} data={_hex(raw[24 + size :])}"
+    port, actions, packet = wire.split_packet_out(raw)
+    words = ",".join(_actions(actions)) or "drop"
+    return f"in_port={_port(port)} actions={words} data={_hex(packet)}"
 
 
 def _actions(data: bytes) -> Iterator[str]:
-    for kind, body in _parts(data):
+    for kind, body in wire.parts_of(data):
         if kind == _OUTPUT:
             yield f"output:{_port(int.from_bytes(body[:4], 'big'))}"
         elif kind == _SET_FIELD:
             yield f"set:{_field(body[: 4 + body[3]])}"
         else:
             yield f"{_ACTIONS.get(kind, f'action{kind}')}:{body.hex()}"
-
-
-def _parts(data: bytes) -> Iterator[tuple[int, bytes]]:
-    while data:
-        kind, size = struct.unpack_from("!HH", data)
-        if size < 8:
-            raise MalformedError("too short")
-        yield kind, data[4:size]
-        data = data[size:]
 
 
 def _field(field: bytes) -> str:

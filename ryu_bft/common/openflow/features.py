@@ -15,18 +15,11 @@ METERS_CURE = "stop ovs-vswitchd, run `ovs-dpctl del-dp ovs-system`, and start i
 
 _PORT = struct.Struct("!I12x16sII24x")
 _TABLE = struct.Struct("!HB57xI")
-_VERSION_BITMAP = b"\0\1"
 _PORT_DELETED = b"\x01"
 # OFPPC_PORT_DOWN, NO_RECV and NO_FWD.
 _TURNED_OFF = 1 | 4 | 32
 _LINK_DOWN, _LIVE = 1, 4
 _FIRST_TO_REPORT_LIVENESS = 2, 8
-
-
-def offers_our_version(hello: bytes) -> bool:
-    """Without a bitmap of versions, a switch offers all up to that in its header."""
-    has_bitmap = hello[8:10] == _VERSION_BITMAP and len(hello) >= 16
-    return bool(hello[15] >> wire.VERSION & 1) if has_bitmap else hello[0] >= wire.VERSION
 
 
 class Features:
@@ -89,12 +82,26 @@ class Features:
             self._reports_liveness |= numbers >= _FIRST_TO_REPORT_LIVENESS
 
 
-def describe_port(port: int, name: str, mac: bytes = b"", is_up: bool = True) -> bytes:
+def describe_port(
+    port: int, name: str, mac: bytes = b"", is_up: bool = True, version: int = wire.VERSION
+) -> bytes:
     """As a switch would, of a copper port of 1 Gbit/s."""
+    if version == wire.V1_0:
+        return struct.pack("!H6s16sIII12x", port, mac, name.encode(), 0, not is_up, 0xA0)
     state = _LIVE if is_up else _LINK_DOWN
+    if version >= wire.V1_4:
+        ethernet = struct.pack("!HH4xI12xII", 0, 32, 0x820, 10**6, 0)
+        return struct.pack("!IH2x6s2x16sII", port, 72, mac, name.encode(), 0, state) + ethernet
     return struct.pack("!I4x6s2x16sIII12xII", port, mac, name.encode(), 0, state, 0x820, 10**6, 0)
 
 
-def port_stats(port: int, packets: int, size: int, seconds: int) -> bytes:
+def port_stats(
+    port: int, packets: int, size: int, seconds: int, version: int = wire.VERSION
+) -> bytes:
     """As a switch would, of a port that has sent as much as it has received."""
-    return struct.pack("!I4x4Q64xII", port, packets, packets, size, size, seconds, 0)
+    counters = struct.pack("!4Q32x", packets, packets, size, size)
+    if version >= wire.V1_4:
+        return struct.pack("!H2xII4x", 120, port, seconds) + counters + struct.pack("!HH36x", 0, 40)
+    head = struct.pack("!H6x" if version == wire.V1_0 else "!I4x", port)
+    duration = struct.pack("!I4x", seconds) if version == wire.VERSION else b""
+    return head + counters + bytes(32) + duration

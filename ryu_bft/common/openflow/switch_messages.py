@@ -36,8 +36,10 @@ def empty_bundle(bundle: int) -> bytes:
     return wire.message(Type.EXPERIMENTER, start, xid=bundle) + atomically((), bundle)
 
 
-def greeting() -> bytes:
-    return wire.message(Type.HELLO) + wire.message(Type.FEATURES_REQUEST)
+def greeting(version: int = wire.VERSION) -> bytes:
+    return b"".join(
+        wire.message(kind, version=version) for kind in (Type.HELLO, Type.FEATURES_REQUEST)
+    )
 
 
 def dpid_of(features_reply: bytes) -> int:
@@ -53,9 +55,9 @@ def overflow_error(reply: bytes) -> bytes:
     return wire.reply_to(reply, Type.ERROR, _BUFFER_OVERFLOW)
 
 
-def set_config(miss_length: int) -> bytes:
+def set_config(miss_length: int, version: int = wire.VERSION) -> bytes:
     """On a management socket, events start once this has given a miss length."""
-    return wire.message(Type.SET_CONFIG, wire.switch_config(miss_length))
+    return wire.message(Type.SET_CONFIG, wire.switch_config(miss_length), version=version)
 
 
 def with_events_on(config: bytes) -> bytes:
@@ -83,7 +85,7 @@ def dump_request(kind: int, meter: int = wire.ANY) -> bytes:
 
 
 def dump_reply(request: bytes, body: bytes, has_more: bool = False) -> bytes:
-    head = struct.pack("!HH4x", dump_kind(request), has_more)
+    head = struct.pack("!HH" if request[0] == wire.V1_0 else "!HH4x", dump_kind(request), has_more)
     return wire.reply_to(request, Type.MULTIPART_REPLY, head + body)
 
 

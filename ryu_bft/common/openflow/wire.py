@@ -1,4 +1,7 @@
-"""Message headers, constants, and the few fixed-layout messages."""
+"""Message headers, constants, and the few fixed-layout messages.
+
+Types and ports have their numbers of OpenFlow 1.3. Only hosted apps speak other versions.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -6,7 +9,7 @@ from enum import IntEnum
 
 from ryu_bft.common.messages.codec import MalformedError
 
-VERSION = 4
+V1_0, V1_2, VERSION, V1_4, V1_5 = 1, 3, 4, 5, 6
 HEADER = struct.Struct("!BBHI")
 MAX_MESSAGE_BYTES = 0xFFFF
 
@@ -49,8 +52,18 @@ class Type(IntEnum):
     METER_MOD = 29
 
 
-def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
-    return HEADER.pack(VERSION, kind, HEADER.size + len(body), xid) + body
+# OpenFlow 1.0 has no group-mod and no table-mod, so its later types are lower.
+_FROM_1_0 = {15: 16, 16: 18, 17: 19, 18: 20, 19: 21, 20: 22, 21: 23}
+_TO_1_0 = {later: first for first, later in _FROM_1_0.items()}
+
+
+def message(kind: Type, body: bytes = b"", xid: int = 0, version: int = VERSION) -> bytes:
+    number = _TO_1_0.get(kind, kind) if version == V1_0 else kind
+    return HEADER.pack(version, number, HEADER.size + len(body), xid) + body
+
+
+def type_of(raw: bytes) -> int:
+    return _FROM_1_0.get(raw[1], raw[1]) if raw[0] == V1_0 else raw[1]
 
 
 def xid_of(raw: bytes) -> int:
@@ -58,15 +71,18 @@ def xid_of(raw: bytes) -> int:
 
 
 def reply_to(request: bytes, kind: Type, body: bytes = b"") -> bytes:
-    return message(kind, body, xid_of(request))
+    return message(kind, body, xid_of(request), request[0])
 
 
 def with_xid(raw: bytes, xid: int) -> bytes:
     return raw[:4] + xid.to_bytes(4, "big") + raw[8:]
 
 
-def features_reply(request: bytes, dpid: int, tables: int, capabilities: int = 0) -> bytes:
-    body = struct.pack("!QIB3xI4x", dpid, 0, tables, capabilities)
+def features_reply(
+    request: bytes, dpid: int, tables: int, capabilities: int = 0, ports: bytes = b""
+) -> bytes:
+    """It lists the ports until OpenFlow 1.2."""
+    body = struct.pack("!QIB3xI4x", dpid, 0, tables, capabilities) + ports
     return reply_to(request, Type.FEATURES_REPLY, body)
 
 
@@ -108,19 +124,65 @@ def parse_packet_out(raw: bytes) -> tuple[int, bytes]:
     return int.from_bytes(raw[28:32], "big"), raw[40:]
 
 
-def packet_in(port: int, packet: bytes, cookie: int) -> bytes:
+def split_packet_out(raw: bytes) -> tuple[int, bytes, bytes]:
+    """The ingress port, the actions and the packet, of any packet-out."""
+    if raw[0] == V1_0:
+        port, start, size = _long_port(raw[12:14]), 16, raw[14:16]
+    elif raw[0] == V1_5:
+        match = match_at(raw, 16)
+        port, start, size = _in_port(match) or ANY, 16 + len(padded(match)), raw[12:14]
+    else:
+        port, start, size = int.from_bytes(raw[12:16], "big"), 24, raw[16:18]
+    end = start + int.from_bytes(size, "big")
+    return port, raw[start:end], raw[end:]
+
+
+def parts_of(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """The type and the body of each action or instruction."""
+    while data:
+        size = int.from_bytes(data[2:4], "big")
+        if size < 8:
+            raise MalformedError("an action that is too short")
+        yield int.from_bytes(data[:2], "big"), data[4:size]
+        data = data[size:]
+
+
+def port_at(data: bytes, version: int) -> int:
+    return _long_port(data[:2]) if version == V1_0 else int.from_bytes(data[:4], "big")
+
+
+def _long_port(short: bytes) -> int:
+    port = int.from_bytes(short, "big")
+    return port | PORT_MAX if port >= PORT_MAX & 0xFFFF else port
+
+
+def packet_in(port: int, packet: bytes, cookie: int, version: int = VERSION) -> bytes:
+    if version == V1_0:
+        fixed = struct.pack("!IHH2x", NO_BUFFER, len(packet), port)
+        return message(Type.PACKET_IN, fixed + packet, version=version)
     fixed = struct.pack("!IHBBQ", NO_BUFFER, len(packet), 0, 0, cookie)
+    if version == V1_2:
+        fixed = fixed[:8]
     match = padded(struct.pack("!HHII", 1, 12, OXM_IN_PORT, port))
-    return message(Type.PACKET_IN, fixed + match + bytes(2) + packet)
+    return message(Type.PACKET_IN, fixed + match + bytes(2) + packet, version=version)
 
 
 def parse_packet_in(raw: bytes) -> tuple[int, bytes]:
     """The ingress port and the packet."""
-    match = match_at(raw, 24)
+    if raw[0] == V1_0:
+        return _long_port(raw[14:16]), raw[18:]
+    start = 16 if raw[0] == V1_2 else 24
+    match = match_at(raw, start)
+    if (port := _in_port(match)) is None:
+        raise MalformedError("a packet-in without an ingress port")
+    return port, raw[start + len(padded(match)) + 2 :]
+
+
+def _in_port(match: bytes) -> int | None:
     for field in fields_of(match):
         if int.from_bytes(field[:4], "big") == OXM_IN_PORT:
-            return int.from_bytes(field[4:], "big"), raw[24 + len(padded(match)) + 2 :]
-    raise MalformedError("a packet-in without an ingress port")
+            return int.from_bytes(field[4:], "big")
+    return None
 
 
 def match_at(raw: bytes, offset: int) -> bytes:

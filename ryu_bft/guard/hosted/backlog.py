@@ -35,7 +35,7 @@ class Backlog:
 
     def add(self, raw: bytes) -> bool:
         """Returns whether there is room for it."""
-        if raw[1] == Type.MULTIPART_REPLY:
+        if wire.type_of(raw) == Type.MULTIPART_REPLY:
             return self._add_part(raw)
         if self._bulk:
             self._defer(raw)

@@ -43,6 +43,7 @@ class _Offers:
 @dataclass(slots=True)
 class _Session:
     id: int
+    hello: bytes
     number: int = 0
     backlog: Backlog = field(default_factory=Backlog)
     last: int = 0
@@ -82,9 +83,9 @@ class Relay:
 
     # From the switch
 
-    def open(self, session: int) -> None:
-        """`session` must be new."""
-        self._session, self._owes_farewell = _Session(session), False
+    def open(self, session: int, hello: bytes = b"") -> None:
+        """`session` must be new. `hello` is as in `Traffic`."""
+        self._session, self._owes_farewell = _Session(session, hello), False
         self._rates.clear()
 
     def close(self) -> None:
@@ -238,4 +239,4 @@ class Relay:
         if not clock.passed(self._open_at):
             return None
         self._open_at = clock.now + _REOPEN_SECONDS
-        return Traffic(session.id, 0, b"")
+        return Traffic(session.id, 0, session.hello)

@@ -4,9 +4,10 @@ import secrets
 import time
 from collections.abc import Sequence
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.network import Surroundings
-from ryu_bft.common.openflow import switch_messages, wire
+from ryu_bft.common.openflow import switch_messages, versions, wire
 from ryu_bft.common.openflow.audit import Holdings
 from ryu_bft.common.openflow.in_band_filter import Forbidden, InBandFilter
 from ryu_bft.common.openflow.wire import Type
@@ -18,9 +19,11 @@ from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.deployment.surroundings import recall, remember
+from ryu_bft.guard.connector import Handshake, VersionPolicy
 from ryu_bft.guard.hosted.relay import Relay, RelayOrders
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
+from ryu_bft.hosting.spec import Spec
 
 
 class RelayShell(GuardShell):
@@ -34,6 +37,15 @@ class RelayShell(GuardShell):
         self._orders = RelayOrders()
         self.switch = _SessionLink(reactor, bundle, self._relay, self)
         super().__init__(reactor, bundle, requester)
+
+    def version_policy(self) -> VersionPolicy:
+        spoken = Spec.of(self.bundle.config.application.options).openflow_versions
+        allowed = versions.ONLY_1_3 if self.switch.is_in_band else versions.ALL
+        return VersionPolicy(allowed, frozenset(spoken))
+
+    @property
+    def level(self) -> int:
+        return self._requester.level
 
     @property
     def surroundings(self) -> Surroundings:
@@ -54,7 +66,7 @@ class RelayShell(GuardShell):
     def carry_out(self) -> None:
         orders = self._orders
         self.switch.write(orders.to_switch)
-        if orders.ending:
+        if orders.ending and self.is_connected:
             self.count("session_ended", f"connecting to the app anew: {orders.ending}")
             self.switch.hang_up()
         self._uplinks.send(orders.messages)
@@ -82,6 +94,8 @@ class RelayShell(GuardShell):
 class _SessionLink:
     """Each session has a connection of its own, so no reply or setting outlives it."""
 
+    _handshake: Handshake
+
     def __init__(self, reactor: Reactor, bundle: Bundle, relay: Relay, shell: RelayShell) -> None:
         self.link: SocketLink | None = None
         self._inspected: SocketLink | None = None
@@ -90,13 +104,18 @@ class _SessionLink:
         self._relay = relay
         self._shell = shell
         self._hidden_ports = bundle.member.ignore_ports
-        self._filter = InBandFilter(read_bootstrap(bundle), self._hidden_ports)
+        bootstrap = read_bootstrap(bundle)
+        self._filter = InBandFilter(bootstrap, self._hidden_ports)
+        self.is_in_band = bool(bootstrap or self._hidden_ports)
         # Open vSwitch sends no events to whoever has dialled it, while the miss length is 0.
         self._has_dialled = bundle.member.switch is not None
 
     def write(self, messages: Sequence[bytes]) -> None:
         for raw in messages if self.link else ():
             assert self.link is not None
+            if raw[1] == Type.HELLO:
+                self._prefer(versions.offered_by(raw))
+                return
             if self._has_dialled and raw[1] == Type.SET_CONFIG:
                 raw = switch_messages.with_events_on(raw)
             try:
@@ -111,9 +130,18 @@ class _SessionLink:
             self.link = None
             link.finish()
 
-    def attach(self, link: SocketLink) -> None:
-        self._inspected, self._holdings = link, Holdings()
-        link.send(self._filter.inspection())
+    def attach(self, link: SocketLink, handshake: Handshake) -> None:
+        self._handshake = handshake
+        if handshake.version == wire.VERSION:
+            self._inspected, self._holdings = link, Holdings()
+            link.send(self._filter.inspection())
+        elif levels.OPENFLOW_VERSIONS.at(self._shell.level):
+            self._open(link)
+        else:
+            why = levels.too_low(levels.OPENFLOW_VERSIONS.since, self._shell.level)
+            spoken = versions.in_words([handshake.version])
+            self._shell.count("session_ended", f"the switch speaks {spoken}: {why}")
+            link.close(why)
 
     def detach(self, reason: str) -> None:
         if self.link:
@@ -139,10 +167,27 @@ class _SessionLink:
             self._holdings.add(raw)
         elif raw[1] == Type.BARRIER_REPLY:
             link.send(self._filter.repair(self._holdings))
-            if self._has_dialled:
-                link.send(switch_messages.set_config(switch_messages.DEFAULT_MISS_LENGTH))
-            self.link, self._inspected, self._holdings = link, None, Holdings()
-            self._relay.open(1 + secrets.randbits(62))
+            self._open(link)
+
+    def _open(self, link: SocketLink) -> None:
+        version = self._handshake.version
+        if self._has_dialled:
+            link.send(switch_messages.set_config(switch_messages.DEFAULT_MISS_LENGTH, version))
+        self.link, self._inspected, self._holdings = link, None, Holdings()
+        self._shell.alarm = 0.0
+        hello = versions.hello(version, self._handshake.offered)
+        has_versions = levels.OPENFLOW_VERSIONS.at(self._shell.level)
+        self._relay.open(1 + secrets.randbits(62), hello if has_versions else b"")
+
+    def _prefer(self, spoken: frozenset[int]) -> None:
+        """The app declines this connection's version, and names its own for the next."""
+        self._handshake.policy.preferred = spoken
+        if self.is_in_band:
+            self._shell.count("refused_version", versions.why_not_in_band(spoken))
+        elif spoken.isdisjoint(self._handshake.offered):
+            self._shell.count("refused_version", versions.mismatch(self._handshake.offered, spoken))
+        self.hang_up()
+        self._relay.close()
 
     def _on_packet(self, port: int, raw: bytes) -> None:
         if port in self._hidden_ports:

@@ -12,7 +12,7 @@ from typing import Any
 import eventlet.wsgi
 from packaging.version import Version
 
-from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow import versions
 from ryu_bft.hosting.child import on_os_ken
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.launch import UNFIT
@@ -21,7 +21,6 @@ GET_RYU = (
     "echo setuptools==67.5.1 > old.txt && pip install 'pip>=25.3' && "
     "pip install --build-constraint old.txt ryu==4.34"
 )
-_VERSIONS = {1: "1.0", 2: "1.1", 3: "1.2", 4: "1.3", 5: "1.4", 6: "1.5"}
 
 
 class UnfitError(SystemExit):
@@ -46,8 +45,10 @@ def manage(spec: Spec, accept: Callable[[], Any]) -> None:
     def serve_switches() -> None:
         while True:
             socket = accept()
-            serve = module("controller.controller").datapath_connection_factory
-            module("lib.hub").spawn(serve, socket, socket.getpeername())
+            spoken = module("ofproto.ofproto_protocol").ProtocolDesc().supported_ofp_version
+            if socket.negotiate(spoken):
+                serve = module("controller.controller").datapath_connection_factory
+                module("lib.hub").spawn(serve, socket, socket.getpeername())
 
     module("controller.ofp_handler").OpenFlowController = lambda: serve_switches
     _check_apps_as_they_load(module("base.app_manager").AppManager, spec)
@@ -66,6 +67,7 @@ def _load_ryu() -> Callable[[], None]:
 
 def _check_apps_as_they_load(manager: Any, spec: Spec) -> None:
     load, load_all = manager.load_app, manager.load_apps
+    speakers: dict[str, set[int]] = {}
 
     def all_checked(self: Any, names: list[str]) -> None:
         load_all(self, names)
@@ -78,12 +80,14 @@ def _check_apps_as_they_load(manager: Any, spec: Spec) -> None:
             app = load(self, name)
         except ImportError as error:
             raise UnfitError(_why_not_imported(name, error, spec)) from None
-        if (versions := getattr(app, "OFP_VERSIONS", None)) and wire.VERSION not in versions:
-            spoken = ", ".join(_VERSIONS.get(each, str(each)) for each in versions)
-            raise UnfitError(
-                f"{name} speaks OpenFlow {spoken}, and only 1.3 can be hosted; use the app's 1.3 "
-                "edition (Ryu's own end in _13), or port it and add 1.3 to its OFP_VERSIONS"
-            )
+        if spoken := getattr(app, "OFP_VERSIONS", None):
+            speakers[name] = set(spoken)
+            if not versions.ALL.intersection(*speakers.values()):
+                each = (f"{app} speaks {versions.in_words(its)}" for app, its in speakers.items())
+                raise UnfitError(
+                    f"no version of OpenFlow suits {spec.framework} and all apps: "
+                    f"{'; '.join(each)}. Choose editions for one version"
+                )
         return app
 
     manager.load_app, manager.load_apps = checked, all_checked

@@ -3,7 +3,7 @@
 import errno
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from eventlet.event import Event
 from eventlet.hubs import get_hub
@@ -12,9 +12,9 @@ from eventlet.queue import LightQueue
 from ryu_bft.common import limits
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.hosting import Continuation
-from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow import versions, wire
 from ryu_bft.common.openflow.wire import Type
-from ryu_bft.hosting.entries import Connected, Written
+from ryu_bft.hosting.entries import Connected, Greeted, Written
 
 log = logging.getLogger("ryu-bft")
 
@@ -28,8 +28,12 @@ class Socket:
         self.switch = switch
         self._session, self._dpid = connected.session, connected.dpid.to_bytes(8, "big")
         self._touched = touched
+        self.version, self._offered = wire.VERSION, versions.ONLY_1_3
+        if isinstance(connected, Greeted):
+            self.version, self._offered = connected.version, frozenset(connected.offered)
+        self._declining = b""
         self._arriving = bytearray()
-        self._unread = bytearray(wire.message(Type.HELLO))
+        self._unread = bytearray(wire.message(Type.HELLO, version=self.version))
         self._unsent = bytearray()
         self._reader: Event | None = None
         self._previous = 0
@@ -38,12 +42,12 @@ class Socket:
     # Towards the journal
 
     def messages_in(self, data: bytes) -> Iterator[bytes]:
-        """Those that end in `data`. A guard speaks for its own switch only, in OpenFlow 1.3."""
+        """Those that end in `data`. A guard speaks for its own switch only, in one version."""
         if not self._is_closed:
             self._arriving += data
         try:
             while not self._is_closed and (raw := wire.take_message(self._arriving)):
-                if raw[0] != wire.VERSION or raw[1] == _HELLO:
+                if raw[0] != self.version or raw[1] == _HELLO:
                     raise MalformedError("another version of OpenFlow, or a second greeting")
                 if raw[1] == _FEATURES_REPLY and raw[8:16] != self._dpid:
                     raise MalformedError("another switch's datapath id")
@@ -59,7 +63,7 @@ class Socket:
         self._wake()
 
     def written(self, index: int) -> Written:
-        messages = []
+        messages = [self._declining] if self._declining else []
         try:
             while raw := wire.take_message(self._unsent):
                 if raw[1] != _HELLO:
@@ -77,6 +81,17 @@ class Socket:
             reader.send()
 
     # Towards the framework
+
+    def negotiate(self, spoken: Set[int]) -> bool:
+        """Whether the guard has chosen the highest version that both switch and app speak."""
+        common = self._offered & spoken
+        if common and max(common) == self.version:
+            return True
+        if self._offered and not common:
+            log.error("%s: %s", self.switch, versions.mismatch(self._offered, spoken))
+        self._declining = versions.hello(max(spoken), spoken)
+        self.close()
+        return False
 
     def recv(self, size: int) -> bytes:
         while not (self._unread or self._is_closed):

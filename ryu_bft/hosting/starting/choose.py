@@ -11,8 +11,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from ryu_bft.common.errors import InputError
-from ryu_bft.hosting.entries import Entry, Started
+from ryu_bft.common.openflow import versions
+from ryu_bft.hosting.entries import Entry, Greeted, Started
 from ryu_bft.hosting.spec import Framework, Spec
 from ryu_bft.hosting.starting.trial import Trial
 
@@ -22,8 +25,14 @@ _IMPORT = re.compile(rb"^\s*(?:from|import)\s+(ryu|os_ken)\b", re.MULTILINE)
 def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, object]) -> Spec:
     """As `specify`, and the apps are loaded once, as a trial."""
     spec = specify(apps, arguments, options)
+    now = time.time_ns() // 1000
     with Trial(spec) as trial:
-        trial.give(Entry(1, time.time_ns() // 1000, "", Started()))
+        trial.give(Entry(1, now, "", Started()))
+        # To a switch that offers nothing, the app names its versions.
+        declined = trial.give(Entry(2, now, "trial", Greeted(1, 1, 0, ()))).written
+    for written in (each for each in declined if each.switch == "trial"):
+        spoken = sorted(versions.offered_by(written.messages[0]))
+        spec = replace(spec, openflow_versions=tuple(spoken))
     return spec
 
 

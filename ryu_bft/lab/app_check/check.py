@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import cycle, permutations, zip_longest
 
 from ryu_bft.common.messages.hosting import HttpCall
+from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.describe import describe_message
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
@@ -14,6 +15,7 @@ from ryu_bft.hosting.entries import (
     Connected,
     Disconnected,
     Entry,
+    Greeted,
     Input,
     Received,
     Started,
@@ -76,7 +78,8 @@ class Verdict:
 
 
 class Recording:
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, version: int = wire.VERSION) -> None:
+        self._version = version
         self.steps: list[tuple[Entry, AppOutput]] = []
         self._trial = trial
         self._connected: set[str] = set()
@@ -85,20 +88,24 @@ class Recording:
     def play(self, paths: Sequence[str], seconds: int) -> None:
         self._give("", Started())
         for switch, dpid in network.SWITCHES.items():
-            self._give(switch, Connected(dpid, dpid))
+            self._connect(switch, session=dpid)
         pairs = cycle(permutations(network.HOSTS, 2))
         for second in range(seconds):
             for _ in range(_STEPS_PER_SECOND):
                 self._now += MICROSECONDS // _STEPS_PER_SECOND
                 if (due := self.steps[-1][1].due) is not None and due <= self._now:
                     self._give("", Tick())
-            self._hear(network.conversation(*next(pairs)))
+            self._hear(network.conversation(*next(pairs), self._version))
             if second in (seconds // 2, seconds * 2 // 3):
-                self._hear([network.port_change("s1", 3, is_up=second > seconds // 2)])
+                self._hear([network.port_change("s1", 3, second > seconds // 2, self._version)])
             for path in paths if second in (seconds // 3, seconds * 5 // 6) else ():
                 self._give("admin", HttpCall("GET", path, (), b""))
         self._give("s3", Disconnected())
-        self._give("s3", Connected(4, network.SWITCHES["s3"]))
+        self._connect("s3", session=4)
+
+    def _connect(self, switch: str, session: int) -> None:
+        dpid, version = network.SWITCHES[switch], self._version
+        self._give(switch, Greeted(session, dpid, version, (version,)))
 
     def _hear(self, said: Iterable[network.Said]) -> None:
         for switch, raw in said:
@@ -128,7 +135,7 @@ def check(
 ) -> Verdict:
     progress(f"recording {seconds} s of the app's time")
     with Trial(spec) as trial:
-        recording = Recording(trial)
+        recording = Recording(trial, spec.lab_version)
         recording.play(paths, seconds)
         errors = _errors_in(trial.log)
     steps, difference, done = recording.steps, None, 0
@@ -193,9 +200,8 @@ def _describe(entry: Entry) -> str:
     elif isinstance(news, HttpCall):
         what = f"{news.method} {news.target}"
     else:
-        what = (
-            "a timer" if isinstance(news, Tick) else f"{entry.sender} {type(news).__name__.lower()}"
-        )
+        deed = "connected" if isinstance(news, Connected) else type(news).__name__.lower()
+        what = "a timer" if isinstance(news, Tick) else f"{entry.sender} {deed}"
     return f"input {entry.index} ({what.strip()})"
 
 

@@ -36,7 +36,9 @@ class Emulation:
             self.directory = stack.enter_context(emulation_directory(self._wanted_directory))
             self._progress(f"starting {len(topology.switches)} switches")
             placement = plan.placement if plan.in_band else None
-            self.network = Network(topology, self.directory, placement, plan.conditions)
+            self.network = Network(
+                topology, self.directory, placement, plan.conditions, plan.openflow_version
+            )
             stack.enter_context(self.network)
             self._progress(f"starting {len(plan.replicas)} replicas and the guards")
             control = stack.enter_context(ControlPlane(plan, self.network))

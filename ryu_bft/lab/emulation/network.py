@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.common.errors import InputError, RefusedError
+from ryu_bft.common.openflow import wire
 from ryu_bft.common.topology.conditions import Conditions, LinkTraits
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import Host, Switch, Topology
@@ -48,7 +49,9 @@ class Network:
         directory: Path,
         replica_switches: Mapping[str, str] | None = None,
         conditions: Conditions | None = None,
+        openflow_version: int = wire.VERSION,
     ) -> None:
+        self._openflow_version = openflow_version
         self._conditions = conditions or Conditions()
         self.topology = topology
         self.directory = directory.resolve()
@@ -296,7 +299,7 @@ class Network:
             self._last_port[name] = max(ports, default=0)
             ip(node.pid, (f"link set dev {device} up" for device in ("lo", *ports.values())))
             node.prepare_shell(self._variables(name))
-            self._bridges[name].start(self.datapath, ports)
+            self._bridges[name].start(self.datapath, ports, self._openflow_version)
         elif name in self._hosts:
             links = list(zip(node.intfList(), self._hosts[name], strict=True))
             interfaces.configure_host([(_end(own), host) for own, host in links])

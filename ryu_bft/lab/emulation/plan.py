@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Role
+from ryu_bft.common.openflow import versions, wire
 from ryu_bft.common.topology.conditions import Conditions
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.paths import delays_ms
@@ -35,6 +36,7 @@ from ryu_bft.deployment.create import (
     replica_names,
     suit_timers,
 )
+from ryu_bft.hosting.spec import FACTORY, Spec
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.replicas import check_fault
 
@@ -70,8 +72,15 @@ class Plan:
                     f"there is no replica {name!r}; they are c1 to {self.replicas[-1]}"
                 )
         check_application(self.application.factory, self.application.options, self.topology)
+        if self.in_band and self.openflow_version != wire.VERSION:
+            raise InputError(versions.why_not_in_band([self.openflow_version]))
         if len(self.reachable_replicas()) < quorums.reports:
             raise InputError("the network is in pieces, so control cannot be in-band; leave it out")
+
+    @property
+    def openflow_version(self) -> int:
+        is_hosting = self.application.factory == FACTORY
+        return Spec.of(self.application.options).lab_version if is_hosting else wire.VERSION
 
     @cached_property
     def replicas(self) -> list[str]:

@@ -18,11 +18,13 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import has_http_routes
 from ryu_bft.client.rest import RestServer
 from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.openflow import versions
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN, REASSIGNER
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.deployment.observe.lifecycle import Shutdown
+from ryu_bft.guard.connector import VersionPolicy
 from ryu_bft.guard.shell import network_log
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.starting import launch
@@ -53,6 +55,7 @@ class LocalCluster:
         self._arguments = arguments
         self._say = say
         self._is_hosting = plan.application.factory == FACTORY
+        self._policy = VersionPolicy(versions.ALL) if self._is_hosting else VersionPolicy()
         self._wake, self._stop = threading.Event(), threading.Event()
         self._http: RestServer | RyuBftError | None = None
 
@@ -60,7 +63,7 @@ class LocalCluster:
         """Until SIGINT, SIGTERM or SIGHUP. Without a `directory`, nothing is kept."""
         is_under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
         shutdown = Shutdown() if is_under_nohup else Shutdown(signal.SIGHUP)
-        self._guards = LocalGuards(self._arguments, self._wake.set)
+        self._guards = LocalGuards(self._arguments, self._policy, self._wake.set)
         with ExitStack() as stack:
             home = stack.enter_context(emulation_directory(directory))
             self._bundles = home / DEPLOYMENT

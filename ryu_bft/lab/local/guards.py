@@ -15,7 +15,7 @@ from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import READABLE, Reactor
 from ryu_bft.deployment.net.switch_tls import switch_context
 from ryu_bft.deployment.observe.logs import Throttle
-from ryu_bft.guard.connector import Connector, SwitchDriver
+from ryu_bft.guard.connector import Connector, SwitchDriver, VersionPolicy
 from ryu_bft.guard.service import GuardService, switch_with
 from ryu_bft.lab.local.arguments import ManagerArguments
 
@@ -25,12 +25,14 @@ log = logging.getLogger(__name__)
 class LocalGuards:
     """One thread calls `turn`. Any other may read `connected`, and call `follow`."""
 
-    def __init__(self, arguments: ManagerArguments, on_arrival: Callable[[], None]) -> None:
+    def __init__(
+        self, arguments: ManagerArguments, policy: VersionPolicy, on_arrival: Callable[[], None]
+    ) -> None:
         """It listens from now on. A switch without a guard waits, and causes `on_arrival`."""
         self.has_met_a_switch = False
         self._reactor = Reactor()
         self._service = GuardService(self._reactor)
-        self._connector = Connector(self._find)
+        self._connector = Connector(self._find, policy)
         self._address = str(arguments.listen[0])
         self._on_arrival = on_arrival
         self._throttle = Throttle()

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.openflow import versions, wire
 from ryu_bft.common.topology.model import Switch
 from ryu_bft.lab.emulation.devices.namespaces import run
 from ryu_bft.lab.emulation.processes import Supervisor
@@ -48,7 +49,8 @@ class Bridge:
     def openflow_socket(self) -> Path:
         return self._socket(f"{self._switch.name}.mgmt")
 
-    def start(self, datapath: str, interfaces: Mapping[int, str]) -> None:
+    def start(self, datapath: str, interfaces: Mapping[int, str], version: int) -> None:
+        """It speaks OpenFlow 1.3, for tools, and `version`."""
         name = self._switch.name
         database, address = self._directory / "conf.db", self._socket("db.sock")
         database.unlink(missing_ok=True)
@@ -60,7 +62,8 @@ class Bridge:
             "--no-wait", "init",
             "--", "set", "Open_vSwitch", ".", *_TUNING,
             "--", "add-br", name,
-            "--", "set", "Bridge", name, "protocols=OpenFlow13", "fail_mode=secure",
+            "--", "set", "Bridge", name, "fail_mode=secure",
+            versions.ovs_protocols({wire.VERSION, version}),
             f"datapath_type={'system' if datapath == 'kernel' else 'netdev'}",
             f"other_config:datapath-id={self._switch.dpid:016x}",
             "other_config:disable-in-band=true",
