@@ -1,19 +1,14 @@
 """News that nobody acknowledges, and that a member must not miss for good."""
 
 import math
-from dataclasses import dataclass
 
 from ryu_bft.common.messages.base import Message
-from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.consensus.outbox import Outbox
 from ryu_bft.consensus.timers import AdaptiveTimers
 
-
-@dataclass(slots=True)
-class _News:
-    message: Message
-    since: float
-    due: float
+# In timeouts. Each doubles the age of the news.
+_PAUSES = (2, *(2**n for n in range(1, 32)))
 
 
 class Repeater:
@@ -21,21 +16,21 @@ class Repeater:
 
     def __init__(self, clock: Clock, timers: AdaptiveTimers, outbox: Outbox) -> None:
         self._clock, self._timers, self._outbox = clock, timers, outbox
-        self._news: dict[str, _News] = {}
+        self._news: dict[str, tuple[Message, Retransmission]] = {}
         self._due = math.inf
 
     def repeat(self, member: str, message: Message) -> None:
         """It has just been sent."""
-        now = self._clock.now
-        news = self._news[member] = _News(message, now, now + 2 * self._timers.timeout)
-        self._due = min(self._due, news.due)
+        retry = Retransmission(self._clock, _PAUSES)
+        retry.sent(self._timers.timeout)
+        self._news[member] = message, retry
+        self._due = min(self._due, retry.due_at)
 
     def advance(self) -> None:
-        """Heartbeats bring steps often enough, so it sets no alarm."""
-        if (now := self._clock.now) < self._due:
+        if self._clock.now < self._due:
             return
-        for member, news in self._news.items():
-            if news.due <= now:
-                news.due = now + (now - news.since)
-                self._outbox.send((member,), news.message)
-        self._due = min(news.due for news in self._news.values())
+        for member, (message, retry) in self._news.items():
+            if retry.is_due():
+                retry.sent(self._timers.timeout)
+                self._outbox.send((member,), message)
+        self._due = min(retry.due_at for _, retry in self._news.values())

@@ -25,8 +25,8 @@ CLUSTER = Cluster("test", Settings(), MEMBERS)
 SESSION = 7
 
 
-def streams(name):
-    return Streams(CLUSTER.keyring(name, SEEDS[name], CLUSTER.roster()))
+def streams(name, clock=None):
+    return Streams(CLUSTER.keyring(name, SEEDS[name], CLUSTER.roster()), clock or Clock())
 
 
 def written(previous, message, session=SESSION):
@@ -124,15 +124,18 @@ def test_large_replies_cost_no_packet_in_and_no_session_and_each_is_whole_or_ref
 
 
 def test_a_replica_resends_what_it_has_and_hangs_up_for_what_it_lacks():
-    has, lacks = streams("c1"), streams("c2")
+    clock = Clock()
+    has, lacks = streams("c1", clock), streams("c2", clock)
     sealed = has.seal(5, written(0, b"x"))
     lacks.note(5, written(0, b"x"))
     for each, expected in ((has, sealed), (lacks, Hangup(SESSION, 0))):
         each.on_following("s1", Following(SESSION, 0))
-        assert list(each.overdue(0, patience=1)) == []
-        assert list(each.overdue(1, patience=1)) == [("s1", expected)]
+        assert list(each.overdue(patience=1)) == []
+        clock.set(clock.now + 1)
+        assert list(each.overdue(patience=1)) == [("s1", expected)]
         each.on_following("s1", Following(SESSION, 5))
-        assert list(each.overdue(9, patience=1)) == []
+        clock.set(clock.now + 9)
+        assert list(each.overdue(patience=1)) == []
 
 
 def test_replicas_that_missed_how_far_the_guard_is_are_told_again_ever_more_rarely():

@@ -15,7 +15,7 @@ METERS_CURE = "stop ovs-vswitchd, run `ovs-dpctl del-dp ovs-system`, and start i
 
 _PORT = struct.Struct("!I12x16sII24x")
 _TABLE = struct.Struct("!HB57xI")
-_PORT_DELETED = b"\x01"
+_PORT_DELETED, _PORT_MODIFIED = b"\x01", b"\x02"
 # OFPPC_PORT_DOWN, NO_RECV and NO_FWD.
 _TURNED_OFF = 1 | 4 | 32
 _LINK_DOWN, _LIVE = 1, 4
@@ -93,6 +93,10 @@ def describe_port(
         ethernet = struct.pack("!HH4xI12xII", 0, 32, 0x820, 10**6, 0)
         return struct.pack("!IH2x6s2x16sII", port, 72, mac, name.encode(), 0, state) + ethernet
     return struct.pack("!I4x6s2x16sIII12xII", port, mac, name.encode(), 0, state, 0x820, 10**6, 0)
+
+
+def port_status(description: bytes, version: int = wire.VERSION) -> bytes:
+    return wire.message(Type.PORT_STATUS, wire.padded(_PORT_MODIFIED) + description, 0, version)
 
 
 def port_stats(

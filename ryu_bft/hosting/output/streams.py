@@ -11,6 +11,7 @@ from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.hosting import Following, Hangup
 from ryu_bft.common.messages.service import Update
 from ryu_bft.common.openflow import channel
+from ryu_bft.consensus.clock import Clock, Retransmission
 from ryu_bft.hosting.entries import Written
 
 _KEPT_BYTES = 2 * limits.APP_OUTPUT_BYTES
@@ -27,15 +28,16 @@ class _Stream:
     kept: deque[tuple[int, SealedUpdate]] = field(default_factory=deque)
     kept_bytes: int = 0
     guard: Following = _NO_SESSION
-    stuck_since: float | None = None
+    # For as long as the guard lacks something.
+    retry: Retransmission | None = None
 
     def drop_oldest(self) -> None:
         self.kept_bytes -= self.kept.popleft()[1].update.size + _KEPT_OVERHEAD
 
 
 class Streams:
-    def __init__(self, keys: Keyring) -> None:
-        self._keys = keys
+    def __init__(self, keys: Keyring, clock: Clock) -> None:
+        self._keys, self._clock = keys, clock
         self._streams: defaultdict[str, _Stream] = defaultdict(_Stream)
 
     def sessions(self) -> list[tuple[str, int]]:
@@ -69,18 +71,19 @@ class Streams:
         if following.session == stream.session:
             while stream.kept and stream.kept[0][1].update.version <= following.last:
                 stream.drop_oldest()
-                stream.stuck_since = None
+                stream.retry = None
 
-    def overdue(self, now: float, patience: float) -> Iterator[tuple[str, Message]]:
+    def overdue(self, patience: float) -> Iterator[tuple[str, Message]]:
         """What a stuck guard lacks; or, if this replica lacks that too, its vote to start over."""
         for name, stream in self._streams.items():
             guard = stream.guard
             if guard.session != stream.session or guard.last >= stream.last:
-                stream.stuck_since = None
-            elif stream.stuck_since is None:
-                stream.stuck_since = now
-            elif now - stream.stuck_since >= patience:
-                stream.stuck_since = now
+                stream.retry = None
+            elif stream.retry is None:
+                stream.retry = Retransmission(self._clock, [1])
+                stream.retry.sent(patience)
+            elif stream.retry.is_due():
+                stream.retry.sent(patience)
                 if not (stream.kept and stream.kept[0][0] == guard.last):
                     yield name, Hangup(guard.session, guard.last)
                 allowance = limits.RESENT_BYTES_PER_SECOND * patience

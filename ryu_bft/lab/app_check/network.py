@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.openflow import wire
-from ryu_bft.common.openflow.features import describe_port, port_stats
+from ryu_bft.common.openflow.features import describe_port, port_stats, port_status
 from ryu_bft.common.openflow.switch_messages import dump_kind, dump_reply
 from ryu_bft.common.openflow.wire import Type
 
@@ -63,8 +63,7 @@ def conversation(source: int, target: int, version: int = wire.VERSION) -> Itera
 
 
 def port_change(switch: str, port: int, is_up: bool, version: int) -> Said:
-    body = b"\2" + bytes(7) + _port(switch, port, version, is_up)
-    return switch, wire.message(Type.PORT_STATUS, body, version=version)
+    return switch, port_status(_port(switch, port, version, is_up), version)
 
 
 def _mac(host: int) -> bytes:

@@ -76,7 +76,7 @@ class Hosting:
         self._linked = linked
         self._vouching = Vouching(floor=0)
         self._supervisor = Supervisor(self._vouching, ctx.outbox)
-        self._streams = Streams(ctx.keys)
+        self._streams = Streams(ctx.keys, ctx.clock)
         self._responses = Responses()
         self.pulses = PulseSender(ctx, machine, submit)
         self._elapsed = ElapsedClock()
@@ -252,7 +252,7 @@ class Hosting:
 
     def _tend_sessions(self, view: View, head: Head) -> None:
         ctx = self._ctx
-        for name, message in self._streams.overdue(ctx.clock.now, 2 * ctx.timers.timeout):
+        for name, message in self._streams.overdue(2 * ctx.timers.timeout):
             if name in self._linked:
                 ctx.outbox.send((name,), message)
         for name, session in self._streams.sessions():
