@@ -87,13 +87,12 @@ def verify_proof(path: Path, deployment: Deployment) -> Charge:
         raise InputError(f"{path}: `version` is {document.version}; upgrade ryu-bft to read it")
     if document.deployment != deployment.config.deployment:
         raise RyuBftError(f"{path} is about another deployment than {deployment.directory}")
-    proof, charter_history = document.proof, deployment.charter_history()
+    proof, history = document.proof, deployment.charter_history()
     for succession in document.successions:
-        charter_history.learn(succession)
-    if charter := charter_of(proof, charter_history) or charter_of(
-        proof, CharterHistory(deployment.cluster)
-    ):
-        charge, former = describe(proof), outgoing(charter, charter_history.latest)
+        history.learn(succession)
+    founding = CharterHistory(deployment.cluster)
+    if charter := charter_of(proof, history) or charter_of(proof, founding):
+        charge, former = describe(proof), outgoing(charter, history.latest)
         return replace(charge, former_witnesses=[w for w in charge.witnesses if w in former])
     raise RyuBftError(
         f"{path} proves nothing: a signature is wrong, or its statements do not clash"

@@ -223,16 +223,13 @@ class Survey:
     def _older_proofs(self) -> dict[str, Proof]:
         """Their witnesses were removed since, or f has grown. A witness still holds to them."""
         accused = self.agreed(lambda standing: [proof.accused.signer for proof in standing.proofs])
-        charter_history, is_by_replica = (
-            self._requester.charter_history,
-            self._requester.keys.by_replica,
-        )
+        history, keys = self._requester.charter_history, self._requester.keys
         return {
             name: proof
             for standing in self.standings.values()
             for proof in standing.proofs
             if (name := proof.accused.signer) in accused and name not in self.proofs
-            if is_by_replica(proof.accused) and charter_of(proof, charter_history)
+            if keys.by_replica(proof.accused) and charter_of(proof, history)
         }
 
     def _is_genuine(self, assignment: Assignment | None) -> bool:

@@ -103,12 +103,8 @@ class Context:
         benched: Collection[str],
     ) -> Epoch:
         """The parts that last for one."""
-        committee, membership, groups, trust = (
-            self.committee,
-            self.membership,
-            self.groups,
-            self.trust,
-        )
+        committee, membership = self.committee, self.membership
+        groups, trust = self.groups, self.trust
         keys, clock, timers, outbox = self.keys, self.clock, self.timers, self.outbox
         intake, executor, quorums = self.intake, self.executor, committee.quorums
         kind = PROTOCOLS[committee.settings.protocol]

@@ -274,13 +274,8 @@ class Consensus:
         self._ctx.follow(self._charter_history.latest)
         for name in outgoing(old, new):
             self._ctx.trust.forget(name)
-            for part in (
-                self._early,
-                self._state_hashes,
-                self._rejoin,
-                self._repairs,
-                self.catch_up,
-            ):
+            parts = self._early, self._state_hashes, self._rejoin, self._repairs, self.catch_up
+            for part in parts:
                 part.forget(name)
 
     def _is_behind(self) -> bool:

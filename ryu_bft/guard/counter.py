@@ -1,4 +1,4 @@
-"""Counts which replicas sent which update."""
+"""The guard's count: an update is obeyed once a witness, f + 1 replicas, has sent it alike."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection

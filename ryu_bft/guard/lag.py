@@ -1,4 +1,4 @@
-"""How slow things have been lately. A guard's jobs keep step with it, and so add no load."""
+"""How slow things have been lately. A guard's periodic work slows with it, so adds no load."""
 
 # A long delay counts at once, and counts half after this long.
 _HALF_LIFE_SECONDS = 1.0

@@ -11,7 +11,7 @@ from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Host, Topology
 from ryu_bft.common.units import format_bandwidth
 
-_COMMANDS = {name: f"topology_changes:{name}" for name in ("apply", "discover", "export")}
+_COMMANDS = {name: f"using.topology_changes:{name}" for name in ("apply", "discover", "export")}
 
 
 @click.group(cls=LazyGroup, homes={"show": "using.topology:show", **_COMMANDS})

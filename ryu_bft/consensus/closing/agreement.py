@@ -190,12 +190,10 @@ class Closing:
         self._values[value.digest] = value
 
     def _is_usable(self, handover: Handover) -> bool:
-        payload_store, sender, locked = self._payload_store, handover.report.signer, handover.locked
+        store, sender, locked = self._payload_store, handover.report.signer, handover.locked
         if sender not in self._complete:
-            has_report = payload_store.is_complete([handover.report], [sender])
-            has_lock = not locked or payload_store.is_complete(
-                locked.reports, [sender], is_proven=True
-            )
+            has_report = store.is_complete([handover.report], [sender])
+            has_lock = not locked or store.is_complete(locked.reports, [sender], is_proven=True)
             if has_report and has_lock:
                 self._complete.add(sender)
         return sender in self._complete
@@ -211,9 +209,8 @@ class Closing:
         signers = [report.signer for report in reports]
         can_do_without = self._quorums.n - len(avoided | self._trust.suspicion.silent) >= needed
         may_get_better = can_do_without and not avoided.isdisjoint(signers)
-        if may_get_better and not self._clock.passed(
-            (self._entered_at or 0.0) + self._timers.grace
-        ):
+        grace_ends = (self._entered_at or 0.0) + self._timers.grace
+        if may_get_better and not self._clock.passed(grace_ends):
             return None
         return ReportSet(reports) if self._payload_store.is_complete(reports, signers) else None
 

@@ -65,10 +65,8 @@ class Outcomes:
         self.applied: dict[bytes, Outcome] = {}
         self.applied_bytes = 0
         self.is_closed = False
-        self._quorums, self._shrink = (
-            membership.committee.quorums,
-            membership.committee.settings.shrink,
-        )
+        self._quorums = membership.committee.quorums
+        self._shrink = membership.committee.settings.shrink
         self._executor, self._membership, self._trust = executor, membership, trust
         self._clock, self._timers, self._outbox = clock, timers, outbox
         self._epoch = epoch

@@ -116,19 +116,16 @@ class Uplinks:
         self._heard.discard(link.name)
 
     def _follow_charter(self) -> None:
-        charter_history, self._charter = (
-            self._requester.charter_history,
-            self._requester.committee.charter,
-        )
-        if self._first != charter_history.first:
-            self._first = charter_history.first
-            founders = tuple(members_of(charter_history.first).values())
-            self._bundle.remember_keys(charter_history.roster_number, founders)
-        self._files.keep(charter_history.successions)
+        history, self._charter = self._requester.charter_history, self._requester.committee.charter
+        if self._first != history.first:
+            self._first = history.first
+            founders = tuple(members_of(history.first).values())
+            self._bundle.remember_keys(history.roster_number, founders)
+        self._files.keep(history.successions)
         for link in list(self.links.values()):
             if not self._is_current(link):
                 link.close("the replicas or their keys have changed")
-        self._dialers.follow(charter_history.latest.everyone.values())
+        self._dialers.follow(history.latest.everyone.values())
 
     def _is_current(self, link: SocketLink) -> bool:
         is_listed = self._requester.key_of(link.name.removeprefix(STRANGER)) == link.key

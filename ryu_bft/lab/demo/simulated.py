@@ -44,9 +44,8 @@ class SimulatedStage:
         return sum(("refused_unsealed", replica) in guard.events for guard in guards)
 
     def charge(self, replica: str) -> str | None:
-        conviction = self._world.correct_replicas()[0].node.ctx.evidence_pool.convictions.get(
-            replica
-        )
+        pool = self._world.correct_replicas()[0].node.ctx.evidence_pool
+        conviction = pool.convictions.get(replica)
         return describe(conviction.proof).summary if conviction else None
 
     def bad_rules(self) -> int:

@@ -85,6 +85,7 @@ def take_position(tx: Transaction, host: Station) -> None:
 def give_up_position(tx: Transaction, host: Station) -> None:
     """The host in the last position takes this one's."""
     switch, edge = host.switch, edge_of(tx, host.switch, host.port)
+    # The state has always called a position a seat.
     own, last = f"seat-of/{_who(host).hex()}", f"seat/{host.port}/{edge.positions - 1}"
     _put_in(tx, host, int(tx.get(switch, own) or 0), tx.get(switch, last) or b"")
     tx.delete(switch, own)

@@ -22,7 +22,7 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 HOSTS_PER_PORT = 1024
 ADDRESSES_PER_HOST = 256
 # On average. A port may always have one host's worth more.
-ADDRESSES_PER_TAKE_POSITION = 4
+ADDRESSES_PER_POSITION = 4
 
 PARTITION = "#hosts"
 # A host that checks whether an address is free sends from one of these.
@@ -245,7 +245,7 @@ class Hosts:
         if previous := self.by_address(tx, address, host.vlan):
             self._take(tx, previous, address)
         on_port = edges.edge_of(tx, host.switch, host.port).addresses
-        is_crowded = on_port >= ADDRESSES_PER_TAKE_POSITION * self.per_port + ADDRESSES_PER_HOST
+        is_crowded = on_port >= ADDRESSES_PER_POSITION * self.per_port + ADDRESSES_PER_HOST
         oldest = None
         if is_crowded or len(host.addresses) >= ADDRESSES_PER_HOST:
             oldest = next((a for a in host.addresses if host.vlan or a not in self.entitled), None)

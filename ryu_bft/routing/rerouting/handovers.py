@@ -3,7 +3,7 @@
 Switches take a change at different times, so it goes in three steps:
 
 1. The new path gets its rules, but where the two paths part, packets still take the old one.
-   Stand-in rules carry them along it.
+   Interim rules carry them along it.
 2. Once all switches of a flow's new path have confirmed, it turns onto that path.
 3. A second after the turns are confirmed, the interim rules go.
 """

@@ -129,12 +129,12 @@ def test_a_convicted_replica_is_readmitted_with_a_new_key(protocol):
     stage.reserve()
     stage.settle()
     stage.run(0.5)
-    juries = [stage.node(P0).ctx.evidence_pool, stage.guards["s1"].requester.evidence_pool]
-    assert all(B in evidence_pool.convictions for evidence_pool in juries)
+    pools = [stage.node(P0).ctx.evidence_pool, stage.guards["s1"].requester.evidence_pool]
+    assert all(B in pool.convictions for pool in pools)
     stage.replace_key(B)
     stage.settle()
     stage.replicas[P0].restart()
-    assert not stage.node(P0).ctx.evidence_pool.convictions and not juries[1].convictions
+    assert not stage.node(P0).ctx.evidence_pool.convictions and not pools[1].convictions
     stage.replicas[P2].crash()
     request = stage.reserve()
     stage.settle()

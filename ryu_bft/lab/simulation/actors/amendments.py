@@ -63,7 +63,7 @@ class Amendments:
         settled = max(replica.node.consensus.settled for replica in world.correct_replicas())
         for name in [name for name, number in self._leavers.items() if number <= settled]:
             self._let_go(name, self._leavers.pop(name))
-        self._removed.haunt()
+        self._removed.maybe_attack_all()
         # An impatient administrator does not wait for the last change to take effect.
         is_at_rest = settled == world.committee.number or random.random() < 0.1
         if (
@@ -74,7 +74,7 @@ class Amendments:
         ):
             for _ in range(random.choice((1, 1, 1, 2))):
                 self._propose(world.committee.charter)
-        if self.what_is_left() or self._removed.are_restless:
+        if self.what_is_left() or self._removed.have_rounds_left:
             world.network.at(world.network.now + _LOOK_SECONDS, self.look)
 
     def _keep_away(self, process: Process) -> None:

@@ -45,8 +45,5 @@ class Lies:
 
 
 def charter_history_of(target: Target) -> CharterHistory:
-    return (
-        target.node.charter_history
-        if isinstance(target, ReplicaProcess)
-        else target.requester.charter_history
-    )
+    core = target.node if isinstance(target, ReplicaProcess) else target.requester
+    return core.charter_history

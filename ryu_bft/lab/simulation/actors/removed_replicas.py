@@ -25,7 +25,7 @@ class RemovedReplicas:
         self._lies = Lies(world)
 
     @property
-    def are_restless(self) -> bool:
+    def have_rounds_left(self) -> bool:
         return self._rounds_left > 0
 
     def add(self, name: str, removed_by: int) -> None:
@@ -34,8 +34,8 @@ class RemovedReplicas:
         self._removed.append((world.cluster.keyring(name, world.seed_of(name), {}), removed_by))
         self._rounds_left = _ROUNDS
 
-    def haunt(self) -> None:
-        if self.are_restless and self._random.random() < 0.5:
+    def maybe_attack_all(self) -> None:
+        if self.have_rounds_left and self._random.random() < 0.5:
             self._rounds_left -= 1
             for target in (*self._world.requesters(), *self._world.correct_replicas()):
                 self.attack(target)

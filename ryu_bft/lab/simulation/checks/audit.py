@@ -55,20 +55,20 @@ def what_is_unsettled(world: World) -> str | None:
             return f"{process.name} has not learned of level {level}"
         for counter in process.requester.pending:
             return f"{process.name}#{counter} is unanswered"
-    machines = [replica.node.machine for replica in world.correct_replicas() if replica.is_up]
+    running = [replica for replica in world.correct_replicas() if replica.is_up]
+    machines = [replica.node.machine for replica in running]
     totals = {sum(window.total for window in machine.windows.values()) for machine in machines}
     if totals != {len(world.history.results)}:
         return "a correct replica has not applied everything"
     if any(machine.proposed_charter for machine in machines):
         return "a charter lacks consent"
-    for replica in world.correct_replicas():
-        if replica.is_up and replica.node.consensus.settled < charter.number:
+    for replica in running:
+        consensus, membership = replica.node.consensus, replica.node.ctx.membership
+        if consensus.settled < charter.number:
             return f"{replica.name} has closed no epoch under charter {charter.number}"
-        if replica.is_up and replica.node.ctx.membership.is_learner:
+        if membership.is_learner:
             return f"{replica.name} does not count yet"
-        if replica.is_up and not replica.node.ctx.membership.may_vote_in(
-            replica.node.consensus.epoch.number
-        ):
+        if not membership.may_vote_in(consensus.epoch.number):
             return f"{replica.name} has not rejoined"
     for name, guard in world.guards.items():
         if guard.guard.table is None or guard.version != machines[0].table(name).version:
@@ -94,20 +94,20 @@ def audit(world: World) -> None:
 
 
 def check_charters(world: World) -> None:
-    charter_histories = {each.name: each.requester.charter_history for each in world.requesters()}
-    charter_histories |= {each.name: each.node.charter_history for each in world.correct_replicas()}
-    for name, charter_history in charter_histories.items():
-        for charter in charter_history.charters[1:]:
+    histories = {each.name: each.requester.charter_history for each in world.requesters()}
+    histories |= {each.name: each.node.charter_history for each in world.correct_replicas()}
+    for name, history in histories.items():
+        for charter in history.charters[1:]:
             if charter.digest not in world.history.consented_to:
                 raise Violation("charters", f"{name} believes a charter that nobody decided")
 
 
 def check_convictions(world: World) -> None:
     correct = world.correct_replicas()
-    juries = [replica.node.ctx.evidence_pool for replica in correct]
-    juries += [each.requester.evidence_pool for each in world.requesters()]
+    pools = [replica.node.ctx.evidence_pool for replica in correct]
+    pools += [each.requester.evidence_pool for each in world.requesters()]
     for replica in correct:
-        if any(replica.name in evidence_pool.convictions for evidence_pool in juries):
+        if any(replica.name in pool.convictions for pool in pools):
             raise Violation("convictions", f"{replica.name} is correct, and was convicted")
 
 

@@ -55,7 +55,7 @@ def check_remodelling(world: World) -> set[str]:
         reached.add("handed_over")
     for switch in sorted(machine.switches):
         if any(map(_is_interim_rule, pipeline.rules_in(machine.table(switch).contents()))):
-            raise Violation("handover", f"{switch} is left with a stand-in")
+            raise Violation("handover", f"{switch} is left with an interim rule")
     return reached
 
 
