@@ -4,6 +4,7 @@ from random import Random
 
 import pytest
 
+from ryu_bft.common.messages.hosting import Hangup
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.hosting import hosting_liar
 from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath
@@ -48,6 +49,44 @@ def test_an_input_that_only_some_copies_finish_in_time_is_skipped_by_all(n, slow
     world.network.run(5)
     healths = [each.hosting.health() for each in world.hosting_replicas.values()]
     assert {(each.state, each.behind) for each in healths} == {("running", 0)}
+    check_aftermath(world)
+    assert world.app_history.run.number == 1
+
+
+def test_a_switch_whose_messages_a_skip_has_cost_connects_anew():
+    """Nothing further is written to it, and the liar does not help."""
+    world = started()
+    world.network.fate = lambda source, target, message: (
+        () if source.name == "c4" and isinstance(message, Hangup) else (0.001,)
+    )
+    world.app_history.harmful.add(("s1", 9))
+    for name in ("c3", "c4"):
+        make_slow(world.hosting_replicas[name])
+    world.relays["s1"].packet("costly", port=9)
+    world.network.run(0.05)
+    world.relays["s2"].packet()
+    world.network.run(8)
+    assert world.relays["s2"].endings == ["some of the app's messages are lost"]
+
+
+def test_an_input_that_is_skipped_after_its_output_reached_the_switch_convicts_nobody():
+    """The liar vouches for it and then blames it, before the journal hears that it is settled."""
+    world = started(lies=("none-settled",))
+    world.app_history.harmful.add(("s1", 9))
+    make_slow(world.hosting_replicas["c3"])
+    quick = [world.hosting_replicas[name].hosting.pulses for name in ("c1", "c2")]
+    for pulses in quick:
+        pulses.is_due = lambda: False
+    serial = world.relays["s1"].packet("costly", port=9)
+    world.network.run(0.05)
+    liar = world.hosting_replicas["c4"]
+    liar.hosting._supervisor.give_up("hung", "s1", liar.copy.app.suspect)
+    liar.copy = None
+    world.network.run(2)
+    assert serial in world.relays["s1"].answered
+    assert world.hosting_replicas["c1"].node.events["input_skipped"] == 1
+    for pulses in quick:
+        del pulses.is_due
     check_aftermath(world)
     assert world.app_history.run.number == 1
 

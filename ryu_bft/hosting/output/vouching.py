@@ -17,7 +17,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import Difference, OutputHash, Vouch
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.hosting.entries import AppOutput
+from ryu_bft.hosting.entries import AppOutput, Written
 
 # Hashes that are kept for a child that is not as far: ours for a peer's, and a peer's for ours.
 _OUTPUT_HASHES_KEPT = 2 * limits.ENTRIES_FOR_STRAGGLERS
@@ -44,6 +44,7 @@ class Vouching:
         self._position = 0
         # While a copy is rebuilt, its chain so far. It is then still short of `_position`.
         self._retraced: bytes | None = None
+        self._rewritten: dict[str, tuple[int, Written]] = {}
         self._edited_up_to = 0
         self._output_hashes: dict[int, OutputHash] = {}
         self._unsent: list[OutputHash] = []
@@ -83,21 +84,28 @@ class Vouching:
     def rewind(self, start: int) -> None:
         """A new child is about to be given the same run. What the last one wrote still stands."""
         self._retraced = b"" if self._position >= start else None
+        self._rewritten = {}
 
     def note_skip(self, last: int) -> None:
         """Peers may have had the entries up to `last` unedited, and may differ on them."""
         self._edited_up_to = last
         self.dissenters.clear()
 
-    def retrace(self, output: AppOutput) -> None:
-        """In place of `add`, until the new child is as far as the last one was."""
+    def retrace(self, output: AppOutput) -> list[tuple[int, Written]]:
+        """In place of `add`, until the new child is as far as the last one was.
+
+        If it then has written something else, returns its latest for each switch, with the entry.
+        """
         assert self._retraced is not None
         chain = self._retraced = _extended(self._retraced, output)
+        self._rewritten |= {each.switch: (output.index, each) for each in output.written}
         if output.index == self._position:
-            self._retraced = None
+            latest, self._retraced, self._rewritten = self._rewritten, None, {}
             if chain != self._chain:
                 self._start_chain(chain, output.index)
                 self._keep_hash(output)
+                return list(latest.values())
+        return []
 
     def _start_chain(self, chain: bytes, position: int) -> None:
         self.floor = max(self.floor, self._position)

@@ -127,7 +127,8 @@ class Hosting:
             # It may vouch once for each entry, so no restart may find the journal shorter.
             ctx.outbox.records += self._consensus.deferral.release()
             if vouching.is_retracing:
-                vouching.retrace(output)
+                for index, written in vouching.retrace(output):
+                    self._streams.note(index, written)
             elif not vouching.add(output, ctx.clock.now):
                 for written in output.written:
                     self._streams.note(output.index, written)
