@@ -1,13 +1,15 @@
-"""The deployment guide's code blocks, so that tests run what users read."""
+"""The manual's code blocks, so that tests run what users read."""
 
 import re
 from pathlib import Path
+from textwrap import dedent
 
-GUIDE = Path(__file__).parents[1] / "docs" / "deployment.md"
+DOCS = Path(__file__).parents[1] / "docs"
+GUIDE = DOCS / "deployment.md"
 
 
-def block(words):
+def block(words, page=GUIDE):
     """The only block that holds these words."""
-    blocks = re.findall(r"^```\w+\n(.*?)^```$", GUIDE.read_text(), re.MULTILINE | re.DOTALL)
+    blocks = re.findall(r"^ *```\w+\n(.*?)^ *```$", page.read_text(), re.MULTILINE | re.DOTALL)
     (found,) = (each for each in blocks if words in each)
-    return found
+    return dedent(found)

@@ -11,6 +11,7 @@ from ryu_bft.common.errors import RyuBftError
 # Imported on demand, so that a quick command never waits for a solver or a plotting library.
 COMMANDS = {
     "assign": "research.assign:assign",
+    "backup": "running.backup:backup",
     "bench": "research.bench:bench",
     "check": "running.deploy:check",
     "check-app": "using.hosting:check_app",
@@ -39,6 +40,7 @@ COMMANDS = {
     "reserve": "using.flows:reserve",
     "rest": "using.hosting:rest",
     "restart-app": "using.hosting:restart_app",
+    "restore": "running.backup:restore",
     "run": "running.run:run",
     "share-socket": "running.processes:share_socket",
     "simulate": "research.simulate:simulate",

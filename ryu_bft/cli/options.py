@@ -15,6 +15,7 @@ from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.config import ROUTER, ApplicationConfig, AssignmentConfig
+from ryu_bft.deployment.create import OVS_RUN_DIR
 from ryu_bft.deployment.locate import find_bundle
 from ryu_bft.hosting.spec import FACTORY, Spec
 from ryu_bft.hosting.starting.choose import choose
@@ -69,6 +70,23 @@ guard_listen_option = click.option(
     metavar="HOST:PORT",
     callback=_checked_address,
     help="Guards wait here for their switches, as a controller does, and need no SWITCH.mgmt.",
+)
+
+bundle_options = _all(
+    click.option(
+        "--ovs-run-dir",
+        default=OVS_RUN_DIR,
+        show_default=True,
+        help="Where each guard finds SWITCH.mgmt.",
+    ),
+    guard_listen_option,
+    click.option(
+        "--metrics-host",
+        default="127.0.0.1",
+        show_default=True,
+        help="The address on which processes serve metrics and health checks.",
+    ),
+    click.option("--log-format", type=click.Choice(["text", "json"]), default="text"),
 )
 
 fault_option = click.option(

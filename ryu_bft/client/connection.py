@@ -90,6 +90,17 @@ class Connection:
         replies = self._ask(payload, least=1)
         return {name: reply.rows for name, reply in replies.items() if isinstance(reply, Rows)}
 
+    def rows_from(self, replica: str, payload: bytes, seconds: float) -> tuple[bytes, ...]:
+        """All are asked, but only this one is waited for. Nothing if it does not answer."""
+        session, deadline = self.session, time.monotonic() + seconds
+        session.ask(payload)
+        while not self.wait(lambda: replica in session.replies, seconds / 4):
+            if time.monotonic() >= deadline:
+                return ()
+            session.ask_again()
+        reply = session.replies[replica]
+        return reply.rows if isinstance(reply, Rows) else ()
+
     def survey(self) -> Survey:
         """Makes do with a witness, since it is needed most when the cluster is in trouble."""
         replies = self._ask(None, least=1)

@@ -128,7 +128,7 @@ class Registrar:
     ) -> bytes:
         """The bundle appears whole or not at all. Returns its key."""
         key = Ed25519PrivateKey.generate()
-        if authority.deployment.config.deployment != self._admin.bundle.config.deployment:
+        if authority.deployment.config.founders != self._admin.bundle.config.founders:
             raise InputError(f"{authority.deployment.directory} is another deployment's authority")
         if target.exists():
             raise InputError(f"{target} exists, and may hold a key; choose another --out")
@@ -149,8 +149,8 @@ class Registrar:
 
     def _unused_key(self, target: Path, name: str) -> bytes | None:
         with suppress(InputError):
-            bundle, own = Bundle(target, "replica"), self._admin.bundle.config.deployment
+            bundle, own = Bundle(target, "replica"), self._admin.bundle.config.founders
             is_joiner = name not in bundle.config.founders
-            if is_joiner and (bundle.name, bundle.config.deployment) == (name, own):
+            if is_joiner and (bundle.name, bundle.config.founders) == (name, own):
                 return bundle.cluster.scheme.keypair(bundle.seed)[0]
         return None

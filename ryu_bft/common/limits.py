@@ -84,6 +84,8 @@ RECENT_CHECKPOINTS = 8
 SNAPSHOT_CHUNK_BYTES = 1 * MIB
 # The state, and on top of it the answers that even a full state must go on remembering.
 SNAPSHOT_BYTES = 2048 * MIB
+# A state that is held for a backup is dropped once nobody has asked for it for so long.
+BACKUPS_HELD, BACKUP_SECONDS = 2, 60.0
 
 # Evidence
 STATEMENTS_PER_REPLICA = 256

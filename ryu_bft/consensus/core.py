@@ -1,7 +1,7 @@
 """One replica's consensus: a succession of epochs, with heartbeats and checkpoints."""
 
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Protocol
 
 from ryu_bft.common import levels, limits
@@ -64,6 +64,8 @@ class Consensus:
         )
         # The latest charter under which an epoch is known to have closed.
         self.settled = 0
+        # Called with an epoch and its batch, while the state is that in which all replicas end it.
+        self.on_closed: Callable[[int, Iterable[Request]], None] = lambda *_: None
         self._ctx = ctx
         self._charter_history = charter_history
         self._level1 = level1
@@ -196,6 +198,7 @@ class Consensus:
             self._store(checkpoint)
             epoch.store_afresh()
         ctx.outbox.note("epoch_closed", epoch.number)
+        self.on_closed(epoch.number, epoch.segments.requests)
         # More of the same would not fit a run, and finding that out costs an execution.
         is_heavy = any(o.size > limits.RUN_BYTES for o in epoch.outcomes.applied.values())
         batched = epoch.segments.requesters.total()

@@ -7,8 +7,6 @@ from datetime import datetime, timedelta, timezone
 from itertools import combinations
 from pathlib import Path
 
-from cryptography.exceptions import InvalidSignature
-
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.openflow import wire
@@ -94,9 +92,7 @@ def _check_keys(bundle: Bundle) -> Iterator[str]:
     if stat.S_IMODE(key_file.stat().st_mode) & 0o077:
         yield f"{key_file} can be read by other users; run `chmod 600` on it"
     certificate = pki.read_certificate(bundle.directory / CERTIFICATE_FILE)
-    try:
-        certificate.verify_directly_issued_by(bundle.authority)
-    except (ValueError, TypeError, InvalidSignature):
+    if not pki.is_issued_by(certificate, bundle.authority):
         yield f"{bundle.directory / CERTIFICATE_FILE} is from another authority; copy it again"
     if not pki.name_in(bundle.authority).endswith(f" {bundle.config.deployment}"):
         yield (

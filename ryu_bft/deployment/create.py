@@ -98,14 +98,16 @@ def suit_timers(settings: Settings, topology: Topology, replicas: int) -> Settin
 def create_deployment(
     directory: Path, config: ClusterConfig, topology: Topology, members: Sequence[Founding]
 ) -> None:
-    """Fills in the deployment's id and founders. An existing deployment is never overwritten."""
+    """Fills in the founders, and an id if it has none. No deployment is ever overwritten."""
     _check_plan(directory, config, topology, members)
     keys = {member.config.name: Ed25519PrivateKey.generate() for member in members}
     founders = {
         member.config.name: Founder(role=member.role, key=_public_hex(keys[member.config.name]))
         for member in members
     }
-    config = replace(config, deployment=secrets.token_hex(8), founders=founders)
+    config = replace(
+        config, deployment=config.deployment or secrets.token_hex(8), founders=founders
+    )
     try:
         authority = _create_authority(directory / AUTHORITY, config, topology)
         for member in members:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Set
 from msgspec.structs import replace
 
 from ryu_bft.common import levels, limits
+from ryu_bft.common.messages import backup
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.evidence import Proof, Standing
@@ -35,6 +36,7 @@ from ryu_bft.consensus.peers.scoring import CHECK, WASTE
 from ryu_bft.consensus.timers import AdaptiveTimers
 from ryu_bft.hosting.journal import Journal
 from ryu_bft.replica.announcer import CharterAnnouncer
+from ryu_bft.replica.backups import BackupServer
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.queries import cost_of
@@ -63,6 +65,8 @@ class Node:
         self.ctx = Context(committee, machine, self.delivery, keys, clock, timers, outbox)
         self._level1 = Level1Replica(machine, self.ctx.groups, self.ctx.membership, keys, outbox)
         self.consensus = Consensus(self.ctx, self.charter_history, nonce, self._level1)
+        self._backups = BackupServer(machine, keys, clock)
+        self.consensus.on_closed = self._backups.on_closed
         self.events: Counter[Event] = Counter()
         rate = cluster.settings.requests_per_second
         self._request_rates: dict[str, TokenBucket] = defaultdict(lambda: TokenBucket(rate))
@@ -221,6 +225,7 @@ class Node:
                 if member.role in REQUESTER_ROLES:
                     self._brief(member.name, only_news=True)
         self._repeater.advance()
+        self._backups.drop_expired()
         orders = self.hosting.advance(wall) if self.hosting else []
         outbox = ctx.outbox.take()
         pauses, ctx.scores.pauses = ctx.scores.pauses, []
@@ -327,6 +332,9 @@ class Node:
         rate = self._query_rates[sender]
         if not rate.take(self.ctx.clock.now):
             self._turn_away(sender, query.nonce, "too many queries")
+        elif query.payload and query.payload.startswith(backup.QUERY):
+            rows = self._backups.answer(sender, query.payload)
+            self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
         elif query.payload is None or not self.why_not_serving():
             reply = (
                 self.standing(query.nonce)

@@ -33,7 +33,7 @@ _succession = msgspec.msgpack.Decoder(Succession).decode
 
 
 def in_force(view: View) -> Charter | None:
-    """None while it is the founders'."""
+    """None while it is the founders', unless the cluster was restored."""
     raw = view.peek(levels.PARTITION, _IN_FORCE)
     return _charter(raw) if raw else None
 
@@ -94,6 +94,13 @@ def rekey(tx: Transaction, present: Charter, member: Member) -> None:
         return tuple(replace(r, key=member.key) if r.name == member.name else r for r in listed)
 
     _propose(tx, present, replicas=rekeyed(present.replicas), learners=rekeyed(present.learners))
+
+
+def start_over(tx: Transaction, founding: Charter) -> None:
+    """For a restored cluster, in which no former replica's consent may count."""
+    for key in (_FIRST, _PROPOSED, *tx.keys_with(levels.PARTITION, _PAST)):
+        tx.delete(levels.PARTITION, key)
+    tx.put(levels.PARTITION, _IN_FORCE, founding.raw)
 
 
 def _add(tx: Transaction, present: Charter, replica: ListedReplica) -> None:

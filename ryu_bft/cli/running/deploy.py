@@ -1,6 +1,8 @@
 """`ryu-bft init` and `ryu-bft check`."""
 
 import sys
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,8 @@ from msgspec.structs import replace
 
 from ryu_bft.cli.options import (
     ClusterChoices,
+    bundle_options,
     cluster_options,
-    guard_listen_option,
     topology_option,
 )
 from ryu_bft.cli.output import json_option, print_json, warn
@@ -25,7 +27,6 @@ from ryu_bft.deployment.create import (
     AUTHORITY,
     FIRST_METRICS_PORT,
     FIRST_PORT,
-    OVS_RUN_DIR,
     REASSIGNER,
     Founding,
     SwitchAccess,
@@ -50,20 +51,7 @@ from ryu_bft.deployment.create import (
     help="Where a replica runs; give one for each, in order. Default: all on this machine.",
 )
 @click.option("--client", "clients", multiple=True, metavar="NAME", help="Default: one, `client`.")
-@click.option(
-    "--ovs-run-dir",
-    default=OVS_RUN_DIR,
-    show_default=True,
-    help="Where each guard finds SWITCH.mgmt.",
-)
-@guard_listen_option
-@click.option(
-    "--metrics-host",
-    default="127.0.0.1",
-    show_default=True,
-    help="The address on which processes serve metrics and health checks.",
-)
-@click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
+@bundle_options
 def init(
     directory: Path | None,
     named: Path | None,
@@ -83,24 +71,13 @@ def init(
     directory = directory or named or Path("deployment")
     cluster["replicas"] = cluster["replicas"] or len(hosts) or None
     choices, network = ClusterChoices(cluster), load_topology(topology, warn)
-    replicas, reach = replica_names(choices.replicas), SwitchAccess(ovs_run_dir, guard_listen)
-    addresses = _addresses(replicas, hosts or ("127.0.0.1",) * len(replicas))
-
-    def founding(name: str, role: Role, offset: int | None = None, **fields: object) -> Founding:
-        if offset is not None:
-            fields["metrics"] = str(_address(metrics_host, FIRST_METRICS_PORT + offset))
-        return Founding(role, replace(member_config(name), log_format=log_format, **fields))
-
-    members = [
-        founding(name, "replica", number, listen=(listen_on(addresses[name]),))
-        for number, name in enumerate(replicas, 1)
-    ]
-    members += [
-        founding(switch.name, "guard", 100 + number, **reach.fields(switch.name))
-        for number, switch in enumerate(network.switches, 1)
-    ]
-    members += [founding(name, "client") for name in clients or ("client",)]
-    members += [founding(ADMIN, "admin"), founding(REASSIGNER, "reassigner", 0)]
+    replicas = replica_names(choices.replicas)
+    addresses = replica_addresses(replicas, hosts or ("127.0.0.1",) * len(replicas))
+    roles: list[tuple[str, Role]] = [(name, "replica") for name in replicas]
+    roles += [(switch.name, "guard") for switch in network.switches]
+    roles += [(name, "client") for name in clients or ("client",)]
+    roles += [(ADMIN, "admin"), (REASSIGNER, "reassigner")]
+    members = plan_members(roles, addresses, ovs_run_dir, guard_listen, metrics_host, log_format)
     config = ClusterConfig(
         consensus=suit_timers(choices.settings, network, len(replicas)),
         addresses={name: str(address) for name, address in addresses.items()},
@@ -115,7 +92,30 @@ def init(
     )
 
 
-def _addresses(replicas: list[str], hosts: tuple[str, ...]) -> dict[str, Address]:
+def plan_members(
+    roles: Iterable[tuple[str, Role]],
+    addresses: Mapping[str, Address],
+    ovs_run_dir: str,
+    guard_listen: str | None,
+    metrics_host: str,
+    log_format: str,
+) -> list[Founding]:
+    """For the values of `bundle_options`."""
+    members, reach = [], SwitchAccess(ovs_run_dir, guard_listen)
+    offsets = {"reassigner": count(0), "replica": count(1), "guard": count(101)}
+    for name, role in roles:
+        fields = reach.fields(name) if role == "guard" else {}
+        if role == "replica":
+            fields["listen"] = (listen_on(addresses[name]),)
+        if role in offsets:
+            port = FIRST_METRICS_PORT + next(offsets[role])
+            fields["metrics"] = str(_address(metrics_host, port))
+        config = replace(member_config(name), log_format=log_format, **fields)
+        members.append(Founding(role, config))
+    return members
+
+
+def replica_addresses(replicas: list[str], hosts: Sequence[str]) -> dict[str, Address]:
     if len(hosts) != len(replicas):
         raise InputError(f"{len(replicas)} replicas need as many --host options, not {len(hosts)}")
     addresses: dict[str, Address] = {}

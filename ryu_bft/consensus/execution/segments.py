@@ -43,7 +43,8 @@ class Segments:
     def __init__(
         self, epoch: int, works: list[Work], replicas: int, outcomes: Outcomes, executor: Executor
     ) -> None:
-        self.requesters = Counter(each.signer for work in works for each in work.requests)
+        self.requests = [request for work in works for request in work.requests]
+        self.requesters = Counter(request.signer for request in self.requests)
         self._replicas, self._executor = replicas, executor
         self._epoch = epoch
         self._outcomes = outcomes
