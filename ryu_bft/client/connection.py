@@ -26,6 +26,12 @@ class Connection:
         self.session = Session(bundle, self.reactor)
         self.requester = self.session.requester
 
+    def __enter__(self) -> "Connection":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     @property
     def quorums(self) -> Quorums:
         """They may change whenever it waits."""

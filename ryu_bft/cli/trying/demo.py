@@ -1,6 +1,6 @@
 """`ryu-bft demo`."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 import click
 from msgspec.structs import replace
@@ -50,7 +50,7 @@ def demo(topology: str, protocol: ProtocolName, simulated: bool) -> None:
                 kind = "Open vSwitch instances"
                 emulation = Emulation(Plan(network, Settings(protocol)), progress=status.update)
                 stack.enter_context(emulation)
-                admin = stack.enter_context(closing(connect(emulation.directory, "admin", 30)))
+                admin = stack.enter_context(connect(emulation.directory, "admin", 30))
                 stage = RealStage(emulation, admin)
         console.print(
             f"[green]ok[/]   the network is up: {len(network.switches)} {kind}, "

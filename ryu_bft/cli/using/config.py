@@ -1,7 +1,5 @@
 """`ryu-bft config`: the settings that can change while the cluster runs."""
 
-from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import click
@@ -20,9 +18,9 @@ def config() -> None:
 @config.command()
 @client_options
 @json_option
-def show(directory: Path | None, as_json: bool, **who: Any) -> None:
+def show(as_json: bool, **who: Any) -> None:
     """Show the settings that are in force."""
-    with closing(connect(directory, **who)) as connection:
+    with connect(**who) as connection:
         found = read_configuration(connection)
     if as_json:
         print_json(found)
@@ -35,7 +33,7 @@ def show(directory: Path | None, as_json: bool, **who: Any) -> None:
 @config.command("set")
 @click.argument("settings", nargs=-1, required=True, metavar="KEY=VALUE...")
 @client_options
-def set_(settings: tuple[str, ...], directory: Path | None, **who: Any) -> None:
+def set_(settings: tuple[str, ...], **who: Any) -> None:
     """Change settings, all of them or none. KEY=null brings back what cluster.toml has.
 
     \b
@@ -45,7 +43,7 @@ def set_(settings: tuple[str, ...], directory: Path | None, **who: Any) -> None:
     option.NAME, for the application
     """
     changes = pairs("config set", settings)
-    with closing(connect(directory, **who)) as connection:
+    with connect(**who) as connection:
         configure(connection, changes)
     click.echo(f"in force: {' '.join(f'{key}={_shown(it)}' for key, it in changes.items())}")
 

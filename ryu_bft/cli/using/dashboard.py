@@ -1,8 +1,7 @@
 """`ryu-bft dashboard`."""
 
 import signal
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -21,10 +20,10 @@ from ryu_bft.client.dashboard.site import Site
     help=f"On 127.0.0.1. With 0, any free one. Default: {USUAL_PORT}, if that is free.",
 )
 @client_options
-def dashboard(port: int | None, directory: Path | None, **who: Any) -> None:
+def dashboard(port: int | None, **who: Any) -> None:
     """Serve a live, read-only page about the network, the replicas and their faults."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), closing(connect(directory, **who)) as connection:
+    with suppress(KeyboardInterrupt), connect(**who) as connection:
         poller = Poller(connection)
         with serving(Site(connection.bundle, poller).get, port) as url:
             click.echo(url)

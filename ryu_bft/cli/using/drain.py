@@ -1,7 +1,5 @@
 """`ryu-bft drain` and `ryu-bft undrain`."""
 
-from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import click
@@ -10,11 +8,11 @@ from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json
 from ryu_bft.cli.using.changes import impact_document, print_impact, warn_of_unconfirmed
 from ryu_bft.client import network
+from ryu_bft.client.connection import Connection
 from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.network import Drain
 from ryu_bft.common.topology.edit import ends_of
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.reporting import some_of, suggestion
 
 what_argument = click.argument("what", metavar="SWITCH | SWITCH SWITCH | SWITCH:PORT", nargs=-1)
@@ -25,9 +23,7 @@ what_argument = click.argument("what", metavar="SWITCH | SWITCH SWITCH | SWITCH:
 @click.option("--dry-run", is_flag=True, help="Only show which flows would move.")
 @client_options
 @json_option
-def drain(
-    what: tuple[str, ...], dry_run: bool, directory: Path | None, as_json: bool, **who: Any
-) -> None:
+def drain(what: tuple[str, ...], dry_run: bool, as_json: bool, **who: Any) -> None:
     """Move flows off a switch or a link, so that it can be serviced.
 
     \b
@@ -37,10 +33,8 @@ def drain(
 
     It succeeds only once no flow passes through it any more.
     """
-    with closing(connect(directory, **who)) as admin:
-        topology = network.read_blueprint(admin).topology
-        admin.require(levels.NETWORK_CHANGES)
-        switch, ports, name = _find(topology, what)
+    with connect(**who) as admin:
+        switch, ports, name = _find(admin, what)
         result = network.change(admin, Drain(switch, ports, is_trial=dry_run))
         is_moving = result.impact is not None and not dry_run
         awaited = (
@@ -81,12 +75,10 @@ def drain(
 @click.command()
 @what_argument
 @client_options
-def undrain(what: tuple[str, ...], directory: Path | None, **who: Any) -> None:
+def undrain(what: tuple[str, ...], **who: Any) -> None:
     """Let flows use a drained switch or link again. Those that moved away stay where they are."""
-    with closing(connect(directory, **who)) as admin:
-        topology = network.read_blueprint(admin).topology
-        admin.require(levels.NETWORK_CHANGES)
-        switch, ports, name = _find(topology, what)
+    with connect(**who) as admin:
+        switch, ports, name = _find(admin, what)
         result = network.change(admin, Drain(switch, ports, is_drained=False))
     warn_of_unconfirmed(list(result.unconfirmed))
     click.echo(f"{name} is in use again")
@@ -96,8 +88,10 @@ def _counts(result: network.ChangeResult) -> dict[str, int]:
     return dict(result.impact.counts) if result.impact else {}
 
 
-def _find(topology: Topology, what: tuple[str, ...]) -> tuple[str, tuple[int, ...], str]:
+def _find(admin: Connection, what: tuple[str, ...]) -> tuple[str, tuple[int, ...], str]:
     """The switch, its ports if links are meant, and what to call it."""
+    topology = network.read_blueprint(admin).topology
+    admin.require(levels.NETWORK_CHANGES)
     if len(what) not in (1, 2):
         raise InputError("name a switch (s2), the links between two (s1 s2), or one link (s1:3)")
     names = [switch.name for switch in topology.switches]

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import click
@@ -29,18 +28,11 @@ from ryu_bft.common.units import format_bandwidth, parse_bandwidth
 @client_options
 @json_option
 def reserve(
-    src: str,
-    dst: str,
-    bandwidth: str,
-    protocol: Any,
-    port: int | None,
-    directory: Path | None,
-    as_json: bool,
-    **who: Any,
+    src: str, dst: str, bandwidth: str, protocol: Any, port: int | None, as_json: bool, **who: Any
 ) -> None:
     """Reserve bandwidth from one host to another, on the cheapest path that has it."""
     bps = parse_bandwidth(bandwidth)
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         try:
             flow = client.reserve(src, dst, bps, protocol=protocol, port=port)
         except RefusedError as refusal:
@@ -85,9 +77,9 @@ def _warn_if_shadowed(client: Client, flow: Flow) -> None:
 @click.argument("flow_id", metavar="ID")
 @client_options
 @json_option
-def release(flow_id: str, directory: Path | None, as_json: bool, **who: Any) -> None:
+def release(flow_id: str, as_json: bool, **who: Any) -> None:
     """Give a flow's bandwidth back, and remove its rules."""
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         try:
             flow = client.release(flow_id)
         except RefusedError as refusal:
@@ -103,9 +95,9 @@ def release(flow_id: str, directory: Path | None, as_json: bool, **who: Any) -> 
 @click.command()
 @client_options
 @json_option
-def flows(directory: Path | None, as_json: bool, **who: Any) -> None:
+def flows(as_json: bool, **who: Any) -> None:
     """List reservations, and the flows that packets have set up."""
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         listed = client.flows()
     if as_json:
         print_json(listed)

@@ -1,7 +1,5 @@
 """`ryu-bft groups`: an administrator's say over the REASSIGNER."""
 
-from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import click
@@ -17,20 +15,17 @@ def groups() -> None:
 
 @groups.command()
 @client_options
-def reset(directory: Path | None, **who: Any) -> None:
+def reset(**who: Any) -> None:
     """Go back to the founding groups, and refuse the REASSIGNER's assignments from now on."""
-    _bar(True, directory, who)
+    with connect(**who) as connection:
+        connection.request(BarReassigner(True))
     click.echo("the founding groups hold, until `ryu-bft groups resume`")
 
 
 @groups.command()
 @client_options
-def resume(directory: Path | None, **who: Any) -> None:
+def resume(**who: Any) -> None:
     """Take the REASSIGNER's assignments again."""
-    _bar(False, directory, who)
+    with connect(**who) as connection:
+        connection.request(BarReassigner(False))
     click.echo("the REASSIGNER sets the groups again")
-
-
-def _bar(barred: bool, directory: Path | None, who: dict[str, Any]) -> None:
-    with closing(connect(directory, **who)) as connection:
-        connection.request(BarReassigner(barred))

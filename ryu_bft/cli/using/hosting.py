@@ -1,8 +1,7 @@
 """`ryu-bft rest`, `check-app` and `restart-app`."""
 
 import sys
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -18,18 +17,18 @@ from ryu_bft.common.messages.hosting import Restart
 @client_options
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
 @click.option("--listen", default="127.0.0.1", show_default=True, metavar="ADDRESS")
-def rest(directory: Path | None, port: int, listen: str, **who: Any) -> None:
+def rest(port: int, listen: str, **who: Any) -> None:
     """Serve a hosted app's HTTP routes. Each response is one that f + 1 replicas gave.
 
     \b
     ryu-bft rest &
     curl localhost:8080/stats/switches
     """
-    with closing(connect(directory, **who)) as connection:
+    with connect(**who) as connection:
         need_hosting(connection.bundle)
         member = connection.survey().roster.get(connection.bundle.name)
     is_admin = member is not None and member.role == "admin"
-    with RestServer(listen, port, is_admin, lambda: connect(directory, **who)) as server:
+    with RestServer(listen, port, is_admin, lambda: connect(**who)) as server:
         if not server.address.is_local:
             warn(f"whoever reaches {listen} can now act as {connection.bundle.name}")
         click.echo(f"http://{server.address}/")
@@ -39,9 +38,9 @@ def rest(directory: Path | None, port: int, listen: str, **who: Any) -> None:
 
 @click.command()
 @client_options
-def restart_app(directory: Path | None, **who: Any) -> None:
+def restart_app(**who: Any) -> None:
     """Start a hosted app afresh on every replica, as after a restart of `ryu-manager`."""
-    with closing(connect(directory, **who)) as connection:
+    with connect(**who) as connection:
         need_hosting(connection.bundle)
         feed(connection, Restart())
     click.echo("The app is starting afresh. The switches keep their rules, and connect anew.")

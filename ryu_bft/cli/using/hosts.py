@@ -1,6 +1,5 @@
 """`ryu-bft hosts` and `pin`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,9 +12,9 @@ from ryu_bft.client.client import Client, KnownHost
 @click.command()
 @client_options
 @json_option
-def hosts(directory: Path | None, as_json: bool, **who: Any) -> None:
+def hosts(as_json: bool, **who: Any) -> None:
     """List who is where, and any conflict over an address."""
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         listed = client.hosts()
     if as_json:
         print_json(listed)
@@ -41,9 +40,9 @@ def _row(host: KnownHost) -> tuple[str, ...]:
 @click.option("--off", is_flag=True, help="Let it move again.")
 @client_options
 @json_option
-def pin(host: str, off: bool, directory: Path | None, as_json: bool, **who: Any) -> None:
+def pin(host: str, off: bool, as_json: bool, **who: Any) -> None:
     """Hold a host to the port that it is on, so that a clone of its MAC address takes nothing."""
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         found = client.pin(host, not off)
     if as_json:
         print_json(found)

@@ -1,6 +1,5 @@
 """`ryu-bft member`: who belongs to a running deployment."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -38,9 +37,9 @@ def member() -> None:
 @member.command("list")
 @client_options
 @json_option
-def list_(directory: Path | None, as_json: bool, **who: Any) -> None:
+def list_(as_json: bool, **who: Any) -> None:
     """Show the roster."""
-    with closing(connect(directory, **who)) as admin:
+    with connect(**who) as admin:
         roster = [(m.name, m.role, m.key.hex()) for m in admin.survey().roster.values()]
     header = "name", "role", "key"
     if as_json:
@@ -66,13 +65,12 @@ def add(
     address: str | None,
     out: Path | None,
     authority: Path | None,
-    directory: Path | None,
     **who: Any,
 ) -> None:
     """Admit a new client or replica, and write its bundle. An emulation also starts a replica."""
     if (is_admin and is_replica) or (address and not is_replica):
         raise InputError("--admin is for a client, and --address for a --replica")
-    with closing(connect(directory, **who)) as admin:
+    with connect(**who) as admin:
         target = out or _beside(admin, name)
         issuer = Authority(authority or _beside(admin, AUTHORITY))
         if is_replica:
@@ -85,9 +83,9 @@ def add(
 @member.command()
 @click.argument("name")
 @client_options
-def remove(name: str, directory: Path | None, **who: Any) -> None:
+def remove(name: str, **who: Any) -> None:
     """Take a replica out of the cluster, or revoke a client. An emulation also stops a replica."""
-    with closing(connect(directory, **who)) as admin:
+    with connect(**who) as admin:
         registrar = Registrar(admin)
         role = registrar.member(name).role
         if role in ("guard", "reassigner"):
@@ -102,9 +100,9 @@ def remove(name: str, directory: Path | None, **who: Any) -> None:
 @member.command()
 @click.argument("name")
 @client_options
-def revoke(name: str, directory: Path | None, **who: Any) -> None:
+def revoke(name: str, **who: Any) -> None:
     """Shut a client out. Its reservations stay until an administrator releases them."""
-    with closing(connect(directory, **who)) as admin:
+    with connect(**who) as admin:
         Registrar(admin).revoke(name)
     click.echo(f"{name} is revoked")
 
@@ -114,11 +112,9 @@ def revoke(name: str, directory: Path | None, **who: Any) -> None:
 @out_option
 @authority_option
 @client_options
-def rekey(
-    name: str, out: Path | None, authority: Path | None, directory: Path | None, **who: Any
-) -> None:
+def rekey(name: str, out: Path | None, authority: Path | None, **who: Any) -> None:
     """Give a member a new key and bundle. A convicted replica is thereby readmitted."""
-    with closing(connect(directory, **who)) as admin:
+    with connect(**who) as admin:
         target = out or _beside(admin, f"{name}.new")
         issuer = Authority(authority or _beside(admin, AUTHORITY))
         Registrar(admin).rekey(name, issuer, _beside(admin, name), target)

@@ -1,6 +1,5 @@
 """`ryu-bft quota`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -26,7 +25,6 @@ def quota(
     bandwidth: str | None,
     flows: int | None,
     clear: bool,
-    directory: Path | None,
     as_json: bool,
     **who: Any,
 ) -> None:
@@ -34,7 +32,7 @@ def quota(
     is_setting = clear or bandwidth is not None or flows is not None
     if is_setting and name is None:
         raise InputError("name the client whose quota this is: ryu-bft quota CLIENT --flows 10")
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         listed = [each for each in client.quotas() if name in (None, each.client)]
         if is_setting and name is not None:
             limit: int | str | None = bandwidth

@@ -1,7 +1,6 @@
 """`ryu-bft status` and `ryu-bft evidence`."""
 
 import time
-from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,9 +20,9 @@ from ryu_bft.hosting.status import AppStatus
 @click.command()
 @client_options
 @json_option
-def status(directory: Path | None, as_json: bool, **who: Any) -> None:
+def status(as_json: bool, **who: Any) -> None:
     """Show each replica's state, the groups, faulty cables, and the faults that can be borne."""
-    with Client(directory, **who) as client:
+    with Client(**who) as client:
         found = client.status()
     if as_json:
         print_json(found)
@@ -134,7 +133,7 @@ def evidence(
                     f"the keys of {former} count no longer; it holds if they were not misused since"
                 )
         return
-    with closing(connect(directory, **who)) as connection:
+    with connect(directory, **who) as connection:
         proofs = connection.survey().proofs
         for name, proof in proofs.items() if export else ():
             assert export is not None

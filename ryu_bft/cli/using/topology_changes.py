@@ -1,6 +1,5 @@
 """`ryu-bft topology export`, `discover` and `apply`."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +31,12 @@ file_argument = click.argument("file", required=False, type=click.Path(path_type
 @click.command()
 @file_argument
 @client_options
-def export(file: Path | None, directory: Path | None, **who: Any) -> None:
+def export(file: Path | None, **who: Any) -> None:
     """Write the running topology as a file to edit and apply.
 
     FILE ends in .yaml, .toml or .json. Without one, YAML goes to standard output.
     """
-    with closing(connect(directory, **who)) as client:
+    with connect(**who) as client:
         blueprint = network.read_blueprint(client)
     _write(blueprint.topology, file, f"Revision {blueprint.revision.number} of the network.")
 
@@ -45,12 +44,12 @@ def export(file: Path | None, directory: Path | None, **who: Any) -> None:
 @click.command()
 @file_argument
 @client_options
-def discover(file: Path | None, directory: Path | None, **who: Any) -> None:
+def discover(file: Path | None, **who: Any) -> None:
     """Write the topology with the links that the guards' probes find. It changes nothing.
 
     FILE ends in .yaml, .toml or .json. Without one, YAML goes to standard output.
     """
-    with closing(connect(directory, **who)) as client:
+    with connect(**who) as client:
         blueprint = network.read_blueprint(client)
         client.require(levels.NETWORK_CHANGES)
         found = discovery.discover(blueprint.topology, read_cables(client, blueprint), warn)
@@ -63,7 +62,7 @@ def running_topology(directory: Path | None) -> Topology:
     """If the replicas cannot be asked, the one that the deployment was made with."""
     founding = find_deployment(directory).topology
     try:
-        with closing(connect(directory, ADMIN, _GLANCE_SECONDS)) as client:
+        with connect(directory, ADMIN, _GLANCE_SECONDS) as client:
             return network.read_blueprint(client).topology
     except RyuBftError as error:
         cause = str(error).partition("\n")[0].rstrip(":")
@@ -122,7 +121,6 @@ def apply(
     ovs_run_dir: str,
     guard_listen: str | None,
     authority: Path | None,
-    directory: Path | None,
     as_json: bool,
     **who: Any,
 ) -> None:
@@ -131,7 +129,7 @@ def apply(
     What it leaves unstated stays as it is. What it leaves out is removed. FILE may be anything
     that `topology show` takes. In an emulation, switches, cables and hosts are made to match.
     """
-    with closing(connect(directory, **who)) as admin:
+    with connect(**who) as admin:
         emulation = emulation_of(admin)
         if emulation and (out or authority):
             raise InputError("an emulation starts its guards itself; leave out --out, --authority")

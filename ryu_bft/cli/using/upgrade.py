@@ -1,8 +1,6 @@
 """`ryu-bft upgrade`."""
 
-from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import click
@@ -32,9 +30,9 @@ class Obstacle:
 )
 @client_options
 @json_option
-def upgrade(dry_run: bool, force: bool, directory: Path | None, as_json: bool, **who: Any) -> None:
+def upgrade(dry_run: bool, force: bool, as_json: bool, **who: Any) -> None:
     """Raise the cluster's level while it serves. Install this build everywhere first."""
-    with closing(connect(directory, **who)) as connection:
+    with connect(**who) as connection:
         survey, quorums = connection.survey(), connection.bundle.quorums
         level, obstacles = survey.level, _obstacles(survey)
         too_many = sum(each.role == "replica" for each in obstacles) > quorums.f + quorums.a

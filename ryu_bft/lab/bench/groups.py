@@ -55,7 +55,7 @@ def _measure(
         with_reassigner=False,
     )
     with Emulation(plan) as emulation:
-        with closing(Connection(Bundle(emulation.bundles / REASSIGNER), timeout=60)) as reassigner:
+        with Connection(Bundle(emulation.bundles / REASSIGNER), timeout=60) as reassigner:
             reassigner.request(Assignment(0, tuple(groups.items())))
         with closing(Clients(emulation.bundles / name for name in groups)) as clients:
             for load, (outstanding, is_shared) in LOADS.items():
@@ -72,7 +72,7 @@ def _script(pair: int) -> Script:
 
 
 def _executions(emulation: Emulation) -> int:
-    with closing(Connection(Bundle(emulation.bundles / ADMIN), timeout=60)) as admin:
+    with Connection(Bundle(emulation.bundles / ADMIN), timeout=60) as admin:
         standings: dict[str, Standing] = {}
         while len(standings) < emulation.plan.replica_count:
             standings |= admin.survey().standings

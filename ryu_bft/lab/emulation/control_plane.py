@@ -108,17 +108,14 @@ class ControlPlane:
         self.names.append(name)
 
     def _wait_until_ready(self) -> None:
-        admin = Connection(Bundle(self.bundles / ADMIN), timeout=1.0)
         deadline = time.monotonic() + READY_SECONDS
-        try:
+        with Connection(Bundle(self.bundles / ADMIN), timeout=1.0) as admin:
             while problem := self._what_is_missing(admin):
                 for name in self.names:
                     self.processes.check(name)
                 if time.monotonic() > deadline:
                     raise RyuBftError(f"not ready after {READY_SECONDS:g} s: {problem}")
                 admin.wait(lambda: False, 0.15)
-        finally:
-            admin.close()
 
     def _what_is_missing(self, admin: Connection) -> str | None:
         standings = {}

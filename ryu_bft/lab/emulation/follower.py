@@ -3,8 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -102,10 +101,8 @@ class Follower:
             if not self._has_stopped.is_set():
                 log.warning("the emulation may lag behind the topology: %s", error)
 
-    @contextmanager
-    def _admin(self) -> Iterator[Connection]:
-        with closing(Connection(Bundle(self._control.bundles / ADMIN), timeout=30.0)) as admin:
-            yield admin
+    def _admin(self) -> Connection:
+        return Connection(Bundle(self._control.bundles / ADMIN), timeout=30.0)
 
     def _let_flows_leave(self, admin: Connection, revision: int) -> None:
         if isinstance(admin.bundle.application(), Router):
