@@ -1,11 +1,15 @@
 """Asking about a hosted app, and calling its HTTP routes."""
 
+import secrets
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import msgspec
+from msgspec.structs import replace
 
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.survey import believed
+from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.hosting import (
@@ -18,6 +22,8 @@ from ryu_bft.common.messages.hosting import (
     Health,
     HttpCall,
     HttpResponse,
+    HttpStep,
+    Step,
 )
 from ryu_bft.common.messages.service import Feed, Rows
 from ryu_bft.deployment.bundle import Deployment
@@ -27,6 +33,8 @@ from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.status import AppStatus, ChildStatus
 
 _BUSY_SECONDS = 0.1
+# What one step of an exchange carries.
+STEP_BYTES = limits.FEED_BYTES - 128
 
 
 def is_hosting(deployment: Deployment) -> bool:
@@ -89,23 +97,59 @@ def feed(connection: Connection, message: Message) -> int:
     raise RyuBftError(f"{BUSY}, and did not take the call; see `ryu-bft status`")
 
 
-def call_http(connection: Connection, call: HttpCall) -> HttpResponse:
-    """The response that f + 1 replicas give."""
-    session, evidence_pool = connection.session, connection.requester.evidence_pool
+def call_http(connection: Connection, call: HttpCall, seconds: float = 0) -> HttpResponse:
+    """The response that f + 1 replicas give. It waits `seconds`, or else the timeout."""
+    session, is_witness = connection.session, connection.requester.evidence_pool.is_witness
+    if len(encode(call)) > limits.FEED_BYTES:
+        call = _upload(connection, call)
     session.ask(RESPONSE_QUERY + b"%d" % feed(connection, call))
 
-    def agreed() -> list[bytes]:
-        said = {n: each.rows for n, each in session.replies.items() if isinstance(each, Rows)}
-        return believed(said, evidence_pool.is_witness)
+    def agreed() -> HttpResponse | None:
+        return agreed_response(session.replies, is_witness)
 
-    everyone = len(connection.requester.replicas)
-    connection.wait(lambda: agreed() or len(session.replies) == everyone, connection.timeout)
-    if rows := agreed():
-        return msgspec.msgpack.decode(rows[0], type=HttpResponse)
-    problem = f"gave no response within {connection.timeout:g} s; see `ryu-bft status`"
-    if evidence_pool.is_witness(session.replies):
+    everyone, seconds = len(connection.requester.replicas), seconds or connection.timeout
+    connection.wait(lambda: agreed() or len(session.replies) == everyone, seconds)
+    if response := agreed():
+        return response
+    problem = f"gave no response within {seconds:g} s; see `ryu-bft status`"
+    if is_witness(session.replies):
         problem = "responds otherwise on each replica; see `ryu-bft check-app --get`"
     raise RyuBftError(f"the call was ordered and may have taken effect, but the app {problem}")
+
+
+def agreed_response(
+    replies: Mapping[str, Message], is_witness: Callable[[list[str]], bool]
+) -> HttpResponse | None:
+    said = {}
+    for name, reply in replies.items():
+        with suppress(msgspec.DecodeError, UnicodeDecodeError):
+            rows = reply.rows[:1] if isinstance(reply, Rows) else ()
+            said[name] = [msgspec.msgpack.decode(row, type=HttpResponse) for row in rows]
+    undated = {name: [_undated(each) for each in its] for name, its in said.items()}
+    return next(iter(believed(said, is_witness) or believed(undated, is_witness)), None)
+
+
+def _undated(response: HttpResponse) -> HttpResponse:
+    """A static file has another date on each machine, and servers make its tag of that."""
+    kept = (each for each in response.headers if each[0].lower() not in ("last-modified", "etag"))
+    return replace(response, headers=tuple(kept))
+
+
+def _upload(connection: Connection, call: HttpCall) -> HttpStep:
+    """Sends the body. Returns the call that ends the upload."""
+    connection.require(levels.HTTP_STEPS)
+    last = first_step(replace(call, body=b""), "last")
+    for offset in range(0, len(call.body), STEP_BYTES):
+        feed(connection, next_step(last, "part", call.body[offset : offset + STEP_BYTES], offset))
+    return replace(last, offset=len(call.body))
+
+
+def first_step(call: HttpCall, step: Step) -> HttpStep:
+    return HttpStep(call.method, call.target, call.headers, call.body, step, secrets.randbits(62))
+
+
+def next_step(first: HttpStep, step: Step, body: bytes = b"", offset: int = 0) -> HttpStep:
+    return HttpStep("POST", PROBE_PATH, (), body, step, first.exchange, offset)
 
 
 def has_http_routes(connection: Connection) -> bool:

@@ -11,6 +11,7 @@ from ryu_bft.common.messages.hosting import (
     Continuation,
     HttpCall,
     HttpResponse,
+    HttpStep,
     Origin,
 )
 from ryu_bft.common.openflow import wire
@@ -94,6 +95,7 @@ Input = (
     | Screened
     | Disconnected
     | HttpCall
+    | HttpStep
     | SkippedCall
     | TakeSnapshot
     | Restore

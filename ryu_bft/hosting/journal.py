@@ -18,6 +18,7 @@ from ryu_bft.common.messages.hosting import (
     AppRun,
     DetailedPulse,
     HttpCall,
+    HttpStep,
     Pulse,
     Restart,
     Traffic,
@@ -54,7 +55,9 @@ _DROPS_PER_ENTRY = 256
 _READS = ("GET", "HEAD")
 _NO_INPUT = "that is no input for a hosted app"
 
-_decode = msgspec.msgpack.Decoder(Traffic | HttpCall | Pulse | DetailedPulse | Restart).decode
+_decode = msgspec.msgpack.Decoder(
+    Traffic | HttpCall | HttpStep | Pulse | DetailedPulse | Restart
+).decode
 
 
 class Journal(Fed):
@@ -78,6 +81,10 @@ class Journal(Fed):
         elif isinstance(message, Pulse) and role == "replica":
             self._on_pulse(tx, head, ledger.detailed(message))
         elif isinstance(message, HttpCall) and role in ("client", "admin"):
+            if isinstance(message, HttpStep) and not levels.HTTP_STEPS.at(tx.level):
+                raise Refusal(_NO_INPUT)
+            if isinstance(message, HttpStep) and role == "client":
+                raise Refusal("only an administrator may open a WebSocket, or upload")
             if role == "client" and message.method not in _READS:
                 raise Refusal(f"only an administrator may {message.method}; a client may GET")
             sender = ledger.sender(tx, tx.caller.name)

@@ -12,6 +12,7 @@ from ryu_bft.common.messages.hosting import (
     NO_SESSION,
     DetailedPulse,
     HttpCall,
+    HttpStep,
     Pulse,
     Restart,
     Traffic,
@@ -157,6 +158,12 @@ def test_each_role_says_only_its_own(name, message):
 def test_without_a_hosted_app_nobody_may_feed():
     machine = Machine(Router(load_topology("linear:2")), founders())
     assert not any(machine.permits(Request(1, Feed(b""), signer=name)) for name in ROLES)
+
+
+def test_the_steps_of_an_upload_or_a_websocket_need_their_level():
+    step = HttpStep("GET", "/", (), b"", "open", 1)
+    assert Bed().ask("admin", step) is None
+    assert "no input" in Bed(levels.HOSTING.since).ask("admin", step)
 
 
 def test_a_session_has_no_gaps_or_repeats_and_ends_with_its_run():

@@ -64,7 +64,6 @@ def test_pings_and_calls(net, http):
     assert http("/echo?a=b", b"x" * 20_000, "PUT") == ["PUT", "a=b", "x" * 20_000, "admin"]
     assert [http("/count") for _ in range(3)] == [1, 2, 3]
     assert http.raw("/no/such/route")[0] == 404
-    assert http.raw("/echo", b"x" * 30_000)[0] == 413
 
 
 def test_timers_and_flow_removals(net, http):

@@ -1,12 +1,62 @@
+from itertools import count
+
 import pytest
 
-from ryu_bft.common.messages.hosting import PROBE_PATH, HttpCall
-from ryu_bft.hosting.entries import Entry, Started
+from ryu_bft.client.hosted import agreed_response, next_step
+from ryu_bft.common import limits
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.hosting import (
+    GONE,
+    PROBE_PATH,
+    SWITCHING,
+    HttpCall,
+    HttpResponse,
+    HttpStep,
+)
+from ryu_bft.common.messages.service import Rows
+from ryu_bft.hosting.entries import MICROSECONDS, Entry, Started
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.trial import Trial
-from tests.hosting.rig import need_ryu
+from tests.hosting.rig import APPS, need_ryu
 
 pytestmark = pytest.mark.slow
+
+
+def test_a_static_file_with_another_date_on_each_machine_is_served():
+    def believed(*dates_and_bodies):
+        responses = (
+            HttpResponse("200 OK", (("Last-Modified", d),), b) for d, b in dates_and_bodies
+        )
+        replies = {f"c{n}": Rows(1, (encode(each),)) for n, each in enumerate(responses)}
+        return agreed_response(replies, lambda names: len(names) > 1)
+
+    assert believed(("a", b"x"), ("a", b"x")).headers == (("Last-Modified", "a"),)
+    assert believed(("a", b"x"), ("b", b"x")) == HttpResponse("200 OK", (), b"x")
+    assert believed(("a", b"x"), ("a", b"y")) is None
+
+
+def test_no_call_gets_part_of_an_upload_and_an_abandoned_websocket_is_closed(tmp_path):
+    def give(call, second=0):
+        entry = Entry(next(indexes), 1 + second * MICROSECONDS, "admin", call)
+        return [each.response for each in trial.give(entry).responses]
+
+    need_ryu()
+    indexes, state = count(2), HttpCall("GET", "/state", (), b"")
+    headers = ("Sec-WebSocket-Version", "13"), ("Sec-WebSocket-Key", "a")
+    spec = Spec(apps=(str(APPS / "noticeboard.py"),), framework="ryu", directory=str(tmp_path))
+    with Trial(spec) as trial:
+        trial.give(Entry(1, 1, "", Started()))
+        last = HttpStep("PUT", "/digest", (), b"", "last", 1, offset=6)
+        assert give(next_step(last, "part", b"def", 3)) == []
+        assert "was lost" in give(last)[0].body.decode()
+        opening = HttpStep("GET", "/updates", headers, b"", "open", 2)
+        assert give(opening)[0].status == SWITCHING
+        [handshake] = give(next_step(opening, "receive"))
+        assert b"Sec-WebSocket-Accept" in handshake.body
+        assert give(next_step(opening, "receive")) == [handshake]
+        assert give(state, limits.WEBSOCKET_IDLE_SECONDS - 1)[0].body == b"[[],1]"
+        assert give(state, limits.WEBSOCKET_IDLE_SECONDS + 1)[0].body == b"[[],0]"
+        assert give(next_step(opening, "receive"), 60)[0].status == GONE
 
 
 def test_each_call_but_our_own_probe_gets_one_line_in_the_log(tmp_path):

@@ -9,6 +9,7 @@ from ryu_bft.common.messages.base import Digest, Message, Name, Natural
 
 # Why a replica cannot go on with this run of the app.
 Trouble = Literal["hung", "crashed", "differs", "forgotten", "changed", "stalled"]
+Step = Literal["part", "last", "open", "send", "receive", "close"]
 Headers = tuple[tuple[str, str], ...]
 
 # Queries that a replica answers from its child, and not from the replicated state.
@@ -22,6 +23,8 @@ BUSY, NO_SESSION = "the app is busy", "there is no such session"
 NO_ROUTES = "501 Not Implemented"
 # A call to find that out. No app has this path.
 PROBE_PATH = "/.ryu-bft"
+# The statuses of a WebSocket that the app has accepted, and of one that is over.
+SWITCHING, GONE = "101 Switching Protocols", "410 Gone"
 
 
 # The payloads of a `Feed`
@@ -44,6 +47,19 @@ class HttpCall(Message, frozen=True):
     target: str
     headers: Headers
     body: bytes
+
+
+class HttpStep(HttpCall, frozen=True):
+    """From `levels.HTTP_STEPS`: one step of an exchange, which the caller has numbered at random.
+
+    An upload is parts, and the call itself with the last. A WebSocket is opened by a call, and then
+    carries bytes. Only `last`, `open` and `receive` get a response.
+    """
+
+    step: Step
+    exchange: Natural
+    # How much of an upload came before; or has been received, so that asking again is safe.
+    offset: Natural = 0
 
 
 class Pulse(Message, frozen=True):
