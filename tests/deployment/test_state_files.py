@@ -114,7 +114,7 @@ def test_release_2_reads_them_and_what_it_writes_over_them_is_read(
 from pathlib import Path
 from types import SimpleNamespace
 from ryu_bft.deployment import bundle, charter_files, in_band, surroundings
-from ryu_bft.guard.watermarks import Marks
+from ryu_bft.guard.marks import Marks
 state = Path({str(guard.state)!r})
 guard = SimpleNamespace(state=state)
 marks = Marks(state)

@@ -98,7 +98,7 @@ def test_emulate_returns_the_code_of_its_command_and_offers_a_prompt():
         ("emulate --fault c9:silent", "choose from c1, c2, c3, c4"),
         ("emulate --fault c1:evil", "choose from kill, restart"),
         ("emulate --fault c1", "REPLICA:KIND"),
-        ("emulate --topology torus", "fat-tree"),
+        ("emulate --topology mesh", "fat-tree"),
         ("emulate --option idle=1", "rejects its options"),
         ("emulate --set timeout=-1", "timeout"),
         ("emulate --speed c7=10", "c1 to c4"),
