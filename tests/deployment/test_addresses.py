@@ -51,5 +51,5 @@ def test_a_machine_without_ipv6_listens_on_ipv4(monkeypatch):
             raise OSError(97, "Address family not supported by protocol")
         return address
 
-    monkeypatch.setattr(endpoints, "_listen", listen)
-    assert endpoints._listen_on_all(Address("::", 6701)) == [Address("0.0.0.0", 6701)]
+    monkeypatch.setattr(endpoints, "_bind_one", listen)
+    assert endpoints._bind_all(Address("::", 6701)) == [Address("0.0.0.0", 6701)]

@@ -33,12 +33,9 @@ class Listener:
         self._handler = handler
         self._tls = tls
         self._strangers: dict[SocketLink, float] = {}
-        try:
-            self._socks = _listen_on_all(address)
-        except OSError as error:
-            raise RyuBftError(
-                f"cannot listen on {address}: {error.strerror}; stop what is using it, or {remedy}"
-            ) from None
+        self._socks = _bind(address, remedy)
+        for sock in self._socks:
+            sock.listen(1024)
         self._resume()
         self._sweep()
 
@@ -90,13 +87,28 @@ class Listener:
         link.close("it did not identify itself in time")
 
 
-def _listen_on_all(address: Address) -> list[socket.socket]:
+def check_free(address: Address, remedy: str) -> None:
+    """Raises as a `Listener` would."""
+    for sock in _bind(address, remedy):
+        sock.close()
+
+
+def _bind(address: Address, remedy: str) -> list[socket.socket]:
+    try:
+        return _bind_all(address)
+    except OSError as error:
+        raise RyuBftError(
+            f"cannot listen on {address}: {error.strerror}; stop what is using it, or {remedy}"
+        ) from None
+
+
+def _bind_all(address: Address) -> list[socket.socket]:
     """On each address of a name that this machine has. `[::]` takes IPv4 too, or instead."""
     socks: list[socket.socket] = []
     absent = None
     for each in address.look_up() if address.needs_lookup else [address]:
         try:
-            socks.append(_listen(each))
+            socks.append(_bind_one(each))
         except OSError as error:
             if error.errno not in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
                 raise
@@ -104,11 +116,11 @@ def _listen_on_all(address: Address) -> list[socket.socket]:
     if absent and not socks:
         if address.host != "::":
             raise absent
-        socks.append(_listen(Address("0.0.0.0", address.port)))
+        socks.append(_bind_one(Address("0.0.0.0", address.port)))
     return socks
 
 
-def _listen(address: Address) -> socket.socket:
+def _bind_one(address: Address) -> socket.socket:
     sock = address.new_socket()
     try:
         if address.path:
@@ -119,7 +131,6 @@ def _listen(address: Address) -> socket.socket:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         with address.for_socket() as where:
             sock.bind(where)
-        sock.listen(1024)
     except OSError:
         sock.close()
         raise

@@ -57,7 +57,6 @@ class LocalCluster:
         self._is_hosting = plan.application.factory == FACTORY
         self._policy = VersionPolicy(versions.ALL) if self._is_hosting else VersionPolicy()
         self._wake, self._stop = threading.Event(), threading.Event()
-        self._http: RestServer | RyuBftError | None = None
 
     def serve(self, directory: Path | None, faults: Sequence[tuple[str, str]]) -> None:
         """Until SIGINT, SIGTERM or SIGHUP. Without a `directory`, nothing is kept."""
@@ -83,8 +82,6 @@ class LocalCluster:
             for verb in ("link", "move", "switch", "locate"):
                 control.register(verb, _refuse_to_change_the_network)
             self._monitor = Monitor(self._bundles, self._guards, self._say)
-            self._open_http()
-            stack.callback(self._close_http)
             stack.callback(self._wake.set)
             stack.callback(self._stop.set)
             jobs = [
@@ -103,13 +100,11 @@ class LocalCluster:
         replicas.inflict(self._processes, self._bundles / name, kind)
 
     def _announce(self) -> None:
-        plan, arguments = self._plan, self._arguments
+        plan = self._plan
         self._say(
             f"{plan.settings.protocol.upper()} with {plan.replica_count} replicas. All are on this "
             "machine, which shows the behaviour and does not give the protection."
         )
-        hint = f"; {_ONLY_LOOPBACK}" if arguments.is_loopback_by_default else ""
-        self._say(f"listening on {' and '.join(map(str, arguments.listen))}{hint}")
 
     def _start_processes(self) -> None:
         environment = _environment()
@@ -131,51 +126,36 @@ class LocalCluster:
                 raise InputError("the app does not start; the cause is above")
             if self._stop.wait(_LOOK_SECONDS):
                 return
-        self._keep_http_if_needed()
+        if self._is_hosting:
+            self._serve_http()
         for name, kind in faults:
             self.fault(name, kind)
+        opened, arguments = self._guards.open(), self._arguments
+        while not opened.done():
+            if self._stop.wait(_LOOK_SECONDS / 10):
+                return
+        hint = f"; {_ONLY_LOOPBACK}" if arguments.is_loopback_by_default else ""
+        self._say(f"listening on {' and '.join(map(str, arguments.listen))}{hint}")
         self._say(READY)
         if self._stop.wait(_HINT_AFTER_SECONDS) or self._guards.has_met_a_switch:
             return
-        if self._arguments.is_loopback_by_default:
+        if arguments.is_loopback_by_default:
             self._say(f"no switch has connected yet. It listens on loopback only: {_ONLY_LOOPBACK}")
-
-    # The port is taken at once, so that an early call waits. Whether it is needed shows later.
 
     def _connect(self) -> Connection:
         return Connection(Bundle(self._bundles / ADMIN), _HTTP_SECONDS)
 
-    def _open_http(self) -> None:
-        if not self._is_hosting:
-            return
-        address = self._arguments.http
-        try:
-            self._http = RestServer(address.host, address.port, True, self._connect, "--wsapi-port")
-        except RyuBftError as error:
-            self._http = error
-        else:
-            serve = partial(self._http.serve_forever, _LOOK_SECONDS * 4)
-            threading.Thread(target=serve, daemon=True).start()
-
-    def _keep_http_if_needed(self) -> None:
-        if self._http is None:
-            return
-        with closing(self._connect()) as admin:
-            is_needed = has_http_routes(admin)
-        if not is_needed:
-            self._close_http()
-        elif isinstance(self._http, RestServer):
-            self._say(f"the app's HTTP routes are at http://{self._http.address}/")
-            if not self._http.address.is_local:
-                self._say("whoever reaches that port acts as the administrator")
-        elif self._http:
-            raise self._http
-
-    def _close_http(self) -> None:
-        server, self._http = self._http, None
-        if isinstance(server, RestServer):
-            server.shutdown()
-            server.server_close()
+    def _serve_http(self) -> None:
+        """As `ryu-manager` does, it leaves the port alone unless the app has routes."""
+        with closing(self._connect()) as admin, suppress(RyuBftError):
+            if not has_http_routes(admin):
+                return
+        host, port = self._arguments.http.host, self._arguments.http.port
+        server = RestServer(host, port, True, self._connect, "--wsapi-port")
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        self._say(f"the app's HTTP routes are at http://{server.address}/")
+        if not server.address.is_local:
+            self._say("whoever reaches that port acts as the administrator")
 
 
 def check_fault(plan: LocalPlan, name: str, kind: str) -> None:

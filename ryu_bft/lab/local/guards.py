@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.net.endpoints import Dialer, Listener
+from ryu_bft.deployment.net.endpoints import Dialer, Listener, check_free
 from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import READABLE, Reactor
 from ryu_bft.deployment.net.switch_tls import switch_context
@@ -23,28 +23,26 @@ log = logging.getLogger(__name__)
 
 
 class LocalGuards:
-    """One thread calls `turn`. Any other may read `connected`, and call `follow`."""
+    """One thread calls `turn`. Any other may read `connected`, and call `open` and `follow`."""
 
     def __init__(
         self, arguments: ManagerArguments, policy: VersionPolicy, on_arrival: Callable[[], None]
     ) -> None:
-        """It listens from now on. A switch without a guard waits, and causes `on_arrival`."""
+        """A switch without a guard waits, and causes `on_arrival`."""
         self.has_met_a_switch = False
         self._reactor = Reactor()
         self._service = GuardService(self._reactor)
         self._connector = Connector(self._find, policy)
-        self._address = str(arguments.listen[0])
+        self._arguments = arguments
         self._on_arrival = on_arrival
         self._throttle = Throttle()
-        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], None], Future[None]]] = queue.SimpleQueue()
         self._wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._reactor.watch(self._wakeup, self, READABLE)
-        tls = switch_context(*arguments.tls) if arguments.tls else None
-        remedy = f"give --ofp-{'ssl' if tls else 'tcp'}-listen-port"
+        self._tls = switch_context(*arguments.tls) if arguments.tls else None
+        self._remedy = f"give --ofp-{'ssl' if self._tls else 'tcp'}-listen-port"
         for address in arguments.listen:
-            Listener(self._reactor, address, self._connector, tls, remedy)
-        for address in arguments.dial:
-            Dialer(self._reactor, str(address), address, self._connector, tls=None)
+            check_free(address, self._remedy)
 
     @property
     def connected(self) -> frozenset[int]:
@@ -53,32 +51,42 @@ class LocalGuards:
     def turn(self) -> None:
         self._service.turn()
 
+    def open(self) -> "Future[None]":
+        """Scripts take an open port for a controller that is ready, so call this only then."""
+        return self._between_turns(self._open)
+
     def follow(self, bundles: Iterable[Path]) -> "Future[None]":
         """From then on there is a guard for each of these, and no other."""
+        return self._between_turns(lambda: self._follow({path.name: path for path in bundles}))
+
+    def _between_turns(self, job: Callable[[], None]) -> "Future[None]":
         done: Future[None] = Future()
-
-        def job() -> None:
-            self._follow({path.name: path for path in bundles})
-            done.set_result(None)
-
-        self._jobs.put(job)
+        self._jobs.put((job, done))
         os.eventfd_write(self._wakeup, 1)
         return done
 
     def on_events(self, events: int) -> None:
         os.eventfd_read(self._wakeup)
         while not self._jobs.empty():
-            self._jobs.get()()
+            job, done = self._jobs.get()
+            job()
+            done.set_result(None)
+
+    def _open(self) -> None:
+        for address in self._arguments.listen:
+            Listener(self._reactor, address, self._connector, self._tls, self._remedy)
+        for address in self._arguments.dial:
+            Dialer(self._reactor, str(address), address, self._connector, tls=None)
 
     def _follow(self, bundles: dict[str, Path]) -> None:
-        shells = self._service.shells
+        shells, address = self._service.shells, str(self._arguments.listen[0])
         for name in shells.keys() - bundles.keys():
             self._connector.disconnect(shells[name].surroundings.dpid, "its guard has stopped")
             shells.pop(name).close()
         for name in sorted(bundles.keys() - shells.keys()):
             bundle = Bundle(bundles[name], "guard")
             # `topology apply` may have made it, with the path of a bridge's socket.
-            bundle.member = replace(bundle.member, switch=None, listen_for_switch=self._address)
+            bundle.member = replace(bundle.member, switch=None, listen_for_switch=address)
             self._connector.pair(self._service.add(bundle).surroundings.dpid)
 
     def _find(self, link: SocketLink, dpid: int) -> SwitchDriver | None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -20,8 +21,8 @@ EXAMPLE = Path(__file__).parents[3] / "examples" / "learning_switch.py"
 
 
 class Run:
-    def __init__(self, directory, process, http):
-        self.directory, self.process, self.http = directory, process, http
+    def __init__(self, directory, process, http, port):
+        self.directory, self.process, self.http, self.port = directory, process, http, port
 
     def printed(self):
         return (self.directory / "out").read_text()
@@ -32,6 +33,10 @@ class Run:
     def is_ready(self):
         assert self.process.poll() is None, self.said()
         return "ryu-bft: ready\n" in self.said()
+
+    def is_listening(self):
+        with socket.socket() as sock:
+            return sock.connect_ex(("127.0.0.1", self.port)) == 0
 
     def descendants(self):
         found = [self.process.pid]
@@ -58,7 +63,7 @@ def running(directory, *arguments, http_port=None):
         process = subprocess.Popen(
             [*RYU_BFT, "run", *ports, *arguments], stdout=out, stderr=err, **options
         )
-    run = Run(directory, process, Http(f"http://127.0.0.1:{free}"))
+    run = Run(directory, process, Http(f"http://127.0.0.1:{free}"), port)
     try:
         yield run
     finally:
@@ -83,13 +88,13 @@ def test_output_files_and_memory_are_right_through_faults_and_a_second_start(tmp
             in ryu_bft("link", "--dir", state, "a", "b", "up", check=False).stderr
         )
     assert run.printed().count("the counter is loaded") == 1
-    assert run.printed().endswith("call 1\ncall 2\ncall 3\n")
+    assert re.findall(r"^call (\d)$", run.printed(), re.MULTILINE) == ["1", "2", "3"]
 
     state = state.rename(tmp_path / "moved")
     with running(tmp_path, "counter_app.py", "--dir=moved", "--protocol=sbft") as run:
         eventually(run.is_ready, 90)
         assert run.http("/count", b"") == 4
-    assert run.printed() == "call 4\n"
+    assert run.printed() == "call 4\nadmin - 'POST /count' 200 1\n"
     assert (tmp_path / "calls.csv").read_text().split() == ["1", "2", "3", "4"]
 
     with running(tmp_path, "counter_app.py", "--dir=moved") as run:
@@ -103,8 +108,11 @@ def test_no_process_outlives_it_and_an_app_without_routes_needs_no_http_port(tmp
         socket.create_server(("127.0.0.1", 0)) as taken,
         running(tmp_path, str(EXAMPLE), http_port=taken.getsockname()[1]) as run,
     ):
-        eventually(run.is_ready, 90)
+        eventually(run.is_listening, 90)
         [home] = (tmp_path / "tmp").iterdir()
+        logs = [log.read_text(errors="replace") for log in home.glob("logs/*-app.log")]
+        assert sum("instantiating app" in text for text in logs) >= 3
+        eventually(run.is_ready)
         assert home in running_emulations()
         processes = run.descendants()
         assert len(processes) == 8
