@@ -116,3 +116,25 @@ def test_the_time_without_consensus_does_not_count_as_a_stall():
         replica.restart()
     check_aftermath(world)
     assert world.app_history.run.number == 1
+
+
+def test_a_liar_that_always_has_only_replayed_cannot_keep_the_app_down():
+    """With a copy lost, it is needed for the quorum. A new run brings that copy back."""
+    world = started(lies=("only-replayed",))
+    world.hosting_replicas["c3"].hang_copy()
+    check_aftermath(world)
+    assert world.app_history.run.number == 2
+
+
+def test_but_a_replica_that_is_needed_may_restart_now_and_then():
+    world = started()
+    world.hosting_replicas["c3"].hang_copy()
+    for pause in (12, 125, 12):
+        world.replicas["c4"].crash()
+        for _ in range(4):
+            world.relays["s1"].packet()
+            world.network.run(6)
+        world.replicas["c4"].restart()
+        world.network.run(pause)
+    check_aftermath(world)
+    assert world.app_history.run.number == 1

@@ -6,6 +6,7 @@ and that vouches for each entry once at most. So correct replicas never sign dif
 whoever signs something else is lying.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Collection, Container, Mapping
 from dataclasses import dataclass
@@ -25,12 +26,32 @@ _OUTPUTS_KEPT = 32
 # Those who have restarted cannot vouch for an entry. It is given up once all peers are past it; or
 # after this long, once a quorum is.
 _GIVE_UP_SECONDS = 10.0
+# After so many restarts that cost outputs, each within this time, a peer counts as behind.
+_RESTARTS, _RESTARTS_LAPSE = 2, 120.0
 
 
 @dataclass(slots=True)
 class _Pending:
     output: AppOutput
     since: float
+
+
+@dataclass(slots=True)
+class _Restarts:
+    """Those of one peer that have cost outputs. A liar could claim one for every entry."""
+
+    count: int = 0
+    noted_at: float = -math.inf
+
+    def excuse(self, output: _Pending) -> bool:
+        return self.count < _RESTARTS or not self._is_repeat(output)
+
+    def note(self, output: _Pending, now: float) -> None:
+        if output.since > self.noted_at + _GIVE_UP_SECONDS:
+            self.count, self.noted_at = self.count + 1 if self._is_repeat(output) else 1, now
+
+    def _is_repeat(self, output: _Pending) -> bool:
+        return _GIVE_UP_SECONDS < output.since - self.noted_at < _RESTARTS_LAPSE
 
 
 class Vouching:
@@ -57,6 +78,7 @@ class Vouching:
         self._matched: dict[str, range] = {}
         # And how far its child has got alike, even if it has only replayed that.
         self._reached: dict[str, int] = {}
+        self._restarts: defaultdict[str, _Restarts] = defaultdict(_Restarts)
         self._lacks_quorum = True
         self._keys: Mapping[str, bytes] = {}
 
@@ -112,7 +134,7 @@ class Vouching:
         self._chain, self._position = chain, position
         for held in (self._output_hashes, self._unsent, self._pending, self._recent):
             held.clear()
-        for said in (self._matched, self._reached, self.dissenters):
+        for said in (self._matched, self._reached, self._restarts, self.dissenters):
             said.clear()
 
     def add(self, output: AppOutput, now: float) -> bool:
@@ -154,6 +176,7 @@ class Vouching:
             if keys.get(peer) != key:
                 for said in (self._heard, self._matched, self._reached, self.dissenters):
                     said.pop(peer, None)
+                self._restarts.pop(peer, None)
         self._keys = keys
 
     def decided(
@@ -165,21 +188,28 @@ class Vouching:
         """
         for peer in peers:
             self._compare(peer)
-        spans = [span for peer, span in self._matched.items() if peer in peers]
         decided = []
         while self._pending:
             first, index = self._pending[0], self._pending[0].output.index
-            is_vouched = 1 + sum(index in span for span in spans) >= quorums.quorum
-            behind = [peer for peer in peers if self._reached.get(peer, 0) < index]
+            silent = [peer for peer in peers if index not in self._matched.get(peer, ())]
+            is_vouched = 1 + len(peers) - len(silent) >= quorums.quorum
+            restarted = [peer for peer in silent if self._has_only_replayed(peer, first)]
+            behind = [peer for peer in silent if peer not in restarted]
             self._lacks_quorum = 1 + len(peers) - len(behind) < quorums.quorum
             is_awaited = now - first.since < _GIVE_UP_SECONDS and any(p not in gone for p in behind)
             if not is_vouched and (self._lacks_quorum or is_awaited):
                 break
+            for peer in () if is_vouched else restarted:
+                self._restarts[peer].note(first, now)
             self._pending.popleft()
             self._output_hashes.pop(index - _OUTPUT_HASHES_KEPT, None)
             self._recent.append(first.output)
             decided.append((first.output, is_vouched))
         return decided
+
+    def _has_only_replayed(self, peer: str, pending: _Pending) -> bool:
+        has_reached = self._reached.get(peer, 0) >= pending.output.index
+        return has_reached and self._restarts[peer].excuse(pending)
 
     def _compare(self, peer: str) -> None:
         heard = self._heard[peer]

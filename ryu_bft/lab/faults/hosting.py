@@ -116,6 +116,8 @@ class HostingLiar(Fault):
                     0, (self.random.choice(list(output_hashes)),) * limits.OUTPUT_HASHES_PER_VOUCH
                 ),
             )
+        elif "only-replayed" in self.tactics:
+            yield peers, replace(vouch, since=_HIGHEST)
         elif not self.tactics & {"withhold-vouches", "back-everyone"}:
             yield peers, vouch
 
