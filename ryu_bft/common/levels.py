@@ -66,6 +66,8 @@ DETAILED_PULSES = Feature(3)
 OPENFLOW_VERSIONS = Feature(3)
 # A hosted app takes uploads in parts, and serves WebSockets.
 HTTP_STEPS = Feature(3)
+# Guards tell a hosted app when they wrote and heard its probes.
+TIMED_PROBES = Feature(3)
 # The count of records beside a store has a checksum, which an earlier release would leave stale.
 CHECKED_MARK = Feature(3)
 # A charter raises f by one at most, so that replicas which lag find a witness for its state.

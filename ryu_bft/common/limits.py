@@ -125,6 +125,8 @@ APP_FILE_HISTORY_BYTES = 1024 * MIB
 APP_FILE_COPY_BYTES = 16 * MIB
 OPEN_HTTP_CALLS = 1024
 HTTP_RESPONSE_BYTES = HTTP_UPLOAD_BYTES = 4 * MIB
+# A hosted app's probes: how long and how many are remembered, and how many wait to be timed.
+PROBE_WINDOW_SECONDS, TIMED_PROBES, EARLY_PROBES = 2, 8192, 256
 OPEN_UPLOADS = 8
 OPEN_WEBSOCKETS = 32
 # A question for news gets an answer within the first time. After the second, nobody is asking.

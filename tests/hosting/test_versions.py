@@ -122,10 +122,18 @@ def test_under_run_each_switch_gets_the_highest_version_in_common(tmp_path):
 
 
 @pytest.mark.switches
-def test_an_emulation_forwards_in_1_0_but_not_in_band():
+@pytest.mark.long
+@pytest.mark.parametrize("edition", EDITIONS)
+def test_ryus_editions_forward_in_an_emulation(edition):
+    need_ryu()
+    emulate = "emulate", "--topology=linear:2", f"--ryu-app=ryu.app.simple_switch{edition}"
+    ryu_bft(*emulate, "--", *RYU_BFT, "exec", "h1", "--", "ping", "-c1", "-w30", "10.0.0.2")
+
+
+@pytest.mark.switches
+def test_in_band_control_is_refused_with_the_reason():
     need_ryu()
     emulate = "emulate", "--topology=linear:2", "--ryu-app=ryu.app.simple_switch"
-    ryu_bft(*emulate, "--", *RYU_BFT, "exec", "h1", "--", "ping", "-c1", "-w30", "10.0.0.2")
     refused = ryu_bft(*emulate, "--control=in-band", "--", "true", check=False)
     assert refused.returncode == 2
     assert "speaks OpenFlow 1.0, and only in 1.3 can a guard hide" in refused.stderr

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.network import Surroundings
-from ryu_bft.common.openflow import switch_messages, versions, wire
+from ryu_bft.common.openflow import switch_messages, timestamps, versions, wire
 from ryu_bft.common.openflow.audit import Holdings
 from ryu_bft.common.openflow.in_band_filter import Forbidden, InBandFilter
 from ryu_bft.common.openflow.wire import Type
@@ -100,6 +100,7 @@ class _SessionLink:
         self.link: SocketLink | None = None
         self._inspected: SocketLink | None = None
         self._holdings = Holdings()
+        self._tells_time = False
         self._reactor = reactor
         self._relay = relay
         self._shell = shell
@@ -116,6 +117,10 @@ class _SessionLink:
             if raw[1] == Type.HELLO:
                 self._prefer(versions.offered_by(raw))
                 return
+            if self._tells_time and timestamps.is_question(raw):
+                self._relay.on_message(self._timestamp(wire.xid_of(raw)))
+                self._shell.alarm = 0.0
+                continue
             if self._has_dialled and raw[1] == Type.SET_CONFIG:
                 raw = switch_messages.with_events_on(raw)
             try:
@@ -157,6 +162,9 @@ class _SessionLink:
             return
         elif raw[1] == Type.PACKET_IN:
             self._on_packet(wire.parse_packet_in(raw)[0], raw)
+        elif raw[1] in (Type.FEATURES_REPLY, Type.ECHO_REPLY):
+            # The first timestamp shows the copies that this guard tells the time.
+            self._relay.on_message(self._timestamp() + raw)
         elif raw[1] != Type.HELLO:
             shown = self._filter.to_app(raw)
             if shown and not self._relay.on_message(shown):
@@ -178,6 +186,11 @@ class _SessionLink:
         hello = versions.hello(version, self._handshake.offered)
         has_versions = levels.OPENFLOW_VERSIONS.at(self._shell.level)
         self._relay.open(1 + secrets.randbits(62), hello if has_versions else b"")
+        self._tells_time = levels.TIMED_PROBES.at(self._shell.level)
+
+    def _timestamp(self, number: int = timestamps.HEARD) -> bytes:
+        now, version = time.time_ns() // 1000, self._handshake.version
+        return timestamps.timestamp(number, now, version) if self._tells_time else b""
 
     def _prefer(self, spoken: frozenset[int]) -> None:
         """The app declines this connection's version, and names its own for the next."""
@@ -192,7 +205,7 @@ class _SessionLink:
     def _on_packet(self, port: int, raw: bytes) -> None:
         if port in self._hidden_ports:
             return
-        if self._relay.on_packet(port, raw, self._reactor.now):
+        if self._relay.on_packet(port, self._timestamp() + raw, self._reactor.now):
             self._shell.count("packet_in")
         else:
             self._shell.count(

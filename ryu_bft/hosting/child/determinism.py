@@ -20,7 +20,7 @@ from ryu_bft.hosting.child.hub import AgreedClock
 log = logging.getLogger("ryu-bft")
 
 # time-machine sets the others, and those of `datetime`, without replacing a function or a class.
-_CLOCKS = ("monotonic", "perf_counter", "process_time", "thread_time")
+_CLOCKS = ("monotonic", "process_time", "thread_time")
 
 
 def _replace(owner: object, **attributes: object) -> None:
@@ -41,6 +41,7 @@ def set_clocks(clock: AgreedClock) -> None:
     _replace(logging, time=SimpleNamespace(**vars(time) | real_clocks))
     agreed: dict[str, object] = dict.fromkeys(_CLOCKS, clock.seconds)
     agreed |= {name + "_ns": clock.nanoseconds for name in _CLOCKS}
+    agreed |= {"perf_counter": clock.shifted_seconds, "perf_counter_ns": clock.shifted_nanoseconds}
     # `threading` and others have taken clocks for themselves already.
     for module in [each for each in sys.modules.values() if isinstance(each, ModuleType)]:
         for name, value in list(vars(module).items()):

@@ -43,6 +43,8 @@ class AgreedClock:
         self.now = now
         # How far the wall clock is ahead.
         self.skew = 0
+        # How far it and `perf_counter` are off besides, while the app deals with a probe's return.
+        self.shift = 0
 
     def advance(self, to: int) -> None:
         self.now = max(self.now, to)
@@ -59,7 +61,13 @@ class AgreedClock:
         return self.read() * 1000
 
     def wall_nanoseconds(self) -> int:
-        return (self.read() + self.skew) * 1000
+        return (self.read() + self.skew + self.shift) * 1000
+
+    def shifted_seconds(self) -> float:
+        return (self.read() + self.shift) / MICROSECONDS
+
+    def shifted_nanoseconds(self) -> int:
+        return (self.read() + self.shift) * 1000
 
 
 class Hub(BaseHub):  # type: ignore[misc]
@@ -73,6 +81,8 @@ class Hub(BaseHub):  # type: ignore[misc]
         super().__init__(lambda: clock.now / MICROSECONDS)
         self._clock = clock
         self._on_idle = on_idle
+        # Given a switch and what the app writes to it. Returns what to write before that.
+        self.on_write: Callable[[str, bytes], bytes] = lambda *_: b""
         self._ready: deque[Any] = deque()
         self._timers: list[tuple[int, int, Any]] = []
         self._order = count()

@@ -26,6 +26,7 @@ from ryu_bft.hosting.entries import (
     origin_of,
 )
 from ryu_bft.hosting.files.install import OwnFiles
+from ryu_bft.hosting.round_trips import Arrival, RoundTrips
 from ryu_bft.hosting.spec import Spec
 
 log = logging.getLogger("ryu-bft")
@@ -47,13 +48,17 @@ def run(
             # What was loaded stays, and need not be searched for garbage again and again.
             gc.freeze()
         files.finish(entry)
-        give(AppOutput(entry.index, switches.written(entry.index), web.responses(), hub.due))
+        due = min(filter(None, (hub.due, trips.due)), default=None)
+        give(AppOutput(entry.index, switches.written(entry.index), web.responses(), due))
         entry = take()
         files.begin(entry)
         clock.skew = entry.wall - entry.time
         loops.pass_time(entry.time)
         hub.pass_time(entry.time)
         news = entry.input
+        if isinstance(news, Connected | Disconnected):
+            trips.end_session(entry.sender)
+        give_released_probes()
         if entry.sender:
             announce(Suspect(entry.index))
         if isinstance(news, Screened):
@@ -81,19 +86,36 @@ def run(
                 yield raw
 
     def feed_one_by_one(news: Screened) -> None:
-        socket, skipped = switches[entry.sender], 0
+        skipped = 0
         for position, raw in enumerate(messages_in(news.data)):
+            if trips.take_timestamp(entry.sender, raw):
+                continue
             origin = origin_of(raw)
             if not news.admits(position, origin) or loops.has_silenced_host(entry.sender, origin):
                 skipped += 1
                 continue
-            announce(Suspect(entry.index, position, origin))
-            loops.blame(entry.sender, origin)
-            socket.deliver(raw)
-            hub.settle()
+            suspect = Suspect(entry.index, position, origin)
+            if arrival := trips.on_message(entry.sender, raw, suspect, clock.now):
+                give_message(arrival)
+        give_released_probes()
         if skipped:
             text = "skipped %d from %s: the app has failed on that message, or on that host's"
             log.warning(text, skipped, entry.sender)
+
+    def give_released_probes() -> None:
+        for arrival in trips.released(clock.now):
+            give_message(arrival)
+
+    def give_message(arrival: Arrival) -> None:
+        announce(arrival.suspect)
+        loops.blame(arrival.switch, arrival.suspect.origin)
+        switches[arrival.switch].deliver(arrival.raw)
+        with trips.dealing_with(arrival, clock.now) as clock.shift:
+            hub.settle()
+        clock.shift = 0
+
+    def on_write(switch: str, raw: bytes) -> bytes:
+        return trips.on_write(switch, raw, entry.index, clock.now)
 
     files = OwnFiles(first)
     clock = AgreedClock(entry.time)
@@ -102,6 +124,7 @@ def run(
     hub.install()
     switches, web, loops = Switches(), Web(), ParserLoops()
     loops.install()
+    trips, hub.on_write = RoundTrips(), on_write
     eventlet.wsgi.server = web.serve
     determinism.block_on_programs()
     determinism.set_clocks(clock)
