@@ -24,6 +24,7 @@ from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.deployment import pki
 from ryu_bft.deployment.bundle import AUTHORITY_FILE, Deployment
+from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 
 VERSION = 1
@@ -109,7 +110,7 @@ def vouched_state(backup: Backup, deployment: Deployment, name: str) -> Machine:
     admin = _signer_of(backup, deployment)
     if admin is None or sha256(backup.snapshot).digest() != label.state.digest:
         raise _forged(name, "no administrator has signed its state")
-    machine = deployment.machine()
+    machine = _without_application(deployment)
     try:
         machine.restore(backup.snapshot)
         history = _charters_of(machine, deployment)
@@ -122,6 +123,18 @@ def vouched_state(backup: Backup, deployment: Deployment, name: str) -> Machine:
     if history.latest != machine.charter or count <= history.latest.max_byzantine:
         raise _forged(name, "f + 1 of its replicas do not vouch for its state")
     return machine
+
+
+def _without_application(deployment: Deployment) -> Machine:
+    """It executes nothing, and the application need not be installed where backups are taken."""
+    cluster = deployment.cluster
+    return Machine(
+        Application(deployment.topology),
+        cluster.founders,
+        cluster.founding_level,
+        lambda topology, **_: Application(topology),
+        cluster.settings,
+    )
 
 
 def _signer_of(backup: Backup, deployment: Deployment) -> Member | None:

@@ -7,11 +7,11 @@ from datetime import datetime, timezone
 from pathlib import Path
 
 from ryu_bft.backup.file import read_backup, vouched_state
+from ryu_bft.client.hosted import is_hosting
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.bundle import MEMBER_FILE, Bundle, Deployment
 from ryu_bft.deployment.store import DATABASE_FILE, Store
 from ryu_bft.hosting import ledger
-from ryu_bft.hosting.journal import Journal
 from ryu_bft.replica.node import Node
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
@@ -65,9 +65,8 @@ def _last_charter(deployment: Deployment) -> int:
     return 0
 
 
-def lacks_memory(machine: Machine) -> bool:
-    is_hosting = isinstance(machine.application, Journal)
-    return is_hosting and not ledger.head(View(machine.partitions)).can_replay
+def lacks_memory(machine: Machine, deployment: Deployment) -> bool:
+    return is_hosting(deployment) and not ledger.head(View(machine.partitions)).can_replay
 
 
 def losses(salvage: Salvage, authority: Deployment, clients: list[str]) -> Iterator[str]:
@@ -89,7 +88,7 @@ def losses(salvage: Salvage, authority: Deployment, clients: list[str]) -> Itera
     beside = (path.parent for path in authority.directory.resolve().parent.glob(f"*/{MEMBER_FILE}"))
     if later := sorted({each.name for each in beside if each.stem not in machine.roster}):
         yield f"members that it does not know: {', '.join(later)}"
-    if lacks_memory(machine):
+    if lacks_memory(machine, authority):
         yield NO_MEMORY
-    if isinstance(machine.application, Journal):
+    if is_hosting(authority):
         yield "the hosted app's code and files: put them on the new machines, at the same path"

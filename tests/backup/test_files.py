@@ -79,6 +79,11 @@ def test_a_client_takes_none_and_no_other_file_is_overwritten(cluster):
     assert cluster.file.stat().st_mode & 0o077 == 0
 
 
+def test_the_application_need_not_be_installed_where_backups_are_taken(cluster, monkeypatch):
+    monkeypatch.setattr("ryu_bft.deployment.bundle.load_factory", pytest.fail)
+    assert "alice" in vouched_state(read_backup(cluster.file), cluster.authority, "it").roster
+
+
 def test_a_damaged_or_foreign_file_is_named(cluster, restored, tmp_path):
     whole, path = cluster.file.read_bytes(), tmp_path / "copy"
     cases = {

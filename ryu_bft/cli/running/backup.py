@@ -31,7 +31,7 @@ def backup(file: Path, directory: Path | None, as_json: bool, **who: Any) -> Non
     machine = vouched_state(taken, admin.bundle, "what the replicas sent")
     write_backup(file, taken)
     state, signers = taken.label.state, sorted(voucher.signer for voucher in taken.vouchers)
-    if sources.lacks_memory(machine):
+    if sources.lacks_memory(machine, admin.bundle):
         warn(f"{file} lacks {sources.NO_MEMORY}; `ryu-bft status` says why")
     if as_json:
         print_json(
