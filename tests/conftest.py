@@ -26,6 +26,8 @@ def need(present, what):
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="also run the tests marked `long`")
+    parser.addoption("--kills", type=int, default=50, help="for the long runs of test_chaos.py")
+    parser.addoption("--chaos-seed", type=int, default=2, help="for the same")
 
 
 def leave_out(marker, config, items):
