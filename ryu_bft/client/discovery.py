@@ -7,8 +7,9 @@ from msgspec.structs import replace
 from ryu_bft.client.survey import CableStatus
 from ryu_bft.common.topology.differences import link_name
 from ryu_bft.common.topology.draft import DEFAULT_CAPACITY_BPS
-from ryu_bft.common.topology.edit import End, ends_of
+from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import (
+    End,
     Link,
     Position,
     Switch,
@@ -46,14 +47,14 @@ def discover(running: Topology, cables: Sequence[CableStatus], warn: Warn) -> To
             kept.append(Link(a, b, a_port, b_port, DEFAULT_CAPACITY_BPS, delay))
     for link in missing:
         warn(f"left out the link {link_name(ends_of(link))}, which no probe crosses")
-    declared = {end for link in running.links for end in ends_of(link)}
+    declared = set(running.far_ends())
     for cable in cables:
         if cable.state != "ok" and (cable.switch, cable.port) not in wired | declared:
             warn(f"left out, as no other guard confirms it: {cable.summary}")
-    displaced = {h.part_of or h.name for h in running.hosts if (h.switch, h.port) in wired}
+    displaced = {h.machine for h in running.hosts if (h.switch, h.port) in wired}
     for name in sorted(displaced):
         warn(f"left out the host {name}, as a switch is on its port")
-    hosts = tuple(host for host in running.hosts if (host.part_of or host.name) not in displaced)
+    hosts = tuple(host for host in running.hosts if host.machine not in displaced)
     return replace(running, links=tuple(kept), hosts=hosts)
 
 

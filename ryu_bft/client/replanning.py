@@ -26,9 +26,9 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.network import EDIT_BYTES, GUARDS_PER_CHANGE, Replan
 from ryu_bft.common.messages.routing import HOSTS_QUERY, HostRow
-from ryu_bft.common.topology.edit import End, difference
+from ryu_bft.common.topology.edit import difference
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.model import End, Topology
 from ryu_bft.common.topology.reporting import Warn
 from ryu_bft.common.topology.running import Running, starting_from
 from ryu_bft.common.topology.surroundings import surroundings

@@ -82,17 +82,19 @@ def _ports(proto: int, segment: bytes) -> tuple[int | None, int | None]:
     return None, None
 
 
-def arp_question(asker: bytes, address: bytes) -> bytes:
-    """A probe: it has no sender address, so it teaches nobody anything."""
-    body = _ARP.pack(_ARP_FOR_IPV4, 1, asker, bytes(4), bytes(6), address)
+def arp_question(asker: bytes, address: bytes, sender: bytes = bytes(4)) -> bytes:
+    """With no sender address it is a probe, which teaches nobody anything."""
+    body = _ARP.pack(_ARP_FOR_IPV4, 1, asker, sender, bytes(6), address)
     return BROADCAST + asker + ARP.to_bytes(2, "big") + body
+
+
+def host_asks(mac: str, ip: str, address: bytes) -> bytes:
+    return arp_question(bytes.fromhex(mac.replace(":", "")), address, IPv4Address(ip).packed)
 
 
 def gratuitous_arp(mac: str, ip: str) -> bytes:
     """What a host broadcasts when it is plugged in."""
-    own, address = bytes.fromhex(mac.replace(":", "")), IPv4Address(ip).packed
-    body = _ARP.pack(_ARP_FOR_IPV4, 1, own, address, bytes(6), address)
-    return BROADCAST + own + ARP.to_bytes(2, "big") + body
+    return host_asks(mac, ip, IPv4Address(ip).packed)
 
 
 def answer(question: Packet, mac: bytes) -> bytes:

@@ -34,11 +34,7 @@ def plan_endpoints(topology: Topology, replica_switches: Mapping[str, str]) -> d
     """Control ports follow the topology's own: first the guard's, then the replicas' by name."""
     check_places(topology, replica_switches)
     last_port: dict[str, int] = defaultdict(int)
-    for switch, port in (
-        *((host.switch, host.port) for host in topology.hosts),
-        *((link.a, link.a_port) for link in topology.links),
-        *((link.b, link.b_port) for link in topology.links),
-    ):
+    for switch, port in topology.used_ports():
         last_port[switch] = max(last_port[switch], port)
 
     places = [(switch.name, switch.name) for switch in topology.switches]

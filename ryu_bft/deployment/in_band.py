@@ -7,8 +7,7 @@ either.
 from pathlib import Path
 
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.topology.edit import End, ends_of
-from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.model import End, Topology
 from ryu_bft.common.topology.paths import components, neighbours
 from ryu_bft.deployment.bootstrap import bootstrap_messages
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Deployment
@@ -56,8 +55,7 @@ class InBandPlan:
         """Everyone keeps their port and address. Raises `InputError` if that cannot be."""
         replicas = {e.name: e.switch for e in self.endpoints.values() if e.is_replica}
         check_places(new, replicas)
-        used = {(host.switch, host.port) for host in new.hosts}
-        used |= {end for link in new.links for end in ends_of(link)}
+        used = set(new.used_ports())
         for switch, port in sorted(used.intersection(self.ports())):
             raise InputError(f"{switch}:{port} carries in-band control; choose another port")
         _check_reach(self.topology, new, set(replicas.values()))

@@ -40,7 +40,7 @@ from ryu_bft.common.messages.service import (
 from ryu_bft.common.openflow import table, wire
 from ryu_bft.common.openflow.rules import CONTROLLER, Rule
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.common.topology.model import Host, Topology
+from ryu_bft.common.topology.model import End, Host, Topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.state.application import Application
@@ -48,7 +48,6 @@ from ryu_bft.state.machine import Machine
 
 # A request, or the payload of a query.
 Step = Request | bytes
-_Port = tuple[str, int]
 
 _MOST_REMINDERS = 5000
 _HASH_SEEDS = ("1", "2", "3", "4")
@@ -90,9 +89,8 @@ class Testbed:
         self.machine = _machine(application(self.topology, **options))
         self.steps: list[Step] = []
         self._hosts = {(host.switch, host.port): host for host in self.topology.hosts}
-        self._cables = {(k.a, k.a_port): (k.b, k.b_port) for k in self.topology.links}
-        self._cables |= {far: near for near, far in self._cables.items()}
-        self._down: set[_Port] = set()
+        self._cables = self.topology.far_ends()
+        self._down: set[End] = set()
 
     def call(self, payload: bytes, caller: str = "admin") -> bytes:
         """As `Client.call`, by "admin", "client1" or "client2"."""
@@ -138,7 +136,7 @@ class Testbed:
             raise InputError(f"there is no link between {a} and {b}")
         self._down = self._down - ports if up else self._down | ports
         for switch in sorted({switch for switch, _ in ports}):
-            live = {*self._cables, *self._hosts} - self._down
+            live = set(self.topology.used_ports()) - self._down
             self.report_ports(switch, [port for name, port in live if name == switch])
 
     def report_ports(self, switch: str, ports: Iterable[int]) -> None:

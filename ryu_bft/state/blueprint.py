@@ -13,8 +13,8 @@ from msgspec import Struct
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.topology.edit import End, ends_of
-from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.edit import ends_of
+from ryu_bft.common.topology.model import End, Topology
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Transaction, View
 

@@ -19,7 +19,8 @@ from ryu_bft.client.survey import Status, Survey
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.messages.routing import FLOWS_QUERY, LINKS_DOWN_QUERY, LinkDown
 from ryu_bft.common.topology.differences import differences
-from ryu_bft.common.topology.edit import End, ends_of
+from ryu_bft.common.topology.edit import ends_of
+from ryu_bft.common.topology.model import End
 from ryu_bft.deployment.bundle import Deployment, load_factory
 from ryu_bft.hosting.status import AppStatus
 from ryu_bft.router import Router

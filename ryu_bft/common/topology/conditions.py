@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ryu_bft.common.topology.edit import End
+from ryu_bft.common.topology.model import End
 
 
 class LinkTraits(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Literal
 
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import Cable
-from ryu_bft.common.topology.edit import End, ends_of
-from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.edit import ends_of
+from ryu_bft.common.topology.model import End, Topology
 from ryu_bft.common.units import format_bandwidth
 
 _Facts = Mapping[str, object]

@@ -5,10 +5,9 @@ from typing import TypeVar
 
 from msgspec import Struct
 
-from ryu_bft.common.topology.model import Host, Link, Switch, Topology
+from ryu_bft.common.topology.model import End, Host, Link, Switch, Topology
 
 T = TypeVar("T")
-End = tuple[str, int]
 
 
 class Edit(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from msgspec import Struct
 
 DEFAULT_PREFIX = 16
+# A switch, and one of its ports.
+End = tuple[str, int]
 
 
 class Switch(Struct, frozen=True, forbid_unknown_fields=True):
@@ -42,12 +44,31 @@ class Host(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     pinned: bool = False
     part_of: str | None = None
 
+    @property
+    def machine(self) -> str:
+        return self.part_of or self.name
+
 
 class Topology(Struct, frozen=True, forbid_unknown_fields=True):
     name: str
     switches: tuple[Switch, ...]
     links: tuple[Link, ...]
     hosts: tuple[Host, ...]
+
+    def far_ends(self) -> dict[End, End]:
+        """Where each end of a link leads."""
+        ends = [((link.a, link.a_port), (link.b, link.b_port)) for link in self.links]
+        return {near: far for a, b in ends for near, far in ((a, b), (b, a))}
+
+    def used_ports(self) -> list[End]:
+        return [*self.far_ends(), *((host.switch, host.port) for host in self.hosts)]
+
+    def machines(self) -> dict[str, list[Host]]:
+        """Each host's interfaces."""
+        machines: dict[str, list[Host]] = {}
+        for host in self.hosts:
+            machines.setdefault(host.machine, []).append(host)
+        return machines
 
 
 FIBRE_MS_PER_KM = 0.005

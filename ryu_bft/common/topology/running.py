@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from ryu_bft.common.topology.edit import End, ends_of
-from ryu_bft.common.topology.model import Link, Topology
+from ryu_bft.common.topology.edit import ends_of
+from ryu_bft.common.topology.model import End, Link, Topology
 
 # Two switches, and the port that the file gives for each, if any.
 Wish = tuple[str, str, int | None, int | None]

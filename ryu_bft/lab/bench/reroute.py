@@ -77,10 +77,9 @@ def _ping(emulation: Emulation) -> float:
 def _wait_for_switches(emulation: Emulation, reservations: int) -> float:
     """When every switch of the new path holds the rules, by its own count."""
     deadline, h1 = time.monotonic() + PATIENCE_SECONDS, emulation.plan.topology.hosts[0]
-    link = next(k for k in emulation.plan.topology.links if {k.a, k.b} == {"s1", "s4"})
-    onward = link.a_port if link.a == "s1" else link.b_port
-    back = next(k for k in emulation.plan.topology.links if {k.a, k.b} == {"s2", "s3"})
-    arrival = back.a_port if back.a == "s2" else back.b_port
+    far_ends = emulation.plan.topology.far_ends()
+    port_to = {(switch, far[0]): port for (switch, port), far in far_ends.items()}
+    onward, arrival = port_to["s1", "s4"], port_to["s2", "s3"]
     filters = {"s4": "", "s3": "", "s2": f",in_port={arrival}", "s1": f",out_port={onward}"}
     for switch, narrowing in filters.items():
         match = f"udp,dl_src={h1.mac}{narrowing}"

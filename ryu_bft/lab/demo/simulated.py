@@ -11,18 +11,15 @@ from ryu_bft.common.topology.model import Host
 from ryu_bft.lab.demo.story import Pair
 from ryu_bft.lab.faults.data_plane import ROGUE_PRIORITY, WRONG_PORT
 from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.routing.priorities import LEARNED
 
 
 class SimulatedStage:
     def __init__(self, world: World) -> None:
         self._world = world
-        self._beyond: dict[tuple[str, int], tuple[str, int]] = {}
-        for link in world.topology.links:
-            a, b = (link.a, link.a_port), (link.b, link.b_port)
-            self._beyond |= {a: b, b: a}
+        self._beyond = world.topology.far_ends()
         settle(world)
 
     def reached(self, pairs: Sequence[Pair]) -> int:
@@ -62,13 +59,10 @@ class SimulatedStage:
 
     def _arrives(self, src: Host, dst: Host) -> bool:
         """Follow the rules from switch to switch."""
-        eth_src, eth_dst = (bytes.fromhex(host.mac.replace(":", "")) for host in (src, dst))
-        switch, port = src.switch, src.port
+        frame, switch, port = tcp_frame(src, dst, 80), src.switch, src.port
         for _ in self._world.guards:
-            match = Match(in_port=port, eth_src=eth_src, eth_dst=eth_dst).encode()
-            if (rule := self._rules(switch).get(rule_key(LEARNED, match))) is None:
-                return False
-            exit_ = switch, int.from_bytes(rule[-12:-8], "big")
+            rules = pipeline.rules_in(self._rules(switch).values())
+            exit_ = switch, next(iter(pipeline.outputs(rules, port, frame)), 0)
             if exit_ not in self._beyond:
                 return exit_ == (dst.switch, dst.port)
             switch, port = self._beyond[exit_]

@@ -26,7 +26,6 @@ from ryu_bft.lab.emulation.devices.cables import Cable, End
 from ryu_bft.lab.emulation.devices.namespaces import ip
 from ryu_bft.lab.emulation.devices.ovs import Bridge, find_datapath
 from ryu_bft.lab.emulation.processes import Supervisor
-from ryu_bft.lab.emulation.rewiring import machines_of
 
 SWITCH_ACTIONS = ("down", "up", "restart")
 CONTROL_INTERFACE = "control0"
@@ -58,7 +57,7 @@ class Network:
         self.in_band = replica_switches is not None
         self._endpoints = plan_endpoints(topology, replica_switches or {}) if self.in_band else {}
         # Each host's links, and the names by which its further ones go.
-        self._hosts = machines_of(topology)
+        self._hosts = topology.machines()
         self._legs = {host.name: host.part_of for host in topology.hosts if host.part_of}
         self._bridges: dict[str, Bridge] = {}
         self._last_port: dict[str, int] = {}

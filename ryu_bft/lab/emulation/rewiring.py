@@ -3,17 +3,10 @@
 from typing import Any
 
 from ryu_bft.common.topology.conditions import LinkTraits
-from ryu_bft.common.topology.edit import End, ends_of
-from ryu_bft.common.topology.model import Host, Link, Topology
+from ryu_bft.common.topology.edit import ends_of
+from ryu_bft.common.topology.model import End, Host, Link, Topology
 from ryu_bft.lab.emulation.console.editor import Editor
 from ryu_bft.lab.emulation.devices import cables, interfaces
-
-
-def machines_of(topology: Topology) -> dict[str, list[Host]]:
-    machines: dict[str, list[Host]] = {}
-    for host in topology.hosts:
-        machines.setdefault(host.part_of or host.name, []).append(host)
-    return machines
 
 
 class Rewiring:
@@ -23,7 +16,7 @@ class Rewiring:
         self._editor, self._network, self._nodes = editor, editor.network, editor.net.nameToNode
         self._switches = [{switch.name: switch for switch in t.switches} for t in (old, new)]
         self._links = [{ends_of(link): link for link in t.links} for t in (old, new)]
-        self._machines = [machines_of(t) for t in (old, new)]
+        self._machines = [t.machines() for t in (old, new)]
         # What the topology does not state stays with a link or a host that is laid anew.
         places: dict[object, End] = {ends: ends[0] for ends in self._links[0]}
         places |= {host.name: (host.switch, host.port) for host in old.hosts}

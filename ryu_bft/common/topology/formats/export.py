@@ -29,14 +29,11 @@ def as_toml(topology: Topology) -> str:
 
 
 def _document(topology: Topology) -> dict[str, Any]:
-    machines: dict[str, list[Host]] = {}
-    for host in topology.hosts:
-        machines.setdefault(host.part_of or host.name, []).append(host)
     return {
         "name": topology.name,
         "switches": {switch.name: _switch(switch) for switch in topology.switches},
         "links": [_link(link) for link in topology.links],
-        "hosts": {name: _machine(links) for name, links in machines.items()},
+        "hosts": {name: _machine(links) for name, links in topology.machines().items()},
     }
 
 

@@ -20,7 +20,7 @@ def to_mininet(topology: Topology) -> Any:
             topo.addHost(host.name, ip=address, mac=host.mac)
             topo.addLink(host.name, host.switch, port2=host.port)
         if host.gateway:
-            topo.nodeInfo(host.part_of or host.name)["defaultRoute"] = f"via {host.gateway}"
+            topo.nodeInfo(host.machine)["defaultRoute"] = f"via {host.gateway}"
     for link in topology.links:
         delay = {"delay": f"{link.delay_ms:f}ms"} if link.delay_ms else {}
         topo.addLink(link.a, link.b, link.a_port, link.b_port, bw=link.capacity_bps / 1e6, **delay)

@@ -48,11 +48,10 @@ def links(bundle: Bundle, seconds: float) -> None:
 def guard(bundle: Bundle, seconds: float) -> None:
     """A guard that reports every port, asks ARP questions, and never confirms."""
     host = next(host for host in bundle.topology.hosts if host.switch == bundle.name)
-    mac, sender = bytes.fromhex(host.mac.replace(":", "")), bytes(map(int, host.ip.split(".")))
     bodies: list[Body] = [PortsUp(tuple(range(1, limits.PORTS_PER_SWITCH + 1)))]
     for number in range(2048):
-        probe = packets.arp_question(mac, bytes((10, 9)) + number.to_bytes(2, "big"))
-        bodies.append(PacketIn(host.port, probe[:28] + sender + probe[32:]))
+        address = bytes((10, 9)) + number.to_bytes(2, "big")
+        bodies.append(PacketIn(host.port, packets.host_asks(host.mac, host.ip, address)))
     _pour(bundle, seconds, bodies, 1, channel.to_openflow)
 
 

@@ -143,9 +143,8 @@ class StandIns(Network):
         self._places = {host.name: (switches[host.switch], host.port) for host in topology.hosts}
         for switch, port in self._places.values():
             switch.ports[port] = None
-        for link in topology.links:
-            a, b = switches[link.a], switches[link.b]
-            a.ports[link.a_port], b.ports[link.b_port] = (b, link.b_port), (a, link.a_port)
+        for (name, port), (far, far_port) in topology.far_ends().items():
+            switches[name].ports[port] = switches[far], far_port
 
     def __enter__(self) -> "StandIns":
         for name, switch in self._switches.items():

@@ -45,7 +45,7 @@ class DeclaringEditor(Editor):
         """Its hosts go with it."""
 
         def change(old: Topology) -> Topology:
-            on_it = {h.part_of or h.name for h in old.hosts if h.switch == switch.name}
+            on_it = {h.machine for h in old.hosts if h.switch == switch.name}
             links = tuple(link for link in old.links if switch.name not in (link.a, link.b))
             rest = replace(_without_hosts(old, on_it), links=links)
             return _valid(rest, Edit(removed_switches=(switch.name,)))
@@ -107,7 +107,7 @@ def _valid(old: Topology, edit: Edit) -> Topology:
 
 
 def _without_hosts(old: Topology, names: set[str]) -> Topology:
-    return replace(old, hosts=tuple(h for h in old.hosts if (h.part_of or h.name) not in names))
+    return replace(old, hosts=tuple(h for h in old.hosts if h.machine not in names))
 
 
 def _port_of(interface: Any) -> tuple[str, int]:

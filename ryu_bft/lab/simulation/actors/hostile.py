@@ -74,7 +74,5 @@ class HostileGuard:
         self._thief.send((world.committee.replicas, message) for message in messages)
 
     def _question(self) -> PacketIn:
-        mac = bytes.fromhex(self._host.mac.replace(":", ""))
-        frame = packets.arp_question(mac, bytes((10, 9, *self._random.randbytes(2))))
-        sender = bytes(map(int, self._host.ip.split(".")))
-        return PacketIn(self._host.port, frame[:28] + sender + frame[32:])
+        host, address = self._host, bytes((10, 9, *self._random.randbytes(2)))
+        return PacketIn(host.port, packets.host_asks(host.mac, host.ip, address))

@@ -7,6 +7,7 @@ from random import Random
 from ryu_bft.common.messages.routing import LINKS_DOWN_QUERY
 from ryu_bft.common.messages.service import CableState
 from ryu_bft.common.openflow import wire
+from ryu_bft.common.topology.model import End
 from ryu_bft.common.topology.surroundings import surroundings
 from ryu_bft.guard.cables.probe_frames import TO_GUARD, TO_TURN_ROUND, is_probe
 from ryu_bft.guard.core import Guard
@@ -17,7 +18,6 @@ from ryu_bft.lab.simulation.world import World
 from ryu_bft.router import Router
 from ryu_bft.state.cables import QUERY, decode_row
 
-End = tuple[str, int]
 Findings = dict[End, tuple[CableState, End | None]]
 
 _FIRST_SPARE_PORT = 100
@@ -66,15 +66,13 @@ class Wiring:
         self._world = world
         self._network = world.network
         self._spare_ports = count(_FIRST_SPARE_PORT)
-        self.leads_to: dict[End, End] = {}
+        self.leads_to = world.topology.far_ends()
         # What a host does with the probes that reach it, and how long each frame takes, if it
         # arrives at all.
         self.hosts: dict[End, Callable[[bytes], None]] = {}
         self.delay: Callable[[End], float | None] = lambda _: 0.0002
-        for link in world.topology.links:
-            self.join((link.a, link.a_port), (link.b, link.b_port))
         self._declared = dict(self.leads_to)
-        ends = [*self.leads_to, *((host.switch, host.port) for host in world.topology.hosts)]
+        ends = world.topology.used_ports()
         self._guards: dict[str, _ProbingGuard] = {}
         for name, plain in world.guards.items():
             plain.is_up = False

@@ -56,8 +56,7 @@ class Workload:
         random, hosts = self._random, self._world.topology.hosts
         mac = bytes([6, 0, 0, 0, 0, random.randint(1, 3)])
         address = bytes(map(int, random.choice(("10.9.9.9", hosts[0].ip)).split(".")))
-        frame = arp_question(mac, address)
-        frame = tagged(frame[:28] + address + frame[32:], random.choice((None, None, 5)))
+        frame = tagged(arp_question(mac, address, sender=address), random.choice((None, None, 5)))
         at = random.choice(hosts)
         self._world.guards[at.switch].packet(at.port, frame)
 
@@ -65,10 +64,8 @@ class Workload:
         topology = self._world.topology
         link = self._random.choice(topology.links)
         self._cut ^= {(link.a, link.a_port)}
-        ports = [host.port for host in topology.hosts if host.switch == link.a]
-        ports += [each.a_port for each in topology.links if each.a == link.a]
-        ports += [each.b_port for each in topology.links if each.b == link.a]
-        self._world.guards[link.a].ports(p for p in ports if (link.a, p) not in self._cut)
+        up = set(topology.used_ports()) - self._cut
+        self._world.guards[link.a].ports(sorted(port for switch, port in up if switch == link.a))
 
     def _lie(self) -> None:
         """One id with several bodies, some of them badly signed."""

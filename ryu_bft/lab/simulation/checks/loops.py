@@ -12,11 +12,10 @@ from ryu_bft.common import packets
 from ryu_bft.common.messages.service import Update
 from ryu_bft.common.openflow.rules import CONTROLLER, Rule
 from ryu_bft.common.openflow.table import Table
-from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.model import End, Topology
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.history import Violation
 
-_Port = tuple[str, int]
 _SENDER = bytes.fromhex("02ffffffffff")
 _QUESTION = packets.arp_question(_SENDER, bytes([10, 0, 0, 1]))
 # A broadcast, ARP for all, and ARP for a host that no switch knows.
@@ -30,8 +29,7 @@ def _rule_for_anyone(raw: bytes) -> list[Rule]:
 
 class LoopWatch:
     def __init__(self, topology: Topology, genesis: Mapping[str, Table]) -> None:
-        self._beyond = {(k.a, k.a_port): (k.b, k.b_port) for k in topology.links}
-        self._beyond |= {far: near for near, far in self._beyond.items()}
+        self._beyond = topology.far_ends()
         self._tables = {name: Table(t.version, t.contents()) for name, t in genesis.items()}
         self._installed = dict.fromkeys(genesis, 0)
         # For each switch and each version from which they hold: where a broadcast goes on to.
@@ -65,7 +63,7 @@ class LoopWatch:
         rules = [r for raw in self._tables[switch].entries.values() for r in _rule_for_anyone(raw)]
         return sorted(rules, key=lambda rule: -rule.priority)
 
-    def _survey(self, switch: str) -> set[tuple[_Port, _Port]]:
+    def _survey(self, switch: str) -> set[tuple[End, End]]:
         rules, links = self._rules(switch), [at for at in self._beyond if at[0] == switch]
         return {
             (at, self._beyond[switch, out])
@@ -76,7 +74,7 @@ class LoopWatch:
         }
 
     def _check(self) -> None:
-        graph: TopologicalSorter[_Port] = TopologicalSorter()
+        graph: TopologicalSorter[End] = TopologicalSorter()
         for switch, versions in self._steps.items():
             oldest = max((v for v in versions if v <= self._installed[switch]), default=0)
             for steps in (steps for version, steps in versions.items() if version >= oldest):

@@ -7,7 +7,7 @@ from ryu_bft.common.messages.network import NetworkChange, PortsAt
 from ryu_bft.common.messages.routing import FLOWS_QUERY, FlowRecord
 from ryu_bft.common.messages.service import PacketIn, PortsUp, Request, Update
 from ryu_bft.common.openflow.rules import IPV6, TCP, UDP, Rule
-from ryu_bft.common.topology.edit import End, ends_of
+from ryu_bft.common.topology.model import End
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.world import World
@@ -33,7 +33,7 @@ def check_remodelling(world: World) -> set[str]:
     """Returns what it got to."""
     reached = set()
     machine, watch = world.new_machine(), _LossWatch(world)
-    cabled = {end for link in world.topology.links for end in ends_of(link)}
+    cabled = set(world.topology.far_ends())
     before: dict[str, FlowRecord] = {}
     for outcome in world.history.outcomes.values():
         view = View(machine.partitions)
@@ -72,7 +72,7 @@ def _check_drains(
 
 def _check_removed_cables(machine: Machine, cabled: set[End]) -> set[End]:
     """Returns the ports that have a link now."""
-    linked = {end for link in machine.application.topology.links for end in ends_of(link)}
+    linked = set(machine.application.topology.far_ends())
     for switch, port in sorted(cabled - linked):
         if switch in machine.switches and port in ports_up(View(machine.partitions), switch):
             raise Violation(
@@ -117,8 +117,7 @@ class _LossWatch:
     def __init__(self, world: World) -> None:
         genesis = world.new_machine()
         self._rollout = world.history.rollout
-        self._beyond = dict(map(ends_of, world.cabling.links))
-        self._beyond |= {far: near for near, far in self._beyond.items()}
+        self._beyond = world.cabling.far_ends()
         names = [switch.name for switch in world.cabling.switches]
         self._installed = {name: genesis.table(name).version for name in names}
         self._decided = dict(self._installed)
