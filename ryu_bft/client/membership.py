@@ -152,5 +152,5 @@ class Registrar:
             bundle, own = Bundle(target, "replica"), self._admin.bundle.config.founders
             is_joiner = name not in bundle.config.founders
             if is_joiner and (bundle.name, bundle.config.founders) == (name, own):
-                return bundle.cluster.scheme.keypair(bundle.seed)[0]
+                return bundle.key
         return None

@@ -1,11 +1,10 @@
 """An administrator applies a topology: the trial, the new guards' bundles, and the request."""
 
 import fcntl
-import os
 import secrets
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -21,7 +20,7 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.discovery import confirmed_cables
 from ryu_bft.client.membership import Registrar
 from ryu_bft.common import levels
-from ryu_bft.common.disk import sync_directory
+from ryu_bft.common.disk import opened, sync_directory
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.network import EDIT_BYTES, GUARDS_PER_CHANGE, Replan
@@ -95,7 +94,14 @@ class Replanner:
         return network.change(self._admin, replace(self._request(topology, keys), is_trial=True))
 
     def apply(self, topology: Topology, submit: Submit = network.change) -> AppliedTopology:
-        with _in_turn(self._out):
+        with ExitStack() as stack:
+            try:
+                self._out.mkdir(parents=True, exist_ok=True)
+                # Administrators may share the directory that bundles are written to.
+                fcntl.flock(stack.enter_context(opened(self._out)), fcntl.LOCK_EX)
+            except OSError as error:
+                problem = f"cannot use {self._out}: {error.strerror}"
+                raise InputError(f"{problem}; choose another --out") from None
             if network.read_blueprint(self._admin, self.blueprint) != self.blueprint:
                 # This is refused, with the reason, before any file of the other change is touched.
                 self.try_out(topology)
@@ -112,7 +118,7 @@ class Replanner:
             raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
         if plan:
             plan.save(self._authority)
-        keys = {name: _key_of(bundle) for name, bundle in bundles.items()}
+        keys = {name: bundle.key for name, bundle in bundles.items()}
         result = submit(self._admin, self._request(topology, keys))
         for name, bundle in bundles.items():
             remember(bundle, surroundings(topology, revision)[name])
@@ -167,7 +173,7 @@ class Replanner:
     def _issue(self, authority: Authority, guard: Founding, used: set[bytes]) -> Bundle:
         """It appears whole or not at all. One that an interrupted change has left is taken."""
         name, target = guard.config.name, self._out / guard.config.name
-        if target.exists() and _key_of(self._guard_bundle(target)) in used:
+        if target.exists() and self._guard_bundle(target).key in used:
             retired = (target.with_name(f".{name}.revoked-{number}") for number in count(1))
             target.rename(next(path for path in retired if not path.exists()))
         with tempfile.TemporaryDirectory(prefix=".issuing-", dir=self._out) as scratch:
@@ -196,24 +202,3 @@ class Replanner:
         for name, rules in stale.items():
             (directory / f"{name}.of").write_bytes(rules)
         return {name: directory / f"{name}.of" for name in stale}
-
-
-@contextmanager
-def _in_turn(directory: Path) -> Iterator[None]:
-    """Administrators may share the directory that bundles are written to."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    except OSError as error:
-        raise InputError(
-            f"cannot use {directory}: {error.strerror}; choose another --out"
-        ) from None
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _key_of(bundle: Bundle) -> bytes:
-    return bundle.cluster.scheme.keypair(bundle.seed)[0]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.common import unpatched
+from ryu_bft.common.disk import opened
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,5 @@ class Address:
             yield (host, self.port, 0, int(scope)) if scope else (host, self.port)
             return
         # A socket's address holds 107 bytes, and the directory's path may be longer.
-        directory = os.open(self.path.parent, os.O_PATH)
-        try:
+        with opened(self.path.parent, os.O_PATH) as directory:
             yield f"/proc/self/fd/{directory}/{self.path.name}"
-        finally:
-            os.close(directory)

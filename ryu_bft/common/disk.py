@@ -1,7 +1,8 @@
 """Writes that outlast a power failure, and why a write failed."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import get_ident
 
@@ -9,13 +10,20 @@ from threading import get_ident
 _NEARLY_NOTHING = 256 * 1024
 
 
-def sync_directory(directory: Path) -> None:
-    """Syncing a new or renamed file does not sync its name."""
-    descriptor = os.open(directory, os.O_RDONLY)
+@contextmanager
+def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+    """A descriptor, for what `open` refuses: directories and sockets."""
+    descriptor = os.open(path, flags)
     try:
-        os.fsync(descriptor)
+        yield descriptor
     finally:
         os.close(descriptor)
+
+
+def sync_directory(directory: Path) -> None:
+    """Syncing a new or renamed file does not sync its name."""
+    with opened(directory) as descriptor:
+        os.fsync(descriptor)
 
 
 def replace_file(path: Path, data: bytes, mode: int = 0o666) -> None:

@@ -170,7 +170,7 @@ class Bundle(Deployment):
             )
         self.state = directory / self.member.state
         key = pki.read_key(directory / KEY_FILE)
-        self.seed = key.private_bytes_raw()
+        self.seed, self.key = key.private_bytes_raw(), key.public_key().public_bytes_raw()
         certificate = pki.read_certificate(directory / CERTIFICATE_FILE)
         self.authority = pki.read_certificate(directory / AUTHORITY_FILE)
         self.authority_key = pki.key_in(self.authority)

@@ -6,14 +6,13 @@ every replica that it knows is gone.
 
 import fcntl
 import logging
-import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 
 from msgspec import Struct
 
 from ryu_bft.common import limits
+from ryu_bft.common.disk import opened
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.charter import Succession
 from ryu_bft.deployment.state_files import read_json, write_json
@@ -79,7 +78,8 @@ class CharterFiles:
         self._kept = len(successions)
         try:
             self._state.mkdir(exist_ok=True)
-            with _locked(self._state):
+            with opened(self._state) as directory:
+                fcntl.flock(directory, fcntl.LOCK_EX)
                 if self._count_on_disk() < len(successions):
                     write_charters(self._state, successions)
         except OSError as error:
@@ -94,13 +94,3 @@ class CharterFiles:
             return len(read_charters(self._state / CHARTERS_FILE))
         except InputError:
             return 0
-
-
-@contextmanager
-def _locked(directory: Path) -> Iterator[None]:
-    descriptor = os.open(directory, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)

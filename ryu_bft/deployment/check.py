@@ -104,7 +104,7 @@ def _check_keys(bundle: Bundle) -> Iterator[str]:
     founder = None if charter_history.roster_number else bundle.cluster.roster().get(bundle.name)
     listed = charter_history.latest.everyone.get(bundle.name) or founder
     expected = listed.key if listed else None
-    if expected not in (None, bundle.cluster.scheme.keypair(bundle.seed)[0]):
+    if expected not in (None, bundle.key):
         yield (
             f"{key_file} is not the key that the roster has for {bundle.name} (`founders` in "
             f"{CLUSTER_FILE}); use the bundle that `init` or `member rekey` made last"

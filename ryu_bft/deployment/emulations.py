@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from ryu_bft.common.disk import opened
 from ryu_bft.common.errors import InputError, RyuBftError
 
 DIRECTORY_VARIABLE = "RYU_BFT_DIR"
@@ -65,7 +66,7 @@ def emulation_directory(directory: Path | None = None) -> Iterator[Path]:
             sweep()
             path = Path(directory or tempfile.mkdtemp(prefix="ryu-bft-")).resolve()
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            stack.enter_context(_claimed(path))
+            _claim(stack.enter_context(opened(path, os.O_DIRECTORY)), path)
             stack.enter_context(_registered(path, temporary))
         except OSError as error:
             raise InputError(f"cannot use {error.filename}: {error.strerror}") from None
@@ -100,20 +101,13 @@ def _check_owner(registry: Path, owner: int) -> None:
         raise RyuBftError(f"{registry} belongs to another user; have root remove it")
 
 
-@contextmanager
-def _claimed(directory: Path) -> Iterator[None]:
-    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        # Whoever asks whether the directory is in use holds its lock for an instant.
-        for _ in range(5):
-            if _try_lock(descriptor, fcntl.LOCK_EX):
-                break
-            time.sleep(0.02)
-        else:
-            raise InputError(f"an emulation is already running in {directory}; use another --dir")
-        yield
-    finally:
-        os.close(descriptor)
+def _claim(descriptor: int, directory: Path) -> None:
+    # Whoever asks whether the directory is in use holds its lock for an instant.
+    for _ in range(5):
+        if _try_lock(descriptor, fcntl.LOCK_EX):
+            return
+        time.sleep(0.02)
+    raise InputError(f"an emulation is already running in {directory}; use another --dir")
 
 
 @contextmanager
@@ -134,13 +128,10 @@ def _registered(directory: Path, temporary: bool) -> Iterator[None]:
 
 def _is_locked(path: Path) -> bool:
     try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        with opened(path, os.O_RDONLY | os.O_NONBLOCK) as descriptor:
+            return not _try_lock(descriptor, fcntl.LOCK_SH)
     except (FileNotFoundError, NotADirectoryError):
         return False
-    try:
-        return not _try_lock(descriptor, fcntl.LOCK_SH)
-    finally:
-        os.close(descriptor)
 
 
 def _try_lock(descriptor: int, mode: int) -> bool:

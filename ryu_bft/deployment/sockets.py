@@ -12,6 +12,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from ryu_bft.common.disk import opened
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.deployment.observe.lifecycle import Shutdown
 
@@ -45,8 +46,7 @@ def share_sockets(paths: Sequence[Path], group: str) -> None:
 
 def _share(path: Path, gid: int) -> bool:
     # By descriptor, so that whoever may write to the directory cannot slip in another file.
-    descriptor = os.open(path, os.O_PATH | os.O_NOFOLLOW)
-    try:
+    with opened(path, os.O_PATH | os.O_NOFOLLOW) as descriptor:
         found = os.fstat(descriptor)
         is_shared = found.st_gid == gid and found.st_mode & _READ_AND_WRITE == _READ_AND_WRITE
         if is_shared or not stat.S_ISSOCK(found.st_mode) or found.st_nlink != 1:
@@ -54,5 +54,3 @@ def _share(path: Path, gid: int) -> bool:
         os.chown(f"/proc/self/fd/{descriptor}", -1, gid)
         os.chmod(f"/proc/self/fd/{descriptor}", stat.S_IMODE(found.st_mode) | _READ_AND_WRITE)
         return True
-    finally:
-        os.close(descriptor)

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from ryu_bft.common.address import Address
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 
 SOCKET_NAME = "control.sock"
@@ -28,7 +29,7 @@ class ControlServer:
     """Serves while its `with` block lasts. Handlers run concurrently, each on its own thread."""
 
     def __init__(self, directory: Path) -> None:
-        self._directory = directory
+        self._path = directory / SOCKET_NAME
         self._handlers: dict[str, Callable[..., object]] = {}
         self._slots = threading.Semaphore(MAX_CONNECTIONS)
 
@@ -37,8 +38,8 @@ class ControlServer:
 
     def __enter__(self) -> "ControlServer":
         self._listener = socket.socket(socket.AF_UNIX)
-        (self._directory / SOCKET_NAME).unlink(missing_ok=True)
-        with _address(self._directory) as address:
+        self._path.unlink(missing_ok=True)
+        with Address(path=self._path).for_socket() as address:
             self._listener.bind(address)
             os.chmod(address, 0o600)
         self._listener.listen(MAX_CONNECTIONS)
@@ -46,7 +47,7 @@ class ControlServer:
         return self
 
     def __exit__(self, *_: object) -> None:
-        (self._directory / SOCKET_NAME).unlink(missing_ok=True)
+        self._path.unlink(missing_ok=True)
         self._listener.shutdown(socket.SHUT_RDWR)  # wakes the thread; close alone does not
         self._listener.close()
 
@@ -103,8 +104,9 @@ def server_pid(directory: Path) -> int:
 
 @contextmanager
 def _connected(directory: Path) -> Iterator[socket.socket]:
+    server = Address(path=directory / SOCKET_NAME)
     try:
-        with socket.socket(socket.AF_UNIX) as connection, _address(directory) as address:
+        with socket.socket(socket.AF_UNIX) as connection, server.for_socket() as address:
             connection.connect(address)
             connection.settimeout(ANSWER_TIMEOUT_SECONDS)
             yield connection
@@ -114,16 +116,6 @@ def _connected(directory: Path) -> Iterator[socket.socket]:
         raise RyuBftError(f"the emulation in {directory} is still starting, or has ended") from None
     except OSError as error:
         raise RyuBftError(f"no answer from the emulation in {directory}: {error}") from None
-
-
-@contextmanager
-def _address(directory: Path) -> Iterator[str]:
-    """A socket's address holds 107 bytes, and the directory's path may be longer."""
-    descriptor = os.open(directory, os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{descriptor}/{SOCKET_NAME}"
-    finally:
-        os.close(descriptor)
 
 
 def _encode(message: object) -> bytes:

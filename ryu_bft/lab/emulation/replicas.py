@@ -6,6 +6,7 @@ import time
 from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 
+from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.deployment.bundle import RYU_FILE
 from ryu_bft.hosting.starting.launch import LOG_FILE as APP_LOG
@@ -75,9 +76,7 @@ def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None 
 
 def _order(processes: Supervisor, bundle: Path, kind: str) -> None:
     order, name = bundle / "state" / ORDER_FILE, bundle.name
-    draft = order.with_suffix(".draft")
-    draft.write_text(kind)
-    draft.replace(order)
+    replace_file(order, kind.encode())
     deadline = time.monotonic() + _ORDER_SECONDS
     while order.exists():
         processes.check(name)

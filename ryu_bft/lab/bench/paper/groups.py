@@ -6,13 +6,12 @@ from pathlib import Path
 
 import msgspec
 
-from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Assignment
-from ryu_bft.common.textfile import read_text
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import EXAMPLE_SPEEDS, Setup
-from ryu_bft.lab.bench.paper.results import write_whole
+from ryu_bft.lab.bench.paper.results import read_saved, write_whole
 from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.solve import solve
 
@@ -60,11 +59,7 @@ def problem_of(setup: Setup) -> Problem:
 def kept_assignment(setup: Setup, directory: Path) -> Assignment:
     """A solver that runs out of time may answer differently, and all runs must have one answer."""
     path, key = directory / GROUPS_FILE, f"{setup.topology}, n = {setup.replicas}, f = {setup.f}"
-    try:
-        text = read_text(path) if path.exists() else "{}"
-        kept = msgspec.json.decode(text, type=dict[str, dict[str, tuple[str, ...]]])
-    except msgspec.DecodeError as error:
-        raise InputError(f"{path} is damaged ({error}); use another --out") from None
+    kept = read_saved(path, dict[str, dict[str, tuple[str, ...]]]) or {}
     if key not in kept:
         kept[key] = dict(assignment_of(setup).groups)
         write_whole(path, msgspec.json.encode(kept).decode() + "\n")

@@ -6,16 +6,19 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 from msgspec.structs import astuple
 
+from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.textfile import read_text
 from ryu_bft.lab.bench.paper.design import Point, Source
 from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.windows import Window
 
+T = TypeVar("T")
 WINDOWS_FILE, SUMMARY_FILE = "windows.csv", "summary.csv"
 # Above this busy share, times say more about the machine than about the protocol. Real processes
 # then often wait for each other's core; a simulated one has its own.
@@ -108,13 +111,17 @@ def load_results(directory: Path, settings: str) -> Results:
 
 
 def write_whole(path: Path, text: str) -> None:
-    """An interruption leaves the old file or the new one."""
-    draft = path.with_name(f".{path.name}.draft")
     try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
+        replace_file(path, text.encode())
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; use another --out") from None
+
+
+def read_saved(path: Path, kind: type[T]) -> T | None:
+    try:
+        return msgspec.json.decode(read_text(path), type=kind) if path.exists() else None
+    except msgspec.DecodeError as error:
+        raise InputError(f"{path} is damaged ({error}); use another --out") from None
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -14,13 +14,18 @@ import msgspec
 
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.messages.service import Assignment
-from ryu_bft.common.textfile import read_text
 from ryu_bft.lab.bench.paper.costs import measure_costs
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SOURCES, Design, Point, Source
 from ryu_bft.lab.bench.paper.groups import kept_assignment
 from ryu_bft.lab.bench.paper.plots import draw_all
 from ryu_bft.lab.bench.paper.report import VERDICTS_FILE, Report, as_markdown
-from ryu_bft.lab.bench.paper.results import SUMMARY_FILE, WINDOWS_FILE, load_results, write_whole
+from ryu_bft.lab.bench.paper.results import (
+    SUMMARY_FILE,
+    WINDOWS_FILE,
+    load_results,
+    read_saved,
+    write_whole,
+)
 from ryu_bft.lab.bench.paper.simulated import Costs, simulate, with_link_times
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window
@@ -81,7 +86,7 @@ class Evaluation:
         results.save(directory, self._settings)
         files = [directory / name for name in (VERDICTS_FILE, SUMMARY_FILE, WINDOWS_FILE)]
         files += draw_all(directory, design, results)
-        costs = self._saved_costs()
+        costs = read_saved(self._directory / COSTS_FILE, Costs)
         report = Report(self._settings, verdicts, requests, problems, costs, [*map(str, files)])
         write_whole(directory / VERDICTS_FILE, as_markdown(report, design, results))
         return report
@@ -129,7 +134,7 @@ class Evaluation:
     def _costs(self) -> Costs:
         """A resumed run keeps the costs that its first simulated points were charged."""
         has_begun = any(source == "simulated" for source, _ in self._results.points())
-        if has_begun and (costs := self._saved_costs()):
+        if has_begun and (costs := read_saved(self._directory / COSTS_FILE, Costs)):
             return costs
         if has_begun:
             raise InputError(f"{self._directory / COSTS_FILE} is missing; use another --out")
@@ -139,13 +144,6 @@ class Evaluation:
         text = msgspec.json.format(msgspec.json.encode(costs)).decode()
         write_whole(self._directory / COSTS_FILE, f"{text}\n")
         return costs
-
-    def _saved_costs(self) -> Costs | None:
-        path = self._directory / COSTS_FILE
-        try:
-            return msgspec.json.decode(read_text(path), type=Costs) if path.exists() else None
-        except msgspec.DecodeError as error:
-            raise InputError(f"{path} is damaged ({error}); use another --out") from None
 
 
 def _simulate(design: Design, costs: Costs, job: tuple[Point, range, Assignment]) -> list[Window]:
