@@ -6,10 +6,11 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _COMMON = "errors keys limits messages openflow packets rate textfile topology units"
+_BENCHES = "hosting routing speed targets"
 _LAB = "bench demo emulation faults simulation"
 # The modules that went down into each of these folders.
 _GATHERED = {
-    "cli.research": "assign bench bench_hosting bench_paper bench_targets simulate",
+    "cli.research": "assign bench bench_paper simulate",
     "cli.using": "changes config dashboard drain flows groups hosting hosts member quota "
     "replicas status topology topology_changes upgrade",
     "cli.trying": "demo diagnosis emulate network",
@@ -38,8 +39,6 @@ _GATHERED = {
 }
 # A new path may itself have moved since.
 MOVED = {
-    "cli.bench_routing": "cli.research.bench_targets",
-    "cli.bench_speed": "cli.research.bench_targets",
     "cli.doctor": "cli.trying.diagnosis",
     "common.topology.cabling": "common.topology.differences",
     "common.topology.geography": "common.topology.model",
@@ -82,6 +81,7 @@ MOVED = {
     "net": "deployment.net",
     "observe": "deployment.observe",
     "requester": "consensus.requester",
+    **{f"cli.bench_{name}": "cli.research.bench" for name in _BENCHES.split()},
     **{name: f"common.{name}" for name in _COMMON.split()},
     **{name: f"lab.{name}" for name in _LAB.split()},
     **{

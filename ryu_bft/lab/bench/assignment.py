@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
 from random import Random
 from statistics import median
 
@@ -12,20 +12,6 @@ from ryu_bft.reassigner.solvers import SOLVER_NAMES, UnavailableError
 
 # Requesters, replicas, the seconds allowed, and how many problems.
 SIZES = ((34, 13, 1.0, 11), (340, 13, 10.0, 1))
-
-
-@dataclass(frozen=True)
-class Row:
-    size: str
-    solver: str
-    limit_s: float
-    took_s: float | None
-    # These two are of the first problem.
-    objective: int | None
-    gap: float | None
-    problems: int = 0
-    median_gap: float | None = None
-    worst_gap: float | None = None
 
 
 def random_problem(requesters: int, replicas: int, random: Random) -> Problem:
@@ -45,31 +31,28 @@ def random_problem(requesters: int, replicas: int, random: Random) -> Problem:
     )
 
 
-def run() -> Iterator[Row]:
+def run() -> Iterator[dict[str, object]]:
     for requesters, replicas, limit, count in SIZES:
-        size = f"{requesters} x {replicas}"
         problems = [random_problem(requesters, replicas, Random(n + 1)) for n in range(count)]
         for solver in SOLVER_NAMES:
-            try:
+            runs = []
+            with suppress(UnavailableError):
                 # The first call loads the solver's library.
                 solve(problems[0], solver=solver, time_limit=1)
                 runs = [_timed(problem, solver, limit) for problem in problems]
-            except UnavailableError:
-                yield Row(size, solver, limit, None, None, None)
-                continue
             gaps = [solution.gap or 0.0 for _, solution in runs]
-            took, first = max(seconds for seconds, _ in runs), runs[0][1]
-            yield Row(
-                size,
-                solver,
-                limit,
-                took,
-                first.objective,
-                first.gap,
-                count,
-                median(gaps),
-                max(gaps),
-            )
+            yield {
+                "size": f"{requesters} x {replicas}",
+                "solver": solver,
+                "limit_s": limit,
+                "took_s": max((seconds for seconds, _ in runs), default=None),
+                # These two are of the first problem.
+                "objective": runs[0][1].objective if runs else None,
+                "gap": runs[0][1].gap if runs else None,
+                "problems": len(runs),
+                "median_gap": median(gaps) if runs else None,
+                "worst_gap": max(gaps, default=None),
+            }
 
 
 def _timed(problem: Problem, solver: str, limit: float) -> tuple[float, Solution]:

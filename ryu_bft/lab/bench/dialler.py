@@ -24,7 +24,7 @@ class Dialler(RyuApp):  # type: ignore[misc]
     def start(self) -> Any:
         super().start()
         for path in os.environ[VARIABLE].splitlines():
-            hub.spawn(connect, path)
+            hub.spawn(_connect, path)
         return hub.spawn(hub.sleep, 86400)
 
     @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)  # type: ignore[untyped-decorator]
@@ -34,7 +34,7 @@ class Dialler(RyuApp):  # type: ignore[misc]
         print("connected", flush=True)
 
 
-def connect(path: str) -> None:
+def _connect(path: str) -> None:
     sock: Any = socket.socket(socket.AF_UNIX)
     # Ryu sets TCP_NODELAY, which a Unix socket neither has nor needs.
     sock.setsockopt = lambda *_: None

@@ -11,12 +11,10 @@ from itertools import product
 from statistics import median
 
 from ryu_bft.client.client import Client
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.config import AssignmentConfig
-from ryu_bft.lab.bench.tools.clients import Clients, Run, Script, for_seconds
+from ryu_bft.lab.bench.tools.clients import Clients, Run, for_seconds, reserving
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 
@@ -66,18 +64,13 @@ def run() -> Iterator[dict[str, object]]:
 def _ask_steadily(emulation: Emulation, client: str) -> Run:
     rate = OFFERED_SHARE * SCALE * LOADS[client]
     with closing(Clients([emulation.bundles / client])) as clients:
-        return clients.open_loop(_script(client), rate, SECONDS, seed=LOADS[client])
+        return clients.open_loop(reserving(*PATHS[client]), rate, SECONDS, seed=LOADS[client])
 
 
 def _ask_with_backlog(emulation: Emulation, client: str) -> float:
-    scripts = [_script(client)] * round(BACKLOG_SECONDS * SCALE * LOADS[client])
+    scripts = [reserving(*PATHS[client])] * round(BACKLOG_SECONDS * SCALE * LOADS[client])
     with closing(Clients([emulation.bundles / client])) as clients:
         return clients.closed_loop(scripts, for_seconds(SECONDS)).steady_rate(SECONDS / 4, SECONDS)
-
-
-def _script(client: str) -> Script:
-    command = encode(Reserve(*PATHS[client], 1000))
-    return lambda _: command
 
 
 def _scaled(rates: dict[str, int]) -> dict[str, float]:

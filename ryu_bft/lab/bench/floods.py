@@ -5,11 +5,9 @@ from collections.abc import Iterator
 from contextlib import closing
 from statistics import median
 
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.lab.bench.tools import flooder
-from ryu_bft.lab.bench.tools.clients import Clients, Run
+from ryu_bft.lab.bench.tools.clients import Clients, Run, reserving
 from ryu_bft.lab.bench.tools.figures import resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.control_plane import ControlPlane
@@ -55,8 +53,7 @@ def run(seconds: float) -> Iterator[dict[str, object]]:
 
 
 def _ask(honest: Clients) -> Run:
-    command = encode(Reserve("h1", "h2", 1000))
-    return honest.open_loop(lambda _: command, OFFERED_PER_SECOND, _STEP_SECONDS)
+    return honest.open_loop(reserving("h1", "h2"), OFFERED_PER_SECOND, _STEP_SECONDS)
 
 
 def _latency(runs: list[Run]) -> float:

@@ -4,15 +4,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 from ryu_bft.client.connection import Connection
-from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.evidence import Standing
-from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Assignment
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.consensus.settings import ProtocolName, Settings
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN, REASSIGNER, replica_names
-from ryu_bft.lab.bench.tools.clients import Clients, Script, for_seconds
+from ryu_bft.lab.bench.tools.clients import Clients, for_seconds, reserving
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 
@@ -22,13 +20,12 @@ GROUP = 3
 WARM_UP_SECONDS = 3.0
 # Requests outstanding for each client, and whether all clients' paths share their switches.
 LOADS = {"idle": (1, False), "backlog": (12, False), "backlog, shared path": (12, True)}
-_PROTOCOLS: tuple[ProtocolName, ...] = ("mpbft", "sbft", "obft")
 
 
 def run(sizes: Sequence[int], seconds: float) -> Iterator[dict[str, object]]:
     for replicas in sizes:
         baseline: dict[str, float] = {}
-        for protocol in _PROTOCOLS:
+        for protocol in PROTOCOL_NAMES:
             for load, rate, executions in _measure(protocol, replicas, seconds):
                 yield {
                     "replicas": replicas,
@@ -59,16 +56,12 @@ def _measure(
             reassigner.request(Assignment(0, tuple(groups.items())))
         with closing(Clients(emulation.bundles / name for name in groups)) as clients:
             for load, (outstanding, is_shared) in LOADS.items():
-                scripts = [_script(0 if is_shared else i) for i in range(len(groups))]
+                pairs = [0 if is_shared else i for i in range(len(groups))]
+                scripts = [reserving(f"h{2 * i + 1}", f"h{2 * i + 2}") for i in pairs]
                 before, end = _executions(emulation), WARM_UP_SECONDS + seconds
                 asked = clients.closed_loop(scripts * outstanding, for_seconds(end))
                 executions = (_executions(emulation) - before) / len(asked.answers)
                 yield load, asked.steady_rate(WARM_UP_SECONDS, end), executions
-
-
-def _script(pair: int) -> Script:
-    command = encode(Reserve(f"h{2 * pair + 1}", f"h{2 * pair + 2}", 1000))
-    return lambda _: command
 
 
 def _executions(emulation: Emulation) -> int:

@@ -4,10 +4,9 @@ Each packet is from a new address to a known one on the same switch. So it costs
 flow-mod and one packet-out.
 """
 
-import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count, pairwise
 from statistics import mean, median
@@ -23,13 +22,11 @@ from ryu_bft.deployment.config import ApplicationConfig
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.starting.choose import choose
-from ryu_bft.lab.bench.overhead import testbed
+from ryu_bft.lab.bench.overhead import plain_manager, testbed
 from ryu_bft.lab.bench.tools.figures import hardware, percentile
 from ryu_bft.lab.bench.tools.traffic import Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
-from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
-from ryu_bft.lab.emulation.processes import Supervisor
 
 APP = "ryu.app.simple_switch_13"
 IDLE_PACKETS, IDLE_PAUSE_SECONDS = 150, 0.01
@@ -94,7 +91,11 @@ def run(
             directory = stack.enter_context(emulation_directory())
             network, traffic = stack.enter_context(testbed(topology, directory, on_stand_ins))
             with traffic.hosts.unattended():
-                stack.enter_context(ControlPlane(plan, network) if is_hosted else _plain(network))
+                if is_hosted:
+                    stack.enter_context(ControlPlane(plan, network))
+                else:
+                    stack.enter_context(plain_manager(network, APP))
+                    time.sleep(0.5)
             turns[is_hosted].append(_measure(_NewSources(topology, traffic), switches))
     plain, hosted = _side(turns[False]), _side(turns[True])
     return Comparison(
@@ -145,19 +146,3 @@ def _line(size: int) -> Topology:
     switches = (Switch(name, name, number) for number, name in enumerate(names, 1))
     links = (Link(a, b, 3, 4, 10**9, 0) for a, b in pairwise(names))
     return Topology("line", tuple(switches), tuple(links), tuple(hosts))
-
-
-@contextmanager
-def _plain(network: Network) -> Iterator[None]:
-    sockets = [str(network.openflow_socket(switch.name)) for switch in network.topology.switches]
-    argv = [sys.executable, "-m", "ryu_bft.replica.manager", APP, "ryu_bft.lab.bench.dialler"]
-    with Supervisor(network.directory) as processes:
-        processes.start("plain", argv, env={"RYU_BFT_SOCKETS": "\n".join(sockets)})
-        deadline = time.monotonic() + 60
-        while processes.log_path("plain").read_text().split().count("connected") < len(sockets):
-            processes.check("plain")
-            if time.monotonic() > deadline:
-                raise RyuBftError(f"ryu-manager did not start:\n{processes.log_tail('plain')}")
-            time.sleep(0.05)
-        time.sleep(0.5)
-        yield

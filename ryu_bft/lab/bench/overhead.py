@@ -1,7 +1,6 @@
 """What tolerance costs: the cluster and one plain Ryu app, in turn on the same switches."""
 
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
@@ -160,19 +159,21 @@ def _cluster(network: Network, protocol: ProtocolName) -> Iterator[dict[str, int
 
 @contextmanager
 def _baseline(network: Network) -> Iterator[dict[str, int]]:
-    directory, topology = network.directory, network.topology
-    sockets = [str(network.openflow_socket(switch.name)) for switch in topology.switches]
-    setup = msgspec.json.encode({"topology": topology, "sockets": sockets})
-    (directory / "baseline.json").write_bytes(setup)
-    ready = directory / "baseline.ready"
-    ready.unlink(missing_ok=True)
-    with Supervisor(directory) as processes:
-        argv = [sys.executable, "-m", "ryu_bft.replica.manager", "ryu_bft.lab.bench.tools.baseline"]
-        processes.start(BASELINE, argv, env={"RYU_BFT_BASELINE": str(directory)})
-        deadline = time.monotonic() + 60
-        while not ready.exists():
-            processes.check(BASELINE)
-            if time.monotonic() > deadline:
-                raise RyuBftError(f"the baseline did not start:\n{processes.log_tail(BASELINE)}")
-            time.sleep(0.05)
-        yield {BASELINE: processes.pid(BASELINE)}
+    (network.directory / "baseline.json").write_bytes(msgspec.json.encode(network.topology))
+    with plain_manager(network, "ryu_bft.lab.bench.tools.baseline", says="ready") as pid:
+        yield {BASELINE: pid}
+
+
+@contextmanager
+def plain_manager(network: Network, app: str, says: str = "connected") -> Iterator[int]:
+    """Gives its process's id, once it has printed `says` for every switch."""
+    sockets = [str(network.openflow_socket(switch.name)) for switch in network.topology.switches]
+    argv = [sys.executable, "-m", "ryu_bft.replica.manager", app, "ryu_bft.lab.bench.dialler"]
+    env = {"RYU_BFT_SOCKETS": "\n".join(sockets), "RYU_BFT_BASELINE": str(network.directory)}
+    with Supervisor(network.directory) as processes:
+        processes.start(BASELINE, argv, env=env)
+        said = processes.log_path(BASELINE).read_text
+        processes.wait_for(
+            BASELINE, lambda: said().split().count(says) >= len(sockets), "did not start"
+        )
+        yield processes.pid(BASELINE)

@@ -13,7 +13,7 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
-from ryu_bft.lab.bench.tools.clients import Clients
+from ryu_bft.lab.bench.tools.clients import Clients, until_sent
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 
@@ -60,7 +60,7 @@ def _reserve(emulation: Emulation, reservations: int) -> None:
         return encode(Reserve("h1", "h2", 1000, "udp", next(ports)))
 
     with closing(Clients([emulation.bundles / "admin"])) as clients:
-        asked = clients.closed_loop([script] * WINDOW, lambda run: run.sent < reservations)
+        asked = clients.closed_loop([script] * WINDOW, until_sent(reservations))
     if asked.refused or len(asked.answers) < reservations:
         raise RyuBftError(f"only {len(asked.answers) - asked.refused} reservations were accepted")
 

@@ -2,7 +2,7 @@
 
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import count, pairwise
 from random import Random
@@ -17,7 +17,7 @@ from ryu_bft.common.messages.service import Answer
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
-from ryu_bft.lab.bench.tools.clients import Clients, Script, for_seconds
+from ryu_bft.lab.bench.tools.clients import Clients, Script, for_seconds, until_sent
 from ryu_bft.lab.bench.tools.figures import cpu_seconds, disk_mb, resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import GUARDS, Plan
@@ -53,25 +53,19 @@ def load() -> Iterator[Row]:
     for topology in ("fat-tree", "internet2"):
         with _loaded(topology) as (emulation, clients):
             script = _churn(emulation.plan.topology, Random(1))
-            run = clients.open_loop(script, per_second=64, seconds=8)
-            yield {
-                "topology": topology,
-                "load": "64 requests/s",
-                "sent": run.sent,
-                "served": len(run.answers),
-                "per_second": round(run.rate(1, 8)),
-                "median_ms": round(1000 * median(run.latencies()), 1),
-            }
+            runs = {"64 requests/s": (clients.open_loop(script, per_second=64, seconds=8), 1)}
             for window in (64, 256, 1024, 2048) if topology == "fat-tree" else ():
                 run = clients.closed_loop(_scripts(emulation, window), for_seconds(8))
-                yield {
-                    "topology": topology,
-                    "load": f"{window} outstanding",
-                    "sent": run.sent,
-                    "served": len(run.answers),
-                    "per_second": round(run.rate(2, 8)),
-                    "median_ms": round(1000 * median(run.latencies()), 1),
-                }
+                runs[f"{window} outstanding"] = run, 2
+        for offered, (run, warm_up) in runs.items():
+            yield {
+                "topology": topology,
+                "load": offered,
+                "sent": run.sent,
+                "served": len(run.answers),
+                "per_second": round(run.rate(warm_up, 8)),
+                "median_ms": round(1000 * median(run.latencies()), 1),
+            }
 
 
 def scale() -> Iterator[Row]:
@@ -82,10 +76,10 @@ def scale() -> Iterator[Row]:
         pids, random, standing, first = [*replicas, processes.pid(GUARDS)], Random(1), 0, 0.0
         for flows in (1_000, 10_000):
             scripts: list[Script] = [lambda _: _reservation(topology, random)] * WINDOW
-            filled = clients.closed_loop(scripts, _until_sent(flows - standing))
+            filled = clients.closed_loop(scripts, until_sent(flows - standing))
             standing += len(filled.answers) - filled.refused
             cpu = cpu_seconds(pids)
-            run = clients.closed_loop(_scripts(emulation, WINDOW), _until_sent(30_000))
+            run = clients.closed_loop(_scripts(emulation, WINDOW), until_sent(30_000))
             cost = (cpu_seconds(pids) - cpu) / len(run.answers)
             first = first or cost
             yield {
@@ -102,7 +96,7 @@ def soak(pairs: int) -> Iterator[Row]:
         processes, replicas = emulation.processes, emulation.plan.replicas
         scripts, done = _scripts(emulation, WINDOW), 0
         for _ in range(10):
-            run = clients.closed_loop(scripts, _until_sent(2 * pairs // 10))
+            run = clients.closed_loop(scripts, until_sent(2 * pairs // 10))
             if run.refused or len(run.answers) < run.sent:
                 raise RyuBftError(f"of {run.sent} requests, some were refused or never answered")
             done += len(run.answers)
@@ -208,7 +202,3 @@ def _throughput(clients: Clients, emulation: Emulation, seconds: float = 4) -> f
 
 def _latency(clients: Clients, emulation: Emulation) -> float:
     return median(clients.closed_loop(_scripts(emulation, 1), for_seconds(1.5)).latencies())
-
-
-def _until_sent(requests: int) -> Callable[..., bool]:
-    return lambda run: run.sent < requests

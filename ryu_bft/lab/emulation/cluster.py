@@ -12,6 +12,7 @@ from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE, emulation_director
 from ryu_bft.lab.emulation.control import ControlServer
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.follower import Follower
+from ryu_bft.lab.emulation.init import shell_exit_code
 from ryu_bft.lab.emulation.joiners import Joiners
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
@@ -42,11 +43,8 @@ class Emulation:
             stack.enter_context(self.network)
             self._progress(f"starting {len(plan.replicas)} replicas and the guards")
             control = stack.enter_context(ControlPlane(plan, self.network))
-            self.bundles, self.processes, self.fault = (
-                control.bundles,
-                control.processes,
-                control.fault,
-            )
+            self.bundles, self.processes = control.bundles, control.processes
+            self.fault = control.fault
             server = stack.enter_context(ControlServer(self.directory))
             register_network(server, self.network)
             server.register("fault", self.fault)
@@ -75,7 +73,7 @@ class Emulation:
             code = subprocess.run(command, env=os.environ | self.environment()).returncode
         except OSError as error:
             raise InputError(f"cannot run {command[0]}: {error.strerror}") from None
-        return code if code >= 0 else 128 - code
+        return shell_exit_code(code)
 
 
 def register_network(server: ControlServer, network: Network) -> None:

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -112,6 +112,17 @@ class Supervisor:
         """Raise, with the end of its log, if the process has ended."""
         if (code := self._child(name).process.poll()) is not None:
             raise RyuBftError(f"{name} ended with code {code}:\n{self.log_tail(name)}")
+
+    def wait_for(
+        self, name: str, is_done: Callable[[], object], problem: str, seconds: float = 60.0
+    ) -> None:
+        """Raises, with the end of its log, if the process ends or the time runs out first."""
+        deadline = time.monotonic() + seconds
+        while not is_done():
+            self.check(name)
+            if time.monotonic() > deadline:
+                raise RyuBftError(f"{name} {problem}:\n{self.log_tail(name)}")
+            time.sleep(0.01)
 
     def close(self) -> None:
         with self._lock:

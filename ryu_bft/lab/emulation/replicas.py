@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import time
 from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 
@@ -16,7 +15,6 @@ from ryu_bft.lab.faults.kinds import FAULTS
 
 PROCESS_FAULTS = ("kill", "restart")
 REPLICA_FAULTS = (*PROCESS_FAULTS, "wipe", *FAULTS)
-_ORDER_SECONDS = 60.0
 
 
 def start(
@@ -75,11 +73,6 @@ def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None 
 
 
 def _order(processes: Supervisor, bundle: Path, kind: str) -> None:
-    order, name = bundle / "state" / ORDER_FILE, bundle.name
+    order = bundle / "state" / ORDER_FILE
     replace_file(order, kind.encode())
-    deadline = time.monotonic() + _ORDER_SECONDS
-    while order.exists():
-        processes.check(name)
-        if time.monotonic() > deadline:
-            raise RyuBftError(f"{name} does not react:\n{processes.log_tail(name)}")
-        time.sleep(0.01)
+    processes.wait_for(bundle.name, lambda: not order.exists(), "does not react")

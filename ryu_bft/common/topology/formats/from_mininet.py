@@ -12,6 +12,7 @@ from ryu_bft.common.topology.formats.mininet_options import (
     TRAIT_OPTIONS,
     Options,
     link_traits,
+    parse_dpid,
     unmet,
 )
 from ryu_bft.common.topology.model import DEFAULT_PREFIX, Topology
@@ -57,7 +58,7 @@ class _Conversion:
 
     def add_switch(self, switch: str) -> None:
         options = self._topo.nodeInfo(switch)
-        self.draft.add_switch(switch, dpid=_dpid(options.get("dpid")))
+        self.draft.add_switch(switch, dpid=parse_dpid(options.get("dpid")))
         if number := re.search(r"\d+", switch):
             self.draft.usual_dpids[switch] = int(number[0])
         self._ignore(unmet(options, {"dpid"}), "a switch")
@@ -147,10 +148,3 @@ def _port(value: object) -> int:
     if not isinstance(value, int):
         raise InputError(f"the port {value!r} is not a number; pass options by name, as in bw=10")
     return value
-
-
-def _dpid(value: object) -> int | None:
-    try:
-        return None if value is None else int(str(value).replace(":", ""), 16)
-    except ValueError:
-        raise InputError(f"dpid {value!r} is not hexadecimal; write one such as '1a'") from None

@@ -34,6 +34,13 @@ def link_traits(options: Options) -> LinkTraits:
     return LinkTraits(capacity, delay, jitter, loss, int(frames) or None)
 
 
+def parse_dpid(value: object) -> int | None:
+    try:
+        return None if value is None else int(str(value).replace(":", ""), 16)
+    except ValueError:
+        raise InputError(f"dpid {value!r} is not hexadecimal; write one such as '1a'") from None
+
+
 def unmet(options: Options, applied: set[str]) -> set[str]:
     """The options that ask for what an emulation does not do."""
     return {key for key, value in options.items() if key not in applied and not _is_met(key, value)}

@@ -182,10 +182,8 @@ class _Clients:
 
         def submit() -> None:
             def on_answer(_: Answer) -> None:
-                arrival.answered_at, arrival.was_resent = (
-                    time.monotonic(),
-                    pending.retry.attempts > 1,
-                )
+                arrival.answered_at = time.monotonic()
+                arrival.was_resent = pending.retry.attempts > 1
 
             if session.requester.has_room:
                 arrival.counter = session.submit(arrival.command, on_answer).counter

@@ -1,7 +1,7 @@
 """The controller that people run today: one plain Ryu app, talking straight to the switches.
 
 It has the router of level 1, which does less than a replica's, and no signatures, TLS, disk,
-bundles or audits. Like a replica it coalesces its writes. Run it in an emulation's directory.
+bundles or audits. Like a replica it coalesces its writes. Run it beside `dialler`.
 """
 
 import os
@@ -18,7 +18,6 @@ from ryu_bft.common import limits
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.observe.lifecycle import settle_heap
-from ryu_bft.lab.bench.dialler import connect
 from ryu_bft.lab.bench.tools.stopwatch import Stopwatch
 from ryu_bft.replica import framework
 from ryu_bft.router import Router
@@ -26,17 +25,11 @@ from ryu_bft.state.partitions import Partitions
 from ryu_bft.state.transaction import Batch
 
 handler = framework.module("controller.handler")
-hub = framework.module("lib.hub")
 ofp_event = framework.module("controller.ofp_event")
 RyuApp: Any = framework.app_class()
 
-# Names the directory that holds baseline.json; the app writes baseline.ready there.
+# Names the directory that holds baseline.json, which is the topology.
 VARIABLE = "RYU_BFT_BASELINE"
-
-
-class Setup(msgspec.Struct):
-    topology: Topology
-    sockets: list[str]
 
 
 @dataclass(slots=True)
@@ -51,14 +44,12 @@ class Baseline(RyuApp):  # type: ignore[misc]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        framework.close_plain_port()
         self._directory = Path(os.environ[VARIABLE])
-        self._setup = msgspec.json.decode(
-            (self._directory / "baseline.json").read_bytes(), type=Setup
-        )
-        self._names = {switch.dpid: switch.name for switch in self._setup.topology.switches}
+        raw = (self._directory / "baseline.json").read_bytes()
+        topology = msgspec.json.decode(raw, type=Topology)
+        self._names = {switch.dpid: switch.name for switch in topology.switches}
         self._switches = frozenset(self._names.values())
-        self._router = Router(self._setup.topology)
+        self._router = Router(topology)
         self._state = Partitions()
         self._datapaths: dict[str, Any] = {}
         self._unsent: defaultdict[str, list[bytes]] = defaultdict(list)
@@ -72,13 +63,7 @@ class Baseline(RyuApp):  # type: ignore[misc]
         for change in tx.changes():
             self._state.apply(change)
         signal.signal(signal.SIGTERM, self._stop)
-
-    def start(self) -> Any:
-        super().start()
         settle_heap()
-        for path in self._setup.sockets:
-            hub.spawn(connect, path)
-        return hub.spawn(hub.sleep, 86400)
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, handler.MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def on_switch(self, event: Any) -> None:
@@ -87,8 +72,7 @@ class Baseline(RyuApp):  # type: ignore[misc]
         datapath.send_msg(datapath.ofproto_parser.OFPSetConfig(datapath, 0, wire.WHOLE_PACKET))
         wipe = rules.flow_mod(rules.FLOW_DELETE, 0, rules.Match().encode())
         datapath.send(wipe + b"".join(self._state[name].table.contents()))
-        if len(self._datapaths) == len(self._names):
-            (self._directory / "baseline.ready").touch()
+        print("ready", flush=True)
         self._flush_if_idle()
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, handler.MAIN_DISPATCHER)  # type: ignore[untyped-decorator]

@@ -8,6 +8,8 @@ from random import Random
 
 from ryu_bft.client.session import Session
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Answer, Command
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
@@ -121,3 +123,12 @@ class Clients:
 
 def for_seconds(seconds: float) -> Callable[[Run], bool]:
     return lambda run: time.monotonic() < run.started + seconds
+
+
+def reserving(src: str, dst: str) -> Script:
+    command = encode(Reserve(src, dst, 1000))
+    return lambda _: command
+
+
+def until_sent(requests: int) -> Callable[[Run], bool]:
+    return lambda run: run.sent < requests

@@ -7,9 +7,10 @@ from typing import Any, Protocol
 
 from msgspec.structs import replace
 
-from ryu_bft.common.errors import InputError, RyuBftError
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.topology.draft import DEFAULT_CAPACITY_BPS
 from ryu_bft.common.topology.edit import Edit, edited, ends_of
+from ryu_bft.common.topology.formats.mininet_options import parse_dpid
 from ryu_bft.common.topology.model import Host, Link, Switch, Topology
 from ryu_bft.common.topology.validate import validate
 from ryu_bft.lab.emulation.console.editor import Editor, check_options
@@ -28,10 +29,7 @@ class DeclaringEditor(Editor):
     def add_switch(self, name: str, options: dict[str, Any]) -> Any:
         check_options("addSwitch", options, ("dpid",))
         self.check_new_name(name)
-        try:
-            dpid = int(str(options["dpid"]).replace(":", ""), 16) if "dpid" in options else None
-        except ValueError:
-            raise InputError("dpid must be hexadecimal, such as '1a'") from None
+        dpid = parse_dpid(options.get("dpid"))
 
         def change(old: Topology) -> Topology:
             taken = {switch.dpid for switch in old.switches}

@@ -2,8 +2,8 @@
 
 import os
 import socket
-import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from ryu_bft.common.errors import RyuBftError
@@ -136,17 +136,12 @@ class Bridge:
         return Path(f"/proc/{os.getpid()}/fd/{self._descriptor}/{name}")
 
     def _wait_for(self, process: str, address: Path, greets: bool = False) -> None:
-        deadline = time.monotonic() + START_TIMEOUT_SECONDS
-        while time.monotonic() < deadline:
-            self._supervisor.check(process)
-            with socket.socket(socket.AF_UNIX) as probe:
+        def answers() -> bool:
+            with suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
                 probe.settimeout(START_TIMEOUT_SECONDS)
-                try:
-                    probe.connect(str(address))
-                    # The daemon listens early, but says HELLO only once its ports are set up.
-                    if not greets or probe.recv(4096):
-                        return
-                except OSError:
-                    pass
-            time.sleep(0.01)
-        raise RyuBftError(f"{process} did not start:\n{self._supervisor.log_tail(process)}")
+                probe.connect(str(address))
+                # The daemon listens early, but says HELLO only once its ports are set up.
+                return not greets or bool(probe.recv(4096))
+            return False
+
+        self._supervisor.wait_for(process, answers, "did not start", START_TIMEOUT_SECONDS)
