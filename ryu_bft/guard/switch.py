@@ -96,7 +96,7 @@ class SwitchConnection:
         return self._strays.lasting
 
     @property
-    def alarm(self) -> str:
+    def warning_of_strays(self) -> str:
         return (
             f"{self._name} holds rules that were not agreed, and that do not stay deleted "
             f"({self.strays}); find what writes to the bridge"
@@ -258,7 +258,7 @@ class SwitchConnection:
         if table and not installer.is_careful:
             self._strays.sweep(findings, wanted)
             if self.strays and self._throttle.allows("strays"):
-                log.error("%s", self.alarm)
+                log.error("%s", self.warning_of_strays)
         if any(findings.repair) or installer.refused or not self._is_drift_countable:
             self.link.send(installer.repair(findings, self._latest))
         self._holdings, self._is_level = None, True

@@ -92,7 +92,7 @@ class TableShell(GuardShell):
 
     def _what_is_missing(self) -> str | None:
         if self.switch.strays:
-            return self.switch.alarm
+            return self.switch.warning_of_strays
         return None if self.switch.is_ready else f"{self.name} is not up to date yet"
 
     def _log(self, event: Event, detail: object) -> None:

@@ -4,18 +4,19 @@ import re
 import shlex
 import sys
 import time
+from dataclasses import replace
+from typing import Any
 
 import click
 
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
+from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.deployment.bundle import load_factory
 from ryu_bft.lab.simulation.campaign import REACH, Summary, run_seeds
 from ryu_bft.lab.simulation.options import Options
 from ryu_bft.lab.simulation.scenario import run_seed
-from ryu_bft.router import Router
 
 _PROGRESS_SECONDS = 5
 _BY_SEED = "By default each seed chooses."
@@ -47,41 +48,29 @@ _BY_SEED = "By default each seed chooses."
 )
 @json_option
 def simulate(
-    protocol: ProtocolName,
-    replicas: int | None,
-    max_byzantine: int | None,
-    max_crashed: int | None,
-    paper: bool | None,
-    seeds: str,
-    jobs: int | None,
-    trace: bool,
-    application: str | None,
-    hosted: bool | None,
-    as_json: bool,
+    seeds: str, jobs: int | None, trace: bool, application: str | None, as_json: bool, **fixed: Any
 ) -> None:
     """Run the real replica, guard and client code through seeded faults, and check the result.
 
     Needs no root and no switches. Exits with 1 if any seed shows a violation.
     """
-    chosen = _parse_seeds(seeds)
+    chosen, options = _parse_seeds(seeds), Options(**fixed)
     if trace and chosen[1:]:
         raise InputError(f"--trace follows one seed: add --seeds {chosen.start}")
-    if hosted and application:
+    if options.hosted and application:
         raise InputError("--hosted runs an app of its own: leave out either it or --application")
-    f, a = max_byzantine or 0, max_crashed or 0
-    Quorums(replicas or 3 * f + 2 * a + 1, f, a)
-    factory = load_factory(application) if application else Router
-    options = Options(
-        protocol, replicas, max_byzantine, max_crashed, paper, application=factory, hosted=hosted
-    )
+    f, a = options.max_byzantine or 0, options.max_crashed or 0
+    Quorums(options.replicas or 3 * f + 2 * a + 1, f, a)
+    if application:
+        options = replace(options, application=load_factory(application))
 
-    summary, told_at = Summary(protocol), time.monotonic()
+    summary, told_at = Summary(options.protocol), time.monotonic()
     findings = (
         [run_seed(options, chosen.start, progress if as_json else click.echo)]
         if trace
         else run_seeds(options, chosen, jobs)
     )
-    progress(f"simulating {protocol}, seeds {chosen.start}:{chosen.stop}")
+    progress(f"simulating {options.protocol}, seeds {chosen.start}:{chosen.stop}")
     for finding in findings:
         summary.add(finding, lambda seed: _replay_command(options, application, seed))
         if finding.violation:

@@ -108,10 +108,8 @@ class CatchUp:
         is_repeat = position == self._fetched_from and self._clock.now < self._fetch_again_at
         if not helpful or is_repeat:
             return
-        self._fetched_from, self._fetch_again_at = (
-            position,
-            self._clock.now + self._timers.timeout / 2,
-        )
+        self._fetched_from = position
+        self._fetch_again_at = self._clock.now + self._timers.timeout / 2
         known = tuple(entry.run.digest for entry in epoch.ledger.decided)
         source = self._in_turn(helpful)
         self._membership.send((source,), Fetch(mine.epoch, known[: 4 * limits.EPOCH_RUNS]))

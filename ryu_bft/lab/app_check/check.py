@@ -166,13 +166,8 @@ def _deeds(output: AppOutput) -> Iterator[tuple[str, bytes]]:
         yield from ((written.switch, raw) for raw in written.messages)
         if written.continuation.closes:
             yield written.switch, b""
-    for responded in output.responses:
-        status, headers, body = (
-            responded.response.status,
-            responded.response.headers,
-            responded.response.body,
-        )
-        yield "", f"{status} {headers} ".encode() + body
+    for response in (each.response for each in output.responses):
+        yield "", f"{response.status} {response.headers} ".encode() + response.body
 
 
 def _contrast(*deeds: tuple[str, bytes] | None) -> list[str]:

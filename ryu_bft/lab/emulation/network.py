@@ -3,9 +3,9 @@
 import os
 import subprocess
 import threading
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -188,10 +188,8 @@ class Network:
 
     # For changes to the topology, and from the prompt
 
-    @contextmanager
-    def changing(self) -> Iterator[None]:
-        with self._lock:
-            yield
+    def changing(self) -> AbstractContextManager[object]:
+        return self._lock
 
     def new_port(self, switch: str, wanted: int | None = None) -> int:
         port = self._last_port[switch] + 1 if wanted is None else wanted

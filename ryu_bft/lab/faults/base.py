@@ -51,8 +51,12 @@ class Fault:
     def seal(self, update: Update) -> Envelope:
         return (update.switch,), SealedUpdate(self.ctx.keys.sign(Seal.of(update)), update)
 
+    @property
+    def reports_by_digest(self) -> bool:
+        return levels.DIGEST_REPORTS.at(self.node.consensus.epoch.level)
+
     def empty_report(self, epoch: int) -> Report | Outline:
-        form = Outline if levels.DIGEST_REPORTS.at(self.node.consensus.epoch.level) else Report
+        form = Outline if self.reports_by_digest else Report
         return self.ctx.keys.sign(form(epoch, (), (), ()))
 
     def halves(self, recipients: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -5,7 +5,7 @@ from random import Random
 
 from msgspec.structs import replace
 
-from ryu_bft.common import levels, limits
+from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, digest_of
 from ryu_bft.common.messages.catchup import Parts, Word
 from ryu_bft.common.messages.closing import Handover, Outline
@@ -25,15 +25,11 @@ class FalseWord(Fault):
         self._heard_of: list[Word] = []
 
     def overhear(self, sender: str, message: Message) -> None:
-        if isinstance(message, Commit) and levels.DIGEST_REPORTS.at(
-            self.node.consensus.epoch.level
-        ):
+        if isinstance(message, Commit) and self.reports_by_digest:
             self._heard_of.append(Word(message.epoch, ((message.run, b""),)))
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
-        if isinstance(message, Commit) and levels.DIGEST_REPORTS.at(
-            self.node.consensus.epoch.level
-        ):
+        if isinstance(message, Commit) and self.reports_by_digest:
             message = Word(message.epoch, ((message.run, b""),))
         return (
             _falsify(recipients, message) if isinstance(message, Word) else [(recipients, message)]
