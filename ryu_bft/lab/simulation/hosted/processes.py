@@ -273,7 +273,8 @@ class HttpClient(ClientProcess):
         super().__init__(world, name)
         self.responses: dict[int, bytes] = {}
         self._history = world.app_history
-        self._givers: defaultdict[tuple[int, bytes], set[str]] = defaultdict(set)
+        # For each call and response, who gave it, and under which key.
+        self._givers: defaultdict[tuple[int, bytes], dict[str, bytes | None]] = defaultdict(dict)
 
     def call(self, verb: str = "echo", body: bytes = b"") -> None:
         self.submit(Feed(encode(HttpCall("GET", f"/{verb}", (), body))), self._ask_for_response)
@@ -283,8 +284,10 @@ class HttpClient(ClientProcess):
             super().receive(sender, message)
         elif message.rows:
             call, raw = message.nonce, message.rows[0]
-            self._givers[call, raw].add(sender)
-            if self.requester.evidence_pool.is_witness(self._givers[call, raw]):
+            givers, key_of = self._givers[call, raw], self.requester.key_of
+            givers[sender] = key_of(sender)
+            present = [name for name, key in givers.items() if key == key_of(name)]
+            if self.requester.evidence_pool.is_witness(present):
                 self._history.believed(self.name, call, raw)
                 self.responses[call] = raw
 

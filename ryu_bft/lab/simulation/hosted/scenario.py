@@ -26,6 +26,9 @@ _STORM_SECONDS = 1.0
 _CLUSTERS = {(4, 1, 0): 28, (5, 1, 0): 1, (6, 1, 1): 3, (7, 1, 0): 6, (7, 2, 0): 2}
 # Longer than a real one, as every pulse is a round of consensus.
 _SLOT_SECONDS = 0.15
+# The paper's requesters retry on a fixed timer. Simulated timers never drift, so with slots of that
+# same length a request that has lost to one pulse would lose to one for ever.
+_PAPER_SLOT_SECONDS = 0.157
 _VERBS = {"echo": 8, "later": 2, "flood": 2, "close": 0.3}
 _HARMFUL_PORT = 9
 
@@ -48,7 +51,7 @@ class HostedScenario:
             ED25519 if options.real_signatures else None,
             trace,
             level,
-            _SLOT_SECONDS,
+            _PAPER_SLOT_SECONDS if settings.paper else _SLOT_SECONDS,
             journal_bytes=limits.KIB if self._is_flooded else limits.MIB,
         )
         self._network, self._storm = world.network, Storm(world, random)
