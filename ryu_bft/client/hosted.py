@@ -18,6 +18,7 @@ from ryu_bft.common.messages.hosting import (
     NO_ROUTES,
     PROBE_PATH,
     RESPONSE_QUERY,
+    VERSIONS_PATH,
     AppRun,
     Health,
     HttpCall,
@@ -150,6 +151,10 @@ def first_step(call: HttpCall, step: Step) -> HttpStep:
 
 def next_step(first: HttpStep, step: Step, body: bytes = b"", offset: int = 0) -> HttpStep:
     return HttpStep("POST", PROBE_PATH, (), body, step, first.exchange, offset)
+
+
+def read_openflow_versions(connection: Connection) -> frozenset[int]:
+    return frozenset(call_http(connection, HttpCall("GET", VERSIONS_PATH, (), b"")).body)
 
 
 def has_http_routes(connection: Connection) -> bool:

@@ -1,11 +1,13 @@
 """Apps for OpenFlow 1.0, 1.2, 1.4 and 1.5."""
 
 import re
+import shutil
+from pathlib import Path
 
 import pytest
 
 from ryu_bft.common import levels
-from ryu_bft.common.messages.hosting import WHOLE_SENDER, Origin, Traffic
+from ryu_bft.common.messages.hosting import VERSIONS_PATH, WHOLE_SENDER, HttpCall, Origin, Traffic
 from ryu_bft.common.openflow import versions, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.hosting.entries import Connected, Entry, Greeted, Screened, Started, origin_of
@@ -93,6 +95,8 @@ def test_the_app_names_its_versions_when_it_declines_and_a_guard_cannot_pose():
     indexes, declined = iter(range(2, 99)), ((versions.hello(1, [1]),), True)
     with trial_of("ryu.app.simple_switch") as trial:
         trial.give(Entry(1, 1, "", Started()))
+        [told] = trial.give(Entry(1, 1, "admin", HttpCall("GET", VERSIONS_PATH, (), b""))).responses
+        assert told.response.body == bytes([1])
         assert answer(Greeted(1, 1, 4, (1, 4))) == declined
         assert answer(Greeted(2, 1, 99, (1,))) == declined
         assert "OFP_VERSIONS" not in trial.log
@@ -109,16 +113,27 @@ def test_the_app_names_its_versions_when_it_declines_and_a_guard_cannot_pose():
 
 
 @pytest.mark.switches
-def test_under_run_each_switch_gets_the_highest_version_in_common(tmp_path):
+@pytest.mark.parametrize("is_edited", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_under_run_each_switch_gets_the_highest_version_in_common(tmp_path, is_edited):
     need_ryu()
+    app = Path(shutil.copy(APPS / "any_version.py", tmp_path))
     with private_machine(tmp_path) as machine:
-        machine.start("run", f"ryu-bft run {APPS / 'any_version.py'}")
+        machine.start("run", f"ryu-bft run {app}")
         machine.sh(CHAIN)
         eventually(lambda: machine.log("run").count(" on 3 ports") == 5, 90)
         spoken = sorted(re.findall(r"switch (\d) speaks (\d)", machine.log("run")))
         assert "".join(version for _, version in spoken) == "13456"
         machine.sh("ip netns exec host1 ping -c 1 -w 30 10.0.0.2")
-        assert "anew" not in machine.log("run")
+        if not is_edited:
+            return
+
+        app.write_text(app.read_text().replace("(RyuApp):", "(RyuApp):\n    OFP_VERSIONS = [1, 5]"))
+        machine.sh("ryu-bft restart-app")
+        eventually(lambda: machine.log("run").count(" on 3 ports") == 9, 90)
+        spoken = sorted(re.findall(r"switch (\d) speaks (\d)", machine.log("run"))[5:])
+        assert ["".join(each) for each in spoken] == ["11", "21", "45", "55"]
+        refusal = "s3: the switch offers OpenFlow 1.3, and the app speaks OpenFlow 1.0, 1.4"
+        eventually(lambda: refusal in machine.log("run"))
 
 
 @pytest.mark.switches

@@ -23,6 +23,8 @@ BUSY, NO_SESSION = "the app is busy", "there is no such session"
 NO_ROUTES = "501 Not Implemented"
 # A call to find that out. No app has this path.
 PROBE_PATH = "/.ryu-bft"
+# The copy itself answers this, with a byte for each version of OpenFlow that the app speaks.
+VERSIONS_PATH = PROBE_PATH + "/versions"
 # The statuses of a WebSocket that the app has accepted, and of one that is over.
 SWITCHING, GONE = "101 Switching Protocols", "410 Gone"
 

@@ -45,8 +45,7 @@ def manage(spec: Spec, accept: Callable[[], Any]) -> None:
     def serve_switches() -> None:
         while True:
             socket = accept()
-            spoken = module("ofproto.ofproto_protocol").ProtocolDesc().supported_ofp_version
-            if socket.negotiate(spoken):
+            if socket.negotiate(spoken_versions(spec)):
                 serve = module("controller.controller").datapath_connection_factory
                 module("lib.hub").spawn(serve, socket, socket.getpeername())
 
@@ -54,6 +53,12 @@ def manage(spec: Spec, accept: Callable[[], Any]) -> None:
     _check_apps_as_they_load(module("base.app_manager").AppManager, spec)
     start()
     raise UnfitError("the app has ended: it handles no OpenFlow event, and has no thread left")
+
+
+def spoken_versions(spec: Spec) -> set[int]:
+    """Those of OpenFlow that all apps have in common, once they are loaded."""
+    protocol = importlib.import_module(f"{spec.framework}.ofproto.ofproto_protocol")
+    return set(protocol.ProtocolDesc().supported_ofp_version)
 
 
 def _load_ryu() -> Callable[[], None]:

@@ -67,6 +67,10 @@ class Web:
         else:
             self._on_websocket((client, call.exchange), call, answer)
 
+    def tell(self, client: str, index: int, body: bytes) -> None:
+        """Without the app."""
+        self._responses.append(Responded(client, index, HttpResponse("200 OK", (), body)))
+
     def skip(self, client: str, index: int) -> None:
         text = "the app hung or crashed on this call or on one before it, so it was skipped"
         self._responses.append(Responded(client, index, plain("500 Internal Server Error", text)))

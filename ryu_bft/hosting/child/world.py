@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 
 import eventlet.wsgi
 
-from ryu_bft.common.messages.hosting import WHOLE_SENDER, HttpCall, Suspect
+from ryu_bft.common.messages.hosting import VERSIONS_PATH, WHOLE_SENDER, HttpCall, Suspect
 from ryu_bft.hosting.child import determinism
 from ryu_bft.hosting.child.hub import AgreedClock, Hub
-from ryu_bft.hosting.child.manager import UnfitError, manage
+from ryu_bft.hosting.child.manager import UnfitError, manage, spoken_versions
 from ryu_bft.hosting.child.parser_loops import ParserLoops
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
@@ -71,6 +71,8 @@ def run(
             switches.connect(entry.sender, news)
         elif isinstance(news, Disconnected):
             switches.disconnect(entry.sender)
+        elif isinstance(news, HttpCall) and news.target == VERSIONS_PATH:
+            web.tell(entry.sender, entry.index, bytes(sorted(spoken_versions(spec))))
         elif isinstance(news, HttpCall):
             web.call(entry.sender, entry.index, news)
         elif isinstance(news, SkippedCall):

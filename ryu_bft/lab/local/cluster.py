@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.client.connection import Connection
-from ryu_bft.client.hosted import has_http_routes
+from ryu_bft.client.hosted import has_http_routes, read_openflow_versions
 from ryu_bft.client.rest import RestServer
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.openflow import versions
@@ -127,6 +127,7 @@ class LocalCluster:
             if self._stop.wait(_LOOK_SECONDS):
                 return
         if self._is_hosting:
+            self._learn_versions()
             self._serve_http()
         for name, kind in faults:
             self.fault(name, kind)
@@ -144,6 +145,11 @@ class LocalCluster:
 
     def _connect(self) -> Connection:
         return Connection(Bundle(self._bundles / ADMIN), _HTTP_SECONDS)
+
+    def _learn_versions(self) -> None:
+        """Or the first switches would have to connect twice."""
+        with closing(self._connect()) as admin, suppress(RyuBftError):
+            self._policy.preferred = read_openflow_versions(admin)
 
     def _serve_http(self) -> None:
         """As `ryu-manager` does, it leaves the port alone unless the app has routes."""
