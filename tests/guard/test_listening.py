@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 # Each certificate is its own authority.
 CERTIFICATES = """
 for name in controller switch stranger; do
-  openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=$name -days 1 \
+  openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=$name -days 365 \
     -keyout $name-privkey.pem -out $name-cert.pem 2>/dev/null
 done
 cp switch-cert.pem switches-cacert.pem
