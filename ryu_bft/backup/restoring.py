@@ -39,7 +39,7 @@ def roles_in(machine: Machine, revoked: Collection[str]) -> dict[str, Role]:
         if name not in machine.roster or name in roles:
             raise InputError(f"--revoke {name}: the state has no such client; leave it out")
     for name, member in sorted(machine.roster.items()):
-        if member.role in ("client", "admin", "reassigner") and name not in revoked:
+        if member.role in ("client", "admin", "reassigner", "gateway") and name not in revoked:
             roles[name] = member.role
     if "admin" not in roles.values():
         raise InputError("--revoke would leave no administrator; keep one, as its key is new")

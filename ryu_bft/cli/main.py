@@ -26,6 +26,7 @@ COMMANDS = {
     "fault": "trying.network:fault",
     "flows": "using.flows:flows",
     "groups": "using.groups:groups",
+    "gateway": "running.processes:gateway",
     "guard": "running.processes:guard",
     "hosts": "using.hosts:hosts",
     "init": "running.deploy:init",

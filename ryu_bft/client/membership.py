@@ -19,9 +19,10 @@ from ryu_bft.common.messages.service import Enrol, Member, Role
 from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, MEMBER_FILE, Bundle
 from ryu_bft.deployment.charter_files import write_charters
-from ryu_bft.deployment.config import MemberConfig, read_config
+from ryu_bft.deployment.config import GatewayConfig, MemberConfig, read_config
 from ryu_bft.deployment.create import Authority, Founding, member_config
 from ryu_bft.deployment.store import Store
+from ryu_bft.hosting.spec import FACTORY
 
 
 class Registrar:
@@ -31,10 +32,20 @@ class Registrar:
         self.roster = admin.survey().roster
 
     def add_client(self, name: str, is_admin: bool, authority: Authority, target: Path) -> None:
+        config = self._newcomer(name)
+        self._enrol(Founding("admin" if is_admin else "client", config), authority, target)
+
+    def add_gateway(self, name: str, authority: Authority, target: Path) -> None:
+        if self._admin.bundle.config.application.factory != FACTORY:
+            raise RefusedError("a gateway is for a hosted Ryu app, and this cluster has none")
+        levels.GATEWAY.require(self._admin.requester.level)
+        config = replace(self._newcomer(name), gateway=GatewayConfig())
+        self._enrol(Founding("gateway", config), authority, target)
+
+    def _newcomer(self, name: str) -> MemberConfig:
         if name in self.roster and self.roster[name].role != "revoked":
             raise RefusedError(f"{name} is already a member; `rekey` gives it a new key")
-        config = replace(member_config(name), addresses=self._admin.bundle.member.addresses)
-        self._enrol(Founding("admin" if is_admin else "client", config), authority, target)
+        return replace(member_config(name), addresses=self._admin.bundle.member.addresses)
 
     def add_replica(
         self,

@@ -77,3 +77,5 @@ STEPWISE_F = Feature(3)
 STANDARD_NEIGHBOURS = Feature(3)
 # A switch's rules are bounded in bytes too, so that a guard can be sent all of them at once.
 BOUNDED_RULE_BYTES = Feature(3)
+# A gateway carries out what a hosted app asks of the outside world.
+GATEWAY = Feature(3)

@@ -131,6 +131,11 @@ OPEN_UPLOADS = 8
 OPEN_WEBSOCKETS = 32
 # A question for news gets an answer within the first time. After the second, nobody is asking.
 WEBSOCKET_POLL_SECONDS, WEBSOCKET_IDLE_SECONDS = 5, 30
+# Through the gateway: sockets, pipes and programs, and what each may have under way in a direction.
+CHANNELS = 256
+CHANNEL_WINDOW_BYTES = 64 * KIB
+REPORT_FRAME_BYTES = 256 * KIB
+TLS_SETTINGS = 16
 
 # Links
 PEER_FRAME_BYTES = OUTCOME_BYTES + MIB

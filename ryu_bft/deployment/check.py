@@ -21,6 +21,7 @@ from ryu_bft.deployment.bundle import (
     Bundle,
 )
 from ryu_bft.deployment.charter_files import CHARTERS_FILE, read_charters
+from ryu_bft.deployment.net.allowed import allow_list_of
 from ryu_bft.deployment.net.switch_tls import switch_context
 from ryu_bft.deployment.state_files import read_watermarks
 from ryu_bft.deployment.surroundings import recall
@@ -53,6 +54,8 @@ def check_bundles(directories: list[Path]) -> list[str]:
                 read_charters(directory / CHARTERS_FILE)
             if bundle.role == "replica":
                 bundle.machine()
+            elif bundle.role == "gateway":
+                allow_list_of(bundle)
             elif bundle.role == "guard":
                 recall(bundle)
                 read_watermarks(bundle.state, bundle.authority_key)

@@ -19,6 +19,7 @@ from ryu_bft.consensus.settings import Settings
 # Of member.toml. That of cluster.toml is the level at which the deployment was made.
 FORMAT_VERSION = 1
 ROUTER = "ryu_bft.routing.router:Router"
+ANYTHING = "*"
 NAME_PATTERN = r"^[A-Za-z][A-Za-z0-9_.-]{0,31}\Z"
 _MAX_DEPTH = 16
 _TOO_DEEP = f"nested too deeply; use at most {_MAX_DEPTH} levels"
@@ -84,11 +85,21 @@ class SwitchTlsConfig(_Section, frozen=True):
     authority: str
 
 
+class GatewayConfig(_Section, frozen=True):
+    """What the app may reach, listen on and run, and which variables it may set for a program."""
+
+    connect: tuple[str, ...] = ()
+    listen: tuple[str, ...] = ()
+    programs: tuple[str, ...] = ()
+    environment: tuple[str, ...] = ()
+    program_seconds: Annotated[float, Meta(gt=0)] = 3600.0
+
+
 class MemberConfig(_Section, frozen=True, omit_defaults=True):
     version: int
     name: MemberName
-    # Of a replica or guard that is no founder.
-    role: Literal["replica", "guard"] | None = None
+    # Of a member that is neither a founder nor a client.
+    role: Literal["replica", "guard", "gateway"] | None = None
     state: str = "state"
     metrics: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
@@ -103,6 +114,7 @@ class MemberConfig(_Section, frozen=True, omit_defaults=True):
     switch_tls: SwitchTlsConfig | None = None
     packet_rate: Annotated[int, Meta(ge=1)] = 500
     ignore_ports: tuple[int, ...] = ()
+    gateway: GatewayConfig | None = None
     emulation: EmulationConfig = EmulationConfig()
 
 

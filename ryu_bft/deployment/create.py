@@ -1,10 +1,11 @@
 """Making a deployment: an authority, and a bundle for each process."""
 
+import math
 import re
 import secrets
 import shutil
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,12 @@ from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment import bundle, pki
 from ryu_bft.deployment.bundle import load_factory
 from ryu_bft.deployment.config import (
+    ANYTHING,
     FORMAT_VERSION,
     NAME_PATTERN,
     ClusterConfig,
     Founder,
+    GatewayConfig,
     MemberConfig,
     write_config,
 )
@@ -35,9 +38,18 @@ from ryu_bft.deployment.store import Store
 AUTHORITY = "authority"
 ADMIN = "admin"
 REASSIGNER = "reassigner"
-# Replica cI listens on the first plus I. Metrics: the REASSIGNER, then cI, and guards from 100 up.
+GATEWAY = "gateway"
+# Replica cI listens on the first plus I. Metrics: the REASSIGNER, cI, the gateway at 99, guards.
 FIRST_PORT, FIRST_METRICS_PORT = 6700, 9700
 OVS_RUN_DIR = "/var/run/openvswitch"
+# In the lab, the app reaches whatever it would under `ryu-manager`.
+UNRESTRICTED = GatewayConfig(
+    connect=(ANYTHING,),
+    listen=(ANYTHING,),
+    programs=(ANYTHING,),
+    environment=(ANYTHING,),
+    program_seconds=math.inf,
+)
 _SHARED_FILES = (bundle.CLUSTER_FILE, bundle.TOPOLOGY_FILE, bundle.AUTHORITY_FILE)
 
 
@@ -72,6 +84,11 @@ def member_config(name: str) -> MemberConfig:
             f"{name!r} cannot name a member; use a letter, then up to 31 letters, digits or ._-"
         )
     return MemberConfig(version=FORMAT_VERSION, name=name)
+
+
+def gateway_name(taken: Container[str]) -> str:
+    """A switch or a client may have the usual one."""
+    return f"app-{GATEWAY}" if GATEWAY in taken else GATEWAY
 
 
 def listen_on(address: Address) -> str:
@@ -135,7 +152,9 @@ class Authority:
         for name in _SHARED_FILES:
             shutil.copyfile(self._directory / name, target / name)
         config, founder = member.config, self.deployment.config.founders.get(member.config.name)
-        if member.role in ("replica", "guard") and not (founder and founder.role == member.role):
+        if member.role in ("replica", "guard", "gateway") and not (
+            founder and founder.role == member.role
+        ):
             config = replace(config, role=member.role)
         write_config(target / bundle.MEMBER_FILE, config)
         pki.write_key(target / bundle.KEY_FILE, key)

@@ -23,6 +23,16 @@ class Started(Message, frozen=True):
     """The first entry of a run."""
 
 
+class StartedWithGateway(Started, frozen=True):
+    """A gateway is enrolled, so the app may wait for it."""
+
+
+class GatewayConnected(Message, frozen=True):
+    """As `Connected`. Its reports then come as a switch's bytes do."""
+
+    session: int
+
+
 class Tick(Message, frozen=True):
     """Nothing has happened, but a timer is due."""
 
@@ -88,6 +98,8 @@ class Resumed(Message, frozen=True):
 
 Input = (
     Started
+    | StartedWithGateway
+    | GatewayConnected
     | Tick
     | Connected
     | Greeted
@@ -128,7 +140,7 @@ class SkewedEntry(Entry, frozen=True):
 
 
 class Written(Message, frozen=True):
-    """Whole OpenFlow messages for one switch."""
+    """Whole OpenFlow messages for one switch, or orders for the gateway."""
 
     switch: str
     continuation: Continuation

@@ -31,21 +31,23 @@ from ryu_bft.hosting.entries import (
     Connected,
     Disconnected,
     Entry,
+    GatewayConnected,
     Greeted,
     Input,
     Received,
     Screened,
     SkewedEntry,
     Started,
+    StartedWithGateway,
     Tick,
 )
 from ryu_bft.hosting.failures import bars, level2
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.ledger import Head, Sender
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.state import charters
+from ryu_bft.state import charters, roster
 from ryu_bft.state.application import Application, Fed
-from ryu_bft.state.transaction import Refusal, Transaction
+from ryu_bft.state.transaction import Refusal, Transaction, View
 
 # Pulses that are older say nothing of the date, which is set only when it is out by the second.
 _FRESH, _SKEW_TOLERANCE = 5 * MICROSECONDS, MICROSECONDS
@@ -76,8 +78,8 @@ class Journal(Fed):
         if isinstance(message, DetailedPulse) and not levels.DETAILED_PULSES.at(tx.level):
             raise Refusal(_NO_INPUT)
         head = ledger.head(tx)
-        if isinstance(message, Traffic) and role == "guard":
-            self._on_traffic(tx, head, message)
+        if isinstance(message, Traffic) and role in ("guard", "gateway"):
+            self._on_traffic(tx, head, message, role)
         elif isinstance(message, Pulse) and role == "replica":
             self._on_pulse(tx, head, ledger.detailed(message))
         elif isinstance(message, HttpCall) and role in ("client", "admin"):
@@ -114,14 +116,19 @@ class Journal(Fed):
 
     # Guards and clients
 
-    def _on_traffic(self, tx: Transaction, head: Head, traffic: Traffic) -> None:
+    def _on_traffic(self, tx: Transaction, head: Head, traffic: Traffic, role: str) -> None:
         name = tx.caller.name
         sender = ledger.sender(tx, name)
         news: Input = Received(traffic.data)
         if levels.APP_RECOVERY.at(tx.level):
             news = Screened(traffic.data, bars.in_force(tx, name, head.now))
         if traffic.number == 0:
-            news = _opening(tx, traffic, self._dpids[name]) if traffic.session else Disconnected()
+            if not traffic.session:
+                news = Disconnected()
+            elif role == "gateway":
+                news = GatewayConnected(traffic.session)
+            else:
+                news = _opening(tx, traffic, self._dpids[name])
             sender.session, sender.run = traffic.session, head.run.number
         elif not sender.is_open_in(head.run) or (
             (traffic.session, traffic.number) != (sender.session, sender.number + 1)
@@ -230,7 +237,12 @@ class Journal(Fed):
         head.settled, head.undecided_since = head.last, 0
         ledger.drop_skip(tx)
         bars.set_ends(tx, head.now)
-        self._append(tx, head, "", Started())
+        self._append(tx, head, "", first_input(tx))
+
+
+def first_input(view: View) -> Started:
+    members = roster.read(view).values() if levels.GATEWAY.at(view.level) else ()
+    return StartedWithGateway() if any(each.role == "gateway" for each in members) else Started()
 
 
 def _opening(tx: Transaction, traffic: Traffic, dpid: int) -> Connected:

@@ -31,10 +31,11 @@ from ryu_bft.common.messages.service import (
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
 PARTITION = "#roster"
-_CLIENT_ROLES = ("client", "admin", "revoked")
+_INTERCHANGEABLE = ({"client", "admin", "revoked"}, {"gateway", "revoked"})
 _MAY_ASK: dict[str, tuple[type, ...]] = {
     "guard": (PacketIn, PortsUp, PortsAt, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
     "replica": (Feed, Consent),
+    "gateway": (Feed,),
     "learner": (LearnerReady,),
     "client": (Command, Feed),
     "admin": (
@@ -83,21 +84,23 @@ def check_room(view: View) -> None:
 
 
 def enrol(tx: Transaction, member: Member) -> None:
-    """Clients come and go. This way, any other member can only get a new key."""
+    """Clients and the gateway come and go. This way, any other member can only get a new key."""
     tx.claim(PARTITION)
     roster = read(tx)
     old = roster.get(member.name)
     if old is None:
-        if member.role not in ("client", "admin"):
+        if member.role not in ("client", "admin", "gateway"):
             raise Refusal(f"there is no member {member.name!r}")
         check_room(tx)
-    elif old.role != member.role and not (
-        old.role in _CLIENT_ROLES and member.role in _CLIENT_ROLES
+    elif old.role != member.role and not any(
+        {old.role, member.role} <= roles for roles in _INTERCHANGEABLE
     ):
         raise Refusal(f"{member.name} is a {old.role}, and can only be given a new key")
     roster[member.name] = member
     if member.role != "revoked" and sum(other.key == member.key for other in roster.values()) > 1:
         raise Refusal("another member already has that key")
+    if sum(other.role == "gateway" for other in roster.values()) > 1:
+        raise Refusal("there is a gateway already; `member remove` it first, or `member rekey` it")
     if not any(other.role == "admin" for other in roster.values()):
         raise Refusal("that would leave no administrator; add another one first")
     write(tx, member)

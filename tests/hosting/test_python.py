@@ -245,16 +245,6 @@ def test_a_module_that_the_app_has_just_written_can_be_imported(app):
     assert said(app(source)) == ["generated"]
 
 
-def test_a_program_that_a_library_runs_returns(app, framework):
-    source = """
-        import subprocess
-
-        def main(app):
-            say(subprocess.check_output(["echo", "-n", "heard"], text=True, timeout=60))
-    """
-    assert said(app(source, framework)) == ["heard"]
-
-
 @pytest.mark.parametrize("wait", ["hub.sleep(0)", "time.sleep(1e-6)", "api.get_all_switch(app)"])
 def test_a_polling_thread_gets_few_turns_and_holds_up_no_packet(app, wait):
     source = f"""

@@ -21,7 +21,7 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.service import Role
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.deployment.check import check_bridges, check_bundles, find_bundles
-from ryu_bft.deployment.config import ClusterConfig
+from ryu_bft.deployment.config import ClusterConfig, GatewayConfig
 from ryu_bft.deployment.create import (
     ADMIN,
     AUTHORITY,
@@ -31,11 +31,13 @@ from ryu_bft.deployment.create import (
     Founding,
     SwitchAccess,
     create_deployment,
+    gateway_name,
     listen_on,
     member_config,
     replica_names,
     suit_timers,
 )
+from ryu_bft.hosting.spec import FACTORY
 
 
 @click.command()
@@ -77,6 +79,8 @@ def init(
     roles += [(switch.name, "guard") for switch in network.switches]
     roles += [(name, "client") for name in clients or ("client",)]
     roles += [(ADMIN, "admin"), (REASSIGNER, "reassigner")]
+    if is_hosting := choices.application.factory == FACTORY:
+        roles.append((gateway_name(dict(roles)), "gateway"))
     members = plan_members(roles, addresses, ovs_run_dir, guard_listen, metrics_host, log_format)
     config = ClusterConfig(
         consensus=suit_timers(choices.settings, network, len(replicas)),
@@ -87,7 +91,8 @@ def init(
     create_deployment(directory, config, network, members)
     click.echo(
         f"Wrote {len(members)} bundles to {directory}: {len(replicas)} replicas, "
-        f"{len(network.switches)} guards, the clients and the REASSIGNER.\n"
+        f"{len(network.switches)} guards, {'the gateway, ' * is_hosting}"
+        "the clients and the REASSIGNER.\n"
         f"Move each bundle to its own machine, and keep {directory / AUTHORITY} offline."
     )
 
@@ -102,11 +107,13 @@ def plan_members(
 ) -> list[Founding]:
     """For the values of `bundle_options`."""
     members, reach = [], SwitchAccess(ovs_run_dir, guard_listen)
-    offsets = {"reassigner": count(0), "replica": count(1), "guard": count(101)}
+    offsets = {"reassigner": count(0), "replica": count(1), "gateway": count(99), "guard": count(101)}
     for name, role in roles:
         fields = reach.fields(name) if role == "guard" else {}
         if role == "replica":
             fields["listen"] = (listen_on(addresses[name]),)
+        if role == "gateway":
+            fields["gateway"] = GatewayConfig()
         if role in offsets:
             port = FIRST_METRICS_PORT + next(offsets[role])
             fields["metrics"] = str(_address(metrics_host, port))

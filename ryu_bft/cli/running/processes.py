@@ -1,4 +1,4 @@
-"""`ryu-bft replica`, `guard`, `share-socket` and `reassigner`. Each imports only what it needs."""
+"""The commands that run a member, and `share-socket`. Each imports only what it needs."""
 
 import logging
 import os
@@ -36,6 +36,17 @@ def guard(bundles: tuple[Path, ...]) -> None:
     opened = [Bundle(path, "guard") for path in bundles]
     configure_logging(opened[0])
     run_guards(opened)
+
+
+@click.command()
+@click.argument("bundle", type=_BUNDLE)
+def gateway(bundle: Path) -> None:
+    """Run the gateway, which makes a hosted app's connections and runs its programs, once."""
+    from ryu_bft.gateway.service import Gateway
+
+    opened = Bundle(bundle, "gateway")
+    configure_logging(opened)
+    Gateway(opened).run()
 
 
 @click.command()

@@ -54,6 +54,7 @@ def list_(as_json: bool, **who: Any) -> None:
     "--admin", "is_admin", is_flag=True, help="Let it release any flow and change members."
 )
 @click.option("--replica", "is_replica", is_flag=True, help="A replica, and not a client.")
+@click.option("--gateway", "is_gateway", is_flag=True, help="The gateway of a hosted app.")
 @click.option("--address", metavar="HOST:PORT", help="Where the others reach the new replica.")
 @out_option
 @authority_option
@@ -62,21 +63,27 @@ def add(
     name: str,
     is_admin: bool,
     is_replica: bool,
+    is_gateway: bool,
     address: str | None,
     out: Path | None,
     authority: Path | None,
     **who: Any,
 ) -> None:
-    """Admit a new client or replica, and write its bundle. An emulation also starts a replica."""
-    if (is_admin and is_replica) or (address and not is_replica):
-        raise InputError("--admin is for a client, and --address for a --replica")
+    """Admit a client, replica or gateway, and write its bundle. An emulation starts a replica."""
+    if is_admin + is_replica + is_gateway > 1 or (address and not is_replica):
+        raise InputError(
+            "--admin is for a client, and --address for a --replica; a --gateway is neither"
+        )
     with connect(**who) as admin:
         target = out or _beside(admin, name)
         issuer = Authority(authority or _beside(admin, AUTHORITY))
         if is_replica:
             add_replica(admin, name, address, issuer, target)
             return
-        Registrar(admin).add_client(name, is_admin, issuer, target)
+        if is_gateway:
+            Registrar(admin).add_gateway(name, issuer, target)
+        else:
+            Registrar(admin).add_client(name, is_admin, issuer, target)
     click.echo(f"{name} is admitted; its bundle is {target}")
 
 

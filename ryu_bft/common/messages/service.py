@@ -18,7 +18,7 @@ from ryu_bft.common.messages.base import (
 from ryu_bft.common.messages.charter import Amendment
 from ryu_bft.common.messages.network import NetworkChange, PortsAt
 
-Role = Literal["replica", "learner", "guard", "client", "admin", "reassigner", "revoked"]
+Role = Literal["replica", "learner", "guard", "gateway", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
 CableState = Literal["ok", "down", "silent", "miswired", "stray"]
 Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
@@ -109,10 +109,13 @@ class Feed(Message, frozen=True):
 
 
 class Enrol(Message, frozen=True):
-    """An administrator adds or revokes a client, or gives a member a new key."""
+    """An administrator adds or revokes a client or the gateway, or gives a member a new key."""
 
-    since: ClassVar = levels.LOWEST
     member: Member
+
+    @property
+    def since(self) -> int:
+        return levels.GATEWAY.since if self.member.role == "gateway" else levels.LOWEST
 
 
 class Upgrade(Message, frozen=True):

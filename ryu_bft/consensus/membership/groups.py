@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ryu_bft.common.messages.service import Assignment, Member
 from ryu_bft.consensus.membership.committee import Committee
 
-REQUESTER_ROLES = ("guard", "client", "admin")
+REQUESTER_ROLES = ("guard", "gateway", "client", "admin")
 
 
 class Groups:

@@ -71,6 +71,10 @@ SWITCH_STRAYS = _gauge("switch_strays", "Foreign rules that do not stay deleted"
 GUARD_EVENTS = _counter("guard_events", "Packet-ins, drops and refusals", "switch", "event")
 REPLICAS_CONNECTED = _gauge("replicas_connected", "Replicas that the guard reaches", "switch")
 
+# The gateway
+GATEWAY_CHANNELS = _gauge("gateway_channels", "The app's open sockets, pipes and programs")
+GATEWAY_EVENTS = _counter("gateway_events", "Orders, refusals and ended sessions", "event")
+
 # The REASSIGNER
 ASSIGNMENTS = _counter("assignments", "Assignments published")
 ASSIGNMENT_FEASIBLE = _gauge("assignment_feasible", "0 if the groups break a capacity or delay")

@@ -96,9 +96,18 @@ class Relay:
         if not (session := self._session):
             return True
         has_room = session.backlog.add(raw)
-        if session.backlog.size > limits.APP_BACKLOG_BYTES:
-            self._end("the replicas do not take what the switch says")
+        self._bound(session.backlog)
         return has_room
+
+    def on_bytes(self, data: bytes) -> None:
+        """Of the gateway, which speaks no OpenFlow."""
+        if session := self._session:
+            session.backlog.add_packet(data)
+            self._bound(session.backlog)
+
+    def _bound(self, backlog: Backlog) -> None:
+        if backlog.size > limits.APP_BACKLOG_BYTES:
+            self._end("the replicas do not take what waits for the app")
 
     def on_packet(self, port: int, raw: bytes, now: float) -> bool:
         """Returns whether there is room for it."""

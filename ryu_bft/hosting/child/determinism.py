@@ -1,12 +1,8 @@
-"""What the standard library would tell each child differently: time, chance and the network."""
+"""What the standard library would tell each child differently: time and chance."""
 
-import errno
-import functools
 import logging
 import os
 import random
-import socket
-import subprocess
 import sys
 import time
 import uuid
@@ -16,8 +12,6 @@ from typing import Any
 from eventlet import patcher
 
 from ryu_bft.hosting.child.hub import AgreedClock
-
-log = logging.getLogger("ryu-bft")
 
 # time-machine sets the others, and those of `datetime`, without replacing a function or a class.
 _CLOCKS = ("monotonic", "process_time", "thread_time")
@@ -57,18 +51,6 @@ def set_clocks(clock: AgreedClock) -> None:
         )
 
 
-def block_on_programs() -> None:
-    """`subprocess` stays the plain one, which holds up all threads as `os.system` does.
-
-    eventlet's would wait for pipes, which the hub never finds ready. Call it before `set_clocks`.
-    """
-    patcher.already_patched["subprocess"] = True
-    real_time = SimpleNamespace(**vars(time))
-    # Wrapped, or `set_clocks` would find it.
-    monotonic = functools.partial(time.monotonic)
-    _replace(subprocess, os=patcher.original("os"), time=real_time, _time=monotonic)
-
-
 def set_dice(seed: str) -> None:
     dice, reseed = random.Random(seed), random.Random.seed
 
@@ -82,29 +64,3 @@ def set_dice(seed: str) -> None:
     node = dice.getrandbits(48) | 1 << 40
     _replace(uuid, getnode=lambda: node, _generate_time_safe=None)
     random.seed()
-
-
-def close_network() -> None:
-    """The world outside would answer each child differently, so to all it is out of reach."""
-    told: set[str] = set()
-
-    def tell(deed: str, address: object) -> None:
-        if (line := f"{deed} {address}") not in told and len(told) < 64:
-            told.add(line)
-            log.warning("a hosted app has no network of its own, so it cannot %s", line)
-
-    def connect(_: object, *arguments: object) -> None:
-        tell("reach", arguments[-1])
-        raise OSError(errno.ENETUNREACH, os.strerror(errno.ENETUNREACH))
-
-    def connect_ex(_: object, address: object) -> int:
-        tell("reach", address)
-        return errno.ENETUNREACH
-
-    def accept(_: object) -> None:
-        tell("accept", "connections")
-        raise BlockingIOError(errno.EAGAIN, os.strerror(errno.EAGAIN))
-
-    for module in (socket, patcher.original("socket")):
-        _replace(module.socket, connect=connect, connect_ex=connect_ex, sendto=connect)
-        _replace(module.socket, accept=accept, bind=lambda *_: None, listen=lambda *_: None)

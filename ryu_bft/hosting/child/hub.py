@@ -74,7 +74,7 @@ class Hub(BaseHub):  # type: ignore[misc]
     """`on_idle` is called whenever all threads wait.
 
     Of real descriptors only pipes and socket pairs become ready, as threads use those among
-    themselves.
+    themselves and with the gateway.
     """
 
     def __init__(self, clock: AgreedClock, on_idle: Callable[[], None]) -> None:
@@ -83,6 +83,7 @@ class Hub(BaseHub):  # type: ignore[misc]
         self._on_idle = on_idle
         # Given a switch and what the app writes to it. Returns what to write before that.
         self.on_write: Callable[[str, bytes], bytes] = lambda *_: b""
+        self.before_round: Callable[[], None] = lambda: None
         self._ready: deque[Any] = deque()
         self._timers: list[tuple[int, int, Any]] = []
         self._order = count()
@@ -159,6 +160,7 @@ class Hub(BaseHub):  # type: ignore[misc]
     def settle(self) -> None:
         """Runs the threads until all wait."""
         for done in range(_BUSY_ROUNDS if self._is_busy else _ROUNDS_PER_INPUT):
+            self.before_round()
             self._poll_descriptors()
             is_quiet = min(done, self._quiet_rounds) >= _QUIET_ROUNDS
             if not self._ready or (self._is_busy and is_quiet):
@@ -197,7 +199,7 @@ def _is_local(descriptor: int) -> bool:
         return True
     with _socket.socket(fileno=posix.dup(descriptor)) as each:
         # Only the ends of a pair have a peer without a name.
-        return bool(each.getpeername() == "")
+        return bool(_socket.SocketType.getpeername(each) == "")
 
 
 class _Waiters:

@@ -30,8 +30,10 @@ class UnfitError(SystemExit):
         super().__init__(UNFIT + " ".join(text.splitlines()))
 
 
-def manage(spec: Spec, accept: Callable[[], Any]) -> None:
-    """`accept` waits for the next switch, and gives its socket."""
+def manage(
+    spec: Spec, accept: Callable[[], Any], adapt: Callable[[Callable[[str], Any]], None]
+) -> None:
+    """`accept` waits for the next switch, and gives its socket. `adapt` gets its importer."""
     if importlib.util.find_spec(spec.framework) is None:
         remedy = GET_RYU if spec.framework == "ryu" else "pip install 'os-ken<5'"
         raise UnfitError(f"{spec.framework} is not installed on this machine; run: {remedy}")
@@ -51,6 +53,7 @@ def manage(spec: Spec, accept: Callable[[], Any]) -> None:
 
     module("controller.ofp_handler").OpenFlowController = lambda: serve_switches
     _check_apps_as_they_load(module("base.app_manager").AppManager, spec)
+    adapt(module)
     start()
     raise UnfitError("the app has ended: it handles no OpenFlow event, and has no thread left")
 

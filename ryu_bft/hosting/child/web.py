@@ -43,6 +43,7 @@ class Web:
         # By client and exchange. A WebSocket has the timer that closes it when nobody asks.
         self.uploads: dict[tuple[str, int], bytearray] = {}
         self._websockets: dict[tuple[str, int], tuple[Tunnel, Any]] = {}
+        self.await_loading: Callable[[], None] = lambda: None
 
     def serve(self, _socket: object, site: Callable[..., Any], *_: object, **__: object) -> None:
         """In place of `eventlet.wsgi.server`. Of several, the framework's own is served."""
@@ -149,6 +150,7 @@ class Web:
     def _call_site(
         self, environment: dict[str, object], tunnel: Tunnel | None = None
     ) -> HttpResponse:
+        self.await_loading()
         if self._site is None:
             return plain(NO_ROUTES, "the hosted app has no HTTP routes")
         request = environment["REQUEST_METHOD"], environment["PATH_INFO"]

@@ -6,12 +6,11 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 
-import eventlet.wsgi
-
 from ryu_bft.common.messages.hosting import VERSIONS_PATH, WHOLE_SENDER, HttpCall, Suspect
 from ryu_bft.hosting.child import determinism
 from ryu_bft.hosting.child.hub import AgreedClock, Hub
 from ryu_bft.hosting.child.manager import UnfitError, manage, spoken_versions
+from ryu_bft.hosting.child.outside.install import Outside
 from ryu_bft.hosting.child.parser_loops import ParserLoops
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
@@ -23,6 +22,7 @@ from ryu_bft.hosting.entries import (
     Received,
     Screened,
     SkippedCall,
+    StartedWithGateway,
     origin_of,
 )
 from ryu_bft.hosting.files.install import OwnFiles
@@ -47,9 +47,10 @@ def run(
         if entry is first:
             # What was loaded stays, and need not be searched for garbage again and again.
             gc.freeze()
+        written = (*outside.gateway.written(entry.index), *switches.written(entry.index))
         files.finish(entry)
         due = min(filter(None, (hub.due, trips.due)), default=None)
-        give(AppOutput(entry.index, switches.written(entry.index), web.responses(), due))
+        give(AppOutput(entry.index, written, web.responses(), due))
         entry = take()
         files.begin(entry)
         clock.skew = entry.wall - entry.time
@@ -61,7 +62,9 @@ def run(
         give_released_probes()
         if entry.sender:
             announce(Suspect(entry.index))
-        if isinstance(news, Screened):
+        if outside.is_for_it(entry):
+            outside.feed(entry, announce)
+        elif isinstance(news, Screened):
             feed_one_by_one(news)
         elif isinstance(news, Received):
             loops.blame(entry.sender, WHOLE_SENDER)
@@ -127,11 +130,11 @@ def run(
     switches, web, loops = Switches(), Web(), ParserLoops()
     loops.install()
     trips, hub.on_write = RoundTrips(), on_write
-    eventlet.wsgi.server = web.serve
-    determinism.block_on_programs()
     determinism.set_clocks(clock)
     determinism.set_dice(f"{seed}/{entry.index}")
-    determinism.close_network()
+    outside = Outside(hub, isinstance(first.input, StartedWithGateway))
+    outside.serve_wsgi_by(web.serve)
+    web.await_loading = outside.await_loading
     try:
         os.chdir(spec.directory)
     except OSError as error:
@@ -141,4 +144,4 @@ def run(
         ) from None
     # Last, so that a file of the user's hides no library.
     sys.path.append(spec.directory)
-    manage(spec, switches.arrivals.get)
+    manage(spec, switches.arrivals.get, outside.on_framework)

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.openflow import versions
-from ryu_bft.hosting.entries import Entry, Greeted, Started
+from ryu_bft.hosting.entries import Entry, Greeted, StartedWithGateway
 from ryu_bft.hosting.spec import Framework, Spec
 from ryu_bft.hosting.starting.trial import Trial
 
@@ -27,7 +27,8 @@ def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, 
     spec = specify(apps, arguments, options)
     now = time.time_ns() // 1000
     with Trial(spec) as trial:
-        trial.give(Entry(1, now, "", Started()))
+        # If it calls out while it loads, it waits there.
+        trial.give(Entry(1, now, "", StartedWithGateway()))
         # To a switch that offers nothing, the app names its versions.
         declined = trial.give(Entry(2, now, "trial", Greeted(1, 1, 0, ()))).written
     for written in (each for each in declined if each.switch == "trial"):

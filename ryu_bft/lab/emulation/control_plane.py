@@ -1,5 +1,6 @@
 """The replicas, guards and REASSIGNER of an emulated network."""
 
+import os
 import shutil
 import sys
 import time
@@ -19,6 +20,7 @@ from ryu_bft.lab.emulation import replicas
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
 from ryu_bft.lab.emulation.processes import Supervisor
+from ryu_bft.lab.emulation.sandbox import outside_network
 
 READY_SECONDS = 120.0
 # Nobody knows when a hosted app has set its switches up, so it gets this long.
@@ -100,6 +102,14 @@ class ControlPlane:
             else:
                 self.guards[switch.name] = GUARDS
         self._start_shared_guards()
+        if plan.gateway:
+            pids = [
+                os.getpid(),
+                *(self._network.locate(s.name)["pid"] for s in plan.topology.switches),
+            ]
+            module = sys.executable, "-m", "ryu_bft.lab.emulation.gateway"
+            places = self.bundles / plan.gateway, outside_network(), *pids
+            self._start(plan.gateway, (*module, *map(str, places)))
         if plan.with_reassigner:
             self._start(REASSIGNER, (*_RYU_BFT, "reassigner", str(self.bundles / REASSIGNER)))
 

@@ -29,9 +29,11 @@ from ryu_bft.deployment.create import (
     FIRST_METRICS_PORT,
     FIRST_PORT,
     REASSIGNER,
+    UNRESTRICTED,
     Founding,
     check_application,
     create_deployment,
+    gateway_name,
     member_config,
     replica_names,
     suit_timers,
@@ -91,6 +93,12 @@ class Plan:
         switches = place_replicas(self.topology, self.replica_count)
         return dict(zip(self.replicas, switches, strict=True))
 
+    @property
+    def gateway(self) -> str | None:
+        if self.application.factory != FACTORY:
+            return None
+        return gateway_name([*self.clients, *(each.name for each in self.topology.switches)])
+
     @cached_property
     def delays(self) -> dict[str, dict[str, float]]:
         return delays_ms(self.topology)
@@ -115,6 +123,7 @@ class Plan:
     ) -> None:
         """`switches` and `replicas` are the present ones, if they may have changed."""
         others = [REASSIGNER] * self.with_reassigner + [GUARDS] * (not self.in_band)
+        others += filter(None, [self.gateway])
         switches = self.delays if switches is None else switches
         check_fault(name, kind, replicas or self.replicas, others, switches)
 
@@ -169,6 +178,8 @@ def write_bundles(directory: Path, plan: Plan, network: Network) -> None:
     ]
     members.append(founding(ADMIN, "admin", addresses=local))
     members.append(founding(REASSIGNER, "reassigner", addresses=local, metrics=metrics(0)))
+    if plan.gateway:
+        members.append(founding(plan.gateway, "gateway", addresses=local, gateway=UNRESTRICTED))
     assignment = replace(
         plan.assignment,
         capacity={**plan.speeds, **plan.assignment.capacity},

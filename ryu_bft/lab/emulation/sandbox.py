@@ -30,6 +30,7 @@ _PROGRAMS_BY_PACKAGE = {
 _MAX_OPEN_FILES = 65_536
 
 _inside = False
+_outside_network = "/proc/self/ns/net"
 
 
 def missing_parts() -> list[str]:
@@ -53,15 +54,17 @@ def missing_parts() -> list[str]:
 
 def enter_sandbox() -> None:
     """Run this command line again in the sandbox and exit with its code; there, just return."""
-    global _inside
+    global _inside, _outside_network
     if _inside:
         return
     # The marker is removed, so that an emulation started from this one gets its own sandbox.
-    if not (os.environ.pop(_MARKER, None) and os.getppid() == 1):
+    descriptor = os.environ.pop(_MARKER, None)
+    if not (descriptor and os.getppid() == 1):
         if missing := missing_parts():
             raise RyuBftError(f"the emulated network needs {', '.join(missing)}")
         sys.exit(_run_in_sandbox([sys.executable, *sys.orig_argv[1:]]))
-    _inside = True
+    _inside, _outside_network = True, f"/proc/1/fd/{descriptor}"
+    os.close(int(descriptor))
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _unwind)
@@ -70,10 +73,16 @@ def enter_sandbox() -> None:
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 
 
+def outside_network() -> str:
+    """The path of the network namespace that the sandbox was made from. Process 1 holds it."""
+    return _outside_network
+
+
 def _run_in_sandbox(command: list[str]) -> int:
     sys.stdout.flush()
     sys.stderr.flush()
     listening_end, lifeline = os.pipe()
+    outside = os.open("/proc/self/ns/net", os.O_RDONLY)
     package_root = str(Path(__file__).resolve().parents[3])
     start = f"import sys; sys.path.append({package_root!r}); import ryu_bft.lab.emulation.init as i"
     init = [sys.executable, "-I", "-S", "-c", f"{start}; i.main()", str(listening_end)]
@@ -87,8 +96,8 @@ def _run_in_sandbox(command: list[str]) -> int:
     with _terminal_restored():
         sandbox = subprocess.Popen(
             [*_UNSHARE, *init, *command],
-            env={**os.environ, "PATH": _search_path(), _MARKER: "1"},
-            pass_fds=[listening_end],
+            env={**os.environ, "PATH": _search_path(), _MARKER: str(outside)},
+            pass_fds=[listening_end, outside],
         )
         os.close(listening_end)
         for number in RELAYED_SIGNALS:

@@ -19,13 +19,16 @@ from ryu_bft.deployment.config import (
 from ryu_bft.deployment.create import (
     ADMIN,
     AUTHORITY,
+    GATEWAY,
     REASSIGNER,
+    UNRESTRICTED,
     Founding,
     create_deployment,
     member_config,
     replica_names,
     suit_timers,
 )
+from ryu_bft.hosting.spec import FACTORY
 
 _MARKER = "local"
 _NO_SWITCHES = Topology("local", (), (), ())
@@ -63,6 +66,8 @@ def prepare_bundles(directory: Path, plan: LocalPlan) -> None:
         Founding("admin", member_config(ADMIN)),
         Founding("reassigner", member_config(REASSIGNER)),
     ]
+    if plan.application.factory == FACTORY:
+        members.append(Founding("gateway", replace(member_config(GATEWAY), gateway=UNRESTRICTED)))
     create_deployment(directory, config, _NO_SWITCHES, members)
     (directory / AUTHORITY / _MARKER).touch()
 

@@ -20,7 +20,7 @@ from ryu_bft.client.rest import RestServer
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.openflow import versions
 from ryu_bft.deployment.bundle import Bundle
-from ryu_bft.deployment.create import ADMIN, REASSIGNER
+from ryu_bft.deployment.create import ADMIN, GATEWAY, REASSIGNER
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.deployment.observe.lifecycle import Shutdown
@@ -110,9 +110,9 @@ class LocalCluster:
         environment = _environment()
         for name in self._plan.replicas:
             replicas.start(self._processes, self._bundles / name, self._is_hosting, env=environment)
-        if not self._is_hosting:
-            argv = sys.executable, "-m", "ryu_bft", "reassigner", str(self._bundles / REASSIGNER)
-            self._processes.start(REASSIGNER, argv, env=environment)
+        name = _companion(self._plan)
+        argv = sys.executable, "-m", "ryu_bft", name, str(self._bundles / name)
+        self._processes.start(name, argv, env=environment)
 
     def _show_output(self) -> None:
         while not self._stop.wait(_LOOK_SECONDS):
@@ -165,8 +165,12 @@ class LocalCluster:
 
 
 def check_fault(plan: LocalPlan, name: str, kind: str) -> None:
-    others = [REASSIGNER] * (plan.application.factory != FACTORY)
-    replicas.check_fault(name, kind, plan.replicas, others)
+    replicas.check_fault(name, kind, plan.replicas, [_companion(plan)])
+
+
+def _companion(plan: LocalPlan) -> str:
+    """The one process beside the replicas. Its command has the same name."""
+    return GATEWAY if plan.application.factory == FACTORY else REASSIGNER
 
 
 def _refuse_to_change_the_network(*_: str) -> None:

@@ -207,7 +207,7 @@ class Hosting:
             for written in output.written:
                 if not is_vouched:
                     self._streams.note(output.index, written)
-                elif written.switch in self._machine.switches:
+                elif self._has_sessions(written.switch):
                     ctx.outbox.send((written.switch,), self._streams.seal(output.index, written))
             for responded in output.responses:
                 if rows := self._responses.add(responded):
@@ -215,6 +215,10 @@ class Hosting:
         if vouching.dissenters.keys() != self._named or self._is_outvoted():
             self._named = set(vouching.dissenters)
             self._on_dissent()
+
+    def _has_sessions(self, name: str) -> bool:
+        member = self._machine.roster.get(name)
+        return name in self._machine.switches or (member is not None and member.role == "gateway")
 
     def _is_outvoted(self) -> bool:
         """Only when the copies that do not differ from this one are too few for a quorum."""

@@ -115,7 +115,7 @@ def test_no_process_outlives_it_and_an_app_without_routes_needs_no_http_port(tmp
         eventually(run.is_ready)
         assert home in running_emulations()
         processes = run.descendants()
-        assert len(processes) == 8
+        assert len(processes) == 9
         os.kill(processes[-1], signal.SIGSEGV)
         eventually(lambda: "the app was killed by SIGSEGV" in run.said())
         run.process.send_signal(how)

@@ -1,0 +1,119 @@
+"""Carries out the orders of one session."""
+
+import errno
+import logging
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
+
+from ryu_bft.common import limits
+from ryu_bft.common.messages.gateway import (
+    Accept,
+    Bind,
+    CloseChannel,
+    LookUp,
+    OnChannel,
+    RunProgram,
+    StartTls,
+    TlsSettings,
+    decode_order,
+)
+from ryu_bft.deployment.net.allowed import AllowList
+from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.gateway.channel import ChannelTools, GatewayChannel, StreamEnd, os_error
+from ryu_bft.gateway.lookups import NameResolver
+from ryu_bft.gateway.programs import RunningProgram
+from ryu_bft.gateway.sockets import DatagramSocket, SocketMaker, StreamSocket, new_socket
+from ryu_bft.gateway.tls import tls_context
+
+log = logging.getLogger(__name__)
+
+C = TypeVar("C", bound=GatewayChannel)
+
+
+class Effects:
+    def __init__(
+        self,
+        reactor: Reactor,
+        allowed: AllowList,
+        report: Callable[[OnChannel], None],
+        make_socket: SocketMaker = new_socket,
+    ) -> None:
+        self._tools = ChannelTools(reactor, allowed, report)
+        self._make_socket = make_socket
+        self._resolver = NameResolver(reactor, allowed)
+        self._channels: dict[int, GatewayChannel] = {}
+        # Closed by the app, and still writing.
+        self._lingering: list[GatewayChannel] = []
+        self._tls_settings: dict[int, TlsSettings] = {}
+        self._tls_context = lru_cache(limits.TLS_SETTINGS)(tls_context)
+
+    def __len__(self) -> int:
+        return len(self._channels)
+
+    def obey(self, raw: bytes) -> None:
+        order = decode_order(raw)
+        assert isinstance(order, OnChannel)
+        try:
+            self._obey(order)
+        except (OSError, ValueError, OverflowError) as error:
+            channel = self._channels.get(order.channel, GatewayChannel(self._tools, order.channel))
+            channel.fail(error if isinstance(error, OSError) else OSError(errno.EINVAL, str(error)))
+
+    def end_session(self) -> None:
+        for channel in self._channels.values():
+            channel.close()
+            self._linger(channel)
+        self._channels.clear()
+        self._tls_settings.clear()
+
+    def _obey(self, order: OnChannel) -> None:
+        channel, make = self._channels.get(order.channel), self._make_socket
+        if isinstance(order, StartTls) and order.settings:
+            self._tls_settings[order.slot % limits.TLS_SETTINGS] = order.settings
+        if channel is None:
+            if isinstance(order, Bind):
+                kind = DatagramSocket if order.is_datagram else StreamSocket
+                self._add(kind(self._tools, order.channel, make)).obey(order)
+            elif isinstance(order, Accept):
+                self._accept(order)
+            elif isinstance(order, RunProgram):
+                self._run(order)
+            elif isinstance(order, LookUp):
+                self._resolver.look_up(order, self._add(GatewayChannel(self._tools, order.channel)))
+        elif isinstance(order, CloseChannel):
+            del self._channels[order.channel]
+            channel.close()
+            self._linger(channel)
+        elif channel.is_released:
+            return
+        elif isinstance(order, StartTls):
+            if not (isinstance(channel, StreamSocket) and order.slot in self._tls_settings):
+                raise os_error(errno.EINVAL)
+            context = self._tls_context(self._tls_settings[order.slot], order.is_server)
+            channel.start_tls(context, order.is_server, order.hostname)
+        else:
+            channel.obey(order)
+
+    def _add(self, channel: C) -> C:
+        if len(self._channels) >= limits.CHANNELS or channel.number in self._channels:
+            raise os_error(errno.EMFILE)
+        self._channels[channel.number] = channel
+        return channel
+
+    def _linger(self, channel: GatewayChannel) -> None:
+        self._lingering = [each for each in (*self._lingering, channel) if not each.is_released]
+        if len(self._lingering) > limits.CHANNELS:
+            log.warning("dropping the last bytes of a connection whose peer does not read")
+            self._lingering.pop(0).release()
+
+    def _accept(self, order: Accept) -> None:
+        caller = self._add(StreamSocket(self._tools, order.channel, self._make_socket))
+        if not isinstance(listener := self._channels.get(order.listener), StreamSocket):
+            raise os_error(errno.EINVAL)
+        listener.accept_into(caller)
+
+    def _run(self, order: RunProgram) -> None:
+        program = self._add(RunningProgram(self._tools, order.channel))
+        numbers = sorted({order.stdin, order.stdout, order.stderr} - {0})
+        program.start(order, {each: self._add(StreamEnd(self._tools, each)) for each in numbers})
