@@ -66,7 +66,7 @@ def test_programs_work_as_anywhere_and_run_once(tmp_path):
             say(run(["cat"], input=big, capture_output=True, text=True).stdout == big)
             say(run("echo a; echo b >&2", shell=True, stdout=PIPE, stderr=STDOUT).stdout)
             os.environ["WORD"] = "set"
-            say(subprocess.getoutput("echo $WORD"), run(["env"], env={"A": "1"}, stdout=PIPE).stdout)
+            say(subprocess.getoutput("echo $WORD"), run("env", env={"A": "1"}, stdout=PIPE).stdout)
             first = Popen(["echo", "piped"], stdout=PIPE)
             say(subprocess.check_output(["tr", "a-z", "A-Z"], stdin=first.stdout), first.wait())
             with open("kept", "w") as file:

@@ -107,7 +107,12 @@ def plan_members(
 ) -> list[Founding]:
     """For the values of `bundle_options`."""
     members, reach = [], SwitchAccess(ovs_run_dir, guard_listen)
-    offsets = {"reassigner": count(0), "replica": count(1), "gateway": count(99), "guard": count(101)}
+    offsets = {
+        "reassigner": count(0),
+        "replica": count(1),
+        "gateway": count(99),
+        "guard": count(101),
+    }
     for name, role in roles:
         fields = reach.fields(name) if role == "guard" else {}
         if role == "replica":

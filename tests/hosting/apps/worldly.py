@@ -23,7 +23,7 @@ class Thing:
 class Worldly(app_manager.OSKenApp):
     def __init__(self, *args, **kwargs):
         super().__init__(*args, **kwargs)
-        self.listener = socket.create_server(("127.0.0.1", 1))
+        self.listener = socket.create_server(("127.0.0.1", 0))
         self.woken, self.bell, self.queue = [], hub.Event(), hub.Queue()
         for number in range(20):
             hub.spawn(self.wake_after, self.bell.wait, number)
@@ -51,7 +51,7 @@ class Worldly(app_manager.OSKenApp):
         self.queue.put(None)
         with socket.socket() as outward:
             outward.settimeout(1)
-            refusal = outward.connect_ex(("127.0.0.1", 1))
+            refusal = outward.connect_ex(self.listener.getsockname())
         facts = [
             (time.time(), time.monotonic_ns(), time.perf_counter(), time.strftime("%c")),
             (datetime.datetime.now(), datetime.date.today(), datetime.datetime.now().astimezone()),
