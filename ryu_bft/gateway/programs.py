@@ -88,9 +88,15 @@ class RunningProgram(GatewayChannel):
 
     def _environment(self, order: RunProgram) -> dict[bytes, bytes]:
         allowed, environment = self._tools.allowed, dict(os.environb) if order.inherits else {}
+        left_out = []
         for name, value in order.variables:
-            if allowed.passes_variable(text := os.fsdecode(name)):
-                environment[name] = value
+            if not allowed.passes_variable(os.fsdecode(name)):
+                left_out.append(os.fsdecode(name))
+            elif value is None:
+                environment.pop(name, None)
             else:
-                log.warning("leaving out $%s; %s", text, allowed.remedy(text, "environment"))
+                environment[name] = value
+        if left_out:
+            remedy = allowed.remedy(left_out[0], "environment")
+            log.warning("ignoring the app's %s for a program; %s", ", ".join(left_out), remedy)
         return environment

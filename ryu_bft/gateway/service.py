@@ -24,7 +24,7 @@ from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import Shutdown, settle_heap
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
-from ryu_bft.gateway.effects import Effects
+from ryu_bft.gateway.executor import OrderExecutor
 from ryu_bft.gateway.sockets import SocketMaker, new_socket
 from ryu_bft.guard.hosted.relay import Relay
 
@@ -38,7 +38,9 @@ class Gateway:
         self._bundle, self._reactor, self._clock = bundle, Reactor(), Clock()
         self._requester = Requester(bundle.cluster, bundle.name, bundle.seed, self._clock)
         self._relay = Relay(self._requester, self._clock, bundle.member.packet_rate)
-        self._effects = Effects(self._reactor, allow_list_of(bundle), self._report, make_socket)
+        self._executor = OrderExecutor(
+            self._reactor, allow_list_of(bundle), self._report, make_socket
+        )
         self._events: Counter[str] = Counter()
         self._throttle = Throttle()
         self._alarm = 0.0
@@ -57,7 +59,7 @@ class Gateway:
                 self._reactor.poll(min(self._alarm, time.monotonic() + _LONGEST_TURN_SECONDS))
                 self._step()
         finally:
-            self._effects.end_session()
+            self._executor.end_session()
         log.info("the gateway has stopped")
 
     def greet(self, link: SocketLink) -> None:
@@ -74,7 +76,7 @@ class Gateway:
         self._alarm = self._clock.alarm
         self._uplinks.send(orders.messages)
         for raw in orders.to_switch:
-            self._effects.obey(raw)
+            self._executor.obey(raw)
         self._events["order"] += len(orders.to_switch)
         for replica in orders.convicted:
             self._events["convicted"] += 1
@@ -83,7 +85,7 @@ class Gateway:
             self._events["session_ended"] += 1
             if self._throttle.allows("ending"):
                 log.warning("resetting the app's connections: %s", orders.ending)
-            self._effects.end_session()
+            self._executor.end_session()
             self._open_session()
 
     def _open_session(self) -> None:
@@ -105,7 +107,7 @@ class Gateway:
 
     def _samples(self) -> list[Sample]:
         events = (metrics.GATEWAY_EVENTS(count, event) for event, count in self._events.items())
-        return [metrics.GATEWAY_CHANNELS(len(self._effects)), *events]
+        return [metrics.GATEWAY_CHANNELS(len(self._executor)), *events]
 
 
 def _as_said_by(replica: str, message: Message) -> Message:

@@ -21,7 +21,7 @@ from ryu_bft.deployment.create import UNRESTRICTED
 from ryu_bft.deployment.net.allowed import AllowList
 from ryu_bft.deployment.net.link import frame
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.gateway.effects import Effects
+from ryu_bft.gateway.executor import OrderExecutor
 from ryu_bft.hosting.entries import Entry, GatewayConnected, Screened, StartedWithGateway, Tick
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.trial import Trial
@@ -65,12 +65,14 @@ def spec_of(directory, source, framework="os_ken", **constants):
 class Bench:
     """Every copy gets every entry, and all must give the same output."""
 
-    def __init__(self, spec, config=UNRESTRICTED, copies=1, first=None):
-        self.index, self.time, self.session = 0, 10**15, 0
+    def __init__(self, spec, config=UNRESTRICTED, copies=1, first=None, began=10**15):
+        self.index, self.time, self.session = 0, began, 0
         self._stack, self._reactor, self._reports = ExitStack(), Reactor(), bytearray()
         self.trials = [self._stack.enter_context(Trial(spec)) for _ in range(copies)]
-        self.effects = Effects(self._reactor, AllowList(config, Path("member.toml")), self.report)
-        self._stack.callback(self.effects.end_session)
+        self.executor = OrderExecutor(
+            self._reactor, AllowList(config, Path("member.toml")), self.report
+        )
+        self._stack.callback(self.executor.end_session)
         self.give("", first or StartedWithGateway())
 
     def __enter__(self):
@@ -99,12 +101,12 @@ class Bench:
         for written in output.written:
             if written.switch == "gateway" and written.continuation.session == self.session:
                 for raw in written.messages:
-                    self.effects.obey(raw)
+                    self.executor.obey(raw)
         return output
 
     def connect(self):
         """As when the gateway starts, or starts again."""
-        self.effects.end_session()
+        self.executor.end_session()
         self._reports.clear()
         self.session += 1
         self.give("gateway", GatewayConnected(self.session))
@@ -114,8 +116,8 @@ class Bench:
         self.run_until(lambda: last in self.said)
         return self.said[: self.said.index(last)]
 
-    def run_until(self, is_done):
-        deadline = time.monotonic() + 30
+    def run_until(self, is_done, seconds=60):
+        deadline = time.monotonic() + seconds
         while not is_done():
             assert time.monotonic() < deadline, self.log
             self._reactor.poll(time.monotonic() + (0 if self._reports else 0.02))

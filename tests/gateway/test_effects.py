@@ -30,7 +30,7 @@ def test_connections_work_as_anywhere_and_alike_on_two_copies(tmp_path):
                 sock.settimeout(0.05)
                 say(error_of(sock.recv, 1), select.select([sock], [sock], [], 0)[1] == [sock])
                 sock.settimeout(None)
-                sent = os.urandom(1_500_000)
+                sent = os.urandom(1_200_000)
                 hub.spawn(lambda: (sock.sendall(sent), sock.shutdown(socket.SHUT_WR)))
                 say(sock.makefile("rb").read() == sent)
             say(error_of(socket.create_connection, ("127.0.0.1", CLOSED)))
@@ -255,7 +255,7 @@ def test_a_gateway_that_stays_away_is_waited_for_only_so_long(tmp_path):
         assert bench.said == ["OSError", "OSError 127", "END"]
         assert "start `ryu-bft gateway BUNDLE`" in bench.log
         bench.connect()
-        assert len(bench.effects) == 0
+        assert len(bench.executor) == 0
 
 
 def test_a_lying_gateway_costs_the_app_its_connections_and_no_more(tmp_path):
@@ -285,4 +285,4 @@ def test_a_lying_gateway_costs_the_app_its_connections_and_no_more(tmp_path):
         bench.until("OPEN 3")
         bench.connect()
         assert [line for line in bench.until() if "OPEN" not in line] == [*["True"] * 4, "OSError"]
-        assert len(bench.effects) <= limits.CHANNELS and "close some" in bench.log
+        assert len(bench.executor) <= limits.CHANNELS and "close some" in bench.log

@@ -6,14 +6,13 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from itertools import count
 
 import pytest
 
-from ryu_bft.hosting.entries import Entry, Started, Tick
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.starting.trial import AppEndedError, Trial
+from ryu_bft.hosting.starting.trial import AppEndedError
 from tests.conftest import need
+from tests.gateway.rig import Bench
 from tests.hosting.rig import APPS, need_ryu
 
 pytestmark = pytest.mark.slow
@@ -32,14 +31,12 @@ def outcomes_in(log):
 
 def hosted(directory):
     spec = Spec(apps=(APP,), framework="ryu", directory=str(directory))
-    with Trial(spec) as trial, suppress(AppEndedError):
+    with Bench(spec, began=time.time_ns() // 1000) as bench, suppress(AppEndedError):
         try:
-            due = trial.give(Entry(1, time.time_ns() // 1000, "", Started())).due
-            for index in count(2):
-                assert due, trial.log[-2000:]
-                due = trial.give(Entry(index, due, "", Tick())).due
+            bench.connect()
+            bench.run_until(lambda: False, 3600)
         finally:
-            log = trial.log
+            log = bench.log
     return outcomes_in(log)
 
 

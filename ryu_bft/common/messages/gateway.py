@@ -99,9 +99,9 @@ class RunProgram(OnChannel, frozen=True):
     arguments: tuple[bytes, ...]
     directory: bytes
     is_directory_optional: bool
-    # Whether `variables` are laid over the gateway's own, or replace them.
+    # Whether `variables` are laid over the gateway's own, or replace them. None removes one.
     inherits: bool
-    variables: tuple[tuple[bytes, bytes], ...]
+    variables: tuple[tuple[bytes, bytes | None], ...]
     # Channels. 0 is /dev/null, and the last two may be one.
     stdin: Natural
     stdout: Natural

@@ -21,7 +21,7 @@ UNFIT = "ryu-bft cannot host this: "
 NOTE = b"--- ryu-bft: "
 # With this variable set, the app's output on each input begins with its index between two marks.
 MARK_INPUTS, INPUT_MARK = "RYU_BFT_MARK_INPUTS", b"\x1e"
-_SAME_EVERYWHERE = {
+SAME_EVERYWHERE = {
     "PYTHONHASHSEED": "0",
     "PYTHONUNBUFFERED": "1",
     "PYTHONUTF8": "1",
@@ -64,7 +64,7 @@ def spawn(
         if suspect_file
         else (os.POSIX_SPAWN_OPEN, suspects.DESCRIPTOR, os.devnull, os.O_WRONLY, 0),
     ]
-    environment = {**os.environ, **_SAME_EVERYWHERE, "TZ": spec.time_zone}
+    environment = {**os.environ, **SAME_EVERYWHERE, "TZ": spec.time_zone}
     environment[places.VARIABLE] = msgspec.json.encode(files).decode()
     return os.posix_spawn(sys.executable, argv, environment, file_actions=actions, setpgroup=0)
 

@@ -144,7 +144,7 @@ class ByteChannel(AppChannel):
         elif self._writes:
             self._writes = False
             self.discard_unread()
-        self.is_done |= self.failed is not None and not self._writes
+        self._look_for_end()
 
     def orders(self) -> list[OnChannel]:
         orders, self._datagrams, self._datagram_bytes = self._datagrams, [], 0
@@ -158,13 +158,17 @@ class ByteChannel(AppChannel):
         if self._passed_on >= limits.CHANNEL_WINDOW_BYTES // 4:
             orders.append(Credit(self.number, self._passed_on))
             self._passed_on = 0
-        self.is_done |= not (self._reads or self._writes or self._unsent)
+        self._look_for_end()
         return orders
 
     def discard_unread(self) -> None:
         self._passed_on += self._unread_bytes
         self._unread.clear()
         self._unread_bytes = 0
+
+    def _look_for_end(self) -> None:
+        may_send = not self.failed and (self._reads or self._unsent)
+        self.is_done |= not (may_send or self._writes)
 
     def _cost_of(self, data: bytes) -> int:
         return len(data) + DATAGRAM_OVERHEAD * self.is_datagram

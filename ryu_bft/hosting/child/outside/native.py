@@ -7,7 +7,10 @@ import platform
 import struct
 import sys
 from collections.abc import Callable
+from importlib.machinery import PathFinder
 from typing import Any
+
+from eventlet import patcher
 
 # What to use in place of each.
 _NATIVE_CLIENTS = {
@@ -36,12 +39,15 @@ def shut_out_native_code(warn: Callable[[str], None]) -> None:
     class Importer:
         @staticmethod
         def find_spec(name: str, *_: Any) -> None:
-            if instead := _NATIVE_CLIENTS.get(name):
+            instead = _NATIVE_CLIENTS.get(name)
+            if instead and (name in sys.builtin_module_names or PathFinder.find_spec(name)):
                 warn(
                     f"{name} opens its sockets in C, past the gateway, so it will get 'Operation "
                     f"not permitted' when it connects; use {instead}"
                 )
 
+    # Or eventlet would import it, whatever the app uses.
+    patcher.already_patched["psycopg"] = True
     sys.meta_path.insert(0, Importer)
     if problem := _forbid_connecting():
         warn(f"C code that opens its own sockets will act once for each copy: {problem}")

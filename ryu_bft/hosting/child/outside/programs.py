@@ -20,6 +20,7 @@ from eventlet.greenio.py3 import GreenFileIO
 from ryu_bft.common.messages.gateway import RunProgram, SendSignal, Spawned
 from ryu_bft.hosting.child.outside.channel import AppChannel, ByteChannel
 from ryu_bft.hosting.child.outside.client import GatewayClient
+from ryu_bft.hosting.starting.launch import SAME_EVERYWHERE
 
 _SHELL = "/bin/sh"
 # As a shell exits when it cannot run a program.
@@ -143,13 +144,17 @@ class AppPrograms:
         return channels[-1].number
 
     def _variables(self, env: Mapping[Any, Any] | None) -> tuple[bool, tuple[Any, ...]]:
+        """An `env` with most of the usual variables is taken to be a changed copy of them."""
         given = os.environb if env is None else env
         wanted = {os.fsencode(name): os.fsencode(value) for name, value in given.items()}
-        inherits = env is None or wanted.keys() >= self._environment.keys() & os.environb.keys()
-        usual = self._environment if inherits else {}
-        return inherits, tuple(
-            sorted(each for each in wanted.items() if usual.get(each[0]) != each[1])
-        )
+        usual = self._environment
+        if env is not None and 2 * len(wanted.keys() & usual.keys()) < len(usual):
+            return False, tuple(sorted(wanted.items()))
+        changed = {name for name in {*usual, *wanted} if usual.get(name) != wanted.get(name)}
+        if env is not None:
+            # The gateway lacks these, and the app may have set one to the value that it had.
+            changed |= wanted.keys() & set(map(os.fsencode, SAME_EVERYWHERE))
+        return True, tuple((name, wanted.get(name)) for name in sorted(changed))
 
 
 def _call(popen: Any, method: Any, *arguments: Any, **options: Any) -> Any:

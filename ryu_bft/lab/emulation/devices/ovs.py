@@ -56,6 +56,8 @@ class Bridge:
         database.unlink(missing_ok=True)
         run(self._pid, "ovsdb-tool", "create", str(database))
         server = ["ovsdb-server", str(database), f"--remote=punix:{address}", *_DAEMON_OPTIONS]
+        # So that `ovs-vsctl set-manager` works.
+        server.append("--remote=db:Open_vSwitch,Open_vSwitch,manager_options")
         self._supervisor.start(self._database, server, name)
         self._wait_for(self._database, address)
         self._vsctl(

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 C = TypeVar("C", bound=GatewayChannel)
 
 
-class Effects:
+class OrderExecutor:
     def __init__(
         self,
         reactor: Reactor,
