@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
 from ryu_bft.guard.hosted.relay import Relay
-from ryu_bft.hosting import journal, ledger
+from ryu_bft.hosting import journal, ledger, round_trips
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.output.streams import Streams
@@ -69,6 +69,10 @@ def believing_the_foremost_clock(patch):
     wrap(patch, journal, "_reached_by", lambda reached_by, count, values: reached_by(1, values))
 
 
+def believing_a_guards_clock(patch):
+    patch.setattr(round_trips, "WINDOW", 2**64)
+
+
 def signing_without_a_quorum(patch):
     def release(original, hosting):
         for pending in hosting._vouching._pending:
@@ -106,6 +110,7 @@ PLANTED = [
     (timers_that_follow_the_wall_clock, FOUR, "app time", 10),
     (timers_that_stop_when_the_wall_clock_steps_back, FOUR, "app time", 37),
     (believing_the_foremost_clock, FOUR, "app time", 3),
+    (believing_a_guards_clock, FOUR, "app time", 4),
     (signing_without_a_quorum, FOUR, "convictions", 0),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),

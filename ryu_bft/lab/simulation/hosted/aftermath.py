@@ -34,6 +34,15 @@ def check_aftermath(world: HostedWorld) -> None:
         raise error
 
 
+def check_lies_about_time(world: HostedWorld, left: int, heard: int) -> None:
+    """The first lie shows that this guard tells the time. Its timers must fire after the second."""
+    guard = next(iter(world.relays.values()))
+    for _ in range(2):
+        guard.lie_about_time(left, heard)
+        _await(world, "app time", _Probes(world, "later", switches=1).what_is_unanswered)
+    _await(world, "app time", lambda: _what_is_wrong_with_the_date(world))
+
+
 def _await(world: HostedWorld, check: str, what_is_left: Callable[[], str | None]) -> None:
     deadline = world.network.now + _PATIENCE_SECONDS
     while left := what_is_left():

@@ -18,6 +18,7 @@ from ryu_bft.hosting.entries import (
     Written,
     origin_of,
 )
+from ryu_bft.lab.simulation.hosted.probe_clock import is_about_a_probe
 
 # What a packet or a call asks for: an answer now, one by a timer, one to every switch, the end of
 # the connection, or the end of the copy.
@@ -104,6 +105,8 @@ class DigestApp:
         connection, position = self._connections[entry.sender], 0
         connection.arriving += news.data
         while not connection.is_closed and (raw := wire.take_message(connection.arriving)):
+            if is_about_a_probe(raw):
+                continue
             packet, origin = Packet.of(raw), origin_of(raw)
             is_admitted = isinstance(news, Received) or news.admits(position, origin)
             self._on_packet(entry.sender, packet, is_admitted)

@@ -12,6 +12,8 @@ from ryu_bft.lab.simulation.network import Envelope
 
 # The true date when a simulation starts, and how far a correct clock is from it before any step.
 START_DATE, CLOCK_ERROR = 1_800_000_000.0, 0.3
+# As docs/hosting.md states it, in seconds.
+_PROBE_WINDOW = 2
 
 
 class AppHistory:
@@ -71,6 +73,11 @@ class AppHistory:
         """However wall clocks step, no more time has passed for the app than in truth."""
         if (ahead := agreed / MICROSECONDS - START_DATE - now) > 2 * CLOCK_ERROR:
             raise Violation("app time", f"the agreed time is {ahead:.1f} s ahead")
+
+    def read_clock(self, reading: int, agreed: int) -> None:
+        """While the app deals with a probe, and whatever guards have said of that."""
+        if abs(off := (reading - agreed) / MICROSECONDS) > _PROBE_WINDOW:
+            raise Violation("app time", f"a guard has moved the app's clock by {off:.1f} s")
 
     def screened(self, switch: str, packet: Packet) -> None:
         if (switch, packet.port) not in self.harmful:

@@ -8,6 +8,7 @@ from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.charter import Succession
 from ryu_bft.common.messages.hosting import RESPONSE_QUERY, HttpCall
 from ryu_bft.common.messages.service import Answer, Feed, Query, Rows
+from ryu_bft.common.openflow import timestamps, wire
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.consensus.requester import Requester
@@ -21,6 +22,7 @@ from ryu_bft.lab.simulation.hosted.app import (
     serial_answered_by,
 )
 from ryu_bft.lab.simulation.hosted.checks import START_DATE, AppHistory
+from ryu_bft.lab.simulation.hosted.probe_clock import RETURN_PORT, ProbeClock
 from ryu_bft.lab.simulation.network import Envelope
 from ryu_bft.lab.simulation.processes import ClientProcess, Environment, ReplicaProcess
 from ryu_bft.replica.hosted.core import Hosting
@@ -47,6 +49,7 @@ class SimulatedCopy:
         self.run = run
         self.app = DigestApp(replica.data_file, self._on_packet)
         self._replica, self._history = replica, replica.app_history
+        self._probe_clock = ProbeClock()
         self._entries: deque[bytes] = deque()
         self._positions: Counter[int] = Counter()
         self._serials: dict[str, int] = {}
@@ -65,13 +68,15 @@ class SimulatedCopy:
         if not (replica.is_up and replica.copy is self):
             return
         try:
-            output = self.app.deal_with(decode_entry(self._entries[0]))
+            output = self.app.deal_with(entry := decode_entry(self._entries[0]))
         except CopyFailedError as failure:
             self._history.failed(self.run)
             how, delay = ("hung", HANG_SECONDS) if failure.has_hung else ("crashed", 0.0)
             network.at(network.now + delay, replica.end_copy, self, how)
             return
         self._record(output)
+        for reading in self._probe_clock.readings(entry, output):
+            self._history.read_clock(reading, entry.time)
         replica.hosting.on_output(output)
         replica.wake(network.now + network.gathering)
         self._entries.popleft()
@@ -207,6 +212,7 @@ class RelayProcess(ClientProcess):
         # The serials of the packets that the app has answered, and why each session ended.
         self.answered: set[int] = set()
         self.endings: list[str] = []
+        self._last_written = b""
         self._environment = world
         self._session = self._position = 0
         self._open()
@@ -243,6 +249,15 @@ class RelayProcess(ClientProcess):
         self.wake(self.network.now)
         return packet.serial
 
+    def lie_about_time(self, left: int, heard: int) -> None:
+        """It returns the app's latest packet, and says when that left and when it came back."""
+        self.network.log(self.label, f"LIES that a probe took from {left} to {heard}")
+        frame = wire.parse_packet_out(self._last_written)[1]
+        for number, time in ((1 + self.relay.following.last, left), (timestamps.HEARD, heard)):
+            self.relay.on_message(timestamps.timestamp(number, time, wire.VERSION))
+        self.relay.on_message(wire.packet_in(RETURN_PORT, frame, 0))
+        self.wake(self.network.now)
+
     def receive(self, sender: str, message: Message) -> None:
         self.relay.receive(sender, message, self.network.now)
 
@@ -252,6 +267,7 @@ class RelayProcess(ClientProcess):
             self._environment.app_history.passed_on(self.name, self._session, self._position, raw)
             self._position += 1
             self.answered.add(serial_answered_by(raw))
+            self._last_written = raw
         if orders.ending:
             self.network.log(self.label, f"ENDS ITS SESSION: {orders.ending}")
             self.endings.append(orders.ending)

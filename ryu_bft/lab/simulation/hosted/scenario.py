@@ -14,7 +14,7 @@ from ryu_bft.lab.faults.hosting import choose_tactics, hosting_liar
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.simulation.actors.ambush import Ambush
 from ryu_bft.lab.simulation.actors.storm import CALM, Storm
-from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath
+from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath, check_lies_about_time
 from ryu_bft.lab.simulation.hosted.checks import CLOCK_ERROR
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
 from ryu_bft.lab.simulation.hosted.theft import KeyTheft
@@ -106,6 +106,8 @@ class HostedScenario:
         for replica in world.hosting_replicas.values():
             replica.data_file = self._mortal[0].data_file
         check_aftermath(world)
+        if self._is_latest and random.random() < 0.1:
+            check_lies_about_time(world, *random.sample((0, 10**6, 10**7, 2**64 - 1), 2))
 
     def _soon(self, action: Callable[..., object], *arguments: object) -> float:
         at = self._network.now + self._random.uniform(0, _STORM_SECONDS)
