@@ -41,7 +41,7 @@ class _SentProbe:
 
 
 @dataclass(frozen=True, slots=True)
-class Arrival:
+class HeardMessage:
     switch: str
     raw: bytes
     suspect: Suspect
@@ -58,7 +58,7 @@ class RoundTrips:
         self._departures: dict[tuple[str, int], _Departure] = {}
         self._probes: dict[Hashable, _SentProbe] = {}
         # Probes that were ordered before the word of the guard that sent them.
-        self._early: list[Arrival] = []
+        self._early: list[HeardMessage] = []
         self._shift, self._is_forwarding = 0, False
 
     @property
@@ -96,20 +96,22 @@ class RoundTrips:
             departure.time = time
         return True
 
-    def on_message(self, switch: str, raw: bytes, suspect: Suspect, now: int) -> Arrival | None:
+    def on_message(
+        self, switch: str, raw: bytes, suspect: Suspect, now: int
+    ) -> HeardMessage | None:
         """None if it must wait. It then comes from `released`."""
         if (heard := self._heard.get(switch)) is not None:
             self._heard[switch] = None
         probe = self._probes.get(_key_of_return(switch, raw)) if self._probes else None
         if heard is None or probe is None or probe.departure.expires <= now:
-            return Arrival(switch, raw, suspect)
-        arrival = Arrival(switch, raw, suspect, probe, heard)
+            return HeardMessage(switch, raw, suspect)
+        arrival = HeardMessage(switch, raw, suspect, probe, heard)
         if probe.departure.time is None and len(self._early) < limits.EARLY_PROBES:
             self._early.append(arrival)
             return None
         return arrival
 
-    def released(self, now: int) -> Iterator[Arrival]:
+    def released(self, now: int) -> Iterator[HeardMessage]:
         early, self._early = self._early, []
         for arrival in early:
             assert arrival.probe
@@ -119,7 +121,7 @@ class RoundTrips:
                 yield arrival
 
     @contextmanager
-    def dealing_with(self, arrival: Arrival, now: int) -> Iterator[int]:
+    def dealing_with(self, arrival: HeardMessage, now: int) -> Iterator[int]:
         """Gives how far the app's clock is from the agreed time meanwhile.
 
         A packet that it sends in answer to a packet is not timed: each would cost a request.
@@ -137,7 +139,7 @@ class RoundTrips:
             del departures[next(iter(departures))]
 
 
-def _shift_for(arrival: Arrival, now: int) -> int:
+def _shift_for(arrival: HeardMessage, now: int) -> int:
     probe = arrival.probe
     if probe is None or probe.departure.time is None:
         return 0

@@ -26,7 +26,7 @@ from ryu_bft.hosting.entries import (
     origin_of,
 )
 from ryu_bft.hosting.files.install import OwnFiles
-from ryu_bft.hosting.round_trips import Arrival, RoundTrips
+from ryu_bft.hosting.round_trips import HeardMessage, RoundTrips
 from ryu_bft.hosting.spec import Spec
 
 log = logging.getLogger("ryu-bft")
@@ -111,7 +111,7 @@ def run(
         for arrival in trips.released(clock.now):
             give_message(arrival)
 
-    def give_message(arrival: Arrival) -> None:
+    def give_message(arrival: HeardMessage) -> None:
         announce(arrival.suspect)
         loops.blame(arrival.switch, arrival.suspect.origin)
         switches[arrival.switch].deliver(arrival.raw)
