@@ -11,7 +11,7 @@ from ryu_bft.client.hosted import is_hosting
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.bundle import MEMBER_FILE, Bundle, Deployment
 from ryu_bft.deployment.store import DATABASE_FILE, Store
-from ryu_bft.hosting import ledger
+from ryu_bft.hosting.memory import records
 from ryu_bft.replica.node import Node
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
@@ -66,7 +66,7 @@ def _last_charter(deployment: Deployment) -> int:
 
 
 def lacks_memory(machine: Machine, deployment: Deployment) -> bool:
-    return is_hosting(deployment) and not ledger.head(View(machine.partitions)).can_replay
+    return is_hosting(deployment) and not records.can_rebuild(View(machine.partitions))
 
 
 def losses(salvage: Salvage, authority: Deployment, clients: list[str]) -> Iterator[str]:

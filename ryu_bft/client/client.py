@@ -145,12 +145,11 @@ class Client:
     def status(self) -> Status:
         with self._lock:
             connection = self._connection
-            status = connection.survey().status(connection.bundle)
+            status = connection.survey().status(connection.bundle, read_app(connection))
             network = self._blueprint = read_blueprint(connection, self._blueprint)
             return replace(
                 status,
                 cables=read_cables(connection, network),
-                app=read_app(connection),
                 revision=network.revision.number,
                 drained=[*network.drains.switches, *map(link_name, network.drains.links)],
             )

@@ -10,11 +10,14 @@ import msgspec
 from ryu_bft.client import network
 from ryu_bft.client.amending import Amender
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.hosted import is_hosting
+from ryu_bft.client.renewals import await_renewal, last_renewal
 from ryu_bft.common import limits
-from ryu_bft.common.errors import InputError
+from ryu_bft.common.errors import InputError, RefusedError
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.charter import Configure
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
+from ryu_bft.hosting.spec import Spec
 from ryu_bft.state.figures import GENERAL, PER_MEMBER
 
 OPTION = "option."
@@ -51,9 +54,27 @@ def configure(connection: Connection, changes: Mapping[str, Any]) -> None:
         request = _request(changes, connection.bundle.config.consensus)
         Amender(connection).configure(request)
     elif len(options) == len(changes):
-        network.set_options(connection, options)
+        _set_options(connection, options)
     else:
         raise InputError("the application's options are a change of their own; use two commands")
+
+
+def _set_options(connection: Connection, options: Mapping[str, Any]) -> None:
+    """A hosted app is started afresh with them, and they are set back if it does not load."""
+    bundle = connection.bundle
+    before = last_renewal(connection) if is_hosting(bundle) else None
+    old = network.read_blueprint(connection).options
+    network.set_options(connection, options)
+    if before is None:
+        return
+    founding, new = bundle.config.application.options, {**old, **options}
+    new = {name: value for name, value in new.items() if value is not None}
+    if not Spec.of(founding | old).runs_like(Spec.of(founding | new)):
+        try:
+            await_renewal(connection, before)
+        except RefusedError:
+            network.set_options(connection, {name: old.get(name) for name in options})
+            raise
 
 
 def _request(changes: Mapping[str, Any], founding: Settings) -> Configure:

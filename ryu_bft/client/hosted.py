@@ -1,8 +1,10 @@
 """Asking about a hosted app, and calling its HTTP routes."""
 
+import dataclasses
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from typing import TypeVar
 
 import msgspec
 from msgspec.structs import replace
@@ -20,22 +22,28 @@ from ryu_bft.common.messages.hosting import (
     RESPONSE_QUERY,
     VERSIONS_PATH,
     AppRun,
+    Cause,
     Health,
     HttpCall,
     HttpResponse,
     HttpStep,
+    MemoryHealth,
+    Renewal,
     Step,
 )
 from ryu_bft.common.messages.service import Feed, Rows
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.hosting.entries import MICROSECONDS
-from ryu_bft.hosting.failures.explain import describe_difference, describe_run
+from ryu_bft.hosting.failures.explain import describe_difference, describe_restore, describe_run
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.status import AppStatus, ChildStatus
+
+T = TypeVar("T")
 
 _BUSY_SECONDS = 0.1
 # What one step of an exchange carries.
 STEP_BYTES = limits.FEED_BYTES - 128
+_NEVER: tuple[int, int, Cause] = (0, 0, "first")
 
 
 def is_hosting(deployment: Deployment) -> bool:
@@ -50,16 +58,13 @@ def need_hosting(deployment: Deployment) -> None:
 def read_app(connection: Connection) -> AppStatus | None:
     if not is_hosting(connection.bundle):
         return None
-    requester, said = connection.requester, {}
-    for name, rows in connection.rows_of_each(HEALTH_QUERY).items():
-        with suppress(msgspec.DecodeError, UnicodeDecodeError, IndexError):
-            said[name] = msgspec.msgpack.decode(rows[0], type=Health)
+    requester, (said, memories) = connection.requester, ask_about_app(connection)
     is_witness = requester.evidence_pool.is_witness
     runs = believed({name: [health.run] for name, health in said.items()}, is_witness)
     run = max(runs, key=lambda each: each.number, default=AppRun())
     children = [_child(name, said.get(name), run) for name in requester.replicas]
     running = sum(child.state == "running" for child in children)
-    return AppStatus(
+    status = AppStatus(
         apps=list(connection.bundle.config.application.options["apps"]),
         is_running=running >= requester.committee.quorums.quorum,
         run=run.number,
@@ -71,6 +76,44 @@ def read_app(connection: Connection) -> AppStatus | None:
         barred=sorted(believed({name: each.barred for name, each in said.items()}, is_witness)),
         replicas=children,
     )
+    return _with_memory(status, memories, is_witness) if is_witness(memories) else status
+
+
+def ask_about_app(connection: Connection) -> tuple[dict[str, Health], dict[str, MemoryHealth]]:
+    said, memories = {}, {}
+    for name, rows in connection.rows_of_each(HEALTH_QUERY).items():
+        with suppress(msgspec.DecodeError, UnicodeDecodeError, IndexError):
+            said[name] = msgspec.msgpack.decode(rows[0], type=Health)
+            memories[name] = msgspec.msgpack.decode(rows[1], type=MemoryHealth)
+    return said, memories
+
+
+def _with_memory(
+    status: AppStatus, said: dict[str, MemoryHealth], is_witness: Callable[[Collection[str]], bool]
+) -> AppStatus:
+    def agreed(fact: Callable[[MemoryHealth], T], otherwise: T) -> T:
+        facts = believed({name: [fact(each)] for name, each in said.items()}, is_witness)
+        return facts[0] if facts else otherwise
+
+    restores, restored, cause = agreed(lambda it: (it.restores, it.restored, it.cause), _NEVER)
+    taken, size = agreed(lambda it: (it.snapshot_time, it.snapshot_bytes), (0, 0))
+    renewal = agreed(lambda it: it.renewal, None)
+    return dataclasses.replace(
+        status,
+        apps=list(agreed(lambda it: it.apps, tuple(status.apps))),
+        code=agreed(lambda it: it.code, b"").hex(),
+        restores=restores,
+        restored=restored / MICROSECONDS or None,
+        restore_summary=describe_restore(cause) if restores else "",
+        snapshot_time=taken / MICROSECONDS or None,
+        snapshot_bytes=size,
+        unkept=list(map(_printable, agreed(lambda it: it.unkept, tuple(status.unkept)))),
+        refusal=problem_of(renewal) if renewal else "",
+    )
+
+
+def problem_of(renewal: Renewal) -> str:
+    return "\n".join(map(_printable, renewal.problem.splitlines()))
 
 
 def _child(name: str, health: Health | None, run: AppRun) -> ChildStatus:
@@ -87,7 +130,7 @@ def _printable(text: str) -> str:
 
 
 def feed(connection: Connection, message: Message) -> int:
-    """Returns its index in the journal."""
+    """Returns its index in the journal, or the number of the renewal that it begins."""
     for _ in range(int(connection.timeout / _BUSY_SECONDS)):
         try:
             return int(connection.request(Feed(encode(message))).payload)

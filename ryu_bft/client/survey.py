@@ -165,7 +165,7 @@ class Survey:
             plan[kind] = {name: value for name, value in plan[kind].items() if name not in gone}
         return msgspec.convert(plan, AssignmentConfig)
 
-    def status(self, deployment: Deployment) -> Status:
+    def status(self, deployment: Deployment, app: AppStatus | None = None) -> Status:
         committee, planned = self.committee, self.plan(deployment)
         quorums, assignment = committee.quorums, self.assignment()
         groups = self.groups(deployment)
@@ -192,6 +192,10 @@ class Survey:
                 )
             )
         faults_left = max(0, quorums.f + quorums.a - len(self.proofs) - len(self.suspected))
+        if app:
+            running = {each.name for each in app.replicas if each.state == "running"}
+            spare = len(running.difference(self.proofs, self.suspected)) - quorums.quorum
+            faults_left = max(0, min(faults_left, spare))
         return Status(
             protocol=committee.settings.protocol,
             replicas=replicas,
@@ -205,6 +209,7 @@ class Survey:
             level=self.level,
             member_levels=self.member_levels(),
             is_reassigner_barred=self.is_reassigner_barred,
+            app=app,
             charter=committee.number,
             learners=[learner.name for learner in committee.charter.learners],
         )

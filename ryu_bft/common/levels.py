@@ -79,3 +79,5 @@ STANDARD_NEIGHBOURS = Feature(3)
 BOUNDED_RULE_BYTES = Feature(3)
 # A gateway carries out what a hosted app asks of the outside world.
 GATEWAY = Feature(3)
+# A hosted app's memory is kept in snapshots, and new code is tried before it replaces the old.
+APP_SNAPSHOTS = Feature(3)

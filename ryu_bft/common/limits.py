@@ -119,6 +119,10 @@ APP_BACKLOG_BYTES = 32 * MIB
 APP_STATISTICS_BYTES = 4 * MIB
 APP_OUTPUT_BYTES = 4 * MIB
 APP_SNAPSHOT_BYTES = 16 * MIB
+# What a replica may say of an app that it cannot snapshot, or load.
+UNKEPT, UNKEPT_CHARACTERS, PROBLEM_CHARACTERS = 8, 400, 1500
+PIECES_PER_RESUMPTION = 2048
+RESUMPTIONS_PER_REPLICA = 8
 APP_LOG_BYTES = 16 * MIB
 # Of the user's files: what a run keeps for replaying, and the most that a copy takes just to read.
 APP_FILE_HISTORY_BYTES = 1024 * MIB

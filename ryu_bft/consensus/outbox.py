@@ -39,6 +39,7 @@ Event = Literal[
     "switch_diverged",
     "app_started",
     "app_restarted",
+    "app_restored",
     "input_skipped",
     "copy_rebuilt",
     "copy_stopped",

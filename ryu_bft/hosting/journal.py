@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterable
 
 import msgspec
-from msgspec.structs import replace
 
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.hosting import (
@@ -20,7 +19,10 @@ from ryu_bft.common.messages.hosting import (
     HttpCall,
     HttpStep,
     Pulse,
+    Reload,
     Restart,
+    SnapshotPart,
+    Stage,
     Traffic,
 )
 from ryu_bft.common.openflow import versions
@@ -35,22 +37,27 @@ from ryu_bft.hosting.entries import (
     Greeted,
     Input,
     Received,
+    Resumed,
     Screened,
     SkewedEntry,
     Started,
     StartedWithGateway,
+    TakeSnapshot,
     Tick,
 )
 from ryu_bft.hosting.failures import bars, level2
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.ledger import Head, Sender
+from ryu_bft.hosting.memory import records, renewals
+from ryu_bft.hosting.memory.records import MemoryRecord, Relaunch
+from ryu_bft.hosting.memory.snapshots import Snapshots
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.state import charters, roster
 from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
-# Pulses that are older say nothing of the date, which is set only when it is out by the second.
-_FRESH, _SKEW_TOLERANCE = 5 * MICROSECONDS, MICROSECONDS
+# The date is set only when it is out by this much.
+_SKEW_TOLERANCE = MICROSECONDS
 # What an entry costs a child beyond its bytes.
 _ENTRY_OVERHEAD = 256
 _DROPS_PER_ENTRY = 256
@@ -58,7 +65,7 @@ _READS = ("GET", "HEAD")
 _NO_INPUT = "that is no input for a hosted app"
 
 _decode = msgspec.msgpack.Decoder(
-    Traffic | HttpCall | HttpStep | Pulse | DetailedPulse | Restart
+    Traffic | HttpCall | HttpStep | Pulse | DetailedPulse | Restart | Reload | SnapshotPart
 ).decode
 
 
@@ -69,13 +76,16 @@ class Journal(Fed):
         self._dpids = {switch.name: switch.dpid for switch in topology.switches}
 
     def on_feed(self, tx: Transaction, role: str, payload: bytes) -> bytes:
-        """The answer is the index of the newest entry."""
+        """The answer is the index of the newest entry, or the number of the renewal begun."""
         tx.claim(ledger.PARTITION)
         try:
             message = _decode(payload)
         except (msgspec.DecodeError, UnicodeDecodeError):
             raise Refusal(_NO_INPUT) from None
         if isinstance(message, DetailedPulse) and not levels.DETAILED_PULSES.at(tx.level):
+            raise Refusal(_NO_INPUT)
+        has_snapshots = levels.APP_SNAPSHOTS.at(tx.level)
+        if isinstance(message, Reload | SnapshotPart) and not has_snapshots:
             raise Refusal(_NO_INPUT)
         head = ledger.head(tx)
         if isinstance(message, Traffic) and role in ("guard", "gateway"):
@@ -91,6 +101,12 @@ class Journal(Fed):
                 raise Refusal(f"only an administrator may {message.method}; a client may GET")
             sender = ledger.sender(tx, tx.caller.name)
             self._admit(tx, head, sender, message, len(payload))
+        elif isinstance(message, SnapshotPart) and role == "replica":
+            record = records.read(tx)
+            Snapshots(tx, head, record, self.spec.journal_bytes).on_part(message)
+            records.keep(tx, record)
+        elif isinstance(message, Restart | Reload) and role == "admin" and has_snapshots:
+            return b"%d" % _renew_as_asked(tx, head, isinstance(message, Reload))
         elif isinstance(message, Restart) and role == "admin":
             self._start_as_asked(tx, head)
         else:
@@ -109,10 +125,20 @@ class Journal(Fed):
     def on_reconfigure(self, tx: Transaction, previous: Application) -> None:
         """A child reads its spec once, at its start."""
         assert isinstance(previous, Journal)
-        if replace(previous.spec, journal_bytes=self.spec.journal_bytes) != self.spec:
-            head = ledger.head(tx)
+        head = ledger.head(tx)
+        if previous.spec.runs_like(self.spec) or not head.run.number:
+            return
+        if not levels.APP_SNAPSHOTS.at(tx.level):
             self._start_as_asked(tx, head)
             ledger.keep_head(tx, head)
+        elif not (running := records.running_spec(tx, previous.spec)).runs_like(self.spec):
+            records.hold_spec(tx, running)
+            _renew_as_asked(tx, head, keeps_memory=False)
+        else:
+            record = records.read(tx)
+            renewals.withdraw(record, head)
+            records.keep(tx, record)
+            records.release_spec(tx)
 
     # Guards and clients
 
@@ -154,6 +180,10 @@ class Journal(Fed):
         head.last += 1
         fields, skew = (head.last, head.now, sender, news), ledger.skew(tx)
         ledger.keep_entry(tx, head, SkewedEntry(*fields, skew) if skew else Entry(*fields))
+        if not levels.APP_SNAPSHOTS.at(tx.level):
+            self._trim_without_snapshots(tx, head)
+
+    def _trim_without_snapshots(self, tx: Transaction, head: Head) -> None:
         for _ in range(_DROPS_PER_ENTRY):
             is_full = head.size > self.spec.journal_bytes or (
                 head.last - head.first >= limits.JOURNAL_ENTRIES
@@ -179,30 +209,60 @@ class Journal(Fed):
         current = [each for each in latest.values() if each.run == head.run.number]
         settled = _reached_by(f + 1, (each.settled for each in current))
         head.settled = max(head.settled, min(settled, head.last))
-        troubled = [each for each in current if each.trouble]
-        if not head.run.number:
-            why = AppRun() if head.now else None
+        run = head.run
+        if not run.number:
+            if head.now:
+                self._start(tx, head, AppRun())
         elif levels.APP_RECOVERY.at(tx.level):
-            why = Recovery(tx, head, self.spec, f).judge(troubled)
-        elif len(troubled) > f:
+            self._tend_copies(tx, head, latest, f)
+        elif len(troubled := [each for each in current if each.trouble]) > f:
             if why := level2.judge(tx, head, self.spec, troubled, f):
                 self._start(tx, head, why)
             return
-        else:
-            why = None
-        if why:
-            self._start(tx, head, why)
-        elif head.run.number:
+        if run.number and head.run == run:
             self._close_sessions(tx, head, current, 2 * f + 1)
             is_due = sum(each.due is not None and each.due <= head.now for each in current) > f
             if is_due and head.now > before:
                 self._append(tx, head, "", Tick())
 
+    def _tend_copies(
+        self, tx: Transaction, head: Head, latest: dict[str, DetailedPulse], f: int
+    ) -> None:
+        record = records.read(tx)
+        snapshots = Snapshots(tx, head, record, self.spec.journal_bytes)
+        current = [each for each in latest.values() if record.is_current(each, head)]
+        troubled = [each for each in current if each.trouble]
+        relaunch = Recovery(tx, head, record, self.spec, f).judge(troubled)
+        if not relaunch and record.awaits_replicas:
+            quorums, skips = ledger.quorums(tx, f), ledger.skip(tx).number
+            renewals.agree_on_code(record, current, quorums)
+            snapshots.weigh_offers([each for each in current if each.skips == skips], quorums)
+            relaunch = renewals.advance(record, head, latest, quorums)
+        if relaunch:
+            self._relaunch(tx, head, record, relaunch)
+        elif snapshots.is_due():
+            self._append(tx, head, "", TakeSnapshot())
+            snapshots.note_asked()
+        snapshots.trim(latest.values())
+        records.keep(tx, record)
+
+    def _relaunch(self, tx: Transaction, head: Head, record: MemoryRecord, why: Relaunch) -> None:
+        if why.cause == "asked":
+            records.release_spec(tx)
+            record.favours = 0
+            _pardon_all(tx, head, keeps_sessions=why.keeps_memory)
+        if why.keeps_memory:
+            self._append(tx, head, "", Resumed())
+            head.undecided_since = 0
+        else:
+            self._start(tx, head, AppRun(cause=why.cause, culprit=why.culprit))
+        renewals.note_relaunch(record, head, why)
+
     def _follow_wall_clocks(
         self, tx: Transaction, head: Head, pulses: Iterable[DetailedPulse], f: int
     ) -> None:
         """Among 2f + 1, the value that f + 1 reach lies between those of two correct replicas."""
-        skews = [each.wall - each.time for each in pulses if each.time > head.now - _FRESH]
+        skews = [each.wall - each.time for each in pulses if ledger.is_fresh(each, head)]
         skew = _reached_by(f + 1, skews)
         if len(skews) > 2 * f and abs(skew - ledger.skew(tx)) > _SKEW_TOLERANCE:
             ledger.keep_skew(tx, skew)
@@ -225,10 +285,7 @@ class Journal(Fed):
     def _start_as_asked(self, tx: Transaction, head: Head) -> None:
         if not head.run.number:
             return
-        for name in ledger.names(tx):
-            ledger.keep_sender(tx, name, Sender(ledger.sender(tx, name).session))
-            bars.lift(tx, name)
-        head.failures = 0
+        _pardon_all(tx, head, keeps_sessions=False)
         self._start(tx, head, AppRun(cause="asked"))
 
     def _start(self, tx: Transaction, head: Head, why: AppRun) -> None:
@@ -250,6 +307,25 @@ def _opening(tx: Transaction, traffic: Traffic, dpid: int) -> Connected:
         return Connected(traffic.session, dpid)
     offered = tuple(sorted(versions.offered_by(traffic.data)))
     return Greeted(traffic.session, dpid, traffic.data[0], offered)
+
+
+def _renew_as_asked(tx: Transaction, head: Head, keeps_memory: bool) -> int:
+    if not head.run.number:
+        raise Refusal(BUSY)
+    record = records.read(tx)
+    stage: Stage = "snapshot" if keeps_memory else "trial"
+    number = renewals.begin(record, head, "asked", keeps_memory, stage)
+    records.keep(tx, record)
+    return number
+
+
+def _pardon_all(tx: Transaction, head: Head, keeps_sessions: bool) -> None:
+    """An administrator has seen to the app, so its failures are held against nobody."""
+    head.failures = 0
+    for name in ledger.names(tx):
+        if not keeps_sessions:
+            ledger.keep_sender(tx, name, Sender(ledger.sender(tx, name).session))
+        bars.lift(tx, name)
 
 
 def _refuse_if_barred(tx: Transaction, head: Head, sender: Sender) -> None:

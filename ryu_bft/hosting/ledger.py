@@ -7,11 +7,14 @@ from msgspec.structs import astuple
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import AppRun, DetailedPulse, Pulse, Suspect
-from ryu_bft.hosting.entries import Entry
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.hosting.entries import MICROSECONDS, Entry
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Transaction, View
 
 PARTITION = "#journal"
+# An older pulse says nothing of how its replica is now.
+_FRESH = 5 * MICROSECONDS
 
 
 class Head(Struct, array_like=True):
@@ -30,6 +33,7 @@ class Head(Struct, array_like=True):
 
     @property
     def can_replay(self) -> bool:
+        """Whether the journal holds the whole run."""
         return self.first <= max(1, self.run.start)
 
     def waits(self, patience: int) -> bool:
@@ -110,6 +114,14 @@ def pulses(view: View) -> dict[str, DetailedPulse]:
         return {name: detailed(each) for name, each in listed if _is_replica(view, name)}
     keyed = _decode_keyed_pulses(raw)
     return {name: each for name, key, each in keyed if _is_present_key(view, name, key)}
+
+
+def is_fresh(pulse: Pulse, head: Head) -> bool:
+    return pulse.time > head.now - _FRESH
+
+
+def quorums(view: View, f: int) -> Quorums:
+    return Quorums(sum(member.role == "replica" for member in roster.read(view).values()), f)
 
 
 def _is_replica(view: View, name: str) -> bool:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from ryu_bft.common import limits
 from ryu_bft.common.openflow import wire
@@ -34,6 +35,10 @@ class Spec(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         """For switches that are emulated or made up: 1.3, unless the apps lack it."""
         spoken = self.openflow_versions
         return wire.VERSION if wire.VERSION in spoken else max(spoken)
+
+    def runs_like(self, other: "Spec") -> bool:
+        """Whether a copy could not tell them apart."""
+        return replace(self, journal_bytes=other.journal_bytes) == other
 
     @staticmethod
     def of(options: Mapping[str, object]) -> "Spec":

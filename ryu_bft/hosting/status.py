@@ -1,6 +1,6 @@
 """What `status` says of a hosted app."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -33,3 +33,15 @@ class AppStatus:
     # Guards and clients that must wait, as the app failed on their input.
     barred: list[str]
     replicas: list[ChildStatus]
+    # The SHA-256 of the apps' files, in hex. Empty until the replicas have agreed on it.
+    code: str = ""
+    # How often this run has been restored from a snapshot, and when and why it last was.
+    restores: int = 0
+    restored: float | None = None
+    restore_summary: str = ""
+    # When the last snapshot was taken. What keeps the next from being taken, with the remedy.
+    snapshot_time: float | None = None
+    snapshot_bytes: int = 0
+    unkept: list[str] = field(default_factory=list)
+    # Why the copies could not be replaced, if the latest plan to do so has failed.
+    refusal: str = ""

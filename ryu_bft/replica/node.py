@@ -287,7 +287,7 @@ class Node:
             return f"it hears {len(heard)} peers, and needs {ctx.committee.quorums.quorum - 1}"
         if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.committee.quorums.witness:
             return "it is catching up"
-        return None
+        return self.hosting.why_not_ready() if self.hosting else None
 
     def _on_succession(self, sender: str, succession: Succession) -> None:
         if (
@@ -359,6 +359,10 @@ class Node:
 
     def vitals(self) -> Vitals:
         ctx, committee = self.ctx, self.ctx.committee
+        distrusted = ctx.trust.distrusted()
+        budget = committee.quorums.f + committee.quorums.a - len(distrusted)
+        if self.hosting:
+            budget = min(budget, self.hosting.spare_copies(distrusted))
         return Vitals(
             epoch=self.consensus.epoch.number,
             protocol=committee.settings.protocol,
@@ -367,7 +371,7 @@ class Node:
             peers=ctx.membership.peers,
             convicted=ctx.evidence_pool.convictions,
             witness=committee.quorums.witness,
-            fault_budget=committee.quorums.f + committee.quorums.a - len(ctx.trust.distrusted()),
+            fault_budget=budget,
             timer_stretch=ctx.timers.stretch,
             waiting=len(ctx.pool),
         )

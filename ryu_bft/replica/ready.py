@@ -7,12 +7,21 @@ from ryu_bft.hosting.spec import Spec
 
 
 @dataclass(frozen=True, slots=True)
+class CodeInUse:
+    run: int
+    version: int
+    # Empty until the replicas have agreed on it.
+    digest: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class StartCopy:
-    """No copy is running. The new one is given the run's entries from the first."""
+    """No copy is running. The new one's first entry starts a run, or restores a snapshot."""
 
     spec: Spec
-    run: int
+    code: CodeInUse
     is_replay: bool
+    is_restored: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +34,21 @@ class StopCopy:
     """The shell reports nothing more of this copy, not even its exit."""
 
 
-CopyOrder = StartCopy | GiveEntry | StopCopy
+@dataclass(frozen=True, slots=True)
+class StartTrial:
+    """A process of its own is given this one entry. With `same_as`, changed files fail it."""
+
+    spec: Spec
+    entry: bytes
+    same_as: CodeInUse | None
+
+
+@dataclass(frozen=True, slots=True)
+class StopTrial:
+    """If there is one. The shell reports nothing more of it."""
+
+
+CopyOrder = StartCopy | GiveEntry | StopCopy | StartTrial | StopTrial
 
 
 @dataclass(slots=True)

@@ -49,12 +49,13 @@ _WORTH_LOGGING = {
 _ABOUT_THE_APP = {
     "app_started": (logging.INFO, "{subject}; its log is {log}"),
     "app_restarted": (logging.WARNING, "{subject}; its log is {log}"),
+    "app_restored": (logging.INFO, "{subject}; its log is {log}"),
     "input_skipped": (logging.WARNING, "the app failed on {subject}; it replays without that"),
     "copy_rebuilt": (logging.WARNING, "the app's process is being rebuilt"),
     "copy_stopped": (logging.ERROR, "this replica has stopped its app: {subject}; see {log}"),
     "copy_stalled": (
         logging.WARNING,
-        "too few children agree with this one; it asks to start the app afresh",
+        "too few children agree with this one; it asks for new copies",
     ),
     "copies_differ": (logging.WARNING, "the app wrote otherwise on {subject}"),
 }

@@ -1,5 +1,6 @@
 """What lying replicas, guards and clients can and cannot do to the order of inputs."""
 
+from functools import partial
 from itertools import count
 
 import pytest
@@ -15,13 +16,23 @@ from ryu_bft.common.messages.hosting import (
     HttpStep,
     Pulse,
     Restart,
+    SnapshotOffer,
     Traffic,
+    TrialResult,
 )
 from ryu_bft.common.messages.service import Enrol, Feed, Member, Request, Upgrade
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.hosting import ledger
-from ryu_bft.hosting.entries import MICROSECONDS, Disconnected, Started, Tick, decode_entry
+from ryu_bft.hosting.entries import (
+    MICROSECONDS,
+    Disconnected,
+    Started,
+    TakeSnapshot,
+    Tick,
+    decode_entry,
+)
 from ryu_bft.hosting.journal import Journal
+from ryu_bft.hosting.memory import records
 from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
@@ -39,8 +50,8 @@ def founders(n=4):
 
 class Bed:
     def __init__(self, level=levels.HIGHEST, n=4, **options):
-        journal = Journal(load_topology("linear:2"), apps=["a"], framework="ryu", **options)
-        self.machine = Machine(journal, founders(n), level)
+        build = partial(Journal, apps=["a"], framework="ryu", **options)
+        self.machine = Machine(build(load_topology("linear:2")), founders(n), level, build)
         self.counters, self.seconds = count(1), 1000
         self.pass_time(0)
 
@@ -53,8 +64,15 @@ class Bed:
         return ledger.head(self.view)
 
     @property
+    def record(self):
+        return records.read(self.view)
+
+    @property
     def newest(self):
-        return decode_entry(ledger.entry(self.view, self.head.last))
+        """But for requests for a snapshot."""
+        indexes = range(self.head.last, 0, -1)
+        entries = (decode_entry(ledger.entry(self.view, index)) for index in indexes)
+        return next(each for each in entries if each.input != TakeSnapshot())
 
     def ask(self, name, message):
         """The reason, if it is refused."""
@@ -77,6 +95,8 @@ class Bed:
         fields.setdefault("run", self.head.run.number)
         if levels.DETAILED_PULSES.at(self.machine.level):
             fields.setdefault("skips", ledger.skip(self.view).number)
+            fields.setdefault("generation", self.record.generation.number)
+            fields.setdefault("position", fields.get("settled", 0))
             pulse = DetailedPulse(time, wall=time + skew * MICROSECONDS, **fields)
         else:
             pulse = Pulse(time, **fields)
@@ -86,6 +106,18 @@ class Bed:
     def pass_time(self, seconds, **fields):
         self.seconds += seconds
         self.pulse("c1", "c2", "c3", **fields)
+
+    def end_trial(self, *names, code=b"code", problem="", **fields):
+        result = TrialResult(self.record.renewal.number, code, problem)
+        self.pulse(*names or ("c1", "c2", "c3"), trial=result, **fields)
+
+    def restart_app(self):
+        assert self.ask("admin", Restart()) is None
+        self.end_trial()
+
+    def settle_without_snapshots(self):
+        offer = SnapshotOffer(self.record.asked, bytes(32), 0, ("a socket",))
+        self.pulse("c1", "c2", settled=self.head.last, offer=offer)
 
 
 def test_a_liar_moves_the_clock_neither_way():
@@ -131,7 +163,7 @@ def test_ticks_come_only_when_a_witness_has_a_timer_due():
     for _ in range(10):
         bed.pulse("c4", due=0)
         bed.pass_time(1)
-    assert bed.head.last == 2
+    assert bed.newest.index == 2
 
 
 @pytest.mark.parametrize(
@@ -173,7 +205,7 @@ def test_a_session_has_no_gaps_or_repeats_and_ends_with_its_run():
     for wrong in (Traffic(7, 1, b"a"), Traffic(7, 3, b"c"), Traffic(8, 2, b"b")):
         assert bed.ask("s1", wrong) == NO_SESSION
     assert bed.ask("s2", Traffic(7, 2, b"b")) == NO_SESSION
-    bed.ask("admin", Restart())
+    bed.restart_app()
     assert bed.ask("s1", Traffic(7, 2, b"b")) == NO_SESSION
 
 
@@ -190,11 +222,14 @@ def test_a_flooding_guard_gets_one_window_ahead_and_keeps_nobody_out():
     assert bed.ask("s1", Traffic(7, taken + 1, chunk)) is None
 
 
-def test_the_journal_is_bounded_and_spares_what_is_not_settled():
-    bed = Bed(journal_bytes=limits.KIB)
-    for _ in range(2 * limits.ENTRIES_FOR_STRAGGLERS):
+@pytest.mark.parametrize("level", [2, levels.HIGHEST])
+def test_without_snapshots_the_journal_is_bounded_and_spares_what_is_not_settled(level):
+    bed = Bed(level, journal_bytes=limits.KIB)
+    for _ in range(limits.ENTRIES_FOR_STRAGGLERS + 100):
         assert bed.ask("admin", CALL) is None
         bed.pulse("c1", "c2", settled=bed.head.last)
+        if bed.record.attempt:
+            bed.settle_without_snapshots()
     head = bed.head
     assert head.last - head.first <= limits.ENTRIES_FOR_STRAGGLERS + 1
     kept = [ledger.entry(bed.view, index) for index in range(1, head.last + 1)]

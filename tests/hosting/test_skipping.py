@@ -3,7 +3,7 @@
 import pytest
 
 from ryu_bft.common import limits
-from ryu_bft.common.messages.hosting import WHOLE_SENDER, Origin, Restart, Suspect, Traffic
+from ryu_bft.common.messages.hosting import WHOLE_SENDER, Origin, Suspect, Traffic
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import Disconnected, Screened, SkippedCall, decode_entry
 from ryu_bft.hosting.failures import bars
@@ -103,7 +103,7 @@ def test_a_call_is_skipped_with_those_behind_it_and_its_sender_waits():
     net.hang(Suspect(last - 1))
     assert net.input(last - 1) == net.input(last) == SkippedCall()
     assert "wait" in net.ask("admin", CALL) and net.head.run.number == 1
-    net.ask("admin", Restart())
+    net.restart_app()
     assert net.ask("admin", CALL) is None
 
 
@@ -145,7 +145,7 @@ def test_without_the_whole_journal_it_starts_afresh_and_still_bars_only_the_host
     net = Network(journal_bytes=limits.KIB)
     while net.head.can_replay:
         net.say()
-        net.pulse("c1", "c2", settled=net.head.last)
+        net.settle_without_snapshots()
     net.hang(Suspect(net.say(), 0, HOST))
     assert (net.head.run.number, net.head.run.culprit, net.barred()) == (2, "s1", (HOST,))
     assert net.ask("s1", Traffic(8, 0, b"")) is None

@@ -8,9 +8,9 @@ import click
 
 from ryu_bft.cli.options import client_options, connect, hosted_spec, ryu_options
 from ryu_bft.cli.output import json_option, print_json, progress, warn
-from ryu_bft.client.hosted import feed, need_hosting
+from ryu_bft.client.hosted import need_hosting
+from ryu_bft.client.renewals import renew_app
 from ryu_bft.client.rest import RestServer
-from ryu_bft.common.messages.hosting import Restart
 
 
 @click.command()
@@ -38,12 +38,19 @@ def rest(port: int, listen: str, **who: Any) -> None:
 
 @click.command()
 @client_options
-def restart_app(**who: Any) -> None:
-    """Start a hosted app afresh on every replica, as after a restart of `ryu-manager`."""
+@click.option("--keep-memory", is_flag=True, help="Give the new code what the old has learned.")
+def restart_app(keep_memory: bool, **who: Any) -> None:
+    """Load a hosted app's files anew on every replica, as after a restart of `ryu-manager`.
+
+    The replicas try the files first. If they fail, the app goes on as it was.
+    """
     with connect(**who) as connection:
         need_hosting(connection.bundle)
-        feed(connection, Restart())
-    click.echo("The app is starting afresh. The switches keep their rules, and connect anew.")
+        renew_app(connection, keep_memory)
+    if keep_memory:
+        click.echo("The new code is taking over, with the app's memory and its switches.")
+    else:
+        click.echo("The app is starting afresh. The switches keep their rules, and connect anew.")
 
 
 @click.command()

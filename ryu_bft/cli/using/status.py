@@ -59,16 +59,16 @@ def _print_status(found: Status) -> None:
 
 
 def _print_app(app: AppStatus) -> None:
-    since = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(app.started))
+    running = "running" if app.is_running else "NOT running"
+    code = f" (code {app.code[:12]})" if app.code else ""
     click.echo(
-        f"\nHosted: {' '.join(app.apps)}, which is {'' if app.is_running else 'NOT '}running.\n"
-        f"Run {app.run}, since {since}: {app.summary}.\n"
+        f"\nHosted: {' '.join(app.apps)}{code}, which is {running}.\n"
+        f"Run {app.run}, since {_date(app.started)}: {app.summary}.\n"
         f"Its switches: {' '.join(app.switches) or 'none'}"
     )
     if app.barred:
         click.echo(f"Kept waiting, as the app failed on their input: {' '.join(app.barred)}")
-    if not app.can_replay:
-        click.echo("Its inputs are too many to keep, so a replica that restarts cannot rejoin it.")
+    _print_memory(app)
     click.echo()
     rows = (
         (c.name, c.state, "-" if c.behind is None else c.behind, c.log or "-") for c in app.replicas
@@ -81,6 +81,23 @@ def _print_app(app: AppStatus) -> None:
         click.echo("\nThe first message that last differed, as each replica tells it:")
     for child in differing:
         click.echo(f"  {child.name}'s side {child.difference}")
+
+
+def _print_memory(app: AppStatus) -> None:
+    if app.restored:
+        click.echo(f"At {_date(app.restored)} it was {app.restore_summary}.")
+    if app.snapshot_time:
+        click.echo(f"Its last snapshot: {_date(app.snapshot_time)}, {app.snapshot_bytes:,} bytes.")
+    if app.unkept:
+        click.echo("\n  ".join(("No snapshot can be taken. This cannot be kept:", *app.unkept)))
+    if app.refusal:
+        click.echo(f"The last attempt to replace its copies failed: {app.refusal}")
+    if not app.can_replay:
+        click.echo("Its inputs are too many to keep, so a replica that restarts cannot rejoin it.")
+
+
+def _date(seconds: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(seconds))
 
 
 def _print_by_value(header: tuple[str, str], values: dict[str, str]) -> None:

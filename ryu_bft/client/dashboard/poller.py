@@ -132,7 +132,7 @@ class Poller:
         self._traffic_state, self._reread_at = state, time.monotonic() + REREAD_SECONDS
 
     def _publish(self, survey: Survey, app: AppStatus | None, now: float) -> None:
-        status, before = replace(survey.status(self._bundle), app=app), self.reading
+        status, before = survey.status(self._bundle, app), self.reading
         heard = {name: said for name, said in survey.standings.items() if name not in survey.proofs}
         liars = max(0, status.max_byzantine - len(survey.proofs))
         served = sum(survey.totals(lambda standing: standing.served).values())

@@ -10,6 +10,16 @@ from ryu_bft.common.messages.base import Digest, Message, Name, Natural
 # Why a replica cannot go on with this run of the app.
 Trouble = Literal["hung", "crashed", "differs", "forgotten", "changed", "stalled"]
 Step = Literal["part", "last", "open", "send", "receive", "close"]
+CopyCondition = Trouble | Literal["starting", "replaying", "running"]
+# Why all copies were replaced.
+Cause = Trouble | Literal["first", "asked"]
+Stage = Literal["snapshot", "trial", "done", "refused"]
+CodeHash = Annotated[bytes, Meta(max_length=32)]
+Problem = Annotated[str, Meta(max_length=limits.PROBLEM_CHARACTERS)]
+Unkept = Annotated[
+    tuple[Annotated[str, Meta(max_length=limits.UNKEPT_CHARACTERS)], ...],
+    Meta(max_length=limits.UNKEPT),
+]
 Headers = tuple[tuple[str, str], ...]
 
 # Queries that a replica answers from its child, and not from the replicated state.
@@ -102,6 +112,21 @@ class Suspect(Message, frozen=True):
     origin: Origin = WHOLE_SENDER
 
 
+class SnapshotOffer(Message, frozen=True):
+    """What a copy's memory was after entry `index`, or what of it cannot be kept."""
+
+    index: Natural
+    digest: Digest
+    size: Annotated[int, Meta(ge=0, le=limits.APP_SNAPSHOT_BYTES)]
+    unkept: Unkept = ()
+
+
+class TrialResult(Message, frozen=True):
+    renewal: Natural
+    code: CodeHash
+    problem: Problem = ""
+
+
 class DetailedPulse(Pulse, frozen=True):
     """From `levels.DETAILED_PULSES`, where `time` is elapsed time that no step of a clock moves."""
 
@@ -109,10 +134,28 @@ class DetailedPulse(Pulse, frozen=True):
     # How many inputs of this run it knows to be skipped.
     skips: Natural = 0
     suspect: Suspect | None = None
+    # How often it knows this run to be restored; and the last entry that its copy has dealt with.
+    generation: Natural = 0
+    position: Natural = 0
+    is_running: bool = False
+    # Each only while the journal waits for it.
+    code: CodeHash = b""
+    offer: SnapshotOffer | None = None
+    trial: TrialResult | None = None
+
+
+class SnapshotPart(Message, frozen=True):
+    index: Natural
+    number: Natural
+    data: bytes
 
 
 class Restart(Message, frozen=True):
     """An administrator starts the app afresh."""
+
+
+class Reload(Message, frozen=True):
+    """An administrator has the app's files loaded anew, and its memory kept."""
 
 
 # Between replicas
@@ -147,6 +190,17 @@ class Continuation(Message, frozen=True):
     closes: bool = False
 
 
+class Resumption(Continuation, frozen=True):
+    """Opens the first update of restored copies, which may follow any from `previous` on.
+
+    It holds what they wrote for several entries. Each piece is an index and a count of messages.
+    """
+
+    pieces: Annotated[
+        tuple[tuple[Natural, Natural], ...], Meta(max_length=limits.PIECES_PER_RESUMPTION)
+    ] = ()
+
+
 class Following(Message, frozen=True):
     """A guard's session, and the last update that it has passed on. Session 0 is none."""
 
@@ -176,7 +230,7 @@ class AppRun(Message, frozen=True, tag="Run"):
     number: Natural = 0
     start: Natural = 0
     time: Natural = 0
-    cause: Trouble | Literal["first", "asked"] = "first"
+    cause: Cause = "first"
     culprit: Name = ""
 
 
@@ -192,7 +246,7 @@ class Health(Message, frozen=True):
     """A replica's own word about its child."""
 
     run: AppRun
-    state: Trouble | Literal["starting", "replaying", "running"]
+    state: CopyCondition
     behind: Natural
     can_replay: bool
     sessions: Annotated[tuple[Name, ...], Meta(max_length=limits.MEMBERS)]
@@ -200,3 +254,41 @@ class Health(Message, frozen=True):
     dissenters: Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
     difference: Difference | None
     log: Annotated[str, Meta(max_length=4096)]
+
+
+class Renewal(Message, frozen=True):
+    """A plan to replace all copies, which was made when `after` was the newest entry."""
+
+    number: Natural
+    cause: Cause
+    keeps_memory: bool
+    # How far it has come, and since when.
+    stage: Stage
+    time: Natural
+    after: Natural
+    problem: Problem = ""
+
+    @property
+    def is_open(self) -> bool:
+        return self.stage in ("snapshot", "trial")
+
+    @property
+    def is_for_same_code(self) -> bool:
+        return self.cause == "forgotten"
+
+
+class MemoryHealth(Message, frozen=True):
+    """The row after `Health`, from `levels.APP_SNAPSHOTS`. Its times are dates."""
+
+    apps: tuple[str, ...]
+    code: CodeHash
+    # How often this run has been restored, when it last was, and why.
+    restores: Natural
+    restored: Natural
+    cause: Cause
+    snapshot_time: Natural
+    snapshot_bytes: Natural
+    unkept: Unkept
+    # The latest renewal, and the latest that an administrator asked for.
+    renewal: Renewal | None
+    ordered: Renewal | None

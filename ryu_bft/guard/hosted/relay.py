@@ -5,12 +5,20 @@ without gaps; where that cannot be kept up, the session ends, as a TCP connectio
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.evidence import SealedUpdate
-from ryu_bft.common.messages.hosting import BUSY, Continuation, Following, Hangup, Traffic
+from ryu_bft.common.messages.hosting import (
+    BUSY,
+    Continuation,
+    Following,
+    Hangup,
+    Resumption,
+    Traffic,
+)
 from ryu_bft.common.messages.service import Answer, Feed, Update
 from ryu_bft.common.openflow import channel
 from ryu_bft.common.rate import TokenBucket
@@ -33,9 +41,39 @@ class _Offers:
     """One replica's updates, by the update that each follows."""
 
     updates: dict[int, Update] = field(default_factory=dict)
+    # Those that open with a `Resumption`, by version, each with the first that it may follow.
+    resumptions: dict[int, tuple[int, Update]] = field(default_factory=dict)
     size: int = 0
 
-    def take(self, previous: int) -> None:
+    def add(self, opening: Continuation, update: Update, last: int) -> None:
+        """`last` has been passed on."""
+        if isinstance(opening, Resumption):
+            self.resumptions[update.version] = opening.previous, update
+            # The oldest can be passed on first. The others are sent again.
+            while sum(each.size for _, each in self.resumptions.values()) > limits.UPDATE_BYTES or (
+                len(self.resumptions) > limits.RESUMPTIONS_PER_REPLICA
+            ):
+                del self.resumptions[max(self.resumptions)]
+            return
+        self._take(opening.previous)
+        is_wanted = opening.previous == last or self.size < limits.UPDATE_BYTES
+        if is_wanted and last <= opening.previous:
+            self.updates[opening.previous] = update
+            self.size += update.size + _OFFER_OVERHEAD
+
+    def following(self, last: int) -> Iterator[Update]:
+        if update := self.updates.get(last):
+            yield update
+        yield from (update for previous, update in self.resumptions.values() if previous <= last)
+
+    def move_on(self, last: int, version: int, has_leapt: bool) -> None:
+        """`version` has been passed on after `last`."""
+        for previous in [each for each in self.updates if each < version] if has_leapt else [last]:
+            self._take(previous)
+        for stale in [each for each in self.resumptions if each <= version]:
+            del self.resumptions[stale]
+
+    def _take(self, previous: int) -> None:
         if update := self.updates.pop(previous, None):
             self.size -= update.size + _OFFER_OVERHEAD
 
@@ -157,28 +195,26 @@ class Relay:
         opening = channel.continuation_of(update)
         if not (session and isinstance(opening, Continuation) and opening.session == session.id):
             return
-        offers = session.offers[replica]
-        offers.take(opening.previous)
-        is_wanted = opening.previous == session.last or offers.size < limits.UPDATE_BYTES
-        if is_wanted and session.last <= opening.previous < update.version:
-            offers.updates[opening.previous] = update
-            offers.size += update.size + _OFFER_OVERHEAD
+        if max(session.last, opening.previous) < update.version:
+            session.offers[replica].add(opening, update, session.last)
             self._pass_on(session)
 
     def _pass_on(self, session: _Session) -> None:
         while self._session is session and (update := self._agreed(session)):
-            for offers in session.offers.values():
-                offers.take(session.last)
-            session.last = update.version
-            self._orders.to_switch += update.openflow[1:]
             opening = channel.continuation_of(update)
+            for offers in session.offers.values():
+                offers.move_on(session.last, update.version, isinstance(opening, Resumption))
+            pieces = opening.pieces if isinstance(opening, Resumption) else ()
+            had = sum(count for index, count in pieces if index <= session.last)
+            session.last = update.version
+            self._orders.to_switch += update.openflow[1 + had :]
             if isinstance(opening, Continuation) and opening.closes:
                 self._end("the app closed the connection")
 
     def _agreed(self, session: _Session) -> Update | None:
         senders: dict[bytes, list[str]] = {}
         for replica, offers in session.offers.items():
-            if update := offers.updates.get(session.last):
+            for update in offers.following(session.last):
                 senders.setdefault(update.digest, []).append(replica)
                 if self._requester.evidence_pool.is_witness(senders[update.digest]):
                     return update

@@ -1,6 +1,6 @@
 """A hosted app's troubles, in words."""
 
-from ryu_bft.common.messages.hosting import AppRun, Difference, Origin, Suspect
+from ryu_bft.common.messages.hosting import AppRun, Cause, Difference, Origin, Suspect
 from ryu_bft.common.openflow.describe import describe_message
 
 TROUBLES = {
@@ -8,7 +8,7 @@ TROUBLES = {
     "crashed": "it crashed",
     "differs": "it wrote otherwise than on too many other replicas, so it is not deterministic, or "
     "not the same everywhere; try `ryu-bft check-app`",
-    "forgotten": "the journal no longer reaches back to the start of this run",
+    "forgotten": "the journal no longer reaches back far enough for it to replay",
     "changed": "its files have changed since this run began",
     "stalled": "too few other replicas run it",
 }
@@ -22,6 +22,19 @@ _CAUSES = {
     "changed": "started afresh, as its files had changed",
     "stalled": "started afresh, as too few replicas were running it",
 }
+_RESTORE_CAUSES = {
+    "asked": "an administrator had its files loaded anew",
+    "hung": "it hung",
+    "crashed": "it crashed",
+    "differs": "its copies differed",
+    "forgotten": "the journal was too long for a restarted replica to replay",
+    "changed": "its files had changed; `ryu-bft restart-app` starts it afresh",
+    "stalled": "too few replicas were running it",
+}
+
+
+def describe_restore(cause: Cause) -> str:
+    return f"restored with its memory, as {_RESTORE_CAUSES.get(cause, cause)}"
 
 
 def describe_run(run: AppRun) -> str:

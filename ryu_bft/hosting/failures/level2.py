@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ryu_bft.common.messages.hosting import AppRun, Pulse
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS
-from ryu_bft.hosting.failures.recovery import after_pause, cause_of
+from ryu_bft.hosting.failures.recovery import cause_of, has_paused
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.state.transaction import Transaction
@@ -25,7 +25,7 @@ def judge(
     # The others may be about to fail on the same input, and name its sender.
     if blamed and len(troubled) <= 2 * f and head.waits(int(spec.hang_seconds * MICROSECONDS)):
         return None
-    return after_pause(head, troubled)
+    return AppRun(cause=cause_of(troubled)) if has_paused(head, head.run.time) else None
 
 
 def _bar(tx: Transaction, head: Head, name: str) -> None:

@@ -8,7 +8,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
-from ryu_bft.common.messages.hosting import Following, Hangup
+from ryu_bft.common.messages.hosting import Continuation, Following, Hangup, Resumption
 from ryu_bft.common.messages.service import Update
 from ryu_bft.common.openflow import channel
 from ryu_bft.consensus.clock import Clock, Retransmission
@@ -24,8 +24,7 @@ class _Stream:
     # The app's latest session with the switch, and its last update there.
     session: int = 0
     last: int = 0
-    # Each with the update that it follows.
-    kept: deque[tuple[int, SealedUpdate]] = field(default_factory=deque)
+    kept: deque[tuple[Continuation, SealedUpdate]] = field(default_factory=deque)
     kept_bytes: int = 0
     guard: Following = _NO_SESSION
     # For as long as the guard lacks something.
@@ -59,7 +58,7 @@ class Streams:
         update = Update(written.switch, index, False, (opening, *written.messages))
         sealed = SealedUpdate(self._keys.sign(Seal.of(update)), update)
         stream = self._streams[written.switch]
-        stream.kept.append((written.continuation.previous, sealed))
+        stream.kept.append((written.continuation, sealed))
         stream.kept_bytes += update.size + _KEPT_OVERHEAD
         while stream.kept_bytes > _KEPT_BYTES and len(stream.kept) > 1:
             stream.drop_oldest()
@@ -84,10 +83,14 @@ class Streams:
                 stream.retry.sent(patience)
             elif stream.retry.is_due():
                 stream.retry.sent(patience)
-                if not (stream.kept and stream.kept[0][0] == guard.last):
+                if not any(_may_follow(opening, guard.last) for opening, _ in stream.kept):
                     yield name, Hangup(guard.session, guard.last)
                 allowance = limits.RESENT_BYTES_PER_SECOND * patience
                 for _, sealed in stream.kept:
                     yield name, sealed
                     if (allowance := allowance - sealed.update.size - _KEPT_OVERHEAD) < 0:
                         break
+
+
+def _may_follow(opening: Continuation, last: int) -> bool:
+    return opening.previous == last or (isinstance(opening, Resumption) and opening.previous < last)

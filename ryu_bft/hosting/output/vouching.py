@@ -99,7 +99,7 @@ class Vouching:
         return index <= max(self.floor, self._position)
 
     def begin(self, start: int) -> None:
-        """A new run begins with entry `start`."""
+        """A new run, or a new generation of it, begins with entry `start`."""
         self._start_chain(b"", start - 1)
         self._retraced = None
 

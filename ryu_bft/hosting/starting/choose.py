@@ -58,12 +58,12 @@ def specify(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str,
         ) from None
 
 
-def source_of(name: str) -> Path | None:
+def source_of(name: str, directory: str = ".") -> Path | None:
     """Found without importing anything."""
     if name.endswith(".py") or os.path.isabs(name):
-        return Path(name)
+        return Path(directory, name)
     package, *rest = name.split(".")
-    roots = [Path(root or ".") / package for root in (".", *sys.path)]
+    roots = [Path(root, package) for root in (directory, *filter(None, sys.path))]
     if package.isidentifier() and (found := importlib.util.find_spec(package)):
         roots += map(Path, found.submodule_search_locations or ())
     files = (Path(f"{root.joinpath(*rest)}.py") for root in roots)

@@ -50,19 +50,21 @@ class Trial:
             self._socket.sendall(len(raw).to_bytes(4, "big") + raw)
             if size := int.from_bytes(self._reader.read(4), "big"):
                 return decode_output(self._reader.read(size))
-        status, lines = self._end(), self.log.splitlines()
-        if lines and lines[-1].startswith(launch.UNFIT):
-            raise AppEndedError(lines[-1].removeprefix(launch.UNFIT))
-        # The innermost call is at the top of a dump, and at the bottom of a traceback.
-        dumps = [at for at, line in enumerate(lines) if _PYTHON_STACK.match(line)]
-        shown = lines[dumps[-1] :][:_LOG_LINES] if dumps else lines[-_LOG_LINES:]
-        ending = "\n".join(f"  | {line}" for line in shown if not line.startswith("Traceback"))
-        raise AppEndedError(
-            f"the app {launch.describe_end(status, self._log)}; its log says:\n{ending}"
-        )
+        raise AppEndedError(why_it_ended(self._end(), self._log))
 
     def _end(self) -> int:
         if self._pid is None:
             return 0
         pid, self._pid = self._pid, None
         return launch.reap(pid)
+
+
+def why_it_ended(status: int, log: Path) -> str:
+    lines = log.read_text(errors="replace").splitlines()
+    if lines and lines[-1].startswith(launch.UNFIT):
+        return lines[-1].removeprefix(launch.UNFIT)
+    # The innermost call is at the top of a dump, and at the bottom of a traceback.
+    dumps = [at for at, line in enumerate(lines) if _PYTHON_STACK.match(line)]
+    shown = lines[dumps[-1] :][:_LOG_LINES] if dumps else lines[-_LOG_LINES:]
+    ending = "\n".join(f"  | {line}" for line in shown if not line.startswith("Traceback"))
+    return f"the app {launch.describe_end(status, log)}; its log says:\n{ending}"

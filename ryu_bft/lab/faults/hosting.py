@@ -19,28 +19,44 @@ from ryu_bft.common.messages.hosting import (
     Origin,
     OutputHash,
     Pulse,
+    SnapshotPart,
     Suspect,
+    TrialResult,
     Vouch,
 )
 from ryu_bft.common.messages.service import Rows, Update
 from ryu_bft.common.openflow import channel, wire
+from ryu_bft.hosting.entries import AppOutput, Memory
+from ryu_bft.hosting.memory import records
 from ryu_bft.lab.faults.base import Envelope, Fault
 from ryu_bft.lab.faults.data_plane import ROGUE_PACKET
 from ryu_bft.replica.node import Node
+from ryu_bft.state.transaction import View
 
 _HIGHEST = 2**63 - 1
 _HOUR = 3600 * 10**6
-# One of each row at most. Those of the first rows are about vouches, then pulses, then outputs.
+# One of each row at most. Those of the first rows are about vouches, then pulses, then outputs,
+# and the last are about snapshots.
 _TACTICS = (
     ("withhold-vouches", "false-vouches", "back-everyone", "extreme-vouches"),
     ("endless-time", "hour-ahead", "no-time"),
-    ("cry-forgotten", "cry-stalled", "blame-a-host", "blame-a-switch"),
+    (
+        "cry-forgotten",
+        "cry-forgotten",
+        "cry-changed",
+        "cry-stalled",
+        "blame-a-host",
+        "blame-a-switch",
+    ),
     ("all-settled", "none-settled"),
     ("always-due", "never-due"),
     ("all-absent",),
     ("forge-ahead", "alter-outputs", "withhold-outputs", "repeat-outputs"),
     ("hang-up",),
     ("false-responses",),
+    ("forge-snapshots", "forge-parts", "cry-unkept", "offer-nothing"),
+    ("fail-trials", "pass-trials", "false-code"),
+    ("never-replayed", "all-replayed"),
 )
 
 
@@ -67,6 +83,9 @@ class HostingLiar(Fault):
         self._following: dict[str, Following] = {}
         send = node.hosting.pulses.send
         vars(node.hosting.pulses)["send"] = lambda pulse, wall: send(self._on_pulse(pulse), wall)
+        send_part, on_output = node.hosting.pulses.send_part, node.hosting.on_output
+        vars(node.hosting.pulses)["send_part"] = lambda it, wall: send_part(self._on_part(it), wall)
+        vars(node.hosting)["on_output"] = lambda output: on_output(self._on_output(output))
 
     def overhear(self, sender: str, message: Message) -> None:
         self._inner.overhear(sender, message)
@@ -140,17 +159,32 @@ class HostingLiar(Fault):
         if "hang-up" in self.tactics:
             yield (switch,), Hangup(following.session)
 
+    def _on_output(self, output: AppOutput) -> AppOutput:
+        """Its honest core then offers the lie, and hands in its parts."""
+        if output.memory and "forge-snapshots" in self.tactics:
+            return replace(output, memory=Memory(b"a lie"))
+        if output.memory and "cry-unkept" in self.tactics:
+            return replace(output, memory=Memory(b"", ("a lie",)))
+        return output
+
+    def _on_part(self, part: SnapshotPart) -> SnapshotPart:
+        is_forged = "forge-parts" in self.tactics and part.number
+        return replace(part, data=part.data[::-1]) if is_forged else part
+
     def _on_pulse(self, pulse: Pulse) -> Pulse:
         for switch, following in self._following.items():
             self._planned += self._to_guard(switch, following)
         head, switches = self._hosting.head, sorted(self.node.machine.switches)
         absent = (switches * limits.ABSENT_PER_PULSE)[: limits.ABSENT_PER_PULSE]
         blame = {"trouble": "hung", "culprit": switches[0]}
+        renewal = records.read(View(self.node.machine.partitions)).renewal
+        number = renewal.number if renewal else 0
         lies: dict[str, dict[str, object]] = {
             "endless-time": {"time": _HIGHEST, "wall": _HIGHEST},
             "hour-ahead": {"time": pulse.time + _HOUR, "wall": 0},
             "no-time": {"time": 0, "wall": _HIGHEST},
             "cry-forgotten": {"trouble": "forgotten"},
+            "cry-changed": {"trouble": "changed"},
             "cry-stalled": {"trouble": "stalled"},
             "blame-a-host": blame | {"suspect": Suspect(head.last, 0, Origin(1))},
             "blame-a-switch": blame | {"suspect": Suspect(head.settled + 1)},
@@ -159,6 +193,12 @@ class HostingLiar(Fault):
             "always-due": {"due": 0},
             "never-due": {"due": None},
             "all-absent": {"absent": tuple(absent)},
+            "offer-nothing": {"offer": None},
+            "fail-trials": {"trial": TrialResult(number, b"", "a lie")},
+            "pass-trials": {"trial": TrialResult(number, b"0")},
+            "false-code": {"code": b"a lie", "trial": TrialResult(number, b"a lie")},
+            "never-replayed": {"position": 0},
+            "all-replayed": {"position": _HIGHEST, "is_running": True},
         }
         told = {k: v for each in sorted(self.tactics & lies.keys()) for k, v in lies[each].items()}
         return replace(pulse, **{k: v for k, v in told.items() if k in pulse.__struct_fields__})

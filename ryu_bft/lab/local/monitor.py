@@ -47,6 +47,7 @@ class Monitor:
         self._seen_at: dict[int, float] = {}
         self._brisk_until = 0.0
         self._first_run: int | None = None
+        self._started = time.time()
         self._told: set[str] = set()
         self._throttle = Throttle(30)
 
@@ -125,4 +126,11 @@ class Monitor:
             for copy in app.replicas
             if copy.state in TROUBLES and self.is_ready
         ]
-        return news + [f"run {app.run} of the app: {app.summary}"] * (app.run > self._first_run)
+        if app.restores and app.restored and app.restored >= self._started:
+            news.append(f"the app was {app.restore_summary}")
+        if app.unkept:
+            news.append("\n  ".join(("no snapshot can keep this of the app:", *app.unkept)))
+        if app.refusal and not app.is_running:
+            news.append(f"the app cannot be started: {app.refusal}")
+        is_new = app.run > self._first_run or (app.run > 1 and app.started >= self._started)
+        return news + [f"run {app.run} of the app: {app.summary}"] * is_new

@@ -45,6 +45,7 @@ REACH = {
     "copy_rebuilt": "copy of the app rebuilt",
     "copies_differ": "copies that differ",
     "input_skipped": "input skipped",
+    "app_restored": "app restored from a snapshot",
     "app_restarted": "app started afresh",
     "clock_stepped": "step of a wall clock",
     "conspired": "liars in several roles",

@@ -5,7 +5,7 @@ import os
 import socket
 from collections.abc import Iterable
 from contextlib import suppress
-from hashlib import sha256
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -16,15 +16,17 @@ from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.hosting.entries import decode_output
+from ryu_bft.hosting.failures.explain import TROUBLES
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.starting import launch
 from ryu_bft.hosting.starting.suspects import SuspectFile
+from ryu_bft.replica.hosted.code import hash_of_code, is_unchanged
 from ryu_bft.replica.hosted.core import Hosting
-from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy
+from ryu_bft.replica.hosted.trial_child import TrialChild
+from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy, StartTrial, StopCopy
 
 log = logging.getLogger(__name__)
 
-_CODE_FILE = "app.code"
 _LOG_CHECK_SECONDS = 0.5
 
 
@@ -32,13 +34,13 @@ class Child:
     def __init__(self, reactor: Reactor, state: Path, seed: str, hosting: Hosting) -> None:
         self.log = state.resolve() / launch.LOG_FILE
         self._reactor = reactor
-        self._code_file = state / _CODE_FILE
         self._seed = seed
         self._hosting = hosting
         self._link: SocketLink | None = None
         self._pid = 0
         self._suspect_file: SuspectFile | None = None
         self._unsent: list[bytes] = []
+        self._trial: TrialChild | None = None
         self._bound_log()
 
     def obey(self, orders: Iterable[CopyOrder]) -> None:
@@ -47,11 +49,24 @@ class Child:
                 self._unsent.append(order.entry)
             elif isinstance(order, StartCopy):
                 self._start(order)
+            elif isinstance(order, StopCopy):
+                self._stop_copy()
+            elif isinstance(order, StartTrial):
+                self._try(order)
             else:
-                self.stop()
+                self._stop_trial()
         self._send()
 
     def stop(self) -> None:
+        self._stop_copy()
+        self._stop_trial()
+
+    def _stop_trial(self) -> None:
+        trial, self._trial = self._trial, None
+        if trial:
+            trial.stop()
+
+    def _stop_copy(self) -> None:
         link, self._link, self._unsent = self._link, None, []
         if link:
             link.close("stopping")
@@ -83,12 +98,13 @@ class Child:
             self._unsent.clear()
 
     def _start(self, order: StartCopy) -> None:
-        if not self._is_same_code(order):
+        if not is_unchanged(self.log.parent, order.spec, order.code):
             self._hosting.on_exit("changed")
             return
-        again = ", replaying its inputs" if order.is_replay else ""
+        self._hosting.on_code(hash_of_code(order.spec))
+        how = ", from a snapshot" * order.is_restored + ", replaying its inputs" * order.is_replay
         with suppress(OSError), self.log.open("a") as file:
-            print(f"--- ryu-bft: run {order.run}{again} ---", file=file)
+            print(f"--- ryu-bft: run {order.code.run}{how} ---", file=file)
         ours, theirs = socket.socketpair()
         with theirs:
             os.set_blocking(theirs.fileno(), True)
@@ -104,21 +120,15 @@ class Child:
         self._link = SocketLink(self._reactor, ours, self)
         log.info("the app is process %d", self._pid)
 
-    def _is_same_code(self, order: StartCopy) -> bool:
-        """Edited code would make other sense of the old inputs, and miss what it never sent."""
-        digest, spec = sha256(), order.spec
-        for name in (*spec.apps, *(each.rpartition("=")[2] for each in spec.arguments)):
-            with suppress(OSError):
-                if Path(name).suffix in (".py", ".conf"):
-                    digest.update((Path(spec.directory) / name).read_bytes())
-        run, code = str(order.run), digest.hexdigest()
-        with suppress(OSError, ValueError):
-            last_run, last_code = self._code_file.read_text().split()
-            if last_run == run:
-                return last_code == code
-        with suppress(OSError):
-            self._code_file.write_text(f"{run} {code}\n")
-        return True
+    def _try(self, order: StartTrial) -> None:
+        report = partial(self._hosting.on_trial, hash_of_code(order.spec))
+        if order.same_as and not is_unchanged(self.log.parent, order.spec, order.same_as):
+            report(TROUBLES["changed"])
+            return
+        try:
+            self._trial = TrialChild(self._reactor, self._seed, order, report)
+        except OSError as error:
+            report(f"it cannot be started: {error}")
 
     def _bound_log(self) -> None:
         """A child appends to it, so it is emptied in place. Its end stays in a second file."""

@@ -1,11 +1,11 @@
 """The part of a replica's core that hosts an app: journal in, and what a quorum's copies wrote out.
 
 It has no clock and does no I/O. The shell runs the copy as the orders in `Ready` say, and reports
-back through `on_output` and `on_exit`.
+back through `on_code`, `on_output`, `on_exit` and `on_trial`.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection, Container
 
 from msgspec.structs import replace
 
@@ -15,9 +15,11 @@ from ryu_bft.common.messages.hosting import (
     HEALTH_QUERY,
     QUERY,
     RESPONSE_QUERY,
+    CopyCondition,
     Following,
     Hangup,
     Health,
+    MemoryHealth,
     Pulse,
     Suspect,
     Trouble,
@@ -31,14 +33,19 @@ from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS, AppOutput
 from ryu_bft.hosting.failures import bars
-from ryu_bft.hosting.failures.explain import describe_difference, describe_origin
+from ryu_bft.hosting.failures.explain import TROUBLES, describe_difference, describe_origin
 from ryu_bft.hosting.journal import Journal
 from ryu_bft.hosting.ledger import Head
+from ryu_bft.hosting.memory import records
+from ryu_bft.hosting.memory.records import MemoryRecord
 from ryu_bft.hosting.output.responses import Responses
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
+from ryu_bft.hosting.spec import Spec
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
+from ryu_bft.replica.hosted.memory import Trials, memory_health
 from ryu_bft.replica.hosted.pulses import PulseSender
+from ryu_bft.replica.hosted.stalls import StallWatch, is_replay_awaited
 from ryu_bft.replica.hosted.supervisor import Exit, Supervisor
 from ryu_bft.replica.queries import cost_of
 from ryu_bft.replica.ready import CopyOrder
@@ -47,8 +54,6 @@ from ryu_bft.state.transaction import View
 
 # A guard that has no link for this long is missed. It dials at most 2 s apart.
 _ABSENT_SECONDS = 5.0
-# How long a copy waits for a quorum. It begins again after consensus has halted for the second.
-_STALL_SECONDS, _HALT_SECONDS = 30.0, 10.0
 # Not stretched like the slots, since a peer whose timers are not may be about to stall.
 _REPEAT_SECONDS = 1.0
 _DISSENT_NOTED_EVERY = 5.0
@@ -83,8 +88,9 @@ class Hosting:
         self._could_vouch = False
         self._roster, self._roster_number = dict(machine.roster), machine.roster_number
         self._unlinked_since: dict[str, float] = {}
-        self._is_stalled = False
-        self._agreed_time, self._time_moved_at, self._halted_at = 0, 0.0, 0.0
+        self._stalls = StallWatch()
+        self._trials = Trials()
+        self._code = b""
         self._gone: set[str] = set()
         self._named: set[str] = set()
         self._note_dissent_at = self._repeat_at = 0.0
@@ -99,6 +105,13 @@ class Hosting:
     def on_exit(self, how: Exit, suspect: Suspect | None = None) -> None:
         """The copy has ended, and not on an order. `suspect` is the last that it announced."""
         self._supervisor.on_exit(how, suspect)
+
+    def on_code(self, code: bytes) -> None:
+        """The hash of the files that the copy is being started from."""
+        self._code = code
+
+    def on_trial(self, code: bytes, problem: str) -> None:
+        self._trials.on_result(code, problem)
 
     def receive(self, sender: str, message: Message) -> bool:
         """Returns whether the message was about hosting."""
@@ -117,12 +130,12 @@ class Hosting:
         """After consensus has advanced. `wall` is the time of day, in seconds."""
         ctx, vouching, supervisor = self._ctx, self._vouching, self._supervisor
         view, head, membership = self._view, self.head, ctx.membership
-        journal = self._machine.application
-        assert isinstance(journal, Journal)
+        record, trials = records.read(view), []
         self._raise_floor(head)
         self._follow_roster()
         if membership.has_sound_state:
-            supervisor.follow(view, head, journal.spec)
+            supervisor.follow(view, head, record, self._spec)
+            trials = self._trials.follow(view, head, record, self._spec)
         for output in supervisor.outputs():
             # It may vouch once for each entry, so no restart may find the journal shorter.
             ctx.outbox.records += self._consensus.deferral.release()
@@ -138,30 +151,31 @@ class Hosting:
             self._repeat_at = ctx.clock.now + _REPEAT_SECONDS
             ctx.outbox.send(membership.peers, vouch)
         self._release()
+        if supervisor.held and self.pulses.has_room_for_part:
+            share = self.pulses.turn / ctx.committee.quorums.n
+            if part := supervisor.held.missing_part(view, record, share):
+                self.pulses.send_part(part, wall)
         if is_my_slot:
             self._tend_sessions(view, head)
-            self._look_for_stall(view, head)
-            self.pulses.send(self._pulse(view, head, wall), wall)
-        return supervisor.take_orders()
+            self._look_for_stall(view, head, record)
+            self.pulses.send(self._pulse(view, head, record, wall), wall)
+        return [*supervisor.take_orders(), *trials]
 
     @property
     def head(self) -> Head:
         return ledger.head(self._view)
 
     def health(self) -> Health:
-        view, head, vouching, copy = self._view, self.head, self._vouching, self._supervisor.copy
+        view, head, vouching = self._view, self.head, self._vouching
         senders = {name: ledger.sender(view, name) for name in ledger.names(view)}
         barred = [name for name, each in senders.items() if each.barred_until > head.now]
         for name in senders:
             barred += (describe_origin(name, each) for each in bars.in_force(view, name, head.now))
-        is_loading = copy is None or copy.current == head.run.start
-        is_replaying = copy is not None and vouching.is_replay(copy.current)
         return Health(
             run=replace(head.run, time=max(0, head.run.time + ledger.skew(view))),
-            state=self._trouble
-            or ("starting" if is_loading else "replaying" if is_replaying else "running"),
+            state=self._state,
             behind=max(0, head.last - vouching.settled),
-            can_replay=head.can_replay,
+            can_replay=records.can_rebuild(view),
             sessions=tuple(name for name, each in senders.items() if each.is_open_in(head.run)),
             barred=tuple(each[:64] for each in barred[: limits.MEMBERS]),
             dissenters=tuple(vouching.dissenters),
@@ -169,13 +183,57 @@ class Hosting:
             log=self.log,
         )
 
+    def memory_health(self) -> MemoryHealth:
+        return memory_health(self._view, self._spec)
+
+    def why_not_ready(self) -> str | None:
+        state, view = self._state, self._view
+        if state != "running":
+            return f"its copy of the app does not run: {TROUBLES.get(state, f'it is {state}')}"
+        record, head = records.read(view), self.head
+        is_current = self._supervisor.run == head.run
+        if not is_current or head.settled < (record.generation.start or head.run.start):
+            return "too few other copies of the app run yet"
+        return None
+
+    def spare_copies(self, distrusted: Collection[str]) -> int:
+        """How many more may be lost with a quorum left, by the replicas' own pulses."""
+        view, head, quorums = self._view, self.head, self._ctx.committee.quorums
+        record, is_detailed = records.read(view), levels.APP_SNAPSHOTS.at(view.level)
+        running = sum(
+            record.is_current(each, head) and (each.is_running if is_detailed else not each.trouble)
+            for name, each in ledger.pulses(view).items()
+            if name not in distrusted and ledger.is_fresh(each, head)
+        )
+        return running - quorums.quorum
+
+    @property
+    def _spec(self) -> Spec:
+        journal = self._machine.application
+        assert isinstance(journal, Journal)
+        return journal.spec
+
+    @property
+    def _position(self) -> int:
+        copy = self._supervisor.copy
+        return copy.current - 1 if copy else 0
+
+    @property
+    def _state(self) -> CopyCondition:
+        copy = self._supervisor.copy
+        if trouble := self._trouble:
+            return trouble
+        if copy is None or not copy.has_loaded:
+            return "starting"
+        return "replaying" if copy.takeover or self._vouching.is_replay(copy.current) else "running"
+
     @property
     def _view(self) -> View:
         return View(self._machine.partitions)
 
     @property
     def _trouble(self) -> Trouble | None:
-        return self._supervisor.trouble or ("stalled" if self._is_stalled else None)
+        return self._supervisor.trouble or ("stalled" if self._stalls.is_stalled else None)
 
     def _raise_floor(self, head: Head) -> None:
         """What a witness is long past needs no word of ours. Nor may we give one twice.
@@ -245,7 +303,10 @@ class Hosting:
         if not rate.take(self._ctx.clock.now):
             return Busy(query.nonce, "too many queries")
         if payload == HEALTH_QUERY:
-            reply = Rows(query.nonce, (encode(self.health()),))
+            rows: list[Message] = [self.health()]
+            if levels.APP_SNAPSHOTS.at(self._machine.level):
+                rows.append(self.memory_health())
+            reply = Rows(query.nonce, tuple(map(encode, rows)))
             rate.spend(len(self._machine.roster) / 4 + 5 * cost_of(reply))
             return reply
         call = payload.removeprefix(RESPONSE_QUERY)
@@ -265,32 +326,39 @@ class Hosting:
             if session and sender.session == session and not sender.is_open_in(head.run):
                 ctx.outbox.send((name,), Hangup(session))
 
-    def _look_for_stall(self, view: View, head: Head) -> None:
-        ctx, since = self._ctx, self._vouching.waiting_since
+    def _look_for_stall(self, view: View, head: Head, record: MemoryRecord) -> None:
+        ctx, vouching, pulses = self._ctx, self._vouching, ledger.pulses(view)
         self._gone = {
             name
-            for name, pulse in ledger.pulses(view).items()
-            if pulse.trouble not in (None, "stalled") and pulse.run == head.run.number
+            for name, pulse in pulses.items()
+            if pulse.trouble not in (None, "stalled") and record.is_current(pulse, head)
         }
-        now, stretch = ctx.clock.now, ctx.timers.stretch
-        if now - self._time_moved_at > _HALT_SECONDS * stretch:
-            # Whoever ends the outage needs time to replay.
-            self._halted_at = now
-        if head.now != self._agreed_time:
-            self._agreed_time, self._time_moved_at = head.now, now
-        waited = 0.0 if since is None else now - max(since, self._halted_at)
-        is_stalled = waited > _STALL_SECONDS * stretch
-        if is_stalled and not self._trouble:
+        peers = [
+            pulse
+            for name, pulse in pulses.items()
+            if name in ctx.membership.peers
+            and name not in self._gone
+            and ledger.is_fresh(pulse, head)
+        ]
+        is_awaited = levels.APP_SNAPSHOTS.at(view.level) and is_replay_awaited(
+            peers, vouching.settled + 1, ctx.committee.quorums.quorum
+        )
+        was_troubled = self._trouble
+        self._stalls.look(
+            ctx.clock.now, ctx.timers.stretch, head, vouching.waiting_since, is_awaited
+        )
+        if self._stalls.is_stalled and not was_troubled:
             ctx.outbox.note("copy_stalled", head.run.number)
-        self._is_stalled = is_stalled
 
-    def _pulse(self, view: View, head: Head, wall: float) -> Pulse:
+    def _pulse(self, view: View, head: Head, record: MemoryRecord, wall: float) -> Pulse:
         supervisor, date = self._supervisor, int(wall * MICROSECONDS)
         elapsed = self._elapsed.read(int(self._ctx.clock.now * MICROSECONDS), head.now, date)
+        # What restored copies replay is not settled until they have taken over.
+        settled = max(0, self._vouching.settled)
         pulse = Pulse(
             time=max(date, elapsed),
             run=supervisor.run.number,
-            settled=max(0, self._vouching.settled),
+            settled=settled if settled >= record.generation.start else 0,
             due=supervisor.due,
             trouble=self._trouble,
             culprit=supervisor.culprit,
@@ -298,8 +366,20 @@ class Hosting:
         )
         if not levels.DETAILED_PULSES.at(view.level):
             return pulse
-        details = {"skips": supervisor.skips, "suspect": supervisor.suspect}
-        return replace(ledger.detailed(pulse), time=elapsed, wall=date, **details)
+        is_loaded = supervisor.copy is not None and supervisor.copy.has_loaded
+        return replace(
+            ledger.detailed(pulse),
+            time=elapsed,
+            wall=date,
+            skips=supervisor.skips,
+            suspect=supervisor.suspect,
+            generation=supervisor.generation,
+            position=self._position,
+            is_running=self._state == "running",
+            code=b"" if record.generation.code or not is_loaded else self._code,
+            offer=supervisor.held.offer if supervisor.held else None,
+            trial=self._trials.result,
+        )
 
     def _absent(self, view: View, head: Head) -> tuple[str, ...]:
         now = self._ctx.clock.now

@@ -1,10 +1,10 @@
-"""When a replica sends its pulse, and how that reaches consensus."""
+"""When a replica sends its pulse, and how that and a snapshot's parts reach consensus."""
 
 import math
 from collections.abc import Callable
 
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.hosting import Pulse
+from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.hosting import Pulse, SnapshotPart
 from ryu_bft.common.messages.service import Feed, Request
 from ryu_bft.common.messages.voting import Forward
 from ryu_bft.consensus.context import Context
@@ -22,6 +22,7 @@ class PulseSender:
         self._name = ctx.keys.name
         self._slot_at = 0.0
         self._in_flight: list[Request] = []
+        self._part: Request | None = None
         self._counter = 0
 
     def is_due(self) -> bool:
@@ -29,26 +30,51 @@ class PulseSender:
 
     def send(self, pulse: Pulse, wall: float) -> None:
         """It reaches the peers as a forwarded request does."""
-        ctx, machine = self._ctx, self._machine
         self._await_next_slot(wall)
-        self._in_flight = [each for each in self._in_flight if ctx.pool.get(each.id)]
-        if len(self._in_flight) < _IN_FLIGHT and ctx.membership.has_sound_state:
-            window = machine.windows.get(self._name)
-            spent = max(window.receipts, default=0) if window else 0
-            # The next counter is for the replica's other requests.
-            self._counter = max(self._counter + 2, spent + 2, int(wall * 1e9))
-            request = ctx.keys.sign(Request(self._counter, Feed(encode(pulse))))
-            if machine.permits(request):
-                self._submit(request)
-                self._in_flight.append(request)
-        for request in self._in_flight:
-            ctx.outbox.send(ctx.membership.peers, Forward(request))
+        self._in_flight = [each for each in self._in_flight if self._is_waiting(each)]
+        if len(self._in_flight) < _IN_FLIGHT and (request := self._feed(pulse, wall)):
+            self._in_flight.append(request)
+        self._forward(*self._in_flight, None if self.has_room_for_part else self._part)
+
+    @property
+    def has_room_for_part(self) -> bool:
+        return not self._is_waiting(self._part)
+
+    def send_part(self, part: SnapshotPart, wall: float) -> None:
+        self._part = self._feed(part, wall)
+        if self._is_waiting(self._part):
+            self._forward(self._part)
+
+    @property
+    def turn(self) -> int:
+        replicas = self._ctx.committee.replicas
+        return replicas.index(self._name) if self._name in replicas else 0
+
+    def _is_waiting(self, request: Request | None) -> bool:
+        return request is not None and bool(self._ctx.pool.get(request.id))
+
+    def _feed(self, message: Message, wall: float) -> Request | None:
+        if not self._ctx.membership.has_sound_state:
+            return None
+        window = self._machine.windows.get(self._name)
+        spent = max(window.receipts, default=0) if window else 0
+        # The next counter is for the replica's other requests.
+        self._counter = max(self._counter + 2, spent + 2, int(wall * 1e9))
+        request = self._ctx.keys.sign(Request(self._counter, Feed(encode(message))))
+        if not self._machine.permits(request):
+            return None
+        self._submit(request)
+        return request
+
+    def _forward(self, *requests: Request | None) -> None:
+        for request in filter(None, requests):
+            self._ctx.outbox.send(self._ctx.membership.peers, Forward(request))
         # Consensus has yet to step on it.
-        ctx.clock.hurry()
+        self._ctx.clock.hurry()
 
     def _await_next_slot(self, wall: float) -> None:
         ctx, replicas = self._ctx, self._ctx.committee.replicas
-        turn = replicas.index(self._name) if self._name in replicas else 0
+        turn = self.turn
         slot, count = self.slot_seconds * ctx.timers.stretch, len(replicas)
         rounds = math.floor((wall / slot - turn + 0.5) / count) + 1
         self._slot_at = ctx.clock.now + (rounds * count + turn) * slot - wall

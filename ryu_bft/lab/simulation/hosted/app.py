@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Literal, NamedTuple
 
+import msgspec
+
+from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import Continuation, HttpCall, HttpResponse, Suspect
 from ryu_bft.common.openflow import wire
 from ryu_bft.hosting.entries import (
@@ -12,9 +15,13 @@ from ryu_bft.hosting.entries import (
     Connected,
     Disconnected,
     Entry,
+    Memory,
     Received,
     Responded,
+    Restore,
+    Resumed,
     Screened,
+    TakeSnapshot,
     Written,
     origin_of,
 )
@@ -26,6 +33,7 @@ Verb = Literal["echo", "later", "flood", "close", "hang", "crash"]
 TIMER_MICROSECONDS = 150_000
 GREETING = -1
 _ADDRESSES = 12
+_MESSAGES_PER_ENTRY = 1000
 
 
 class Packet(NamedTuple):
@@ -47,8 +55,16 @@ class Packet(NamedTuple):
         return Packet(port, verb.decode(), int(serial))
 
 
-def serial_answered_by(raw: bytes) -> int:
-    return int(wire.parse_packet_out(raw)[1].split(b" ", 1)[0])
+class Reply(NamedTuple):
+    """A packet-out. Stamps rise with the entries, and each names the one before in its session."""
+
+    serial: int
+    stamp: int
+    previous_stamp: int
+
+    @staticmethod
+    def of(raw: bytes) -> "Reply":
+        return Reply(*map(int, wire.parse_packet_out(raw)[1].split(b" ", 3)[:3]))
 
 
 class CopyFailedError(Exception):
@@ -60,8 +76,14 @@ class CopyFailedError(Exception):
 class _Connection:
     session: int
     previous: int = 0
+    stamp: int = 0
     arriving: bytearray = field(default_factory=bytearray)
     is_closed: bool = False
+
+
+_decode_snapshot = msgspec.msgpack.Decoder(
+    tuple[bytes, list[tuple[str, _Connection]], list[tuple[int, str, int]], bytes]
+).decode
 
 
 class DigestApp:
@@ -71,6 +93,9 @@ class DigestApp:
         """`on_packet` is told of each packet in an entry, and whether the app gets it."""
         self.memory = data_file
         self.suspect: Suspect | None = None
+        # Makes its snapshots longer. None stands for something that cannot be kept.
+        self.ballast: bytes | None = b""
+        self._index = 0
         self._on_packet = on_packet
         self._connections: dict[str, _Connection] = {}
         self._timers: list[tuple[int, str, int]] = []
@@ -79,6 +104,12 @@ class DigestApp:
     def deal_with(self, entry: Entry) -> AppOutput:
         """Raises `CopyFailedError`."""
         news, sender, responses = entry.input, entry.sender, []
+        if isinstance(news, Restore):
+            self._restore(entry.time, news.data)
+            return AppOutput(entry.index, (), (), self._due)
+        if isinstance(news, Resumed):
+            self._unsent = {switch: [] for switch in self._connections}
+        self._index = entry.index
         self._remember(entry.time, entry.wall)
         while self._timers and self._timers[0][0] <= entry.time:
             self._answer(*self._timers.pop(0)[1:])
@@ -98,8 +129,24 @@ class DigestApp:
             responses.append(Responded(sender, entry.index, response))
         written = tuple(self._written(entry.index, *each) for each in self._unsent.items())
         self._unsent.clear()
-        due = self._timers[0][0] if self._timers else None
-        return AppOutput(entry.index, written, tuple(responses), due)
+        memory = self._snapshot() if isinstance(news, TakeSnapshot) else None
+        return AppOutput(entry.index, written, tuple(responses), self._due, memory)
+
+    @property
+    def _due(self) -> int | None:
+        return self._timers[0][0] if self._timers else None
+
+    def _snapshot(self) -> Memory:
+        if self.ballast is None:
+            return Memory(b"", ("DigestApp.ballast",))
+        connections = list(self._connections.items())
+        return Memory(encode((self.memory, connections, self._timers, self.ballast)))
+
+    def _restore(self, time: int, data: bytes) -> None:
+        """Its timers begin again, so that it does not write just what earlier copies did."""
+        self.memory, connections, timers, self.ballast = _decode_snapshot(data)
+        self._connections = dict(connections)
+        self._timers = [(time + TIMER_MICROSECONDS, *each[1:]) for each in timers]
 
     def _read(self, entry: Entry, news: Received | Screened) -> None:
         connection, position = self._connections[entry.sender], 0
@@ -131,7 +178,10 @@ class DigestApp:
     def _answer(self, switch: str, serial: int) -> None:
         if switch in self._connections and not self._connections[switch].is_closed:
             self._remember(switch)
-            packet = b"%d %s" % (serial, self.memory)
+            connection = self._connections[switch]
+            stamp = max(self._index * _MESSAGES_PER_ENTRY, connection.stamp + 1)
+            packet = b"%d %d %d %s" % (serial, stamp, connection.stamp, self.memory)
+            connection.stamp = stamp
             self._unsent.setdefault(switch, []).append(wire.packet_out(1, packet))
 
     def _written(self, index: int, switch: str, messages: list[bytes]) -> Written:

@@ -1,19 +1,21 @@
 """Safety checks on a hosted app, which run as things happen. They share no logic with hosting."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 
 from ryu_bft.common.messages.hosting import AppRun, Vouch
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.hosting.entries import MICROSECONDS
 from ryu_bft.lab.simulation.history import Violation
-from ryu_bft.lab.simulation.hosted.app import Packet
+from ryu_bft.lab.simulation.hosted.app import Packet, Reply
 from ryu_bft.lab.simulation.network import Envelope
 
 # The true date when a simulation starts, and how far a correct clock is from it before any step.
 START_DATE, CLOCK_ERROR = 1_800_000_000.0, 0.3
 # As docs/hosting.md states it, in seconds.
 _PROBE_WINDOW = 2
+# So many restores that no correct replica needed, in so many seconds, are too many.
+_NEEDLESS_RESTORES, _NEEDLESS_SECONDS = 5, 30.0
 
 
 class AppHistory:
@@ -21,7 +23,9 @@ class AppHistory:
 
     def __init__(self, quorums: Quorums, is_correct: Callable[[str], bool]) -> None:
         self.run = AppRun()
-        self.restarts_asked = 0
+        self.generation = self.restarts_asked = 0
+        # Whether the app has lately been such that its snapshots can be taken and loaded.
+        self.can_be_kept = True
         # The ports whose hosts have sent what the app fails on.
         self.harmful: set[tuple[str, int]] = set()
         self._quorums, self._is_correct = quorums, is_correct
@@ -31,7 +35,13 @@ class AppHistory:
         self._failed: set[int] = set()
         self._unrecoverable: set[int] = set()
         self._data_files: dict[int, bytes] = {}
-        self._writers: defaultdict[tuple[int, int, bytes], set[str]] = defaultdict(set)
+        self._writers: defaultdict[tuple[int, bytes], set[str]] = defaultdict(set)
+        self._stamps: dict[int, int] = {}
+        # The snapshots that correct replicas' copies gave, and the runs of which one is stored.
+        self._snapshots: set[tuple[int, bytes]] = set()
+        self._kept: set[int] = set()
+        self._is_restore_needed = False
+        self._needless_restores: deque[float] = deque(maxlen=_NEEDLESS_RESTORES)
         self._responses: set[tuple[str, int, bytes]] = set()
         self._vouched: dict[tuple[str, int], bytes] = {}
 
@@ -54,9 +64,17 @@ class AppHistory:
         """The journal is cut, or the level too low."""
         self._unrecoverable.add(run)
 
+    def stored_a_snapshot(self, run: int) -> None:
+        self._kept.add(run)
+
+    def lacks_a_copy(self) -> None:
+        self._is_restore_needed = True
+
     def may_end(self, run: int, replicas: Iterable[str], spare: int) -> bool:
         """Whether docs/hosting.md lets the app start afresh, if `spare` copies may be missed."""
         lost = sum(self.has_lost(name, run) for name in replicas)
+        if run in self._kept and self.can_be_kept:
+            return lost >= self._quorums.quorum
         return lost > spare or run in self._failed & self._unrecoverable
 
     # Checks
@@ -67,7 +85,22 @@ class AppHistory:
             is_excused = self.restarts_asked >= 0
         if run.number > 1 and not is_excused:
             raise Violation("app memory", f"run {run.number} began for no good cause ({run.cause})")
-        self.run = run
+        self.run, self.generation = run, 0
+
+    def restored(self, generation: int, has_other_cause: bool, now: float) -> None:
+        times = self._needless_restores
+        if not (has_other_cause or self._is_restore_needed):
+            times.append(now)
+        if len(times) == _NEEDLESS_RESTORES and times[-1] - times[0] < _NEEDLESS_SECONDS:
+            raise Violation("restores", f"{len(times)} in a row that no correct replica needed")
+        self.generation, self._is_restore_needed = generation, False
+
+    def gave_snapshot(self, index: int, data: bytes) -> None:
+        self._snapshots.add((index, data))
+
+    def loads_snapshot(self, replica: str, index: int, data: bytes) -> None:
+        if (index, data) not in self._snapshots:
+            raise Violation("snapshots", f"{replica} loads one that no correct replica's copy gave")
 
     def told_time(self, agreed: int, now: float) -> None:
         """However wall clocks step, no more time has passed for the app than in truth."""
@@ -83,15 +116,18 @@ class AppHistory:
         if (switch, packet.port) not in self.harmful:
             raise Violation("bars", f"the harmless host at {switch} port {packet.port} is barred")
 
-    def wrote(self, replica: str, session: int, position: int, raw: bytes) -> None:
-        self._writers[session, position, raw].add(replica)
+    def wrote(self, replica: str, session: int, raw: bytes) -> None:
+        self._writers[session, raw].add(replica)
 
-    def passed_on(self, switch: str, session: int, position: int, raw: bytes) -> None:
+    def passed_on(self, switch: str, session: int, raw: bytes) -> None:
         """Of the quorum that it takes, only f may have lied."""
-        writers = self._writers.get((session, position, raw), ())
+        writers = self._writers.get((session, raw), ())
         if len(writers) < self._quorums.quorum - self._quorums.f:
-            detail = f"{switch} got as message {position} what {len(writers)} copies wrote there"
-            raise Violation("app output", detail)
+            raise Violation("app output", f"{switch} got what {len(writers)} copies wrote")
+        reply, last = Reply.of(raw), self._stamps.get(session, 0)
+        if not reply.previous_stamp <= last < reply.stamp:
+            raise Violation("app output", f"{switch} got {reply} after stamp {last}")
+        self._stamps[session] = reply.stamp
 
     def responded(self, client: str, call: int, raw: bytes) -> None:
         self._responses.add((client, call, raw))

@@ -13,13 +13,14 @@ from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.membership.committee import members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.hosted.relay import Relay
-from ryu_bft.hosting.entries import AppOutput, decode_entry
+from ryu_bft.hosting.entries import AppOutput, Entry, Restore, decode_entry
+from ryu_bft.hosting.memory import records
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hosted.app import (
     CopyFailedError,
     DigestApp,
     Packet,
-    serial_answered_by,
+    Reply,
 )
 from ryu_bft.lab.simulation.hosted.checks import START_DATE, AppHistory
 from ryu_bft.lab.simulation.hosted.probe_clock import RETURN_PORT, ProbeClock
@@ -27,16 +28,26 @@ from ryu_bft.lab.simulation.network import Envelope
 from ryu_bft.lab.simulation.processes import ClientProcess, Environment, ReplicaProcess
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.hosted.supervisor import Exit
-from ryu_bft.replica.ready import CopyOrder, GiveEntry, Ready, StartCopy
+from ryu_bft.replica.ready import (
+    CodeInUse,
+    CopyOrder,
+    GiveEntry,
+    Ready,
+    StartCopy,
+    StartTrial,
+    StopCopy,
+)
+from ryu_bft.state.transaction import View
 
 HANG_SECONDS = 0.1
 _PACKET_RATE = 500
-_REDIAL_SECONDS = 0.1
+_REDIAL_SECONDS, _TRIAL_SECONDS = 0.1, 0.02
 
 
 class HostingEnvironment(Environment, Protocol):
     app_history: AppHistory
     slot_seconds: float
+    ballast: bytes | None
 
     def new_serial(self) -> int: ...
     def check_head(self, replica: "HostingReplica") -> None: ...
@@ -48,10 +59,11 @@ class SimulatedCopy:
     def __init__(self, replica: "HostingReplica", run: int) -> None:
         self.run = run
         self.app = DigestApp(replica.data_file, self._on_packet)
+        self.app.ballast = replica.environment.ballast
         self._replica, self._history = replica, replica.app_history
         self._probe_clock = ProbeClock()
         self._entries: deque[bytes] = deque()
-        self._positions: Counter[int] = Counter()
+        self._index = 0
         self._serials: dict[str, int] = {}
 
     def give(self, entry: bytes) -> None:
@@ -67,8 +79,13 @@ class SimulatedCopy:
         replica, network = self._replica, self._replica.network
         if not (replica.is_up and replica.copy is self):
             return
+        entry = decode_entry(self._entries[0])
+        replica.check_loading(entry)
+        if replica.is_correct and self._index and entry.index != self._index + 1:
+            raise Violation("app input", f"entry {entry.index} came after {self._index}")
+        self._index = entry.index
         try:
-            output = self.app.deal_with(entry := decode_entry(self._entries[0]))
+            output = self.app.deal_with(entry)
         except CopyFailedError as failure:
             self._history.failed(self.run)
             how, delay = ("hung", HANG_SECONDS) if failure.has_hung else ("crashed", 0.0)
@@ -87,8 +104,9 @@ class SimulatedCopy:
         for written in output.written:
             session = written.continuation.session
             for raw in written.messages:
-                self._history.wrote(self._replica.name, session, self._positions[session], raw)
-                self._positions[session] += 1
+                self._history.wrote(self._replica.name, session, raw)
+        if output.memory and self._replica.is_correct:
+            self._history.gave_snapshot(output.index, output.memory.data)
         for each in output.responses:
             self._history.responded(each.client, each.call, encode(each.response))
 
@@ -111,10 +129,13 @@ class HostingReplica(ReplicaProcess):
         self.clock_error = 0.0
         # On its disk: what each copy reads as it starts, and the version of the app's code.
         self.data_file, self.code = b"", 0
+        # Only a trial that an administrator asks for finds this out.
+        self.has_unfit_code = False
         self.copy: SimulatedCopy | None = None
         self.copy_busy_until = 0.0
-        self._environment = world
-        self._code_of_run: dict[int, int] = {}
+        self.environment = world
+        self._code_in_use: dict[tuple[int, int], int] = {}
+        self._trial: StartTrial | None = None
         self._kills: Counter[int] = Counter()
         self._orders: list[CopyOrder] = []
         super().__init__(world, name, charters)
@@ -129,7 +150,7 @@ class HostingReplica(ReplicaProcess):
         return START_DATE + self.network.now + self.clock_error
 
     def start(self) -> None:
-        world = self._environment
+        world, self._trial = self.environment, None
         self.copy, self.key = None, world.cluster.scheme.keypair(world.seed_of(self.name))[0]
         super().start()
         self.hosting.pulses.slot_seconds = world.slot_seconds
@@ -140,10 +161,13 @@ class HostingReplica(ReplicaProcess):
             if isinstance(order, GiveEntry):
                 if self.copy:
                     self.copy.give(order.entry)
-            else:
+            elif isinstance(order, StartCopy | StopCopy):
                 self.copy = self._start_copy(order) if isinstance(order, StartCopy) else None
+            else:
+                self._trial = order if isinstance(order, StartTrial) else None
+                self.network.at(self.network.now + _TRIAL_SECONDS, self._end_trial, self._trial)
         if self.is_correct and self.is_up:
-            self._environment.check_head(self)
+            self.environment.check_head(self)
         return alarm
 
     def send(self, envelopes: Iterable[Envelope]) -> None:
@@ -158,6 +182,10 @@ class HostingReplica(ReplicaProcess):
             self.copy = None
             self.hosting.on_exit(how, copy.app.suspect)
             self.wake(self.network.now)
+
+    def check_loading(self, entry: Entry) -> None:
+        if isinstance(entry.input, Restore) and self.is_correct:
+            self.app_history.loads_snapshot(self.name, entry.index, entry.input.data)
 
     # Faults of this machine alone
 
@@ -195,12 +223,31 @@ class HostingReplica(ReplicaProcess):
         return ready
 
     def _start_copy(self, order: StartCopy) -> SimulatedCopy | None:
-        if self._code_of_run.setdefault(order.run, self.code) != self.code:
-            self.app_history.lost(self.name, order.run)
+        run = order.code.run
+        if not self._is_unchanged(order.code):
+            self.app_history.lost(self.name, run)
             self.hosting.on_exit("changed")
             return None
-        self.app_history.started(self.name, order.run, self.data_file)
-        return SimulatedCopy(self, order.run)
+        if not order.is_restored:
+            self.app_history.started(self.name, run, self.data_file)
+        self.hosting.on_code(self._code_hash)
+        return SimulatedCopy(self, run)
+
+    def _end_trial(self, trial: StartTrial | None) -> None:
+        if trial and trial is self._trial and self.is_up:
+            self.check_loading(decode_entry(trial.entry))
+            is_changed = trial.same_as is not None and not self._is_unchanged(trial.same_as)
+            renewal = records.read(View(self.node.machine.partitions)).renewal
+            is_unfit = self.has_unfit_code and renewal is not None and renewal.cause == "asked"
+            self.hosting.on_trial(self._code_hash, "it is unfit" * (is_changed or is_unfit))
+
+    @property
+    def _code_hash(self) -> bytes:
+        return b"%d" % self.code
+
+    def _is_unchanged(self, in_use: CodeInUse) -> bool:
+        began_with = self._code_in_use.setdefault((in_use.run, in_use.version), self.code)
+        return began_with == self.code and in_use.digest in (b"", self._code_hash)
 
 
 class RelayProcess(ClientProcess):
@@ -214,7 +261,7 @@ class RelayProcess(ClientProcess):
         self.endings: list[str] = []
         self._last_written = b""
         self._environment = world
-        self._session = self._position = 0
+        self._session = 0
         self._open()
 
     @property
@@ -264,9 +311,8 @@ class RelayProcess(ClientProcess):
     def step(self) -> float:
         orders = self.relay.step(self.serial(), self.network.now)
         for raw in orders.to_switch:
-            self._environment.app_history.passed_on(self.name, self._session, self._position, raw)
-            self._position += 1
-            self.answered.add(serial_answered_by(raw))
+            self._environment.app_history.passed_on(self.name, self._session, raw)
+            self.answered.add(Reply.of(raw).serial)
             self._last_written = raw
         if orders.ending:
             self.network.log(self.label, f"ENDS ITS SESSION: {orders.ending}")
@@ -277,7 +323,7 @@ class RelayProcess(ClientProcess):
 
     def _open(self) -> None:
         if not self.relay.following.session:
-            self._session, self._position = self._environment.new_serial(), 0
+            self._session = self._environment.new_serial()
             self.relay.open(self._session)
             self.wake(self.network.now)
 

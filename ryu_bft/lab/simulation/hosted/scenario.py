@@ -6,7 +6,7 @@ from random import Random
 from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.hosting import HttpCall, Pulse, Restart, Traffic
+from ryu_bft.common.messages.hosting import HttpCall, Pulse, Reload, Restart, Traffic
 from ryu_bft.common.messages.service import Feed, Request, Upgrade
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.base import Fault
@@ -21,7 +21,7 @@ from ryu_bft.lab.simulation.hosted.theft import KeyTheft
 from ryu_bft.lab.simulation.hosted.world import HostedWorld
 from ryu_bft.lab.simulation.options import Options, ring
 
-_STORM_SECONDS = 1.0
+_STORM_SECONDS, _WARM_UP_SECONDS, _PESTERED_SECONDS, _CHAT_SECONDS = 1.0, 1.5, 15.0, 0.3
 # n, f and a. With seven replicas and f = 1, more copies may be missed than there are liars.
 _CLUSTERS = {(4, 1, 0): 28, (5, 1, 0): 1, (6, 1, 1): 3, (7, 1, 0): 6, (7, 2, 0): 2}
 # Longer than a real one, as every pulse is a round of consensus.
@@ -41,8 +41,9 @@ class HostedScenario:
         self.reached = {"hosted"}
         n, settings = self._choose_cluster(options)
         level = options.level or (levels.HOSTING.since if random.random() < 0.1 else levels.HIGHEST)
-        # It takes so many inputs to cut the journal that few seeds can afford to.
+        # Without snapshots it takes so many inputs to cut the journal that few seeds can afford to.
         self._is_flooded = random.random() < 0.01
+        self._is_tiny = self._is_flooded or random.random() < 0.5
         self.world = world = HostedWorld(
             ring(3),
             settings,
@@ -52,8 +53,14 @@ class HostedScenario:
             trace,
             level,
             _PAPER_SLOT_SECONDS if settings.paper else _SLOT_SECONDS,
-            journal_bytes=limits.KIB if self._is_flooded else limits.MIB,
+            journal_bytes=limits.KIB if self._is_tiny else limits.MIB,
         )
+        if random.random() < (0.7 if self._is_flooded else 0.05):
+            world.stop_keeping()
+        elif random.random() < 0.05:
+            # Its snapshots have several parts.
+            world.ballast = random.randbytes(2 * limits.FEED_BYTES)
+        self._is_pestered = False
         self._network, self._storm = world.network, Storm(world, random)
         self._network.log("", f"HOSTING, n = {n}, level {level}, {settings}")
         self._liars = options.liars
@@ -96,6 +103,8 @@ class HostedScenario:
         spare = self._corrupt_replicas()
         while not world.app_history.run.number and network.now < 10:
             network.run(0.05)
+        if self._is_tiny:
+            self._chat(_WARM_UP_SECONDS)
         self._schedule_inputs()
         self._schedule_storm()
         self._schedule_copy_faults(spare)
@@ -105,9 +114,18 @@ class HostedScenario:
         self._storm.calm_down()
         for replica in world.hosting_replicas.values():
             replica.data_file = self._mortal[0].data_file
+        if self._is_tiny and self._is_pestered and random.random() < 0.3:
+            self._chat(_PESTERED_SECONDS)
         check_aftermath(world)
         if self._is_latest and random.random() < 0.1:
             check_lies_about_time(world, *random.sample((0, 10**6, 10**7, 2**64 - 1), 2))
+
+    def _chat(self, seconds: float) -> None:
+        """So that snapshots are taken, and the journal is cut."""
+        guards = list(self.world.relays.values())
+        for _ in range(round(seconds / _CHAT_SECONDS)):
+            self._random.choice(guards).packet(self._random.choice(("echo", "later")), padding=200)
+            self._network.run(_CHAT_SECONDS)
 
     def _soon(self, action: Callable[..., object], *arguments: object) -> float:
         at = self._network.now + self._random.uniform(0, _STORM_SECONDS)
@@ -122,6 +140,7 @@ class HostedScenario:
         kind = random.choice((*FAULTS, "twins", "twins")) if random.random() < 0.3 else "none"
         kinds = (kind,) * (quorums.f if random.random() < 0.65 else 0)
         liars = [(replicas.pop(), each) for each in (kinds if self._liars is None else self._liars)]
+        self._is_pestered = bool(liars) and "cry-forgotten" in tactics
         for replica, each in liars:
             self._network.log(replica.name, f"IS FAULTY: {each}, {', '.join(sorted(tactics))}")
             if each == "twins":
@@ -160,14 +179,23 @@ class HostedScenario:
                 self._network.at(at + random.choice((0, 0.05)), guard.packet, "echo", port)
         elif random.random() < 0.04:
             self._soon(client.call, random.choice(("hang", "crash")))
-        if random.random() < 0.04:
-            self._soon(world.restart_app)
+        if random.random() < 0.12:
+            self._soon(self._deploy)
         if random.random() < 0.1:
             self._soon(self._overstep)
         if self._is_flooded:
             self._flood(3 * limits.ENTRIES_FOR_STRAGGLERS // 2)
         if not self._is_latest and random.random() < 0.7:
             self._soon(world.clients["admin"].submit, Upgrade(levels.HIGHEST))
+
+    def _deploy(self) -> None:
+        """New code comes to all machines. It may not load, and is then taken back."""
+        random, is_unfit = self._random, self._is_latest and self._random.random() < 0.3
+        self._network.log("", f"NEW CODE{', WHICH IS UNFIT' * is_unfit}")
+        step = random.choice((0, 10)) if self._is_latest and not is_unfit else 0
+        for replica in self.world.hosting_replicas.values():
+            replica.has_unfit_code, replica.code = is_unfit, replica.code + step
+        self.world.restart_app(keeps_memory=self._is_latest and random.random() < 0.6)
 
     def _flood(self, left: int) -> None:
         client = self.world.http_clients["admin"]
@@ -183,7 +211,13 @@ class HostedScenario:
         empty = len(encode(HttpCall("GET", "/echo", (), bytes(256)))) - 256
         sizes = (limits.COMMAND_BYTES - empty + extra for extra in (0, 1))
         calls = [HttpCall("GET", "/echo", (), bytes(size)) for size in sizes]
-        for body in (*calls, Restart(), Pulse(2**62, 1, trouble="hung"), Traffic(0, 0, b"")):
+        for body in (
+            *calls,
+            Restart(),
+            Reload(),
+            Pulse(2**62, 1, trouble="hung"),
+            Traffic(0, 0, b""),
+        ):
             counter += 1
             request = liar.keys.sign(Request(counter, Feed(encode(body))))
             liar.send([(self.world.committee.replicas, request)])
@@ -226,7 +260,7 @@ class HostedScenario:
         random = self._random
         for _ in range(random.choice((0, 0, 1, 2))):
             self._soon(random.choice(self._mortal).delay_copy, random.choice((0.05, 0.3, 1.0)))
-        if random.random() < 0.25:
+        if random.random() < (0.5 if self._is_tiny else 0.25):
             self._soon(random.choice(self._mortal).kill_copy)
         count = spare + 1 if random.random() < 0.05 else spare if random.random() < 0.7 else 0
         for replica in random.sample(self._mortal, max(0, min(count, len(self._mortal)))):

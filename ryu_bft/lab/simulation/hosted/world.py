@@ -8,12 +8,13 @@ from ryu_bft.common import levels
 from ryu_bft.common.keys import Scheme
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.charter import Knows, Succession
-from ryu_bft.common.messages.hosting import Restart
+from ryu_bft.common.messages.hosting import Reload, Restart
 from ryu_bft.common.messages.service import Feed
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.hosting.journal import Journal
+from ryu_bft.hosting.memory import records
 from ryu_bft.lab.simulation.hosted.checks import AppHistory
 from ryu_bft.lab.simulation.hosted.processes import (
     HANG_SECONDS,
@@ -25,6 +26,7 @@ from ryu_bft.lab.simulation.network import Process
 from ryu_bft.lab.simulation.processes import ClientProcess, GuardProcess, ReplicaProcess
 from ryu_bft.lab.simulation.world import World
 from ryu_bft.replica.hosted.pulses import SLOT_SECONDS
+from ryu_bft.state.transaction import View
 
 
 class HostedWorld(World):
@@ -46,6 +48,8 @@ class HostedWorld(World):
         f = settings.max_byzantine
         self.app_history = AppHistory(Quorums(replicas, f, settings.max_crashed), self.is_correct)
         self.slot_seconds = slot_seconds
+        # What new copies of the app begin with.
+        self.ballast: bytes | None = b""
         self.hosting_replicas: dict[str, HostingReplica] = {}
         self.http_clients: dict[str, HttpClient] = {}
         self._serials = count(1)
@@ -79,9 +83,14 @@ class HostedWorld(World):
                     guard.relay.connected(name)
                     guard.wake(self.network.now)
 
-    def restart_app(self) -> None:
-        self.app_history.restarts_asked += 1
-        self.clients["admin"].submit(Feed(encode(Restart())))
+    def restart_app(self, keeps_memory: bool = False) -> None:
+        is_fit = not all(each.has_unfit_code for each in self.hosting_replicas.values())
+        self.app_history.restarts_asked += is_fit and not keeps_memory
+        self.clients["admin"].submit(Feed(encode(Reload() if keeps_memory else Restart())))
+
+    def stop_keeping(self) -> None:
+        """The app comes to hold something that no snapshot can keep."""
+        self.ballast, self.app_history.can_be_kept = None, False
 
     def start_with_new_key(self, thief: HostingReplica, seed: bytes) -> None:
         """On a new machine. The old process runs on, and no longer counts as that replica."""
@@ -100,15 +109,24 @@ class HostedWorld(World):
         history, head, quorums = self.app_history, replica.hosting.head, self.cluster.quorums
         history.told_time(head.now, self.network.now)
         recovers = levels.APP_RECOVERY.at(replica.node.machine.level)
-        if not (recovers and head.can_replay):
+        record = records.read(View(replica.node.machine.partitions))
+        # Without snapshots, a journal that is cut is an excuse.
+        is_cut = not head.can_replay and not (self._recovers_throughout and history.can_be_kept)
+        if is_cut or not recovers:
             history.cannot_skip(head.run.number)
-        if not head.can_replay and replica.copy is None:
-            history.lost(replica.name, head.run.number)
+        if replica.copy is None:
+            history.lacks_a_copy()
+            if is_cut:
+                history.lost(replica.name, head.run.number)
+        if record.latest:
+            history.stored_a_snapshot(head.run.number)
         if head.run.number > history.run.number:
             # Several may have begun in one step.
             ended = range(history.run.number, head.run.number)
             spare = quorums.n - quorums.quorum if self._recovers_throughout else quorums.f
             history.began(head.run, any(history.may_end(n, self.replicas, spare) for n in ended))
+        if head.run == history.run and (new := record.generation).number > history.generation:
+            history.restored(new.number, new.cause != "forgotten", self.network.now)
 
     @property
     def _recovers_throughout(self) -> bool:

@@ -1,0 +1,45 @@
+"""Telling whether the app's files on this machine are still those that its run uses.
+
+Edited code would make other sense of the old inputs, and miss what it never sent.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from hashlib import sha256
+from pathlib import Path
+
+from ryu_bft.hosting.spec import Spec
+from ryu_bft.hosting.starting.choose import source_of
+from ryu_bft.replica.ready import CodeInUse
+
+_FILE = "app.code"
+
+
+def hash_of_code(spec: Spec) -> bytes:
+    """Of the apps' own files, which must be the same on all machines."""
+    return _hash_of(filter(None, (source_of(name, spec.directory) for name in spec.apps)))
+
+
+def is_unchanged(state: Path, spec: Spec, in_use: CodeInUse) -> bool:
+    """Configuration may differ between machines, so each remembers what it began with."""
+    if in_use.digest and in_use.digest != hash_of_code(spec):
+        return False
+    names = (*spec.apps, *(each.rpartition("=")[2] for each in spec.arguments))
+    paths = (Path(spec.directory, name) for name in names)
+    found = _hash_of(path for path in paths if path.suffix in (".py", ".conf")).hex()
+    label = f"{in_use.run}.{in_use.version}" if in_use.version else str(in_use.run)
+    with suppress(OSError, ValueError):
+        last_label, last_found = (state / _FILE).read_text().split()
+        if last_label == label:
+            return last_found == found
+    with suppress(OSError):
+        (state / _FILE).write_text(f"{label} {found}\n")
+    return True
+
+
+def _hash_of(paths: Iterable[Path]) -> bytes:
+    digest = sha256()
+    for path in paths:
+        with suppress(OSError):
+            digest.update(path.read_bytes())
+    return digest.digest()
