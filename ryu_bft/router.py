@@ -9,7 +9,7 @@ from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import Rule
 from ryu_bft.compat.level1.routing.router import Level1Router
-from ryu_bft.compat.level2 import Level2Arrival
+from ryu_bft.compat.level2.arrivals import Level2Arrival
 from ryu_bft.routing.application import RoutingApplication
 from ryu_bft.routing.arrivals import Arrival
 from ryu_bft.state.application import Application

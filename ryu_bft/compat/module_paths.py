@@ -72,6 +72,7 @@ MOVED = {
     "replica.store": "deployment.store",
     "level1.module_paths": "compat.module_paths",
     "routing.router": "router",
+    "hosting.journal": "journal",
     "routing.records": "common.messages.routing",
     "application": "state.application",
     "cluster": "consensus.cluster",

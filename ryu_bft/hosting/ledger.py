@@ -64,7 +64,7 @@ class Sender(Struct, array_like=True):
     mark: int = 0
     older: int = 0
     newer: int = 0
-    # How often the app has lately failed on its input. `bars` has taken these over from `level2`.
+    # How often the app has lately failed on its input. At level 2; later, `bars` keeps these.
     strikes: int = 0
     barred_until: int = 0
 

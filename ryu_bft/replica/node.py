@@ -34,7 +34,7 @@ from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.peers.scoring import CHECK, WASTE
 from ryu_bft.consensus.timers import AdaptiveTimers
-from ryu_bft.hosting.journal import Journal
+from ryu_bft.journal import Journal
 from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.backups import BackupServer
 from ryu_bft.replica.delivery import Delivery

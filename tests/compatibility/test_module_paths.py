@@ -9,7 +9,7 @@ import ryu_bft
 from ryu_bft import Router
 from ryu_bft.compat.module_paths import MOVED, new_path
 from ryu_bft.deployment.bundle import load_factory
-from ryu_bft.state.application import Fed
+from ryu_bft.journal import Journal
 from tests.compatibility.releases import checkout, every_release
 
 
@@ -32,7 +32,7 @@ def test_every_path_in_its_manual_leads_somewhere(release, tmp_path_factory):
 
 def test_the_factories_that_deployments_have_stored_load():
     assert load_factory("ryu_bft.routing.router:Router") is Router
-    assert issubclass(load_factory("ryu_bft.hosting.journal:Journal"), Fed)
+    assert load_factory("ryu_bft.hosting.journal:Journal") is Journal
 
 
 def test_an_old_path_gives_the_same_classes_as_the_new():

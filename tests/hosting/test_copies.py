@@ -19,7 +19,7 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.messages.service import Enrol, Feed, Member, Query
 from ryu_bft.hosting.entries import MICROSECONDS, AppOutput, Responded, Written, decode_entry
-from ryu_bft.hosting.journal import Journal
+from ryu_bft.journal import Journal
 from ryu_bft.replica.ready import GiveEntry, StartCopy
 from tests.consensus.harness import DEFAULT_TIMERS, Stage, every_protocol
 

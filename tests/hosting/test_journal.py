@@ -31,8 +31,8 @@ from ryu_bft.hosting.entries import (
     Tick,
     decode_entry,
 )
-from ryu_bft.hosting.journal import Journal
 from ryu_bft.hosting.memory import records
+from ryu_bft.journal import Journal
 from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View

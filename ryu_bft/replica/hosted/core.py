@@ -34,7 +34,6 @@ from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS, AppOutput
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.explain import TROUBLES, describe_difference, describe_origin
-from ryu_bft.hosting.journal import Journal
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.memory import records
 from ryu_bft.hosting.memory.records import MemoryRecord
@@ -42,6 +41,7 @@ from ryu_bft.hosting.output.responses import Responses
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.journal import Journal
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.memory import Trials, memory_health
 from ryu_bft.replica.hosted.pulses import PulseSender

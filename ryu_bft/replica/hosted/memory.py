@@ -4,8 +4,8 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import MemoryHealth, SnapshotOffer, SnapshotPart, TrialResult
 from ryu_bft.hosting import ledger
+from ryu_bft.hosting.application import first_input
 from ryu_bft.hosting.entries import Entry, Memory
-from ryu_bft.hosting.journal import first_input
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.memory import parts, records
 from ryu_bft.hosting.memory.records import MemoryRecord

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
 from ryu_bft.guard.hosted.relay import Relay
-from ryu_bft.hosting import journal, ledger, round_trips
+from ryu_bft.hosting import application, ledger, round_trips
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.output.streams import Streams
@@ -66,7 +66,7 @@ def timers_that_stop_when_the_wall_clock_steps_back(patch):
 
 
 def believing_the_foremost_clock(patch):
-    wrap(patch, journal, "_reached_by", lambda reached_by, count, values: reached_by(1, values))
+    wrap(patch, application, "_reached_by", lambda reached_by, count, values: reached_by(1, values))
 
 
 def believing_a_guards_clock(patch):

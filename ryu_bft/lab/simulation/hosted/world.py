@@ -13,8 +13,8 @@ from ryu_bft.common.messages.service import Feed
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.hosting.journal import Journal
 from ryu_bft.hosting.memory import records
+from ryu_bft.journal import Journal
 from ryu_bft.lab.simulation.hosted.checks import AppHistory
 from ryu_bft.lab.simulation.hosted.processes import (
     HANG_SECONDS,

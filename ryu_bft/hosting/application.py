@@ -5,7 +5,7 @@ the journal once that is decided.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 
@@ -45,7 +45,7 @@ from ryu_bft.hosting.entries import (
     TakeSnapshot,
     Tick,
 )
-from ryu_bft.hosting.failures import bars, level2
+from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.ledger import Head, Sender
 from ryu_bft.hosting.memory import records, renewals
@@ -69,7 +69,10 @@ _decode = msgspec.msgpack.Decoder(
 ).decode
 
 
-class Journal(Fed):
+class HostingApplication(Fed):
+    # `ryu_bft.journal` supplies it, for the levels below `levels.APP_RECOVERY`.
+    _judge_before_recovery: Callable[[Transaction, Head, Spec, Sequence[Pulse], int], AppRun | None]
+
     def __init__(self, topology: Topology, **options: object) -> None:
         super().__init__(topology)
         self.spec = Spec.of(options)
@@ -124,7 +127,7 @@ class Journal(Fed):
 
     def on_reconfigure(self, tx: Transaction, previous: Application) -> None:
         """A child reads its spec once, at its start."""
-        assert isinstance(previous, Journal)
+        assert isinstance(previous, HostingApplication)
         head = ledger.head(tx)
         if previous.spec.runs_like(self.spec) or not head.run.number:
             return
@@ -216,7 +219,7 @@ class Journal(Fed):
         elif levels.APP_RECOVERY.at(tx.level):
             self._tend_copies(tx, head, latest, f)
         elif len(troubled := [each for each in current if each.trouble]) > f:
-            if why := level2.judge(tx, head, self.spec, troubled, f):
+            if why := self._judge_before_recovery(tx, head, self.spec, troubled, f):
                 self._start(tx, head, why)
             return
         if run.number and head.run == run:

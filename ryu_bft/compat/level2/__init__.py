@@ -1,0 +1,1 @@
+"""What only level 2 needs."""
