@@ -138,6 +138,8 @@ WEBSOCKET_POLL_SECONDS, WEBSOCKET_IDLE_SECONDS = 5, 30
 # Through the gateway: sockets, pipes and programs, and what each may have under way in a direction.
 CHANNELS = 256
 CHANNEL_WINDOW_BYTES = 64 * KIB
+# A Unix socket's may be larger than UDP's, as Snort's alerts are.
+DATAGRAM_BYTES = 128 * KIB
 REPORT_FRAME_BYTES = 256 * KIB
 TLS_SETTINGS = 16
 

@@ -30,7 +30,7 @@ SocketMaker = Callable[[Bind], socket.socket]
 _OPENING_SECONDS = 60.0
 # A peer that acknowledges nothing for this long is gone.
 _DEAD_PEER_SECONDS = 120
-_LARGEST_DATAGRAM, _CALLERS_KEPT = 65_535, 1024
+_CALLERS_KEPT = 1024
 
 
 def new_socket(order: Bind) -> socket.socket:
@@ -212,7 +212,7 @@ class DatagramSocket(GatewayChannel):
         if self.is_released or self._socket is None:
             return
         try:
-            data, sender = self._socket.recvfrom(_LARGEST_DATAGRAM)
+            data, sender = self._socket.recvfrom(limits.DATAGRAM_BYTES)
         except BlockingIOError:
             return
         except OSError as error:

@@ -140,6 +140,23 @@ def test_datagrams_go_out_and_come_in(tmp_path):
         assert said(spec_of(tmp_path, source, PORT=port)) == ["True", "b'THREE' 127.0.0.1"]
 
 
+def test_a_local_datagram_as_large_as_snorts_comes_in_whole(tmp_path):
+    class Alert(socketserver.BaseRequestHandler):
+        def handle(self):
+            self.request[1].sendto(bytes(65_863), self.client_address)
+
+    source = """
+        def main(app):
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+                sock.bind(OURS)
+                sock.sendto(b"ready", THEIRS)
+                say(len(sock.recv(70_000)))
+    """
+    ours, theirs = str(tmp_path / "a"), str(tmp_path / "b")
+    with serving(socketserver.UnixDatagramServer(theirs, Alert)):
+        assert said(spec_of(tmp_path, source, OURS=ours, THEIRS=theirs)) == ["65863"]
+
+
 def test_listeners_outlive_a_gateway_and_connections_and_programs_do_not(tmp_path):
     source = """
         def shout(sock, _):

@@ -32,7 +32,6 @@ from ryu_bft.common.messages.gateway import (
 
 # Kernels differ in how much a socket holds, so neither direction may come to depend on that.
 _PIECE_BYTES, _UNSENT_BYTES = 32 * limits.KIB, limits.MIB
-_LARGEST_DATAGRAM = 64 * limits.KIB
 _ERRORS: dict[str, type[OSError]] = {
     "lookup": socket.gaierror,
     "host": socket.herror,
@@ -131,7 +130,7 @@ class ByteChannel(AppChannel):
             self._unread += ((None, report.data[at : at + _PIECE_BYTES]) for at in starts)
             self._unread_bytes += len(report.data)
         else:
-            self._unread.append((report.peer, report.data[:_LARGEST_DATAGRAM]))
+            self._unread.append((report.peer, report.data[: limits.DATAGRAM_BYTES]))
             self._unread_bytes += self._cost_of(self._unread[-1][1])
 
     def pump(self, is_readable: bool, is_hung_up: bool) -> None:
@@ -176,7 +175,7 @@ class ByteChannel(AppChannel):
     def _read(self) -> None:
         while (space := _UNSENT_BYTES - len(self._unsent) - self._datagram_bytes) > 0:
             try:
-                size = _LARGEST_DATAGRAM if self.is_datagram else min(space, 4 * _PIECE_BYTES)
+                size = limits.DATAGRAM_BYTES if self.is_datagram else min(space, 4 * _PIECE_BYTES)
                 data = posix.read(self.descriptor, size)
             except BlockingIOError:
                 return
