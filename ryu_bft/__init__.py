@@ -8,6 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ryu_bft.applications import Router as Router
     from ryu_bft.client.client import Client as Client
     from ryu_bft.client.client import Flow as Flow
     from ryu_bft.client.client import UnconfirmedError as UnconfirmedError
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from ryu_bft.lab.testing import Testbed as Testbed
     from ryu_bft.lab.testing import check_determinism as check_determinism
     from ryu_bft.lab.testing import simulate as simulate
-    from ryu_bft.router import Router as Router
     from ryu_bft.state.application import Application as Application
     from ryu_bft.state.transaction import Refusal as Refusal
     from ryu_bft.state.transaction import Transaction as Transaction
@@ -48,7 +48,7 @@ _EXPORTS = {
     "common.openflow.rules": ("ARP", "CONTROLLER", "IPV4", "IPV6", "TCP", "UDP", "Match", "Rule"),
     "common.packets": ("Packet", "parse_packet"),
     "common.messages.routing": ("HostRecord",),
-    "router": ("Router",),
+    "applications": ("Router",),
     "state.transaction": ("Refusal", "Transaction", "View"),
     "lab.local.mininet_controller": ("RyuBft",),
     "lab.testing": ("Testbed", "check_determinism", "simulate"),

@@ -70,7 +70,7 @@ _decode = msgspec.msgpack.Decoder(
 
 
 class HostingApplication(Fed):
-    # `ryu_bft.journal` supplies it, for the levels below `levels.APP_RECOVERY`.
+    # `ryu_bft.applications` supplies it, for the levels below `levels.APP_RECOVERY`.
     _judge_before_recovery: Callable[[Transaction, Head, Spec, Sequence[Pulse], int], AppRun | None]
 
     def __init__(self, topology: Topology, **options: object) -> None:

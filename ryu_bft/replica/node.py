@@ -5,6 +5,7 @@ from collections.abc import Iterable, Set
 
 from msgspec.structs import replace
 
+from ryu_bft.applications import Journal
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages import backup
 from ryu_bft.common.messages.base import Message
@@ -34,7 +35,6 @@ from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.peers.scoring import CHECK, WASTE
 from ryu_bft.consensus.timers import AdaptiveTimers
-from ryu_bft.journal import Journal
 from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.backups import BackupServer
 from ryu_bft.replica.delivery import Delivery

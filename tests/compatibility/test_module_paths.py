@@ -7,9 +7,9 @@ import pytest
 
 import ryu_bft
 from ryu_bft import Router
+from ryu_bft.applications import Journal
 from ryu_bft.compat.module_paths import MOVED, new_path
 from ryu_bft.deployment.bundle import load_factory
-from ryu_bft.journal import Journal
 from tests.compatibility.releases import checkout, every_release
 
 

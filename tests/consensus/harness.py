@@ -4,6 +4,7 @@ from functools import cached_property
 
 import pytest
 
+from ryu_bft.applications import Router
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Handover, Outline, Report
@@ -15,7 +16,6 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.lab.faults.base import Silent
 from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.router import Router
 from ryu_bft.routing.flows.placement import decode_flow
 
 P0, P1, P2, B = "c1", "c2", "c3", "c4"

@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from ryu_bft.applications import Journal
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.evidence import SealedUpdate
@@ -19,7 +20,6 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.messages.service import Enrol, Feed, Member, Query
 from ryu_bft.hosting.entries import MICROSECONDS, AppOutput, Responded, Written, decode_entry
-from ryu_bft.journal import Journal
 from ryu_bft.replica.ready import GiveEntry, StartCopy
 from tests.consensus.harness import DEFAULT_TIMERS, Stage, every_protocol
 

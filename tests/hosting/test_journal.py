@@ -5,6 +5,7 @@ from itertools import count
 
 import pytest
 
+from ryu_bft.applications import Journal, Router
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.charter import Consent
@@ -32,8 +33,6 @@ from ryu_bft.hosting.entries import (
     decode_entry,
 )
 from ryu_bft.hosting.memory import records
-from ryu_bft.journal import Journal
-from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
 

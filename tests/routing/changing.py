@@ -6,13 +6,13 @@ from hashlib import sha256
 import msgspec
 from msgspec.structs import replace
 
+from ryu_bft.applications import Router
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.network import Changed, Drain, PortsAt, Replan, SetOptions
 from ryu_bft.common.messages.routing import Impact
 from ryu_bft.common.topology.edit import difference, ends_of
 from ryu_bft.common.topology.model import Host, Link, Switch
-from ryu_bft.router import Router
 from ryu_bft.state.blueprint import Builder
 from tests.routing.harness import Bed, M, mac
 

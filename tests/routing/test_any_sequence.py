@@ -12,11 +12,11 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from msgspec.structs import replace
 
 from ryu_bft import CONTROLLER, Refusal, RefusedError, View, check_determinism
+from ryu_bft.applications import Router
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Request
 from ryu_bft.common.packets import tcp_frame
-from ryu_bft.router import Router
 from ryu_bft.routing.paths import fabric
 from ryu_bft.routing.rerouting import jobs
 from ryu_bft.state.transaction import Batch

@@ -4,13 +4,13 @@ from itertools import count
 
 import pytest
 
+from ryu_bft.applications import Router
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Command, Member, PacketIn, Request
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.lab.simulation.scenario import Options, run_seed
-from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 
 TOPOLOGY = load_topology("linear:3")

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import msgspec
 
+from ryu_bft.applications import Router
 from ryu_bft.client.client import all_rows, flows_in
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.dashboard import timeline
@@ -23,7 +24,6 @@ from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import End
 from ryu_bft.deployment.bundle import Deployment, load_factory
 from ryu_bft.hosting.status import AppStatus
-from ryu_bft.router import Router
 from ryu_bft.state.blueprint import Blueprint, Revision
 
 PAUSE_SECONDS = 1.0

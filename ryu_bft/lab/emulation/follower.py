@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from ryu_bft.applications import Router
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.network import await_handovers, read_blueprint
@@ -23,7 +24,6 @@ from ryu_bft.hosting.spec import FACTORY as HOSTING
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.rewiring import Rewiring
-from ryu_bft.router import Router
 from ryu_bft.state.blueprint import Blueprint
 
 log = logging.getLogger(__name__)

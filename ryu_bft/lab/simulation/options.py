@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
+from ryu_bft.applications import Router
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.settings import ProtocolName
-from ryu_bft.router import Router
 from ryu_bft.state.application import Application
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 
+from ryu_bft.applications import Router
 from ryu_bft.common import levels
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages.service import Command, Upgrade
@@ -28,7 +29,6 @@ from ryu_bft.lab.simulation.network import Costs, Process
 from ryu_bft.lab.simulation.options import Options, ring
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.router import Router
 from ryu_bft.state.execution import FAILURE
 
 STORM_SECONDS = 0.8

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from random import Random
 
+from ryu_bft.applications import Router
 from ryu_bft.common import levels, limits
 from ryu_bft.common.keys import Scheme
 from ryu_bft.common.messages.charter import ListedReplica, Succession
@@ -30,7 +31,6 @@ from ryu_bft.lab.simulation.processes import (
 )
 from ryu_bft.lab.simulation.signatures import HashSignatures
 from ryu_bft.lab.simulation.wire import Wire
-from ryu_bft.router import Router
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Container
 
 from msgspec.structs import replace
 
+from ryu_bft.applications import Journal
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.hosting import (
@@ -41,7 +42,6 @@ from ryu_bft.hosting.output.responses import Responses
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.journal import Journal
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.memory import Trials, memory_health
 from ryu_bft.replica.hosted.pulses import PulseSender

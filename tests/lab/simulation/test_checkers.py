@@ -5,6 +5,7 @@ from itertools import count
 import pytest
 from msgspec.structs import replace
 
+from ryu_bft.applications import Router
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Endorsement
 from ryu_bft.common.messages.routing import Reserve
@@ -15,7 +16,6 @@ from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.router import Router
 from ryu_bft.routing.flows.bookings import Bookings
 from ryu_bft.routing.flows.placement import Flows
 from ryu_bft.routing.tree import Tree

@@ -9,6 +9,7 @@ from pathlib import Path
 from random import Random
 from statistics import median
 
+from ryu_bft.applications import Router
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.keys import ED25519
@@ -29,7 +30,6 @@ from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import FAT_TREE, RATE, Design, Point, Setup
 from ryu_bft.lab.bench.paper.groups import assignment_of
 from ryu_bft.lab.bench.paper.simulated import Costs, Simulation, free_of_cost
-from ryu_bft.router import Router
 from ryu_bft.state.machine import Machine
 
 _SAMPLES = 200

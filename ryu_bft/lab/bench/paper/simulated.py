@@ -12,6 +12,7 @@ from random import Random
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ryu_bft.applications import Router
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.service import Assignment, Member, Request, Role
@@ -29,7 +30,6 @@ from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
 from ryu_bft.lab.bench.paper.workload import DRAIN_SECONDS, Arrival
 from ryu_bft.lab.simulation.network import Envelope, Network, Process
 from ryu_bft.lab.simulation.signatures import HashSignatures
-from ryu_bft.router import Router
 from ryu_bft.state.execution import Execution
 from ryu_bft.state.machine import Machine
 

@@ -14,13 +14,13 @@ from typing import Any
 
 import msgspec
 
+from ryu_bft.applications import Router
 from ryu_bft.common import limits
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.lab.bench.tools.stopwatch import Stopwatch
 from ryu_bft.replica import framework
-from ryu_bft.router import Router
 from ryu_bft.state.partitions import Partitions
 from ryu_bft.state.transaction import Batch
 

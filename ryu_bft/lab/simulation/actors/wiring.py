@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from itertools import count
 from random import Random
 
+from ryu_bft.applications import Router
 from ryu_bft.common.messages.routing import LINKS_DOWN_QUERY
 from ryu_bft.common.messages.service import CableState
 from ryu_bft.common.openflow import wire
@@ -15,7 +16,6 @@ from ryu_bft.lab.simulation.checks.audit import settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.processes import GuardProcess
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.router import Router
 from ryu_bft.state.cables import QUERY, decode_row
 
 Findings = dict[End, tuple[CableState, End | None]]

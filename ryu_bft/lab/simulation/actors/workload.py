@@ -4,13 +4,13 @@ from random import Random
 
 from msgspec.structs import replace
 
+from ryu_bft.applications import Router
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import Release, Reserve
 from ryu_bft.common.messages.service import Answer, Command, Enrol, Member, Request
 from ryu_bft.common.packets import arp_question, tcp_frame
 from ryu_bft.lab.simulation.processes import ClientProcess
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.router import Router
 from ryu_bft.routing.flows.placement import decode_flow
 from ryu_bft.routing.frames import tagged
 

@@ -2,12 +2,12 @@
 
 from collections import Counter
 
+from ryu_bft.applications import Router
 from ryu_bft.common import levels
 from ryu_bft.common.messages.routing import FLOWS_QUERY
 from ryu_bft.lab.simulation.checks.loops import LoopWatch
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.router import Router
 from ryu_bft.routing.flows.placement import decode_flow
 from ryu_bft.routing.paths.fabric import is_intact, is_up
 from ryu_bft.state.machine import Machine

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import count
 from random import Random
 
+from ryu_bft.applications import Journal
 from ryu_bft.common import levels
 from ryu_bft.common.keys import Scheme
 from ryu_bft.common.messages.base import Message, encode
@@ -14,7 +15,6 @@ from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.hosting.memory import records
-from ryu_bft.journal import Journal
 from ryu_bft.lab.simulation.hosted.checks import AppHistory
 from ryu_bft.lab.simulation.hosted.processes import (
     HANG_SECONDS,

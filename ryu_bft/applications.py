@@ -1,4 +1,4 @@
-"""The built-in router as programs know it. It chooses the router of the cluster's level."""
+"""The built-in applications as deployments name them. Each adds what only old levels do."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
@@ -9,7 +9,9 @@ from ryu_bft.common.messages.routing import HostRecord
 from ryu_bft.common.messages.service import Verdict
 from ryu_bft.common.openflow.rules import Rule
 from ryu_bft.compat.level1.routing.router import Level1Router
+from ryu_bft.compat.level2 import troubles
 from ryu_bft.compat.level2.arrivals import Level2Arrival
+from ryu_bft.hosting.application import HostingApplication
 from ryu_bft.routing.application import RoutingApplication
 from ryu_bft.routing.arrivals import Arrival
 from ryu_bft.state.application import Application
@@ -71,3 +73,7 @@ class Router(RoutingApplication):
 
     def on_idle(self, tx: Transaction, switch: str, rule: Rule) -> None:
         self._for_level(tx).on_idle(tx, switch, rule)
+
+
+class Journal(HostingApplication):
+    _judge_before_recovery = staticmethod(troubles.judge)
