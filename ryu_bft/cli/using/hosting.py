@@ -77,7 +77,8 @@ def check_app(
     """Say whether Ryu apps, each a MODULE or FILE.py, are deterministic enough to be hosted.
 
     It records a short run on three made-up switches, and replays that in fresh processes. The exit
-    code is 1 if a replay differs. It needs no root.
+    code is 1 if a replay differs. It also restores a snapshot, and names what cannot be kept in
+    one. It needs no root.
     """
     from ryu_bft.lab.app_check.check import check
 

@@ -51,7 +51,8 @@ def set_clocks(clock: AgreedClock) -> None:
         )
 
 
-def set_dice(seed: str) -> None:
+def set_dice(seed: str) -> random.Random:
+    """Returns what stands in for the system's randomness."""
     dice, reseed = random.Random(seed), random.Random.seed
 
     def seed_from_dice(self: random.Random, a: Any = None, version: int = 2) -> None:
@@ -64,3 +65,4 @@ def set_dice(seed: str) -> None:
     node = dice.getrandbits(48) | 1 << 40
     _replace(uuid, getnode=lambda: node, _generate_time_safe=None)
     random.seed()
+    return dice

@@ -90,6 +90,10 @@ class Hub(BaseHub):  # type: ignore[misc]
         self._running: Any = None
         self._is_busy = False
         self._quiet_rounds = 0
+        # By their ids, in the order in which they began to wait.
+        self.waiting: dict[int, Any] = {}
+        self._alarms: dict[int, tuple[int, int]] = {}
+        self._forgotten: list[Any] = []
 
     def install(self) -> None:
         eventlet.hubs._threadlocal.hub = self
@@ -108,8 +112,19 @@ class Hub(BaseHub):  # type: ignore[misc]
         """A thread has read from a switch, or written to one. So it is not just polling."""
         self._quiet_rounds, self._running = 0, None
 
+    def switch(self) -> Any:
+        thread = eventlet.getcurrent()
+        self.waiting[id(thread)] = thread
+        self._alarms.pop(id(thread), None)
+        try:
+            return super().switch()
+        finally:
+            self.waiting.pop(id(thread), None)
+
     def add_timer(self, timer: Any) -> None:
-        if timer.seconds > 0:
+        if self._alarms and (alarm := self._alarms.pop(id(eventlet.getcurrent()), None)):
+            self.put_back(timer, *alarm)
+        elif timer.seconds > 0:
             delay = math.ceil(min(timer.seconds, 1e9) * MICROSECONDS)
             self._schedule(timer, max(delay, _SHORTEST_DELAY))
         elif self._is_polling(timer):
@@ -136,6 +151,36 @@ class Hub(BaseHub):  # type: ignore[misc]
             self.timers_canceled = 0
             self._timers = [each for each in self._timers if not each[2].called]
             heapq.heapify(self._timers)
+
+    def pending(self) -> list[tuple[int | None, int, Any]]:
+        """The timers as they will fire, with when that is, unless at once, and a rank below 0."""
+        timed = [(due, timer) for due, _, timer in sorted(self._timers)]
+        live = [each for each in (*((None, t) for t in self._ready), *timed) if each[1].pending]
+        return [(due, at - len(live), timer) for at, (due, timer) in enumerate(live)]
+
+    def put_back(self, timer: Any, due: int | None, rank: int) -> None:
+        """As `pending` gave it, in another copy."""
+        if due is None:
+            self._ready.append(timer)
+        else:
+            heapq.heappush(self._timers, (due, rank, timer))
+
+    def start(
+        self, thread: Any, function: Callable[[], Any], alarm: tuple[int, int] | None
+    ) -> None:
+        """With `alarm`, that is when the first timer that the thread sets is due, and its rank."""
+        self.schedule_call_global(0, thread.switch, function, (), {})
+        if alarm:
+            self._alarms[id(thread)] = alarm
+
+    def forget(self, threads: list[Any]) -> None:
+        """They never run again, not even to end."""
+        self._forgotten += threads
+        ids = set(map(id, threads))
+        self.waiting = {key: each for key, each in self.waiting.items() if key not in ids}
+        for _, _, timer in self.pending():
+            if id(getattr(timer.tpl[0], "__self__", None)) in ids:
+                timer.cancel()
 
     def run(self, *_: object, **__: object) -> None:
         self.running = True

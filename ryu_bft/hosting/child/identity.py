@@ -22,27 +22,34 @@ _forget_cached_methods = ctypes.PYFUNCTYPE(None, ctypes.py_object)(
 )
 
 
+# By their ids.
+known: dict[int, tuple[weakref.ref[object], int]] = {}
+# How many of each class have been hashed.
+hashed: Counter[str] = Counter()
+
+
+def give_hash(target: object, value: int) -> None:
+    address = id(target)
+    known[address] = weakref.ref(target, lambda _: known.pop(address, None)), value
+
+
 def hash_by_first_use() -> None:
     """An object's hash follows from how many of its class were hashed before it.
 
     That holds for classes defined from now on in Python, if their objects take weak references.
     """
     by_address, address_slot = object.__hash__, _slot_of(object, _HASH_SLOT)
-    known: dict[int, tuple[weakref.ref[object], int]] = {}
-    hashed: Counter[str] = Counter()
 
     @functools.wraps(by_address)
     def by_first_use(self: object, /) -> int:
-        address = id(self)
-        if (entry := known.get(address)) and entry[0]() is self:
+        if (entry := known.get(id(self))) and entry[0]() is self:
             return entry[1]
         kind = type(self)
         if not kind.__weakrefoffset__ or _slot_of(kind, _HASH_SLOT) == address_slot:
             return by_address(self)
         name = f"{kind.__module__}.{kind.__qualname__}"
         hashed[name] += 1
-        value = hash((name, hashed[name]))
-        known[address] = weakref.ref(self, lambda _: known.pop(address, None)), value
+        give_hash(self, value := hash((name, hashed[name])))
         return value
 
     # So that it is pickled by name, as the original is.

@@ -31,9 +31,15 @@ class UnfitError(SystemExit):
 
 
 def manage(
-    spec: Spec, accept: Callable[[], Any], adapt: Callable[[Callable[[str], Any]], None]
+    spec: Spec,
+    accept: Callable[[], Any],
+    adapt: Callable[[Callable[[str], Any]], None],
+    on_started: Callable[[Any], None],
 ) -> None:
-    """`accept` waits for the next switch, and gives its socket. `adapt` gets its importer."""
+    """`accept` waits for the next switch, and gives its socket. `adapt` gets its importer.
+
+    `on_started` is given the framework's manager as soon as that has started the apps.
+    """
     if importlib.util.find_spec(spec.framework) is None:
         remedy = GET_RYU if spec.framework == "ryu" else "pip install 'os-ken<5'"
         raise UnfitError(f"{spec.framework} is not installed on this machine; run: {remedy}")
@@ -54,6 +60,7 @@ def manage(
     module("controller.ofp_handler").OpenFlowController = lambda: serve_switches
     _check_apps_as_they_load(module("base.app_manager").AppManager, spec)
     adapt(module)
+    _tell_when_started(module("base.app_manager").AppManager, on_started)
     start()
     raise UnfitError("the app has ended: it handles no OpenFlow event, and has no thread left")
 
@@ -71,6 +78,18 @@ def _load_ryu() -> Callable[[], None]:
     vars(stand_in).setdefault("LooseVersion", Version)
     main = importlib.import_module("ryu.cmd.manager").main
     return lambda: main(prog="ryu-manager")
+
+
+def _tell_when_started(manager: Any, on_started: Callable[[Any], None]) -> None:
+    instantiate = manager.instantiate_apps
+
+    def instantiate_and_tell(self: object, *arguments: object, **contexts: object) -> Any:
+        manager.instantiate_apps = instantiate
+        threads = instantiate(self, *arguments, **contexts)
+        on_started(self)
+        return threads
+
+    manager.instantiate_apps = instantiate_and_tell
 
 
 def _check_apps_as_they_load(manager: Any, spec: Spec) -> None:

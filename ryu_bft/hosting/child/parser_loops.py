@@ -11,6 +11,9 @@ import sys
 import traceback
 from collections import Counter
 from types import FrameType
+from typing import Any
+
+from msgspec.structs import astuple
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.hosting import WHOLE_SENDER, Origin
@@ -50,6 +53,14 @@ class ParserLoops:
             self._minute = now // _MINUTE
             self._loops.clear()
             self._bytes.clear()
+
+    def state(self) -> tuple[Any, ...]:
+        loops = [(sender, *astuple(origin), n) for (sender, origin), n in self._loops.items()]
+        return self._minute, loops, self._bytes
+
+    def restore(self, state: tuple[Any, ...]) -> None:
+        self._minute, loops, self._bytes = state
+        self._loops = Counter({(sender, Origin(*origin)): n for sender, *origin, n in loops})
 
     def blame(self, sender: str, origin: Origin) -> None:
         """For any loop from now on."""

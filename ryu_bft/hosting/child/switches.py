@@ -75,6 +75,10 @@ class Socket:
         self._previous = index
         return Written(self.switch, continuation, tuple(messages))
 
+    def state(self) -> dict[str, object]:
+        """For a snapshot. The thread that reads it waits again by itself."""
+        return {k: v for k, v in vars(self).items() if k not in ("_touched", "_reader")}
+
     def _wake(self) -> None:
         if reader := self._reader:
             self._reader = None
@@ -149,6 +153,19 @@ class Switches:
 
     def __getitem__(self, switch: str) -> Socket:
         return self._sockets[switch]
+
+    def touch_all(self) -> None:
+        self._touched.update(dict.fromkeys(self._sockets.values()))
+
+    def blank_socket(self) -> Socket:
+        """For the state of one in a snapshot."""
+        return Socket("", Connected(0, 0), self._touched)
+
+    def state(self) -> dict[str, Socket]:
+        return dict(self._sockets)
+
+    def restore(self, state: dict[str, Socket]) -> None:
+        self._sockets = state
 
     def written(self, index: int) -> tuple[Written, ...]:
         """At most one for each switch: a session that its guard has left gets nothing more."""

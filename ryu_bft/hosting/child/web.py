@@ -72,6 +72,16 @@ class Web:
         """Without the app."""
         self._responses.append(Responded(client, index, HttpResponse("200 OK", (), body)))
 
+    @property
+    def has_open_calls(self) -> bool:
+        return self._open_calls > 0
+
+    def state(self) -> dict[tuple[str, int], bytearray]:
+        return self.uploads
+
+    def restore(self, state: dict[tuple[str, int], bytearray]) -> None:
+        self.uploads = state
+
     def skip(self, client: str, index: int) -> None:
         text = "the app hung or crashed on this call or on one before it, so it was skipped"
         self._responses.append(Responded(client, index, plain("500 Internal Server Error", text)))

@@ -12,6 +12,8 @@ from ryu_bft.hosting.child.hub import AgreedClock, Hub
 from ryu_bft.hosting.child.manager import UnfitError, manage, spoken_versions
 from ryu_bft.hosting.child.outside.install import Outside
 from ryu_bft.hosting.child.parser_loops import ParserLoops
+from ryu_bft.hosting.child.snapshot.image import Copy, Part
+from ryu_bft.hosting.child.snapshot.requests import Snapshots, beginning
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
 from ryu_bft.hosting.entries import (
@@ -20,9 +22,12 @@ from ryu_bft.hosting.entries import (
     Disconnected,
     Entry,
     Received,
+    Restore,
+    Resumed,
     Screened,
     SkippedCall,
     StartedWithGateway,
+    Written,
     origin_of,
 )
 from ryu_bft.hosting.files.install import OwnFiles
@@ -44,13 +49,20 @@ def run(
 
     def on_idle() -> None:
         nonlocal entry
+        if snapshots.is_restoring:
+            snapshots.let_it_load()
+            return
         if entry is first:
             # What was loaded stays, and need not be searched for garbage again and again.
             gc.freeze()
-        written = (*outside.gateway.written(entry.index), *switches.written(entry.index))
+        written: tuple[Written, ...] = ()
+        # What a new version writes as it is restored goes with the next entry.
+        if not isinstance(entry.input, Restore):
+            written = (*outside.gateway.written(entry.index), *switches.written(entry.index))
         files.finish(entry)
-        due = min(filter(None, (hub.due, trips.due)), default=None)
-        give(AppOutput(entry.index, written, web.responses(), due))
+        memory = snapshots.if_wanted(entry)
+        due = min(filter(None, (hub.due, trips.due, snapshots.deadline)), default=None)
+        give(AppOutput(entry.index, written, web.responses(), due, memory))
         entry = take()
         files.begin(entry)
         clock.skew = entry.wall - entry.time
@@ -80,6 +92,8 @@ def run(
             web.call(entry.sender, entry.index, news)
         elif isinstance(news, SkippedCall):
             web.skip(entry.sender, entry.index)
+        elif isinstance(news, Resumed):
+            switches.touch_all()
 
     def messages_in(data: bytes) -> Iterator[bytes]:
         socket = switches[entry.sender]
@@ -123,18 +137,21 @@ def run(
         return trips.on_write(switch, raw, entry.index, clock.now)
 
     files = OwnFiles(first)
-    clock = AgreedClock(entry.time)
-    clock.skew = entry.wall - entry.time
+    origin, image = beginning(first, seed)
+    clock = AgreedClock(origin.time)
+    clock.skew = origin.skew
     hub = Hub(clock, on_idle)
     hub.install()
     switches, web, loops = Switches(), Web(), ParserLoops()
     loops.install()
     trips, hub.on_write = RoundTrips(), on_write
     determinism.set_clocks(clock)
-    determinism.set_dice(f"{seed}/{entry.index}")
+    dice = determinism.set_dice(origin.seed)
     outside = Outside(hub, isinstance(first.input, StartedWithGateway))
     outside.serve_wsgi_by(web.serve)
     web.await_loading = outside.await_loading
+    parts: dict[str, Part] = {"switches": switches, "web": web, "loops": loops}
+    snapshots = Snapshots(Copy(spec, origin, hub, clock, switches, files, dice, parts), web, image)
     try:
         os.chdir(spec.directory)
     except OSError as error:
@@ -144,4 +161,4 @@ def run(
         ) from None
     # Last, so that a file of the user's hides no library.
     sys.path.append(spec.directory)
-    manage(spec, switches.arrivals.get, outside.on_framework)
+    manage(spec, switches.arrivals.get, outside.on_framework, snapshots.on_started)

@@ -1,12 +1,14 @@
 """The standard library's calls on paths, as the app gets them. Each is named as its original."""
 
 import errno
+import functools
 import os
 import posix
 import stat
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from sqlite3 import SQLITE_OK, SQLITE_READ
 from sqlite3 import connect as real_connect
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -24,6 +26,9 @@ class Calls:
     def __init__(self, overlay: Overlay, publisher: Publisher) -> None:
         self._overlay, self._publisher, self._root = overlay, publisher, overlay.root
         self._files: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+        # Files that the app has changed and then read, and those that are SQLite's.
+        self.read_back: set[str] = set()
+        self.databases: set[str] = set()
 
     def refresh(self) -> None:
         """An app may follow a file that another program writes."""
@@ -40,6 +45,13 @@ class Calls:
             except (ValueError, OSError):
                 del self._files[file]
 
+    def seek_to_ends(self) -> None:
+        """The files that it only writes have been replaced under it."""
+        for file in list(self._files):
+            with suppress(ValueError, OSError):
+                if not file.readable():
+                    file.seek(0, os.SEEK_END)
+
     def open_file(self, file: Any, *arguments: Any, **options: Any) -> Any:
         if len(arguments) < 7 and options.get("opener") is None:
             options["opener"] = lambda path, flags: self.open(path, flags, 0o666)
@@ -55,6 +67,8 @@ class Calls:
             found = self._find(path, dir_fd, not flags & (os.O_NOFOLLOW | os.O_EXCL), writes)
             if found is None:
                 return posix.open(path, flags, mode, dir_fd=dir_fd)
+            if flags & os.O_RDWR or (not writes and found in self._publisher.written):
+                self.read_back = self.read_back & self._publisher.written | {found}
             if not writes:
                 return posix.open(self._overlay.fill(found, writes=False), flags, mode)
             if flags & os.O_CREAT and os.fsdecode(path).endswith("/"):
@@ -86,7 +100,18 @@ class Calls:
                     self._overlay.fill(path)
                     self._publisher.watch(path, is_stream=False)
                     self._overlay.note_change(path)
+                self.databases.add(found)
+                connection = real_connect(database, *arguments, **options)
+                connection.set_authorizer(functools.partial(self._note_query, found))
+                return connection
         return real_connect(database, *arguments, **options)
+
+    def _note_query(self, path: str, action: int, table: str, *_: object) -> int:
+        """A database with a write-ahead log cannot be replaced by its files, so it counts too."""
+        is_read = action == SQLITE_READ and not table.startswith("sqlite_")
+        if is_read or real.kind(f"{self._root}{path}-wal"):
+            self.read_back.add(path)
+        return SQLITE_OK
 
     def reading(self, call: Callable[..., Any], follows: bool = True) -> Callable[..., Any]:
         def read(path: Any, *arguments: Any, dir_fd: int | None = None, **options: Any) -> Any:

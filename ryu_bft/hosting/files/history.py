@@ -9,8 +9,8 @@ import os
 import posix
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from sqlite3 import connect
+from contextlib import closing, contextmanager, suppress
+from sqlite3 import Connection, connect
 
 import msgspec
 from msgspec import Struct
@@ -28,6 +28,7 @@ _SCHEMA = """
     CREATE TABLE IF NOT EXISTS versions (
         number INTEGER PRIMARY KEY, path BLOB, entry INTEGER, look INTEGER, facts BLOB, kept INTEGER
     );
+    CREATE TABLE IF NOT EXISTS earlier (earlier BLOB);
     CREATE INDEX IF NOT EXISTS by_path ON versions (path, entry, look);
 """
 
@@ -59,16 +60,24 @@ class PathProgress(Struct, array_like=True):
     appending: tuple[int, int] = (0, 0)
 
 
+class Earlier(Struct, frozen=True, array_like=True):
+    """What a restored copy must know of the copies before it on this machine."""
+
+    # The last entry whose changes they have published. None if there were no copies.
+    published: int | None = None
+    # Files of theirs that someone else has changed since.
+    edited: frozenset[str] = frozenset()
+
+
 class FileHistory:
     def __init__(self, directory: str, run: Moment) -> None:
-        """`run` is the time and the index of its first entry. Earlier runs are forgotten."""
+        """`run` rises whenever the app starts afresh or is restored. Earlier ones are forgotten."""
         real.make_directories(directory, 0o700)
         self._lock, self._depth = posix.open(directory, posix.O_RDONLY), 0
         name = "{:020}-{:020}".format(*run)
         with self.locked():
             runs = posix.listdir(directory)
-            for earlier in (each for each in runs if each < name):
-                real.remove_tree(f"{directory}/{earlier}")
+            past = [f"{directory}/{each}" for each in sorted(runs) if each < name]
             # A copy that is still replaying an old run must not write its rows again.
             self._is_late = any(each > name for each in runs)
             self._directory = f"{directory}/{name}"
@@ -77,6 +86,11 @@ class FileHistory:
                 f"{self._directory}/index", isolation_level=None, check_same_thread=False
             )
             self._tables.executescript(_SCHEMA)
+            if past and _left_to(self._tables).published is None:
+                self._tables.execute("INSERT INTO earlier VALUES (?)", (_left_by(past[-1]),))
+            self.earlier = _left_to(self._tables)
+            for each in past:
+                real.remove_tree(each)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -171,6 +185,26 @@ class FileHistory:
 
 
 _encode = msgspec.msgpack.encode
+
+
+def _left_to(tables: Connection) -> Earlier:
+    row = tables.execute("SELECT earlier FROM earlier").fetchone()
+    return msgspec.msgpack.decode(row[0], type=Earlier) if row else Earlier()
+
+
+def _left_by(run: str) -> bytes:
+    with closing(connect(f"{run}/index")) as tables:
+        tables.executescript(_SCHEMA)
+        last, edited = _left_to(tables).published or 0, set()
+        for path, raw in tables.execute("SELECT path, marks FROM marks"):
+            progress = msgspec.msgpack.decode(raw, type=PathProgress)
+            last = max(last, progress.published)
+            if progress.published and real.signature(real.status(path)) not in (
+                progress.signature,
+                (),
+            ):
+                edited.add(path.decode(errors="replace"))
+    return _encode(Earlier(last, frozenset(edited)))
 
 
 def _facts(path: str, found: posix.stat_result | None) -> Facts:

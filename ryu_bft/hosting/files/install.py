@@ -10,9 +10,10 @@ from typing import Any
 
 import msgspec
 
-from ryu_bft.hosting.entries import Entry
-from ryu_bft.hosting.files import places
+from ryu_bft.hosting.entries import Entry, Restore
+from ryu_bft.hosting.files import places, real
 from ryu_bft.hosting.files.calls import Calls
+from ryu_bft.hosting.files.carrying import Carrier, Contents
 from ryu_bft.hosting.files.history import FileHistory
 from ryu_bft.hosting.files.imports import OwnModules
 from ryu_bft.hosting.files.overlay import Overlay
@@ -28,10 +29,18 @@ _HOLDERS = ("tempfile", "pathlib", "glob")
 class OwnFiles:
     def __init__(self, first: Entry) -> None:
         where = msgspec.json.decode(os.environ.pop(places.VARIABLE), type=places.Places)
-        history = FileHistory(os.path.realpath(where.history), (first.time, first.index))
+        begins = first.input.resumes if isinstance(first.input, Restore) else first.index
+        history = FileHistory(os.path.realpath(where.history), (first.time, begins))
         self._overlay = Overlay(os.path.realpath(where.overlay), history)
         self._publisher = Publisher(self._overlay, history, where.is_published)
         self._calls = Calls(self._overlay, self._publisher)
+        self._carrier = Carrier(self._overlay, self._publisher, self._calls)
+        self._earlier = history.earlier
+        # What a restored copy writes up to this entry is in the real files already.
+        self._published = -1
+        if isinstance(first.input, Restore):
+            published = history.earlier.published
+            self._published = max(first.index, begins - 1 if published is None else published)
         self._overlay.begin(first.index)
         _replace_everywhere(_replacements(self._calls))
         sys.meta_path.append(OwnModules())
@@ -41,8 +50,30 @@ class OwnFiles:
         self._calls.refresh()
 
     def finish(self, entry: Entry) -> None:
+        if entry.index > self._published:
+            self._calls.flush()
+            self._publisher.publish(entry.index, entry.time * 1000)
+        else:
+            self._carrier.hold_back()
+            if entry.index == self._published:
+                self._carrier.take_real_files()
+
+    def contents(self) -> Contents:
         self._calls.flush()
-        self._publisher.publish(entry.index, entry.time * 1000)
+        return self._carrier.contents()
+
+    def restore(self, contents: Contents) -> None:
+        self._carrier.restore(contents, self._earlier)
+
+    def outward(self, path: str) -> str:
+        return self._overlay.outward(path)
+
+    def path_of(self, file: Any) -> str | None:
+        """Of one that is open. None if it has none, or none any more."""
+        own = posix.readlink(f"/proc/self/fd/{file.fileno()}")
+        if own != self.outward(own):
+            return self.outward(own) if real.kind(own) else None
+        return os.path.abspath(file.name) if isinstance(file.name, str | os.PathLike) else None
 
 
 class _Builtin:

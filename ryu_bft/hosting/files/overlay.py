@@ -147,6 +147,15 @@ class Overlay:
     def is_writable(self, path: str) -> bool:
         return self._versions[path].facts.is_writable
 
+    def is_real(self, path: str) -> bool:
+        """It was there when the app looked."""
+        return path in self._versions and bool(self._versions[path].facts.mode)
+
+    def take_real(self, path: str) -> None:
+        """Undoes what the app has done to it."""
+        self._mirror(path, self._versions[path])
+        self.on_edit(path)
+
     def note_change(self, path: str) -> None:
         """The app has written all that the path now is."""
         self.changed.add(path)

@@ -40,10 +40,13 @@ class Publisher:
         self._rewritten: set[str] = set()
         self._replaced: set[str] = set()
         self._warned: set[str] = set()
+        # The files that the app has changed, while they exist.
+        self.written: set[str] = set()
         overlay.on_edit = self._on_edit
 
     def watch(self, path: str, is_stream: bool) -> None:
         """The app has opened the file. A stream is expected to write only at its end."""
+        self.written.add(path)
         if path in self._watched:
             self._watched[path].is_stream &= is_stream
         else:
@@ -52,6 +55,7 @@ class Publisher:
     def rewrite(self, path: str) -> None:
         self._overlay.note_change(path)
         self._rewritten.add(path)
+        (self.written.add if real.kind(self._overlay.root + path) else self.written.discard)(path)
 
     def move(self, old: str, new: str) -> None:
         self.rewrite(old)
@@ -61,12 +65,7 @@ class Publisher:
             self._watched[new] = self._watched.pop(old)
 
     def publish(self, entry: int, time_ns: int) -> None:
-        overlay, root = self._overlay, self._overlay.root
-        grown = {
-            path
-            for path, before in self._watched.items()
-            if real.signature(real.status(root + path)) != before.signature
-        }
+        root, grown = self._overlay.root, self._grown()
         paths = sorted(grown | self._rewritten)
         if paths and self._is_published:
             with self._history.locked():
@@ -79,10 +78,26 @@ class Publisher:
             # The same on all copies, and any further write shows.
             if real.kind(root + path):
                 posix.utime(root + path, ns=(time_ns, time_ns))
+        self._start_again(grown)
+
+    def hold_back(self) -> set[str]:
+        """In place of `publish`. Returns what has changed."""
+        changed = self._grown() | self._rewritten
+        self._start_again(changed)
+        return changed
+
+    def _grown(self) -> set[str]:
+        return {
+            path
+            for path, before in self._watched.items()
+            if real.signature(real.status(self._overlay.root + path)) != before.signature
+        }
+
+    def _start_again(self, grown: set[str]) -> None:
         self._rewritten.clear()
         self._replaced.clear()
-        if overlay.changed or grown:
-            still_open = _open_files()
+        if self._overlay.changed or grown:
+            root, still_open = self._overlay.root, _open_files()
             self._watched = {
                 path: self._as_it_is(path, before.is_stream)
                 for path, before in self._watched.items()

@@ -17,8 +17,11 @@ from ryu_bft.hosting.entries import (
     Entry,
     Greeted,
     Input,
+    Memory,
     Received,
+    Restore,
     Started,
+    TakeSnapshot,
     Tick,
 )
 from ryu_bft.hosting.spec import Spec
@@ -26,9 +29,18 @@ from ryu_bft.hosting.starting.trial import AppEndedError, Trial
 from ryu_bft.lab.app_check import network
 from ryu_bft.lab.app_check.suspects import suspects
 
+Steps = list[tuple[Entry, AppOutput]]
 _STEPS_PER_SECOND = 10
 # An app that passes frames round the ring is cut short.
 _REACTIONS_PER_INPUT = 64
+_NOT_IN_A_SNAPSHOT = (
+    "A restored set may have another order. Or the app keeps something where a snapshot does not "
+    "look: in a library's globals, in a cache, or in what a `__getstate__` leaves out."
+)
+_DIFFERENT_SNAPSHOTS = (
+    "its snapshots differ between copies, so it keeps something such as `id()`, `os.getpid()` or "
+    "another program's output; leave that out in `__getstate__`"
+)
 _NO_SUSPECT = (
     "nothing in its own source stands out. Look for a set whose order follows addresses: of "
     "functions, classes, objects with `__slots__`, or tuples that hold None; and at its libraries"
@@ -44,6 +56,31 @@ class Divergence:
 
 
 @dataclass(frozen=True)
+class MemoryVerdict:
+    # Of the largest snapshot.
+    size: int
+    # Why the app cannot go on from a snapshot, each with its remedy.
+    unkept: list[str]
+    # Of a copy that was restored half way through the run.
+    difference: Divergence | None = None
+
+    def report(self) -> list[str]:
+        if self.unkept:
+            opening = "Its memory CANNOT be kept, so it lasts only while its journal does:"
+            return [opening, *(f"  {each}" for each in self.unkept)]
+        if differs := self.difference:
+            return [
+                f"Restored from a snapshot, it DIFFERS on {differs.input}.",
+                f"  recorded: {differs.recorded}",
+                f"  restored: {differs.replayed}",
+                f"  {_NOT_IN_A_SNAPSHOT}",
+            ]
+        return [
+            f"Its memory is kept: restored from a snapshot ({self.size:,} bytes), it did the same."
+        ]
+
+
+@dataclass(frozen=True)
 class Verdict:
     is_deterministic: bool
     inputs: int
@@ -54,6 +91,7 @@ class Verdict:
     suspects: list[str]
     # The app's errors during the run, by their last line.
     errors: list[str]
+    memory: MemoryVerdict
 
     def report(self) -> str:
         if differs := self.difference:
@@ -72,6 +110,8 @@ class Verdict:
             if self.suspects:
                 lines += ["These could still differ between machines:"]
                 lines += [f"  {each}" for each in self.suspects]
+        if self.is_deterministic:
+            lines += self.memory.report()
         if self.errors:
             lines += ["The app raised errors, and went on:", *(f"  {e}" for e in self.errors)]
         return "\n".join(lines)
@@ -80,48 +120,59 @@ class Verdict:
 class Recording:
     def __init__(self, trial: Trial, version: int = wire.VERSION) -> None:
         self._version = version
-        self.steps: list[tuple[Entry, AppOutput]] = []
+        self.steps: Steps = []
         self._trial = trial
-        self._connected: set[str] = set()
-        self._began = self._now = time.time_ns() // 1000
+        self.connected: set[str] = set()
+        self.began = self.now = time.time_ns() // 1000
 
     def play(self, paths: Sequence[str], seconds: int) -> None:
-        self._give("", Started())
-        for switch, dpid in network.SWITCHES.items():
-            self._connect(switch, session=dpid)
+        self.start()
         pairs = cycle(permutations(network.HOSTS, 2))
         for second in range(seconds):
-            for _ in range(_STEPS_PER_SECOND):
-                self._now += MICROSECONDS // _STEPS_PER_SECOND
-                if (due := self.steps[-1][1].due) is not None and due <= self._now:
-                    self._give("", Tick())
-            self._hear(network.conversation(*next(pairs), self._version))
+            self.wait(1)
+            if second in (seconds // 2, max(0, seconds - 3)):
+                self.give("", TakeSnapshot())
+            self.hear(network.conversation(*next(pairs), self._version))
             if second in (seconds // 2, seconds * 2 // 3):
-                self._hear([network.port_change("s1", 3, second > seconds // 2, self._version)])
+                self.hear([network.port_change("s1", 3, second > seconds // 2, self._version)])
             for path in paths if second in (seconds // 3, seconds * 5 // 6) else ():
-                self._give("admin", HttpCall("GET", path, (), b""))
-        self._give("s3", Disconnected())
-        self._connect("s3", session=4)
+                self.give("admin", HttpCall("GET", path, (), b""))
+        self.reconnect("s3", session=4)
+
+    def start(self) -> None:
+        self.give("", Started())
+        for switch, dpid in network.SWITCHES.items():
+            self._connect(switch, session=dpid)
+
+    def wait(self, seconds: int) -> None:
+        for _ in range(seconds * _STEPS_PER_SECOND):
+            self.now += MICROSECONDS // _STEPS_PER_SECOND
+            if (due := self.steps[-1][1].due) is not None and due <= self.now:
+                self.give("", Tick())
+
+    def reconnect(self, switch: str, session: int) -> None:
+        self.give(switch, Disconnected())
+        self._connect(switch, session)
 
     def _connect(self, switch: str, session: int) -> None:
         dpid, version = network.SWITCHES[switch], self._version
-        self._give(switch, Greeted(session, dpid, version, (version,)))
+        self.give(switch, Greeted(session, dpid, version, (version,)))
 
-    def _hear(self, said: Iterable[network.Said]) -> None:
+    def hear(self, said: Iterable[network.Said]) -> None:
         for switch, raw in said:
-            self._give(switch, Received(raw))
+            self.give(switch, Received(raw))
 
-    def _give(self, sender: str, news: Input) -> None:
-        waiting, second = deque([(sender, news)]), (self._now - self._began) // MICROSECONDS
+    def give(self, sender: str, news: Input) -> None:
+        waiting, second = deque([(sender, news)]), (self.now - self.began) // MICROSECONDS
         for _ in range(_REACTIONS_PER_INPUT):
             if not waiting:
                 return
-            entry = Entry(len(self.steps) + 1, self._now, *waiting.popleft())
+            entry = Entry(len(self.steps) + 1, self.now, *waiting.popleft())
             if isinstance(entry.input, Connected):
-                self._connected.add(entry.sender)
+                self.connected.add(entry.sender)
             elif isinstance(entry.input, Disconnected):
-                self._connected.discard(entry.sender)
-            elif isinstance(entry.input, Received) and entry.sender not in self._connected:
+                self.connected.discard(entry.sender)
+            elif isinstance(entry.input, Received) and entry.sender not in self.connected:
                 continue
             self.steps.append((entry, output := self._trial.give(entry)))
             for written in output.written:
@@ -139,25 +190,50 @@ def check(
         recording.play(paths, seconds)
         errors = _errors_in(trial.log)
     steps, difference, done = recording.steps, None, 0
+    snapshots = {tuple(output.memory for _, output in steps if output.memory)}
     while done < replays and not difference:
         done += 1
         progress(f"replay {done} of {replays}")
-        difference = _replay(spec, steps, done)
+        difference, taken = _replay(spec, steps, done)
+        snapshots.add(taken)
+    progress("restoring a snapshot")
+    memory = _check_memory(spec, steps, are_alike=len(snapshots) == 1)
     messages = sum(len(list(_deeds(output))) for _, output in steps)
-    return Verdict(not difference, len(steps), messages, done, difference, suspects(spec), errors)
+    found = suspects(spec)
+    return Verdict(not difference, len(steps), messages, done, difference, found, errors, memory)
 
 
-def _replay(spec: Spec, steps: list[tuple[Entry, AppOutput]], number: int) -> Divergence | None:
+def _check_memory(spec: Spec, steps: Steps, are_alike: bool) -> MemoryVerdict:
+    taken = [(entry, output.memory) for entry, output in steps if output.memory]
+    unkept = list(dict.fromkeys(why for _, memory in taken for why in memory.unkept))
+    size = max((len(memory.data) for _, memory in taken), default=0)
+    if not taken:
+        return MemoryVerdict(0, ["it was too busy for a snapshot; give more --seconds"])
+    if unkept or not are_alike:
+        return MemoryVerdict(size, unkept or [_DIFFERENT_SNAPSHOTS])
+    entry, memory = taken[0]
+    restore = Entry(entry.index, entry.time, "", Restore(memory.data, entry.index + 1))
+    later = [(restore, AppOutput(entry.index, (), (), None)), *steps[entry.index :]]
+    difference, _ = _replay(spec, later, 0)
+    if difference and difference.input == _describe(restore):
+        return MemoryVerdict(size, [difference.replayed])
+    return MemoryVerdict(size, [], difference)
+
+
+def _replay(spec: Spec, steps: Steps, number: int) -> tuple[Divergence | None, tuple[Memory, ...]]:
+    """With the snapshots that it took."""
+    taken = []
     with Trial(spec) as trial:
         for entry, recorded in steps:
             try:
                 replayed = trial.give(entry)
             except AppEndedError as error:
-                return Divergence(number, _describe(entry), "the app goes on", str(error))
+                return Divergence(number, _describe(entry), "the app goes on", str(error)), ()
             for before, now in zip_longest(_deeds(recorded), _deeds(replayed)):
                 if before != now:
-                    return Divergence(number, _describe(entry), *_contrast(before, now))
-    return None
+                    return Divergence(number, _describe(entry), *_contrast(before, now)), ()
+            taken.append(replayed.memory)
+    return None, tuple(filter(None, taken))
 
 
 def _deeds(output: AppOutput) -> Iterator[tuple[str, bytes]]:

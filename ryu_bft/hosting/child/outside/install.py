@@ -52,7 +52,7 @@ class Outside:
         on_its_port = eventlet.wsgi.server
 
         def server(sock: Any, *arguments: Any, **options: Any) -> None:
-            chosen = on_its_port if self._sockets.channel_of(sock) else serve
+            chosen = on_its_port if sock and self._sockets.channel_of(sock) else serve
             chosen(sock, *arguments, **options)
 
         eventlet.wsgi.server = server
