@@ -5,6 +5,7 @@ one is accepted, and the checksum stands where those releases do not look.
 """
 
 import os
+import re
 import struct
 from pathlib import Path
 from typing import TypeVar
@@ -18,6 +19,7 @@ from ryu_bft.common.textfile import MAX_FILE_BYTES, read_text
 
 T = TypeVar("T")
 
+_CODE_FILE = "app.code"
 VERSION_FILE = "switch.version"
 # The switch's version, the guard's counter and a checksum. They fit one sector, which a disk writes
 # whole. Release 1 wrote only the first, and release 2 the first two.
@@ -29,11 +31,35 @@ _WRONG_CHECKSUM = "its checksum is wrong"
 
 
 def write_json(path: Path, document: object) -> None:
-    body = msgspec.json.encode(document).decode()
-    replace_file(path, f"{body}\n{_blank_checksum(body)}\n".encode())
+    _write_line(path, msgspec.json.encode(document).decode())
 
 
 def read_json(path: Path, kind: type[T], remedy: str, limit: int = MAX_FILE_BYTES) -> T:
+    try:
+        return msgspec.json.decode(_read_line(path, remedy, limit), type=kind)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise _damaged(path, str(error), remedy) from None
+
+
+def write_code_hash(state: Path, label: str, digest: str) -> None:
+    _write_line(state / _CODE_FILE, f"{label} {digest}")
+
+
+def read_code_hash(state: Path) -> dict[str, str]:
+    """Of the files that a hosted app began with, by the label of its run. One at most."""
+    path, remedy = state / _CODE_FILE, "the replica writes it anew when it starts the app"
+    if not path.exists():
+        return {}
+    if not (found := re.fullmatch(r"([0-9.]+) ([0-9a-f]{64})", _read_line(path, remedy))):
+        raise _damaged(path, "it holds no run and hash", remedy)
+    return {found[1]: found[2]}
+
+
+def _write_line(path: Path, body: str) -> None:
+    replace_file(path, f"{body}\n{_blank_checksum(body)}\n".encode())
+
+
+def _read_line(path: Path, remedy: str, limit: int = MAX_FILE_BYTES) -> str:
     try:
         text = read_text(path, limit)
     except InputError:
@@ -43,10 +69,7 @@ def read_json(path: Path, kind: type[T], remedy: str, limit: int = MAX_FILE_BYTE
     body = text.rstrip(" \t\n")
     if text[len(body) :].strip("\n") not in ("", _blank_checksum(body)):
         raise _damaged(path, _WRONG_CHECKSUM, remedy)
-    try:
-        return msgspec.json.decode(body, type=kind)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise _damaged(path, str(error), remedy) from None
+    return body
 
 
 def _blank_checksum(body: str) -> str:

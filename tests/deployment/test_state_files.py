@@ -11,7 +11,7 @@ from ryu_bft.deployment.charter_files import read_charters, write_charters
 from ryu_bft.deployment.check import check_bundles
 from ryu_bft.deployment.control_plan import plan_endpoints
 from ryu_bft.deployment.in_band import InBandPlan
-from ryu_bft.deployment.state_files import read_watermarks
+from ryu_bft.deployment.state_files import read_code_hash, read_watermarks, write_code_hash
 from ryu_bft.deployment.store import Store
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.watermarks import Watermarks
@@ -35,7 +35,9 @@ def readers(guard):
     guard.remember_keys(3, guard.cluster.founders[:1])
     write_charters(state, [Succession(guard.cluster.committee.charter, ())])
     InBandPlan(guard.topology, plan_endpoints(guard.topology, {"c1": "s1"})).save(state)
+    write_code_hash(state, "12", "ab" * 32)
     yield {
+        "app.code": lambda: read_code_hash(state),
         "switch.version": lambda: read_watermarks(state, guard.authority_key),
         "surroundings.json": lambda: recall(guard),
         "replica-keys.json": guard.known_keys,
@@ -117,6 +119,8 @@ from ryu_bft.deployment import bundle, charter_files, in_band, surroundings
 from ryu_bft.guard.marks import Marks
 state = Path({str(guard.state)!r})
 guard = SimpleNamespace(state=state)
+run, code = (state / "app.code").read_text().split()
+(state / "app.code").write_text(run + " " + code)
 marks = Marks(state)
 marks.keep(marks.version + 1, marks.counter + 1)
 surroundings.remember(guard, surroundings.recall(guard))

@@ -3,16 +3,19 @@
 Edited code would make other sense of the old inputs, and miss what it never sent.
 """
 
+import logging
 from collections.abc import Iterable
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
+from ryu_bft.common.errors import InputError
+from ryu_bft.deployment.state_files import read_code_hash, write_code_hash
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.choose import source_of
 from ryu_bft.replica.ready import CodeInUse
 
-_FILE = "app.code"
+log = logging.getLogger(__name__)
 
 
 def hash_of_code(spec: Spec) -> bytes:
@@ -28,12 +31,13 @@ def is_unchanged(state: Path, spec: Spec, in_use: CodeInUse) -> bool:
     paths = (Path(spec.directory, name) for name in names)
     found = _hash_of(path for path in paths if path.suffix in (".py", ".conf")).hex()
     label = f"{in_use.run}.{in_use.version}" if in_use.version else str(in_use.run)
-    with suppress(OSError, ValueError):
-        last_label, last_found = (state / _FILE).read_text().split()
-        if last_label == label:
+    try:
+        if last_found := read_code_hash(state).get(label):
             return last_found == found
+    except InputError as error:
+        log.warning("%s", error)
     with suppress(OSError):
-        (state / _FILE).write_text(f"{label} {found}\n")
+        write_code_hash(state, label, found)
     return True
 
 
