@@ -49,6 +49,7 @@ services:
       - c3:/volumes/c3
       - c4:/volumes/c4
       - clients:/volumes/clients
+      - gateway:/volumes/gateway
       - guards:/volumes/guards
       - reassigner:/volumes/reassigner
 
@@ -123,5 +124,6 @@ volumes:
   c3:
   c4:
   clients:
+  gateway:
   guards:
   reassigner:

@@ -14,6 +14,8 @@ for bundle in "$made"/*; do
   name=${bundle##*/}
   if grep -q '^switch = ' "$bundle/member.toml" 2>/dev/null; then
     cp -a "$bundle" /volumes/guards/
+  elif grep -q '^\[gateway]' "$bundle/member.toml" 2>/dev/null; then
+    cp -a "$bundle/." /volumes/gateway
   elif [ "$name" = authority ] || [ "$name" = reassigner ] || [ -e "$bundle/ryu.conf" ]; then
     cp -a "$bundle/." "/volumes/$name"
   else

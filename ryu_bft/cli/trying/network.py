@@ -85,7 +85,7 @@ def fault(directory: Path | None, replica: str, kind: str) -> None:
     false-state      it offers a forged state to peers that catch up
     none             it stops misbehaving; a conviction stays
 
-    `kill` and `restart` also take `reassigner`, or a switch's name for its guard's process.
+    `kill` and `restart` also take `reassigner`, `gateway`, or a switch's name for its guard.
     """
     call(find_emulation(directory), "fault", replica, kind)
     click.echo(f"{replica}: {kind}")

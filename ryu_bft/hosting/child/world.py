@@ -6,6 +6,8 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 
+import eventlet
+
 from ryu_bft.common.messages.hosting import VERSIONS_PATH, WHOLE_SENDER, HttpCall, Suspect
 from ryu_bft.hosting.child import determinism
 from ryu_bft.hosting.child.hub import AgreedClock, Hub
@@ -87,13 +89,19 @@ def run(
         elif isinstance(news, Disconnected):
             switches.disconnect(entry.sender)
         elif isinstance(news, HttpCall) and news.target == VERSIONS_PATH:
-            web.tell(entry.sender, entry.index, bytes(sorted(spoken_versions(spec))))
+            eventlet.spawn_n(tell_versions, entry)
         elif isinstance(news, HttpCall):
             web.call(entry.sender, entry.index, news)
         elif isinstance(news, SkippedCall):
             web.skip(entry.sender, entry.index)
         elif isinstance(news, Resumed):
             switches.touch_all()
+
+    def tell_versions(call: Entry) -> None:
+        # A trial has no sender, and no gateway to finish loading with.
+        if call.sender:
+            outside.await_loading()
+        web.tell(call.sender, call.index, bytes(sorted(spoken_versions(spec))))
 
     def messages_in(data: bytes) -> Iterator[bytes]:
         socket = switches[entry.sender]

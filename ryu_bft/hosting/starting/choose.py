@@ -14,8 +14,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.openflow import versions
-from ryu_bft.hosting.entries import Entry, Greeted, StartedWithGateway
+from ryu_bft.common.messages.hosting import VERSIONS_PATH, HttpCall
+from ryu_bft.hosting.entries import Entry, StartedWithGateway
 from ryu_bft.hosting.spec import Framework, Spec
 from ryu_bft.hosting.starting.trial import Trial
 
@@ -29,12 +29,8 @@ def choose(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, 
     with Trial(spec) as trial:
         # If it calls out while it loads, it waits there.
         trial.give(Entry(1, now, "", StartedWithGateway()))
-        # To a switch that offers nothing, the app names its versions.
-        declined = trial.give(Entry(2, now, "trial", Greeted(1, 1, 0, ()))).written
-    for written in (each for each in declined if each.switch == "trial"):
-        spoken = sorted(versions.offered_by(written.messages[0]))
-        spec = replace(spec, openflow_versions=tuple(spoken))
-    return spec
+        [told] = trial.give(Entry(2, now, "", HttpCall("GET", VERSIONS_PATH, (), b""))).responses
+    return replace(spec, openflow_versions=tuple(told.response.body))
 
 
 def specify(apps: Sequence[str], arguments: Iterable[str], options: Mapping[str, object]) -> Spec:
