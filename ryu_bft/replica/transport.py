@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 _CLIENT = codec.from_client, length_prefixed(limits.CLIENT_FRAME_BYTES)
 _DIALECTS = {
     "reassigner": (codec.from_reassigner, length_prefixed(limits.REASSIGNER_FRAME_BYTES)),
-    "gateway": (codec.from_gateway, length_prefixed(2 * limits.RUN_BYTES)),
+    "gateway": (codec.from_gateway, length_prefixed(limits.GATEWAY_FRAME_BYTES)),
     "client": _CLIENT,
     "admin": (codec.from_client, length_prefixed(limits.REQUEST_BYTES + limits.KIB)),
 }

@@ -68,7 +68,7 @@ class _Addresses:
 
     def has(self, endpoint: Endpoint) -> bool:
         if _is_path(endpoint):
-            return self.is_everything or os.path.normpath(endpoint[0]) in self._paths
+            return self.is_everything or endpoint[0] in self._paths
         return self.has_host(*endpoint)
 
     def _covers(self, listed: str, host: str) -> bool:

@@ -48,6 +48,7 @@ REACH = {
     "app_restored": "app restored from a snapshot",
     "app_restarted": "app started afresh",
     "clock_stepped": "step of a wall clock",
+    "gateway": "gateway",
     "conspired": "liars in several roles",
 }
 

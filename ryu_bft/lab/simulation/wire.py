@@ -45,7 +45,8 @@ class Wire:
         role = self._roles.get(source.name, "guard")
         role = "replica" if isinstance(source, ReplicaProcess) else role
         if not isinstance(target, ReplicaProcess):
-            return codec.to_client(raw), len(raw)
+            is_gateway = self._roles[target.name] == "gateway"
+            return (codec.to_gateway if is_gateway else codec.to_client)(raw), len(raw)
         if role == "guard":
             # Ryu parses a packet-in.
             note = None if isinstance(sent, Request) else channel.to_openflow(sent)
@@ -56,6 +57,8 @@ class Wire:
         decode, limit = codec.from_client, limits.CLIENT_FRAME_BYTES
         if role == "reassigner":
             decode, limit = codec.from_reassigner, limits.REASSIGNER_FRAME_BYTES
+        if role == "gateway":
+            decode, limit = codec.from_gateway, limits.GATEWAY_FRAME_BYTES
         if len(raw) > limit:
             raise MalformedError(f"{len(raw)} bytes are more than {limit}")
         return decode(raw), len(raw)

@@ -113,7 +113,7 @@ class World:
 
     def use_real_bytes(self, only_for_liars: bool = False) -> None:
         roles = {member.name: member.role for member in self.cluster.founders}
-        self.network.codec = Wire(roles, only_for_liars)
+        self.network.codec = Wire(roles | {"gateway": "gateway"}, only_for_liars)
 
     def twin(self, name: str) -> ReplicaProcess:
         """A second, unmodified copy with the same key. Between them, they equivocate."""

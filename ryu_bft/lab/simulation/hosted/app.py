@@ -15,6 +15,7 @@ from ryu_bft.hosting.entries import (
     Connected,
     Disconnected,
     Entry,
+    GatewayConnected,
     Memory,
     Received,
     Responded,
@@ -115,10 +116,10 @@ class DigestApp:
             self._answer(*self._timers.pop(0)[1:])
         if sender:
             self.suspect = Suspect(entry.index)
-        if isinstance(news, Connected | Disconnected):
+        if isinstance(news, Connected | GatewayConnected | Disconnected):
             self._connections.pop(sender, None)
             self._unsent.pop(sender, None)
-        if isinstance(news, Connected):
+        if isinstance(news, Connected | GatewayConnected):
             self._connections[sender] = _Connection(news.session)
             self._answer(sender, GREETING)
         elif isinstance(news, Received | Screened):

@@ -16,6 +16,7 @@ from ryu_bft.lab.simulation.actors.ambush import Ambush
 from ryu_bft.lab.simulation.actors.storm import CALM, Storm
 from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath, check_lies_about_time
 from ryu_bft.lab.simulation.hosted.checks import CLOCK_ERROR
+from ryu_bft.lab.simulation.hosted.gateway import play_gateway
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
 from ryu_bft.lab.simulation.hosted.theft import KeyTheft
 from ryu_bft.lab.simulation.hosted.world import HostedWorld
@@ -119,6 +120,10 @@ class HostedScenario:
         check_aftermath(world)
         if self._is_latest and random.random() < 0.1:
             check_lies_about_time(world, *random.sample((0, 10**6, 10**7, 2**64 - 1), 2))
+        if self._is_latest and random.random() < 0.2:
+            self.reached.add("gateway")
+            play_gateway(world, random)
+            check_aftermath(world)
 
     def _chat(self, seconds: float) -> None:
         """So that snapshots are taken, and the journal is cut."""
