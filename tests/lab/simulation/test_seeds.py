@@ -24,7 +24,7 @@ def passing(options, seeds):
 def test_the_first_seeds_pass_and_reach_every_path(protocol):
     reached = sum((each.reached for each in passing(Options(protocol), range(60))), Counter())
     # These are too rare to count on here. tests/consensus scripts them.
-    unreached = {"state_fetched", "repaired", "app_restarted"}
+    unreached = {"state_fetched", "repaired", "app_restarted", "gateway"}
     if protocol == "mpbft":
         unreached |= {"took_over", "executed_in_vain"}  # it has no groups
     assert REACH.keys() - reached.keys() <= unreached
