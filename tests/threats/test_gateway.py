@@ -11,6 +11,7 @@ from ryu_bft.common.messages.hosting import Pulse, Restart, Traffic
 from ryu_bft.common.messages.service import Enrol, Member, PortsUp, Request, Upgrade
 from ryu_bft.deployment.config import GatewayConfig
 from ryu_bft.deployment.net.allowed import AllowList, NotListedError
+from ryu_bft.hosting.application import first_input
 from ryu_bft.hosting.entries import GatewayConnected, StartedWithGateway
 from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath
 from ryu_bft.lab.simulation.hosted.gateway import add_gateway, lie
@@ -74,8 +75,7 @@ def test_there_is_one_gateway_at_most_and_none_before_level_3():
     )
     assert bed.request("admin", Enrol(Member("gateway", "revoked", GATEWAY.key))) is None
     assert bed.request("admin", Enrol(second)) is None
-    bed.ask("admin", Restart())
-    assert bed.newest.input == StartedWithGateway()
+    assert first_input(bed.view) == StartedWithGateway()
 
 
 def test_no_spelling_gets_past_the_lists():
