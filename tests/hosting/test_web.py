@@ -18,8 +18,11 @@ from ryu_bft.hosting.entries import MICROSECONDS, Entry, Started
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.trial import Trial
 from tests.hosting.rig import APPS, need_ryu
+from tests.hosting.snapshots.rig import Copy, spec_of
 
 pytestmark = pytest.mark.slow
+
+HEADERS = ("Sec-WebSocket-Version", "13"), ("Sec-WebSocket-Key", "a")
 
 
 def test_a_static_file_with_another_date_on_each_machine_is_served():
@@ -42,14 +45,13 @@ def test_no_call_gets_part_of_an_upload_and_an_abandoned_websocket_is_closed(tmp
 
     need_ryu()
     indexes, state = count(2), HttpCall("GET", "/state", (), b"")
-    headers = ("Sec-WebSocket-Version", "13"), ("Sec-WebSocket-Key", "a")
     spec = Spec(apps=(str(APPS / "noticeboard.py"),), framework="ryu", directory=str(tmp_path))
     with Trial(spec) as trial:
         trial.give(Entry(1, 1, "", Started()))
         last = HttpStep("PUT", "/digest", (), b"", "last", 1, offset=6)
         assert give(next_step(last, "part", b"def", 3)) == []
         assert "was lost" in give(last)[0].body.decode()
-        opening = HttpStep("GET", "/updates", headers, b"", "open", 2)
+        opening = HttpStep("GET", "/updates", HEADERS, b"", "open", 2)
         assert give(opening)[0].status == SWITCHING
         [handshake] = give(next_step(opening, "receive"))
         assert b"Sec-WebSocket-Accept" in handshake.body
@@ -57,6 +59,26 @@ def test_no_call_gets_part_of_an_upload_and_an_abandoned_websocket_is_closed(tmp
         assert give(state, limits.WEBSOCKET_IDLE_SECONDS - 1)[0].body == b"[[],1]"
         assert give(state, limits.WEBSOCKET_IDLE_SECONDS + 1)[0].body == b"[[],0]"
         assert give(next_step(opening, "receive"), 60)[0].status == GONE
+
+
+def test_an_open_websocket_stops_no_snapshot_and_is_closed_in_the_restored_app():
+    def post(notice):
+        restored.give("admin", HttpCall("POST", f"/post/{notice}", (), b""))
+        return restored.steps[-1][1].responses[0].response.status[:3]
+
+    need_ryu()
+    with Copy(spec_of(str(APPS / "noticeboard.py"), "ryu.app.ws_topology")) as copy:
+        copy.give("", Started())
+        for number, path in enumerate(("/updates", "/v1.0/topology/ws")):
+            copy.give("admin", opening := HttpStep("GET", path, HEADERS, b"", "open", number))
+        copy.give("admin", next_step(opening, "receive"))
+        copy.snapshot()
+        with copy.restored() as restored:
+            restored.give("admin", next_step(opening, "receive"))
+            assert restored.steps[-1][1].responses[0].response.status == GONE
+            assert [post("a"), post("b")] == ["500", "204"]
+            assert "BrokenPipeError" in restored.trial.log
+            assert not restored.snapshot().unkept
 
 
 def test_each_call_but_our_own_probe_gets_one_line_in_the_log(tmp_path):

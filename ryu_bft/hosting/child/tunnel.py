@@ -7,6 +7,7 @@ import errno
 import logging
 import os
 from collections.abc import Callable
+from typing import Any
 
 import eventlet
 from eventlet.event import Event
@@ -26,9 +27,8 @@ class Tunnel:
         self._collected = 0
         self._change = Event()
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A restored app finds it closed."""
-        return Tunnel, ()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LostTunnel, ()
 
     # Towards the journal
 
@@ -88,3 +88,20 @@ class Tunnel:
     def _wake(self) -> None:
         change, self._change = self._change, Event()
         change.send()
+
+
+class LostTunnel(Tunnel):
+    """What a restored app finds. Only its first write fails.
+
+    The handler that would have struck it off the app's list is gone, so it may stay there.
+    """
+
+    has_failed = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LostTunnel, (), {"has_failed": self.has_failed}
+
+    def sendall(self, data: bytes) -> None:
+        if not self.has_failed:
+            self.has_failed = True
+            super().sendall(data)

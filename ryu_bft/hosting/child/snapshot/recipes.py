@@ -25,6 +25,7 @@ from eventlet.hubs.timer import LocalTimer, Timer
 from eventlet.queue import LightQueue
 from eventlet.semaphore import Semaphore
 from eventlet.support.greenlets import greenlet
+from eventlet.websocket import WebSocket
 
 from ryu_bft.hosting.child.hub import Hub
 from ryu_bft.hosting.child.snapshot import shapes
@@ -76,6 +77,7 @@ class Recipes:
             (struct.Struct, lambda each: _call(struct.Struct, each.format)),
             (MappingProxyType, lambda each: Recipe("read-only", tuple(gc.get_referents(each)))),
             (tuple(_VIEWS), _view),
+            (WebSocket, lambda each: _call(type(each), each.socket, {}, each.version)),
             (GeneratorType, _generator),
         ]
         self.makers: dict[int | str, Callable[..., Any]] = {
