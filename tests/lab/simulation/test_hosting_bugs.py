@@ -1,13 +1,18 @@
 """Bugs planted in hosting. Random seeds find each, and pass without it."""
 
+from types import SimpleNamespace
+
 import pytest
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
+from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.guard.hosted.relay import Relay
 from ryu_bft.hosting import application, ledger, round_trips
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.recovery import Recovery
+from ryu_bft.hosting.memory import parts, renewals, takeover
+from ryu_bft.hosting.memory.snapshots import Snapshots
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.lab.simulation.scenario import Options, run_seed
@@ -98,6 +103,60 @@ def sending_the_switchs_bytes_twice(patch):
     wrap(patch, Relay, "on_packet", on_packet)
 
 
+def believing_the_first_offer(patch):
+    def weigh(original, snapshots, pulses, quorums):
+        original(snapshots, pulses, Quorums(quorums.n, 0))
+
+    wrap(patch, Snapshots, "weigh_offers", weigh)
+
+
+def storing_parts_unchecked(patch):
+    def store(original, tx, digest, part):
+        if is_new := not parts.is_stored(tx, part.index, part.number):
+            tx.put(ledger.PARTITION, parts._key(part.index, part.number), part.data)
+        return is_new
+
+    wrap(patch, parts, "store", store)
+
+
+def waiting_for_every_replicas_offer(patch):
+    def weigh(original, snapshots, pulses, quorums):
+        original(snapshots, pulses, SimpleNamespace(n=quorums.n, quorum=99, witness=quorums.n))
+
+    wrap(patch, Snapshots, "weigh_offers", weigh)
+
+
+def restoring_whenever_a_replica_asks(patch):
+    patch.setattr(renewals, "_PAUSES", (0,))
+
+
+def never_restoring_for_one_replica(patch):
+    patch.setattr(renewals, "grant_favour", lambda record, head: None)
+
+
+def cutting_the_journal_past_its_snapshot(patch):
+    patch.setattr(Snapshots, "_is_oldest_spare", lambda it, _: it._head.first < it._head.settled)
+
+
+def passing_on_all_that_was_replayed(patch):
+    def resumption(original, replayed):
+        written = original(replayed)
+        return replace(written, continuation=replace(written.continuation, pieces=()))
+
+    wrap(patch, takeover._Replayed, "resumption", resumption)
+
+
+def passing_on_nothing_that_was_replayed(patch):
+    def add(original, replayed, index, written):
+        original(replayed, index, replace(written, messages=()))
+
+    wrap(patch, takeover._Replayed, "add", add)
+
+
+def ignoring_a_failed_trial(patch):
+    wrap(patch, Hosting, "on_trial", lambda on_trial, it, code, _: on_trial(it, code, ""))
+
+
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
 PLANTED = [
     (taking_the_floor_before_the_open_epoch_is_applied, FOUR, "vouches", 2),
@@ -114,6 +173,15 @@ PLANTED = [
     (signing_without_a_quorum, FOUR, "convictions", 0),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),
+    (believing_the_first_offer, FOUR, "snapshots", 0),
+    (storing_parts_unchecked, FOUR, "snapshots", 0),
+    (waiting_for_every_replicas_offer, FOUR, "snapshots", 0),
+    (restoring_whenever_a_replica_asks, FOUR, "restores", 0),
+    (never_restoring_for_one_replica, FOUR, "liveness", 0),
+    (cutting_the_journal_past_its_snapshot, FOUR, "app memory", 0),
+    (passing_on_all_that_was_replayed, FOUR, "app output", 0),
+    (passing_on_nothing_that_was_replayed, FOUR, "app output", 0),
+    (ignoring_a_failed_trial, FOUR, "app memory", 0),
 ]
 
 

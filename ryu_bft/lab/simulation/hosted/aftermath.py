@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ryu_bft.common import levels
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS
+from ryu_bft.hosting.memory import records
 from ryu_bft.lab.simulation.checks.audit import check_convictions, settle
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
@@ -28,6 +29,7 @@ def check_aftermath(world: HostedWorld) -> None:
     _await(world, "liveness", _Probes(world, "echo").what_is_unanswered)
     _await(world, "app time", _Probes(world, "later", switches=1).what_is_unanswered)
     _await(world, "app time", lambda: _what_is_wrong_with_the_date(world))
+    _await(world, "snapshots", lambda: _what_keeps_snapshots_away(world))
     _check_bars(world)
     settle(world)
     for error in world.history.failures:
@@ -90,6 +92,13 @@ def _what_is_wrong_with_the_date(world: HostedWorld) -> str | None:
     if (error := max(min(clocks) - date, date - max(clocks))) > _DATE_TOLERANCE:
         return f"the app's date is {error:.0f} s from every correct clock"
     return None
+
+
+def _what_keeps_snapshots_away(world: HostedWorld) -> str | None:
+    view = View(_live_replicas(world)[0].node.machine.partitions)
+    record = records.read(view)
+    is_wanted = record.asked > ledger.head(view).run.start and world.app_history.can_be_kept
+    return "no snapshot has been stored" if is_wanted and not record.latest else None
 
 
 def _check_bars(world: HostedWorld) -> None:
