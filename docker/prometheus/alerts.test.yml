@@ -16,6 +16,8 @@ tests:
       - {series: 'ryu_bft_fault_budget{instance="c2"}', values: 1x5}
       - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 0x5}
+      - {series: 'ryu_bft_app_unkept{instance="c1"}', values: 1x5}
+      - {series: 'ryu_bft_app_can_rebuild{instance="c1"}', values: 0x5}
       - {series: 'ryu_bft_switch_drift_total{switch="s1"}', values: 4x5}
       - {series: 'ryu_bft_ready{instance="c1"}', values: 1x5}
       - {series: 'up{job="ryu-bft",instance="c1"}', values: 1x5}
@@ -49,6 +51,9 @@ tests:
       - {series: 'ryu_bft_replica_convicted{instance="c1",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_replica_convicted{instance="c2",replica="c3"}', values: 1x5}
       - {series: 'ryu_bft_switch_drift_total{switch="s1"}', values: 0 0 1x3}
+      - {series: 'ryu_bft_app_running{instance="c1"}', values: 0x5}
+      - {series: 'ryu_bft_app_unkept{instance="c1"}', values: 1x5}
+      - {series: 'ryu_bft_app_can_rebuild{instance="c2"}', values: 0x5}
       - {series: 'ryu_bft_switch_refused{switch="s2"}', values: 1x5}
       - {series: 'ryu_bft_ready{instance="c1"}', values: 0x5}
       - {series: 'up{job="ryu-bft",instance="c4"}', values: 0x5}
@@ -61,5 +66,7 @@ tests:
           - {labels: '{alertname="ReplicaSlow",replica="c3"}', value: 1}
           - {labels: '{alertname="SwitchDrifted",switch="s1"}', value: 1}
           - {labels: '{alertname="SwitchRefuses",switch="s2"}', value: 1}
+          - {labels: '{alertname="AppCopyStopped"}', value: 1}
+          - {labels: '{alertname="AppMemoryAtRisk"}', value: 1}
           - {labels: '{alertname="ProcessNotReady"}', value: 1}
           - {labels: '{alertname="ProcessDown"}', value: 1}

@@ -36,6 +36,25 @@ groups:
           summary: "{{ $labels.replica }} keeps the other replicas waiting"
           description: They no longer wait for it. Check its load and links; it may also be hacked.
 
+      - alert: AppCopyStopped
+        expr: ryu_bft_app_running == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not run the hosted app"
+          description: Restart no other replica. `ryu-bft status` gives the reason.
+
+      - alert: AppMemoryAtRisk
+        expr: >-
+          count by (job) (
+            group by (job, instance) (ryu_bft_app_unkept > 0 or ryu_bft_app_can_rebuild == 0)
+          ) >= job:ryu_bft_witness:median
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Restarts may cost the hosted app its memory
+          description: "`ryu-bft status` names what no snapshot can keep, and the remedy."
+
       - alert: SwitchDrifted
         expr: increase(ryu_bft_switch_drift_total[10m]) > 0
         labels: {severity: warning}

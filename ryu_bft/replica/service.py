@@ -175,5 +175,7 @@ def _app_samples(hosting: Hosting) -> list[Sample]:
         metrics.APP_RUNS(health.run.number),
         metrics.APP_BEHIND(health.behind),
         metrics.APP_DISSENTERS(len(health.dissenters)),
+        metrics.APP_CAN_REBUILD(health.can_replay),
+        metrics.APP_UNKEPT(len(hosting.memory_health().unkept)),
         metrics.APP_JOURNAL_BYTES(hosting.head.size),
     ]

@@ -8,11 +8,11 @@ import click
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.cli.research.bench_paper import paper
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
+from ryu_bft.lab.bench import app_memory, targets
 from ryu_bft.lab.bench import assignment as ilp
 from ryu_bft.lab.bench import example as worked_example
 from ryu_bft.lab.bench import floods as flooding
 from ryu_bft.lab.bench import groups as disjoint_groups
-from ryu_bft.lab.bench import targets
 from ryu_bft.lab.bench.guarantee import run as run_guarantee
 from ryu_bft.lab.bench.hosting import run as run_hosting
 from ryu_bft.lab.bench.overhead import BASELINE
@@ -37,6 +37,20 @@ def _report(measured: Iterable[Mapping[str, object]], as_json: bool) -> None:
         print_json(rows)
     else:
         print_table([key.replace("_", " ") for key in rows[0]], [list(r.values()) for r in rows])
+
+
+@bench.command()
+@click.option("--inputs", type=click.IntRange(1000), default=1_000_000, show_default=True)
+@json_option
+def memory(inputs: int, as_json: bool) -> None:
+    """Measure a hosted app after a tenth of the inputs and after all, and a large snapshot."""
+    enter_sandbox()
+    *ages, snapshot = app_memory.run(progress, inputs)
+    if as_json:
+        print_json({"ages": ages, "snapshot": snapshot})
+    else:
+        _report(ages, as_json)
+        _report([snapshot], as_json)
 
 
 @bench.command()

@@ -58,6 +58,8 @@ APP_RUNNING = _gauge("app_running", "1 if this replica's copy of the app takes p
 APP_RUNS = _counter("app_runs", "How often the app has been started afresh, with the first time")
 APP_BEHIND = _gauge("app_inputs_behind", "Inputs that this replica's app has not dealt with")
 APP_DISSENTERS = _gauge("app_dissenters", "Peers whose app wrote something else in this run")
+APP_CAN_REBUILD = _gauge("app_can_rebuild", "1 if a restarted replica gets the app's memory back")
+APP_UNKEPT = _gauge("app_unkept", "Things in the app that keep a snapshot from being taken")
 APP_JOURNAL_BYTES = _gauge("app_journal_bytes", "Size of the inputs that are kept for replaying")
 
 # Guards

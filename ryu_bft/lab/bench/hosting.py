@@ -58,7 +58,7 @@ class _Turn:
     lost: int
 
 
-class _NewSources(Traffic):
+class NewSources(Traffic):
     def __init__(self, topology: Topology, traffic: Traffic) -> None:
         super().__init__(topology, traffic.hosts)
         self._ends = list(zip(topology.hosts[::2], topology.hosts[1::2], strict=True))
@@ -78,7 +78,7 @@ def run(
     progress: Callable[[str], None], switches: int, protocol: ProtocolName, on_stand_ins: bool
 ) -> Comparison:
     """Call it inside the sandbox."""
-    topology = _line(switches)
+    topology = line(switches)
     application = ApplicationConfig(
         factory=FACTORY, options=msgspec.to_builtins(choose([APP], [], {}))
     )
@@ -96,7 +96,7 @@ def run(
                 else:
                     stack.enter_context(plain_manager(network, APP))
                     time.sleep(0.5)
-            turns[is_hosted].append(_measure(_NewSources(topology, traffic), switches))
+            turns[is_hosted].append(_measure(NewSources(topology, traffic), switches))
     plain, hosted = _side(turns[False]), _side(turns[True])
     return Comparison(
         latency_ratio=round(hosted.latency_ms / plain.latency_ms, 2),
@@ -130,7 +130,7 @@ def _side(turns: list[_Turn]) -> Side:
     )
 
 
-def _line(size: int) -> Topology:
+def line(size: int) -> Topology:
     names = [f"s{number}" for number in range(1, size + 1)]
     hosts = (
         Host(

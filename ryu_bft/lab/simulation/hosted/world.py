@@ -15,6 +15,7 @@ from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.hosting.memory import records
+from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.hosted.checks import AppHistory
 from ryu_bft.lab.simulation.hosted.processes import (
     HANG_SECONDS,
@@ -126,6 +127,8 @@ class HostedWorld(World):
             spare = quorums.n - quorums.quorum if self._recovers_throughout else quorums.f
             history.began(head.run, any(history.may_end(n, self.replicas, spare) for n in ended))
         if head.run == history.run and (new := record.generation).number > history.generation:
+            if new.cause == "asked" and replica.has_unfit_code:
+                raise Violation("app memory", "it was handed to code that cannot load")
             history.restored(new.number, new.cause != "forgotten", self.network.now)
 
     @property
