@@ -145,7 +145,10 @@ class DigestApp:
 
     def _restore(self, time: int, data: bytes) -> None:
         """Its timers begin again, so that it does not write just what earlier copies did."""
-        self.memory, connections, timers, self.ballast = _decode_snapshot(data)
+        try:
+            self.memory, connections, timers, self.ballast = _decode_snapshot(data)
+        except msgspec.DecodeError:
+            raise CopyFailedError("crash") from None
         self._connections = dict(connections)
         self._timers = [(time + TIMER_MICROSECONDS, *each[1:]) for each in timers]
 
