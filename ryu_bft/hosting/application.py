@@ -50,7 +50,7 @@ from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.ledger import Head, Sender
 from ryu_bft.hosting.memory import records, renewals
 from ryu_bft.hosting.memory.records import MemoryRecord, Relaunch
-from ryu_bft.hosting.memory.snapshots import Snapshots
+from ryu_bft.hosting.memory.snapshots import SnapshotPolicy
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.state import charters, roster
 from ryu_bft.state.application import Application, Fed
@@ -106,7 +106,7 @@ class HostingApplication(Fed):
             self._admit(tx, head, sender, message, len(payload))
         elif isinstance(message, SnapshotPart) and role == "replica":
             record = records.read(tx)
-            Snapshots(tx, head, record, self.spec.journal_bytes).on_part(message)
+            SnapshotPolicy(tx, head, record, self.spec.journal_bytes).on_part(message)
             records.keep(tx, record)
         elif isinstance(message, Restart | Reload) and role == "admin" and has_snapshots:
             return b"%d" % _renew_as_asked(tx, head, isinstance(message, Reload))
@@ -232,7 +232,7 @@ class HostingApplication(Fed):
         self, tx: Transaction, head: Head, latest: dict[str, DetailedPulse], f: int
     ) -> None:
         record = records.read(tx)
-        snapshots = Snapshots(tx, head, record, self.spec.journal_bytes)
+        snapshots = SnapshotPolicy(tx, head, record, self.spec.journal_bytes)
         current = [each for each in latest.values() if record.is_current(each, head)]
         troubled = [each for each in current if each.trouble]
         relaunch = Recovery(tx, head, record, self.spec, f).judge(troubled)

@@ -190,7 +190,7 @@ class Continuation(Message, frozen=True):
     closes: bool = False
 
 
-class Resumption(Continuation, frozen=True):
+class ResumedContinuation(Continuation, frozen=True):
     """Opens the first update of restored copies, which may follow any from `previous` on.
 
     It holds what they wrote for several entries. Each piece is an index and a count of messages.

@@ -13,7 +13,7 @@ from ryu_bft.common.messages.base import Message, Natural, Signature, encode
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.codec import Decoder, MalformedError
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
-from ryu_bft.common.messages.hosting import Continuation, Following, Hangup, Resumption
+from ryu_bft.common.messages.hosting import Continuation, Following, Hangup, ResumedContinuation
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import (
     Answer,
@@ -64,7 +64,7 @@ _from_guard = Decoder(PacketSignature, Request, Installed, Proof, Knows, Followi
 _from_replica = Decoder(
     UpdateHeader, Answer, Busy, Briefing, Proof, Succession, Surroundings, Hangup
 )
-_opening = Decoder(Continuation, Resumption)
+_opening = Decoder(Continuation, ResumedContinuation)
 
 
 def _note(message: Message) -> bytes:

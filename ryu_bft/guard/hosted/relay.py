@@ -16,7 +16,7 @@ from ryu_bft.common.messages.hosting import (
     Continuation,
     Following,
     Hangup,
-    Resumption,
+    ResumedContinuation,
     Traffic,
 )
 from ryu_bft.common.messages.service import Answer, Feed, Update
@@ -41,13 +41,13 @@ class _Offers:
     """One replica's updates, by the update that each follows."""
 
     updates: dict[int, Update] = field(default_factory=dict)
-    # Those that open with a `Resumption`, by version, each with the first that it may follow.
+    # The first updates of restored copies, by version, each with the first that it may follow.
     resumptions: dict[int, tuple[int, Update]] = field(default_factory=dict)
     size: int = 0
 
     def add(self, opening: Continuation, update: Update, last: int) -> None:
         """`last` has been passed on."""
-        if isinstance(opening, Resumption):
+        if isinstance(opening, ResumedContinuation):
             self.resumptions[update.version] = opening.previous, update
             # The oldest can be passed on first. The others are sent again.
             while sum(each.size for _, each in self.resumptions.values()) > limits.UPDATE_BYTES or (
@@ -203,8 +203,10 @@ class Relay:
         while self._session is session and (update := self._agreed(session)):
             opening = channel.continuation_of(update)
             for offers in session.offers.values():
-                offers.move_on(session.last, update.version, isinstance(opening, Resumption))
-            pieces = opening.pieces if isinstance(opening, Resumption) else ()
+                offers.move_on(
+                    session.last, update.version, isinstance(opening, ResumedContinuation)
+                )
+            pieces = opening.pieces if isinstance(opening, ResumedContinuation) else ()
             had = sum(count for index, count in pieces if index <= session.last)
             session.last = update.version
             self._orders.to_switch += update.openflow[1 + had :]

@@ -28,7 +28,7 @@ _LEEWAY_BYTES = 16 * limits.MIB
 _DROPS_PER_PULSE = 4096
 
 
-class Snapshots:
+class SnapshotPolicy:
     """It lives for one request."""
 
     def __init__(self, tx: Transaction, head: Head, record: MemoryRecord, most_bytes: int) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from ryu_bft.common import limits
-from ryu_bft.common.messages.hosting import Resumption
+from ryu_bft.common.messages.hosting import ResumedContinuation
 from ryu_bft.hosting.entries import AppOutput, Responded, Written
 
 _RESPONSES = 64
@@ -37,7 +37,7 @@ class _Replayed:
         first, last = self.pieces[0][1], self.pieces[-1][1]
         counts = tuple((index, len(each.messages)) for index, each in self.pieces)
         closes = any(each.continuation.closes for _, each in self.pieces)
-        opening = Resumption(self.session, first.continuation.previous, closes, counts)
+        opening = ResumedContinuation(self.session, first.continuation.previous, closes, counts)
         messages = tuple(raw for _, each in self.pieces for raw in each.messages)
         return Written(last.switch, opening, messages)
 

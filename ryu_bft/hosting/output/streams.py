@@ -8,7 +8,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
-from ryu_bft.common.messages.hosting import Continuation, Following, Hangup, Resumption
+from ryu_bft.common.messages.hosting import Continuation, Following, Hangup, ResumedContinuation
 from ryu_bft.common.messages.service import Update
 from ryu_bft.common.openflow import channel
 from ryu_bft.consensus.clock import Clock, Retransmission
@@ -93,4 +93,6 @@ class Streams:
 
 
 def _may_follow(opening: Continuation, last: int) -> bool:
-    return opening.previous == last or (isinstance(opening, Resumption) and opening.previous < last)
+    return opening.previous == last or (
+        isinstance(opening, ResumedContinuation) and opening.previous < last
+    )

@@ -64,6 +64,9 @@ class Tricks(app_manager.RyuApp):
     def pid(self, request):
         return os.getpid()
 
+    def keep_pid(self, request):
+        self.kept = os.getpid()
+
     def cookie_by_pid(self, request):
         self._add_rule(table_id=5, cookie=os.getpid())
 

@@ -102,6 +102,21 @@ def test_output_files_and_memory_are_right_through_faults_and_a_second_start(tmp
     assert "whose `protocol` is sbft, and not obft" in run.said()
 
 
+@pytest.mark.long
+def test_an_app_that_was_edited_since_gets_the_memory_and_the_user_is_told(tmp_path):
+    need_ryu()
+    app = Path(shutil.copy(Path(__file__).with_name("counter_app.py"), tmp_path))
+    with running(tmp_path, "counter_app.py", "--dir=state") as run:
+        eventually(run.is_ready, 90)
+        assert run.http("/count", b"") == 1
+        eventually(lambda: "last snapshot" in ryu_bft("status", "--dir", tmp_path / "state").stdout)
+    app.write_text(f"{app.read_text()}\n# edited\n")
+    with running(tmp_path, "counter_app.py", "--dir=state") as run:
+        eventually(run.is_ready, 90)
+        assert run.http("/count", b"") == 2
+        eventually(lambda: "restored with its memory, as its files had changed" in run.said())
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])
 def test_no_process_outlives_it_and_an_app_without_routes_needs_no_http_port(tmp_path, how):
     with (

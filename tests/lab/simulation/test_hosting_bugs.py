@@ -12,7 +12,7 @@ from ryu_bft.hosting import application, ledger, round_trips
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.memory import parts, renewals, takeover
-from ryu_bft.hosting.memory.snapshots import Snapshots
+from ryu_bft.hosting.memory.snapshots import SnapshotPolicy
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.lab.simulation.scenario import Options, run_seed
@@ -107,7 +107,7 @@ def believing_the_first_offer(patch):
     def weigh(original, snapshots, pulses, quorums):
         original(snapshots, pulses, Quorums(quorums.n, 0))
 
-    wrap(patch, Snapshots, "weigh_offers", weigh)
+    wrap(patch, SnapshotPolicy, "weigh_offers", weigh)
 
 
 def storing_parts_unchecked(patch):
@@ -123,7 +123,7 @@ def waiting_for_every_replicas_offer(patch):
     def weigh(original, snapshots, pulses, quorums):
         original(snapshots, pulses, SimpleNamespace(n=quorums.n, quorum=99, witness=quorums.n))
 
-    wrap(patch, Snapshots, "weigh_offers", weigh)
+    wrap(patch, SnapshotPolicy, "weigh_offers", weigh)
 
 
 def restoring_whenever_a_replica_asks(patch):
@@ -135,7 +135,9 @@ def never_restoring_for_one_replica(patch):
 
 
 def cutting_the_journal_past_its_snapshot(patch):
-    patch.setattr(Snapshots, "_is_oldest_spare", lambda it, _: it._head.first < it._head.settled)
+    patch.setattr(
+        SnapshotPolicy, "_is_oldest_spare", lambda it, _: it._head.first < it._head.settled
+    )
 
 
 def passing_on_all_that_was_replayed(patch):
@@ -174,7 +176,7 @@ PLANTED = [
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),
     (believing_the_first_offer, FOUR, "snapshots", 3),
-    (storing_parts_unchecked, FOUR, "snapshots", 0),
+    (storing_parts_unchecked, FOUR, "snapshots", 20),
     (waiting_for_every_replicas_offer, FOUR, "snapshots", 3),
     (restoring_whenever_a_replica_asks, FOUR, "restores", 60),
     (never_restoring_for_one_replica, FOUR, "liveness", 8),
