@@ -9,6 +9,8 @@ from itertools import cycle, permutations, zip_longest
 from ryu_bft.common.messages.hosting import HttpCall
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.describe import describe_message
+from ryu_bft.hosting.child.snapshot.packing import unpack
+from ryu_bft.hosting.child.snapshot.rows import first_difference
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     AppOutput,
@@ -37,9 +39,9 @@ _NOT_IN_A_SNAPSHOT = (
     "A restored set may have another order. Or the app keeps something where a snapshot does not "
     "look: in a library's globals, in a cache, or in what a `__getstate__` leaves out."
 )
-_DIFFERENT_SNAPSHOTS = (
-    "its snapshots differ between copies, so it keeps something such as `id()`, `os.getpid()` or "
-    "another program's output; leave that out in `__getstate__`"
+_DIFFERS = (
+    "it differs between copies, as `id()` and `os.getpid()` do, so they agree on no snapshot; "
+    "leave it out in `__getstate__`"
 )
 _NO_SUSPECT = (
     "nothing in its own source stands out. Look for a set whose order follows addresses: of "
@@ -130,7 +132,7 @@ class Recording:
         pairs = cycle(permutations(network.HOSTS, 2))
         for second in range(seconds):
             self.wait(1)
-            if second in (seconds // 2, max(0, seconds - 3)):
+            if second in (seconds // 2, max(seconds // 2, seconds - 3)):
                 self.give("", TakeSnapshot())
             self.hear(network.conversation(*next(pairs), self._version))
             if second in (seconds // 2, seconds * 2 // 3):
@@ -197,20 +199,20 @@ def check(
         difference, taken = _replay(spec, steps, done)
         snapshots.add(taken)
     progress("restoring a snapshot")
-    memory = _check_memory(spec, steps, are_alike=len(snapshots) == 1)
+    memory = _check_memory(spec, steps, snapshots)
     messages = sum(len(list(_deeds(output))) for _, output in steps)
     found = suspects(spec)
     return Verdict(not difference, len(steps), messages, done, difference, found, errors, memory)
 
 
-def _check_memory(spec: Spec, steps: Steps, are_alike: bool) -> MemoryVerdict:
+def _check_memory(spec: Spec, steps: Steps, snapshots: set[tuple[Memory, ...]]) -> MemoryVerdict:
     taken = [(entry, output.memory) for entry, output in steps if output.memory]
     unkept = list(dict.fromkeys(why for _, memory in taken for why in memory.unkept))
     size = max((len(memory.data) for _, memory in taken), default=0)
     if not taken:
         return MemoryVerdict(0, ["it was too busy for a snapshot; give more --seconds"])
-    if unkept or not are_alike:
-        return MemoryVerdict(size, unkept or [_DIFFERENT_SNAPSHOTS])
+    if unkept or len(snapshots) > 1:
+        return MemoryVerdict(size, unkept or [_where_they_differ(*list(snapshots)[:2])])
     entry, memory = taken[0]
     restore = Entry(entry.index, entry.time, "", Restore(memory.data, entry.index + 1))
     later = [(restore, AppOutput(entry.index, (), (), None)), *steps[entry.index :]]
@@ -218,6 +220,12 @@ def _check_memory(spec: Spec, steps: Steps, are_alike: bool) -> MemoryVerdict:
     if difference and difference.input == _describe(restore):
         return MemoryVerdict(size, [difference.replayed])
     return MemoryVerdict(size, [], difference)
+
+
+def _where_they_differ(ours: tuple[Memory, ...], theirs: tuple[Memory, ...]) -> str:
+    pairs = (pair for pair in zip(ours, theirs, strict=False) if all(each.data for each in pair))
+    paths = (first_difference(*(unpack(each.data)["rows"] for each in pair)) for pair in pairs)
+    return f"{next(filter(None, paths), 'a variable of a thread, or a file')}: {_DIFFERS}"
 
 
 def _replay(spec: Spec, steps: Steps, number: int) -> tuple[Divergence | None, tuple[Memory, ...]]:

@@ -2,7 +2,7 @@
 
 `image` does both. A new copy loads the app as usual, and the old data is laid over that.
 
-- Data: `encoding` makes a table of objects, and `decoding` makes the objects again. Code goes in by
+- Data: `encoding` makes a table of `rows`, and `decoding` makes the objects again. Code goes in by
   its `names`. What was there when the app had `loaded` is filled in place. `recipes` has the kinds
   that `pickle` refuses.
 - Threads: `threads` keeps each as the `frames` of its calls. `positions` finds where in its

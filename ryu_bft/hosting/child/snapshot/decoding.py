@@ -9,7 +9,10 @@ from typing import Any
 
 from ryu_bft.hosting.child import identity
 from ryu_bft.hosting.child.snapshot import shapes, versions
-from ryu_bft.hosting.child.snapshot.encoding import (
+from ryu_bft.hosting.child.snapshot.errors import RestoreError
+from ryu_bft.hosting.child.snapshot.loaded import Kept, Loaded, Namespace
+from ryu_bft.hosting.child.snapshot.names import readable
+from ryu_bft.hosting.child.snapshot.rows import (
     AS_LOADED,
     CALLED,
     NAMED,
@@ -17,10 +20,8 @@ from ryu_bft.hosting.child.snapshot.encoding import (
     WAITABLE,
     Encoded,
     ObjectRow,
+    references,
 )
-from ryu_bft.hosting.child.snapshot.errors import RestoreError
-from ryu_bft.hosting.child.snapshot.loaded import Kept, Loaded, Namespace
-from ryu_bft.hosting.child.snapshot.names import readable
 from ryu_bft.hosting.child.snapshot.shapes import MAPPINGS
 from ryu_bft.hosting.child.snapshot.sources import Sources
 
@@ -56,7 +57,7 @@ class ObjectDecoder:
 
     def get(self, encoded: Encoded) -> Any:
         """Each object is whole before another uses it, unless they are in a cycle."""
-        stack = [_references((encoded,))]
+        stack = [references((encoded,))]
         while stack:
             if (number := next(stack[-1], None)) is None:
                 stack.pop()
@@ -77,10 +78,10 @@ class ObjectDecoder:
         if kept and is_constant and (own := self._own(kept)) is not _ABSENT:
             self._objects[number] = own
             return
-        yield from _references(row.arguments)
+        yield from references(row.arguments)
         self._attempt(self._make, number)
         if row.keys is not None or row.values or row.state or kept or row.names is not None:
-            yield from _references((row.keys or (), row.values, self._old_state(row)))
+            yield from references((row.keys or (), row.values, self._old_state(row)))
             self._attempt(self._fill, number)
 
     def _attempt(self, step: Callable[[int], None], number: int) -> Exception | None:
@@ -204,14 +205,6 @@ class ObjectDecoder:
 class _CycleError(Exception):
     def __str__(self) -> str:
         return "it is needed to make itself; give its class a `__getstate__`, not a `__reduce__`"
-
-
-def _references(values: tuple[Encoded, ...]) -> Iterator[int]:
-    for each in values:
-        if type(each) is list:
-            yield each[0]
-        elif type(each) is tuple:
-            yield from _references(each)
 
 
 def _empty(kind: Any, *extra: Any) -> Any:

@@ -1,7 +1,6 @@
 """Turns objects into a flat table, which is the same on every copy.
 
 Unlike a pickle it does not depend on which equal strings are one object, and it has no depth.
-A value is a constant, a tuple of values, or `[n]` for the object in row n.
 """
 
 import copyreg
@@ -13,30 +12,13 @@ from ryu_bft.hosting.child import identity
 from ryu_bft.hosting.child.snapshot import shapes
 from ryu_bft.hosting.child.snapshot.errors import UnkeptError
 from ryu_bft.hosting.child.snapshot.loaded import Loaded
-from ryu_bft.hosting.child.snapshot.names import name_of, readable
+from ryu_bft.hosting.child.snapshot.names import name_of
+from ryu_bft.hosting.child.snapshot.rows import AS_LOADED, CALLED, NAMED, PLAIN, Encoded, path_to
 from ryu_bft.hosting.child.snapshot.shapes import ATOMS, MAPPINGS
 
-Encoded = Any
-# The common makers. `recipes` has more.
-PLAIN, NAMED, AS_LOADED, CALLED, WAITABLE = range(5)
 _MOST_PROBLEMS = 8
 _REMEDY = "leave it out in the `__getstate__` of what holds it, and make it anew in `__setstate__`"
 _DEFAULT_GETSTATE = getattr(object, "__getstate__", None)
-
-
-class ObjectRow(NamedTuple):
-    """The object is made from `arguments`, is given its items, and then its state."""
-
-    maker: int | str
-    arguments: tuple[Encoded, ...]
-    keys: tuple[Encoded, ...] | None
-    values: tuple[Encoded, ...]
-    # Without names, `state` is empty or has the one value that `__getstate__` gave.
-    names: tuple[str, ...] | None
-    state: tuple[Encoded, ...]
-    # `Kept`, if it was there when the app had loaded.
-    kept: tuple[Any, ...] | None
-    hash: int | None
 
 
 class Recipe(NamedTuple):
@@ -57,9 +39,6 @@ class ObjectEncoder:
         self._named |= {key: (AS_LOADED, path) for key, path in loaded.as_loaded.items()}
         self._objects: list[Any] = []
         self._references: dict[int, list[int]] = {}
-        # For each row, the row that led to it, or else a label.
-        self._origins: list[int | str] = []
-        self._origin: int | str = ""
         self._describers: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
 
     def has(self, value: object) -> bool:
@@ -71,16 +50,15 @@ class ObjectEncoder:
         return not (kept and kept.is_unchanged)
 
     def add(self, value: object, label: str) -> Encoded:
-        self._origin = label
         [encoded] = self._encode((value,))
         objects, rows = self._objects, self.rows
         while (number := len(rows)) < len(objects):
-            self._origin = number
             try:
                 rows.append(self._row(objects[number]))
             except Exception as error:
-                rows.append(())
-                self._note(number, error)
+                kept = self._kept.get(id(objects[number]))
+                rows.append((PLAIN, (), None, (), None, (), kept, None))
+                self._note(number, label, error)
         return encoded
 
     def _encode(self, values: Iterable[Any]) -> tuple[Encoded, ...]:
@@ -93,7 +71,6 @@ class ObjectEncoder:
         if (reference := self._references.get(id(value))) is None:
             reference = self._references[id(value)] = [len(self._objects)]
             self._objects.append(value)
-            self._origins.append(self._origin)
         return reference
 
     def _row(self, value: Any) -> tuple[Any, ...]:
@@ -162,36 +139,15 @@ class ObjectEncoder:
             raise UnkeptError("its class is defined in a function; define it in the module")
         return self._recipe_for(FunctionType)(value)  # type: ignore[no-any-return]
 
-    def _note(self, number: int, error: Exception) -> None:
+    def _note(self, number: int, label: str, error: Exception) -> None:
         if len(self.problems) < _MOST_PROBLEMS:
             kind = type(self._objects[number]).__name__
             why = f"a {kind} cannot be pickled ({error}); {_REMEDY}"
-            path = self._path_to(number)
+            start, path = path_to(self.rows, number)
+            if not self._kept.get(id(self._objects[start])):
+                name, comma, rest = label.partition(",")
+                path = name + path + comma + rest
             self.problems.append(f"{path}: {error if isinstance(error, UnkeptError) else why}")
-
-    def _path_to(self, number: int) -> str:
-        steps: list[str] = []
-        while isinstance(origin := self._origins[number], int):
-            if kept := self._kept.get(id(self._objects[number])):
-                return readable(kept.path) + "".join(reversed(steps[-6:]))
-            steps.append(self._step(ObjectRow(*self.rows[origin]), [number]))
-            number = origin
-        path = "".join(reversed(steps[-6:]))
-        name, comma, rest = origin.partition(",")
-        return name + path.removeprefix(".cell_contents") + comma + rest
-
-    @staticmethod
-    def _step(row: ObjectRow, reference: list[int]) -> str:
-        def holds(value: Encoded) -> bool:
-            return value == reference or (type(value) is tuple and any(map(holds, value)))
-
-        for name, value in zip(row.names or (), row.state, strict=False):
-            if holds(value):
-                return f".{name}"
-        for key, value in zip(row.keys or range(len(row.values)), row.values, strict=True):
-            if holds(value):
-                return f"[{key!r:.40}]" if shapes.is_constant(key) else "[...]"
-        return ""
 
 
 def _reduce(value: Any) -> Recipe:

@@ -14,10 +14,11 @@ from eventlet.timeout import Timeout
 
 from ryu_bft.hosting.child.snapshot import resuming
 from ryu_bft.hosting.child.snapshot.decoding import ObjectDecoder
-from ryu_bft.hosting.child.snapshot.encoding import Encoded, ObjectEncoder
+from ryu_bft.hosting.child.snapshot.encoding import ObjectEncoder
 from ryu_bft.hosting.child.snapshot.errors import RestoreError, UnkeptError
 from ryu_bft.hosting.child.snapshot.names import readable
 from ryu_bft.hosting.child.snapshot.positions import Function, WaitPosition
+from ryu_bft.hosting.child.snapshot.rows import Encoded
 from ryu_bft.hosting.child.snapshot.sources import Address, Source, Sources
 
 log = logging.getLogger("ryu-bft")

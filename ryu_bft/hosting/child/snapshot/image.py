@@ -3,11 +3,9 @@
 import gc
 import importlib
 import logging
-import marshal
 import random
 import sqlite3
 import sys
-import zlib
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
@@ -17,10 +15,10 @@ from ryu_bft.hosting.child.hub import AgreedClock, Hub
 from ryu_bft.hosting.child.snapshot import forking, subscriptions
 from ryu_bft.hosting.child.snapshot.decoding import ObjectDecoder
 from ryu_bft.hosting.child.snapshot.encoding import ObjectEncoder
-from ryu_bft.hosting.child.snapshot.errors import RestoreError
 from ryu_bft.hosting.child.snapshot.frames import Frames
 from ryu_bft.hosting.child.snapshot.loaded import Loaded, Namespace
 from ryu_bft.hosting.child.snapshot.names import FRAMEWORKS, Names, package_of, readable
+from ryu_bft.hosting.child.snapshot.packing import pack
 from ryu_bft.hosting.child.snapshot.recipes import Recipes
 from ryu_bft.hosting.child.snapshot.sources import Sources, digest, read
 from ryu_bft.hosting.child.snapshot.threads import Threads
@@ -31,9 +29,6 @@ from ryu_bft.hosting.spec import Spec
 
 log = logging.getLogger("ryu-bft")
 
-_FORMAT = 1
-# The last that writes equal values alike, whether or not they are one object.
-_MARSHAL_VERSION = 2
 _NUMPY_DICE = "numpy.random"
 
 
@@ -64,17 +59,6 @@ class Copy(NamedTuple):
     files: OwnFiles
     dice: random.Random
     parts: dict[str, Part]
-
-
-def unpack(data: bytes) -> dict[str, Any]:
-    """Only what f + 1 replicas vouch for: restoring it runs code."""
-    try:
-        image: dict[str, Any] = marshal.loads(zlib.decompress(data))
-        if image["format"] == _FORMAT:
-            return image
-    except (zlib.error, ValueError, EOFError, TypeError, KeyError):
-        pass
-    raise RestoreError("the snapshot is damaged, or is of a later release of ryu-bft")
 
 
 class Snapshotter:
@@ -151,7 +135,6 @@ class Snapshotter:
         add, numpy = encoder.add, sys.modules.get(_NUMPY_DICE)
         dice = self._copy.dice.getstate(), random.getstate(), numpy and numpy.get_state()
         image = {
-            "format": _FORMAT,
             "origin": tuple(self._copy.origin),
             "version": self._version,
             "apps": list(self._apps),
@@ -178,7 +161,7 @@ class Snapshotter:
         }
         if problems := (*encoder.problems, *self._changes_to_the_code()):
             return Memory(b"", tuple(dict.fromkeys(problems)))
-        data = zlib.compress(marshal.dumps(image, _MARSHAL_VERSION), 1)
+        data = pack(image)
         if len(data) > limits.APP_SNAPSHOT_BYTES:
             most = limits.APP_SNAPSHOT_BYTES // limits.MIB
             remedy = "let it forget old entries, or leave a table out in `__getstate__`"

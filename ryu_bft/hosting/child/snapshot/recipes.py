@@ -13,6 +13,7 @@ import sqlite3
 import struct
 import threading
 import weakref
+from collections import deque
 from collections.abc import Callable
 from contextlib import closing, suppress
 from types import CellType, FunctionType, GeneratorType, MappingProxyType, MethodType
@@ -29,17 +30,19 @@ from eventlet.websocket import WebSocket
 
 from ryu_bft.hosting.child.hub import Hub
 from ryu_bft.hosting.child.snapshot import shapes
-from ryu_bft.hosting.child.snapshot.encoding import CALLED, WAITABLE, Recipe
+from ryu_bft.hosting.child.snapshot.encoding import Recipe
 from ryu_bft.hosting.child.snapshot.errors import RestoreError, UnkeptError
 from ryu_bft.hosting.child.snapshot.loaded import Loaded, Namespace
 from ryu_bft.hosting.child.snapshot.names import name_of, readable
+from ryu_bft.hosting.child.snapshot.rows import CALLED, WAITABLE
 from ryu_bft.hosting.child.snapshot.sources import Address, Sources
 from ryu_bft.hosting.child.switches import Socket, Switches
 from ryu_bft.hosting.files.install import OwnFiles
 
-_WAITABLE = (Event, LightQueue, Semaphore, threading.Condition)
+_WAITABLE: tuple[Any, ...] = (Event, LightQueue, Semaphore, threading.Condition)
 # Threads that wait put themselves there again.
 _WAITERS = ("_waiters", "getters", "putters", "_event_unlock")
+_GREEN_THREADING = "eventlet.green.threading"
 _OF_THREADS = ("_target", "_args", "_kwargs", "_name", "_daemonic")
 _CSV_FORMAT = ("delimiter", "doublequote", "escapechar", "lineterminator", "quotechar", "quoting")
 _WEAK = (weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
@@ -142,7 +145,7 @@ class Recipes:
 
     def _make_thread(self, is_green: bool, has_ended: bool, run: Any = None) -> greenlet:
         parent = eventlet.getcurrent() if has_ended else self._hub.greenlet
-        thread = GreenThread(parent) if is_green or not run else greenlet(run, parent)
+        thread = GreenThread(parent) if is_green else greenlet(run or _as_green_thread, parent)
         if has_ended:
             thread.throw()
         return thread
@@ -243,8 +246,16 @@ def _find_method(owner: object, name: str) -> Any:
 def _thread_of(thread: Any) -> Recipe:
     is_green, is_new = isinstance(thread, GreenThread), not (thread or thread.dead)
     state = {k: v for k, v in vars(thread).items() if k != "handle"}
+    if links := state.get("_exit_funcs"):
+        # `threading.current_thread` leaves one, which holds the thread's address.
+        own = [each for each in links if getattr(each[0], "__module__", "") != _GREEN_THREADING]
+        state["_exit_funcs"] = deque(own) or None
     run = thread.run if is_new and not is_green else None
     return Recipe("thread", (is_green, thread.dead, run), state)
+
+
+def _as_green_thread(function: Any, arguments: Any, options: Any) -> Any:
+    return function(*arguments, **options)
 
 
 def _handle(thread: Any) -> Recipe:
@@ -271,8 +282,10 @@ def _without_waiters(waitable: Any) -> Recipe:
 
 def _initialised(kind: Any) -> Any:
     made = object.__new__(kind)
-    base: Any = next(k for k in _WAITABLE if issubclass(kind, k))
-    base.__init__(made)
+    if issubclass(kind, threading.Condition):
+        made._waiters = deque()
+    else:
+        next(each for each in _WAITABLE if issubclass(kind, each)).__init__(made)
     return made
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from ryu_bft.hosting.child.manager import UnfitError
 from ryu_bft.hosting.child.snapshot.errors import RestoreError
-from ryu_bft.hosting.child.snapshot.image import Copy, FirstLoad, Snapshotter, unpack
+from ryu_bft.hosting.child.snapshot.image import Copy, FirstLoad, Snapshotter
+from ryu_bft.hosting.child.snapshot.packing import unpack
 from ryu_bft.hosting.child.web import Web
 from ryu_bft.hosting.entries import MICROSECONDS, Entry, Memory, Restore, TakeSnapshot
 

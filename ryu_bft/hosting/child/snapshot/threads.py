@@ -16,12 +16,13 @@ from eventlet.timeout import Timeout
 
 from ryu_bft.hosting.child.hub import Hub
 from ryu_bft.hosting.child.snapshot.decoding import ObjectDecoder
-from ryu_bft.hosting.child.snapshot.encoding import Encoded, ObjectEncoder
+from ryu_bft.hosting.child.snapshot.encoding import ObjectEncoder
 from ryu_bft.hosting.child.snapshot.errors import UnkeptError
 from ryu_bft.hosting.child.snapshot.frames import Frames, SavedCall, arguments_of
 from ryu_bft.hosting.child.snapshot.loaded import Loaded
 from ryu_bft.hosting.child.snapshot.names import FRAMEWORKS, package_of, readable
 from ryu_bft.hosting.child.snapshot.positions import REMEDY
+from ryu_bft.hosting.child.snapshot.rows import Encoded
 
 log = logging.getLogger("ryu-bft")
 
@@ -127,7 +128,9 @@ class Threads:
         ended = [self._first[name] for name in names if name in self._first]
         self._hub.forget([thread for thread in ended if not thread])
         for thread in filter(None, ended):
-            eventlet.kill(thread)
+            # The only error that `threading` does not print.
+            has_handle = (stack := _stack_of(thread)) and stack.handle
+            eventlet.kill(thread, *([SystemExit] if has_handle else []))
         # A bare `except` survives that.
         self._hub.forget(ended)
 
