@@ -15,7 +15,7 @@ from ryu_bft.hosting.child.manager import UnfitError, manage, spoken_versions
 from ryu_bft.hosting.child.outside.install import Outside
 from ryu_bft.hosting.child.parser_loops import ParserLoops
 from ryu_bft.hosting.child.snapshot.image import Copy, Part
-from ryu_bft.hosting.child.snapshot.requests import Snapshots, beginning
+from ryu_bft.hosting.child.snapshot.requests import SnapshotRequests, beginning
 from ryu_bft.hosting.child.switches import Switches
 from ryu_bft.hosting.child.web import Web
 from ryu_bft.hosting.entries import (
@@ -159,7 +159,9 @@ def run(
     outside.serve_wsgi_by(web.serve)
     web.await_loading = outside.await_loading
     parts: dict[str, Part] = {"switches": switches, "web": web, "loops": loops}
-    snapshots = Snapshots(Copy(spec, origin, hub, clock, switches, files, dice, parts), web, image)
+    snapshots = SnapshotRequests(
+        Copy(spec, origin, hub, clock, switches, files, dice, parts), web, image
+    )
     try:
         os.chdir(spec.directory)
     except OSError as error:

@@ -250,7 +250,7 @@ def test_threads_go_on_where_they_were_through_restore_after_restore(tmp_path):
                 third.wait(9)
                 old.wait(10)
                 expected = old.run(question)
-                assert third.run(question) == expected
+                assert third.run(question).split("), ") == expected.split("), ")
                 assert "Traceback" not in second.trial.log + third.trial.log
     for word in ("unblock", "later", "timed", "notified", "nested", "'port', 2", "'count', 9, 9"):
         assert expected.count(word) == 1

@@ -109,7 +109,7 @@ class Frames:
         go_on = inner()
         if place.callee.rpartition(".")[2] != "__init__" and hasattr(go_on, "constructs"):
             go_on = functools.partial(_construct, go_on)
-        resumption = resuming.Resumption(values, list(map(decoder.get, call.held)), go_on)
+        resumption = resuming.ResumedCall(values, list(map(decoder.get, call.held)), go_on)
         resumed = self._compile(source, code, place.callee, place.number)
         function = resuming.bind(resumed, scope, cells, resumption)
         if code.co_name == "__init__":

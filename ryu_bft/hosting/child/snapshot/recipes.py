@@ -211,10 +211,15 @@ class _Ident:
 class _UntilEnded:
     """The `run` of a restored `threading.Thread`, whose work another green thread does."""
 
-    def __init__(self) -> None:
-        self.ended = Event()
+    def __init__(self, handle: Any) -> None:
+        self.ended, self._handle, self._ident = Event(), handle, 0
+
+    def adopt(self) -> None:
+        """Makes it the `current_thread` of the caller."""
+        self._ident = self._handle._ident = threading.get_ident()
 
     def __call__(self) -> None:
+        self._handle._ident = self._ident or self._handle._ident
         self.ended.wait()
 
 
@@ -268,7 +273,7 @@ def _make_handle(kind: Any, has_started: bool, is_alive: bool) -> threading.Thre
     thread = object.__new__(kind)
     threading.Thread.__init__(thread)
     if has_started:
-        thread.run = _UntilEnded()
+        thread.run = _UntilEnded(thread)
         if not is_alive:
             thread.run.ended.send()
         eventlet.spawn_n(thread.start)

@@ -27,7 +27,7 @@ def beginning(first: Entry, seed: str) -> tuple[FirstLoad, dict[str, Any] | None
     return FirstLoad(*image["origin"]), image
 
 
-class Snapshots:
+class SnapshotRequests:
     def __init__(self, copy: Copy, web: Web, image: dict[str, Any] | None) -> None:
         self._copy, self._web, self._image = copy, web, image
         self._snapshotter: Snapshotter | None = None

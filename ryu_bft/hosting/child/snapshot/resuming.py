@@ -44,7 +44,7 @@ class Held:
         return self.kept(*error)
 
 
-class Resumption:
+class ResumedCall:
     """The `R` of one call. `inner` goes on with the call that it was waiting for."""
 
     class EnterHandlerError(Exception):
@@ -63,7 +63,7 @@ class Resumption:
 
 
 def bind(
-    code: CodeType, scope: dict[str, Any], cells: dict[str, CellType], resumption: Resumption
+    code: CodeType, scope: dict[str, Any], cells: dict[str, CellType], resumption: ResumedCall
 ) -> Callable[[], Any]:
     cells = {**cells, _R: CellType(resumption)}
     closure = tuple(cells[name] if name in cells else CellType() for name in code.co_freevars)

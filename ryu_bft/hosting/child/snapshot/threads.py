@@ -235,6 +235,7 @@ def _run(thread: Any, go_on: Callable[[], Any]) -> Any:
         return go_on()
     active = threading._active  # type: ignore[attr-defined]
     active[threading.get_ident()] = thread.handle
+    thread.handle.run.adopt()
     try:
         return go_on()
     finally:
