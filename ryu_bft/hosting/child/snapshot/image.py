@@ -128,7 +128,6 @@ class Snapshotter:
 
     def _write(self) -> Memory:
         gc.disable()
-        self._threads.unlink_eventlets_own()
         clock, hashed = (self._copy.clock.now, self._copy.clock.skew), dict(identity.hashed)
         encoder = ObjectEncoder(self._loaded, self._recipes().recipe_for)
         own = {each.__name__ for each in self._names.own_modules()}

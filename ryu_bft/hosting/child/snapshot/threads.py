@@ -84,13 +84,6 @@ class Threads:
                 found.append(f"a thread in {where.f_code.co_name} ({file}): {error}")
         return list(dict.fromkeys(found))
 
-    def unlink_eventlets_own(self) -> None:
-        """`threading.current_thread`, which logging calls, links a callback that holds an `id`."""
-        for thread in self._hub.waiting.values():
-            for function, arguments, options in list(getattr(thread, "_exit_funcs", None) or ()):
-                if getattr(function, "__module__", None) == "eventlet.green.threading":
-                    thread.unlink(function, *arguments, **options)
-
     def save(self, encoder: ObjectEncoder) -> dict[str, Any]:
         """It comes last, as a timer that nothing else holds belongs to its thread's wait."""
         names = {id(thread): name for name, thread in self._first.items()}
