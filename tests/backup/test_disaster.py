@@ -160,16 +160,19 @@ def test_and_a_hosted_app_keeps_its_memory(machine, source):
         return json.loads(site.sh(command))
 
     need_ryu()
-    site = Site(machine, f"--ryu-app {APPS / 'tokens.py'}")
+    many = list(range(100, 130))
+    site = Site(machine, f"--ryu-app {APPS / 'tokens.py'} --option journal_bytes=1024")
     site.sh(PING)
-    assert tokens(1, 2) == [1, 2]
+    assert tokens(*many) == many
+    eventually(lambda: json.loads(site.cli("status --json"))["app"]["snapshot_time"])
     site.cli("config set protocol=sbft")
     site.sh(step("ryu-bft backup"))
-    assert tokens(3) == [1, 2, 3]
+    assert tokens(3) == [*many, 3]
 
     said = site.lose_three_and_recover(source)
     assert "start afresh" not in said
-    assert tokens(4) == ([1, 2, 4] if "backup" in source else [1, 2, 3, 4])
+    assert tokens(4) == ([*many, 4] if "backup" in source else [*many, 3, 4])
+    assert json.loads(site.cli("status --json"))["app"]["restores"]
     site.sh("ovs-ofctl -O OpenFlow13 del-flows br0 in_port=1")
     site.sh(PING)
     assert "in_port=1" in machine.rules("br0")

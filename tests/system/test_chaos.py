@@ -94,7 +94,7 @@ class Reservations(Load):
 
 
 class Tokens(Load):
-    OPTIONS = "--topology", "linear:3", "--ryu-app", APPS / "tokens.py"
+    OPTIONS = "--topology=linear:3", f"--ryu-app={APPS}/tokens.py", "--option=journal_bytes=1024"
 
     def work(self, client, *_):
         self.attempt(lambda number: self._call(client, "POST", b"%d" % number))
@@ -102,7 +102,9 @@ class Tokens(Load):
     def verify(self):
         all_running(self.net.client)
         eventually(lambda: len(app_of(self.net.client).switches) == 3, 60)
-        assert app_of(self.net.client).run == 1
+        app = app_of(self.net.client)
+        print(f"restored from a snapshot {app.restores} times")
+        assert app.run == 1 and app.snapshot_time
         self.check(self._call(self.net.client, "GET"))
 
     @staticmethod

@@ -1,9 +1,9 @@
 """Starting a replica's process in the lab, and making members fail."""
 
-import shutil
 import sys
 from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RyuBftError
@@ -61,8 +61,10 @@ def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None 
     elif kind in ("restart", "wipe"):
         processes.kill(process)
         if kind == "wipe":
-            shutil.rmtree(bundle / "state")
-            (bundle / "state").mkdir()
+            # The app's copy outlives its replica by a moment, and may still write there.
+            with TemporaryDirectory(dir=bundle, ignore_cleanup_errors=True) as aside:
+                (bundle / "state").rename(Path(aside, "state"))
+            (bundle / "state").mkdir(exist_ok=True)
         processes.restart(process)
         if (bundle / RYU_FILE).exists():
             _order(processes, bundle, "none")
