@@ -171,12 +171,13 @@ class Hosting:
         barred = [name for name, each in senders.items() if each.barred_until > head.now]
         for name in senders:
             barred += (describe_origin(name, each) for each in bars.in_force(view, name, head.now))
+        sessions = (name for name, each in senders.items() if each.is_open_in(head.run))
         return Health(
             run=replace(head.run, time=max(0, head.run.time + ledger.skew(view))),
             state=self._state,
             behind=max(0, head.last - vouching.settled),
             can_replay=records.can_rebuild(view),
-            sessions=tuple(name for name, each in senders.items() if each.is_open_in(head.run)),
+            sessions=tuple(name for name in sessions if name in self._machine.switches),
             barred=tuple(each[:64] for each in barred[: limits.MEMBERS]),
             dissenters=tuple(vouching.dissenters),
             difference=vouching.difference,
