@@ -142,6 +142,8 @@ CHANNEL_WINDOW_BYTES = 64 * KIB
 DATAGRAM_BYTES = 128 * KIB
 REPORT_FRAME_BYTES = 256 * KIB
 TLS_SETTINGS = 16
+# What the gateway has told an app while it loaded, which a snapshot keeps.
+LOADING_REPORT_BYTES = 4 * MIB
 
 # Links
 PEER_FRAME_BYTES = OUTCOME_BYTES + MIB

@@ -10,6 +10,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.gateway import (
     Accept,
     Bind,
+    Cause,
     CloseChannel,
     LookUp,
     OnChannel,
@@ -17,6 +18,7 @@ from ryu_bft.common.messages.gateway import (
     StartTls,
     TlsSettings,
     decode_order,
+    digests_after,
 )
 from ryu_bft.deployment.net.allowed import AllowList
 from ryu_bft.deployment.net.reactor import Reactor
@@ -39,7 +41,11 @@ class OrderExecutor:
         report: Callable[[OnChannel], None],
         make_socket: SocketMaker = new_socket,
     ) -> None:
-        self._tools = ChannelTools(reactor, allowed, report)
+        self._tools = ChannelTools(reactor, allowed, self._report_with_cause)
+        self._report = report
+        # For each channel, the digest of its orders, and the last that has been reported.
+        self._digests: dict[int, bytes] = {}
+        self._causes: dict[int, bytes] = {}
         self._make_socket = make_socket
         self._resolver = NameResolver(reactor, allowed)
         self._channels: dict[int, GatewayChannel] = {}
@@ -54,18 +60,30 @@ class OrderExecutor:
     def obey(self, raw: bytes) -> None:
         order = decode_order(raw)
         assert isinstance(order, OnChannel)
+        self._digests |= digests_after(order, self._digests.get(order.channel, b""))
         try:
             self._obey(order)
         except (OSError, ValueError, OverflowError) as error:
             channel = self._channels.get(order.channel, GatewayChannel(self._tools, order.channel))
             channel.fail(error if isinstance(error, OSError) else OSError(errno.EINVAL, str(error)))
+        if len(self._digests) > len(self._channels) or isinstance(order, CloseChannel):
+            for number in self._digests.keys() - self._channels.keys():
+                del self._digests[number]
+                self._causes.pop(number, None)
 
     def end_session(self) -> None:
         for channel in self._channels.values():
             channel.close()
             self._linger(channel)
-        self._channels.clear()
-        self._tls_settings.clear()
+        for table in (self._channels, self._digests, self._causes, self._tls_settings):
+            table.clear()
+
+    def _report_with_cause(self, report: OnChannel) -> None:
+        digest = self._digests.get(report.channel, b"")
+        if self._causes.get(report.channel) != digest:
+            self._causes[report.channel] = digest
+            self._report(Cause(report.channel, digest))
+        self._report(report)
 
     def _obey(self, order: OnChannel) -> None:
         channel, make = self._channels.get(order.channel), self._make_socket

@@ -22,7 +22,16 @@ from ryu_bft.deployment.net.allowed import AllowList
 from ryu_bft.deployment.net.link import frame
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.gateway.executor import OrderExecutor
-from ryu_bft.hosting.entries import Entry, GatewayConnected, Screened, StartedWithGateway, Tick
+from ryu_bft.hosting.entries import (
+    Entry,
+    GatewayConnected,
+    Restore,
+    Resumed,
+    Screened,
+    StartedWithGateway,
+    TakeSnapshot,
+    Tick,
+)
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.trial import Trial
 
@@ -68,6 +77,7 @@ class Bench:
     def __init__(self, spec, config=UNRESTRICTED, copies=1, first=None, began=10**15):
         self.index, self.time, self.session = 0, began, 0
         self._stack, self._reactor, self._reports = ExitStack(), Reactor(), bytearray()
+        self.entries = []
         self.trials = [self._stack.enter_context(Trial(spec)) for _ in range(copies)]
         self.executor = OrderExecutor(
             self._reactor, AllowList(config, Path("member.toml")), self.report
@@ -98,11 +108,27 @@ class Bench:
         output, *others = (t.give(Entry(self.index, self.time, sender, news)) for t in self.trials)
         assert all(other == output for other in others)
         self.output = output
+        self.entries.append(Entry(self.index, self.time, sender, news))
         for written in output.written:
             if written.switch == "gateway" and written.continuation.session == self.session:
                 for raw in written.messages:
                     self.executor.obey(raw)
         return output
+
+    def take_snapshot(self):
+        self.give("", TakeSnapshot())
+        self.run_until(lambda: self.output.memory)
+        assert self.output.memory.unkept == ()
+        return self.entries[-1], self.output.memory.data
+
+    def restore(self, spec, snapshot):
+        """New copies take over. Returns all that they have written until then."""
+        taken, data = snapshot
+        first = Entry(taken.index, taken.time, "", Restore(data, self.index + 1))
+        self.trials = [self._stack.enter_context(Trial(spec)) for _ in self.trials]
+        entries = first, *self.entries[taken.index :]
+        written = [w for entry in entries for t in self.trials for w in t.give(entry).written]
+        return [*written, *self.give("", Resumed()).written]
 
     def connect(self):
         """As when the gateway starts, or starts again."""
@@ -162,6 +188,8 @@ def webhook(posts, identity=None, demands_certificate=False):
     """It appends each body to `posts`, and answers with their number."""
 
     class Hook(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
         def do_POST(self):
             posts.append(self.rfile.read(int(self.headers["Content-Length"])).decode())
             body = b"%d" % len(posts)

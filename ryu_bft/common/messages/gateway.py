@@ -4,9 +4,12 @@ A *channel* is one socket, pipe, program or lookup. The app numbers them, and cl
 orders are the messages of a `Written`, and the reports are one stream of frames in `Traffic`.
 """
 
+from hashlib import blake2b
 from typing import Literal
 
-from ryu_bft.common.messages.base import Message, Natural
+from msgspec.structs import replace
+
+from ryu_bft.common.messages.base import Message, Natural, encode
 from ryu_bft.common.messages.codec import Decoder
 
 # A numeric host and a port, or a socket's path and 0.
@@ -14,6 +17,7 @@ Endpoint = tuple[str, int]
 Resolver = Literal["getaddrinfo", "gethostbyname_ex", "gethostbyaddr", "getnameinfo"]
 # What a datagram takes of a window beyond its bytes.
 DATAGRAM_OVERHEAD = 256
+_NUMBERS = ("channel", "listener", "stdin", "stdout", "stderr")
 
 
 class OnChannel(Message, frozen=True):
@@ -125,6 +129,12 @@ class CloseChannel(OnChannel, frozen=True):
 # The gateway's reports
 
 
+class Cause(OnChannel, frozen=True):
+    """The channel's next reports follow the orders that have this digest."""
+
+    digest: bytes
+
+
 class Opened(OnChannel, frozen=True):
     local: Endpoint
     peer: Endpoint | None
@@ -160,10 +170,26 @@ class Failed(OnChannel, frozen=True):
     text: str
 
 
+def digests_after(order: OnChannel, before: bytes) -> dict[int, bytes]:
+    """For each channel that it bears on. They cover what was asked, and no channel's number."""
+    if isinstance(order, Credit | CloseChannel):
+        return {}
+    numbers = {name: getattr(order, name) for name in _NUMBERS if hasattr(order, name)}
+    blank: dict[str, object] = dict.fromkeys(numbers, 0)
+    if isinstance(order, StartTls):
+        blank |= {"slot": 0, "settings": None}
+    asked = before + encode(replace(order, **blank))
+    return {
+        number: blake2b(name.encode() + asked, digest_size=12).digest()
+        for name, number in numbers.items()
+        if number and name != "listener"
+    }
+
+
 decode_order = Decoder(
     *(Data, EndOfData, Datagram, Credit, Bind, Connect, Listen, Accept, StartTls),
     *(RunProgram, SendSignal, LookUp, CloseChannel),
 )
 decode_report = Decoder(
-    Data, EndOfData, Datagram, Credit, Opened, Spawned, Exited, Secured, Found, Failed
+    Data, EndOfData, Datagram, Credit, Cause, Opened, Spawned, Exited, Secured, Found, Failed
 )

@@ -28,7 +28,6 @@ from ryu_bft.hosting.entries import (
     Resumed,
     Screened,
     SkippedCall,
-    StartedWithGateway,
     Written,
     origin_of,
 )
@@ -96,6 +95,7 @@ def run(
             web.skip(entry.sender, entry.index)
         elif isinstance(news, Resumed):
             switches.touch_all()
+            outside.resume(entry.index)
 
     def tell_versions(call: Entry) -> None:
         # A trial has no sender, and no gateway to finish loading with.
@@ -155,12 +155,13 @@ def run(
     trips, hub.on_write = RoundTrips(), on_write
     determinism.set_clocks(clock)
     dice = determinism.set_dice(origin.seed)
-    outside = Outside(hub, isinstance(first.input, StartedWithGateway))
+    outside = Outside(hub, first.input, image["loading"] if image else None)
     outside.serve_wsgi_by(web.serve)
     web.await_loading = outside.await_loading
     parts: dict[str, Part] = {"switches": switches, "web": web, "loops": loops}
+    parts["gateway"] = outside.gateway
     snapshots = SnapshotRequests(
-        Copy(spec, origin, hub, clock, switches, files, dice, parts), web, image
+        Copy(spec, origin, hub, clock, switches, files, dice, parts, outside), web, image
     )
     try:
         os.chdir(spec.directory)

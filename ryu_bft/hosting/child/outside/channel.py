@@ -14,6 +14,7 @@ import termios
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from eventlet import Timeout
 from eventlet.event import Event
@@ -32,6 +33,7 @@ from ryu_bft.common.messages.gateway import (
 
 # Kernels differ in how much a socket holds, so neither direction may come to depend on that.
 _PIECE_BYTES, _UNSENT_BYTES = 32 * limits.KIB, limits.MIB
+_DIGESTS_KEPT = 64
 _ERRORS: dict[str, type[OSError]] = {
     "lookup": socket.gaierror,
     "host": socket.herror,
@@ -51,6 +53,9 @@ def exception_of(failed: Failed) -> OSError:
 class AppChannel:
     """As it stands, one without bytes: a lookup, or a program."""
 
+    # The attributes that a snapshot keeps.
+    _KEPT: tuple[str, ...] = ("opening", "cause", "is_done")
+
     def __init__(self, number: int) -> None:
         self.number = number
         self.failed: Failed | None = None
@@ -58,6 +63,9 @@ class AppChannel:
         self.is_done = False
         # Ours, if there are bytes to move.
         self.descriptor = -1
+        # Of its latest orders; the one that was last reported on, and the first.
+        self.digests: deque[bytes] = deque(maxlen=_DIGESTS_KEPT)
+        self.cause = self.opening = b""
         self._reports: deque[OnChannel] = deque(maxlen=4)
         self._waiter: Event | None = None
 
@@ -80,6 +88,21 @@ class AppChannel:
                 self._waiter.wait()
         return self._reports.popleft()
 
+    def state(self) -> dict[str, Any]:
+        kept = {name: getattr(self, name) for name in self._KEPT}
+        is_whole = not (self.failed or self._has_bytes_under_way())
+        return kept | {"number": self.number, "digests": tuple(self.digests), "is_whole": is_whole}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in self._KEPT})
+        self.digests.clear()
+        self.digests += state["digests"]
+        if not (state["is_whole"] or self.is_done):
+            self.hear(failure(self.number, errno.ECONNRESET))
+
+    def _has_bytes_under_way(self) -> bool:
+        return False
+
     def reopening(self) -> list[OnChannel]:
         """The orders that take it into a new session. Without any, it is reset."""
         return []
@@ -100,6 +123,7 @@ class ByteChannel(AppChannel):
     """With only `reads` or `writes` it is a pipe or a file of a program."""
 
     is_datagram = False
+    _KEPT: tuple[str, ...] = ("opening", "cause", "room", "_passed_on", "_has_ended")
 
     def __init__(self, number: int, descriptor: int, reads: bool, writes: bool) -> None:
         super().__init__(number)
@@ -164,6 +188,10 @@ class ByteChannel(AppChannel):
         self._passed_on += self._unread_bytes
         self._unread.clear()
         self._unread_bytes = 0
+
+    def _has_bytes_under_way(self) -> bool:
+        is_queued = self.descriptor >= 0 and not self.sink and self._queued()
+        return bool(self._unread or self._unsent or is_queued) and not self.is_datagram
 
     def _look_for_end(self) -> None:
         may_send = not self.failed and (self._reads or self._unsent)

@@ -27,7 +27,9 @@ _SHELL = "/bin/sh"
 _NOT_RUN = 127
 
 
-class _ProgramChannel(AppChannel):
+class ProgramChannel(AppChannel):
+    _KEPT = (*AppChannel._KEPT, "code")
+
     def __init__(self, number: int) -> None:
         super().__init__(number)
         self.code: int | None = None
@@ -78,7 +80,7 @@ class AppPrograms:
         if pass_fds:
             client.warn("a program gets no descriptors from the app but its first three")
         stdin, _, _, stdout, _, stderr = ends[:6]
-        channels: list[AppChannel] = [client.open(_ProgramChannel)]
+        channels: list[AppChannel] = [client.open(ProgramChannel)]
         try:
             reads = self._carry(channels, stdin, None) if stdin != -1 else 0
             writes = self._carry(channels, stdout, "stdout")

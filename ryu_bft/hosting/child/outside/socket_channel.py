@@ -7,6 +7,7 @@ import posix
 import socket
 import termios
 from contextlib import suppress
+from typing import Any
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.gateway import (
@@ -26,6 +27,8 @@ _BUFFER_BYTES = 96 * limits.KIB
 
 
 class SocketChannel(ByteChannel):
+    _KEPT: tuple[str, ...] = (*ByteChannel._KEPT, "local", "peer")
+
     def __init__(self, number: int, family: int) -> None:
         kind = socket.SOCK_SEQPACKET if self.is_datagram else socket.SOCK_STREAM
         self._ours, self._theirs = _socket.socketpair(socket.AF_UNIX, kind)
@@ -78,6 +81,7 @@ class DatagramChannel(SocketChannel):
     """It outlives a session. An error about one datagram is raised by the next call."""
 
     is_datagram = True
+    _KEPT = (*SocketChannel._KEPT, "setup")
 
     def __init__(self, number: int, family: int) -> None:
         super().__init__(number, family)
@@ -106,6 +110,12 @@ class StreamChannel(SocketChannel):
         with suppress(BlockingIOError):
             while True:
                 posix.write(theirs, bytes(_BUFFER_BYTES))
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"is_listening": self.caller is not None}
+
+    def _has_bytes_under_way(self) -> bool:
+        return self.is_connecting or (not self.caller and super()._has_bytes_under_way())
 
     def ring(self) -> None:
         """Makes a listener readable."""

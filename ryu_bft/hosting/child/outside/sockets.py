@@ -65,6 +65,12 @@ class AppSockets:
     def channel_of(self, sock: Any) -> SocketChannel | None:
         return self._channels.get(_inode(sock))
 
+    def revive(self, sock: Any, state: dict[str, Any]) -> SocketChannel:
+        self._client.revive(channel := self._open(sock), state)
+        if isinstance(channel, StreamChannel) and state["is_listening"]:
+            self._await_caller(channel)
+        return channel
+
     # Calling out
 
     def connect(self, sock: Any, address: Any) -> None:
@@ -198,14 +204,18 @@ class AppSockets:
         """Also carries out a bind that has been put off."""
         local, channel = self._unbound.pop(_inode(sock), None), self.channel_of(sock)
         if channel is None or channel.failed:
-            kind = DatagramChannel if sock.type == socket.SOCK_DGRAM else StreamChannel
-            channel = self._client.open(lambda number: kind(number, sock.family))
-            theirs = channel.hand_over()
-            posix.dup2(theirs, sock.fileno(), inheritable=False)
-            posix.close(theirs)
-            _keep(self._channels, channel.inode, channel)
+            channel = self._open(sock)
         if local and not channel.local:
             self._ask(channel, Bind(channel.number, sock.family, channel.is_datagram, local))
+        return channel
+
+    def _open(self, sock: Any) -> SocketChannel:
+        kind = DatagramChannel if sock.type == socket.SOCK_DGRAM else StreamChannel
+        channel = self._client.open(lambda number: kind(number, sock.family))
+        theirs = channel.hand_over()
+        posix.dup2(theirs, sock.fileno(), inheritable=False)
+        posix.close(theirs)
+        _keep(self._channels, channel.inode, channel)
         return channel
 
     def _ask(self, channel: SocketChannel, order: Bind | Listen) -> None:

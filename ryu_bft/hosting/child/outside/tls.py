@@ -13,6 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import asdict
+
 from ryu_bft.common import limits
 from ryu_bft.common.messages.gateway import Secured, StartTls, TlsSettings
 from ryu_bft.hosting.child.outside.channel import exception_of
@@ -76,10 +78,10 @@ class _TlsSession:
         self.context, self.server_side, self.server_hostname = context, is_server, hostname
         self._tls, self._channel = tls, tls.channel_of(sock)
         self._sock = weakref.ref(sock)
-        self._secured: Secured | None = None
+        self.secured: Secured | None = None
 
     def do_handshake(self) -> None:
-        if self._secured:
+        if self.secured:
             return
         channel, sock = self._channel, self._sock()
         assert sock is not None
@@ -92,7 +94,7 @@ class _TlsSession:
                 pass
         while not isinstance(report := channel.wait(sock.gettimeout() or None), Secured):
             pass
-        self._secured = report
+        self.secured = report
 
     def read(self, size: int = 1024, buffer: Any = None) -> Any:
         self.do_handshake()
@@ -120,21 +122,21 @@ class _TlsSession:
         return 0
 
     def getpeercert(self, binary_form: bool = False) -> Any:
-        if self._secured is None:
+        if self.secured is None:
             raise ValueError("handshake not done yet")
         if binary_form:
-            return self._secured.certificate
-        described = json.loads(self._secured.description)
+            return self.secured.certificate
+        described = json.loads(self.secured.description)
         return described and {name: _tupled(value) for name, value in described.items()}
 
     def cipher(self) -> Any:
-        return self._secured and self._secured.cipher
+        return self.secured and self.secured.cipher
 
     def version(self) -> Any:
-        return self._secured and self._secured.version
+        return self.secured and self.secured.version
 
     def selected_alpn_protocol(self) -> Any:
-        return self._secured and self._secured.protocol
+        return self.secured and self.secured.protocol
 
     def compression(self) -> None:
         return None
@@ -154,6 +156,18 @@ def _tupled(value: Any) -> Any:
 def settings_of(context: Any) -> TlsSettings:
     numbers = {name: int(getattr(context, name)) for name in _NUMBERS}
     return TlsSettings(context.check_hostname, **numbers | vars(context).get(_LOADED, {}))
+
+
+def context_of(protocol: int, settings: TlsSettings) -> Any:
+    """It loads nothing, as only the gateway needs that."""
+    context = ssl.SSLContext(protocol)
+    context.check_hostname = False
+    loaded = asdict(settings)
+    for name in (*_NUMBERS, "check_hostname"):
+        if getattr(context, name) != (value := loaded.pop(name)):
+            setattr(context, name, value)
+    vars(context)[_LOADED] = loaded
+    return context
 
 
 # A context does not tell what it has loaded, so each call is noted.

@@ -4,6 +4,7 @@ Unlike a pickle it does not depend on which equal strings are one object, and it
 """
 
 import copyreg
+import os
 from collections.abc import Callable, Iterable
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -27,6 +28,18 @@ class Recipe(NamedTuple):
     state: Any = None
     keys: Iterable[Any] | None = None
     values: Iterable[Any] = ()
+
+
+class _OwnPid:
+    """Pools of connections note their process's id, which each copy has its own of."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return os.getpid, ()
+
+
+def _is_own_pid(name: str, value: object) -> bool:
+    """This runs in a fork."""
+    return name in ("pid", "_pid") and type(value) is int and value == os.getppid()
 
 
 class ObjectEncoder:
@@ -82,6 +95,8 @@ class ObjectEncoder:
             self._describers[kind] = self._describer(kind)
         maker, arguments, state, keys, values = self._describers[kind](value)
         if type(state) is dict and (not state or set(map(type, state)) == {str}):
+            if "pid" in state or "_pid" in state:
+                state = {k: _OwnPid() if _is_own_pid(k, v) else v for k, v in state.items()}
             names, state = tuple(state), encode(state.values())
         else:
             names, state = None, () if state is None else encode((state,))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from ryu_bft.common import limits
 from ryu_bft.hosting.child import identity
 from ryu_bft.hosting.child.hub import AgreedClock, Hub
+from ryu_bft.hosting.child.outside.install import Outside
 from ryu_bft.hosting.child.snapshot import forking, subscriptions
 from ryu_bft.hosting.child.snapshot.decoding import ObjectDecoder
 from ryu_bft.hosting.child.snapshot.encoding import ObjectEncoder
@@ -59,6 +60,7 @@ class Copy(NamedTuple):
     files: OwnFiles
     dice: random.Random
     parts: dict[str, Part]
+    outside: Outside
 
 
 class Snapshotter:
@@ -82,7 +84,7 @@ class Snapshotter:
 
     def obstacles(self) -> list[str]:
         """They may pass, so it is worth asking again."""
-        return self._threads.obstacles()
+        return self._threads.obstacles() + self._copy.outside.obstacles()
 
     def take(self) -> Memory:
         """In a process of its own, so that nothing which it does is seen by the app."""
@@ -135,6 +137,7 @@ class Snapshotter:
         dice = self._copy.dice.getstate(), random.getstate(), numpy and numpy.get_state()
         image = {
             "origin": tuple(self._copy.origin),
+            "loading": self._copy.outside.loading,
             "version": self._version,
             "apps": list(self._apps),
             "clock": clock,
@@ -185,9 +188,8 @@ class Snapshotter:
         return sum(len(getattr(each, "matchlist", ())) for each in mappers)
 
     def _recipes(self) -> Recipes:
-        return Recipes(
-            self._copy.hub, self._copy.switches, self._copy.files, self._loaded, self._sources
-        )
+        copy, outside = self._copy, self._copy.outside.objects
+        return Recipes(copy.hub, copy.switches, copy.files, outside, self._loaded, self._sources)
 
 
 def _is_setting(argument: str) -> bool:

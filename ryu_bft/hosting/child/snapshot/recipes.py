@@ -29,6 +29,7 @@ from eventlet.support.greenlets import greenlet
 from eventlet.websocket import WebSocket
 
 from ryu_bft.hosting.child.hub import Hub
+from ryu_bft.hosting.child.outside.keeping import KeptObjects, Plan
 from ryu_bft.hosting.child.snapshot import shapes
 from ryu_bft.hosting.child.snapshot.encoding import Recipe
 from ryu_bft.hosting.child.snapshot.errors import RestoreError, UnkeptError
@@ -51,12 +52,19 @@ _VIEWS = {type(getattr({}, name)()): name for name in ("keys", "values", "items"
 
 class Recipes:
     def __init__(
-        self, hub: Hub, switches: Switches, files: OwnFiles, loaded: Loaded, sources: Sources
+        self,
+        hub: Hub,
+        switches: Switches,
+        files: OwnFiles,
+        outside: KeptObjects,
+        loaded: Loaded,
+        sources: Sources,
     ) -> None:
         self._hub, self._files, self._loaded, self._sources = hub, files, loaded, sources
         self._due = {id(timer): (due, rank) for due, rank, timer in hub.pending()}
         # The first that fits is taken.
         self._recipes: list[tuple[Any, Callable[[Any], Recipe]]] = [
+            *((kinds, _by_plan(plan)) for kinds, plan in outside.planners),
             (Namespace, self._namespace),
             (FunctionType, self._function),
             (MethodType, _method),
@@ -101,6 +109,7 @@ class Recipes:
             "read-only": MappingProxyType,
             WAITABLE: _initialised,
         }
+        self.makers.update(outside.makers.items())
 
     def recipe_for(self, kind: type) -> Callable[[Any], Recipe] | None:
         return next((recipe for kinds, recipe in self._recipes if issubclass(kind, kinds)), None)
@@ -168,6 +177,8 @@ class Recipes:
         return Recipe("lock", (True,), vars(lock) | {"_owner": owner})
 
     def _file(self, file: Any) -> Recipe:
+        if plan := KeptObjects.plan_if_ours(file):
+            return Recipe(*plan)
         if file.closed:
             return Recipe("file", (os.devnull, file.mode, None, None))
         path = self._files.path_of(file)
@@ -221,6 +232,10 @@ class _UntilEnded:
     def __call__(self) -> None:
         self._handle._ident = self._ident or self._handle._ident
         self.ended.wait()
+
+
+def _by_plan(plan: Callable[[Any], Plan]) -> Callable[[Any], Recipe]:
+    return lambda each: Recipe(*plan(each))
 
 
 def _call(function: Any, *arguments: Any) -> Recipe:

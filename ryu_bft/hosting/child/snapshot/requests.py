@@ -55,6 +55,8 @@ class SnapshotRequests:
 
     def let_it_load(self) -> None:
         """An app may sleep as it loads. That time has passed long ago."""
+        if self._copy.outside.help_it_load():
+            return
         if (due := self._copy.hub.due) is None or due > self._image["clock"][0] + _PATIENCE:  # type: ignore[index]
             raise UnfitError(f"it cannot take the snapshot: {_LOADING}")
         self._copy.hub.pass_time(due)

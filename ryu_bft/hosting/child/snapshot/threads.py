@@ -15,6 +15,7 @@ from eventlet.support.greenlets import greenlet
 from eventlet.timeout import Timeout
 
 from ryu_bft.hosting.child.hub import Hub
+from ryu_bft.hosting.child.outside.keeping import is_an_effect
 from ryu_bft.hosting.child.snapshot.decoding import ObjectDecoder
 from ryu_bft.hosting.child.snapshot.encoding import ObjectEncoder
 from ryu_bft.hosting.child.snapshot.errors import UnkeptError
@@ -212,6 +213,9 @@ def _waiting_function(stack: Stack) -> Any:
     owners = type(frame.f_locals.get("self")).__mro__
     candidates = [each.get(code.co_name) for each in (*map(vars, owners), frame.f_globals)]
     found = [each for each in candidates if getattr(each, "__code__", None) is code]
+    if is_an_effect(_module(frame), code.co_name):
+        remedy = "wait for a long one in `recv` or in `Popen.wait`"
+        raise UnkeptError(f"it is in {code.co_name}, which must not be called twice; {remedy}")
     if not found or stack.is_called_back:
         raise UnkeptError(f"it waits in {_module(frame)}.{code.co_name}; {REMEDY}")
     return found[0]
