@@ -1,5 +1,6 @@
 """Real servers see each effect once, whatever happens to the replicas."""
 
+import json
 import shutil
 import subprocess
 from contextlib import contextmanager, suppress
@@ -52,6 +53,32 @@ def caller(tmp_path, monkeypatch):
         monkeypatch.setenv("HOOK_AUTHORITY", identity)
         monkeypatch.setenv("REDIS_PORT", str(redis_port))
         yield note
+
+
+@pytest.mark.long
+def test_through_a_rolling_restart_and_restored_snapshots(tmp_path, caller):
+    state = tmp_path / "state"
+
+    def app():
+        return json.loads(ryu_bft("status", "--json", "--dir", state).stdout)["app"]
+
+    def all_run():
+        return {each["state"] for each in app()["replicas"]} == {"running"}
+
+    with running(tmp_path, "caller_app.py", "--dir=state") as run:
+        eventually(run.is_ready, 90)
+        for name in ("c1", "c2", "c3", "c4"):
+            ryu_bft("fault", "--dir", state, name, "restart")
+            caller(run, f"without-{name}")
+            eventually(all_run, 90)
+        for restores in (1, 2):
+            ryu_bft("restart-app", "--keep-memory", "--dir", state)
+            eventually(all_run, 90)
+            assert (app()["run"], app()["restores"]) == (1, restores)
+            caller(run, f"restored-{restores}")
+    with running(tmp_path, "caller_app.py", "--dir=state") as run:
+        eventually(run.is_ready, 90)
+        caller(run, "started-again")
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """Sockets, TLS contexts and programs in a snapshot. They last until the restore is over."""
 
-import gc
 import io
 import os
 import socket
@@ -21,11 +20,11 @@ from ryu_bft.hosting.child.outside.sockets import AppSockets
 # The key of a maker, and its arguments.
 Plan = tuple[str, tuple[Any, ...]]
 _PLAIN_SOCKET = socket.socket
+_RAW = (socket.SocketIO, GreenFileIO, io.BufferedRWPair)
 _SENDING = (
     *("connect", "connect_ex", "create_connection", "create_server", "listen", "getaddrinfo"),
     *("getfqdn", "sendall", "sendfile", "write", "wrap_socket", "do_handshake"),
 )
-_LAYERS = (io.BufferedReader, io.BufferedWriter, io.BufferedRWPair, io.TextIOWrapper)
 
 
 class KeptObjects:
@@ -35,7 +34,7 @@ class KeptObjects:
             ((_PLAIN_SOCKET, GreenSocket), self._plan_socket),
             (ssl.SSLContext, _plan_context),
             (ProgramChannel, lambda each: ("program", (each.state(),))),
-            ((socket.SocketIO, GreenFileIO, io.BufferedRWPair), _plan_file),
+            (_RAW, _plan_file),
         ]
         self.makers: dict[str, Callable[..., Any]] = {
             "socket": self._make_socket,
@@ -47,7 +46,7 @@ class KeptObjects:
 
     @staticmethod
     def plan_if_ours(file: Any) -> Plan | None:
-        return _plan_file(file) if isinstance(_raw(file), socket.SocketIO | GreenFileIO) else None
+        return _plan_file(file) if isinstance(_raw(file), _RAW) else None
 
     def _plan_socket(self, sock: Any) -> Plan:
         is_closed = sock.fileno() < 0
@@ -96,16 +95,15 @@ def _plan_context(context: Any) -> Plan:
 
 
 def _raw(file: Any) -> Any:
-    while isinstance(file, _LAYERS):
-        file = next((each for each in gc.get_referents(file) if isinstance(each, io.IOBase)), None)
-    return file
+    file = getattr(file, "buffer", file)
+    return getattr(file, "raw", file)
 
 
 def _plan_file(file: Any) -> Plan:
     raw, encoding = _raw(file), getattr(file, "encoding", None)
-    if isinstance(raw, socket.SocketIO) and not raw.closed:
+    if (sock := vars(raw).get("_sock")) and not raw.closed:
         mode = "r" * raw.readable() + "w" * raw.writable() + "b" * (not encoding)
-        return "socket's file", (raw._sock, mode, 0 if file is raw else None, encoding)  # type: ignore[attr-defined]
+        return "socket's file", (sock, mode, 0 if file is raw else None, encoding)
     return "pipe", (encoding, file.closed)
 
 

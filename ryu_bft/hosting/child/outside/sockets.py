@@ -5,6 +5,7 @@ A socket that connects or binds has its descriptor replaced by one end of a pair
 
 import _socket
 import errno
+import io
 import os
 import posix
 import socket
@@ -24,11 +25,12 @@ from ryu_bft.hosting.child.outside.socket_channel import (
 )
 
 _real: Any = _socket.socket
+_makefile = socket.socket.makefile
 _FAMILIES = (socket.AF_INET, socket.AF_INET6, socket.AF_UNIX)
 _ANY: dict[int, str] = {socket.AF_INET: "0.0.0.0", socket.AF_INET6: "::"}
 _METHODS = (
     *("connect", "connect_ex", "bind", "listen", "_accept", "sendto", "recvfrom", "recvfrom_into"),
-    *("getsockname", "getpeername", "getsockopt", "setsockopt"),
+    *("getsockname", "getpeername", "getsockopt", "setsockopt", "makefile"),
 )
 # A channel that has failed is kept for a while, as the app may still ask why.
 _KEPT = 4 * limits.CHANNELS
@@ -187,6 +189,13 @@ class AppSockets:
         if channel and level != socket.SOL_SOCKET:
             return bytes(*size) if size else 0
         return _real.getsockopt(sock, level, option, *size)
+
+    def makefile(self, sock: Any, *arguments: Any, **options: Any) -> Any:
+        """A file that both reads and writes does not tell a snapshot what it is open on."""
+        file = _makefile(sock, *arguments, **options)
+        if isinstance(pair := getattr(file, "buffer", file), io.BufferedRWPair):
+            vars(pair)["_sock"] = sock
+        return file
 
     def setsockopt(self, sock: Any, level: int, option: int, *value: Any) -> None:
         if (level, option) == (socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP):

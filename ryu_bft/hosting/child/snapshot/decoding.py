@@ -1,5 +1,6 @@
 """Makes the objects of a table again, and fills those that the new copy has loaded in place."""
 
+import io
 import sys
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
@@ -212,7 +213,8 @@ def _empty(kind: Any, *extra: Any) -> Any:
         return CellType()
     if (base := shapes.base_of(kind)) is None:
         raise RestoreError(f"{kind.__name__} is no longer a plain class; keep the old one")
-    made = base.__new__(kind)
+    # Such as an HTTP response.
+    made = (kind if issubclass(kind, io.IOBase) else base).__new__(kind)
     if base is defaultdict:
         defaultdict.__init__(made, *extra)
     elif base is deque:
@@ -232,7 +234,7 @@ def _remove(target: Any, names: tuple[str, ...]) -> None:
 
 
 def _set_state(target: Any, state: Any) -> None:
-    if hasattr(type(target), "__setstate__"):
+    if shapes.has_hook(type(target), "__setstate__"):
         target.__setstate__(state)
     elif state is target:
         object.__setattr__(target, "__dict__", target)

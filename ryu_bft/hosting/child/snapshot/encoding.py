@@ -19,7 +19,6 @@ from ryu_bft.hosting.child.snapshot.shapes import ATOMS, MAPPINGS
 
 _MOST_PROBLEMS = 8
 _REMEDY = "leave it out in the `__getstate__` of what holds it, and make it anew in `__setstate__`"
-_DEFAULT_GETSTATE = getattr(object, "__getstate__", None)
 
 
 class Recipe(NamedTuple):
@@ -125,7 +124,7 @@ class ObjectEncoder:
             return recipe  # type: ignore[no-any-return]
         if shapes.base_of(kind) is None:
             return _reduce
-        has_hook = getattr(kind, "__getstate__", None) is not _DEFAULT_GETSTATE
+        has_hook = shapes.has_hook(kind, "__getstate__")
         return lambda value: self.plain(value, value.__getstate__() if has_hook else value)
 
     def plain(self, value: Any, state: Any) -> tuple[Any, ...]:

@@ -13,6 +13,8 @@ MAPPINGS = (defaultdict, OrderedDict, dict)
 _BASES = (*MAPPINGS, list, set, deque, object)
 _POINTER_BYTES = tuple.__itemsize__
 _T = TypeVar("_T")
+# Their hooks drop open connections, which a restored copy still needs.
+_WHOLE = ("requests.sessions", "requests.adapters")
 
 
 def _by_class(function: Callable[[type], _T]) -> Callable[[type], _T]:
@@ -74,3 +76,9 @@ def items_of(value: Any, base: Any) -> dict[Any, Any]:
 
 def is_constant(value: object) -> bool:
     return type(value) in ATOMS or (type(value) is tuple and all(map(is_constant, value)))
+
+
+def has_hook(kind: type, name: str) -> bool:
+    hook = getattr(kind, name, None)
+    is_own = hook is not getattr(object, name, None)
+    return is_own and not str(getattr(hook, "__module__", "")).startswith(_WHOLE)
