@@ -1,0 +1,50 @@
+"""The Ryu book's QoS steps: `rest_qos` makes queues through the switch's OVSDB."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.hosting.rig import all_running, app_of, need_ryu, rest
+from tests.rig import Emulated, eventually
+
+pytestmark = [pytest.mark.switches, pytest.mark.long]
+SWITCH = "0000000000000001"
+APPS = "--ryu-app", "ryu.app.rest_qos", "--ryu-app", "ryu.app.rest_conf_switch"
+
+
+def test_each_queue_is_made_once_through_a_liar_a_rolling_restart_and_a_restore(tmp_path):
+    need_ryu()
+    # Ryu 4.34 works with no later release of this library, under `ryu-manager` either.
+    library = tmp_path / "library"
+    install = "pip", "install", "-q", "--no-deps", "--target", library, "ovs==2.13.3"
+    subprocess.run([sys.executable, "-m", *install], check=True)
+    env, rates = {"PYTHONPATH": str(library)}, []
+
+    def make_queue():
+        rates.append(f"{len(rates) + 1}00000")
+        body = {"port_name": "s1-eth1", "queues": [{"max_rate": rates[-1]}]}
+        [answer] = http(f"/qos/queue/{SWITCH}", body)
+        assert answer["command_result"]["result"] == "success", answer
+        # Each call adds a row, and none is ever removed.
+        rows = net.on("s1", "ovs-vsctl", "--bare", "--columns=other_config", "list", "queue")
+        assert sorted(rows.split()) == [f"max-rate={each}" for each in rates]
+
+    with (
+        Emulated(tmp_path, "--topology", "linear:1", *APPS, env=env) as net,
+        rest(net.directory) as http,
+    ):
+        net.on("s1", "ovs-vsctl", "set-manager", "ptcp:6632:127.0.0.1")
+        eventually(lambda: "127.0.0.1:6632" in net.on("s1", "ss", "-ltn"))
+        http.raw(f"/v1.0/conf/switches/{SWITCH}/ovsdb_addr", "tcp:127.0.0.1:6632", "PUT")
+        eventually(lambda: "ovs_bridge" not in str(http(f"/qos/queue/{SWITCH}")))
+        net.order("fault", "c2", "rogue-flow")
+        make_queue()
+        for name in ("c2", "c1", "c3", "c4"):
+            net.order("fault", name, "restart")
+            all_running(net.client)
+        make_queue()
+        net.cli("restart-app", "--keep-memory")
+        all_running(net.client)
+        assert (app_of(net.client).run, app_of(net.client).restores) == (1, 1)
+        make_queue()
