@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from tests.hosting.rig import all_running, app_of, need_ryu, rest
-from tests.rig import Emulated, eventually
+from tests.rig import Emulated, eventually, free_ports
 
 pytestmark = [pytest.mark.switches, pytest.mark.long]
 SWITCH = "0000000000000001"
@@ -19,7 +19,7 @@ def test_each_queue_is_made_once_through_a_liar_a_rolling_restart_and_a_restore(
     library = tmp_path / "library"
     install = "pip", "install", "-q", "--no-deps", "--target", library, "ovs==2.13.3"
     subprocess.run([sys.executable, "-m", *install], check=True)
-    env, rates = {"PYTHONPATH": str(library)}, []
+    env, rates, [port] = {"PYTHONPATH": str(library)}, [], free_ports(1)
 
     def make_queue():
         rates.append(f"{len(rates) + 1}00000")
@@ -34,9 +34,9 @@ def test_each_queue_is_made_once_through_a_liar_a_rolling_restart_and_a_restore(
         Emulated(tmp_path, "--topology", "linear:1", *APPS, env=env) as net,
         rest(net.directory) as http,
     ):
-        net.on("s1", "ovs-vsctl", "set-manager", "ptcp:6632:127.0.0.1")
-        eventually(lambda: "127.0.0.1:6632" in net.on("s1", "ss", "-ltn"))
-        http.raw(f"/v1.0/conf/switches/{SWITCH}/ovsdb_addr", "tcp:127.0.0.1:6632", "PUT")
+        net.on("s1", "ovs-vsctl", "set-manager", f"ptcp:{port}:127.0.0.1")
+        eventually(lambda: f"127.0.0.1:{port}" in net.on("s1", "ss", "-ltn"))
+        http.raw(f"/v1.0/conf/switches/{SWITCH}/ovsdb_addr", f"tcp:127.0.0.1:{port}", "PUT")
         eventually(lambda: "ovs_bridge" not in str(http(f"/qos/queue/{SWITCH}")))
         net.order("fault", "c2", "rogue-flow")
         make_queue()
