@@ -37,7 +37,10 @@ def test_each_queue_is_made_once_through_a_liar_a_rolling_restart_and_a_restore(
         net.on("s1", "ovs-vsctl", "set-manager", f"ptcp:{port}:127.0.0.1")
         eventually(lambda: f"127.0.0.1:{port}" in net.on("s1", "ss", "-ltn"))
         http.raw(f"/v1.0/conf/switches/{SWITCH}/ovsdb_addr", f"tcp:127.0.0.1:{port}", "PUT")
-        eventually(lambda: "ovs_bridge" not in str(http(f"/qos/queue/{SWITCH}")))
+        # A request for no port changes nothing, and tells whether the app has found the bridge.
+        eventually(
+            lambda: "ovs_bridge" not in str(http.raw(f"/qos/queue/{SWITCH}", {"port_name": "?"}))
+        )
         net.order("fault", "c2", "rogue-flow")
         make_queue()
         for name in ("c2", "c1", "c3", "c4"):
