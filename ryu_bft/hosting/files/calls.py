@@ -119,7 +119,7 @@ class Calls:
                 found = self._find(path, dir_fd, options.get("follow_symlinks", follows))
                 if found is None:
                     return call(path, *arguments, **options, **_at(dir_fd))
-                return call(self._root + found, *arguments, **options)
+                return _alike(call(self._root + found, *arguments, **options))
 
         return read
 
@@ -238,6 +238,16 @@ def _named(path: Any, other: Any = None) -> Iterator[None]:
         if other is not None:
             error.filename2 = os.fspath(other)
         raise
+
+
+def _alike(result: Any) -> Any:
+    """When a copy's own file was made or read differs between copies, and apps keep such times."""
+    if not isinstance(result, os.stat_result):
+        return result
+    _, (fields, extra) = result.__reduce__()[:2]  # type: ignore[misc]
+    for name in ("st_atime", "st_ctime"):
+        extra |= {name: result.st_mtime, f"{name}_ns": result.st_mtime_ns}  # type: ignore[has-type]
+    return os.stat_result((*fields[:7], *[fields[8]] * 3), extra)  # type: ignore[has-type,call-arg]
 
 
 def _path_of(descriptor: int) -> str:

@@ -66,7 +66,7 @@ class App(Base):
         self.db = sqlite3.connect(":memory:", isolation_level=None)
         self.db.create_function("twice", 1, lambda n: 2 * n)
         self.db.execute("CREATE TABLE t (n)")
-        self.doomed = 1
+        self.doomed, self.edited = 1, os.stat(__file__).st_ctime_ns
         self.threads.append(hub.spawn(self.linger))
 
     def linger(self):
@@ -254,6 +254,34 @@ def test_threads_go_on_where_they_were_through_restore_after_restore(tmp_path):
                 assert "Traceback" not in second.trial.log + third.trial.log
     for word in ("unblock", "later", "timed", "notified", "nested", "'port', 2", "'count', 9, 9"):
         assert expected.count(word) == 1
+
+
+@pytest.mark.long
+def test_arrays_tables_and_trained_models_come_back(tmp_path):
+    need_ryu()
+    source = """
+    import numpy, pandas
+    from sklearn.ensemble import RandomForestClassifier
+    class App(Base):
+        def setup(self):
+            self.rows = pandas.DataFrame({"size": numpy.random.rand(50), "name": "h1"})
+            self.model, self.dice = RandomForestClassifier(3), numpy.random.default_rng()
+        def train(self):
+            self.rows.loc[50] = self.dice.random(), "h2"
+            self.model.fit(self.rows[["size"]].values, numpy.random.rand(51) > 0.5)
+    """
+    question = (
+        "self.model.predict_proba(numpy.random.rand(9, 1)).tolist(), self.dice.random(), "
+        "self.rows.tail(2).to_dict()"
+    )
+    with Copy(spec := write_app(tmp_path, source)) as old, Copy(spec) as twin:
+        old.start()
+        old.run("self.train()")
+        memory = old.snapshot()
+        twin.follow(old)
+        assert twin.steps[-1][1].memory == memory
+        with old.restored() as new:
+            assert new.run(question) == old.run(question)
 
 
 def test_taking_one_changes_nothing(tmp_path):

@@ -12,6 +12,7 @@ import ssl
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -25,7 +26,14 @@ from ryu_bft.hosting.child.snapshot.shapes import ATOMS, MAPPINGS, is_constant
 # Further objects are made anew, as those are that came later.
 _MOST_OBJECTS = 20_000
 # They hold nothing of the app's memory, so a new copy's own will do.
-_AS_LOADED = (logging.Handler, logging.Formatter, socket.socket, GreenSocket, ssl.SSLContext)
+_AS_LOADED = (
+    logging.Handler,
+    logging.Formatter,
+    socket.socket,
+    GreenSocket,
+    ssl.SSLContext,
+    ContextVar,
+)
 _CODE = (ModuleType, type, FunctionType, BuiltinFunctionType)
 # What the framework makes from the code, by the class that has it.
 _FROM_CODE = {

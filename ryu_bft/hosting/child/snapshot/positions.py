@@ -52,7 +52,7 @@ class Function:
             _, line, _, column = next(islice(frame.f_code.co_positions(), frame.f_lasti // 2, None))
             calls = [path for path in calls if _end(path) == (line, column)]
         elif len(calls) > 1:
-            calls = [path for path in calls if _callee(path).rpartition(".")[2] == inner]
+            calls = [path for path in calls if _may_call(_callee(path).rpartition(".")[2], inner)]
         is_implicit = inner.startswith("__") and inner.endswith("__")
         if len(calls) != 1 or (is_implicit and inner not in ("__init__", "__call__")):
             raise UnkeptError(f"it waits in {inner}, which it has not called itself; {REMEDY}")
@@ -125,6 +125,11 @@ def _defines(node: Any, code: CodeType) -> bool:
 
 def _callee(path: list[Step]) -> str:
     return ast.unparse(path[-1].child.func)
+
+
+def _may_call(name: str, function: str) -> bool:
+    """Python 3.10 tells only the line."""
+    return name == function or (function == "__init__" and name[:1].isupper())
 
 
 def _end(path: list[Step]) -> tuple[int, int]:
