@@ -64,6 +64,12 @@ class Copy(Recording):
     def __exit__(self, *_):
         self.trial.__exit__()
 
+    def give_unanswered(self, sender, news):
+        """The switches do not react to what it writes."""
+        entry = Entry(len(self.steps) + 1, self.now, sender, news)
+        self.steps.append((entry, self.trial.give(entry)))
+        return self.steps[-1][1]
+
     def snapshot(self):
         self.give("", TakeSnapshot())
         return self.steps[-1][1].memory

@@ -2,8 +2,9 @@
 
 import pytest
 
+from ryu_bft.common.messages.hosting import HttpCall
 from ryu_bft.hosting.entries import MICROSECONDS
-from ryu_bft.lab.app_check.network import port_change
+from ryu_bft.lab.app_check.network import port_change, reactions
 from tests.hosting.rig import need_ryu
 from tests.hosting.snapshots.rig import Copy, write_app
 from tests.rig import ryu_bft
@@ -284,6 +285,27 @@ def test_arrays_tables_and_trained_models_come_back(tmp_path):
             assert new.run(question) == old.run(question)
 
 
+def test_a_reply_finds_the_thread_that_asked_before_the_snapshot(tmp_path):
+    need_ryu()
+    source = """
+    from ryu.app.ofctl import api
+    class App(Base):
+        def ask(self):
+            parser = (switch := api.get_datapath(self, 1)).ofproto_parser
+            request = parser.OFPPortStatsRequest(switch)
+            self.reply = api.send_msg(self, request, parser.OFPPortStatsReply)
+    """
+    with Copy(write_app(tmp_path, source)) as old:
+        old.start()
+        call = HttpCall("POST", "/run", (), b"hub.spawn(self.ask);0")
+        [asked] = old.give_unanswered("admin", call).written
+        assert old.snapshot().data
+        with old.restored() as new:
+            assert new.run("hasattr(self, 'reply')") == "False"
+            new.hear(said for raw in asked.messages for said in reactions("s1", raw, 0))
+            assert new.run("len(self.reply.body)") == "4"
+
+
 def test_taking_one_changes_nothing(tmp_path):
     need_ryu()
     source = """
@@ -308,6 +330,9 @@ def test_what_cannot_be_kept_is_named(tmp_path):
         def setup(self):
             class Local: pass
             self.make, self.hosts = Local, {}
+        def hurry(self):
+            hub.Timeout(50)
+            hub.sleep(100)
         def crawl(self):
             list(map(lambda n: hub.sleep(n), [100]))
     """
@@ -318,6 +343,8 @@ def test_what_cannot_be_kept_is_named(tmp_path):
         generator, hasher = copy.snapshot().unkept
         assert generator.startswith("App.ids: a generator cannot be kept; use a list")
         assert hasher.startswith("App.hosts['h1'][0]: a HASH") and "`__getstate__`" in hasher
+        copy.run("del self.ids, self.hosts;hub.spawn(self.hurry);0")
+        assert "a `Timeout` that nothing holds" in copy.snapshot().unkept[0]
         copy.run("hub.spawn(self.crawl);0")
         assert copy.snapshot() is None
         copy.wait(2)

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from ryu_bft.common.messages.hosting import HttpCall
-from ryu_bft.hosting.entries import Entry, Resumed, TakeSnapshot
+from ryu_bft.hosting.entries import Resumed, TakeSnapshot
 from ryu_bft.lab.app_check import network
 from tests.hosting.rig import need_ryu
 from tests.hosting.snapshots.rig import Copy, spec_of
@@ -68,18 +68,12 @@ def test_a_snapshot_waits_for_an_open_call_and_sessions_go_on():
     need_ryu()
     with Copy(spec_of("ryu.app.ofctl_rest")) as old:
         old.start()
-
-        def give(copy, sender, news):
-            entry = Entry(len(copy.steps) + 1, copy.now, sender, news)
-            copy.steps.append((entry, copy.trial.give(entry)))
-            return copy.steps[-1][1]
-
-        [asked] = give(old, "admin", HttpCall("GET", "/stats/port/1", (), b"")).written
-        assert give(old, "", TakeSnapshot()).memory is None
+        [asked] = old.give_unanswered("admin", HttpCall("GET", "/stats/port/1", (), b"")).written
+        assert old.give_unanswered("", TakeSnapshot()).memory is None
         old.hear(network.reactions("s1", asked.messages[0], 0))
         assert old.steps[-1][1].responses and old.steps[-1][1].memory.data
         with old.restored() as new:
-            resumed = give(new, "", Resumed()).written
+            resumed = new.give_unanswered("", Resumed()).written
             assert [(each.switch, each.continuation.session) for each in resumed] == [
                 *network.SWITCHES.items()
             ]

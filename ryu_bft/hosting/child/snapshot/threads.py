@@ -33,6 +33,7 @@ _HUBS = tuple(f"{each}.lib.hub" for each in FRAMEWORKS)
 _STARTING = ("main", "__thread_body", "wrap_bootstrap_inner", "_bootstrap", "_bootstrap_inner")
 # The framework's hub runs each thread's function in this one.
 _LAUNCH = "_launch"
+_LOOSE_TIMEOUT = "a thread has a `Timeout` that nothing holds; use it in a `with`"
 
 
 class Stack(NamedTuple):
@@ -106,6 +107,8 @@ class Threads:
             if encoder.has(timer) or _is_eventlets_own(target):
                 continue
             if id(target) in saved:
+                if saved[id(target)].alarm:
+                    encoder.problems.append(_LOOSE_TIMEOUT)
                 alarm = None if due is None else (due, rank)
                 saved[id(target)] = saved[id(target)]._replace(alarm=alarm)
             elif not isinstance(target, greenlet):
