@@ -244,10 +244,11 @@ def _alike(result: Any) -> Any:
     """When a copy's own file was made or read differs between copies, and apps keep such times."""
     if not isinstance(result, os.stat_result):
         return result
-    _, (fields, extra) = result.__reduce__()[:2]  # type: ignore[misc]
+    reduced: Any = result.__reduce__()
+    fields, extra = reduced[1]
     for name in ("st_atime", "st_ctime"):
-        extra |= {name: result.st_mtime, f"{name}_ns": result.st_mtime_ns}  # type: ignore[has-type]
-    return os.stat_result((*fields[:7], *[fields[8]] * 3), extra)  # type: ignore[has-type,call-arg]
+        extra |= {name: result.st_mtime, f"{name}_ns": result.st_mtime_ns}
+    return os.stat_result((*fields[:7], *[fields[8]] * 3), extra)
 
 
 def _path_of(descriptor: int) -> str:
