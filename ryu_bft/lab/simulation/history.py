@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 from typing import TypeVar
 
+from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Closed, Endorsement, Handover
 from ryu_bft.common.messages.records import Record
 from ryu_bft.common.messages.service import (
@@ -147,6 +148,12 @@ class History:
             raise Violation("decided updates", f"{switch} took a version {version} nobody decided")
 
     def answered(self, client: str, answer: Answer) -> None:
+        if answer.status == "expired":
+            later = sum(
+                name == client and counter > answer.counter for name, counter in self.results
+            )
+            if later >= limits.RECEIPTS_PER_REQUESTER:
+                return
         result = self.results.get((client, answer.counter))
         if result is None or (result.status, result.payload) != (answer.status, answer.payload):
             raise Violation("answers", f"{client} believed a false answer to #{answer.counter}")

@@ -9,7 +9,7 @@ from ryu_bft.applications import Router
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.closing import Endorsement
 from ryu_bft.common.messages.routing import Reserve
-from ryu_bft.common.messages.service import Change, Command, Outcome, Update
+from ryu_bft.common.messages.service import Answer, Change, Command, Outcome, Update
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.simulation.checks.audit import settle
@@ -67,6 +67,11 @@ def test_an_outcome_that_no_serial_order_gives(stage, monkeypatch):
     monkeypatch.setattr(Router, "on_command", lambda router, tx, payload: b"other")
     with pytest.raises(Violation, match="another outcome"):
         stage.settle()
+
+
+def test_an_answer_that_has_expired_before_its_time(stage):
+    with pytest.raises(Violation, match="false answer"):
+        stage.world.history.answered("admin", Answer(1, bytes(32), "expired", b""))
 
 
 def test_two_endorsements_in_one_view(stage):

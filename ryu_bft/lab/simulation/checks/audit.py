@@ -107,7 +107,9 @@ def check_convictions(world: World) -> None:
     pools = [replica.node.ctx.evidence_pool for replica in correct]
     pools += [each.requester.evidence_pool for each in world.requesters()]
     for replica in correct:
-        if any(replica.name in pool.convictions for pool in pools):
+        # A member that is down may still hold the conviction of a key that has been replaced.
+        convictions = filter(None, (pool.convictions.get(replica.name) for pool in pools))
+        if any(each.key == replica.node.ctx.keys.public for each in convictions):
             raise Violation("convictions", f"{replica.name} is correct, and was convicted")
 
 
