@@ -71,7 +71,7 @@ def test_an_outcome_that_no_serial_order_gives(stage, monkeypatch):
 
 def test_an_answer_that_has_expired_before_its_time(stage):
     with pytest.raises(Violation, match="false answer"):
-        stage.world.history.answered("admin", Answer(1, bytes(32), "expired", b""))
+        stage.history.answered("admin", Answer(1, bytes(32), "expired", b""))
 
 
 def test_two_endorsements_in_one_view(stage):
