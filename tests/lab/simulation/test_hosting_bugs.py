@@ -161,9 +161,9 @@ def ignoring_a_failed_trial(patch):
 
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
 PLANTED = [
-    (taking_the_floor_before_the_open_epoch_is_applied, FOUR, "vouches", 2),
-    (keeping_an_old_keys_offer, FOUR, "app output", 9),
-    (keeping_an_old_keys_pulse, FOUR, "app time", 38),
+    (taking_the_floor_before_the_open_epoch_is_applied, FOUR, "vouches", 51),
+    (keeping_an_old_keys_offer, FOUR, "app output", 133),
+    (keeping_an_old_keys_pulse, FOUR, "app time", 121),
     (a_silent_copy_that_has_only_replayed, FOUR, "app memory", 18),
     (never_skipping_an_input, FOUR, "app memory", 1),
     (barring_the_whole_switch, FOUR, "bars", 1),
