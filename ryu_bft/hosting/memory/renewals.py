@@ -102,7 +102,7 @@ def _await_snapshot(record: MemoryRecord, head: Head, renewal: Renewal) -> None:
     """A new one leaves little to replay. An old one will do for the code that took it."""
     is_new = record.latest is not None and record.latest.index > renewal.after
     has_failed = record.asked > renewal.after and not record.attempt and bool(record.unkept)
-    is_stuck = head.settled <= renewal.after and head.now > renewal.time + _SNAPSHOT_PATIENCE
+    is_stuck = head.settled < record.asked and head.now > renewal.time + _SNAPSHOT_PATIENCE
     if is_new or (record.latest and (is_stuck or (has_failed and renewal.cause != "asked"))):
         record.renewal = replace(renewal, stage="trial", time=head.now)
     elif has_failed:

@@ -207,6 +207,16 @@ def test_new_code_is_refused_the_memory_of_an_app_that_cannot_be_kept():
     assert net.ask("client", Reload()) and net.life == (1, 0)
 
 
+def test_new_code_gets_the_last_snapshot_if_the_copies_stop_before_they_give_a_new_one():
+    net = Keeping()
+    net.give_snapshot()
+    net.ask("admin", Reload())
+    net.pulse("c1", "c2", settled=net.say())
+    net.pass_time(16, trouble="changed")
+    net.end_trial(code=b"new", trouble="changed")
+    assert (net.life, net.record.generation.code) == ((1, 1), b"new")
+
+
 def test_options_that_do_not_load_never_apply():
     net = Keeping()
 

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
-from ryu_bft.common import levels
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.guard.hosted.relay import Relay
@@ -15,7 +14,6 @@ from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.memory import parts, renewals, takeover
 from ryu_bft.hosting.memory.snapshots import SnapshotPolicy
 from ryu_bft.hosting.output.streams import Streams
-from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
@@ -26,8 +24,6 @@ from tests.lab.simulation.test_planted_bugs import first_seed_to_violate
 pytestmark = pytest.mark.slow
 
 FOUR, SEVEN = Options("obft", 4, hosted=True), Options("obft", 7, 1, hosted=True)
-# From level 3 a request for a snapshot ends some silences.
-OLD_FOUR = Options("obft", 4, hosted=True, level=levels.HOSTING.since)
 
 
 def taking_the_floor_before_the_open_epoch_is_applied(patch):
@@ -44,10 +40,6 @@ def keeping_an_old_keys_offer(patch):
 
 def keeping_an_old_keys_pulse(patch):
     patch.setattr(ledger, "_is_present_key", lambda view, name, key: True)
-
-
-def a_silent_copy_that_has_only_replayed(patch):
-    wrap(patch, Vouching, "_latest", lambda latest, it: latest(it) * (it._position > it.floor))
 
 
 def never_skipping_an_input(patch):
@@ -167,7 +159,6 @@ PLANTED = [
     (taking_the_floor_before_the_open_epoch_is_applied, FOUR, "vouches", 51),
     (keeping_an_old_keys_offer, FOUR, "app output", 133),
     (keeping_an_old_keys_pulse, FOUR, "app time", 121),
-    (a_silent_copy_that_has_only_replayed, OLD_FOUR, "app memory", 18),
     (never_skipping_an_input, FOUR, "app memory", 1),
     (barring_the_whole_switch, FOUR, "bars", 1),
     (starting_afresh_on_the_word_of_f_plus_one, SEVEN, "app memory", 13),

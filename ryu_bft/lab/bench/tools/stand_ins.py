@@ -4,6 +4,7 @@ They speak OpenFlow 1.3 on the sockets where Open vSwitch would. They keep their
 audits and carry probes. A host's packet arrives only if every switch on its way has a rule for it.
 """
 
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -153,6 +154,9 @@ class StandIns(Network):
 
     def __exit__(self, *_: object) -> None:
         self._reactor.close()
+
+    def locate(self, node: str) -> dict[str, object]:
+        return {"pid": os.getpid(), "env": {}}
 
     def openflow_socket(self, switch: str) -> Path:
         return self.directory / f"{switch}.mgmt"

@@ -104,7 +104,12 @@ def check_charters(world: World) -> None:
 
 def check_convictions(world: World) -> None:
     correct = world.correct_replicas()
-    pools = [replica.node.ctx.evidence_pool for replica in correct]
+    # One that went down for good before a key was replaced rightly holds the thief's conviction.
+    latest = max(each.node.machine.charter.number for each in correct)
+    informed = [
+        each for each in correct if each.is_up or each.node.machine.charter.number == latest
+    ]
+    pools = [replica.node.ctx.evidence_pool for replica in informed]
     pools += [each.requester.evidence_pool for each in world.requesters()]
     for replica in correct:
         # A member that is down may still hold the conviction of a key that has been replaced.

@@ -204,11 +204,12 @@ class HostedScenario:
 
     def _flood(self, left: int) -> None:
         client = self.world.http_clients["admin"]
-        while left and len(client.requester.pending) < limits.REQUESTS_IN_FLIGHT // 2:
+        # In bursts, so that no request is overtaken by more than the replicas keep answers for.
+        burst = 0 if client.requester.pending else min(left, limits.REQUESTS_IN_FLIGHT // 2)
+        for _ in range(burst):
             client.submit(Feed(encode(HttpCall("GET", "/echo", (), b""))))
-            left -= 1
-        if left:
-            self._network.at(self._network.now + 0.02, self._flood, left)
+        if left > burst:
+            self._network.at(self._network.now + 0.02, self._flood, left - burst)
 
     def _overstep(self) -> None:
         """A client plays the other roles' parts, and fills a request to its limit and beyond."""
