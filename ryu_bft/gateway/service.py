@@ -12,6 +12,7 @@ from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.gateway import Failed, OnChannel
+from ryu_bft.common.openflow import wire
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Bundle
@@ -31,6 +32,8 @@ from ryu_bft.guard.hosted.relay import Relay
 log = logging.getLogger(__name__)
 
 _LONGEST_TURN_SECONDS = 0.25
+# What it costs to keep an order, beyond its bytes.
+_PART_OVERHEAD = 48
 
 
 class Gateway:
@@ -68,7 +71,7 @@ class Gateway:
 
     def received(self, link: SocketLink, raw: bytes) -> None:
         self._relay.receive(
-            link.name, _as_said_by(link.name, codec.to_gateway(raw)), self._reactor.now
+            link.name, as_said_by(link.name, codec.to_gateway(raw)), self._reactor.now
         )
 
     def _step(self) -> None:
@@ -110,9 +113,13 @@ class Gateway:
         return [metrics.GATEWAY_CHANNELS(len(self._executor)), *events]
 
 
-def _as_said_by(replica: str, message: Message) -> Message:
+def as_said_by(replica: str, message: Message) -> Message:
     """A seal counts as its link's word on the update beside it, whatever else it names."""
     if not isinstance(message, SealedUpdate):
         return message
+    parts = message.update.openflow
+    size = sum(map(len, parts)) + _PART_OVERHEAD * len(parts)
+    if size > limits.UPDATE_BYTES or not parts or len(parts[0]) < wire.HEADER.size:
+        raise codec.MalformedError("an update with too many parts, or without its opening")
     seal = replace(Seal.of(message.update), signer=replica, signature=message.seal.signature)
     return SealedUpdate(seal, message.update)

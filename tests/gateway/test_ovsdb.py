@@ -1,5 +1,6 @@
 """The Ryu book's QoS steps: `rest_qos` makes queues through the switch's OVSDB."""
 
+import re
 import subprocess
 import sys
 
@@ -26,9 +27,9 @@ def test_each_queue_is_made_once_through_a_liar_a_rolling_restart_and_a_restore(
         body = {"port_name": "s1-eth1", "queues": [{"max_rate": rates[-1]}]}
         [answer] = http(f"/qos/queue/{SWITCH}", body)
         assert answer["command_result"]["result"] == "success", answer
-        # Each call adds a row, and none is ever removed.
-        rows = net.on("s1", "ovs-vsctl", "--bare", "--columns=other_config", "list", "queue")
-        assert sorted(rows.split()) == [f"max-rate={each}" for each in rates]
+        # The database's file is a log of its transactions.
+        [database] = net.directory.rglob("conf.db")
+        assert re.findall(r'"max-rate","(\d+)"', database.read_text()) == rates
 
     with (
         Emulated(tmp_path, "--topology", "linear:1", *APPS, env=env) as net,
