@@ -17,7 +17,7 @@ APPS = "--ryu-app", "ryu.app.rest_qos", "--ryu-app", "ryu.app.rest_conf_switch"
 def test_each_queue_is_made_once_through_a_liar_a_rolling_restart_and_a_restore(tmp_path):
     need_ryu()
     # Ryu 4.34 works with no later release of this library, under `ryu-manager` either.
-    library = tmp_path / "library"
+    library = tmp_path / "site-packages"
     install = "pip", "install", "-q", "--no-deps", "--target", library, "ovs==2.13.3"
     subprocess.run([sys.executable, "-m", *install], check=True)
     env, rates, [port] = {"PYTHONPATH": str(library)}, [], free_ports(1)
