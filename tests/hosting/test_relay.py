@@ -67,6 +67,13 @@ def test_in_order_once_and_on_two_voices():
     assert bed.offer("c1 c2", 12, 9, b"other session", session=8).to_switch == []
 
 
+def test_what_a_switch_says_before_its_session_is_open_arrives_whole():
+    bed, hello, packet = Bed(), wire.message(Type.HELLO), wire.packet_in(1, bytes(60), 0)
+    bed.relay.open(SESSION + 1, hello)
+    bed.relay.on_packet(1, packet, bed.now)
+    assert [bed.sent().data for _ in range(2)] == [hello, packet]
+
+
 def test_a_liar_changes_nothing_and_is_convicted():
     bed = Bed()
     assert bed.offer("c4", 5, 0, b"lie").to_switch == []

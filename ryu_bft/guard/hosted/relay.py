@@ -239,7 +239,8 @@ class Relay:
         if session is None:
             self._owes_farewell |= is_busy
         elif session.id == traffic.session and answer.status == "done":
-            session.backlog.remove(len(traffic.data))
+            # The opening carries the hello, which was never in the backlog.
+            session.backlog.remove(len(traffic.data) if traffic.number else 0)
             session.number += 1
         elif session.id == traffic.session and not is_busy:
             self._end(answer.payload.decode(errors="replace") or "a request expired")
