@@ -47,6 +47,7 @@ class Gateway:
         self._events: Counter[str] = Counter()
         self._throttle = Throttle()
         self._alarm = 0.0
+        self._was_admitted = False
         self._uplinks = Uplinks(
             self._reactor, bundle, self._requester, self, lambda message: frame(encode(message))
         )
@@ -78,6 +79,9 @@ class Gateway:
         orders = self._relay.step(time.time_ns(), self._reactor.now)
         self._alarm = self._clock.alarm
         self._uplinks.send(orders.messages)
+        if self._relay.is_admitted and not self._was_admitted:
+            log.info("the app can reach the outside")
+        self._was_admitted = self._relay.is_admitted
         for raw in orders.to_switch:
             self._executor.obey(raw)
         self._events["order"] += len(orders.to_switch)
@@ -105,7 +109,7 @@ class Gateway:
 
     def _why_not_ready(self) -> str | None:
         if self._requester.evidence_pool.is_witness(self._uplinks.answering):
-            return None
+            return None if self._relay.is_admitted else "the app has not been told of it yet"
         return f"it reaches too few replicas:\n{self._uplinks.problems()}"
 
     def _samples(self) -> list[Sample]:

@@ -84,17 +84,18 @@ def test_through_a_rolling_restart_and_restored_snapshots(tmp_path, caller):
 @pytest.mark.slow
 def test_through_a_liar_a_replay_and_a_restarted_gateway(tmp_path, caller):
     state = tmp_path / "state"
+
+    def sessions():
+        return (state / "logs/gateway.log").read_text().count("can reach the outside")
+
     with running(tmp_path, "caller_app.py", "--dir=state") as run:
         eventually(run.is_ready, 90)
         for fault in ("c2 rogue-flow", "c2 restart", "gateway restart"):
+            before = sessions()
             ryu_bft("fault", "--dir", state, *fault.split())
             if "gateway" in fault:
-                eventually(
-                    lambda: (
-                        "gateway is connected"
-                        in (state / "logs/c1.log").read_text().partition("lost gateway")[2]
-                    )
-                )
+                # Until then, what the app asks is reset, as it would be with no gateway.
+                eventually(lambda before=before: sessions() > before)
             caller(run, fault.replace(" ", "-"))
             if "rogue" in fault:
                 eventually(

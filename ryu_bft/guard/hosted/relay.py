@@ -119,6 +119,11 @@ class Relay:
         session = self._session
         return Following(session.id, session.last) if session else Following(0, 0)
 
+    @property
+    def is_admitted(self) -> bool:
+        """Whether the journal has the session's opening."""
+        return bool(self._session and self._session.number)
+
     # From the switch
 
     def open(self, session: int, hello: bytes = b"") -> None:
