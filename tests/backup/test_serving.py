@@ -50,7 +50,10 @@ def test_under_load_all_hold_one_state_with_all_that_was_answered(protocol, leve
 def test_only_the_administrator_who_asked_gets_it_and_not_for_ever(monkeypatch):
     monkeypatch.setattr(limits, "BACKUP_SECONDS", 1)
     stage = Changing("obft")
-    refused = stage.clients["client1"].submit(Configure(0))
+    client = stage.clients["client1"]
+    refused = client.submit(Configure(0))
+    # It is refused without being ordered, so the checker of answers would know nothing of it.
+    client.requester.abandon(refused.counter)
     counter = stage.ask(Configure(0)).counter
     assert not rows(stage, "c1", about(refused.counter), "client1")
     assert not rows(stage, "c1", about(counter), "client1")

@@ -119,7 +119,7 @@ def test_bad_addresses(text):
         ("", "`version` is missing"),
         ('version = "1"', "without quotes"),
         ('version = 1\nconsensus.protocol = "OBFT"', "use one of: mpbft, obft, sbft"),
-        ('version = 1\nfounders.c1.role = "Replica"', "use one of: admin, client, guard"),
+        ('version = 1\nfounders.c1.role = "Replica"', "use one of: admin, client, gateway, guard"),
     ],
     ids=range(10),
 )

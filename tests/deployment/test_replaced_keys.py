@@ -2,6 +2,7 @@
 
 import re
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -31,6 +32,7 @@ from ryu_bft.replica.node import Node
 from ryu_bft.replica.transport import Transport
 from tests.rig import free_ports, ryu_bft
 
+HOSTED = f"--ryu-app={Path(__file__).parents[2]}/examples/learning_switch.py"
 in_either_order = pytest.mark.parametrize("order", [1, -1], ids=["after", "before"])
 
 
@@ -62,9 +64,9 @@ class Liar:
 class Scene:
     """c4's key is stolen and replaced. Under the new charter, c3 is the one liar."""
 
-    def __init__(self, directory, speaks_openflow=False):
+    def __init__(self, directory, speaks_openflow=False, hosts_an_app=False):
         hosts = [f"--host=127.0.0.1:{port}" for port in free_ports(4)]
-        ryu_bft("init", directory, "--topology", "linear:2", *hosts)
+        ryu_bft("init", directory, "--topology", "linear:2", *hosts, *[HOSTED] * hosts_an_app)
         member = directory / "s1/member.toml"
         member.write_text(re.sub(r'unix:[^"]*', f"unix:{directory}/no.mgmt", member.read_text()))
         self.reactor = Reactor()
@@ -130,7 +132,7 @@ def test_its_update_makes_no_witness_at_a_guard(tmp_path, order):
 
 @in_either_order
 def test_nor_at_the_guard_of_a_hosted_app(tmp_path, order):
-    scene, written = Scene(tmp_path / "d", speaks_openflow=True), []
+    scene, written = Scene(tmp_path / "d", speaks_openflow=True, hosts_an_app=True), []
     shell = RelayShell(scene.reactor, Bundle(tmp_path / "d/s1"))
     shell.switch.write = written.extend
     shell._relay.open(7)
@@ -146,7 +148,7 @@ def test_nor_at_the_guard_of_a_hosted_app(tmp_path, order):
 @in_either_order
 @pytest.mark.parametrize("kind", [TableShell, RelayShell])
 def test_nor_does_its_word_on_a_guards_ports(tmp_path, kind, order):
-    scene = Scene(tmp_path / "d", speaks_openflow=True)
+    scene = Scene(tmp_path / "d", speaks_openflow=True, hosts_an_app=kind is RelayShell)
     shell = kind(scene.reactor, Bundle(tmp_path / "d/s1"))
     scene.await_calls(shell.step)
     lie = Surroundings(5, 99, (), (), ())

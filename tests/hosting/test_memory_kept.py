@@ -118,17 +118,23 @@ def test_the_time_without_consensus_does_not_count_as_a_stall():
     assert world.app_history.run.number == 1
 
 
+def lose_copy(world, name):
+    world.stop_keeping()
+    world.hosting_replicas[name].spoil_copy()
+    world.relays["s1"].packet()
+
+
 def test_a_liar_that_always_has_only_replayed_cannot_keep_the_app_down():
-    """With a copy lost, it is needed for the quorum. A new run brings that copy back."""
+    """With a copy lost, it is needed for the quorum. A restore brings that copy back."""
     world = started(lies=("only-replayed",))
-    world.hosting_replicas["c3"].hang_copy()
+    lose_copy(world, "c3")
     check_aftermath(world)
-    assert world.app_history.run.number == 2
+    assert (world.app_history.run.number, world.app_history.generation) == (1, 1)
 
 
 def test_but_a_replica_that_is_needed_may_restart_now_and_then():
     world = started()
-    world.hosting_replicas["c3"].hang_copy()
+    lose_copy(world, "c3")
     for pause in (12, 125, 12):
         world.replicas["c4"].crash()
         for _ in range(4):

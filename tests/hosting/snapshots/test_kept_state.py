@@ -357,7 +357,7 @@ def test_what_cannot_be_kept_is_named(tmp_path):
     [
         pytest.param("self.n = 0", "Its memory is kept", marks=pytest.mark.long),
         pytest.param("self.ids = (n for n in [1])", "CANNOT be kept", marks=pytest.mark.long),
-        ("self.pid = __import__('os').getpid()", "App.pid: it differs between copies"),
+        ("self.owner = __import__('os').getpid()", "App.owner: it differs between copies"),
         ("json.n = 0; self.hidden = True", "it DIFFERS on input"),
     ],
 )

@@ -22,7 +22,7 @@ def passing(options, seeds):
 
 @every_protocol
 def test_the_first_seeds_pass_and_reach_every_path(protocol):
-    reached = sum((each.reached for each in passing(Options(protocol), range(60))), Counter())
+    reached = sum((each.reached for each in passing(Options(protocol), range(64))), Counter())
     # These are too rare to count on here. tests/consensus scripts them.
     unreached = {"state_fetched", "repaired", "app_restarted", "gateway"}
     if protocol == "mpbft":
