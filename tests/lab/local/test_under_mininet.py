@@ -152,4 +152,4 @@ def test_mn_starts_the_cluster_as_a_custom_controller(machine):
     with prompt(machine, "mn", f"{mn} {custom} --switch ovs --topo linear,2") as type_in:
         eventually(lambda: all("CONTROLLER" in machine.rules(each) for each in ("s1", "s2")))
         assert "(2/2 received)" in type_in("pingall")
-        assert "learning_switch.py, which is running" in type_in("sh ryu-bft status")
+        assert re.search(r"learning_switch.py.*, which is running", type_in("sh ryu-bft status"))
