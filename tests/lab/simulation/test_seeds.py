@@ -55,3 +55,7 @@ def test_a_run_decided_by_ones_own_vote_in_a_write_that_is_lost_never_happened()
 
 def test_a_copy_that_has_replayed_is_heard_in_time_however_its_replicas_timers_are_stretched():
     passing(Options("obft", hosted=True), [278])
+
+
+def test_an_app_that_a_liar_and_an_edited_file_have_stopped_goes_on_once_that_is_mended():
+    passing(Options("mpbft"), [4899])

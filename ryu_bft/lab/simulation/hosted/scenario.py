@@ -32,6 +32,7 @@ _SLOT_SECONDS = 0.15
 _PAPER_SLOT_SECONDS = 0.157
 _VERBS = {"echo": 8, "later": 2, "flood": 2, "close": 0.3}
 _HARMFUL_PORT = 9
+_MENDED_AT = 70.0
 
 
 class HostedScenario:
@@ -276,11 +277,22 @@ class HostedScenario:
                 self._soon(fault)
             else:
                 self._soon(self._edit_code, replica)
+                if count > spare:
+                    self._network.at(_MENDED_AT, self._mend_code, replica)
 
     def _edit_code(self, replica: HostingReplica) -> None:
         self._network.log(replica.name, "ITS APP IS EDITED")
         replica.code += 1
         replica.restart()
+
+    def _mend_code(self, replica: HostingReplica) -> None:
+        """With a liar beside it, too few copies are left until the administrator does this."""
+        others = [each for each in self._mortal if each is not replica and each.is_up]
+        is_down = all(each.hosting.health().behind for each in others)
+        if others and is_down and replica.code != others[0].code:
+            self._network.log(replica.name, "ITS APP IS MENDED")
+            replica.code = others[0].code
+            replica.restart()
 
     def _schedule_clock_steps(self) -> None:
         """On one machine, or on all."""
