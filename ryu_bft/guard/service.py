@@ -13,7 +13,7 @@ from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.net.switch_tls import switch_context
 from ryu_bft.deployment.observe.http import serve_metrics
-from ryu_bft.deployment.observe.lifecycle import Shutdown, settle_heap
+from ryu_bft.deployment.observe.lifecycle import Shutdown, allow_many_open_files, settle_heap
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.guard.connector import Connector, SwitchDriver
 from ryu_bft.guard.hosted.shell import RelayShell
@@ -32,6 +32,7 @@ class GuardService:
     def __init__(
         self, reactor: Reactor, connect: type[SwitchConnection] = SwitchConnection
     ) -> None:
+        allow_many_open_files()
         self.shells: dict[str, GuardShell] = {}
         self._reactor = reactor
         self._connect = connect

@@ -128,7 +128,10 @@ def guard(tmp_path_factory, keys):
     for name in ("s1", "s2"):
         add_tls(directory / "d" / name, keys)
     with Supervisor(directory) as processes, ExitStack() as stack:
-        processes.start("guards", [*RYU_BFT, "guard", f"{directory}/d/s1", f"{directory}/d/s2"])
+        # Too few for the callers below, unless the guard raises that.
+        few_files = "prlimit", "--nofile=12:"
+        bundles = f"{directory}/d/s1", f"{directory}/d/s2"
+        processes.start("guards", [*few_files, *RYU_BFT, "guard", *bundles])
 
         def call(dpid, certified_as="switch"):
             context = ssl.create_default_context(cafile=keys / "controller-cert.pem")

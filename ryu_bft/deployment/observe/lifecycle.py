@@ -2,12 +2,20 @@
 
 import ctypes
 import gc
+import resource
 import signal
 
 from ryu_bft.common.limits import MIB
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OPEN_FILES = 65_536
+
+
+def allow_many_open_files() -> None:
+    """A guard takes one for each replica, so the usual 1,024 would do for few switches."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _OPEN_FILES)), hard))
 
 
 def settle_heap() -> None:

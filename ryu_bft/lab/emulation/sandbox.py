@@ -1,7 +1,6 @@
 """Runs the current command in private network, mount and process namespaces."""
 
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -14,6 +13,7 @@ from types import FrameType
 from typing import NoReturn
 
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.deployment.observe.lifecycle import allow_many_open_files
 from ryu_bft.lab.emulation.init import RELAYED_SIGNALS, shell_exit_code
 
 _MARKER = "RYU_BFT_ENTERING_SANDBOX"
@@ -27,7 +27,6 @@ _PROGRAMS_BY_PACKAGE = {
     "net-tools": ("ifconfig",),
     "util-linux": ("unshare", "nsenter", "setpriv"),
 }
-_MAX_OPEN_FILES = 65_536
 
 _inside = False
 _outside_network = "/proc/self/ns/net"
@@ -68,8 +67,7 @@ def enter_sandbox() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _unwind)
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _MAX_OPEN_FILES)), hard))
+    allow_many_open_files()
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 
 
