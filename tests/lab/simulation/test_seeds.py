@@ -59,3 +59,7 @@ def test_a_copy_that_has_replayed_is_heard_in_time_however_its_replicas_timers_a
 
 def test_an_app_that_a_liar_and_an_edited_file_have_stopped_goes_on_once_that_is_mended():
     passing(Options("mpbft"), [4899])
+
+
+def test_an_edit_keeps_a_restarted_replica_from_being_restored_and_the_others_go_on():
+    passing(Options("sbft"), [5979])

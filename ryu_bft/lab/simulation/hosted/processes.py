@@ -237,6 +237,8 @@ class HostingReplica(ReplicaProcess):
         if trial and trial is self._trial and self.is_up:
             self.check_loading(decode_entry(trial.entry))
             is_changed = trial.same_as is not None and not self._is_unchanged(trial.same_as)
+            if trial.same_as and is_changed and self.copy is None:
+                self.app_history.lost(self.name, trial.same_as.run)
             renewal = records.read(View(self.node.machine.partitions)).renewal
             is_unfit = self.has_unfit_code and renewal is not None and renewal.cause == "asked"
             self.hosting.on_trial(self._code_hash, "it is unfit" * (is_changed or is_unfit))
