@@ -63,3 +63,7 @@ def test_an_app_that_a_liar_and_an_edited_file_have_stopped_goes_on_once_that_is
 
 def test_an_edit_keeps_a_restarted_replica_from_being_restored_and_the_others_go_on():
     passing(Options("sbft"), [5979])
+
+
+def test_timers_that_fire_later_in_a_restored_copy_reach_the_switch_once():
+    passing(Options("sbft"), [8687])

@@ -68,6 +68,11 @@ class Reply(NamedTuple):
         return Reply(*map(int, wire.parse_packet_out(raw)[1].split(b" ", 3)[:3]))
 
 
+def end_of_entry(stamp: int) -> int:
+    """The highest stamp that the same entry can give."""
+    return stamp - stamp % _MESSAGES_PER_ENTRY + _MESSAGES_PER_ENTRY - 1
+
+
 class CopyFailedError(Exception):
     def __init__(self, verb: str) -> None:
         self.has_hung = verb == "hang"

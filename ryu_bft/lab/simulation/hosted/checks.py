@@ -7,7 +7,7 @@ from ryu_bft.common.messages.hosting import AppRun, Vouch
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.hosting.entries import MICROSECONDS
 from ryu_bft.lab.simulation.history import Violation
-from ryu_bft.lab.simulation.hosted.app import Packet, Reply
+from ryu_bft.lab.simulation.hosted.app import Packet, Reply, end_of_entry
 from ryu_bft.lab.simulation.network import Envelope
 
 # The true date when a simulation starts, and how far a correct clock is from it before any step.
@@ -36,7 +36,8 @@ class AppHistory:
         self._unrecoverable: set[int] = set()
         self._data_files: dict[int, bytes] = {}
         self._writers: defaultdict[tuple[int, bytes], set[str]] = defaultdict(set)
-        self._stamps: dict[int, int] = {}
+        # For each session, the last that was passed on, and the generation at that time.
+        self._stamps: dict[int, tuple[int, int]] = {}
         # The snapshots that correct replicas' copies gave, and the runs of which one is stored.
         self._snapshots: set[tuple[int, bytes]] = set()
         self._kept: set[int] = set()
@@ -124,10 +125,12 @@ class AppHistory:
         writers = self._writers.get((session, raw), ())
         if len(writers) < self._quorums.quorum - self._quorums.f:
             raise Violation("app output", f"{switch} got what {len(writers)} copies wrote")
-        reply, last = Reply.of(raw), self._stamps.get(session, 0)
-        if not reply.previous_stamp <= last < reply.stamp:
+        reply, (last, generation) = Reply.of(raw), self._stamps.get(session, (0, 0))
+        # For an entry that the switch has had, a restored copy may write more than the old one did.
+        had = end_of_entry(last) if generation != self.generation else last
+        if reply.previous_stamp > had or reply.stamp <= last:
             raise Violation("app output", f"{switch} got {reply} after stamp {last}")
-        self._stamps[session] = reply.stamp
+        self._stamps[session] = reply.stamp, self.generation
 
     def responded(self, client: str, call: int, raw: bytes) -> None:
         self._responses.add((client, call, raw))
