@@ -102,7 +102,8 @@ class HostedWorld(World):
         self.replicas[name] = self._new_replica(
             name, self.clients["admin"].requester.charter_history.successions
         )
-        self.hosting_replicas[name].data_file = thief.data_file
+        new = self.hosting_replicas[name]
+        new.data_file, new.code = thief.data_file, thief.code
         self.replicas[name].lose_disk()
 
     def check_head(self, replica: HostingReplica) -> None:
