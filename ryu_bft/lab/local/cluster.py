@@ -35,7 +35,7 @@ from ryu_bft.lab.local.arguments import ManagerArguments
 from ryu_bft.lab.local.bundles import LocalPlan, prepare_bundles
 from ryu_bft.lab.local.guards import LocalGuards
 from ryu_bft.lab.local.monitor import Monitor
-from ryu_bft.lab.local.terminal import AppOutput
+from ryu_bft.lab.local.terminal import OutputPrinter
 
 READY = "ready"
 _LOOK_SECONDS = 0.05
@@ -70,7 +70,7 @@ class LocalCluster:
             self._announce()
             stack.enter_context(_pid_file(self._arguments.pid_file))
             logs = {n: self._bundles / n / "state" / launch.LOG_FILE for n in self._plan.replicas}
-            self._output = AppOutput(logs, _write_out, self._say)
+            self._output = OutputPrinter(logs, _write_out, self._say)
             stack.callback(self._output.finish)
             threads = stack.enter_context(ThreadPoolExecutor(thread_name_prefix="run"))
             launcher = _Launcher(stack.enter_context(ThreadPoolExecutor(1)), home)

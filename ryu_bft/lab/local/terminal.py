@@ -58,7 +58,7 @@ class _Tail:
         return data
 
 
-class AppOutput:
+class OutputPrinter:
     def __init__(
         self, logs: Mapping[str, Path], write: Callable[[bytes], None], say: Callable[[str], None]
     ) -> None:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ryu_bft.lab.local.terminal import AppOutput
+from ryu_bft.lab.local.terminal import OutputPrinter
 
 RUN = b"--- ryu-bft: run 1 ---\n"
 
@@ -15,7 +15,7 @@ class Terminal:
     def __init__(self, directory):
         self.logs = {name: directory / name for name in ("c1", "c2")}
         self.shown, self.said = bytearray(), []
-        self.output = AppOutput(self.logs, self.shown.extend, self.said.append)
+        self.output = OutputPrinter(self.logs, self.shown.extend, self.said.append)
 
     def gets(self, copy, text, mode="ab"):
         with self.logs[copy].open(mode) as file:
