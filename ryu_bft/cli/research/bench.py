@@ -1,7 +1,7 @@
 """`ryu-bft bench`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 
 import click
 
@@ -19,6 +19,7 @@ from ryu_bft.lab.bench.overhead import BASELINE
 from ryu_bft.lab.bench.overhead import run as run_overhead
 from ryu_bft.lab.bench.reroute import run as run_reroute
 from ryu_bft.lab.bench.size import run as run_size
+from ryu_bft.lab.bench.tools.counts import FlowCounts
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
 from ryu_bft.lab.faults.kinds import FAULTS
 
@@ -37,6 +38,12 @@ def _report(measured: Iterable[Mapping[str, object]], as_json: bool) -> None:
         print_json(rows)
     else:
         print_table([key.replace("_", " ") for key in rows[0]], [list(r.values()) for r in rows])
+
+
+def _print_counts(counts: FlowCounts) -> None:
+    click.echo()
+    rows = ("at once", *astuple(counts.at_once)), ("later", *astuple(counts.later))
+    print_table(("one flow", *asdict(counts.at_once)), rows)
 
 
 @bench.command()
@@ -183,6 +190,7 @@ def overhead(stand_ins: bool, as_json: bool) -> None:
         "largest process, MB": [max(each.memory_mb.values()) for each in contenders.values()],
     }
     print_table(("", *contenders), ((name, *values) for name, values in rows.items()))
+    _print_counts(result.counts)
     alone = result.consensus_only
     click.echo(
         f"\n{result.protocol.upper()} has {result.latency_ratio} times the baseline's latency, "
@@ -209,6 +217,7 @@ def hosting(switches: int, protocol: ProtocolName, stand_ins: bool, as_json: boo
     names = "median latency, ms", "p99 latency, ms", "packet-ins a second", "packets lost"
     rows = zip(names, astuple(result.plain), astuple(result.hosted), strict=True)
     print_table(("", "plain", "hosted"), rows)
+    _print_counts(result.counts)
     click.echo(
         f"\nHosted, it has {result.latency_ratio} times the latency, and "
         f"{result.throughput_ratio} of the throughput.\n{result.hardware}"

@@ -23,6 +23,7 @@ from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.starting.choose import choose
 from ryu_bft.lab.bench.overhead import plain_manager, testbed
+from ryu_bft.lab.bench.tools import counts
 from ryu_bft.lab.bench.tools.figures import hardware, percentile
 from ryu_bft.lab.bench.tools.traffic import Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
@@ -48,6 +49,7 @@ class Comparison:
     throughput_ratio: float
     plain: Side
     hosted: Side
+    counts: counts.FlowCounts
     hardware: str
 
 
@@ -103,6 +105,7 @@ def run(
         throughput_ratio=round(hosted.packet_ins_per_second / plain.packet_ins_per_second, 2),
         plain=plain,
         hosted=hosted,
+        counts=counts.hosted(plan.settings),
         hardware=hardware(),
     )
 

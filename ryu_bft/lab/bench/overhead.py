@@ -16,6 +16,7 @@ from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.lab.bench import consensus_only
 from ryu_bft.lab.bench.consensus_only import ConsensusFigures
+from ryu_bft.lab.bench.tools import counts
 from ryu_bft.lab.bench.tools.figures import cpu_seconds, hardware, percentile, resident_mb
 from ryu_bft.lab.bench.tools.stand_ins import StandIns
 from ryu_bft.lab.bench.tools.stopwatch import setup_times
@@ -51,6 +52,7 @@ class Overhead:
     baseline: Figures
     protocols: dict[str, Figures]
     consensus_only: ConsensusFigures
+    counts: counts.FlowCounts
     hardware: str
 
 
@@ -103,6 +105,7 @@ def run(progress: Callable[[str], None], on_stand_ins: bool = False) -> Overhead
         baseline=baseline,
         protocols=figures,
         consensus_only=agreement,
+        counts=counts.routed(Settings()),
         hardware=hardware(),
     )
 
