@@ -81,3 +81,5 @@ BOUNDED_RULE_BYTES = Feature(3)
 GATEWAY = Feature(3)
 # A hosted app's memory is kept in snapshots, and new code is tried before it replaces the old.
 APP_SNAPSHOTS = Feature(3)
+# Guards dump their switches' tables for clients.
+TABLE_READS = Feature(3)

@@ -103,6 +103,10 @@ PACKET_INS_PENDING = 128
 PACKET_INS_PENDING_PER_PORT = 32
 PACKETS_HELD_PER_REQUEST = 16
 ANSWERS_HELD = 16384
+# Reading a switch's tables. The rate holds for a guard's dumps, and for what it sends each replica.
+TABLE_DUMP_BYTES, TABLE_PART_BYTES, TABLE_BYTES_PER_SECOND = 64 * MIB, 48 * KIB, 1 * MIB
+TABLE_DUMP_SECONDS, TABLE_HELD_SECONDS = 5.0, 30.0
+TABLE_DUMPS_HELD, TABLE_READS_WAITING = 4, 256
 
 # Hosted apps
 # Under OBFT a run holds an input twice.

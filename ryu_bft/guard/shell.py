@@ -10,6 +10,7 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.network import Surroundings
+from ryu_bft.common.messages.tables import TableRequest
 from ryu_bft.common.openflow import channel, switch_messages, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.requester import Requester
@@ -22,6 +23,7 @@ from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.guard.connector import Connector, SwitchDriver, VersionPolicy
+from ryu_bft.guard.table_reader import TableReader
 
 log = logging.getLogger(__name__)
 # Of switches and cables that come and go.
@@ -52,6 +54,12 @@ class GuardShell(ABC):
         self._events: Counter[str] = Counter()
         self._throttle = Throttle()
         self._uplinks = Uplinks(reactor, bundle, requester, self, channel.to_openflow)
+        self.table_reader = TableReader(
+            reactor,
+            requester.evidence_pool.is_witness,
+            lambda replica, reply: self._uplinks.send([((replica,), reply)]),
+            lambda: self.problem,
+        )
         self.dialer: Dialer | None = None
         if bundle.member.switch is not None:
             address = bundle.address(bundle.member.switch, "switch")
@@ -115,6 +123,9 @@ class GuardShell(ABC):
         message = self._readers[link.name].read(raw)
         if isinstance(message, channel.Unsealed):
             link.send(self._reply_to_unsealed(link.name, raw))
+        elif isinstance(message, TableRequest):
+            if link.name in self._requester.replicas:
+                self.table_reader.ask(link.name, message)
         elif message:
             self._on_message(link.name, message)
             self.alarm = 0.0

@@ -126,6 +126,7 @@ class SwitchConnection:
         log.info("%s: connected to the switch", self._name)
         self.link, self._lost_at = link, None
         self._features, self._limits_asked_at = Features(), -math.inf
+        self._shell.table_reader.attach(link, handshake.version)
         link.send(dumps.inquiry())
         self._start_audit()
 
@@ -136,6 +137,8 @@ class SwitchConnection:
         self._installer.forget_the_switch()
 
     def received(self, link: SocketLink, raw: bytes) -> None:
+        if self._shell.table_reader.takes(raw):
+            return
         kind, self._shell.alarm = raw[1], 0.0
         if kind == Type.ERROR:
             self._installer.on_error(wire.xid_of(raw), SwitchError.parse(raw))

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from ryu_bft.applications import Journal
 from ryu_bft.common import levels, limits
-from ryu_bft.common.messages import backup
+from ryu_bft.common.messages import backup, tables
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.evidence import Proof, Standing
@@ -42,6 +42,7 @@ from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.queries import cost_of
 from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.repeater import Repeater
+from ryu_bft.replica.table_relay import TableRelay
 from ryu_bft.replica.vitals import Vitals
 from ryu_bft.state import roster
 from ryu_bft.state.machine import Machine
@@ -78,6 +79,7 @@ class Node:
         self._repeater = Repeater(clock, timers, outbox)
         self._founding = cluster.founding_level, committee.charter
         self._speaks = {name: levels.HIGHEST}
+        self._table_relay = TableRelay(machine, self._speaks, outbox)
         self.hosting: Hosting | None = None
         if isinstance(machine.application, Journal):
             self.hosting = Hosting(
@@ -196,6 +198,10 @@ class Node:
             self._level1.hear(sender, message)
         elif isinstance(message, Query):
             self._on_query(sender, message)
+        elif isinstance(message, tables.TableReply) and not self._table_relay.on_reply(
+            sender, message
+        ):
+            self.ctx.trust.charge(sender, WASTE)
 
     def _on_proof(self, sender: str, proof: Proof) -> None:
         if not self.ctx.trust.judge(proof):
@@ -335,6 +341,9 @@ class Node:
         elif query.payload and query.payload.startswith(backup.QUERY):
             rows = self._backups.answer(sender, query.payload)
             self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
+        elif query.payload and query.payload.startswith(tables.QUERY):
+            rate.spend(limits.TABLE_PART_BYTES / limits.BYTES_PER_QUERY)
+            self._table_relay.on_query(sender, query.nonce, query.payload)
         elif query.payload is None or not self.why_not_serving():
             reply = (
                 self.standing(query.nonce)

@@ -24,6 +24,7 @@ from ryu_bft.common.messages.service import (
     Request,
     Update,
 )
+from ryu_bft.common.messages.tables import TableReply, TableRequest
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
 
@@ -60,9 +61,9 @@ class Unsealed(Message, frozen=True):
     raw: bytes
 
 
-_from_guard = Decoder(PacketSignature, Request, Installed, Proof, Knows, Following)
+_from_guard = Decoder(PacketSignature, Request, Installed, Proof, Knows, Following, TableReply)
 _from_replica = Decoder(
-    UpdateHeader, Answer, Busy, Briefing, Proof, Succession, Surroundings, Hangup
+    UpdateHeader, Answer, Busy, Briefing, Proof, Succession, Surroundings, Hangup, TableRequest
 )
 _opening = Decoder(Continuation, ResumedContinuation)
 

@@ -84,6 +84,23 @@ def dump_request(kind: int, meter: int = wire.ANY) -> bytes:
     return wire.message(Type.MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body)
 
 
+def full_dump_request(version: int, xid: int) -> bytes:
+    """For the ports, groups and rules. The reply to its barrier ends the dump."""
+    if version == wire.V1_0:
+        bodies = [struct.pack("!HHI36xBxH", FLOWS, 0, 2**22 - 1, 0xFF, 0xFFFF)]
+    else:
+        # OpenFlow 1.5 can ask for one group or port.
+        every = {GROUPS: 0xFFFFFFFC, PORTS: wire.ANY} if version >= wire.VERSION else {GROUPS: 0}
+        bodies = [
+            dump_request(kind)[8:] + (struct.pack("!I4x", which) if version == wire.V1_5 else b"")
+            for kind, which in every.items()
+        ]
+        bodies.append(dump_request(FLOWS)[8:])
+    requests = [(Type.FEATURES_REQUEST, b""), *((Type.MULTIPART_REQUEST, each) for each in bodies)]
+    requests.append((Type.BARRIER_REQUEST, b""))
+    return b"".join(wire.message(kind, body, xid, version) for kind, body in requests)
+
+
 def dump_reply(request: bytes, body: bytes, has_more: bool = False) -> bytes:
     head = struct.pack("!HH" if request[0] == wire.V1_0 else "!HH4x", dump_kind(request), has_more)
     return wire.reply_to(request, Type.MULTIPART_REPLY, head + body)
@@ -99,7 +116,7 @@ def has_more(reply: bytes) -> bool:
 
 def dump_entries(reply: bytes) -> Iterator[bytes]:
     """The flows, groups, meters or tables in one reply; each starts with its length."""
-    start = 16
+    start = 12 if reply[0] == wire.V1_0 else 16
     while start < len(reply):
         length = int.from_bytes(reply[start : start + 2], "big")
         if length < 8 or start + length > len(reply):

@@ -137,6 +137,7 @@ class _SessionLink:
 
     def attach(self, link: SocketLink, handshake: Handshake) -> None:
         self._handshake = handshake
+        self._shell.table_reader.attach(link, handshake.version)
         if handshake.version == wire.VERSION:
             self._inspected, self._holdings = link, Holdings()
             link.send(self._filter.inspection())
@@ -155,6 +156,8 @@ class _SessionLink:
             self._relay.close()
 
     def received(self, link: SocketLink, raw: bytes) -> None:
+        if self._shell.table_reader.takes(raw):
+            return
         self._shell.alarm = 0.0
         if link is self._inspected:
             self._on_inspection(link, raw)

@@ -1,0 +1,1 @@
+"""Reading the switches' real tables, and following a packet through them."""
