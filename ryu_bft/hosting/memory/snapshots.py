@@ -20,6 +20,8 @@ DIFFERING = (
 )
 # A snapshot is due after this share of what the journal may hold, and then lets the rest go.
 _SHARE = 4
+# Or sooner, since a restart replays what has come since: seconds of work for a simple app.
+_INTERVAL_BYTES, _INTERVAL_ENTRIES = limits.MIB, 10_000
 # Also after a pause, which doubles from the first figure to the second.
 _FIRST_PAUSE, _LONGEST_PAUSE = 10 * MICROSECONDS, 600 * MICROSECONDS
 _PATIENCE = 30 * MICROSECONDS
@@ -33,6 +35,7 @@ class SnapshotPolicy:
 
     def __init__(self, tx: Transaction, head: Head, record: MemoryRecord, most_bytes: int) -> None:
         self._tx, self._head, self._record, self._most_bytes = tx, head, record, most_bytes
+        self._interval_bytes = min(most_bytes // _SHARE, _INTERVAL_BYTES)
 
     # Taking one
 
@@ -45,8 +48,8 @@ class SnapshotPolicy:
         waited = head.now - max(record.asked_at, head.run.time)
         pause = min(max(record.asked_at - head.run.time, _FIRST_PAUSE), _LONGEST_PAUSE)
         is_long = (
-            head.size - record.asked_size >= max(self._most_bytes // _SHARE, _size(latest))
-            or head.last - max(record.asked, head.run.start) >= limits.JOURNAL_ENTRIES // _SHARE
+            head.size - record.asked_size >= max(self._interval_bytes, _size(latest))
+            or head.last - max(record.asked, head.run.start) >= _INTERVAL_ENTRIES
         )
         if is_long:
             return not record.unkept or waited >= _FIRST_PAUSE
@@ -132,14 +135,14 @@ class SnapshotPolicy:
         is_overfull = self._holds_over(max(self._most_bytes, _LEEWAY_BYTES) + 2 * _size(latest))
         if latest and head.first <= latest.index:
             return is_overfull or (
-                head.first < needed and self._holds_over(self._most_bytes, _SHARE)
+                head.first < needed and self._holds_over(self._interval_bytes, _INTERVAL_ENTRIES)
             )
         is_full = is_overfull or (bool(self._record.unkept) and self._holds_over(self._most_bytes))
         return is_full and head.first <= head.settled - limits.ENTRIES_FOR_STRAGGLERS
 
-    def _holds_over(self, most_bytes: int, share: int = 1) -> bool:
-        head, most_entries = self._head, limits.JOURNAL_ENTRIES // share
-        return head.size > most_bytes // share or head.last - head.first >= most_entries
+    def _holds_over(self, most_bytes: int, most_entries: int = limits.JOURNAL_ENTRIES) -> bool:
+        head = self._head
+        return head.size > most_bytes or head.last - head.first >= most_entries
 
     def _is_followed(self, snapshot: AppSnapshot | None) -> bool:
         return snapshot is not None and self._head.first <= snapshot.index + 1

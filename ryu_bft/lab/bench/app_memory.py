@@ -27,7 +27,11 @@ from ryu_bft.lab.emulation.plan import Plan
 APP = Path(__file__).with_name("tools") / "counting_app.py"
 # As the app has it, which cannot be imported here.
 _FILL_FRAME = bytes.fromhex("020000000002 0affffffffff 0800") + bytes(46)
-_WINDOW, _ROUND_SECONDS, _RESTART_SECONDS = 512, 2.0, 600.0
+_WINDOW, _RESTART_SECONDS = 512, 600.0
+# Between two looks at the app's status. The first is short against the time between snapshots.
+_AGING_SECONDS, _TIMING_SECONDS = 0.2, 2.0
+# How far from one snapshot to the next the replicas are killed, to leave them the most to replay.
+_WORST_PHASE = 0.85
 # While a snapshot is timed, so few packets are under way that none waits for the others.
 _LIGHT_WINDOW, _LARGE_SNAPSHOT_BYTES = 8, 100_000
 
@@ -38,20 +42,39 @@ class _Bench:
     def __init__(self, plane: ControlPlane, traffic: NewSources, client: Client) -> None:
         self._plane, self._traffic, self._client = plane, traffic, client
         self._inputs = 0
+        # The newest snapshot's time, the inputs since it was seen, and those before it.
+        self._snapshot: float | None = None
+        self._since_snapshot = self._interval = 0
 
     def age(self, inputs: int) -> Row:
         """Memory and disk rise and fall with checkpoints, so each is its peak since the last."""
         memory = disk = 0.0
-        while self._inputs < inputs:
-            self._inputs += self._feed(_WINDOW)[0]
+        while self._inputs < inputs or not self._is_snapshot_near:
+            self._age_a_little()
             memory, disk = max(memory, self._memory_mb()), max(disk, self._disk_mb())
-        return {
+        row: Row = {
             "inputs": self._inputs,
+            "since_snapshot": self._since_snapshot,
             "memory_mb": round(memory, 1),
             "disk_mb": round(disk, 1),
-            "restart_one_s": self._restart(self._plane.replicas[:1]),
             "restart_all_s": self._restart(self._plane.replicas),
         }
+        # Until the journal no longer reaches back to that restart, as on any other day.
+        goal = self._inputs + 2 * self._interval
+        while self._inputs < goal:
+            self._age_a_little()
+        return row | {"restart_one_s": self._restart(self._plane.replicas[:1])}
+
+    @property
+    def _is_snapshot_near(self) -> bool:
+        return 0 < _WORST_PHASE * self._interval <= self._since_snapshot
+
+    def _age_a_little(self) -> None:
+        fed = self._feed(_WINDOW, _AGING_SECONDS)[0]
+        self._inputs += fed
+        self._since_snapshot += fed
+        if (newest := self._app().snapshot_time) != self._snapshot:
+            self._snapshot, self._interval, self._since_snapshot = newest, self._since_snapshot, 0
 
     def time_a_snapshot(self) -> Row:
         usual = self._feed(_LIGHT_WINDOW)[1]
@@ -73,9 +96,9 @@ class _Bench:
             "longest_delay_before_ms": round(1000 * usual),
         }
 
-    def _feed(self, window: int) -> tuple[int, float]:
+    def _feed(self, window: int, seconds: float = _TIMING_SECONDS) -> tuple[int, float]:
         """Returns how many packets came through, and the longest that one took."""
-        spans = self._traffic.closed_loop(window, _ROUND_SECONDS).spans
+        spans = self._traffic.closed_loop(window, seconds).spans
         if not spans:
             raise RyuBftError("no packet arrived")
         return len(spans), max(arrived - sent for sent, arrived in spans)

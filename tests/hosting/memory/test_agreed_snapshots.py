@@ -64,6 +64,17 @@ def test_the_state_stops_growing_however_long_the_app_runs():
     assert max(sizes[30:]) < 1.2 * max(sizes[:10]) < 4 * limits.KIB
 
 
+def test_however_large_the_journal_may_be_little_is_left_to_replay():
+    net, most = Keeping(journal_bytes=128 * limits.MIB), 0
+    for number in range(1, 200):
+        assert net.ask("s1", Traffic(7, number, bytes(20 * limits.KIB))) is None
+        net.settle()
+        if net.record.attempt:
+            net.give_snapshot()
+        most = max(most, net.head.size)
+    assert limits.MIB < most < 1.2 * limits.MIB
+
+
 def test_a_liar_gets_no_snapshot_and_no_part_of_its_own_stored_and_holds_up_none():
     net = Keeping()
     net.await_request()
