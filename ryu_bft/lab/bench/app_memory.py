@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import median_low
 
 import msgspec
 
@@ -42,9 +43,10 @@ class _Bench:
     def __init__(self, plane: ControlPlane, traffic: NewSources, client: Client) -> None:
         self._plane, self._traffic, self._client = plane, traffic, client
         self._inputs = 0
-        # The newest snapshot's time, the inputs since it was seen, and those before it.
+        # The newest snapshot's time, the inputs since it was seen, and those between earlier ones.
         self._snapshot: float | None = None
-        self._since_snapshot = self._interval = 0
+        self._since_snapshot = 0
+        self._intervals: list[int] = []
 
     def age(self, inputs: int) -> Row:
         """Memory and disk rise and fall with checkpoints, so each is its peak since the last."""
@@ -60,21 +62,24 @@ class _Bench:
             "restart_all_s": self._restart(self._plane.replicas),
         }
         # Until the journal no longer reaches back to that restart, as on any other day.
-        goal = self._inputs + 2 * self._interval
+        goal = self._inputs + 2 * median_low(self._intervals)
         while self._inputs < goal:
             self._age_a_little()
         return row | {"restart_one_s": self._restart(self._plane.replicas[:1])}
 
     @property
     def _is_snapshot_near(self) -> bool:
-        return 0 < _WORST_PHASE * self._interval <= self._since_snapshot
+        """Restarts and timers bring some early, so the usual interval counts."""
+        intervals = self._intervals
+        return len(intervals) > 2 and self._since_snapshot >= _WORST_PHASE * median_low(intervals)
 
     def _age_a_little(self) -> None:
         fed = self._feed(_WINDOW, _AGING_SECONDS)[0]
         self._inputs += fed
         self._since_snapshot += fed
         if (newest := self._app().snapshot_time) != self._snapshot:
-            self._snapshot, self._interval, self._since_snapshot = newest, self._since_snapshot, 0
+            self._intervals.append(self._since_snapshot)
+            self._snapshot, self._since_snapshot = newest, 0
 
     def time_a_snapshot(self) -> Row:
         usual = self._feed(_LIGHT_WINDOW)[1]
