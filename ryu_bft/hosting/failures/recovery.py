@@ -66,7 +66,23 @@ class Recovery:
         patience = int(self._spec.hang_seconds * MICROSECONDS) + self._replay_allowance
         if suspects and head.waits(patience):
             return None
+        is_any_edited = any(each.trouble == "changed" for each in troubled)
+        if is_any_edited and len(troubled) < ledger.quorums(self._tx, self._f).quorum:
+            return self._as_a_favour(troubled)
         return self._without_a_culprit(troubled)
+
+    def _as_a_favour(self, troubled: Sequence[DetailedPulse]) -> Relaunch | None:
+        """An edited replica complains after every restore, so a liar could have one at will.
+
+        If copies are really lacking, the others stall, and with them a quorum complains.
+        """
+        head, record, renewal = self._head, self._record, self._record.renewal
+        if renewals.is_favour_too_soon(record, head):
+            return None
+        relaunch = self._without_a_culprit(troubled)
+        if relaunch or record.renewal != renewal:
+            renewals.note_favour(record, head)
+        return relaunch
 
     def _without_a_culprit(self, troubled: Sequence[DetailedPulse]) -> Relaunch | None:
         head, record, cause = self._head, self._record, cause_of(troubled)

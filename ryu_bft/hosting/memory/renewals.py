@@ -21,6 +21,10 @@ _PAUSES, _LONGEST_WAIT, _LAPSE = (0, 0, 0, 10, 40, 160, 640, 3600), 300, 3600
 _SNAPSHOT_PATIENCE = 15 * MICROSECONDS
 # Loading may take ten minutes of the processor's time.
 _TRIAL_PATIENCE = 900 * MICROSECONDS
+_UNEDITED = (
+    "the code is as before, so its memory is not given up; mend the other replicas' files, or use "
+    "`ryu-bft restart-app`"
+)
 
 
 def pause_after_favour(record: MemoryRecord) -> int:
@@ -47,14 +51,23 @@ def withdraw(record: MemoryRecord, head: Head) -> None:
     begin(record, head, "asked", keeps_memory=True, stage="done")
 
 
+def is_favour_too_soon(record: MemoryRecord, head: Head) -> bool:
+    pause = min(pause_after_favour(record), _LONGEST_WAIT * MICROSECONDS)
+    return head.now < record.favoured_at + pause
+
+
+def note_favour(record: MemoryRecord, head: Head) -> None:
+    lapsed = (head.now - record.favoured_at) // (_LAPSE * MICROSECONDS)
+    recent = max(0, record.favours - lapsed)
+    record.favours, record.favoured_at = min(recent + 1, len(_PAUSES) - 1), head.now
+
+
 def grant_favour(record: MemoryRecord, head: Head) -> None:
     """To a replica that says that the journal no longer reaches back far enough for it."""
-    waited = head.now - record.favoured_at
     is_possible = record.latest is not None or not record.unkept
-    is_too_soon = waited < min(pause_after_favour(record), _LONGEST_WAIT * MICROSECONDS)
-    if is_possible and not (record.can_replay(head) or record.open_renewal or is_too_soon):
-        recent = max(0, record.favours - waited // (_LAPSE * MICROSECONDS))
-        record.favours, record.favoured_at = min(recent + 1, len(_PAUSES) - 1), head.now
+    is_needed = not (record.can_replay(head) or record.open_renewal)
+    if is_possible and is_needed and not is_favour_too_soon(record, head):
+        note_favour(record, head)
         begin(record, head, "forgotten", keeps_memory=True, stage="snapshot")
 
 
@@ -94,6 +107,11 @@ def advance(
     else:
         said = {name: each.trial for name, each in pulses.items() if each.trial}
         results = {name: each for name, each in said.items() if each.renewal == renewal.number}
+        if renewal.cause == "changed" and record.latest and not renewal.keeps_memory:
+            # Or one edited replica and a liar could have the others start afresh.
+            for name, result in results.items():
+                if result.code == record.generation.code:
+                    results[name] = replace(result, problem=_UNEDITED)
         return _weigh(record, head, renewal, results, quorums)
     return None
 

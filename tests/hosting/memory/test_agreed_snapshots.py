@@ -154,6 +154,41 @@ def test_a_liar_gets_ever_fewer_restores_and_meanwhile_a_restart_needs_none():
     assert net.life == (1, 7) and net.record.can_replay(net.head)
 
 
+@pytest.mark.parametrize("lie", ["changed", "forgotten", "crashed"])
+def test_nor_does_it_get_more_beside_a_replica_whose_files_are_edited(lie):
+    net, began = Keeping(), 1000
+    net.settle(code=b"code")
+    while net.seconds < began + 600:
+        net.give_snapshot()
+        net.pulse("c3", trouble="changed")
+        net.pulse("c4", trouble=lie)
+        if net.record.open_renewal and net.record.renewal.stage == "trial":
+            net.end_trial("c1", "c2", "c4")
+        net.pass_time(2 if net.seconds < began + 100 else 30, settled=net.head.last)
+    # Three at once, and then after 10, 40, 160 and 300 s.
+    assert net.life == (1, 7)
+    # Once the others wait for them in vain, it is no longer the word of a few.
+    net.pulse("c3", trouble="changed")
+    net.pulse("c4", "c1", "c2", trouble="stalled")
+    assert net.life == (1, 8)
+
+
+@pytest.mark.parametrize(("code", "run"), [(b"code", 1), (b"edited", 2)])
+def test_the_memory_is_given_up_for_edited_files_only_if_a_quorum_has_them(code, run):
+    net = Keeping()
+    net.settle(code=b"code")
+    net.give_snapshot()
+    edited = {"trouble": "changed", "code": b"edited"}
+    net.pulse("c3", "c4", trouble="changed")
+    net.end_trial("c3", "c4", problem="it cannot take the snapshot", **edited)
+    net.pulse("c4", trouble="changed")
+    assert not net.record.open_renewal.keeps_memory
+    net.end_trial("c3", "c4", **edited)
+    net.end_trial("c1", "c2", code=code)
+    assert net.head.run.number == run
+    assert run == 2 or (net.stored() == b"memory" and "restart-app" in net.record.renewal.problem)
+
+
 def test_when_too_few_copies_are_left_all_are_restored_at_once():
     net = Keeping()
     for number in range(1, 4):
