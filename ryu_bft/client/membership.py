@@ -21,6 +21,7 @@ from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, MEMBER_FILE, Bundle
 from ryu_bft.deployment.charter_files import write_charters
 from ryu_bft.deployment.config import GatewayConfig, MemberConfig, read_config
 from ryu_bft.deployment.create import Authority, Founding, member_config
+from ryu_bft.deployment.state_files import read_bootstrap
 from ryu_bft.deployment.store import Store
 from ryu_bft.hosting.spec import FACTORY
 
@@ -79,10 +80,9 @@ class Registrar:
         role = self.member(name).role
         if role == "revoked":
             raise RefusedError(f"{name} is revoked; `add` admits it again")
-        config, bootstrap = member_config(name), old / BOOTSTRAP_FILE
+        config, rules = member_config(name), read_bootstrap(old / BOOTSTRAP_FILE)
         if (old / MEMBER_FILE).exists():
             config = replace(read_config(old / MEMBER_FILE, MemberConfig), name=name, state="state")
-        rules = [bootstrap.read_bytes()] if bootstrap.exists() else []
         self._enrol(Founding(role, config, rules), authority, target)
         return role
 

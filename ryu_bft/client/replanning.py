@@ -41,6 +41,7 @@ from ryu_bft.deployment.create import (
     member_config,
 )
 from ryu_bft.deployment.in_band import InBandPlan
+from ryu_bft.deployment.state_files import pack_bootstrap
 from ryu_bft.deployment.surroundings import remember
 
 Submit = Callable[[Connection, Replan], network.ChangeResult]
@@ -87,7 +88,9 @@ class Replanner:
         if self._in_band is None:
             return {}
         old, new = self._in_band.rules(), self._in_band.for_topology(topology).rules()
-        return {name: b"".join(new[name]) for name in new if old.get(name, new[name]) != new[name]}
+        return {
+            name: pack_bootstrap(new[name]) for name in new if old.get(name, new[name]) != new[name]
+        }
 
     def try_out(self, topology: Topology) -> network.ChangeResult:
         keys = {name: secrets.token_bytes(32) for name in self._newcomers(topology)}

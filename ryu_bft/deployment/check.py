@@ -14,6 +14,7 @@ from ryu_bft.deployment import pki
 from ryu_bft.deployment.bridge import Expected, Finding, examine_bridge
 from ryu_bft.deployment.bundle import (
     AUTHORITY_FILE,
+    BOOTSTRAP_FILE,
     CERTIFICATE_FILE,
     CLUSTER_FILE,
     KEY_FILE,
@@ -23,7 +24,7 @@ from ryu_bft.deployment.bundle import (
 from ryu_bft.deployment.charter_files import CHARTERS_FILE, read_charters
 from ryu_bft.deployment.net.allowed import allow_list_of
 from ryu_bft.deployment.net.switch_tls import switch_context
-from ryu_bft.deployment.state_files import read_code_hash, read_watermarks
+from ryu_bft.deployment.state_files import read_bootstrap, read_code_hash, read_watermarks
 from ryu_bft.deployment.surroundings import recall
 
 _ANYWHERE = ("0.0.0.0", "::")
@@ -59,6 +60,7 @@ def check_bundles(directories: list[Path]) -> list[str]:
                 allow_list_of(bundle)
             elif bundle.role == "guard":
                 recall(bundle)
+                read_bootstrap(directory / BOOTSTRAP_FILE)
                 read_watermarks(bundle.state, bundle.authority_key)
             bundles.append(bundle)
         except InputError as error:

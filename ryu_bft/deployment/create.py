@@ -33,6 +33,7 @@ from ryu_bft.deployment.config import (
     MemberConfig,
     write_config,
 )
+from ryu_bft.deployment.state_files import pack_bootstrap
 from ryu_bft.deployment.store import Store
 
 AUTHORITY = "authority"
@@ -167,7 +168,7 @@ class Authority:
                 "[ryu_bft]\n# Relative to this file.\nbundle = .\n"
             )
         if member.bootstrap:
-            (target / bundle.BOOTSTRAP_FILE).write_bytes(b"".join(member.bootstrap))
+            (target / bundle.BOOTSTRAP_FILE).write_bytes(pack_bootstrap(member.bootstrap))
         (target / member.config.state).mkdir(exist_ok=True)
 
 

@@ -7,6 +7,7 @@ one is accepted, and the checksum stands where those releases do not look.
 import os
 import re
 import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 from zlib import crc32
@@ -15,6 +16,9 @@ import msgspec
 
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.textfile import MAX_FILE_BYTES, read_text
 
 T = TypeVar("T")
@@ -102,6 +106,36 @@ def read_watermarks(state: Path, authority: bytes) -> tuple[int, int]:
             "once `ryu-bft status` shows every replica active, delete it and start the guard",
         )
     return version, counter % 2**62
+
+
+def pack_bootstrap(messages: Sequence[bytes]) -> bytes:
+    """The checksum of all stands in each flow-mod's cookie mask, which an ADD ignores."""
+    return b"".join(_with_cookie_mask(messages, crc32(b"".join(messages))))
+
+
+def read_bootstrap(path: Path) -> list[bytes]:
+    """Out of band there is no such file, and there are no rules."""
+    try:
+        whole = path.read_bytes()
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    buffer = bytearray(whole)
+    try:
+        messages = _with_cookie_mask(list(iter(lambda: wire.take_message(buffer), None)), 0)
+        if buffer or {raw[1] for raw in messages} - {Type.GROUP_MOD} != {Type.FLOW_MOD}:
+            raise MalformedError("it does not consist of whole flow-mods and group-mods")
+        if whole not in (b"".join(messages), pack_bootstrap(messages)):
+            raise MalformedError(_WRONG_CHECKSUM)
+    except MalformedError as error:
+        raise _damaged(path, str(error), "copy the bundle again") from None
+    return messages
+
+
+def _with_cookie_mask(messages: Sequence[bytes], mask: int) -> list[bytes]:
+    field = mask.to_bytes(8, "big")
+    return [raw[:16] + field + raw[24:] if raw[1] == Type.FLOW_MOD else raw for raw in messages]
 
 
 def _damaged(path: Path, how: str, remedy: str) -> InputError:

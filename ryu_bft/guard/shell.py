@@ -6,15 +6,13 @@ import os
 from abc import ABC, abstractmethod
 from collections import Counter
 
-from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.base import Message
-from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.tables import TableRequest
 from ryu_bft.common.openflow import channel, switch_messages, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.requester import Requester
-from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
+from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.endpoints import Dialer
 from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
@@ -207,15 +205,3 @@ class GuardShell(ABC):
     def _on_conviction(self, replica: str) -> None:
         self.count("convicted")
         log.warning("%s: %s sent an update that f + 1 others contradict", self.name, replica)
-
-
-def read_bootstrap(bundle: Bundle) -> list[bytes]:
-    path = bundle.directory / BOOTSTRAP_FILE
-    buffer = bytearray(path.read_bytes() if path.exists() else b"")
-    try:
-        messages = list(iter(lambda: wire.take_message(buffer), None))
-        if buffer or any(raw[1] not in (Type.FLOW_MOD, Type.GROUP_MOD) for raw in messages):
-            raise MalformedError("it holds something other than whole flow-mods and group-mods")
-    except MalformedError as error:
-        raise InputError(f"{path} is damaged ({error}); copy the bundle again") from None
-    return messages

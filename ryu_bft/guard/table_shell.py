@@ -7,13 +7,14 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.notice import Topic
 from ryu_bft.common.topology.differences import describe
-from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.deployment.state_files import read_bootstrap
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
-from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
+from ryu_bft.guard.shell import GuardShell, network_log
 from ryu_bft.guard.switch import SwitchConnection, serial
 from ryu_bft.guard.watermarks import Watermarks
 
@@ -31,7 +32,7 @@ class TableShell(GuardShell):
         self.guard = Guard(bundle.cluster, bundle.name, bundle.seed, floor, rate, recall(bundle))
         self.guard.requester.counter = self._watermarks.counter
         self._orders = Orders()
-        bootstrap = read_bootstrap(bundle)
+        bootstrap = read_bootstrap(bundle.directory / BOOTSTRAP_FILE)
         super().__init__(reactor, bundle, self.guard.requester)
         self.switch = connect(reactor, self, self.guard, bootstrap)
 

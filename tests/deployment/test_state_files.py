@@ -11,7 +11,13 @@ from ryu_bft.deployment.charter_files import read_charters, write_charters
 from ryu_bft.deployment.check import check_bundles
 from ryu_bft.deployment.control_plan import plan_endpoints
 from ryu_bft.deployment.in_band import InBandPlan
-from ryu_bft.deployment.state_files import read_code_hash, read_watermarks, write_code_hash
+from ryu_bft.deployment.state_files import (
+    pack_bootstrap,
+    read_bootstrap,
+    read_code_hash,
+    read_watermarks,
+    write_code_hash,
+)
 from ryu_bft.deployment.store import Store
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.watermarks import Watermarks
@@ -78,6 +84,20 @@ def test_each_flipped_bit_is_named_or_changes_nothing(guard, readers):
             found = outcome(read)
             assert found == whole or f"{path} is damaged" in found
         assert read() == whole
+
+
+def test_so_it_is_for_a_guards_bootstrap_rules_and_older_ones_are_read(guard):
+    plan = InBandPlan(guard.topology, plan_endpoints(guard.topology, {"c1": "s1"}))
+    path, rules = guard.directory / "bootstrap.of", list(plan.rules()["s1"][:3])
+    path.write_bytes(b"".join(rules))
+    assert read_bootstrap(path) == rules
+    path.write_bytes(whole := pack_bootstrap(rules))
+    found = [outcome(lambda: read_bootstrap(path)) for _ in flips(path)]
+    assert found.pop() == rules and all(f"{path} is damaged" in each for each in found)
+    for size in (0, len(rules[0])):
+        path.write_bytes(whole[:size])
+        assert f"{path} is damaged" in "".join(check_bundles([guard.directory]))
+    path.unlink()
 
 
 def test_so_it_is_for_the_count_beside_a_store(tmp_path):

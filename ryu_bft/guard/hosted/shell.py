@@ -13,16 +13,17 @@ from ryu_bft.common.openflow.in_band_filter import Forbidden, InBandFilter
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
-from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
 from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.deployment.state_files import read_bootstrap
 from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.connector import Handshake, VersionPolicy
 from ryu_bft.guard.hosted.relay import Relay, RelayOrders
 from ryu_bft.guard.orientation import Orientation
-from ryu_bft.guard.shell import GuardShell, network_log, read_bootstrap
+from ryu_bft.guard.shell import GuardShell, network_log
 from ryu_bft.hosting.spec import Spec
 
 
@@ -105,7 +106,7 @@ class _SessionLink:
         self._relay = relay
         self._shell = shell
         self._hidden_ports = bundle.member.ignore_ports
-        bootstrap = read_bootstrap(bundle)
+        bootstrap = read_bootstrap(bundle.directory / BOOTSTRAP_FILE)
         self._filter = InBandFilter(bootstrap, self._hidden_ports)
         self.is_in_band = bool(bootstrap or self._hidden_ports)
         # Open vSwitch sends no events to whoever has dialled it, while the miss length is 0.

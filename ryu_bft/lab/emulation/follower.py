@@ -20,6 +20,7 @@ from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, MEMBER_FILE, Bundle
 from ryu_bft.deployment.config import write_config
 from ryu_bft.deployment.create import ADMIN, AUTHORITY
 from ryu_bft.deployment.in_band import InBandPlan
+from ryu_bft.deployment.state_files import pack_bootstrap, read_bootstrap
 from ryu_bft.hosting.spec import FACTORY as HOSTING
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
@@ -120,8 +121,8 @@ class Follower:
         network.introduce_hosts()
         for name, rules in plan.rules().items() if plan else ():
             path = control.bundles / name / BOOTSTRAP_FILE
-            if path.read_bytes() != b"".join(rules):
-                replace_file(path, b"".join(rules))
+            if read_bootstrap(path) != list(rules):
+                replace_file(path, pack_bootstrap(rules))
                 if name in control.guards:
                     control.fault(name, "restart")
         for name in (name for name in names if name not in control.guards):
