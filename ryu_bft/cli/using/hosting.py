@@ -12,6 +12,8 @@ from ryu_bft.client.hosted import need_hosting
 from ryu_bft.client.renewals import renew_app
 from ryu_bft.client.rest import RestServer
 
+AFRESH = "The app is starting afresh. The switches keep their rules, and connect anew."
+
 
 @click.command()
 @client_options
@@ -50,7 +52,7 @@ def restart_app(keep_memory: bool, **who: Any) -> None:
     if keep_memory:
         click.echo("The new code is taking over, with the app's memory and its switches.")
     else:
-        click.echo("The app is starting afresh. The switches keep their rules, and connect anew.")
+        click.echo(AFRESH)
 
 
 @click.command()
@@ -77,8 +79,8 @@ def check_app(
     """Say whether Ryu apps, each a MODULE or FILE.py, are deterministic enough to be hosted.
 
     It records a short run on three made-up switches, and replays that in fresh processes. The exit
-    code is 1 if a replay differs. It also restores a snapshot, and names what cannot be kept in
-    one. It needs no root.
+    code is 1 if a replay differs. It also restores a snapshot; if the app's memory cannot be kept,
+    it names why, and the code is 3. It needs no root.
     """
     from ryu_bft.lab.app_check.check import check
 
@@ -87,4 +89,6 @@ def check_app(
         print_json(verdict)
     else:
         click.echo(verdict.report())
-    sys.exit(0 if verdict.is_deterministic else 1)
+    if not verdict.is_deterministic:
+        sys.exit(1)
+    sys.exit(0 if verdict.memory.is_kept else 3)

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import cycle, permutations, zip_longest
 
 from ryu_bft.common.messages.hosting import HttpCall
@@ -29,7 +29,7 @@ from ryu_bft.hosting.entries import (
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.trial import AppEndedError, Trial
 from ryu_bft.lab.app_check import network
-from ryu_bft.lab.app_check.suspects import suspects
+from ryu_bft.lab.app_check.suspects import suspects, unseen_state
 
 Steps = list[tuple[Entry, AppOutput]]
 _STEPS_PER_SECOND = 10
@@ -65,8 +65,18 @@ class MemoryVerdict:
     unkept: list[str]
     # Of a copy that was restored half way through the run.
     difference: Divergence | None = None
+    # What the source keeps where no snapshot looks.
+    unseen: list[str] = field(default_factory=list)
+
+    @property
+    def is_kept(self) -> bool:
+        return not (self.unkept or self.difference)
 
     def report(self) -> list[str]:
+        opening = ["A restore loses these:"] if self.unseen else []
+        return [*self._outcome(), *opening, *(f"  {each}" for each in self.unseen)]
+
+    def _outcome(self) -> list[str]:
         if self.unkept:
             opening = "Its memory CANNOT be kept, so it lasts only while its journal does:"
             return [opening, *(f"  {each}" for each in self.unkept)]
@@ -199,7 +209,7 @@ def check(
         difference, taken = _replay(spec, steps, done)
         snapshots.add(taken)
     progress("restoring a snapshot")
-    memory = _check_memory(spec, steps, snapshots)
+    memory = replace(_check_memory(spec, steps, snapshots), unseen=unseen_state(spec))
     messages = sum(len(list(_deeds(output))) for _, output in steps)
     found = suspects(spec)
     return Verdict(not difference, len(steps), messages, done, difference, found, errors, memory)

@@ -12,15 +12,15 @@ from pathlib import Path
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.state_files import read_code_hash, write_code_hash
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.starting.choose import source_of
+from ryu_bft.hosting.starting.own_modules import own_sources
 from ryu_bft.replica.ready import CodeInUse
 
 log = logging.getLogger(__name__)
 
 
 def hash_of_code(spec: Spec) -> bytes:
-    """Of the apps' own files, which must be the same on all machines."""
-    return _hash_of(filter(None, (source_of(name, spec.directory) for name in spec.apps)))
+    """Of the apps' files and their own modules, which must be the same on all machines."""
+    return sha256(b"".join(own_sources(spec).values())).digest()
 
 
 def is_unchanged(state: Path, spec: Spec, in_use: CodeInUse) -> bool:

@@ -358,7 +358,7 @@ def test_what_cannot_be_kept_is_named(tmp_path):
         pytest.param("self.n = 0", "Its memory is kept", marks=pytest.mark.long),
         pytest.param("self.ids = (n for n in [1])", "CANNOT be kept", marks=pytest.mark.long),
         ("self.owner = __import__('os').getpid()", "App.owner: it differs between copies"),
-        ("json.n = 0; self.hidden = True", "it DIFFERS on input"),
+        ("json.n = 0; self.hidden = True", "json.n is a library's"),
     ],
 )
 def test_check_app_says_whether_the_memory_is_kept(tmp_path, line, verdict):
@@ -376,4 +376,6 @@ def test_check_app_says_whether_the_memory_is_kept(tmp_path, line, verdict):
                 switch.send_msg(switch.ofproto_parser.OFPFlowMod(switch, priority=json.n))
     """
     write_app(tmp_path, source)
-    assert verdict in ryu_bft("check-app", tmp_path / "app.py", "--seconds=2", "--replays=1").stdout
+    done = ryu_bft("check-app", tmp_path / "app.py", "--seconds=2", "--replays=1", check=False)
+    assert verdict in done.stdout and done.returncode == (0 if "is kept" in verdict else 3)
+    assert ("it DIFFERS on input" in done.stdout) == ("hidden" in line)
