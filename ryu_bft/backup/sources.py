@@ -12,7 +12,9 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.bundle import MEMBER_FILE, Bundle, Deployment
 from ryu_bft.deployment.store import DATABASE_FILE, Store
 from ryu_bft.hosting.memory import records
+from ryu_bft.hosting.spec import Spec
 from ryu_bft.replica.node import Node
+from ryu_bft.state import blueprint
 from ryu_bft.state.machine import Machine
 from ryu_bft.state.transaction import View
 
@@ -69,6 +71,13 @@ def lacks_memory(machine: Machine, deployment: Deployment) -> bool:
     return is_hosting(deployment) and not records.can_rebuild(View(machine.partitions))
 
 
+def app_files(machine: Machine, deployment: Deployment) -> str:
+    """Of a hosted app, as the state has them."""
+    options = deployment.config.application.options | blueprint.options(View(machine.partitions))
+    spec = records.running_spec(View(machine.partitions), Spec.of(options))
+    return f"code and files ({', '.join(spec.apps)}, run in {spec.directory})"
+
+
 def losses(salvage: Salvage, authority: Deployment, clients: list[str]) -> Iterator[str]:
     """`clients` are those who are to be admitted."""
     machine = salvage.machine
@@ -91,4 +100,4 @@ def losses(salvage: Salvage, authority: Deployment, clients: list[str]) -> Itera
     if lacks_memory(machine, authority):
         yield NO_MEMORY
     if is_hosting(authority):
-        yield "the hosted app's code and files: put them on the new machines, at the same path"
+        yield f"the hosted app's {app_files(machine, authority)}: put them on the new machines"

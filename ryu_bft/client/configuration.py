@@ -47,34 +47,36 @@ def read_configuration(connection: Connection) -> Configuration:
     return Configuration(charter.number, list(charter.names), learners, settings)
 
 
-def configure(connection: Connection, changes: Mapping[str, Any]) -> None:
-    """All of them or none. None brings back what `cluster.toml` has."""
+def configure(connection: Connection, changes: Mapping[str, Any]) -> bool:
+    """All of them or none. None brings back what `cluster.toml` has.
+
+    Returns whether a hosted app starts afresh.
+    """
     options = {k.removeprefix(OPTION): v for k, v in changes.items() if k.startswith(OPTION)}
     if not options:
-        request = _request(changes, connection.bundle.config.consensus)
-        Amender(connection).configure(request)
-    elif len(options) == len(changes):
-        _set_options(connection, options)
-    else:
+        Amender(connection).configure(_request(changes, connection.bundle.config.consensus))
+        return False
+    if len(options) < len(changes):
         raise InputError("the application's options are a change of their own; use two commands")
+    return _set_options(connection, options)
 
 
-def _set_options(connection: Connection, options: Mapping[str, Any]) -> None:
-    """A hosted app is started afresh with them, and they are set back if it does not load."""
+def _set_options(connection: Connection, options: Mapping[str, Any]) -> bool:
+    """They are set back if a hosted app does not load with them."""
     bundle = connection.bundle
     before = last_renewal(connection) if is_hosting(bundle) else None
     old = network.read_blueprint(connection).options
     network.set_options(connection, options)
-    if before is None:
-        return
     founding, new = bundle.config.application.options, {**old, **options}
     new = {name: value for name, value in new.items() if value is not None}
-    if not Spec.of(founding | old).runs_like(Spec.of(founding | new)):
-        try:
-            await_renewal(connection, before)
-        except RefusedError:
-            network.set_options(connection, {name: old.get(name) for name in options})
-            raise
+    if not is_hosting(bundle) or Spec.of(founding | old).runs_like(Spec.of(founding | new)):
+        return False
+    try:
+        await_renewal(connection, before)
+    except RefusedError:
+        network.set_options(connection, {name: old.get(name) for name in options})
+        raise
+    return True
 
 
 def _request(changes: Mapping[str, Any], founding: Settings) -> Configure:

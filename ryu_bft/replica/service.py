@@ -72,7 +72,7 @@ class ReplicaService:
         self._transport = Transport(reactor, bundle, self.node, openflow, self.deliver)
         self._child: Child | None = None
         if hosting := self.node.hosting:
-            self._child = Child(reactor, bundle.state, bundle.config.deployment, hosting)
+            self._child = Child(reactor, bundle, hosting)
             hosting.log = str(self._child.log)
         self._alarm = 0.0
         self._budget = 1

@@ -12,6 +12,7 @@ from ryu_bft.backup.taking import take_backup
 from ryu_bft.cli.options import bundle_options, client_options, connect
 from ryu_bft.cli.output import json_option, print_json, warn
 from ryu_bft.cli.running.deploy import plan_members, replica_addresses
+from ryu_bft.client.hosted import is_hosting
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.deployment.create import AUTHORITY
@@ -42,6 +43,9 @@ def backup(file: Path, directory: Path | None, as_json: bool, **who: Any) -> Non
             f"{file} holds the state at epoch {state.epoch} ({state.size:,} bytes), "
             f"for which {', '.join(signers)} vouch"
         )
+        if is_hosting(admin.bundle):
+            files = sources.app_files(machine, admin.bundle)
+            click.echo(f"It holds that state only, and not the app's {files}; copy those too.")
 
 
 @click.command()

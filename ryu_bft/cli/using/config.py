@@ -7,6 +7,7 @@ import msgspec
 
 from ryu_bft.cli.options import client_options, connect, pairs
 from ryu_bft.cli.output import json_option, print_json, print_table
+from ryu_bft.cli.using.hosting import AFRESH
 from ryu_bft.client.configuration import configure, read_configuration
 
 
@@ -40,12 +41,14 @@ def set_(settings: tuple[str, ...], **who: Any) -> None:
     f, a, protocol
     capacity.REPLICA, load.REQUESTER, location.MEMBER
     default_capacity, default_load, max_delay_ms
-    option.NAME, for the application
+    option.NAME, for the application; a hosted app then starts afresh, without its memory
     """
     changes = pairs("config set", settings)
     with connect(**who) as connection:
-        configure(connection, changes)
+        is_app_restarted = configure(connection, changes)
     click.echo(f"in force: {' '.join(f'{key}={_shown(it)}' for key, it in changes.items())}")
+    if is_app_restarted:
+        click.echo(AFRESH)
 
 
 def _shown(value: object) -> str:

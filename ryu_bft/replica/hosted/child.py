@@ -6,13 +6,13 @@ import socket
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.hosting.entries import decode_output
@@ -31,10 +31,10 @@ _LOG_CHECK_SECONDS = 0.5
 
 
 class Child:
-    def __init__(self, reactor: Reactor, state: Path, seed: str, hosting: Hosting) -> None:
-        self.log = state.resolve() / launch.LOG_FILE
+    def __init__(self, reactor: Reactor, bundle: Bundle, hosting: Hosting) -> None:
+        self.log = bundle.state.resolve() / launch.LOG_FILE
         self._reactor = reactor
-        self._seed = seed
+        self._seed, self._fingerprint = bundle.config.deployment, bundle.fingerprint
         self._hosting = hosting
         self._link: SocketLink | None = None
         self._pid = 0
@@ -109,7 +109,7 @@ class Child:
         with theirs:
             os.set_blocking(theirs.fileno(), True)
             try:
-                files = places.of_replica(self.log.parent, self._seed)
+                files = places.of_replica(self.log.parent, self._fingerprint)
                 self._suspect_file = SuspectFile()
                 self._pid = launch.spawn(
                     order.spec, self._seed, theirs.fileno(), self.log, files, self._suspect_file
