@@ -4,15 +4,14 @@ import ipaddress
 import os
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import msgspec
 
-from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
-from ryu_bft.client.hosted import read_app
+from ryu_bft.client.health import read_status
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status
 from ryu_bft.common import levels, limits
@@ -31,7 +30,6 @@ from ryu_bft.common.messages.routing import (
     SetQuota,
 )
 from ryu_bft.common.messages.service import Command
-from ryu_bft.common.topology.differences import link_name
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.locate import find_bundle
@@ -144,15 +142,9 @@ class Client:
 
     def status(self) -> Status:
         with self._lock:
-            connection = self._connection
-            status = connection.survey().status(connection.bundle, read_app(connection))
-            network = self._blueprint = read_blueprint(connection, self._blueprint)
-            return replace(
-                status,
-                cables=read_cables(connection, network),
-                revision=network.revision.number,
-                drained=[*network.drains.switches, *map(link_name, network.drains.links)],
-            )
+            survey = self._connection.survey()
+            self._blueprint = read_blueprint(self._connection, self._blueprint)
+            return read_status(self._connection, survey, self._blueprint)
 
     # Routing
 

@@ -52,6 +52,10 @@ class Session:
         self._query, self.replies = Query(secrets.randbits(62), payload), {}
         self.ask_again()
 
+    @property
+    def has_asked(self) -> bool:
+        return bool(self._query.nonce)
+
     def ask_again(self) -> None:
         missing = tuple(name for name in self.requester.replicas if name not in self.replies)
         self.uplinks.send([(missing, self._query)])

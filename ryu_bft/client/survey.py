@@ -15,6 +15,7 @@ from ryu_bft.consensus.membership.groups import REQUESTER_ROLES, Groups
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.deployment.config import AssignmentConfig
+from ryu_bft.deployment.observe.problems import ClusterHealth
 from ryu_bft.hosting.status import AppStatus
 from ryu_bft.state import figures
 
@@ -82,6 +83,8 @@ class Status:
     # How often the topology, the drains or the application's options have changed.
     revision: int = 0
     drained: list[str] = field(default_factory=list)
+    # The verdict. A survey alone gives none.
+    health: ClusterHealth | None = None
 
 
 class Survey:

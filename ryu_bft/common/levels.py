@@ -83,3 +83,5 @@ GATEWAY = Feature(3)
 APP_SNAPSHOTS = Feature(3)
 # Guards dump their switches' tables for clients.
 TABLE_READS = Feature(3)
+# Replicas ping guards and list what they find wrong. It needs builds of this level, not a cluster.
+CHECKUPS = Feature(3)

@@ -12,6 +12,7 @@ from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.gateway import Failed, OnChannel
+from ryu_bft.common.messages.health import GuardReport, Ping
 from ryu_bft.common.openflow import wire
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
@@ -71,9 +72,10 @@ class Gateway:
         self._relay.connected(link.name)
 
     def received(self, link: SocketLink, raw: bytes) -> None:
-        self._relay.receive(
-            link.name, as_said_by(link.name, codec.to_gateway(raw)), self._reactor.now
-        )
+        if isinstance(message := codec.to_gateway(raw), Ping):
+            link.send(frame(encode(GuardReport())))
+        else:
+            self._relay.receive(link.name, as_said_by(link.name, message), self._reactor.now)
 
     def _step(self) -> None:
         orders = self._relay.step(time.time_ns(), self._reactor.now)

@@ -14,7 +14,7 @@ from ryu_bft.deployment.observe.logs import Throttle
 log = logging.getLogger(__name__)
 
 # Sets the guard's own echoes apart from a hosted app's.
-_LIVENESS = b"ryu-bft guard"
+LIVENESS = b"ryu-bft guard"
 
 
 @dataclass(slots=True)
@@ -89,7 +89,7 @@ class Connector:
         kind = raw[1]
         if kind == Type.ECHO_REQUEST:
             link.send(wire.reply_to(raw, Type.ECHO_REPLY, raw[8:]))
-        elif kind == Type.ECHO_REPLY and raw[8:] == _LIVENESS:
+        elif kind == Type.ECHO_REPLY and raw[8:] == LIVENESS:
             return
         elif driver := self._drivers.get(link):
             driver.received(link, raw)
@@ -139,7 +139,7 @@ class Connector:
         if others:
             # If the switch has restarted, this makes it reset the link that it has forgotten.
             version = self._handshakes[others[0]].version
-            others[0].send(wire.message(Type.ECHO_REQUEST, _LIVENESS, version=version))
+            others[0].send(wire.message(Type.ECHO_REQUEST, LIVENESS, version=version))
             if self._throttle.allows("twice"):
                 log.warning("datapath id %016x is connected twice; the first link counts", dpid)
         self.pair(dpid)

@@ -5,8 +5,11 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Mapping
 
+from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.health import GuardReport, Ping, SwitchTrouble, as_line
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.tables import TableRequest
 from ryu_bft.common.openflow import channel, switch_messages, wire
@@ -21,6 +24,7 @@ from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
 from ryu_bft.guard.connector import Connector, SwitchDriver, VersionPolicy
+from ryu_bft.guard.liveness import LOOK_SECONDS, SwitchWatch
 from ryu_bft.guard.table_reader import TableReader
 
 log = logging.getLogger(__name__)
@@ -28,6 +32,9 @@ log = logging.getLogger(__name__)
 network_log = logging.getLogger("ryu_bft.guard.network")
 
 _NAMES = {kind.value: kind.name for kind in Type}
+# A switch that was in service may be out of it for a moment, as while it gets all its rules.
+_UNREADY_LOOKS = 3
+_SOON_SECONDS = 0.05
 
 
 class GuardShell(ABC):
@@ -63,8 +70,14 @@ class GuardShell(ABC):
             address = bundle.address(bundle.member.switch, "switch")
             connector = Connector(self._check, self.version_policy())
             self.dialer = Dialer(reactor, self.name, address, connector, tls=None)
+        self._watch = SwitchWatch()
+        self._reported = GuardReport("switch_dead")
+        self._unready_looks = 0
+        self._is_report_due = self._is_closed = False
+        reactor.later(LOOK_SECONDS, self._look)
 
     def close(self) -> None:
+        self._is_closed = True
         self._uplinks.close()
         if self.dialer:
             self.dialer.stop()
@@ -80,7 +93,20 @@ class GuardShell(ABC):
 
     @property
     @abstractmethod
-    def is_connected(self) -> bool: ...
+    def switch_link(self) -> SocketLink | None: ...
+
+    @property
+    def _switch_version(self) -> int:
+        return wire.VERSION
+
+    @property
+    @abstractmethod
+    def _ports(self) -> Mapping[int, bool] | None:
+        """Whether each is up, once the switch has listed them all."""
+
+    @property
+    def _refused(self) -> int:
+        return 0
 
     @abstractmethod
     def decide(self) -> bool:
@@ -115,15 +141,20 @@ class GuardShell(ABC):
         link.send(wire.message(Type.HELLO))
         self._readers[link.name] = channel.ReplicaReader(link.name, self.name)
         self._on_replica(link.name)
+        self._tell(link)
         self.alarm = 0.0
 
     def received(self, link: SocketLink, raw: bytes) -> None:
+        if self._reported.trouble or link.name in self._reported.unreached:
+            self._report_soon()
         message = self._readers[link.name].read(raw)
         if isinstance(message, channel.Unsealed):
             link.send(self._reply_to_unsealed(link.name, raw))
         elif isinstance(message, TableRequest):
             if link.name in self._requester.replicas:
                 self.table_reader.ask(link.name, message)
+        elif isinstance(message, Ping):
+            self._tell(link)
         elif message:
             self._on_message(link.name, message)
             self.alarm = 0.0
@@ -144,7 +175,61 @@ class GuardShell(ABC):
             log.warning("%s: refused a %s on the word of %s alone", self.name, name, replica)
         return switch_messages.permission_error(raw)
 
+    def _look(self) -> None:
+        if self._is_closed:
+            return
+        self._reactor.later(LOOK_SECONDS, self._look)
+        self._watch.look(self.switch_link, self._switch_version)
+        self._unready_looks = self._unready_looks + 1 if self._what_is_missing() else 0
+        self._report_news()
+
+    def _report_soon(self) -> None:
+        """What has mended itself need not wait for the next look."""
+        if not self._is_report_due:
+            self._is_report_due = True
+            self._reactor.later(_SOON_SECONDS, self._report_news)
+
+    def _report_news(self) -> None:
+        self._is_report_due = False
+        if (report := self._report()) != self._reported:
+            if report.trouble == "switch_frozen" != self._reported.trouble:
+                network_log.warning("%s: the switch has stopped answering", self.name)
+            self._reported = report
+            for link in self._uplinks.links.values():
+                self._tell(link)
+
+    def _tell(self, link: SocketLink) -> None:
+        if levels.CHECKUPS.at(link.level):
+            link.send(channel.to_openflow(self._reported))
+
+    def _report(self) -> GuardReport:
+        near, ports = self.surroundings, self._ports if self.is_connected else None
+        down = []
+        if ports is not None:
+            # A host whose port is gone has moved.
+            down = [link.port for link in near.links if not ports.get(link.port)]
+            down += [host.port for host in near.hosts if not ports.get(host.port, True)]
+        answering = self._uplinks.answering
+        unreached = tuple(name for name in self._requester.replicas if name not in answering)
+        trouble, detail = self._trouble()
+        down = down[: limits.PORTS_PER_SWITCH]
+        return GuardReport(trouble, as_line(detail), tuple(down), unreached)
+
+    def _trouble(self) -> tuple[SwitchTrouble | None, str]:
+        if self._watch.is_frozen:
+            return "switch_frozen", ""
+        if not self.is_connected:
+            return "switch_dead", self.problem
+        missing = self._what_is_missing()
+        if missing and (self._reported.trouble or self._unready_looks >= _UNREADY_LOOKS):
+            return "switch_unready", missing
+        return ("switch_refuses", f"{self._refused} of them") if self._refused else (None, "")
+
     # Towards the switch
+
+    @property
+    def is_connected(self) -> bool:
+        return self.switch_link is not None
 
     @property
     def problem(self) -> str:
@@ -190,6 +275,8 @@ class GuardShell(ABC):
     def why_not_ready(self) -> str | None:
         if not self.is_connected:
             return f"{self.name}: {self.problem}"
+        if self._watch.is_frozen:
+            return f"{self.name}: the switch has stopped answering"
         if not self._requester.evidence_pool.is_witness(self._uplinks.answering):
             return f"{self.name} reaches too few replicas:\n{self._uplinks.problems()}"
         return self._what_is_missing()

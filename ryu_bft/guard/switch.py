@@ -52,6 +52,8 @@ class SwitchConnection:
         self, reactor: Reactor, shell: GuardShell, guard: Guard, bootstrap: Sequence[bytes]
     ) -> None:
         self.link: SocketLink | None = None
+        # Whether each is up, once the switch has listed them all.
+        self.ports: dict[int, bool] | None = None
         self.drift = 0
         self._is_stopped = False
         self._reactor = reactor
@@ -124,7 +126,7 @@ class SwitchConnection:
 
     def attach(self, link: SocketLink, handshake: Handshake) -> None:
         log.info("%s: connected to the switch", self._name)
-        self.link, self._lost_at = link, None
+        self.link, self._lost_at, self.ports = link, None, None
         self._features, self._limits_asked_at = Features(), -math.inf
         self._shell.table_reader.attach(link, handshake.version)
         link.send(dumps.inquiry())
@@ -167,6 +169,7 @@ class SwitchConnection:
         up = self._features.ports_up.difference(self._ignored_ports)
         if len(up) > limits.PORTS_PER_SWITCH and self._throttle.allows("ports"):
             log.error("%s: only the first %d ports count", self._name, limits.PORTS_PER_SWITCH)
+        self.ports = {port: port in up for port in self._features.port_names}
         self._guard.on_ports(up)
 
     def _on_barrier(self, xid: int) -> None:

@@ -1,6 +1,7 @@
 """The guard of a switch whose rules the replicas agree on, as the router's are."""
 
 import logging
+from collections.abc import Mapping
 from typing import get_args
 
 from ryu_bft.common.messages.base import Message
@@ -8,6 +9,7 @@ from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.notice import Topic
 from ryu_bft.common.topology.differences import describe
 from ryu_bft.deployment.bundle import BOOTSTRAP_FILE, Bundle
+from ryu_bft.deployment.net.link import SocketLink
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.metrics import Sample
@@ -46,8 +48,16 @@ class TableShell(GuardShell):
         return self.guard.surroundings
 
     @property
-    def is_connected(self) -> bool:
-        return self.switch.link is not None
+    def switch_link(self) -> SocketLink | None:
+        return self.switch.link
+
+    @property
+    def _ports(self) -> Mapping[int, bool] | None:
+        return self.switch.ports
+
+    @property
+    def _refused(self) -> int:
+        return self.switch.refused
 
     def decide(self) -> bool:
         self._orders = self.guard.step(serial(), self._reactor.now)

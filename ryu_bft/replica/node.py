@@ -1,16 +1,17 @@
 """A whole replica, without any I/O. The Ryu app and the simulator both drive this."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Set
+from collections.abc import Callable, Iterable, Set
 
 from msgspec.structs import replace
 
 from ryu_bft.applications import Journal
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages import backup, tables
-from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.evidence import Proof, Standing
+from ryu_bft.common.messages.health import CHECKUP_QUERY, Checkup
 from ryu_bft.common.messages.records import Record
 from ryu_bft.common.messages.service import (
     Answer,
@@ -80,6 +81,8 @@ class Node:
         self._founding = cluster.founding_level, committee.charter
         self._speaks = {name: levels.HIGHEST}
         self._table_relay = TableRelay(machine, self._speaks, outbox)
+        # The shell's, as most of it is about links.
+        self.check_up: Callable[[], Checkup] | None = None
         self.hosting: Hosting | None = None
         if isinstance(machine.application, Journal):
             self.hosting = Hosting(
@@ -338,6 +341,10 @@ class Node:
         rate = self._query_rates[sender]
         if not rate.take(self.ctx.clock.now):
             self._turn_away(sender, query.nonce, "too many queries")
+        elif query.payload == CHECKUP_QUERY and self.check_up:
+            checkup = Rows(query.nonce, (encode(self.check_up()),))
+            rate.spend(len(self.machine.roster) / limits.ROWS_PER_QUERY + cost_of(checkup))
+            self.ctx.outbox.send((sender,), checkup)
         elif query.payload and query.payload.startswith(backup.QUERY):
             rows = self._backups.answer(sender, query.payload)
             self.ctx.outbox.send((sender,), Rows(query.nonce, rows))
@@ -372,6 +379,7 @@ class Node:
         budget = committee.quorums.f + committee.quorums.a - len(distrusted)
         if self.hosting:
             budget = min(budget, self.hosting.spare_copies(distrusted))
+        since = next((each.since for each in ctx.pool if not each.parked), ctx.clock.now)
         return Vitals(
             epoch=self.consensus.epoch.number,
             protocol=committee.settings.protocol,
@@ -380,9 +388,11 @@ class Node:
             peers=ctx.membership.peers,
             convicted=ctx.evidence_pool.convictions,
             witness=committee.quorums.witness,
+            quorum=committee.quorums.quorum,
             fault_budget=budget,
             timer_stretch=ctx.timers.stretch,
             waiting=len(ctx.pool),
+            stalled_seconds=ctx.clock.now - max(since, self.consensus.epoch.started),
         )
 
     def standing(self, nonce: int = 0) -> Standing:

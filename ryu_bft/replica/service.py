@@ -6,13 +6,17 @@ import time
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.health import Checkup, GuardReport
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
 from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import settle_heap
 from ryu_bft.deployment.observe.metrics import Sample
+from ryu_bft.deployment.observe.problems import STATES, judge
 from ryu_bft.deployment.store import Store
+from ryu_bft.replica.health.presence import Presence
+from ryu_bft.replica.health.symptoms import check_up
 from ryu_bft.replica.hosted.child import Child
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.node import Node
@@ -70,6 +74,9 @@ class ReplicaService:
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
         self.node.restore(records, time.monotonic())
         self._transport = Transport(reactor, bundle, self.node, openflow, self.deliver)
+        self._presence = Presence(reactor, self._transport.links)
+        self._solving_seconds = bundle.config.assignment.time_limit
+        self.node.check_up = self._check_up
         self._child: Child | None = None
         if hosting := self.node.hosting:
             self._child = Child(reactor, bundle, hosting)
@@ -89,7 +96,10 @@ class ReplicaService:
         settle_heap()
 
     def deliver(self, sender: str, message: Message) -> None:
-        self.node.receive(sender, message, self._reactor.now)
+        if isinstance(message, GuardReport):
+            self._presence.on_report(sender, message)
+        else:
+            self.node.receive(sender, message, self._reactor.now)
 
     def turn(self, until: float) -> None:
         reactor = self._reactor
@@ -141,11 +151,17 @@ class ReplicaService:
             log.info("peers that keep this one waiting: %s", ", ".join(sorted(slow)) or "none")
             self._slow = set(slow)
 
+    def _check_up(self) -> Checkup:
+        return check_up(self.node, self._presence, self._solving_seconds)
+
     def _samples(self) -> list[Sample]:
         node, vitals, board = self.node, self.node.vitals(), self._transport
         roles = board.connections()
         latencies = sorted(node.delivery.latencies)
+        health = judge(self._check_up().symptoms)
         return [
+            metrics.HEALTH(STATES.index(health.state)),
+            *(metrics.PROBLEM(1, p.part, p.name, p.kind, p.severity) for p in health.problems),
             metrics.EPOCH(vitals.epoch),
             metrics.LEVEL(node.machine.level),
             metrics.WITNESS(vitals.witness),

@@ -12,7 +12,10 @@ class Vitals(NamedTuple):
     peers: Collection[str]
     convicted: Collection[str]
     witness: int
+    quorum: int
     # How many more faults the cluster can bear.
     fault_budget: int
     timer_stretch: float
     waiting: int
+    # For how long a request has waited, in an epoch that does not close.
+    stalled_seconds: float

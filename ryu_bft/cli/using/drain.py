@@ -54,18 +54,19 @@ def drain(what: tuple[str, ...], dry_run: bool, as_json: bool, **who: Any) -> No
         return
     if result.impact is None:
         raise RefusedError(
-            f"{name} is marked as drained, but the application is not the router, and has not "
-            "said that it moved anything"
+            f"the drain of {name} has failed: the application is not the router, and has not said "
+            "that it moved anything"
         )
     if awaited:
         raise RyuBftError(
-            f"{name} is drained, but flows stay on it until {some_of(awaited)} can confirm their "
-            "new paths; see to that, and run this again"
+            f"the drain of {name} is not finished: flows stay on it until {some_of(awaited)} can "
+            "confirm their new paths; see to that, and run this again"
         )
     if staying:
         raise RefusedError(
-            f"{staying} flow(s) have no way round what is drained; {name} takes no new "
-            "ones. Make room and run this again, or service it knowing that they will be cut"
+            f"the drain of {name} has failed: {staying} flow(s) have no way round what is drained. "
+            "It takes no new ones. Make room and run this again, or service it knowing that they "
+            "will be cut"
         )
     if not as_json:
         cut = f"; that cuts {counts.get('local')} flow(s) of hosts on a drained switch"

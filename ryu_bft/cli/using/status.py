@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import asdict
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,13 @@ import click
 
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import json_option, print_json, print_table, progress, warn
-from ryu_bft.client.client import Client
+from ryu_bft.client.health import read_status, unreachable
+from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.proofs import describe, verify_proof, write_proof
 from ryu_bft.client.survey import ReplicaStatus, Status
+from ryu_bft.common.errors import RyuBftError
 from ryu_bft.deployment.locate import find_deployment
+from ryu_bft.deployment.observe.problems import ClusterHealth
 from ryu_bft.hosting.failures.explain import TROUBLES
 from ryu_bft.hosting.status import AppStatus
 
@@ -21,16 +25,34 @@ from ryu_bft.hosting.status import AppStatus
 @client_options
 @json_option
 def status(as_json: bool, **who: Any) -> None:
-    """Show each replica's state, the groups, faulty cables, and the faults that can be borne."""
-    with Client(**who) as client:
-        found = client.status()
+    """Say whether the network works, and if not, why. Then show the replicas and the groups."""
+    with connect(**who) as connection:
+        try:
+            found = read_status(connection, connection.survey(), read_blueprint(connection))
+        except RyuBftError:
+            if as_json:
+                print_json({"health": unreachable(connection)})
+            else:
+                _print_health(unreachable(connection))
+            raise
     if as_json:
         print_json(found)
     else:
         _print_status(found)
 
 
+def _print_health(health: ClusterHealth) -> None:
+    click.echo(f"Health: {health.state}")
+    for (effect, remedy), alike in groupby(health.problems, lambda p: (p.effect, p.remedy)):
+        for problem in alike:
+            click.echo(f"- {problem.summary}")
+        click.echo(f"    Effect: {effect}\n    Remedy: {remedy}")
+    click.echo()
+
+
 def _print_status(found: Status) -> None:
+    assert found.health is not None
+    _print_health(found.health)
     click.echo(
         f"{found.protocol.upper()} with n = {len(found.replicas)}, f = {found.max_byzantine}, "
         f"a = {found.max_crashed}, at level {found.level}. Further faults that it can bear: "
@@ -49,8 +71,9 @@ def _print_status(found: Status) -> None:
         click.echo(f"\nNot yet confirmed by: {' '.join(found.switches_behind)}")
     if found.revision:
         click.echo(f"\nThe network is at revision {found.revision}.")
-    if found.drained:
-        click.echo(f"Drained: {', '.join(found.drained)}")
+    in_use = {problem.name for problem in found.health.problems if problem.part == "drain"}
+    if clear := [name for name in found.drained if name not in in_use]:
+        click.echo(f"Drained: {', '.join(clear)}")
     if faulty := [cable for cable in found.cables if cable.state != "ok"]:
         click.echo("\nThese cables differ from the topology, and carry no flows:")
         print_table(("state", "finding"), ((cable.state, cable.summary) for cable in faulty))

@@ -10,6 +10,7 @@ from ryu_bft.common.messages import catchup, closing, voting
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.evidence import Proof, SealedUpdate, Standing
+from ryu_bft.common.messages.health import GuardReport, Ping
 from ryu_bft.common.messages.hosting import Following, Hangup, Vouch
 from ryu_bft.common.messages.records import Record
 from ryu_bft.common.messages.service import (
@@ -75,8 +76,8 @@ from_peer = Decoder(
 )
 from_client = Decoder(Request, Query, Knows)
 from_reassigner = Decoder(Request, Assignment, Query, Knows)
-from_gateway = Decoder(Request, Following, Proof, Knows)
-to_gateway = Decoder(SealedUpdate, Hangup, Answer, Busy, Briefing, Proof, Succession)
+from_gateway = Decoder(Request, Following, GuardReport, Proof, Knows)
+to_gateway = Decoder(SealedUpdate, Hangup, Ping, Answer, Busy, Briefing, Proof, Succession)
 to_client = Decoder(Answer, Busy, Briefing, Proof, Rows, Standing, Succession)
 from_stranger = Decoder(Succession, Knows)
 from_store = Decoder(Record)

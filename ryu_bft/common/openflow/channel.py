@@ -13,6 +13,7 @@ from ryu_bft.common.messages.base import Message, Natural, Signature, encode
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.codec import Decoder, MalformedError
 from ryu_bft.common.messages.evidence import Proof, Seal, SealedUpdate
+from ryu_bft.common.messages.health import GuardReport, Ping
 from ryu_bft.common.messages.hosting import Continuation, Following, Hangup, ResumedContinuation
 from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.messages.service import (
@@ -61,9 +62,20 @@ class Unsealed(Message, frozen=True):
     raw: bytes
 
 
-_from_guard = Decoder(PacketSignature, Request, Installed, Proof, Knows, Following, TableReply)
+_from_guard = Decoder(
+    PacketSignature, Request, Installed, Proof, Knows, Following, TableReply, GuardReport
+)
 _from_replica = Decoder(
-    UpdateHeader, Answer, Busy, Briefing, Proof, Succession, Surroundings, Hangup, TableRequest
+    UpdateHeader,
+    Answer,
+    Busy,
+    Briefing,
+    Proof,
+    Succession,
+    Surroundings,
+    Hangup,
+    TableRequest,
+    Ping,
 )
 _opening = Decoder(Continuation, ResumedContinuation)
 

@@ -1,9 +1,11 @@
 """One connection, with or without TLS, that delivers whole messages and never blocks."""
 
+import fcntl
 import io
 import os
 import socket
 import ssl
+import termios
 import time
 from collections import deque
 from collections.abc import Callable
@@ -73,6 +75,8 @@ class SocketLink:
         self._read_limit = limits.READ_BYTES_PER_TURN
         self.is_open = False
         self.is_closed = False
+        self.why_closed = ""
+        self.heard_at = reactor.now
         self.queue_limit = limits.SEND_QUEUE_BYTES
         self.queued = 0
         # Emulation only: seconds by which everything sent is held back.
@@ -96,6 +100,12 @@ class SocketLink:
         _tune(sock)
         self._watch()
 
+    @property
+    def is_unacknowledged(self) -> bool:
+        """Whether the machine at the other end has yet to confirm something that was sent."""
+        is_tcp = self._sock.family != socket.AF_UNIX
+        return is_tcp and any(fcntl.ioctl(self._sock.fileno(), termios.TIOCOUTQ, bytes(4)))
+
     def send(self, data: bytes) -> None:
         """Goes out at the reactor's next flush."""
         if self.is_open:
@@ -115,7 +125,7 @@ class SocketLink:
 
     def close(self, reason: str) -> None:
         if not self.is_closed:
-            self.is_open, self.is_closed = False, True
+            self.is_open, self.is_closed, self.why_closed = False, True, reason
             self._reactor.forget(self._sock.fileno())
             self.share.forget(self)
             self._sock.close()
@@ -196,7 +206,7 @@ class SocketLink:
         if count == 0:
             self.close("the other end closed the connection")
             return
-        data = self._reactor.scratch[:count]
+        data, self.heard_at = self._reactor.scratch[:count], self._reactor.now
         if self.tls is None:
             self._inbox += data
         else:

@@ -34,6 +34,8 @@ def _counter(name: str, text: str, *labels: str) -> Metric:
 READY = _gauge("ready", "1 if /readyz succeeds")
 
 # Replicas
+HEALTH = _gauge("health", "The verdict on this replica's word alone: 0 ok, 1 degraded, 2 down")
+PROBLEM = _gauge("problem", "1 for each problem that it finds", "part", "name", "kind", "harm")
 EPOCH = _gauge("epoch", "The current epoch")
 LEVEL = _gauge("level", "The cluster's level")
 WITNESS = _gauge("witness", "f + 1: how many replicas must say a thing for it to be believed")

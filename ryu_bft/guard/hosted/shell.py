@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
@@ -10,6 +10,7 @@ from ryu_bft.common.messages.network import Surroundings
 from ryu_bft.common.openflow import switch_messages, timestamps, versions, wire
 from ryu_bft.common.openflow.audit import Holdings
 from ryu_bft.common.openflow.in_band_filter import Forbidden, InBandFilter
+from ryu_bft.common.openflow.port_states import PortStates
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
@@ -53,8 +54,16 @@ class RelayShell(GuardShell):
         return self._orientation.known
 
     @property
-    def is_connected(self) -> bool:
-        return self.switch.link is not None
+    def switch_link(self) -> SocketLink | None:
+        return self.switch.link
+
+    @property
+    def _switch_version(self) -> int:
+        return self.switch.version
+
+    @property
+    def _ports(self) -> Mapping[int, bool] | None:
+        return self.switch.ports.is_up if self.switch.ports.has_all else None
 
     def decide(self) -> bool:
         self._orders = self._relay.step(time.time_ns(), self._reactor.now)
@@ -99,6 +108,8 @@ class _SessionLink:
 
     def __init__(self, reactor: Reactor, bundle: Bundle, relay: Relay, shell: RelayShell) -> None:
         self.link: SocketLink | None = None
+        self.version = wire.VERSION
+        self.ports = PortStates()
         self._inspected: SocketLink | None = None
         self._holdings = Holdings()
         self._tells_time = False
@@ -137,8 +148,8 @@ class _SessionLink:
             link.finish()
 
     def attach(self, link: SocketLink, handshake: Handshake) -> None:
-        self._handshake = handshake
         self._shell.table_reader.attach(link, handshake.version)
+        self._handshake, self.version, self.ports = handshake, handshake.version, PortStates()
         if handshake.version == wire.VERSION:
             self._inspected, self._holdings = link, Holdings()
             link.send(self._filter.inspection())
@@ -160,6 +171,7 @@ class _SessionLink:
         if self._shell.table_reader.takes(raw):
             return
         self._shell.alarm = 0.0
+        self.ports.overhear(raw)
         if link is self._inspected:
             self._on_inspection(link, raw)
         elif link is not self.link:

@@ -1,5 +1,7 @@
 """Starting a replica's process in the lab, and making members fail."""
 
+import os
+import signal
 import sys
 from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +15,8 @@ from ryu_bft.lab.emulation.handicaps import ORDER_FILE
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.lab.faults.kinds import FAULTS
 
-PROCESS_FAULTS = ("kill", "restart")
+_SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
+PROCESS_FAULTS = ("kill", "restart", *_SIGNALS)
 REPLICA_FAULTS = (*PROCESS_FAULTS, "wipe", *FAULTS)
 
 
@@ -70,6 +73,8 @@ def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None 
             _order(processes, bundle, "none")
     elif not processes.alive(process):
         raise RyuBftError(f"{process} is not running; first run `ryu-bft fault {process} restart`")
+    elif kind in _SIGNALS:
+        os.kill(processes.pid(process), _SIGNALS[kind])
     else:
         _order(processes, bundle, kind)
 
