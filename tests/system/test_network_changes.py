@@ -118,10 +118,12 @@ class TestOneNetwork:
 
         refused = net.cli("drain", "s4", check=False)
         assert refused.returncode and "have no way round" in refused.stderr
-        assert "Drained: s4" in net.cli("status").stdout
+        shown = net.cli("status").stdout
+        assert "The drain of s4 has failed" in shown and "Drained:" not in shown
         with steps.RunningPing(net, "h1", "h2"):
             steps.edit_topology(net, reconnect_and_narrow)
             assert "can be serviced" in net.cli("drain", "s4").stdout
+            assert "Drained: s4" in net.cli("status").stdout
             steps.edit_topology(net, remove_s4)
         assert "rate 50Mbit" in net.on("s2", "tc", "class", "show", "dev", "s2-eth3")
         assert net.switches == ["s1", "s2", "s3"]
