@@ -85,3 +85,9 @@ APP_SNAPSHOTS = Feature(3)
 TABLE_READS = Feature(3)
 # Replicas ping guards and list what they find wrong. It needs builds of this level, not a cluster.
 CHECKUPS = Feature(3)
+# Outside paper mode, a hosted app's inputs are ordered in one round, whatever the protocol.
+ONE_ROUND = Feature(3)
+# A hosted app's output goes to the guards at once. It is compared and signed afterwards.
+PROMPT_OUTPUT = Feature(3)
+# While a hosted app has nothing to do, the replicas send no pulses.
+DORMANCY = Feature(3)

@@ -28,6 +28,7 @@ from ryu_bft.consensus.pool import Pool
 from ryu_bft.consensus.protocols.intake import Intake
 from ryu_bft.consensus.protocols.mpbft import Mpbft
 from ryu_bft.consensus.protocols.obft import Obft
+from ryu_bft.consensus.protocols.one_round import OneRound
 from ryu_bft.consensus.protocols.protocol import Protocol
 from ryu_bft.consensus.protocols.sbft import Sbft
 from ryu_bft.consensus.protocols.voting import Voting
@@ -107,7 +108,9 @@ class Context:
         groups, trust = self.groups, self.trust
         keys, clock, timers, outbox = self.keys, self.clock, self.timers, self.outbox
         intake, executor, quorums = self.intake, self.executor, committee.quorums
-        kind = PROTOCOLS[committee.settings.protocol]
+        is_one_round = self.machine.only_orders and not committee.settings.paper
+        kind = OneRound if is_one_round else PROTOCOLS[committee.settings.protocol]
+        groups.are_merged = issubclass(kind, Mpbft)
         audience = partial(kind.audience, groups)
         wants = partial(Wants, number, membership, clock, timers)
         voting = Voting(

@@ -141,7 +141,9 @@ class Consensus:
             # Or a witness might never name the same one, if they come faster than heartbeats.
             ctx.membership.broadcast(self._progress())
         self._chunks.serve()
-        ctx.outbox.records = self.deferral.due(ctx.outbox.records)
+        ctx.outbox.records = self.deferral.due(
+            ctx.outbox.records, self.epoch.protocol.deferred_records
+        )
 
     def restore(self, records: Iterable[Record]) -> None:
         ctx, is_new = self._ctx, True

@@ -81,6 +81,10 @@ class StateMachine(Gate, Protocol):
     def assignment(self) -> Assignment | None: ...
 
     @property
+    def only_orders(self) -> bool:
+        """Whether executing a request only appends it to a log."""
+
+    @property
     def state_hash(self) -> bytes:
         """Covers every outcome that was applied, answers included, in whatever order."""
 

@@ -5,14 +5,12 @@ import secrets
 import time
 from collections import Counter
 
-from msgspec.structs import replace
-
 from ryu_bft.common import limits
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.gateway import Failed, OnChannel
 from ryu_bft.common.messages.health import GuardReport, Ping
+from ryu_bft.common.messages.service import Update
 from ryu_bft.common.openflow import wire
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.requester import Requester
@@ -75,7 +73,7 @@ class Gateway:
         if isinstance(message := codec.to_gateway(raw), Ping):
             link.send(frame(encode(GuardReport())))
         else:
-            self._relay.receive(link.name, as_said_by(link.name, message), self._reactor.now)
+            self._relay.receive(link.name, well_formed(message), self._reactor.now)
 
     def _step(self) -> None:
         orders = self._relay.step(time.time_ns(), self._reactor.now)
@@ -90,6 +88,10 @@ class Gateway:
         for replica in orders.convicted:
             self._events["convicted"] += 1
             log.warning("%s sent orders that f + 1 others contradict", replica)
+        for replica in orders.outvoted:
+            self._events["outvoted"] += 1
+            if self._throttle.allows("outvoted"):
+                log.warning("ignored orders of %s: f + 1 others sent different ones", replica)
         if orders.ending:
             self._events["session_ended"] += 1
             if self._throttle.allows("ending"):
@@ -119,13 +121,10 @@ class Gateway:
         return [metrics.GATEWAY_CHANNELS(len(self._executor)), *events]
 
 
-def as_said_by(replica: str, message: Message) -> Message:
-    """A seal counts as its link's word on the update beside it, whatever else it names."""
-    if not isinstance(message, SealedUpdate):
-        return message
-    parts = message.update.openflow
-    size = sum(map(len, parts)) + _PART_OVERHEAD * len(parts)
-    if size > limits.UPDATE_BYTES or not parts or len(parts[0]) < wire.HEADER.size:
-        raise codec.MalformedError("an update with too many parts, or without its opening")
-    seal = replace(Seal.of(message.update), signer=replica, signature=message.seal.signature)
-    return SealedUpdate(seal, message.update)
+def well_formed(message: Message) -> Message:
+    if isinstance(message, Update):
+        parts = message.openflow
+        size = sum(map(len, parts)) + _PART_OVERHEAD * len(parts)
+        if size > limits.UPDATE_BYTES or not parts or len(parts[0]) < wire.HEADER.size:
+            raise codec.MalformedError("an update with too many parts, or without its opening")
+    return message

@@ -27,19 +27,17 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.openflow import versions
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.hosting import ledger
+from ryu_bft.hosting import dormancy, ledger
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     Connected,
     Disconnected,
-    Entry,
     GatewayConnected,
     Greeted,
     Input,
     Received,
     Resumed,
     Screened,
-    SkewedEntry,
     Started,
     StartedWithGateway,
     TakeSnapshot,
@@ -61,6 +59,8 @@ _SKEW_TOLERANCE = MICROSECONDS
 # What an entry costs a child beyond its bytes.
 _ENTRY_OVERHEAD = 256
 _DROPS_PER_ENTRY = 256
+# A snapshot that would wake the journal this soon is taken before it sleeps.
+_SNAPSHOT_LEAD = 60 * MICROSECONDS
 _READS = ("GET", "HEAD")
 _NO_INPUT = "that is no input for a hosted app"
 
@@ -115,6 +115,7 @@ class HostingApplication(Fed):
         else:
             raise Refusal(f"a {role} may not ask that")
         ledger.keep_head(tx, head)
+        dormancy.wake_if_needed(tx, head)
         return b"%d" % head.last
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
@@ -181,8 +182,7 @@ class HostingApplication(Fed):
 
     def _append(self, tx: Transaction, head: Head, sender: str, news: Input) -> None:
         head.last += 1
-        fields, skew = (head.last, head.now, sender, news), ledger.skew(tx)
-        ledger.keep_entry(tx, head, SkewedEntry(*fields, skew) if skew else Entry(*fields))
+        ledger.keep_entry(tx, head, ledger.timed(tx, head, head.last, sender, news))
         if not levels.APP_SNAPSHOTS.at(tx.level):
             self._trim_without_snapshots(tx, head)
 
@@ -207,8 +207,13 @@ class HostingApplication(Fed):
         # The agreed time begins as the date.
         times = (each.time if head.run.number else each.wall for each in latest.values())
         head.now = max(before, _reached_by(f + 1, times))
+        dormant = dormancy.read(tx)
+        if dormant and not dormancy.try_to_end(tx, head, dormant, latest, f):
+            return
         if levels.DETAILED_PULSES.at(tx.level):
             self._follow_wall_clocks(tx, head, latest.values(), f)
+        if dormant:
+            dormancy.give_time(tx, head, dormant)
         current = [each for each in latest.values() if each.run == head.run.number]
         settled = _reached_by(f + 1, (each.settled for each in current))
         head.settled = max(head.settled, min(settled, head.last))
@@ -227,6 +232,28 @@ class HostingApplication(Fed):
             is_due = sum(each.due is not None and each.due <= head.now for each in current) > f
             if is_due and head.now > before:
                 self._append(tx, head, "", Tick())
+            elif levels.DORMANCY.at(tx.level) and not dormant:
+                self._sleep_if_idle(tx, head, current, f)
+
+    def _sleep_if_idle(
+        self, tx: Transaction, head: Head, pulses: list[DetailedPulse], f: int
+    ) -> None:
+        if not dormancy.is_quiet(tx, head, pulses, f):
+            return
+        record = records.read(tx)
+        if not dormancy.is_calm(tx, head, record):
+            return
+        snapshots = SnapshotPolicy(tx, head, record, self.spec.journal_bytes)
+        due = snapshots.due_at()
+        if due is None or due > head.now + _SNAPSHOT_LEAD:
+            dormancy.begin(tx, head, until=due)
+        else:
+            self._ask_for_snapshot(tx, head, snapshots)
+            records.keep(tx, record)
+
+    def _ask_for_snapshot(self, tx: Transaction, head: Head, snapshots: SnapshotPolicy) -> None:
+        self._append(tx, head, "", TakeSnapshot())
+        snapshots.note_asked()
 
     def _tend_copies(
         self, tx: Transaction, head: Head, latest: dict[str, DetailedPulse], f: int
@@ -244,8 +271,7 @@ class HostingApplication(Fed):
         if relaunch:
             self._relaunch(tx, head, record, relaunch)
         elif snapshots.is_due():
-            self._append(tx, head, "", TakeSnapshot())
-            snapshots.note_asked()
+            self._ask_for_snapshot(tx, head, snapshots)
         snapshots.trim(latest.values())
         records.keep(tx, record)
 
@@ -319,6 +345,7 @@ def _renew_as_asked(tx: Transaction, head: Head, keeps_memory: bool) -> int:
     stage: Stage = "snapshot" if keeps_memory else "trial"
     number = renewals.begin(record, head, "asked", keeps_memory, stage)
     records.keep(tx, record)
+    dormancy.wake_if_needed(tx, head)
     return number
 
 

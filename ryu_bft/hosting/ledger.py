@@ -8,7 +8,7 @@ from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.hosting import AppRun, DetailedPulse, Pulse, Suspect
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.hosting.entries import MICROSECONDS, Entry
+from ryu_bft.hosting.entries import MICROSECONDS, Entry, Input, SkewedEntry
 from ryu_bft.state import roster
 from ryu_bft.state.transaction import Transaction, View
 
@@ -146,6 +146,12 @@ def names(view: View) -> list[str]:
 
 def entry(view: View, index: int) -> bytes | None:
     return view.peek(PARTITION, str(index))
+
+
+def timed(view: View, head: Head, index: int, sender: str, news: Input) -> Entry:
+    """An entry with the agreed time and date."""
+    fields, offset = (index, head.now, sender, news), skew(view)
+    return SkewedEntry(*fields, offset) if offset else Entry(*fields)
 
 
 def keep_head(tx: Transaction, record: Head) -> None:

@@ -92,6 +92,10 @@ class Machine:
         return assignment.is_barred(View(self.partitions))
 
     @property
+    def only_orders(self) -> bool:
+        return isinstance(self.application, Fed) and levels.ONE_ROUND.at(self.level)
+
+    @property
     def roster_number(self) -> int:
         return self.version(roster.PARTITION)
 

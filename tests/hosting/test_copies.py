@@ -9,7 +9,7 @@ import pytest
 from ryu_bft.applications import Journal
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.evidence import SealedUpdate
+from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.hosting import (
     RESPONSE_QUERY,
     Continuation,
@@ -18,7 +18,7 @@ from ryu_bft.common.messages.hosting import (
     Suspect,
     Vouch,
 )
-from ryu_bft.common.messages.service import Enrol, Feed, Member, Query
+from ryu_bft.common.messages.service import Enrol, Feed, Member, Query, Update
 from ryu_bft.hosting.entries import MICROSECONDS, AppOutput, Responded, Written, decode_entry
 from ryu_bft.replica.ready import GiveEntry, StartCopy
 from tests.consensus.harness import DEFAULT_TIMERS, Stage, every_protocol
@@ -34,7 +34,7 @@ class Cluster(Stage):
         super().__init__(protocol, application=journal, **DEFAULT_TIMERS | options)
         self.wall_offset, self.versions = 10**9, dict.fromkeys(self.replicas, b"1")
         self.vouched, self.signed, self.entries, self.paused = Counter(), [], [], set()
-        self.due = None
+        self.due, self.written = None, {}
         for guard in self.guards.values():
             guard.is_up = False
         self.restart(*self.replicas)
@@ -52,6 +52,10 @@ class Cluster(Stage):
         for _, message in ready.messages:
             if isinstance(message, SealedUpdate):
                 self.signed.append((name, message.update.openflow[1]))
+            elif isinstance(message, Update):
+                self.written[message.digest] = message.openflow[1]
+            elif isinstance(message, Seal):
+                self.signed.append((name, self.written[message.update]))
             elif isinstance(message, Vouch):
                 output_hashes = (
                     each for each in message.output_hashes if each.index > message.since

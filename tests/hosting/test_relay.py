@@ -6,6 +6,7 @@ import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.keys import ED25519
+from ryu_bft.common.messages.evidence import Seal
 from ryu_bft.common.messages.hosting import BUSY, Continuation, Following, Hangup, Traffic
 from ryu_bft.common.messages.service import Answer, Member, Request
 from ryu_bft.common.openflow import wire
@@ -16,7 +17,7 @@ from ryu_bft.consensus.requester import Requester
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.guard.hosted.relay import Relay
 from ryu_bft.hosting.entries import Written
-from ryu_bft.hosting.output.streams import Streams
+from ryu_bft.hosting.output.streams import Streams, update_of
 
 ROLES = {"c1": "replica", "c2": "replica", "c3": "replica", "c4": "replica", "s1": "guard"}
 SEEDS = {name: sha256(name.encode()).digest() for name in ROLES}
@@ -25,12 +26,8 @@ CLUSTER = Cluster("test", Settings(), MEMBERS)
 SESSION = 7
 
 
-def streams(name, clock=None):
-    return Streams(CLUSTER.keyring(name, SEEDS[name], CLUSTER.roster()), clock or Clock())
-
-
-def written(previous, message, session=SESSION):
-    return Written("s1", Continuation(session, previous), (message,))
+def update(index, previous, message, session=SESSION):
+    return update_of(index, Written("s1", Continuation(session, previous), (message,)))
 
 
 class Bed:
@@ -45,8 +42,10 @@ class Bed:
 
     def offer(self, names, index, previous, message, session=SESSION):
         for name in names.split():
-            sealed = streams(name).seal(index, written(previous, message, session))
-            self.relay.receive(name, sealed, self.now)
+            offered = update(index, previous, message, session)
+            seal = CLUSTER.keyring(name, SEEDS[name], CLUSTER.roster()).sign(Seal.of(offered))
+            for each in (offered, seal):
+                self.relay.receive(name, each, self.now)
         return self.step()
 
     def sent(self, refusal=None):
@@ -132,10 +131,13 @@ def test_large_replies_cost_no_packet_in_and_no_session_and_each_is_whole_or_ref
 
 def test_a_replica_resends_what_it_has_and_hangs_up_for_what_it_lacks():
     clock = Clock()
-    has, lacks = streams("c1", clock), streams("c2", clock)
-    sealed = has.seal(5, written(0, b"x"))
-    lacks.note(5, written(0, b"x"))
-    for each, expected in ((has, sealed), (lacks, Hangup(SESSION, 0))):
+    has, lacks, is_alone = Streams(clock), Streams(clock), Streams(clock)
+    opening, sent, hangup = Continuation(SESSION, 0), update(5, 0, b"x"), Hangup(SESSION, 0)
+    for each in (has, is_alone):
+        each.keep(opening, sent, sent)
+    lacks.note(5, "s1", opening)
+    is_alone.withdraw(5, "s1")
+    for each, expected in ((has, sent), (lacks, hangup), (is_alone, hangup)):
         each.on_following("s1", Following(SESSION, 0))
         assert list(each.overdue(patience=1)) == []
         clock.set(clock.now + 1)

@@ -4,17 +4,15 @@ from pathlib import Path
 from random import Random
 
 import pytest
-from msgspec.structs import replace
 
 from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.codec import MalformedError
-from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.hosting import Pulse, Restart, Traffic
 from ryu_bft.common.messages.service import Enrol, Member, PortsUp, Request, Update, Upgrade
 from ryu_bft.deployment.config import GatewayConfig
 from ryu_bft.deployment.net.allowed import AllowList, NotListedError
-from ryu_bft.gateway.service import as_said_by
+from ryu_bft.gateway.service import well_formed
 from ryu_bft.hosting.application import first_input
 from ryu_bft.hosting.entries import GatewayConnected, StartedWithGateway
 from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath
@@ -47,16 +45,11 @@ def test_a_liar_neither_causes_changes_repeats_nor_suppresses_an_effect(lies):
     assert asked <= gateway.answered and gateway.endings == []
 
 
-def test_a_liars_update_neither_crashes_the_gateway_nor_speaks_for_another():
-    def sealed(*parts):
-        update = Update("gateway", 1, False, parts)
-        return SealedUpdate(Seal("s1", 9, True, bytes(32), signer="c1"), update)
-
+def test_a_liars_update_does_not_crash_the_gateway():
     for parts in ((), (b"",), (b"\4",), (bytes(8), *[b""] * 10**6)):
         with pytest.raises(MalformedError):
-            as_said_by("c4", sealed(*parts))
-    heard = as_said_by("c4", sealed(bytes(8)))
-    assert heard.seal == replace(Seal.of(heard.update), signer="c4")
+            well_formed(Update("gateway", 1, False, parts))
+    assert well_formed(Update("gateway", 1, False, (bytes(8),)))
 
 
 def test_the_gateway_speaks_for_nobody_else():

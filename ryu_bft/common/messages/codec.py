@@ -9,7 +9,7 @@ from ryu_bft.common import levels, limits
 from ryu_bft.common.messages import catchup, closing, voting
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Knows, Succession
-from ryu_bft.common.messages.evidence import Proof, SealedUpdate, Standing
+from ryu_bft.common.messages.evidence import Proof, Seal, Standing
 from ryu_bft.common.messages.health import GuardReport, Ping
 from ryu_bft.common.messages.hosting import Following, Hangup, Vouch
 from ryu_bft.common.messages.records import Record
@@ -21,6 +21,7 @@ from ryu_bft.common.messages.service import (
     Query,
     Request,
     Rows,
+    Update,
 )
 
 
@@ -77,7 +78,7 @@ from_peer = Decoder(
 from_client = Decoder(Request, Query, Knows)
 from_reassigner = Decoder(Request, Assignment, Query, Knows)
 from_gateway = Decoder(Request, Following, GuardReport, Proof, Knows)
-to_gateway = Decoder(SealedUpdate, Hangup, Ping, Answer, Busy, Briefing, Proof, Succession)
+to_gateway = Decoder(Update, Seal, Hangup, Ping, Answer, Busy, Briefing, Proof, Succession)
 to_client = Decoder(Answer, Busy, Briefing, Proof, Rows, Standing, Succession)
 from_stranger = Decoder(Succession, Knows)
 from_store = Decoder(Record)

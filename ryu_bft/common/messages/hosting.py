@@ -142,6 +142,8 @@ class DetailedPulse(Pulse, frozen=True):
     code: CodeHash = b""
     offer: SnapshotOffer | None = None
     trial: TrialResult | None = None
+    # If it was made while the journal was dormant, the agreed time as that began.
+    dormant_since: Natural = 0
 
 
 class SnapshotPart(Message, frozen=True):

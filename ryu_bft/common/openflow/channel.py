@@ -48,7 +48,7 @@ class PacketSignature(Message, frozen=True):
 
 
 class UpdateHeader(Message, frozen=True):
-    """The next `count` messages are one update."""
+    """The next `count` messages are one update. A hosted app's may come without a signature."""
 
     version: Natural
     full: bool
@@ -67,6 +67,7 @@ _from_guard = Decoder(
 )
 _from_replica = Decoder(
     UpdateHeader,
+    Seal,
     Answer,
     Busy,
     Briefing,
@@ -93,12 +94,16 @@ def _is_note(raw: bytes) -> bool:
     )
 
 
+def _update(update: Update, signature: bytes) -> bytes:
+    header = UpdateHeader(update.version, update.full, len(update.openflow), signature)
+    return _note(header) + b"".join(update.openflow)
+
+
 def to_openflow(message: Message) -> bytes:
     if isinstance(message, SealedUpdate):
-        update = message.update
-        count, signature = len(update.openflow), message.seal.signature
-        header = UpdateHeader(update.version, update.full, count, signature)
-        return _note(header) + b"".join(update.openflow)
+        return _update(message.update, message.seal.signature)
+    if isinstance(message, Update):
+        return _update(message, signature=b"")
     if isinstance(message, Request) and isinstance(message.body, PacketIn):
         packet = wire.packet_in(message.body.port, message.body.headers, message.counter)
         return _note(PacketSignature(message.signature)) + packet
@@ -145,6 +150,8 @@ class ReplicaReader:
             return None
         update = Update(self._switch, header.version, header.full, tuple(self._parts))
         self._header, self._parts, self._bytes = None, [], 0
+        if not header.signature:
+            return update
         seal = Seal(
             update.switch,
             update.version,

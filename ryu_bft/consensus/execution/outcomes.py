@@ -41,7 +41,7 @@ class Work:
     requests: Sequence[Request]
     group: tuple[str, ...]
     # Whether peers expect to hear of it even if they all execute it.
-    is_run: bool
+    is_announced: bool
     execution: StepwiseExecution | None = None
     next_since: float | None = None
     vouched_since: float | None = None
@@ -247,7 +247,7 @@ class Outcomes:
 
     def _announce(self, work: Work, outcome: Outcome) -> None:
         outsiders = [name for name in self._membership.peers if name not in work.group]
-        if not (outsiders or work.is_run):
+        if not (outsiders or work.is_announced):
             return
         self._hear(self._membership.me, work.name, outcome.digest)
         is_enclosed = bool(outsiders) and self._is_small(outcome)

@@ -19,7 +19,7 @@ Cut = Callable[[Sequence[Request], Groups], list[Work]]
 
 def segment(requests: Sequence[Request], group: tuple[str, ...]) -> Work:
     name = digest_of([request.digest for request in requests])
-    return Work(name, name, requests, group, is_run=False)
+    return Work(name, name, requests, group, is_announced=False)
 
 
 def cut(batch: Sequence[Request], groups: Groups) -> list[Work]:

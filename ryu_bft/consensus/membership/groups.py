@@ -11,13 +11,14 @@ REQUESTER_ROLES = ("guard", "gateway", "client", "admin")
 class Groups:
     def __init__(self, committee: Committee, founders: Mapping[str, Member]) -> None:
         self.assignment: Assignment | None = None
+        # Set for each epoch: under its protocol, the one group is everyone.
+        self.are_merged = False
         self._requesters = sorted(m.name for m in founders.values() if m.role in REQUESTER_ROLES)
         self.follow(committee)
 
     def follow(self, committee: Committee) -> None:
         """Until there is an assignment, the founding requesters take the replicas in turn."""
         self.everyone = replicas = committee.replicas
-        self._one_group = committee.settings.protocol == "mpbft"
         size = committee.quorums.group
         self._founding = {
             name: tuple(replicas[(turn + i) % len(replicas)] for i in range(size))
@@ -30,7 +31,7 @@ class Groups:
         return self.assignment.number if self.assignment else 0
 
     def of(self, requester: str) -> tuple[str, ...]:
-        return self.everyone if self._one_group else self._groups.get(requester, self.everyone)
+        return self.everyone if self.are_merged else self._groups.get(requester, self.everyone)
 
     def adopt(self, assignment: Assignment | None) -> None:
         self.assignment = assignment

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 from ryu_bft.common.messages.base import Message
-from ryu_bft.common.messages.voting import Run
+from ryu_bft.common.messages.voting import Decision, Run
 from ryu_bft.consensus.claims import RunState
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.execution.executor import Executor
@@ -20,6 +21,9 @@ from ryu_bft.consensus.protocols.voting import Voting
 
 class Protocol(ABC):
     """One protocol in one epoch. Handlers only take note; the rules run in the methods below."""
+
+    # The kinds of record that nothing rests on, so that they need no sync of their own.
+    deferred_records: ClassVar[tuple[type, ...]] = (Decision,)
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
+from typing import ClassVar
 
 from ryu_bft.common.messages.service import RequestId
 from ryu_bft.common.messages.voting import Commit, Run, sequence_claim
@@ -14,6 +15,7 @@ from ryu_bft.consensus.protocols.protocol import Protocol
 
 
 class Sequenced(Protocol):
+    has_commit_round: ClassVar[bool] = True
     next_to_apply = 1
     _work: Work | None = None
 
@@ -38,7 +40,7 @@ class Sequenced(Protocol):
         ):
             entry.applied = self.ledger.changed = True
         for run, (effects, _) in list(self._unreplied.items()):
-            if self.outcomes.is_committed(run, effects.outcome):
+            if not self.has_commit_round or self.outcomes.is_committed(run, effects.outcome):
                 self._executor.reply(*self._unreplied.pop(run))
 
     def apply_carried(self, runs: Sequence[Run]) -> bool:
@@ -57,7 +59,7 @@ class Sequenced(Protocol):
         request = run.request
         if self._work is None or self._work.name != run.digest:
             group = self._groups.of(request.signer)
-            self._work = Work(run.digest, request.digest, [request], group, is_run=True)
+            self._work = Work(run.digest, request.digest, [request], group, self.has_commit_round)
         if (outcome := self.outcomes.of(self._work)) is None:
             return False
         self._unreplied[run.digest] = self._executor.apply(outcome)

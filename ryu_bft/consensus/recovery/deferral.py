@@ -7,7 +7,6 @@ so whatever a record builds on is stored with it.
 """
 
 from ryu_bft.common.messages.records import Record
-from ryu_bft.common.messages.voting import Decision
 from ryu_bft.consensus.clock import Clock
 
 LONGEST_WAIT_SECONDS = 0.1
@@ -19,12 +18,12 @@ class Deferral:
         self._clock = clock
         self._due = 0.0
 
-    def due(self, records: list[Record]) -> list[Record]:
-        """What must be stored before this step's messages leave."""
+    def due(self, records: list[Record], deferred: tuple[type, ...]) -> list[Record]:
+        """What must be stored before this step's messages leave. `deferred` kinds can wait."""
         if not self.held:
             self._due = self._clock.now + LONGEST_WAIT_SECONDS
         self.held += records
-        can_wait = all(isinstance(record, Decision) for record in records)
+        can_wait = all(isinstance(record, deferred) for record in records)
         if can_wait and not (self.held and self._clock.passed(self._due)):
             return []
         return self.release()

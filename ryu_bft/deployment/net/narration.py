@@ -8,7 +8,15 @@ from ryu_bft.common import packets
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.evidence import SealedUpdate, Standing
-from ryu_bft.common.messages.service import Answer, Installed, PacketIn, Query, Request, Rows
+from ryu_bft.common.messages.service import (
+    Answer,
+    Installed,
+    PacketIn,
+    Query,
+    Request,
+    Rows,
+    Update,
+)
 from ryu_bft.common.messages.voting import (
     Commit,
     Confirming,
@@ -51,7 +59,7 @@ def _describe(message: Message) -> str:
             return f"PRE-REPLY, a vote for run {_name(vote.run)}"
         case Confirming(confirm=confirm):
             return f"CONFIRM run {_name(confirm.run)}"
-        case SealedUpdate(update=update):
+        case SealedUpdate(update=update) | (Update() as update):
             size = len(update.openflow)
             return f"update {_name(update.digest)} to version {update.version}, {size} changes"
         case Installed(version=version):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.evidence import SealedUpdate
+from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.hosting import (
     BUSY,
     Continuation,
@@ -31,6 +31,7 @@ _CHUNK_BYTES = limits.FEED_BYTES - 64
 # With this much waiting, ports are held to their rate; with the second, no packet-in is taken.
 _CROWDED_BYTES, _FULL_BYTES = 64 * limits.KIB, 256 * limits.KIB
 _OFFER_OVERHEAD = 4 * limits.KIB
+_DIGESTS_KEPT = 256
 _RETRY_SECONDS, _TELL_SECONDS, _REOPEN_SECONDS = 0.05, 0.2, 1.0
 # A replica that has missed how far the guard is cannot help it out of a gap. In timeouts.
 _RETELL_PAUSES = (2, 4, 8, 16, 32, 64, 128)
@@ -86,6 +87,8 @@ class _Session:
     backlog: Backlog = field(default_factory=Backlog)
     last: int = 0
     offers: defaultdict[str, _Offers] = field(default_factory=lambda: defaultdict(_Offers))
+    # The digests of the latest updates that were passed on, by version.
+    passed: dict[int, bytes] = field(default_factory=dict)
     hangups: dict[str, int | None] = field(default_factory=dict)
 
 
@@ -97,6 +100,8 @@ class RelayOrders:
     ending: str | None = None
     messages: list[tuple[tuple[str, ...], Message]] = field(default_factory=list)
     convicted: list[str] = field(default_factory=list)
+    # Who sent something else than f + 1 others. Unsigned, that is no proof: a copy may differ.
+    outvoted: set[str] = field(default_factory=set)
 
 
 class Relay:
@@ -173,8 +178,13 @@ class Relay:
     def receive(self, replica: str, message: Message, now: float) -> None:
         self._clock.now = now
         self._follow_charter()
-        if isinstance(message, SealedUpdate):
+        if isinstance(message, Update):
             self._on_update(replica, message)
+        elif isinstance(message, Seal):
+            self._on_seal(replica, message)
+        elif isinstance(message, SealedUpdate):
+            self._on_seal(replica, message.seal)
+            self._on_update(replica, message.update)
         elif isinstance(message, Hangup):
             self._on_hangup(replica, message)
         elif answer := self._requester.receive(replica, message):
@@ -192,22 +202,36 @@ class Relay:
                 self._forget(name)
             self._charter = charter
 
-    def _on_update(self, replica: str, sealed: SealedUpdate) -> None:
-        session, update = self._session, sealed.update
-        for conviction in self._requester.evidence_pool.hear(sealed.seal):
+    def _on_seal(self, replica: str, seal: Seal) -> None:
+        if seal.signer != replica:
+            return
+        for conviction in self._requester.evidence_pool.hear(seal):
             self._orders.convicted.append(conviction.proof.accused.signer)
             self._orders.messages.append((self._requester.replicas, conviction.proof))
-        opening = channel.continuation_of(update)
+
+    def _on_update(self, replica: str, update: Update) -> None:
+        session, opening = self._session, channel.continuation_of(update)
         if not (session and isinstance(opening, Continuation) and opening.session == session.id):
             return
         if max(session.last, opening.previous) < update.version:
             session.offers[replica].add(opening, update, session.last)
             self._pass_on(session)
+        else:
+            self._check_against_passed(session, replica, update)
+
+    def _check_against_passed(self, session: _Session, replica: str, update: Update) -> None:
+        if session.passed.get(update.version, update.digest) != update.digest:
+            self._orders.outvoted.add(replica)
 
     def _pass_on(self, session: _Session) -> None:
         while self._session is session and (update := self._agreed(session)):
             opening = channel.continuation_of(update)
-            for offers in session.offers.values():
+            session.passed[update.version] = update.digest
+            if len(session.passed) > _DIGESTS_KEPT:
+                del session.passed[next(iter(session.passed))]
+            for replica, offers in session.offers.items():
+                if rival := offers.updates.get(session.last):
+                    self._check_against_passed(session, replica, rival)
                 offers.move_on(
                     session.last, update.version, isinstance(opening, ResumedContinuation)
                 )

@@ -82,6 +82,8 @@ class RelayShell(GuardShell):
         self._uplinks.send(orders.messages)
         for replica in orders.convicted:
             self._on_conviction(replica)
+        for replica in orders.outvoted:
+            self.count("outvoted", f"ignored an update of {replica}: f + 1 others sent another")
 
     def samples(self) -> list[Sample]:
         return [*super().samples(), metrics.SWITCH_VERSION(self._relay.following.last, self.name)]

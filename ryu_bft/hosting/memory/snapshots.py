@@ -45,15 +45,24 @@ class SnapshotPolicy:
             return False
         if (renewal := record.open_renewal) and renewal.stage == "snapshot":
             return True
-        waited = head.now - max(record.asked_at, head.run.time)
-        pause = min(max(record.asked_at - head.run.time, _FIRST_PAUSE), _LONGEST_PAUSE)
         is_long = (
             head.size - record.asked_size >= max(self._interval_bytes, _size(latest))
             or head.last - max(record.asked, head.run.start) >= _INTERVAL_ENTRIES
         )
         if is_long:
-            return not record.unkept or waited >= _FIRST_PAUSE
-        return head.last > record.asked and waited >= pause
+            return not record.unkept or head.now >= self._asked_at + _FIRST_PAUSE
+        due = self.due_at()
+        return due is not None and due <= head.now
+
+    def due_at(self) -> int | None:
+        """When one is due however few the entries are, if there are any."""
+        head, record = self._head, self._record
+        pause = min(max(record.asked_at - head.run.time, _FIRST_PAUSE), _LONGEST_PAUSE)
+        return self._asked_at + pause if head.last > record.asked else None
+
+    @property
+    def _asked_at(self) -> int:
+        return max(self._record.asked_at, self._head.run.time)
 
     def note_asked(self) -> None:
         """By the newest entry."""

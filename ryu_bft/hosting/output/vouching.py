@@ -92,6 +92,15 @@ class Vouching:
         return self._pending[0].since if self._pending and self._lacks_quorum else None
 
     @property
+    def pending(self) -> list[AppOutput]:
+        return [each.output for each in self._pending]
+
+    @property
+    def unsent_since(self) -> float | None:
+        """When the copy gave the oldest output that `vouches` has yet to tell of."""
+        return self._pending[-len(self._unsent)].since if self._unsent else None
+
+    @property
     def is_retracing(self) -> bool:
         return self._retraced is not None
 
@@ -182,14 +191,14 @@ class Vouching:
     def decided(
         self, peers: Collection[str], quorums: Quorums, now: float, gone: Container[str] = ()
     ) -> list[tuple[AppOutput, bool]]:
-        """Outputs in order, each with whether a quorum vouches for it.
+        """Of the outputs that it has vouched for itself: each, with whether a quorum does.
 
         `gone` are the peers that have given up their copies.
         """
         for peer in peers:
             self._compare(peer)
         decided = []
-        while self._pending:
+        while len(self._pending) > len(self._unsent):
             first, index = self._pending[0], self._pending[0].output.index
             silent = [peer for peer in peers if index not in self._matched.get(peer, ())]
             is_vouched = 1 + len(peers) - len(silent) >= quorums.quorum

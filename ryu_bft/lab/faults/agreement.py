@@ -28,6 +28,7 @@ from ryu_bft.common.messages.voting import (
     PreReply,
     Vote,
 )
+from ryu_bft.consensus.protocols.obft import Obft
 from ryu_bft.lab.faults.base import Envelope, Fault
 from ryu_bft.replica.node import Node
 from ryu_bft.state.machine import Machine
@@ -65,7 +66,7 @@ class Equivocate(Fault):
         epoch, sign = self.node.consensus.epoch, self.ctx.keys.sign
         if epoch.number != self._epoch:
             self._epoch, self._backed = epoch.number, set()
-        ballot = PreReply if self.ctx.committee.settings.protocol == "obft" else Prepare
+        ballot = PreReply if isinstance(epoch.protocol, Obft) else Prepare
         for digest, entry in epoch.ledger.entries.items():
             if digest in self._backed:
                 continue

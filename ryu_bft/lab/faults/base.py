@@ -19,6 +19,13 @@ from ryu_bft.replica.node import Node
 Envelope = tuple[tuple[str, ...], Message]
 
 
+def update_in(message: Message) -> Update | None:
+    """A hosted app's comes unsigned."""
+    if isinstance(message, SealedUpdate):
+        return message.update
+    return message if isinstance(message, Update) else None
+
+
 class Fault:
     """No fault at all; subclasses override what they corrupt."""
 

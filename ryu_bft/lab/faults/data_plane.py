@@ -6,13 +6,13 @@ from random import Random
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.base import Message, digest_of
-from ryu_bft.common.messages.evidence import Proof, SealedUpdate
+from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request, Update
 from ryu_bft.common.messages.voting import Commit, OptimisticCommit, Output
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow.channel import Unsealed, continuation_of
 from ryu_bft.common.openflow.rules import Match, Rule
-from ryu_bft.lab.faults.base import Envelope, Fault
+from ryu_bft.lab.faults.base import Envelope, Fault, update_in
 from ryu_bft.replica.node import Node
 
 # No emulated switch has this port, so a rule that got through is easy to find.
@@ -62,8 +62,7 @@ class WrongPath(Fault):
         if isinstance(message, Proof):
             # Its honest core would denounce its accomplices.
             return ()
-        if isinstance(message, SealedUpdate):
-            update = message.update
+        if update := update_in(message):
             self._told[update.switch] = max(update.version, self._told.get(update.switch, 0))
             return (self.seal(_misdirect_update(update)),)
         if isinstance(message, OptimisticCommit) and message.run.outcome:
@@ -98,7 +97,7 @@ class RogueFlow(Fault):
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         """Nobody knows the next version of a hosted app's switch, so it adds to the real one."""
-        if isinstance(message, SealedUpdate) and continuation_of(update := message.update):
+        if (update := update_in(message)) and continuation_of(update):
             rogue = Rule(ROGUE_PRIORITY, Match()).add(), wire.packet_out(1, ROGUE_PACKET)
             return (self.seal(replace(update, openflow=(*update.openflow, *rogue))),)
         return ((recipients, message),)

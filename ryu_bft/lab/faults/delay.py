@@ -8,10 +8,9 @@ from msgspec.structs import replace
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Chunk, Parts, Progress
 from ryu_bft.common.messages.closing import Outline, Proposal
-from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.service import Answer
 from ryu_bft.common.messages.voting import Commit, Confirming, Decision, Prepare, PreReply
-from ryu_bft.lab.faults.base import Envelope, Fault
+from ryu_bft.lab.faults.base import Envelope, Fault, update_in
 from ryu_bft.replica.node import Node
 
 _VOTES = Prepare | PreReply
@@ -32,7 +31,7 @@ class SpoilVote(Fault):
         if isinstance(message, _VOTES):
             spoilt = replace(message.vote, signature=bytes(64))
             return ((recipients[:1], replace(message, vote=spoilt)),)
-        is_of_help = isinstance(message, _AFTER_VOTES | Answer | SealedUpdate)
+        is_of_help = isinstance(message, _AFTER_VOTES | Answer) or update_in(message)
         return () if is_of_help else ((recipients, message),)
 
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.evidence import Proof, SealedUpdate
+from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.hosting import (
     Continuation,
     Following,
@@ -28,7 +28,7 @@ from ryu_bft.common.messages.service import Rows, Update
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.hosting.entries import AppOutput, Memory
 from ryu_bft.hosting.memory import records
-from ryu_bft.lab.faults.base import Envelope, Fault
+from ryu_bft.lab.faults.base import Envelope, Fault, update_in
 from ryu_bft.lab.faults.data_plane import ROGUE_PACKET
 from ryu_bft.replica.node import Node
 from ryu_bft.state.transaction import View
@@ -51,7 +51,7 @@ _TACTICS = (
     ("all-settled", "none-settled"),
     ("always-due", "never-due"),
     ("all-absent",),
-    ("forge-ahead", "alter-outputs", "withhold-outputs", "repeat-outputs"),
+    ("forge-ahead", "alter-outputs", "alter-unsigned", "withhold-outputs", "repeat-outputs"),
     ("hang-up",),
     ("false-responses",),
     ("forge-snapshots", "forge-parts", "cry-unkept", "offer-nothing"),
@@ -104,8 +104,8 @@ class HostingLiar(Fault):
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         if isinstance(message, Vouch):
             return self._vouches(recipients, message)
-        if isinstance(message, SealedUpdate):
-            return self._outputs(message)
+        if update := update_in(message):
+            return self._outputs(message, update)
         if isinstance(message, Rows) and "false-responses" in self.tactics:
             message = replace(message, rows=(encode(HttpResponse("200 OK", (), b"a lie")),))
         # Its honest core would denounce its accomplices.
@@ -140,12 +140,14 @@ class HostingLiar(Fault):
         elif not self.tactics & {"withhold-vouches", "back-everyone"}:
             yield peers, vouch
 
-    def _outputs(self, sealed: SealedUpdate) -> Iterator[Envelope]:
-        update = sealed.update
+    def _outputs(self, message: Message, update: Update) -> Iterator[Envelope]:
+        altered = replace(update, openflow=(*update.openflow, *update.openflow[1:]))
         if "alter-outputs" in self.tactics:
-            yield self.seal(replace(update, openflow=(*update.openflow, *update.openflow[1:])))
+            yield self.seal(altered)
+        elif "alter-unsigned" in self.tactics:
+            yield (update.switch,), altered
         elif not self.tactics & {"withhold-outputs", "forge-ahead"}:
-            self._said.append(((update.switch,), sealed))
+            self._said.append(((update.switch,), message))
             yield self._said[-1]
         if "repeat-outputs" in self.tactics:
             yield self.random.choice(self._said)

@@ -4,9 +4,10 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.charter import Knows, Succession
 from ryu_bft.common.messages.closing import Closed, Complaints, Proposal
-from ryu_bft.common.messages.evidence import Proof, SealedUpdate
+from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Answer, Briefing, Installed, Request
 from ryu_bft.common.messages.voting import Run
+from ryu_bft.lab.faults.base import update_in
 
 
 def _short(digest: bytes) -> str:
@@ -36,8 +37,7 @@ def describe(message: Message) -> str | None:
         words.append(f"#{message.counter} {type(message.body).__name__}")
     elif isinstance(message, Answer):
         words.append(f"#{message.counter} {message.status}")
-    elif isinstance(message, SealedUpdate):
-        update = message.update
+    elif update := update_in(message):
         words.append(f"{'full ' * update.full}version {update.version} {_short(update.digest)}")
     elif isinstance(message, Proposal | Closed):
         signers = ",".join(report.signer for report in message.value.reports)

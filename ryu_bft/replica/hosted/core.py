@@ -28,6 +28,7 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.messages.service import Busy, Query, Request, Rows
 from ryu_bft.common.rate import TokenBucket
+from ryu_bft.compat.level2.output import Level2OutputSender
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.membership.charter_history import CharterHistory
@@ -39,10 +40,12 @@ from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.memory import records
 from ryu_bft.hosting.memory.records import MemoryRecord
 from ryu_bft.hosting.output.responses import Responses
+from ryu_bft.hosting.output.sender import OutputSender
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
+from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.replica.hosted.memory import Trials, memory_health
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.hosted.stalls import StallWatch, is_replay_awaited
@@ -56,6 +59,8 @@ from ryu_bft.state.transaction import View
 _ABSENT_SECONDS = 5.0
 # Not stretched like the slots, since a peer whose timers are not may be about to stall.
 _REPEAT_SECONDS = 1.0
+# Comparing takes a sync and a round of messages, so it is done for many outputs at once.
+_COMPARISON_SECONDS = 0.1
 _DISSENT_NOTED_EVERY = 5.0
 
 
@@ -81,8 +86,10 @@ class Hosting:
         self._linked = linked
         self._vouching = Vouching(floor=0)
         self._supervisor = Supervisor(self._vouching, ctx.outbox)
-        self._streams = Streams(ctx.keys, ctx.clock)
+        self._streams = Streams(ctx.clock)
         self._responses = Responses()
+        self._sender = self._new_sender()
+        self._latest = JournalState(machine)
         self.pulses = PulseSender(ctx, machine, submit)
         self._elapsed = ElapsedClock()
         self._could_vouch = False
@@ -128,29 +135,19 @@ class Hosting:
 
     def advance(self, wall: float) -> list[CopyOrder]:
         """After consensus has advanced. `wall` is the time of day, in seconds."""
-        ctx, vouching, supervisor = self._ctx, self._vouching, self._supervisor
-        view, head, membership = self._view, self.head, ctx.membership
-        record, trials = records.read(view), []
+        ctx, supervisor, journal = self._ctx, self._supervisor, self._journal
+        view, head, record, trials = journal.view, journal.head, journal.record, []
         self._raise_floor(head)
         self._follow_roster()
-        if membership.has_sound_state:
-            supervisor.follow(view, head, record, self._spec)
+        self._follow_level()
+        if ctx.membership.has_sound_state:
+            supervisor.follow(journal, self._spec)
             trials = self._trials.follow(view, head, record, self._spec)
         for output in supervisor.outputs():
-            # It may vouch once for each entry, so no restart may find the journal shorter.
-            ctx.outbox.records += self._consensus.deferral.release()
-            if vouching.is_retracing:
-                for index, written in vouching.retrace(output):
-                    self._streams.note(index, written)
-            elif not vouching.add(output, ctx.clock.now):
-                for written in output.written:
-                    self._streams.note(output.index, written)
+            self._take(output)
         is_my_slot = self.pulses.is_due()
-        is_repeat_due = is_my_slot or ctx.clock.now >= self._repeat_at
-        for vouch in vouching.vouches(repeat=is_repeat_due):
-            self._repeat_at = ctx.clock.now + _REPEAT_SECONDS
-            ctx.outbox.send(membership.peers, vouch)
-        self._release()
+        self._vouch(is_my_slot)
+        self._compare()
         if supervisor.held and self.pulses.has_room_for_part:
             share = self.pulses.turn / ctx.committee.quorums.n
             if part := supervisor.held.missing_part(view, record, share):
@@ -158,12 +155,13 @@ class Hosting:
         if is_my_slot:
             self._tend_sessions(view, head)
             self._look_for_stall(view, head, record)
-            self.pulses.send(self._pulse(view, head, record, wall), wall)
+        if is_my_slot or self.pulses.is_next_to_wake(journal):
+            self.pulses.offer(self._pulse(view, head, record, wall), journal, wall)
         return [*supervisor.take_orders(), *trials]
 
     @property
     def head(self) -> Head:
-        return ledger.head(self._view)
+        return self._journal.head
 
     def health(self) -> Health:
         view, head, vouching = self._view, self.head, self._vouching
@@ -230,7 +228,17 @@ class Hosting:
 
     @property
     def _view(self) -> View:
-        return View(self._machine.partitions)
+        return self._journal.view
+
+    @property
+    def _journal(self) -> JournalState:
+        if not self._latest.is_that_of(self._machine):
+            self._latest = JournalState(self._machine)
+        return self._latest
+
+    @property
+    def _is_prompt(self) -> bool:
+        return levels.PROMPT_OUTPUT.at(self._machine.level)
 
     @property
     def _trouble(self) -> Trouble | None:
@@ -255,7 +263,42 @@ class Hosting:
                     self._responses.forget_questions(name)
             self._roster, self._roster_number = dict(machine.roster), machine.roster_number
 
-    def _release(self) -> None:
+    def _new_sender(self) -> OutputSender:
+        ctx, kind = self._ctx, OutputSender if self._is_prompt else Level2OutputSender
+        return kind(self._streams, self._responses, ctx.keys, ctx.outbox, self._has_sessions)
+
+    def _follow_level(self) -> None:
+        if isinstance(self._sender, Level2OutputSender) and self._is_prompt:
+            self._sender = self._new_sender()
+            for output in self._vouching.pending:
+                self._sender.on_written(output)
+
+    def _take(self, output: AppOutput) -> None:
+        vouching = self._vouching
+        if vouching.is_retracing:
+            replayed = vouching.retrace(output)
+        elif vouching.add(output, self._ctx.clock.now):
+            self._sender.on_written(output)
+            return
+        else:
+            replayed = [(output.index, written) for written in output.written]
+        for index, written in replayed:
+            self._streams.note(index, written.switch, written.continuation)
+
+    def _vouch(self, is_my_slot: bool) -> None:
+        ctx, since = self._ctx, self._vouching.unsent_since
+        if since is None:
+            is_due = ctx.clock.now >= self._repeat_at or (is_my_slot and not self._journal.dormancy)
+        else:
+            is_due = ctx.clock.passed(since + _COMPARISON_SECONDS * self._is_prompt)
+        for vouch in self._vouching.vouches(repeat=True) if is_due else ():
+            # It may vouch once for each entry, so no restart may find the journal shorter.
+            if since is not None:
+                ctx.outbox.records += self._consensus.deferral.release()
+            self._repeat_at = ctx.clock.now + _REPEAT_SECONDS
+            ctx.outbox.send(ctx.membership.peers, vouch)
+
+    def _compare(self) -> None:
         ctx, vouching = self._ctx, self._vouching
         replicas = self._charter_history.latest.everyone
         vouching.follow_keys({name: replica.key for name, replica in replicas.items()})
@@ -263,14 +306,7 @@ class Hosting:
             ctx.membership.peers, ctx.committee.quorums, ctx.clock.now, self._gone
         )
         for output, is_vouched in decided:
-            for written in output.written:
-                if not is_vouched:
-                    self._streams.note(output.index, written)
-                elif self._has_sessions(written.switch):
-                    ctx.outbox.send((written.switch,), self._streams.seal(output.index, written))
-            for responded in output.responses:
-                if rows := self._responses.add(responded):
-                    ctx.outbox.send((responded.client,), rows)
+            self._sender.on_compared(output, is_vouched)
         if vouching.dissenters.keys() != self._named or self._is_outvoted():
             self._named = set(vouching.dissenters)
             self._on_dissent()

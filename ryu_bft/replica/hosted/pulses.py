@@ -3,11 +3,16 @@
 import math
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from ryu_bft.common.messages.base import Message, encode
-from ryu_bft.common.messages.hosting import Pulse, SnapshotPart
+from ryu_bft.common.messages.hosting import DetailedPulse, Pulse, SnapshotPart
 from ryu_bft.common.messages.service import Feed, Request
 from ryu_bft.common.messages.voting import Forward
 from ryu_bft.consensus.context import Context
+from ryu_bft.hosting import ledger
+from ryu_bft.hosting.entries import MICROSECONDS
+from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.state.machine import Machine
 
 # The replicas take turns to tell the time, one in each slot, so that their requests do not collide.
@@ -24,13 +29,55 @@ class PulseSender:
         self._in_flight: list[Request] = []
         self._part: Request | None = None
         self._counter = 0
+        # The dormancy in which it last sent one, and when the journal last got nearer to waking.
+        self._sent_in = 0
+        self._waking: tuple[JournalState, float] | None = None
 
     def is_due(self) -> bool:
         return self._ctx.clock.passed(self._slot_at)
 
+    def is_next_to_wake(self, journal: JournalState) -> bool:
+        """An input waits, so no slot is waited for. Each follows the one before, or a grace."""
+        ctx, dormancy = self._ctx, journal.dormancy
+        if not (dormancy and dormancy.is_waking) or self._sent_in == dormancy.since:
+            return False
+        if self._waking is None or self._waking[0] is not journal:
+            self._waking = journal, ctx.clock.now
+        pulses = ledger.pulses(journal.view)
+        done = {name for name, each in pulses.items() if each.dormant_since == dormancy.since}
+        ahead = set(ctx.committee.replicas[: self.turn]).difference(done, ctx.trust.avoided())
+        return ctx.clock.passed(self._waking[1] + len(ahead) * ctx.timers.grace)
+
+    def offer(self, pulse: Pulse, journal: JournalState, wall: float) -> None:
+        """A dormant journal gets it only if there is a reason to wake that."""
+        self._await_next_slot(wall)
+        dormancy = journal.dormancy
+        if dormancy is None:
+            self.send(pulse, wall)
+        elif isinstance(pulse, DetailedPulse) and (
+            dormancy.is_waking or self._is_news(pulse, journal) or self._is_time(pulse, journal)
+        ):
+            self._sent_in = dormancy.since
+            self.send(replace(pulse, dormant_since=dormancy.since), wall)
+
+    def _is_news(self, pulse: DetailedPulse, journal: JournalState) -> bool:
+        """A restart always is, since its clock then has to learn how much time has elapsed."""
+        last = ledger.pulses(journal.view).get(self._name)
+        if last is None or not self._counter:
+            return True
+        has_stepped = abs(pulse.wall - pulse.time - (last.wall - last.time)) > MICROSECONDS
+        repeated = replace(last, time=pulse.time, wall=pulse.wall, dormant_since=0)
+        return has_stepped or pulse != repeated
+
+    def _is_time(self, pulse: DetailedPulse, journal: JournalState) -> bool:
+        """For a timer or a snapshot, before its next slot."""
+        assert journal.dormancy
+        seconds = self._slot_at - self._ctx.clock.now
+        deadlines = filter(None, (pulse.due, journal.dormancy.until))
+        return any(each <= pulse.time + seconds * MICROSECONDS for each in deadlines)
+
     def send(self, pulse: Pulse, wall: float) -> None:
         """It reaches the peers as a forwarded request does."""
-        self._await_next_slot(wall)
         self._in_flight = [each for each in self._in_flight if self._is_waiting(each)]
         if len(self._in_flight) < _IN_FLIGHT and (request := self._feed(pulse, wall)):
             self._in_flight.append(request)

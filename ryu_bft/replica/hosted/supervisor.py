@@ -18,6 +18,7 @@ from ryu_bft.hosting.memory.records import Generation, MemoryRecord
 from ryu_bft.hosting.memory.takeover import Takeover
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.replica.hosted.memory import HeldSnapshot, code_in_use
 from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy, StopCopy
 from ryu_bft.state.transaction import View
@@ -83,8 +84,9 @@ class Supervisor:
         # If it had not got to a message of this entry, a timer is to blame.
         self.copy.suspect = suspect if suspect and suspect.index == self.copy.current else None
 
-    def follow(self, view: View, head: Head, record: MemoryRecord, spec: Spec) -> None:
-        skip, generation = ledger.skip(view), record.generation
+    def follow(self, journal: JournalState, spec: Spec) -> None:
+        view, head, record, skip = journal.view, journal.head, journal.record, journal.skip
+        generation = record.generation
         if skip.number and (head.run, skip.number) != (self.run, self.skips):
             self._vouching.note_skip(head.last)
         if head.run == self.run and skip.number != self.skips:
@@ -103,7 +105,7 @@ class Supervisor:
             self._rebuild(view, head, record, spec)
         if self.held and not (record.attempt and record.asked <= self.held.offer.index):
             self.held = None
-        while (copy := self.copy) and copy.has_room and copy.wanted <= head.last:
+        while (copy := self.copy) and copy.has_room and copy.wanted <= journal.last_timed:
             if entry := ledger.entry(view, copy.wanted):
                 self._orders.append(GiveEntry(entry))
                 copy.wanted += 1

@@ -12,11 +12,13 @@ from ryu_bft.lab.simulation.hosted.world import HostedWorld
 from ryu_bft.lab.simulation.options import ring
 
 
-def started(journal_bytes=limits.MIB):
+def started(journal_bytes=limits.MIB, is_kept=True):
     settings = Settings("obft", max_byzantine=1)
     world = HostedWorld(
         ring(3), settings, 4, Random(1), slot_seconds=0.2, journal_bytes=journal_bytes
     )
+    if not is_kept:
+        world.stop_keeping()
     world.network.run(3)
     return world, list(world.hosting_replicas.values())
 
@@ -71,11 +73,9 @@ def test_a_copy_that_is_killed_while_idle_comes_back_every_time():
 
 @pytest.mark.parametrize("is_true", [True, False])
 def test_a_long_replay_is_waited_for_but_not_for_ever(is_true):
-    world, (c1, c2, c3, c4) = started()
-    world.stop_keeping()
+    world, (c1, c2, c3, c4) = started(is_kept=False)
     for replica in (c1, c2, c3, c4):
         replica.hosting.pulses.slot_seconds = 0.5
-        replica.copy.app.ballast = None
     world.network.run(5)
     if is_true:
         for replica in (c3, c4):

@@ -14,11 +14,7 @@ ROUTED = {
     "obft": ((27, 62, 23, 0, 9, 3), (4, 0, 0, 0, 4, 0)),
 }
 
-HOSTED = {
-    "mpbft": ((27, 52, 13, 0, 8, 4), (0, 0, 0, 0, 0, 0)),
-    "sbft": ((31, 53, 12, 0, 8, 3), (0, 0, 0, 0, 0, 0)),
-    "obft": ((26, 47, 12, 0, 8, 3), (0, 0, 0, 0, 0, 0)),
-}
+HOSTED = (19, 28, 5, 0, 4, 4), (9, 13, 4, 0, 4, 0)
 
 
 @pytest.mark.parametrize("protocol", ROUTED)
@@ -26,6 +22,6 @@ def test_the_cost_of_a_flow_over_five_switches(protocol):
     assert astuple(counts.routed(Settings(protocol))) == ROUTED[protocol]
 
 
-@pytest.mark.parametrize("protocol", HOSTED)
+@pytest.mark.parametrize("protocol", ROUTED)
 def test_the_cost_of_a_hosted_packet(protocol):
-    assert astuple(counts.hosted(Settings(protocol))) == HOSTED[protocol]
+    assert astuple(counts.hosted(Settings(protocol))) == HOSTED

@@ -8,12 +8,13 @@ from msgspec.structs import replace
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.guard.hosted.relay import Relay
-from ryu_bft.hosting import application, ledger, round_trips
+from ryu_bft.hosting import application, dormancy, ledger, round_trips
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.memory import parts, renewals, takeover
 from ryu_bft.hosting.memory.snapshots import SnapshotPolicy
-from ryu_bft.hosting.output.streams import Streams
+from ryu_bft.hosting.output import sender
+from ryu_bft.hosting.output.sender import OutputSender
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
@@ -74,21 +75,48 @@ def believing_a_guards_clock(patch):
 
 
 def signing_without_a_quorum(patch):
-    def release(original, hosting):
-        for pending in hosting._vouching._pending:
-            for written in pending.output.written:
-                sealed = hosting._streams.seal(pending.output.index, written)
-                hosting._ctx.outbox.send((written.switch,), sealed)
-        hosting._vouching._pending.clear()
+    def on_written(original, sender, output):
+        original(sender, output)
+        sender.on_compared(output, is_vouched=True)
 
-    wrap(patch, Hosting, "_release", release)
+    wrap(patch, OutputSender, "on_written", on_written)
+
+
+def passing_on_one_replicas_output(patch):
+    def agreed(relay, session):
+        offered = (each for its in session.offers.values() for each in its.following(session.last))
+        return next(offered, None)
+
+    patch.setattr(Relay, "_agreed", agreed)
+
+
+def vouching_for_what_is_not_stored(patch):
+    def vouch(original, hosting, is_my_slot):
+        deferral = hosting._consensus.deferral
+        held, deferral.held = deferral.held, []
+        original(hosting, is_my_slot)
+        deferral.held = held
+
+    wrap(patch, Hosting, "_vouch", vouch)
 
 
 def leaving_out_a_message(patch):
-    def seal(original, streams, index, written):
-        return original(streams, index, replace(written, messages=written.messages[index % 2 :]))
+    def update_of(original, index, written):
+        return original(index, replace(written, messages=written.messages[index % 2 :]))
 
-    wrap(patch, Streams, "seal", seal)
+    wrap(patch, sender, "update_of", update_of)
+
+
+def keeping_the_time_of_before_the_dormancy(patch):
+    patch.setattr(dormancy, "give_time", lambda *_: None)
+
+
+def waking_on_any_f_plus_one_pulses(patch):
+    patch.setattr(dormancy, "_tell_the_present", lambda times, f: len(times) > f)
+
+
+def sleeping_through_an_input(patch):
+    patch.setattr(dormancy, "wake_if_needed", lambda *_: None)
 
 
 def sending_the_switchs_bytes_twice(patch):
@@ -167,6 +195,11 @@ PLANTED = [
     (believing_the_foremost_clock, FOUR, "app time", 0),
     (believing_a_guards_clock, FOUR, "app time", 17),
     (signing_without_a_quorum, FOUR, "convictions", 2),
+    (passing_on_one_replicas_output, FOUR, "app output", 0),
+    (vouching_for_what_is_not_stored, FOUR, "vouches", 0),
+    (keeping_the_time_of_before_the_dormancy, FOUR, "app time", 0),
+    (waking_on_any_f_plus_one_pulses, FOUR, "app time", 0),
+    (sleeping_through_an_input, FOUR, "liveness", 0),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),
     (believing_the_first_offer, FOUR, "snapshots", 3),

@@ -139,6 +139,8 @@ def hosted(settings: Settings) -> FlowCounts:
         world = HostedWorld(load_topology("linear:1"), settings, scheme=meter)
         meter.watch(world)
         [relay] = world.relays.values()
+        # Another has come just before, so the journal is awake.
+        world.network.at(_SETTLING_SECONDS - _LATER_SECONDS / 2, relay.packet)
 
         def send() -> Callable[[], bool]:
             serial = relay.packet()

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from ryu_bft.common import levels
-from ryu_bft.hosting import ledger
-from ryu_bft.hosting.entries import MICROSECONDS
+from ryu_bft.hosting import dormancy, ledger
+from ryu_bft.hosting.entries import MICROSECONDS, decode_entry
 from ryu_bft.hosting.memory import records
 from ryu_bft.lab.simulation.checks.audit import check_convictions, settle
 from ryu_bft.lab.simulation.history import Violation
@@ -43,6 +43,20 @@ def check_lies_about_time(world: HostedWorld, left: int, heard: int) -> None:
         guard.lie_about_time(left, heard)
         _await(world, "app time", _Probes(world, "later", switches=1).what_is_unanswered)
     _await(world, "app time", lambda: _what_is_wrong_with_the_date(world))
+
+
+def check_waking(world: HostedWorld, seconds: float, verb: str) -> None:
+    """However long nothing has happened, the next input must get the present date."""
+    world.network.run(seconds)
+    before = _live_replicas(world)[0].hosting.head.last
+    earliest = min(each.wall for each in _live_replicas(world)) - _DATE_TOLERANCE
+    _await(world, "liveness", _Probes(world, verb).what_is_unanswered)
+    for replica in _live_replicas(world):
+        view, head = View(replica.node.machine.partitions), replica.hosting.head
+        timed = range(before + 1, (dormancy.read(view) or head).last + 1)
+        for entry in map(decode_entry, filter(None, (ledger.entry(view, each) for each in timed))):
+            if entry.sender and (behind := earliest - entry.wall / MICROSECONDS) > 0:
+                raise Violation("app time", f"entry {entry.index} is {behind:.0f} s too early")
 
 
 def _await(world: HostedWorld, check: str, what_is_left: Callable[[], str | None]) -> None:

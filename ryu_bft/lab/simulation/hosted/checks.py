@@ -121,9 +121,8 @@ class AppHistory:
         self._writers[session, raw].add(replica)
 
     def passed_on(self, switch: str, session: int, raw: bytes) -> None:
-        """Of the quorum that it takes, only f may have lied."""
         writers = self._writers.get((session, raw), ())
-        if len(writers) < self._quorums.quorum - self._quorums.f:
+        if len(writers) < self._quorums.witness:
             raise Violation("app output", f"{switch} got what {len(writers)} copies wrote")
         reply, (last, generation) = Reply.of(raw), self._stamps.get(session, (0, 0))
         # For an entry that the switch has had, a restored copy may write more than the old one did.

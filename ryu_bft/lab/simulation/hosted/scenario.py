@@ -14,7 +14,11 @@ from ryu_bft.lab.faults.hosting import choose_tactics, hosting_liar
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.simulation.actors.ambush import Ambush
 from ryu_bft.lab.simulation.actors.storm import CALM, Storm
-from ryu_bft.lab.simulation.hosted.aftermath import check_aftermath, check_lies_about_time
+from ryu_bft.lab.simulation.hosted.aftermath import (
+    check_aftermath,
+    check_lies_about_time,
+    check_waking,
+)
 from ryu_bft.lab.simulation.hosted.checks import CLOCK_ERROR
 from ryu_bft.lab.simulation.hosted.gateway import play_gateway
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
@@ -32,7 +36,7 @@ _SLOT_SECONDS = 0.15
 _PAPER_SLOT_SECONDS = 0.157
 _VERBS = {"echo": 8, "later": 2, "flood": 2, "close": 0.3}
 _HARMFUL_PORT = 9
-_MENDED_AT = 70.0
+_MENDED_AT, _IDLE_SECONDS = 70.0, 12.0
 
 
 class HostedScenario:
@@ -125,6 +129,16 @@ class HostedScenario:
             self.reached.add("gateway")
             play_gateway(world, random)
             check_aftermath(world)
+        if self._is_latest and random.random() < 0.15:
+            self._idle()
+
+    def _idle(self) -> None:
+        """Long enough for the journal to be dormant, and its time to be stale."""
+        random, world = self._random, self.world
+        if random.random() < 0.3:
+            self._network.at(self._network.now + 6, random.choice(self._mortal).restart)
+        check_waking(world, _IDLE_SECONDS, random.choice(("echo", "later")))
+        check_aftermath(world)
 
     def _chat(self, seconds: float) -> None:
         """So that snapshots are taken, and the journal is cut."""
