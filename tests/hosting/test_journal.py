@@ -23,7 +23,7 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.messages.service import Enrol, Feed, Member, Request, Upgrade
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.hosting import ledger
+from ryu_bft.hosting import dormancy, ledger
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     Disconnected,
@@ -96,6 +96,8 @@ class Bed:
             fields.setdefault("skips", ledger.skip(self.view).number)
             fields.setdefault("generation", self.record.generation.number)
             fields.setdefault("position", fields.get("settled", 0))
+            if dormant := dormancy.read(self.view):
+                fields.setdefault("dormant_since", dormant.since)
             pulse = DetailedPulse(time, wall=time + skew * MICROSECONDS, **fields)
         else:
             pulse = Pulse(time, **fields)

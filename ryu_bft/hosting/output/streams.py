@@ -24,7 +24,7 @@ def update_of(index: int, written: Written) -> Update:
 
 
 class _Sent(NamedTuple):
-    index: int
+    version: int
     opening: Continuation
     message: Message
     size: int
@@ -74,14 +74,14 @@ class Streams:
     def withdraw(self, index: int, switch: str) -> None:
         """Too few others can send it too. A guard that still lacks it has to start over."""
         stream = self._streams[switch]
-        stream.kept = deque(each for each in stream.kept if each.index != index)
+        stream.kept = deque(each for each in stream.kept if each.version != index)
         stream.kept_bytes = sum(each.size for each in stream.kept)
 
     def on_following(self, switch: str, following: Following) -> None:
         stream = self._streams[switch]
         stream.guard = following
         if following.session == stream.session:
-            while stream.kept and stream.kept[0].index <= following.last:
+            while stream.kept and stream.kept[0].version <= following.last:
                 stream.drop_oldest()
                 stream.retry = None
 
