@@ -27,6 +27,7 @@ from ryu_bft.common.messages.service import (
 )
 from ryu_bft.common.rate import TokenBucket
 from ryu_bft.compat.level1.assignments import Level1Replica
+from ryu_bft.compat.level2.output import Level2OutputSender
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
@@ -92,6 +93,7 @@ class Node:
                 self.charter_history,
                 self._speaks,
                 self._submit_own,
+                Level2OutputSender,
             )
 
     @property

@@ -28,7 +28,6 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.messages.service import Busy, Query, Request, Rows
 from ryu_bft.common.rate import TokenBucket
-from ryu_bft.compat.level2.output import Level2OutputSender
 from ryu_bft.consensus.context import Context
 from ryu_bft.consensus.core import Consensus
 from ryu_bft.consensus.membership.charter_history import CharterHistory
@@ -73,6 +72,7 @@ class Hosting:
         charter_history: CharterHistory,
         linked: Container[str],
         submit: Callable[[Request], None],
+        level2_sender: type[OutputSender],
     ) -> None:
         """`linked` holds the members that have a link. `submit` takes the replica's own request."""
         # Where the shell keeps the copy's log, for `status` to name.
@@ -88,7 +88,7 @@ class Hosting:
         self._supervisor = Supervisor(self._vouching, ctx.outbox)
         self._streams = Streams(ctx.clock)
         self._responses = Responses()
-        self._sender = self._new_sender()
+        self._sender = self._new_sender(OutputSender if self._is_prompt else level2_sender)
         self._latest = JournalState(machine)
         self.pulses = PulseSender(ctx, machine, submit)
         self._elapsed = ElapsedClock()
@@ -263,13 +263,13 @@ class Hosting:
                     self._responses.forget_questions(name)
             self._roster, self._roster_number = dict(machine.roster), machine.roster_number
 
-    def _new_sender(self) -> OutputSender:
-        ctx, kind = self._ctx, OutputSender if self._is_prompt else Level2OutputSender
+    def _new_sender(self, kind: type[OutputSender]) -> OutputSender:
+        ctx = self._ctx
         return kind(self._streams, self._responses, ctx.keys, ctx.outbox, self._has_sessions)
 
     def _follow_level(self) -> None:
-        if isinstance(self._sender, Level2OutputSender) and self._is_prompt:
-            self._sender = self._new_sender()
+        if type(self._sender) is not OutputSender and self._is_prompt:
+            self._sender = self._new_sender(OutputSender)
             for output in self._vouching.pending:
                 self._sender.on_written(output)
 
