@@ -7,6 +7,53 @@ groups:
       - record: job:ryu_bft_witness:median
         expr: quantile by (job) (0.5, max by (job, instance) (ryu_bft_witness > 0))
 
+      - alert: NetworkDown
+        expr: >-
+          count by (job) (
+            group by (job, instance) (ryu_bft_health >= 2 or ryu_bft_problem{kind="copy_stopped"})
+          ) >= job:ryu_bft_witness:median
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: No new traffic is served
+          description: "`ryu-bft status` gives the cause and the remedy."
+
+      # No replica is left to say so.
+      - alert: NetworkDown
+        expr: >-
+          count by (job) (up{job="ryu-bft", process="replica"} == 0)
+          > count by (job) (up{job="ryu-bft", process="replica"}) / 2
+        for: 15s
+        labels: {severity: critical, cause: unanswered}
+        annotations:
+          summary: Most replicas do not answer
+          description: "`ryu-bft status` names them."
+
+      - alert: TrafficFails
+        expr: >-
+          count by (job, part, name) (
+            group by (job, part, name, instance) (ryu_bft_problem{severity="loss"})
+          ) >= on (job) group_left job:ryu_bft_witness:median
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "Users suffer from the {{ $labels.part }} {{ $labels.name }}"
+          description: "`ryu-bft status` says how, and gives the remedy."
+
+      # The kinds that are left out have alerts of their own.
+      - alert: NetworkAtRisk
+        expr: >-
+          count by (job, part, name) (
+            group by (job, part, name, instance) (
+              ryu_bft_problem{severity="risk", kind!~"replica_(convicted|slow)|copy_.*|app_unkept"}
+            )
+          ) >= on (job) group_left job:ryu_bft_witness:median
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "See to the {{ $labels.part }} {{ $labels.name }}"
+          description: "`ryu-bft status` says why, and gives the remedy."
+
       - alert: FaultBudgetSpent
         expr: >-
           count by (job) (group by (job, instance) (ryu_bft_fault_budget <= 0))
@@ -37,7 +84,7 @@ groups:
           description: They no longer wait for it. Check its load and links; it may also be hacked.
 
       - alert: AppCopyStopped
-        expr: ryu_bft_app_running == 0
+        expr: group by (job, instance) (ryu_bft_app_running == 0 or ryu_bft_problem{part="copy"})
         for: 2m
         labels: {severity: warning}
         annotations:

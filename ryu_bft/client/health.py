@@ -10,7 +10,7 @@ import msgspec
 
 from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
-from ryu_bft.client.hosted import read_app
+from ryu_bft.client.hosted import is_hosting, read_app
 from ryu_bft.client.survey import Status, Survey, believed
 from ryu_bft.common import levels
 from ryu_bft.common.messages.health import CHECKUP_QUERY, Checkup, Symptom
@@ -23,12 +23,16 @@ from ryu_bft.state.blueprint import Blueprint
 _PATIENCE_SECONDS = 4.0
 _STRAGGLER_SECONDS = 0.5
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.01, 0.25
+_LOST = "replica_silent", "replica_convicted", "copy_stopped"
+_NO_MARGIN = "no_quorum", "stalled", "app_stopped", "guard_half_linked"
 
 
 def read_status(connection: Connection, survey: Survey, network: Blueprint) -> Status:
     health = read_health(connection, survey)
     status = survey.status(connection.bundle, read_app(connection))
-    left = _faults_left(status, health)
+    left = max(0, min(status.faults_left, _spare_replicas(connection, health)))
+    if any(problem.kind in _NO_MARGIN for problem in health.problems):
+        left = 0
     return replace(
         status,
         health=health,
@@ -57,6 +61,8 @@ def read_health(connection: Connection, survey: Survey) -> ClusterHealth:
         answering = old | checkups.keys()
     if len(answering) < connection.quorums.quorum:
         symptoms += [Symptom("no_quorum"), *_silent(connection, answering)]
+    elif is_hosting(connection.bundle) and _spare_replicas(connection, judge(symptoms)) < 0:
+        symptoms.append(Symptom("app_stopped"))
     return judge(symptoms)
 
 
@@ -84,19 +90,19 @@ def tally(
             # Only its own replica can know, and a liar could as well stop its copy.
             believable += [words[name]] if name in words else []
         elif is_witness(words):
-            believable.append(_common_ground(words, is_witness))
+            believable += _common_ground(words, is_witness)
     return believable
 
 
 def _common_ground(
     words: Mapping[str, Symptom], is_witness: Callable[[Collection[str]], bool]
-) -> Symptom:
+) -> list[Symptom]:
     """No liar's text gets through, nor a kind that is worse than a correct replica's."""
     if alike := believed({replica: [each] for replica, each in words.items()}, is_witness):
-        return alike[0]
+        return alike
     ranked = sorted(words, key=lambda replica: list(KINDS).index(words[replica].kind))
     last = next(replica for n, replica in enumerate(ranked, 1) if is_witness(ranked[:n]))
-    return Symptom(words[last].kind, words[last].name)
+    return [Symptom(words[last].kind, words[last].name)]
 
 
 def _ask(connection: Connection, expected: set[str]) -> dict[str, Checkup]:
@@ -124,9 +130,7 @@ def _silent(connection: Connection, answering: Collection[str]) -> Iterator[Symp
     return (Symptom("replica_silent", name) for name in replicas if name not in answering)
 
 
-def _faults_left(status: Status, health: ClusterHealth) -> int:
-    kinds = [problem.kind for problem in health.problems]
-    if {"no_quorum", "stalled", "app_stopped", "guard_half_linked"}.intersection(kinds):
-        return 0
-    lost = kinds.count("replica_silent") + kinds.count("replica_convicted")
-    return max(0, min(status.faults_left, status.max_byzantine + status.max_crashed - lost))
+def _spare_replicas(connection: Connection, health: ClusterHealth) -> int:
+    """How many more may be lost with a quorum left."""
+    lost = {problem.name for problem in health.problems if problem.kind in _LOST}
+    return connection.quorums.n - len(lost) - connection.quorums.quorum

@@ -203,17 +203,19 @@ class GuardShell(ABC):
             link.send(channel.to_openflow(self._reported))
 
     def _report(self) -> GuardReport:
-        near, ports = self.surroundings, self._ports if self.is_connected else None
-        down = []
-        if ports is not None:
-            # A host whose port is gone has moved.
-            down = [link.port for link in near.links if not ports.get(link.port)]
-            down += [host.port for host in near.hosts if not ports.get(host.port, True)]
         answering = self._uplinks.answering
         unreached = tuple(name for name in self._requester.replicas if name not in answering)
         trouble, detail = self._trouble()
-        down = down[: limits.PORTS_PER_SWITCH]
+        down = self._ports_down()[: limits.PORTS_PER_SWITCH] if self.is_connected else []
         return GuardReport(trouble, as_line(detail), tuple(down), unreached)
+
+    def _ports_down(self) -> list[int]:
+        near, ports = self.surroundings, self._ports
+        if ports is None:
+            return []
+        down = [link.port for link in near.links if not ports.get(link.port)]
+        # A host whose port is gone has moved.
+        return down + [host.port for host in near.hosts if not ports.get(host.port, True)]
 
     def _trouble(self) -> tuple[SwitchTrouble | None, str]:
         if self._watch.is_frozen:

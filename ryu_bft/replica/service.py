@@ -152,7 +152,8 @@ class ReplicaService:
             self._slow = set(slow)
 
     def _check_up(self) -> Checkup:
-        return check_up(self.node, self._presence, self._solving_seconds)
+        why_stuck = self._child.why_stuck() if self._child else None
+        return check_up(self.node, self._presence, self._solving_seconds, why_stuck)
 
     def _samples(self) -> list[Sample]:
         node, vitals, board = self.node, self.node.vitals(), self._transport

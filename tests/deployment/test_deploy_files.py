@@ -22,7 +22,7 @@ def test_alerts_name_only_declared_metrics_and_labels():
     (group,) = load(PROMETHEUS / "alerts.yml")["groups"]
     for rule in group["rules"]:
         names = re.findall(r"ryu_bft_\w+", rule["expr"])
-        assert names or rule["expr"].startswith("up{")
+        assert names or "up{" in rule["expr"]
         assert set(names) <= set(declared)
         labels = {"instance", *(label for name in names for label in declared[name].labels)}
         assert set(re.findall(r"\$labels\.(\w+)", str(rule.get("annotations")))) <= labels

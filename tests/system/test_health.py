@@ -1,6 +1,7 @@
 """Each part is broken in turn, on real switches. The verdict must name it, and then be ok again."""
 
 import json
+import re
 import time
 from contextlib import contextmanager
 from itertools import count
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.hosting.rig import add_host
+from tests.hosting.rig import APPS, add_host, need_ryu
 from tests.rig import SLOWNESS, Emulated, eventually
 
 pytestmark = pytest.mark.switches
@@ -74,6 +75,19 @@ class Patient:
         yield
         assert self.net.on(name, "sh", "-c", f"kill -CONT {daemon}") == ""
 
+    @contextmanager
+    def frozen_copies(self, *replicas):
+        pids = [re.findall(r"the app is process (\d+)", self.net.log(n))[-1] for n in replicas]
+        assert self.net.on("s1", "sh", "-c", f"kill -STOP {' '.join(pids)}") == ""
+        yield
+        assert self.net.on("s1", "sh", "-c", f"kill -CONT {' '.join(pids)}") == ""
+
+    @contextmanager
+    def failed_drain(self, *what):
+        assert "has failed" in self.net.cli("drain", *what, check=False).stderr
+        yield
+        self.net.cli("undrain", *what)
+
     def spends_the_budget(self, fault, replica):
         """The moment that one more may fail, one does."""
         eventually(lambda: self.net.client.status().faults_left == 1, 60)
@@ -106,7 +120,10 @@ def test_guards_switches_cables_and_replicas(tmp_path, app):
     with patient_on(tmp_path, *app) as it:
         it.breaks(it.process("freeze", "guards"), "down", *every_guard("guard_frozen"))
         it.breaks(it.frozen_switch("s2"), "degraded", ("switch_frozen", "s2"))
-        it.breaks(it.down("link", "s2", "s3"), "degraded", ("cable_faulty", "s2:3 - s3:2"))
+        stranded = [] if app else [("flow_stranded", it.net.client.reserve("h2", "h3", "1M").id)]
+        it.breaks(
+            it.down("link", "s2", "s3"), "degraded", ("cable_faulty", "s2:3 - s3:2"), *stranded
+        )
         it.spends_the_budget("kill", "c1")
 
 
@@ -146,9 +163,33 @@ def test_every_part(tmp_path, app):
         it.recovers()
 
         if not app:
-            net.client.reserve("h2", "h3", "1M")
+            net.client.reserve("h1", "h3", "1M")
+        for what, name in (["s2"], "s2"), (["s1", "s2"], "s1:2 - s2:2"):
+            with it.failed_drain(*what):
+                it.await_verdict("degraded", [("drain_failed", name)])
+            it.recovers()
+
         for fault, replica in zip(("kill", "kill", "freeze", "kill"), REPLICAS, strict=True):
             it.spends_the_budget(fault, replica)
+        it.recovers()
+
+
+@pytest.mark.long
+def test_copies_of_the_app(tmp_path):
+    need_ryu()
+    with patient_on(tmp_path, HOSTED, f"--ryu-app={APPS / 'tricks.py'}") as it:
+        with it.frozen_copies("c2"):
+            it.await_verdict("degraded", [("copy_stopped", "c2")])
+            assert it.net.client.status().faults_left == 0 and it.serves_new_traffic()
+        it.recovers()
+        stopped = ("app_stopped", ""), *(("copy_stopped", name) for name in REPLICAS)
+        it.breaks(it.frozen_copies(*REPLICAS), "down", *stopped)
+
+        add_host(it.net, "h2", 99)
+        it.net.on("h2", "ping", "-b", "-c1", "-w1", "-p", b"hang".hex(), "10.255.255.255")
+        it.await_verdict("down", stopped)
+        assert not it.serves_new_traffic(1)
+        it.net.cli("restart-app")
         it.recovers()
 
 

@@ -75,6 +75,7 @@ def fault(directory: Path | None, replica: str, kind: str) -> None:
 
     \b
     kill, restart    SIGKILL; then start it again, as a correct replica
+    freeze, thaw     SIGSTOP; SIGCONT
     wipe             restart it without its disk
     silent, slow     it sends nothing, or sends everything late
     wrong-path       it points every flow at the wrong port
@@ -85,7 +86,7 @@ def fault(directory: Path | None, replica: str, kind: str) -> None:
     false-state      it offers a forged state to peers that catch up
     none             it stops misbehaving; a conviction stays
 
-    `kill` and `restart` also take `reassigner`, `gateway`, or a switch's name for its guard.
+    The first four also take `reassigner`, `gateway`, or a switch's name for its guard.
     """
     call(find_emulation(directory), "fault", replica, kind)
     click.echo(f"{replica}: {kind}")

@@ -26,7 +26,7 @@ class GuardReport(Message, frozen=True):
 
     trouble: SwitchTrouble | None = None
     detail: Line = ""
-    # Those at which the topology has a link or a host.
+    # Of those that should be up.
     ports_down: Annotated[tuple[Port, ...], Meta(max_length=limits.PORTS_PER_SWITCH)] = ()
     unreached: Replicas = ()
 

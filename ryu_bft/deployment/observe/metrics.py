@@ -35,7 +35,7 @@ READY = _gauge("ready", "1 if /readyz succeeds")
 
 # Replicas
 HEALTH = _gauge("health", "The verdict on this replica's word alone: 0 ok, 1 degraded, 2 down")
-PROBLEM = _gauge("problem", "1 for each problem that it finds", "part", "name", "kind", "harm")
+PROBLEM = _gauge("problem", "1 for each that it finds", "part", "name", "kind", "severity")
 EPOCH = _gauge("epoch", "The current epoch")
 LEVEL = _gauge("level", "The cluster's level")
 WITNESS = _gauge("witness", "f + 1: how many replicas must say a thing for it to be believed")

@@ -287,6 +287,9 @@ def judge(symptoms: Iterable[Symptom]) -> ClusterHealth:
     firsts: dict[tuple[Part, str], Symptom] = {}
     for symptom in sorted(known, key=lambda each: (_RANKS[each.kind], each.name)):
         firsts.setdefault((KINDS[symptom.kind].part, symptom.name), symptom)
+    if (cause := firsts.get(("cluster", ""))) and cause.kind in ("no_quorum", "stalled"):
+        # The app has stopped only for that.
+        firsts.pop(("app", ""), None)
     problems = sorted(map(_in_words, firsts.values()), key=lambda p: _WORST_FIRST.index(p.severity))
     if not problems:
         return ClusterHealth("ok", [])

@@ -65,6 +65,11 @@ class RelayShell(GuardShell):
     def _ports(self) -> Mapping[int, bool] | None:
         return self.switch.ports.is_up if self.switch.ports.has_all else None
 
+    def _ports_down(self) -> list[int]:
+        """Under `ryu-bft run` the topology may not say which ports matter."""
+        is_described = self.surroundings.links or self.surroundings.hosts
+        return super()._ports_down() if is_described else sorted(self.switch.ports.fallen)
+
     def decide(self) -> bool:
         self._orders = self._relay.step(time.time_ns(), self._reactor.now)
         self.alarm = self._clock.alarm

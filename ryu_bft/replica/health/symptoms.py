@@ -26,7 +26,10 @@ _REASSIGNER_SECONDS = 8.0
 _GONE = "frozen", "cut_off", "dead"
 
 
-def check_up(node: Node, presence: Presence, solving_seconds: float) -> Checkup:
+def check_up(
+    node: Node, presence: Presence, solving_seconds: float, why_stuck: str | None
+) -> Checkup:
+    """`solving_seconds` are the REASSIGNER's. `why_stuck` is about the copy of a hosted app."""
     machine, vitals = node.machine, node.vitals()
     liveness = {
         member.name: presence.check(member)
@@ -41,7 +44,7 @@ def check_up(node: Node, presence: Presence, solving_seconds: float) -> Checkup:
     lost = {name for name in vitals.replicas if name in node.silent or name in vitals.convicted}
     symptoms = [
         *_of_replicas(node, vitals),
-        *(_of_the_app(node.name, node.hosting, lost) if node.hosting else ()),
+        *(_of_the_app(node.name, node.hosting, lost, why_stuck) if node.hosting else ()),
         *_of_the_reassigner(machine, presence, solving_seconds),
         *_of_guards(machine, liveness, reports, set(vitals.replicas) - lost),
         *_of_cables(machine, liveness, reports),
@@ -69,10 +72,14 @@ def _of_replicas(node: Node, vitals: Vitals) -> Iterator[Symptom]:
             yield Symptom("replica_slow", name)
 
 
-def _of_the_app(replica: str, hosting: Hosting, lost: Set[str]) -> Iterator[Symptom]:
+def _of_the_app(
+    replica: str, hosting: Hosting, lost: Set[str], why_stuck: str | None
+) -> Iterator[Symptom]:
     health = hosting.health()
     if health.state != "running":
         yield Symptom("copy_stopped", replica, TROUBLES.get(health.state, f"it is {health.state}"))
+    elif why_stuck:
+        yield Symptom("copy_stopped", replica, why_stuck)
     if hosting.spare_copies(lost) < 0:
         yield Symptom("app_stopped")
     elif health.barred:

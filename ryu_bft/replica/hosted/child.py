@@ -28,6 +28,8 @@ from ryu_bft.replica.ready import CopyOrder, GiveEntry, StartCopy, StartTrial, S
 log = logging.getLogger(__name__)
 
 _LOG_CHECK_SECONDS = 0.5
+# Users notice this long before `hang_seconds` have passed.
+_STUCK_SECONDS = 5.0
 
 
 class Child:
@@ -40,8 +42,20 @@ class Child:
         self._pid = 0
         self._suspect_file: SuspectFile | None = None
         self._unsent: list[bytes] = []
+        # How many entries the copy has yet to answer, and since when it has owed the next.
+        self._owed, self._owed_since = 0, 0.0
         self._trial: TrialChild | None = None
         self._bound_log()
+
+    def why_stuck(self) -> str | None:
+        """The core takes such a copy to be running."""
+        if self._link is None:
+            return None
+        with suppress(ChildProcessError):
+            if os.waitid(os.P_PID, self._pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                return "its process is frozen"
+        is_stuck = self._owed and self._reactor.now - self._owed_since > _STUCK_SECONDS
+        return "it does not finish an input" if is_stuck else None
 
     def obey(self, orders: Iterable[CopyOrder]) -> None:
         for order in orders:
@@ -80,6 +94,7 @@ class Child:
             output = decode_output(raw)
         except msgspec.DecodeError as error:
             raise MalformedError(str(error)) from None
+        self._owed, self._owed_since = self._owed - 1, self._reactor.now
         self._hosting.on_output(output)
 
     def closed(self, link: SocketLink, reason: str) -> None:
@@ -95,6 +110,9 @@ class Child:
         if self._link and self._link.is_open:
             for entry in self._unsent:
                 self._link.send(frame(entry))
+            if not self._owed:
+                self._owed_since = self._reactor.now
+            self._owed += len(self._unsent)
             self._unsent.clear()
 
     def _start(self, order: StartCopy) -> None:
@@ -117,7 +135,7 @@ class Child:
             except OSError as error:
                 problem = f"cannot start the app, with its log in {self.log}: {error}"
                 raise RyuBftError(problem) from None
-        self._link = SocketLink(self._reactor, ours, self)
+        self._link, self._owed = SocketLink(self._reactor, ours, self), 0
         log.info("the app is process %d", self._pid)
 
     def _try(self, order: StartTrial) -> None:
