@@ -6,6 +6,7 @@ cluster has signed, or can sign, counts in the new one.
 
 import sqlite3
 import tempfile
+import time
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -117,7 +118,7 @@ def _cluster_config(
 
 def _write_states(machine: Machine, directory: Path) -> None:
     cluster = Deployment(directory / AUTHORITY).cluster
-    refound(machine, cluster.founders, cluster.committee.charter)
+    refound(machine, cluster.founders, cluster.committee.charter, time.time_ns())
     first = Checkpoint(_FIRST_EPOCH, machine.snapshot())
     for name in cluster.replicas:
         Store.create(Bundle(directory / name).state, [first])

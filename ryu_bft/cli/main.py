@@ -28,6 +28,7 @@ COMMANDS = {
     "groups": "using.groups:groups",
     "gateway": "running.processes:gateway",
     "guard": "running.processes:guard",
+    "history": "using.history:history",
     "hosts": "using.hosts:hosts",
     "init": "running.deploy:init",
     "link": "trying.network:link",

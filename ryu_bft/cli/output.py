@@ -13,7 +13,7 @@ def print_json(document: object) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    lines = [list(header), *([_printable(cell) for cell in row] for row in rows)]
+    lines = [list(header), *([printable(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
@@ -24,9 +24,9 @@ def progress(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    click.echo(f"warning: {_printable(message)}", err=True)
+    click.echo(f"warning: {printable(message)}", err=True)
 
 
-def _printable(value: object) -> str:
+def printable(value: object) -> str:
     """Labels come from users' files, and must not steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))

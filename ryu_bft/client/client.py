@@ -3,8 +3,9 @@
 import ipaddress
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
@@ -12,6 +13,7 @@ import msgspec
 
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.health import read_status
+from ryu_bft.client.history.reading import HistoryFilter, HistoryListing, read_history
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.survey import Status
 from ryu_bft.common import levels, limits
@@ -29,7 +31,7 @@ from ryu_bft.common.messages.routing import (
     Reserve,
     SetQuota,
 )
-from ryu_bft.common.messages.service import Command
+from ryu_bft.common.messages.service import ChangeKind, Command
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.locate import find_bundle
@@ -145,6 +147,23 @@ class Client:
             survey = self._connection.survey()
             self._blueprint = read_blueprint(self._connection, self._blueprint)
             return read_status(self._connection, survey, self._blueprint)
+
+    def history(
+        self,
+        *,
+        switch: str | None = None,
+        flow: str | None = None,
+        member: str | None = None,
+        rule: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        limit: int | None = None,
+        kinds: Collection[ChangeKind] = (),
+    ) -> HistoryListing:
+        """Who changed what. With `limit`, only the newest that match."""
+        wanted = HistoryFilter(switch, flow, member, rule, since, until, limit, kinds)
+        with self._lock:
+            return read_history(self._connection, wanted)
 
     # Routing
 

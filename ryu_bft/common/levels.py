@@ -91,3 +91,5 @@ ONE_ROUND = Feature(3)
 PROMPT_OUTPUT = Feature(3)
 # While a hosted app has nothing to do, the replicas send no pulses.
 DORMANCY = Feature(3)
+# Outcomes say who changed what, the state keeps that, and guards report the drift that they repair.
+HISTORY = Feature(3)

@@ -42,6 +42,14 @@ RULES_PER_SWITCH = 65536
 # Rules above the first size share the second, so that all of a switch's fit `UPDATE_BYTES`.
 PLAIN_RULE_BYTES, BULKY_RULE_BYTES_PER_SWITCH = 200, 16 * MIB
 
+# The history. The members share the room of each kind of change, but each gets the second size.
+HISTORY_BYTES_PER_KIND, HISTORY_BYTES_PER_MEMBER = 2 * MIB, 64 * KIB
+APP_HISTORY_BYTES_PER_KIND = 512 * KIB
+# What one entry keeps.
+HISTORY_CAUSE_BYTES, HISTORY_ANSWER_BYTES = COMMAND_BYTES + 64, 256
+HISTORY_RULE_BYTES, HISTORY_FLOWS, FLOW_ID_CHARACTERS = 32 * KIB, 256, 96
+REPAIRED_RULES, REPAIRED_RULE_BYTES = 8, 500
+
 # One epoch
 RUN_BYTES = 64 * KIB
 EPOCH_RUNS = 128

@@ -1,6 +1,6 @@
 """What a guard tells the replicas about its switch, beyond packets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import islice
 
 import msgspec
@@ -14,6 +14,7 @@ from ryu_bft.common.messages.service import (
     EntriesRefused,
     Member,
     PortsUp,
+    Repaired,
 )
 from ryu_bft.consensus.requester import Requester
 
@@ -33,6 +34,7 @@ class Reports:
         self._capacity_sent: Capacity | None = None
         self._capacity_in = -1
         self._refused: dict[bytes, str] = {}
+        self._repaired = Repaired(0, ())
 
     def ports(self, report: PortsUp | PortsAt) -> None:
         self._ports, self._ports_in = report, None
@@ -55,6 +57,15 @@ class Reports:
         if levels.SWITCH_LIMITS.at(self._requester.level):
             self._refused.update(reasons)
 
+    def repaired(self, drift: Sequence[tuple[bool, bytes]]) -> None:
+        """For the history. What comes while there is no room to send is joined."""
+        if levels.HISTORY.at(self._requester.level):
+            most, earlier = limits.REPAIRED_RULES, self._repaired
+            cut = (
+                (is_missing, raw[: limits.REPAIRED_RULE_BYTES]) for is_missing, raw in drift[:most]
+            )
+            self._repaired = Repaired(earlier.count + len(drift), (*earlier.entries, *cut)[:most])
+
     def send(self, serial: int) -> None:
         requester = self._requester
         # The replicas take the report with the highest counter for the newest.
@@ -73,6 +84,9 @@ class Reports:
         if self._capacity and is_due and is_free and levels.SWITCH_LIMITS.at(requester.level):
             self._capacity_in = requester.submit(self._capacity, serial).counter
             self._capacity_sent = self._capacity
+        if self._repaired.count and requester.has_room:
+            requester.submit(self._repaired, serial)
+            self._repaired = Repaired(0, ())
         while self._refused and requester.has_room:
             keys = list(islice(self._refused, limits.REFUSALS_PER_REQUEST))
             entries = tuple((key, self._refused.pop(key)) for key in keys)

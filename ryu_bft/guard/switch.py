@@ -10,7 +10,8 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.service import Installed, Update
 from ryu_bft.common.openflow import switch_messages as dumps
 from ryu_bft.common.openflow import wire
-from ryu_bft.common.openflow.audit import Holdings, IdleWatch, StrayWatch, compare, key_of
+from ryu_bft.common.openflow.audit import Findings, Holdings, IdleWatch, StrayWatch, compare, key_of
+from ryu_bft.common.openflow.describe import describe_drift
 from ryu_bft.common.openflow.errors import SwitchError
 from ryu_bft.common.openflow.features import METERS_CURE, NO_METERS, Features
 from ryu_bft.common.openflow.wire import Type
@@ -55,6 +56,7 @@ class SwitchConnection:
         # Whether each is up, once the switch has listed them all.
         self.ports: dict[int, bool] | None = None
         self.drift = 0
+        self._last_drift: set[tuple[bool, bytes]] = set()
         self._is_stopped = False
         self._reactor = reactor
         self._shell = shell
@@ -260,7 +262,7 @@ class SwitchConnection:
             held.rules = [rule for rule in held.rules if rule.priority != probe_frames.PRIORITY]
         findings = compare(held, wanted, bootstrap_only=table is None)
         wrong = sum(key_of(raw) not in installer.refused for raw in findings.repair)
-        self._note_drift(max(wrong, len(findings.strays)))
+        self._note_drift(max(wrong, len(findings.strays)), findings)
         if table and not installer.is_careful:
             self._strays.sweep(findings, wanted)
             if self.strays and self._throttle.allows("strays"):
@@ -280,11 +282,20 @@ class SwitchConnection:
         rest = self._audit_lag.lasting / AUDIT_SHARE
         self._audit_at = now + max(AUDIT_SECONDS, AUDIT_SECONDS_PER_RULE * size, rest)
 
-    def _note_drift(self, wrong: int) -> None:
-        if wrong and self._is_drift_countable:
-            self.drift += wrong
-            if self._throttle.allows("drift"):
-                log.warning("%s: repairing %d entries that had drifted", self._name, wrong)
+    def _note_drift(self, wrong: int, findings: Findings) -> None:
+        if not (wrong and self._is_drift_countable):
+            self._last_drift = set()
+            return
+        self.drift += wrong
+        if self._throttle.allows("drift"):
+            log.warning("%s: repairing %d entries that had drifted", self._name, wrong)
+        # What no repair cures is named once.
+        drift = findings.drift(self._installer.refused)
+        news, self._last_drift = [d for d in drift if d not in self._last_drift], set(drift)
+        for is_missing, raw in news[: limits.REPAIRED_RULES]:
+            log.warning("%s: %s", self._name, describe_drift(is_missing, raw))
+        self._guard.reports.repaired(news)
+        self._shell.alarm = 0.0
 
     def _report_capacity(self, own: Sequence[bytes]) -> None:
         """What a switch does not tell is taken to be plenty, until it refuses something."""

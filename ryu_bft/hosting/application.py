@@ -27,7 +27,7 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.openflow import versions
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.hosting import dormancy, ledger
+from ryu_bft.hosting import dormancy, history, ledger
 from ryu_bft.hosting.entries import (
     MICROSECONDS,
     Connected,
@@ -117,6 +117,8 @@ class HostingApplication(Fed):
         ledger.keep_head(tx, head)
         dormancy.wake_if_needed(tx, head)
         return b"%d" % head.last
+
+    change_in = staticmethod(history.change_in)
 
     def on_command(self, tx: Transaction, payload: bytes) -> bytes:
         raise Refusal("this cluster hosts a Ryu app; `ryu-bft rest` serves that app's own routes")

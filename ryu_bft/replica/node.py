@@ -41,7 +41,7 @@ from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.backups import BackupServer
 from ryu_bft.replica.delivery import Delivery
 from ryu_bft.replica.hosted.core import Hosting
-from ryu_bft.replica.queries import cost_of
+from ryu_bft.replica.queries import cost_of, rows_for
 from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.repeater import Repeater
 from ryu_bft.replica.table_relay import TableRelay
@@ -357,7 +357,9 @@ class Node:
             reply = (
                 self.standing(query.nonce)
                 if query.payload is None
-                else Rows(query.nonce, self.machine.query(query.payload))
+                else Rows(
+                    query.nonce, rows_for(self.machine.roster[sender], query.payload, self.machine)
+                )
             )
             rate.spend(cost_of(reply))
             self.ctx.outbox.send((sender,), reply)

@@ -33,7 +33,7 @@ from ryu_bft.state import blueprint
 from ryu_bft.state.rows import selection
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
-_decode = msgspec.msgpack.Decoder(Reserve | Release | SetQuota | Pin).decode
+decode_command = msgspec.msgpack.Decoder(Reserve | Release | SetQuota | Pin).decode
 
 
 def execute(
@@ -41,7 +41,7 @@ def execute(
 ) -> bytes:
     tx = flows.tx
     try:
-        command = _decode(payload)
+        command = decode_command(payload)
     except (msgspec.DecodeError, UnicodeDecodeError):
         raise Refusal(UNKNOWN_COMMAND) from None
     if isinstance(command, Reserve):

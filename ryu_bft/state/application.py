@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
-from ryu_bft.common.messages.service import Cable, Verdict
+from ryu_bft.common.messages.base import Message
+from ryu_bft.common.messages.service import Cable, ChangeKind, Verdict
 from ryu_bft.common.openflow.rules import Rule
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.state.beginnings import beginning, merge
@@ -80,3 +81,7 @@ class Fed(Application):
 
     @abstractmethod
     def on_feed(self, tx: Transaction, role: str, payload: bytes) -> bytes: ...
+
+    @abstractmethod
+    def change_in(self, payload: bytes) -> tuple[ChangeKind, Message] | None:
+        """What the history keeps of a client's feed that `on_feed` has accepted."""

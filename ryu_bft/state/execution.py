@@ -16,12 +16,15 @@ from ryu_bft.common.messages.service import (
     PacketIn,
     Request,
     Result,
+    Role,
     Status,
+    Upgrade,
 )
 from ryu_bft.consensus.machine import ExhaustedError
 from ryu_bft.state import blueprint, charters, replanning, roster
 from ryu_bft.state.application import Application
 from ryu_bft.state.dispatch import dispatch
+from ryu_bft.state.history.recorder import Recorder
 from ryu_bft.state.partitions import Partitions
 from ryu_bft.state.reads import Reads
 from ryu_bft.state.transaction import Batch, Caller, Refusal
@@ -65,6 +68,8 @@ class Execution:
         self._reads = Reads(host.partitions) if is_early else None
         self._tx = _Batch(cast(Partitions, self._reads or host.partitions), host.switches)
         self._results: list[Result] = []
+        self._recorder = Recorder(self._tx)
+        self._role: Role = "revoked"
         self._growth = 0
         self._has_met_the_limit = False
 
@@ -85,6 +90,8 @@ class Execution:
         status, payload = self._answer(request)
         if status == "refused":
             self._tx.roll_back()
+        elif self._keeps_history(request):
+            self._recorder.note(len(self._results), request, self._role, self._application)
         if isinstance(request.body, NetworkChange):
             self._application = self._host.builder.application_for(self._tx)
             self._tx.use_switches(replanning.switches_of(self._application.topology))
@@ -98,7 +105,14 @@ class Execution:
 
     def outcome(self) -> Outcome:
         self._tx.read_from(self._host.partitions)
-        return Outcome(tuple(self._results), self._tx.changes())
+        changes = self._tx.changes()
+        self._recorder.complete(self._results)
+        return Outcome(tuple(self._results), changes)
+
+    def _keeps_history(self, request: Request) -> bool:
+        """It begins with the upgrade that brings it."""
+        body = request.body
+        return levels.HISTORY.at(body.level if isinstance(body, Upgrade) else self._host.level)
 
     def _answer(self, request: Request) -> tuple[Status, bytes]:
         is_bounded = levels.BOUNDED_EXECUTION.at(self._host.level)
@@ -122,7 +136,8 @@ class Execution:
         name, tx = request.signer, self._tx
         # An earlier request of this batch may have changed the role.
         member = roster.find(tx, name)
-        tx.begin(Caller(name, member is not None and member.role == "admin", request.counter))
+        self._role = member.role if member else "revoked"
+        tx.begin(Caller(name, self._role == "admin", request.counter))
         if not roster.may_ask(member, request.body):
             raise Refusal(f"{name} may no longer ask for that")
         if request.is_ahead_of(self._host.level):

@@ -24,6 +24,7 @@ from ryu_bft.state import assignment, blueprint, cables, charters, figures, rost
 from ryu_bft.state.application import Application, Fed
 from ryu_bft.state.dispatch import set_level
 from ryu_bft.state.execution import Execution
+from ryu_bft.state.history.log import ChangeLog, FrozenShare
 from ryu_bft.state.partitions import FrozenPartition, Partitions
 from ryu_bft.state.receipts import FrozenWindow, Receipt, Window
 from ryu_bft.state.replanning import switches_of
@@ -41,6 +42,8 @@ class Snapshot(Message, frozen=True):
     windows: tuple[FrozenWindow, ...]
     # Level 1 ends here.
     state_hash: bytes = b""
+    # Level 2 ends here.
+    history: tuple[FrozenShare, ...] = ()
 
 
 class Machine:
@@ -69,6 +72,7 @@ class Machine:
             settings or Settings(), self.roster.values()
         )
         self.windows: dict[str, Window] = {}
+        self.history = ChangeLog()
         self.level = levels.LOWEST
         self.state_hash = b""
         self.apply(self._first_outcome(level))
@@ -200,7 +204,8 @@ class Machine:
         return all(self.version(change.partition) == change.version for change in outcome.changes)
 
     def apply(self, outcome: Outcome) -> Effects:
-        updates = [self.partitions.apply(change) for change in outcome.changes]
+        updates = tuple(filter(None, map(self.partitions.apply, outcome.changes)))
+        self.history.add_outcome(outcome.results, updates)
         for result in outcome.results:
             awaits = tuple([(switch, self.table(switch).version) for switch in result.switches])
             if result.requester not in self.windows:
@@ -215,7 +220,7 @@ class Machine:
             self._read_cluster()
         if any(change.partition == blueprint.PARTITION for change in outcome.changes):
             self._read_network()
-        return Effects(outcome, tuple(filter(None, updates)))
+        return Effects(outcome, updates)
 
     def _read_cluster(self) -> None:
         view = View(self.partitions)
@@ -237,13 +242,17 @@ class Machine:
 
     def snapshot(self) -> bytes:
         windows = tuple(self.windows[name].freeze(name) for name in sorted(self.windows))
-        if not levels.DIGEST_REPORTS.at(self.level):
-            return encode((Snapshot.__name__, self.level, self.partitions.freeze(), windows))
-        return encode(Snapshot(self.level, self.partitions.freeze(), windows, self.state_hash))
+        fields: list[object] = [Snapshot.__name__, self.level, self.partitions.freeze(), windows]
+        if levels.DIGEST_REPORTS.at(self.level):
+            fields.append(self.state_hash)
+        if levels.HISTORY.at(self.level):
+            fields.append(self.history.freeze())
+        return encode(fields)
 
     def restore(self, snapshot: bytes) -> None:
         frozen = msgspec.msgpack.decode(snapshot, type=Snapshot)
         self.partitions, self.state_hash = Partitions(frozen.partitions), frozen.state_hash
         self.windows = {window.requester: Window(window) for window in frozen.windows}
+        self.history = ChangeLog(frozen.history)
         self._read_cluster()
         self._read_network()

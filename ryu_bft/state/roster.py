@@ -25,6 +25,7 @@ from ryu_bft.common.messages.service import (
     Member,
     PacketIn,
     PortsUp,
+    Repaired,
     RulesIdle,
     Upgrade,
 )
@@ -33,7 +34,17 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 PARTITION = "#roster"
 _INTERCHANGEABLE = ({"client", "admin", "revoked"}, {"gateway", "revoked"})
 _MAY_ASK: dict[str, tuple[type, ...]] = {
-    "guard": (PacketIn, PortsUp, PortsAt, Cables, RulesIdle, Capacity, EntriesRefused, Feed),
+    "guard": (
+        PacketIn,
+        PortsUp,
+        PortsAt,
+        Cables,
+        RulesIdle,
+        Capacity,
+        EntriesRefused,
+        Repaired,
+        Feed,
+    ),
     "replica": (Feed, Consent),
     "gateway": (Feed,),
     "learner": (LearnerReady,),

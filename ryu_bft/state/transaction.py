@@ -1,6 +1,6 @@
 """An application's only way to read and change the replicated state."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -50,6 +50,10 @@ class _Draft:
     packets: dict[bytes, bytes] = field(default_factory=dict)
     # For each meter, the keys of rules that were given it, and may still have it.
     metered: dict[int, list[bytes]] = field(default_factory=dict)
+    # For each key of `table`, the positions of the request that last changed it.
+    authors: dict[bytes, list[int]] = field(default_factory=dict)
+    # The keys of the flow-mods and meter-mods in its `Change`, once that is made.
+    sent: Sequence[bytes] = ()
 
 
 def _is_full(entries: dict[Any, bytes], pending: dict[Any, Any], key: object, limit: int) -> bool:
@@ -106,6 +110,9 @@ class Transaction(View):
         self.caller = Caller("", is_admin=True, counter=0)
         self._switches = switches
         self._claimed: dict[str, None] = {}
+        # For the history, and of the current request.
+        self._flows: dict[str, bytes] = {}
+        self._positions: list[int] = []
         self._undo: list[tuple[dict[Any, Any], Any, Any]] = []
 
     def claim(self, partition: str) -> None:
@@ -216,6 +223,13 @@ class Transaction(View):
         raw = wire.packet_out(wire.PORT_TABLE, packet)
         self._set(self._switch_draft(switch).packets, raw, raw)
 
+    def note_flow(self, flow_id: str) -> None:
+        """`ryu-bft history --flow` then lists this request."""
+        if flow_id not in self._flows:
+            # As in `put`.
+            flow_id.encode()
+            self._set(self._flows, flow_id[: limits.FLOW_ID_CHARACTERS], b"")
+
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """If the block raises `Refusal`, its writes are undone, so the handler may catch it."""
@@ -239,11 +253,16 @@ class Transaction(View):
         return pending.get(key, self._partitions[switch].table.entries.get(key))
 
     def _configure(self, switch: str, key: bytes, raw: bytes | None) -> None:
-        pending, entries = self._switch_draft(switch).table, self._partitions[switch].table.entries
+        draft = self._switch_draft(switch)
+        pending, entries = draft.table, self._partitions[switch].table.entries
         if raw and _is_full(entries, pending, key, limits.RULES_PER_SWITCH):
             raise SwitchFull(switch, f"{switch} is full ({limits.RULES_PER_SWITCH} rules)")
         if table.bulk_of(raw) and levels.BOUNDED_RULE_BYTES.at(self.level):
             self._check_bulk(switch, pending | {key: raw})
+        if key not in pending:
+            draft.authors[key] = self._positions
+        elif pending[key] != raw:
+            self._set(draft.authors, key, self._positions)
         self._set(pending, key, raw)
 
     def _check_bulk(self, switch: str, pending: dict[bytes, bytes | None]) -> None:
@@ -280,6 +299,7 @@ class Batch(Transaction):
     def begin(self, caller: Caller) -> None:
         self.caller = caller
         self._claimed = {}
+        self._flows, self._positions = {}, []
         self._undo = []
 
     def rule(self, switch: str, key: bytes) -> Rule | None:
@@ -305,15 +325,32 @@ class Batch(Transaction):
         """Undo the current request's writes. Its claims stay: a refusal rests on what it read."""
         self._undo_to(0)
 
+    def traces(self) -> tuple[tuple[str, ...], list[int]]:
+        """The flows that the current request has noted, and a list that `locate_rules` fills."""
+        return tuple(self._flows), self._positions
+
+    def locate_rules(self) -> None:
+        """After `changes`: tell each request where its rules are among all their messages."""
+        at = 0
+        for _, draft in sorted(self._drafts.items()):
+            for key in draft.sent:
+                draft.authors[key].append(at)
+                at += 1
+            at += len(draft.packets)
+
     def changes(self) -> tuple[Change, ...]:
         return tuple(self._change(name, self._drafts[name]) for name in sorted(self._drafts))
 
     def _change(self, name: str, draft: _Draft) -> Change:
         partition = self._partitions[name]
         entries = partition.table.entries
+        if not draft.table:
+            return Change(
+                name, partition.version, tuple(sorted(draft.writes.items())), tuple(draft.packets)
+            )
         net = sorted(item for item in draft.table.items() if item[1] != entries.get(item[0]))
         # New meters come before the rules that use them, and old ones go after.
-        additions = [raw for _, raw in net if raw]
-        removals = [table.removal(key) for key, raw in reversed(net) if raw is None]
-        openflow = (*additions, *removals, *draft.packets)
+        removed = [key for key, raw in reversed(net) if raw is None]
+        draft.sent = [key for key, raw in net if raw] + removed
+        openflow = (*[raw for _, raw in net if raw], *map(table.removal, removed), *draft.packets)
         return Change(name, partition.version, tuple(sorted(draft.writes.items())), openflow)

@@ -5,6 +5,7 @@ import shutil
 from contextlib import closing
 from hashlib import sha256
 
+import msgspec
 import pytest
 from msgspec.structs import replace
 
@@ -14,8 +15,10 @@ from ryu_bft.backup.file import Backup, read_backup, vouched_state, write_backup
 from ryu_bft.backup.restoring import roles_in
 from ryu_bft.backup.taking import take_backup
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.history.reading import HistoryFilter, select
 from ryu_bft.common.errors import InputError, RefusedError, RyuBftError
 from ryu_bft.common.messages.backup import StateVoucher
+from ryu_bft.common.messages.history import HistorySelection, LoggedChange
 from ryu_bft.deployment.bundle import Bundle, Deployment
 from ryu_bft.deployment.check import check_bundles, find_bundles
 from ryu_bft.deployment.store import Store
@@ -153,6 +156,20 @@ def test_it_says_what_is_lost_and_leaves_out_whom_it_is_told_to(cluster, restore
             roles_in(machine, names)
     again = "restore", cluster.file, "--authority", cluster.directory, "--out", out
     assert "exists, and may hold keys" in ryu_bft(*again, check=False).stderr
+
+
+def test_the_history_goes_on_and_tells_of_the_restore(restored):
+    bundle = Bundle(restored[0] / "c1")
+    [first], machine = Store(bundle.state).load("c1", bundle.fingerprint), bundle.machine()
+    machine.restore(first.snapshot)
+    rows = machine.history.rows(HistorySelection())
+    entries, _ = select(
+        [msgspec.msgpack.decode(r, type=LoggedChange) for r in rows], HistoryFilter()
+    )
+    assert [(each.member, each.summary[:24]) for each in entries if each.kind == "admin"] == [
+        ("admin", "set protocol=sbft"),
+        (None, "the cluster was restored"),
+    ]
 
 
 def test_the_old_replicas_fool_no_restored_member(cluster, restored, tmp_path):

@@ -239,7 +239,9 @@ def test_a_snapshot_does_not_depend_on_the_order_of_unrelated_requests(order):
 
 def test_a_snapshot_keeps_its_shape(rig):
     rig.do(lambda tx: tx.put("p", "k", b"v") or b"ok", "ann")
-    tag, version, partitions, [window], state_hash = msgspec.msgpack.decode(rig.machine.snapshot())
+    tag, version, partitions, [window], state_hash, _ = msgspec.msgpack.decode(
+        rig.machine.snapshot()
+    )
     history, digest = rig.machine.partitions["p"].history, rig.machine.receipt(("ann", 1)).request
     assert (tag, version, state_hash) == ("Snapshot", levels.HIGHEST, rig.machine.state_hash)
     assert partitions[-1] == ["FrozenPartition", "p", 1, history, [["k", b"v"]], 0, []]

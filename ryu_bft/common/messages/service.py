@@ -20,6 +20,8 @@ from ryu_bft.common.messages.network import NetworkChange, PortsAt
 
 Role = Literal["replica", "learner", "guard", "gateway", "client", "admin", "reassigner", "revoked"]
 Status = Literal["done", "refused", "expired"]
+# Each has room of its own in the history.
+ChangeKind = Literal["admin", "command", "input", "repair"]
 CableState = Literal["ok", "down", "silent", "miswired", "stray"]
 Port = Annotated[int, Meta(ge=0, le=2**32 - 1)]
 Replicas = Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
@@ -94,6 +96,18 @@ class EntriesRefused(Message, frozen=True):
     ]
 
 
+class Repaired(Message, frozen=True):
+    """The guard has found that its switch had drifted. It changes nothing but the history."""
+
+    since: ClassVar = levels.HISTORY.since
+    count: Natural
+    # The first few, each as the message that would add it, and with whether it was missing.
+    entries: Annotated[
+        tuple[tuple[bool, Annotated[bytes, Meta(max_length=limits.REPAIRED_RULE_BYTES)]], ...],
+        Meta(max_length=limits.REPAIRED_RULES),
+    ]
+
+
 class Command(Message, frozen=True):
     """A client's call to the application, in the application's own encoding."""
 
@@ -156,6 +170,7 @@ Body = (
     | RulesIdle
     | Capacity
     | EntriesRefused
+    | Repaired
     | Command
     | Feed
     | ClusterChange
@@ -196,6 +211,16 @@ class Result(Message, frozen=True):
     switches: tuple[Name, ...]
 
 
+class RecordedResult(Result, frozen=True, tag="Rec"):
+    """From `levels.HISTORY`: that of a request which goes into the history."""
+
+    kind: ChangeKind
+    cause: bytes
+    flows: tuple[str, ...]
+    # Of the rules that it caused, among the OpenFlow messages of all the outcome's changes.
+    positions: tuple[Natural, ...]
+
+
 class Change(Message, frozen=True):
     """A claim on one version of one partition, and what turns it into the next version."""
 
@@ -208,7 +233,7 @@ class Change(Message, frozen=True):
 class Outcome(Digested, frozen=True):
     """All that executing some requests does, not yet applied."""
 
-    results: tuple[Result, ...]
+    results: tuple[Result | RecordedResult, ...]
     changes: tuple[Change, ...]
 
 

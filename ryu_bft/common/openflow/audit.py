@@ -1,6 +1,6 @@
 """Comparing what a switch holds with what it should, and working out the smallest repair."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ryu_bft.common.openflow import rules, table, wire
@@ -49,6 +49,22 @@ class Findings:
     activity: dict[bytes, tuple[int, int]]
     # Rules that nobody asked for.
     strays: list[DumpedRule] = field(default_factory=list)
+    # Rules in the place of one that was asked for.
+    altered: list[DumpedRule] = field(default_factory=list)
+
+    def drift(self, refused: Container[bytes]) -> list[tuple[bool, bytes]]:
+        """What is foreign (False) and what is missing (True), as the messages that would add it.
+
+        A foreign meter or group comes as the message that deletes it.
+        """
+        foreign = [
+            rules.flow_mod(rules.FLOW_ADD, r.priority, r.match, r.instructions, r.cookie, r.table)
+            for r in (*self.strays, *self.altered)
+        ]
+        additions = (raw for raw in self.repair.flow_mods if raw[25] == rules.FLOW_ADD)
+        missing = [raw for raw in (*self.repair.before, *additions) if key_of(raw) not in refused]
+        found = [(False, raw) for raw in (*foreign, *self.repair.after)]
+        return found + [(True, raw) for raw in missing]
 
 
 def key_of(raw: bytes) -> bytes:
@@ -92,6 +108,7 @@ def compare(held: Holdings, wanted: Iterable[bytes], bootstrap_only: bool = Fals
                 break
         else:
             repair.flow_mods.append(raw)
+            findings.altered += alike
     unwanted = [
         rule
         for alike in found.values()

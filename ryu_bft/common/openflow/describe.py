@@ -36,3 +36,25 @@ def _packet_out(raw: bytes) -> str:
 
 def _hex(data: bytes) -> str:
     return data[:_SHOWN_BYTES].hex() + ("..." if len(data) > _SHOWN_BYTES else "")
+
+
+def describe_mod(raw: bytes) -> tuple[str, str]:
+    """What a flow-mod, meter-mod or group-mod does, and to what."""
+    kind = wire.type_of(raw) if len(raw) >= 16 else None
+    if kind in (Type.METER_MOD, Type.GROUP_MOD):
+        action = {0: "add", 1: "modify", 2: "delete"}.get(raw[9], "change")
+        name = "meter" if kind == Type.METER_MOD else "group"
+        subject = f"{name}={int.from_bytes(raw[12:16], 'big')}"
+        if kind == Type.METER_MOD and len(raw) >= 24:
+            unit = "kbps" if raw[11] & 1 else "pktps"
+            subject += f" {unit}={int.from_bytes(raw[20:24], 'big')}"
+        return action, subject
+    words = describe_message(raw).removeprefix("FLOW_MOD ").partition(" (xid ")[0]
+    action, _, subject = words.partition(" ")
+    if action.startswith("delete"):
+        subject = subject.removesuffix(" actions=drop")
+    return (action.removesuffix("_strict"), subject) if subject else ("write", words)
+
+
+def describe_drift(is_missing: bool, raw: bytes) -> str:
+    return f"{'putting back' if is_missing else 'removing the foreign'} {describe_mod(raw)[1]}"

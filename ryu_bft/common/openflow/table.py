@@ -34,6 +34,10 @@ def match_of(key: bytes) -> bytes:
     return key[4:] if key.startswith(LATER_RULE) else key[3:]
 
 
+def is_reminder(key: bytes) -> bool:
+    return key[:3] == _LOWEST and key.endswith(_FROM_NOBODY)
+
+
 def removal(key: bytes) -> bytes:
     if key.startswith(METER):
         return rules.meter_delete(int.from_bytes(key[1:], "big"))
@@ -116,7 +120,7 @@ class Table:
         if raw[1] != rules.FLOW_MOD:
             self.meter_count += 1
             return
-        if key[:3] == _LOWEST and key.endswith(_FROM_NOBODY):
+        if is_reminder(key):
             self.reminders[key] = self.version
         if meter := rules.meter_of(raw):
             self.metered.setdefault(meter, set()).add(key)

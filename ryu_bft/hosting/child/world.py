@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 import eventlet
 
+from ryu_bft.common.messages.history import APP_RULES_PATH
 from ryu_bft.common.messages.hosting import VERSIONS_PATH, WHOLE_SENDER, HttpCall, Suspect
 from ryu_bft.hosting.child import determinism
 from ryu_bft.hosting.child.hub import AgreedClock, Hub
@@ -32,6 +33,7 @@ from ryu_bft.hosting.entries import (
     origin_of,
 )
 from ryu_bft.hosting.files.install import OwnFiles
+from ryu_bft.hosting.history import WrittenRules
 from ryu_bft.hosting.round_trips import HeardMessage, RoundTrips
 from ryu_bft.hosting.spec import Spec
 
@@ -68,11 +70,13 @@ def run(
         files.begin(entry)
         clock.skew = entry.wall - entry.time
         loops.pass_time(entry.time)
+        rules.on_timers(entry)
         hub.pass_time(entry.time)
         news = entry.input
         if isinstance(news, Connected | Disconnected):
             trips.end_session(entry.sender)
         give_released_probes()
+        rules.on_input(entry, entry.sender, news)
         if entry.sender:
             announce(Suspect(entry.index))
         if outside.is_for_it(entry):
@@ -89,6 +93,8 @@ def run(
             switches.disconnect(entry.sender)
         elif isinstance(news, HttpCall) and news.target == VERSIONS_PATH:
             eventlet.spawn_n(tell_versions, entry)
+        elif isinstance(news, HttpCall) and (news.method, news.target) == ("POST", APP_RULES_PATH):
+            web.tell(entry.sender, entry.index, rules.answer(news.body))
         elif isinstance(news, HttpCall):
             web.call(entry.sender, entry.index, news)
         elif isinstance(news, SkippedCall):
@@ -136,15 +142,17 @@ def run(
     def give_message(arrival: HeardMessage) -> None:
         announce(arrival.suspect)
         loops.blame(arrival.switch, arrival.suspect.origin)
+        rules.on_input(entry, arrival.switch, arrival.raw)
         switches[arrival.switch].deliver(arrival.raw)
         with trips.dealing_with(arrival, clock.now) as clock.shift:
             hub.settle()
         clock.shift = 0
 
     def on_write(switch: str, raw: bytes) -> bytes:
+        rules.on_write(switch, raw)
         return trips.on_write(switch, raw, entry.index, clock.now)
 
-    files = OwnFiles(first)
+    files, rules = OwnFiles(first), WrittenRules(first)
     origin, image = beginning(first, seed)
     clock = AgreedClock(origin.time)
     clock.skew = origin.skew
@@ -159,7 +167,7 @@ def run(
     outside.serve_wsgi_by(web.serve)
     web.await_loading = outside.await_loading
     parts: dict[str, Part] = {"switches": switches, "web": web, "loops": loops}
-    parts["gateway"] = outside.gateway
+    parts["gateway"], parts["rules"] = outside.gateway, rules
     snapshots = SnapshotRequests(
         Copy(spec, origin, hub, clock, switches, files, dice, parts, outside), web, image
     )

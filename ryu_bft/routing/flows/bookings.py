@@ -49,6 +49,7 @@ class Bookings:
 
     def remove(self, flow: FlowRecord, makes_room: bool = True) -> None:
         tx = self.tx
+        tx.note_flow(flow.id)
         registry.unlist(tx, flow)
         tx.delete(registry.bucket(flow.id), flow.id)
         if not flow.hops:
@@ -74,6 +75,7 @@ class Bookings:
                 self.jobs[registry.STRANDED, "<room>"] = None
 
     def reinstall(self, flow: FlowRecord) -> None:
+        self.tx.note_flow(flow.id)
         if flow.reserved:
             lanes.reinstall(self.tx, flow.hops[0].switch, lanes.traffic_of(flow))
         else:

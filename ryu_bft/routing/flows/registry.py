@@ -46,6 +46,7 @@ def peek(view: View, flow_id: str) -> FlowRecord | None:
 
 
 def save(tx: Transaction, flow: FlowRecord) -> None:
+    tx.note_flow(flow.id)
     tx.put(bucket(flow.id), flow.id, encode(flow))
 
 

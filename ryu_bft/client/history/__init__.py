@@ -1,0 +1,1 @@
+"""Reading the history: who changed what, and which rules came of it."""

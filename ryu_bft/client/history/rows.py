@@ -1,0 +1,129 @@
+"""Asking for the history's rows, so that a liar can neither add one nor take one away."""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import msgspec
+
+from ryu_bft.client.connection import Connection
+from ryu_bft.client.hosted import call_http, read_app
+from ryu_bft.client.survey import believed
+from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.history import (
+    APP_RULES_PATH,
+    QUERY,
+    AppRules,
+    DroppedChanges,
+    HistoryRow,
+    HistorySelection,
+    LoggedChange,
+)
+from ryu_bft.common.messages.hosting import HttpCall
+from ryu_bft.state.rows import TOO_LONG
+
+_ROUNDS = 3
+_APP_SECONDS = 5.0
+_decode_row = msgspec.msgpack.Decoder(HistoryRow).decode
+
+IsWitness = Callable[[Collection[str]], bool]
+
+
+@dataclass
+class HistoryRows:
+    changes: list[LoggedChange] = field(default_factory=list)
+    dropped: list[DroppedChanges] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def agreed_rows(connection: Connection, wanted: HistorySelection) -> HistoryRows:
+    """A row that too few replicas have may be a lie, or the others may lag. So it asks again."""
+    is_witness = connection.requester.evidence_pool.is_witness
+    said: dict[str, dict[bytes, None]] = {}
+    first: set[bytes] | None = None
+    for remaining in reversed(range(_ROUNDS)):
+        for name, rows in connection.rows_of_each(QUERY + encode(wanted)).items():
+            said.setdefault(name, {}).update(dict.fromkeys(rows))
+        # Later rows are not waited for: a busy cluster always has some.
+        first = first if first is not None else {row for rows in said.values() for row in rows}
+        agreed = believed(said, is_witness)
+        dropped = _agreed_drops(said, is_witness)
+        doubted = _not_about_drops(first.difference(agreed), dropped)
+        is_heard = len(said) >= connection.quorums.reports
+        if (is_heard and not doubted) or not remaining:
+            break
+        connection.wait(lambda: False, connection.bundle.cluster.settings.timeout / 2)
+    if TOO_LONG in agreed:
+        raise RyuBftError("too much of the history matches; narrow it by member, switch or time")
+    changes = [row for row in map(_decode_row, agreed) if isinstance(row, LoggedChange)]
+    found = HistoryRows(changes, dropped)
+    if not is_heard:
+        found.warnings.append(f"only {len(said)} replicas answered, so entries may be missing")
+    if alone := sorted(name for name, rows in said.items() if not doubted.isdisjoint(rows)):
+        found.warnings.append(f"left out what only {', '.join(alone)} said; see `ryu-bft status`")
+    return found
+
+
+def app_rows(connection: Connection, wanted: HistorySelection) -> tuple[HistoryRows, int | None]:
+    """The rules that a hosted app wrote; and when it was started afresh, if it has been."""
+    try:
+        app = read_app(connection)
+        if not (app and app.is_running):
+            raise RyuBftError("the app does not run; see `ryu-bft status`")
+        call = HttpCall("POST", APP_RULES_PATH, (), encode(wanted))
+        response = call_http(connection, call, min(_APP_SECONDS, connection.timeout))
+        answer = msgspec.msgpack.decode(response.body, type=AppRules)
+    except (RyuBftError, msgspec.DecodeError) as error:
+        return HistoryRows(warnings=[f"the app's rules are missing, as {error}"]), None
+    changes = [row for row in map(_decode_row, answer.rows) if isinstance(row, LoggedChange)]
+    return HistoryRows(changes, _drops_in(answer.rows)), answer.time if answer.start > 1 else None
+
+
+def _not_about_drops(rows: set[bytes], dropped: list[DroppedChanges]) -> set[bytes]:
+    """Correct replicas that are busy differ on what has just been dropped."""
+    floors = {(each.member, each.kind): each.until for each in dropped}
+
+    def is_about_drops(raw: bytes) -> bool:
+        try:
+            row = _decode_row(raw)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            return False
+        return isinstance(row, DroppedChanges) or row.time <= floors.get((row.member, row.kind), -1)
+
+    return {raw for raw in rows if not is_about_drops(raw)}
+
+
+def _drops_in(rows: Collection[bytes]) -> list[DroppedChanges]:
+    drops = []
+    for raw in rows:
+        if b"DroppedChanges" in raw[:16]:
+            with suppress(msgspec.DecodeError, UnicodeDecodeError):
+                drops.append(msgspec.msgpack.decode(raw, type=DroppedChanges))
+    return drops
+
+
+def _agreed_drops(
+    said: dict[str, dict[bytes, None]], is_witness: IsWitness
+) -> list[DroppedChanges]:
+    """Busy replicas differ on these, so it takes the highest figures that a witness reaches."""
+    claims: dict[tuple[str, str], list[tuple[str, DroppedChanges]]] = {}
+    for name, rows in said.items():
+        for drop in _drops_in(rows):
+            claims.setdefault((drop.member, drop.kind), []).append((name, drop))
+    drops = []
+    for _, each in sorted(claims.items()):
+        count = _reached([(drop.count, name) for name, drop in each], is_witness)
+        until = _reached([(drop.until, name) for name, drop in each], is_witness)
+        if count:
+            drops.append(DroppedChanges(each[0][1].member, each[0][1].kind, count, until))
+    return drops
+
+
+def _reached(figures: list[tuple[int, str]], is_witness: IsWitness) -> int:
+    names = set()
+    for figure, name in sorted(figures, reverse=True):
+        names.add(name)
+        if is_witness(names):
+            return figure
+    return 0

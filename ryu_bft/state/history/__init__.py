@@ -1,0 +1,1 @@
+"""Who changed what: noted as requests are executed, and kept as outcomes are applied."""
