@@ -53,13 +53,13 @@ def test_each_rule_has_its_own_cause_and_a_snapshot_keeps_them(tmp_path):
         for number in (1, 2):
             causes = told(old, rule=f"priority={number}")
             assert causes and all(f":0{number} > " in summary for _, summary in causes)
-        old.run("hub.spawn_after(1, self.add, 70) and self.add(60)")
+        old.run("hub.spawn_after(1, self.add, 70);self.add(60)")
         old.wait(2)
         [(caller, call)] = told(old, rule="priority=60")
         assert caller == "admin" and call.startswith("POST /run hub.spawn_after")
         assert told(old, rule="priority=70") == [(None, "a timer of the app")]
 
-        old.run("hub.spawn_after(1, self.add, *range(100, 9000)) and 0")
+        old.run("hub.spawn_after(1, self.add, *range(100, 9000));0")
         old.wait(2)
         rows = rows_of(old)
         assert sum(map(len, rows)) < limits.APP_HISTORY_BYTES_PER_KIND
