@@ -9,6 +9,7 @@ import msgspec
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.history import (
+    APP_RULES_PATH,
     AppCall,
     AppEvent,
     AppMessage,
@@ -16,7 +17,7 @@ from ryu_bft.common.messages.history import (
     LoggedChange,
     decode_selection,
 )
-from ryu_bft.common.messages.hosting import PROBE_PATH, HttpCall, HttpStep, Reload, Restart
+from ryu_bft.common.messages.hosting import HttpCall, HttpStep, Reload, Restart
 from ryu_bft.common.messages.service import ChangeKind
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
@@ -44,11 +45,16 @@ def change_in(payload: bytes) -> tuple[ChangeKind, Message] | None:
     message = _decode_change(payload)
     if not isinstance(message, HttpCall):
         return "admin", message
-    is_read = message.method in ("GET", "HEAD") and not isinstance(message, HttpStep)
-    return None if is_read or message.target.startswith(PROBE_PATH) else ("command", _call(message))
+    if isinstance(message, HttpStep):
+        is_change = message.step in ("last", "open", "send")
+    else:
+        is_change = message.method not in ("GET", "HEAD") and message.target != APP_RULES_PATH
+    return ("command", _call(message)) if is_change else None
 
 
-def _call(call: HttpCall) -> AppCall:
+def _call(call: HttpCall) -> AppCall | AppEvent:
+    if isinstance(call, HttpStep) and call.step in ("send", "receive", "close"):
+        return AppEvent("WebSocket")
     size = len(call.body) + (call.offset if isinstance(call, HttpStep) else 0)
     return AppCall(call.method, call.target[:_CALL_BYTES], call.body[:_CALL_BYTES], size)
 

@@ -26,6 +26,7 @@ _UNREADABLE = msgspec.DecodeError, UnicodeDecodeError
 _LONG = {"Replan": "changed the topology", "Configure": "changed the cluster's settings"}
 _APP_EVENTS = {
     "Tick": "a timer of the app",
+    "WebSocket": "sent data on a WebSocket",
     "Connected": "connected",
     "Greeted": "connected",
     "Disconnected": "disconnected",

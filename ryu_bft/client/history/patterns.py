@@ -33,7 +33,8 @@ class RulePattern:
         # A deletion has no actions, and is a change to the same rule.
         words = re.split(r"[\s,]+", text.partition("actions=")[0].strip() or text)
         spelt_out = " ".join(_OVS_SHORTHANDS.get(word, word) for word in words).split()
-        self._words = [_spellings(word) for word in spelt_out if not _IGNORED.fullmatch(word)]
+        telling = [word for word in spelt_out if not _IGNORED.fullmatch(word)]
+        self._words = list(map(_spellings, telling or spelt_out))
 
     def matches(self, rule: str) -> bool:
         held = set(re.split(r"[\s,]+", rule))
@@ -44,6 +45,8 @@ class RulePattern:
 
 def _spellings(word: str) -> set[str]:
     name, is_field, value = word.partition("=")
+    if name == "cookie" and re.fullmatch(r"0x[0-9a-f]{1,16}", value):
+        return {word, f"cookie={int(value, 16)}"}
     if name == "dl_vlan" and value.isdecimal() and len(value) < 5:
         return {f"vlan_vid={0x1000 | int(value):#06x}", f"vlan_vid={0x1000 | int(value)}"}
     address, _, prefix = value.partition("/")

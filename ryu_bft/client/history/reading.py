@@ -14,7 +14,7 @@ from ryu_bft.client.history.rows import agreed_rows, app_rows
 from ryu_bft.client.hosted import is_hosting
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError
-from ryu_bft.common.messages.history import AppCall, ChangeCause, HistorySelection, LoggedChange
+from ryu_bft.common.messages.history import ChangeCause, HistorySelection, LoggedChange
 from ryu_bft.common.messages.service import ChangeKind, Repaired
 from ryu_bft.common.openflow.describe import describe_mod
 
@@ -158,7 +158,7 @@ def _joined(requests: list[LoggedChange], written: list[LoggedChange]) -> list[L
     """A call gets the rules that the app wrote for it. Both have its journal index as answer."""
     joined: dict[object, LoggedChange] = {}
     for change in (*requests, *written):
-        is_call = isinstance(decode_cause(change.cause), AppCall)
+        is_call = change.kind == "command"
         key: object = change
         if is_call or change.rules:
             key = change.member, change.answer, is_call or change.cause

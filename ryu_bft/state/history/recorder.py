@@ -40,7 +40,7 @@ class Recorder:
         for place, kind, cause, flows, positions in notes:
             if positions or flows or kind != "input":
                 note = kind, _excerpt(cause), flows[: limits.HISTORY_FLOWS], tuple(positions)
-                results[place] = RecordedResult(*astuple(results[place]), *note)
+                results[place] = RecordedResult(*astuple(results[place]) + note)
 
 
 def _change_in(

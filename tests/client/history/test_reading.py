@@ -222,6 +222,7 @@ def test_times_as_people_write_them(monkeypatch, stage, arguments, words):
         ("actions=output:2", True),
         ("tp_dst=44", False),
         ("udp", False),
+        ("cookie=0x5", False),
         ("priority=1", False),
     ],
 )
