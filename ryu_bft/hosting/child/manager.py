@@ -14,6 +14,7 @@ from packaging.version import Version
 
 from ryu_bft.common.openflow import versions
 from ryu_bft.hosting.child import on_os_ken
+from ryu_bft.hosting.child.address_cache import cache_addresses
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.launch import UNFIT
 
@@ -45,6 +46,7 @@ def manage(
         raise UnfitError(f"{spec.framework} is not installed on this machine; run: {remedy}")
     # Or the framework would read files that each machine may have its own of.
     sys.argv = ["ryu-manager", "--config-file", os.devnull, *spec.arguments, *spec.apps]
+    cache_addresses(spec.framework)
     start = _load_ryu() if spec.framework == "ryu" else on_os_ken.load()
 
     def module(path: str) -> Any:
