@@ -101,6 +101,11 @@ class Vouching:
         return self._pending[-len(self._unsent)].since if self._unsent else None
 
     @property
+    def has_news(self) -> bool:
+        """Whether `decided` has anything to look at."""
+        return len(self._pending) > len(self._unsent) or any(self._heard.values())
+
+    @property
     def is_retracing(self) -> bool:
         return self._retraced is not None
 

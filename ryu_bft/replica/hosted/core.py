@@ -140,14 +140,15 @@ class Hosting:
         self._raise_floor(head)
         self._follow_roster()
         self._follow_level()
-        if ctx.membership.has_sound_state:
+        if ctx.membership.has_sound_state and not supervisor.is_level_with(journal):
             supervisor.follow(journal, self._spec)
             trials = self._trials.follow(view, head, record, self._spec)
         for output in supervisor.outputs():
             self._take(output)
         is_my_slot = self.pulses.is_due()
         self._vouch(is_my_slot)
-        self._compare()
+        if is_my_slot or self._vouching.has_news:
+            self._compare()
         if supervisor.held and self.pulses.has_room_for_part:
             share = self.pulses.turn / ctx.committee.quorums.n
             if part := supervisor.held.missing_part(view, record, share):

@@ -69,6 +69,13 @@ class Supervisor:
         self._orders: list[CopyOrder] = []
         # The entries on which copies have ended, none of which has got past them since.
         self._ended_on: list[int] = []
+        self._followed: JournalState | None = None
+
+    def is_level_with(self, journal: JournalState) -> bool:
+        """Whether `follow` would have nothing to do."""
+        copy = self.copy
+        is_fed = copy is None or (copy.exit is None and copy.wanted > journal.last_timed)
+        return journal is self._followed and is_fed
 
     def on_output(self, output: AppOutput) -> None:
         assert self.copy
@@ -86,7 +93,7 @@ class Supervisor:
 
     def follow(self, journal: JournalState, spec: Spec) -> None:
         view, head, record, skip = journal.view, journal.head, journal.record, journal.skip
-        generation = record.generation
+        generation, self._followed = record.generation, journal
         if skip.number and (head.run, skip.number) != (self.run, self.skips):
             self._vouching.note_skip(head.last)
         if head.run == self.run and skip.number != self.skips:
@@ -118,7 +125,7 @@ class Supervisor:
             output = copy.outputs.popleft()
             self.due = output.due
             if output.memory:
-                self.held = HeldSnapshot(output.index, output.memory)
+                self.held, self._followed = HeldSnapshot(output.index, output.memory), None
                 output = replace(output, memory=None)
             if copy.takeover is None:
                 yield output
