@@ -194,6 +194,27 @@ def test_sleep_lets_other_threads_run(app, framework):
     assert said(app(source, framework), steps=12) == ["other", "1"]
 
 
+def test_addresses_are_converted_as_without_the_cache(app, framework):
+    source = """
+        from ryu.lib import addrconv
+
+        def outcome(convert, *arguments):
+            try:
+                return convert(*arguments)
+            except Exception as error:
+                return type(error)
+
+        def main(app):
+            texts = "0:1:2:A:b:C", "10.0.0.1", "10.0.0.0/8", "fe80::1", "junk", 1, True, 1.0, []
+            raws = bytes(range(4)), bytes(range(6)), bytearray(6), bytes(16), b"", None
+            for each in (addrconv.mac, addrconv.ipv4, addrconv.ipv6) * 2:
+                for name, cases in (("text_to_bin", texts), ("bin_to_text", raws)):
+                    cached, plain = vars(each)[name], getattr(type(each), name)
+                    say(all(outcome(cached, it) == outcome(plain, each, it) for it in cases))
+    """
+    assert said(app(source, framework)) == ["True"] * 12
+
+
 def test_an_api_starts_its_service_once(app, framework):
     source = """
         import ryu.app.ofctl.api as ofctl
