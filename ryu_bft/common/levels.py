@@ -68,8 +68,8 @@ OPENFLOW_VERSIONS = Feature(3)
 HTTP_STEPS = Feature(3)
 # Guards tell a hosted app when they wrote and heard its probes.
 TIMED_PROBES = Feature(3)
-# The count of records beside a store has a checksum, which an earlier release would leave stale.
-CHECKED_MARK = Feature(3)
+# A store's records are in a plain file, and the count of them beside it has a checksum.
+LOG_FILE = Feature(3)
 # A charter raises f by one at most, so that replicas which lag find a witness for its state.
 STEPWISE_F = Feature(3)
 # The router follows the standards for VRRP gateways, address checks and priority tags, and vets

@@ -1,10 +1,14 @@
-"""A replica's records on disk: an append-only, hash-chained log in SQLite."""
+"""A replica's records on disk: an append-only, hash-chained log.
+
+An SQLite database holds the store's owner, its format and its lock. It holds the records too for as
+long as an earlier release may have to read them. After that they are in a plain file.
+"""
 
 import errno
 import os
 import sqlite3
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import cast
@@ -12,12 +16,14 @@ from zlib import crc32
 
 from ryu_bft.common import disk, levels
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.common.log_file import DamagedLogError, LogFile
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.codec import MalformedError, from_store
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
 
 DATABASE_FILE = "replica.db"
-# SQLite takes a damaged or missing write-ahead log for a shorter one. This file gives that away.
+LOG_FILE = "replica.log"
+# A log whose end is damaged passes for a shorter one. This file gives that away.
 MARK_FILE = "replica.mark"
 
 # SQLite's words for FULL, IOERR, READONLY, CANTOPEN and PERM. Python 3.10 does not give the codes.
@@ -31,6 +37,9 @@ _SCHEMA = """
     PRAGMA user_version = 1;
 """
 
+# A record's number, the hash that chains it to those before, and its bytes.
+_Row = tuple[int, bytes, bytes]
+
 
 class StoreError(RyuBftError):
     pass
@@ -38,12 +47,16 @@ class StoreError(RyuBftError):
 
 class Store:
     def __init__(self, directory: Path) -> None:
+        # The file that errors name: the one with the records, once that is known.
         self.path = directory / DATABASE_FILE
         self._format = levels.LOWEST
         self._number = 0
         self._chain = b""
+        self._log = LogFile(directory / LOG_FILE)
         try:
             if not self.path.exists():
+                if self._log.path.exists():
+                    raise self._damaged(f"it is missing, though {LOG_FILE} is there")
                 self.create(directory, [Abstention(None)])
             self._db = _connect(self.path)
             self._mark = os.open(directory / MARK_FILE, os.O_RDWR | os.O_CREAT, 0o600)
@@ -67,8 +80,12 @@ class Store:
         """Every record, after checking all of them."""
         try:
             self._check_format()
-            records = self._read_log()
             self._check_owner(name, fingerprint)
+            records = self._read_log()
+        except FileNotFoundError:
+            raise self._damaged("it is missing") from None
+        except DamagedLogError as error:
+            raise self._damaged(str(error)) from None
         except (sqlite3.Error, OSError, MalformedError, UnicodeDecodeError, TypeError) as error:
             raise self._unusable(error) from None
         return records
@@ -79,29 +96,54 @@ class Store:
         Until `level` rises, an earlier release can still open the store.
         """
         rows = _rows(records, self._number, self._chain)
-        pairs = zip(rows, records, strict=True)
-        bases = [row[0] for row, record in pairs if isinstance(record, Checkpoint)]
+        bases = [at for at, record in enumerate(records) if isinstance(record, Checkpoint)]
         try:
             if level > self._format:
-                self._db.execute(f"PRAGMA user_version = {level:d}")
-                self._format = level
-            with self._db:
-                if bases:
-                    self._db.execute("DELETE FROM log")
-                kept = [row for row in rows if row[0] >= bases[-1]] if bases else rows
-                self._db.executemany("INSERT INTO log VALUES (?, ?, ?)", kept)
+                self._raise_format(level)
+            self._write(rows[bases[-1] :] if bases else rows, replaces=bool(bases))
             self._number, self._chain, _ = rows[-1]
-            mark, is_checked = self._number.to_bytes(8, "big"), levels.CHECKED_MARK.at(self._format)
-            os.pwrite(self._mark, _checked(mark) if is_checked else mark, 0)
+            mark = self._number.to_bytes(8, "big")
+            os.pwrite(self._mark, _checked(mark) if self._is_in_file else mark, 0)
         except (sqlite3.Error, OSError) as error:
             raise self._out_of_reach("write", error) from None
 
     def size(self) -> int:
-        return sum(path.stat().st_size for path in self.path.parent.glob(f"{DATABASE_FILE}*"))
+        return sum(path.stat().st_size for path in self.path.parent.glob("replica.*"))
 
     def close(self) -> None:
+        with suppress(OSError):
+            self._log.close()
         self._db.close()
         os.close(self._mark)
+
+    @property
+    def _is_in_file(self) -> bool:
+        return levels.LOG_FILE.at(self._format)
+
+    def _write(self, rows: Sequence[_Row], replaces: bool) -> None:
+        if self._is_in_file:
+            (self._log.replace if replaces else self._log.append)(_entries(rows))
+            return
+        with self._db:
+            if replaces:
+                self._db.execute("DELETE FROM log")
+            self._db.executemany("INSERT INTO log VALUES (?, ?, ?)", rows)
+
+    def _stored_rows(self) -> Iterable[_Row]:
+        if not self._is_in_file:
+            return self._db.execute("SELECT * FROM log ORDER BY number")
+        self.path = self._log.path
+        return ((int.from_bytes(e[:8], "big"), e[8:40], e[40:]) for e in self._log.read())
+
+    def _raise_format(self, level: int) -> None:
+        """The file counts only once the format says so, and is whole by then."""
+        if moves := levels.LOG_FILE.at(level) and not self._is_in_file:
+            self._log.replace(_entries(self._stored_rows()))
+        self._db.execute(f"PRAGMA user_version = {level:d}")
+        self._format = level
+        if moves:
+            self._db.executescript("DELETE FROM log; VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
+            self.path = self._log.path
 
     def _check_format(self) -> None:
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
@@ -119,7 +161,7 @@ class Store:
 
     def _read_log(self) -> list[Record]:
         records = []
-        for number, chain, raw in self._db.execute("SELECT * FROM log ORDER BY number"):
+        for number, chain, raw in self._stored_rows():
             record = cast(Record, from_store(raw))
             if chain != _link(number, self._chain, record, raw):
                 raise self._damaged(f"record {number} is altered, or one before it is missing")
@@ -196,7 +238,11 @@ def _link(number: int, previous: bytes, record: Record, raw: bytes) -> bytes:
     return digest.digest()
 
 
-def _rows(records: Sequence[Record], number: int, chain: bytes) -> list[tuple[int, bytes, bytes]]:
+def _entries(rows: Iterable[_Row]) -> Iterator[bytes]:
+    return (number.to_bytes(8, "big") + chain + raw for number, chain, raw in rows)
+
+
+def _rows(records: Sequence[Record], number: int, chain: bytes) -> list[_Row]:
     rows = []
     for record in records:
         number, raw = number + 1, encode(record)

@@ -1,11 +1,14 @@
+import errno
+import os
 import shutil
 import sqlite3
+from contextlib import closing
 
 import pytest
 
 from ryu_bft.common import levels
-from ryu_bft.common.messages.records import Abstention, Checkpoint
-from ryu_bft.deployment.store import DATABASE_FILE, Store, StoreError
+from ryu_bft.common.messages.records import Abstention, Applied, Checkpoint
+from ryu_bft.deployment.store import DATABASE_FILE, LOG_FILE, MARK_FILE, Store, StoreError
 
 pytestmark = pytest.mark.slow
 
@@ -20,12 +23,12 @@ def load(directory, name="c1", fingerprint="f"):
         store.close()
 
 
-def filled(directory):
+def filled(directory, level=levels.LOWEST):
     Store.create(directory)
     store = Store(directory)
     assert store.load("c1", "f") == []
     for record in RECORDS:
-        store.append([record])
+        store.append([record], level)
     return store
 
 
@@ -45,11 +48,12 @@ def test_records_come_back_in_order(directory):
     assert load(directory) == RECORDS
 
 
-def test_a_checkpoint_replaces_what_came_before(directory):
+@pytest.mark.parametrize("level", [levels.LOWEST, levels.HIGHEST])
+def test_a_checkpoint_replaces_what_came_before(directory, level):
     store = Store(directory)
     store.load("c1", "f")
-    store.append([Abstention(1), Checkpoint(7, b"state"), Abstention(2)])
-    store.append([Abstention(3)])
+    store.append([Abstention(1), Checkpoint(7, b"state"), Abstention(2)], level)
+    store.append([Abstention(3)], level)
     store.close()
     assert load(directory) == [Checkpoint(7, b"state"), Abstention(2), Abstention(3)]
 
@@ -125,3 +129,104 @@ def test_a_later_format_asks_for_an_upgrade(directory):
     edit(directory, f"PRAGMA user_version = {levels.HIGHEST + 1}")
     with pytest.raises(StoreError, match="upgrade ryu-bft"):
         load(directory)
+
+
+@pytest.fixture
+def crashed(tmp_path):
+    """As a killed replica leaves it, at the highest level."""
+    running = filled(tmp_path / "running", levels.HIGHEST)
+    copy = shutil.copytree(tmp_path / "running", tmp_path / "crashed")
+    running.close()
+    return copy
+
+
+def append(directory, records, level=levels.HIGHEST):
+    with closing(Store(directory)) as store:
+        store.load("c1", "f")
+        store.append(records, level)
+
+
+def test_records_leave_the_database_only_once_no_earlier_release_can_run(directory):
+    append(directory, RECORDS[:1], levels.LOG_FILE.since - 1)
+    assert not (directory / LOG_FILE).exists()
+    append(directory, RECORDS[1:2])
+    assert load(directory) == RECORDS + RECORDS[:2]
+    with closing(sqlite3.connect(directory / DATABASE_FILE)) as db:
+        assert db.execute("SELECT * FROM log").fetchall() == []
+        assert db.execute("PRAGMA user_version").fetchone() == (levels.HIGHEST,)
+
+
+def test_a_move_that_a_crash_cut_short_is_made_again(directory):
+    (directory / LOG_FILE).write_bytes(b"half of it")
+    append(directory, RECORDS[:1])
+    assert load(directory) == RECORDS + RECORDS[:1]
+
+
+def test_the_file_grows_by_records_of_any_size(crashed):
+    large = [Applied(bytes(32), bytes([size % 251]) * size) for size in (300_000, 0, 2_000_000)]
+    with closing(Store(crashed)) as store:
+        store.load("c1", "f")
+        for record in 2 * large:
+            store.append([record], levels.HIGHEST)
+    assert load(crashed) == RECORDS + 2 * large
+
+
+@pytest.mark.parametrize("has_mark", [True, False])
+def test_every_flipped_byte_and_cut_of_the_file_is_named_as_damage(crashed, has_mark):
+    """The mark tells after a crash, and the file's own header after a stop."""
+    if not has_mark:
+        append(crashed, RECORDS[:1])
+        (crashed / MARK_FILE).unlink()
+    path = crashed / LOG_FILE
+    whole = path.read_bytes().rstrip(b"\0")
+    places = [*range(0, 80, 3), *range(80, len(whole), 997), len(whole) - 1]
+    for at in places:
+        for variant in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x40]) + whole[at + 1 :]):
+            path.write_bytes(variant)
+            with pytest.raises(StoreError, match=f"{LOG_FILE} is damaged.*fetch the state"):
+                load(crashed)
+
+
+@pytest.mark.parametrize("lost", [LOG_FILE, DATABASE_FILE])
+def test_half_a_store_is_not_taken_for_one_that_never_voted(crashed, lost):
+    (crashed / lost).unlink()
+    (crashed / MARK_FILE).unlink()
+    with pytest.raises(StoreError, match=f"{lost} is damaged: it is missing"):
+        load(crashed)
+
+
+@pytest.mark.parametrize("hole", [0, 11, 30])
+def test_a_torn_write_is_dropped_and_never_comes_back(crashed, hole):
+    path, torn = crashed / LOG_FILE, [Abstention(1000), Abstention(1001)]
+    before, mark = path.read_bytes().rstrip(b"\0"), (crashed / MARK_FILE).read_bytes()
+    append(crashed, torn)
+    tail = bytearray(path.read_bytes()[len(before) :])
+    tail[hole] ^= 0xFF
+    path.write_bytes(before + tail)
+    (crashed / MARK_FILE).write_bytes(mark)
+    assert load(crashed) == RECORDS
+    append(crashed, torn[:1])
+    assert load(crashed) == RECORDS + torn[:1]
+
+
+def test_what_is_appended_is_synced_before_the_call_returns(crashed, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fdatasync", lambda _: synced.append((crashed / LOG_FILE).read_bytes()))
+    append(crashed, [Applied(bytes(32), b"an outcome")])
+    assert [b"an outcome" in each for each in synced] == [True]
+
+
+def test_a_write_that_fails_is_named_and_loses_nothing_before_it(crashed, monkeypatch):
+    room = 40
+
+    def fill_up(file, data, offset, write=os.pwrite):
+        nonlocal room
+        if not room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        room -= (written := write(file, data[:room], offset))
+        return written
+
+    monkeypatch.setattr(os, "pwrite", fill_up)
+    with pytest.raises(StoreError, match=r"cannot write.*No space"):
+        append(crashed, RECORDS[:1])
+    assert load(crashed) == RECORDS

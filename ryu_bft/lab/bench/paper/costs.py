@@ -10,7 +10,7 @@ from random import Random
 from statistics import median
 
 from ryu_bft.applications import Router
-from ryu_bft.common import limits
+from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages import codec
@@ -47,7 +47,7 @@ def measure_costs(topologies: Iterable[str]) -> Costs:
         send, receive = _link_costs(Path(scratch) / "deployment", vote)
         store = Store(Path(scratch) / "store")
         store.load("c1", "")
-        append = partial(store.append, [Voted(run)])
+        append = partial(store.append, [Voted(run)], levels.HIGHEST)
         sync = median(_seconds(append, time.perf_counter) for _ in range(_SAMPLES))
         store.close()
     return Costs(
