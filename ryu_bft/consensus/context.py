@@ -8,6 +8,7 @@ from ryu_bft.common.keys import Keyring
 from ryu_bft.common.messages.charter import Charter
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.closing.agreement import Closing
+from ryu_bft.consensus.closing.batching import Batching
 from ryu_bft.consensus.closing.complaints import Complainers
 from ryu_bft.consensus.closing.payload_store import PayloadStore
 from ryu_bft.consensus.epoch import Epoch
@@ -100,7 +101,7 @@ class Context:
         number: int,
         rules: Rules,
         is_behind: Callable[[], bool],
-        batching: bool,
+        batching: Batching,
         benched: Collection[str],
     ) -> Epoch:
         """The parts that last for one."""

@@ -1,6 +1,5 @@
 """One replica's consensus: a succession of epochs, with heartbeats and checkpoints."""
 
-from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from typing import Protocol
 
@@ -21,6 +20,7 @@ from ryu_bft.common.messages.records import Abstention, Checkpoint, Conviction, 
 from ryu_bft.common.messages.service import Assignment, Request
 from ryu_bft.common.messages.voting import Commit, Forward, InEpoch
 from ryu_bft.consensus.claims import DivergedError, SafetyError
+from ryu_bft.consensus.closing.batching import Batching
 from ryu_bft.consensus.closing.reports import benched_by
 from ryu_bft.consensus.context import Context, Rules
 from ryu_bft.consensus.epoch import EpochRecord
@@ -75,7 +75,7 @@ class Consensus:
         self._rejoin = Rejoin(nonce, ctx.membership, ctx.outbox)
         self._charter_voter = CharterVoter(ctx.machine, ctx.pool, ctx.membership, ctx.keys)
         self._early = EarlyMessages()
-        self._batch_sizes = deque([0], maxlen=2)
+        self._batching = Batching(ctx.committee.settings, ctx.clock, ctx.timers)
         self._beat_at = 0.0
         self._roster = dict(ctx.machine.roster)
         self._unpublished: Checkpoint | None = None
@@ -204,9 +204,11 @@ class Consensus:
         # More of the same would not fit a run, and finding that out costs an execution.
         is_heavy = any(o.size > limits.RUN_BYTES for o in epoch.outcomes.applied.values())
         batched = epoch.segments.requesters.total()
-        self._batch_sizes.append(ctx.committee.settings.batch_threshold if is_heavy else batched)
+        size = ctx.committee.settings.batch_threshold if is_heavy else batched
+        seconds = 0.0 if epoch.reported_at is None else ctx.clock.now - epoch.reported_at
+        self._batching.closed(size, epoch.backlog, seconds)
         if epoch.reported_at is not None:
-            ctx.scores.batched(epoch.segments.requesters, ctx.clock.now - epoch.reported_at)
+            ctx.scores.batched(epoch.segments.requesters, seconds)
         self.history.append(epoch)
         self.settled = ctx.committee.number
         outlines = epoch.payload_store.outlines(epoch.closed.value.reports)
@@ -240,7 +242,7 @@ class Consensus:
         if machine.charter is not ctx.committee.charter:
             self._take_office()
         rules = Rules() if levels.DIGEST_REPORTS.at(machine.level) else self._level1.rules
-        self.epoch = ctx.new_epoch(number, rules, self._is_behind, self._was_busy(), benched)
+        self.epoch = ctx.new_epoch(number, rules, self._is_behind, self._batching, benched)
         if levels.DIGEST_REPORTS.at(machine.level):
             self._state_hashes.set(number, (), machine.state_hash)
         if (
@@ -285,11 +287,6 @@ class Consensus:
 
     def _is_behind(self) -> bool:
         return self.catch_up.is_behind(self.epoch)
-
-    def _was_busy(self) -> bool:
-        """Paper mode batches only what a closing has already found to be a backlog."""
-        settings = self._ctx.committee.settings
-        return (1 if settings.paper else 2) * max(self._batch_sizes) >= settings.batch_threshold
 
     def _forget_replaced_members(self) -> None:
         """What a link vouched for under an old key or role must not count for the new one."""

@@ -19,6 +19,7 @@ from ryu_bft.common.messages.voting import Certificate, Commit, Confirming, Deci
 from ryu_bft.consensus.claims import RunState, SafetyError
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.closing.agreement import Closing
+from ryu_bft.consensus.closing.batching import Batching
 from ryu_bft.consensus.closing.complaints import Complainers
 from ryu_bft.consensus.closing.payload_store import PayloadStore
 from ryu_bft.consensus.execution.segments import Segments
@@ -38,7 +39,7 @@ class Epoch:
     def __init__(
         self,
         level: int,
-        batching: bool,
+        batching: Batching,
         committee: Committee,
         protocol: Protocol,
         payload_store: PayloadStore,
@@ -50,7 +51,6 @@ class Epoch:
         timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
-        """With `batching`, load was high just now: skip the runs, and close on any request."""
         self.number = protocol.epoch
         self.level = level
         self.started = clock.now
@@ -63,6 +63,8 @@ class Epoch:
         self.closing = closing
         self.wants_checkpoint = False
         self.reported_at: float | None = None
+        # How many requests waited when it closed.
+        self.backlog = 0
         # Set once the proof and all its parts are at hand. From then on the epoch only applies.
         self.closed: Closed | None = None
         self.segments: Segments | None = None
@@ -168,7 +170,7 @@ class Epoch:
 
     def _close(self, closed: Closed) -> None:
         self.closed, self._carried = closed, self.payload_store.carried(closed.value)
-        self.outcomes.is_closed = True
+        self.outcomes.is_closed, self.backlog = True, len(self._intake.pool)
         decided = {entry.run.digest for entry in self.ledger.decided}
         if not decided <= {run.digest for run in self._carried}:
             raise SafetyError(f"closing epoch {self.number} dropped a decided run")
@@ -191,7 +193,7 @@ class Epoch:
                         protocol.consider(entry)
                 self.voting.count()
             protocol.apply_decided()
-            if not (self.voting.reported or self._batching or protocol.needs_closing):
+            if not (self.voting.reported or self._batching.is_on or protocol.needs_closing):
                 for waiting in self._intake.pool:
                     if self._wants_run(waiting):
                         protocol.propose(waiting)
@@ -220,7 +222,8 @@ class Epoch:
             return True
         if self.outcomes.applied_bytes >= limits.REPORT_BYTES:
             return True
-        if self._intake.pool and (self._batching or self._is_crowded()):
+        wants_batch = self._intake.pool and (self._batching.is_on or self._is_crowded())
+        if wants_batch and self._batching.has_gathered(len(self._intake.pool)):
             return True
         oldest = next((waiting for waiting in self._intake.pool if not waiting.parked), None)
         if oldest and self._is_overdue(oldest.since):
