@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from eventlet import patcher
+from eventlet import hubs, patcher
 
 from ryu_bft.common import limits
 from ryu_bft.common.errors import InputError, RyuBftError
@@ -34,8 +34,8 @@ RyuApp: Any = framework.app_class()
 
 log = logging.getLogger(__name__)
 
-# How often the other apps of this process get to run.
-YIELD_SECONDS = 0.05
+# How often the other apps of this process get to run, and how often it looks if none waits to.
+YIELD_SECONDS, _ALONE_SECONDS = 0.05, 0.5
 # Ryu's parsers trust their input, so they get only the two simplest messages.
 _PARSED_BY_RYU = {Type.FEATURES_REPLY: parser.OFPSwitchFeatures, Type.PACKET_IN: parser.OFPPacketIn}
 
@@ -129,8 +129,8 @@ class Replica(RyuApp):  # type: ignore[misc]
         code = 1
         try:
             while not self._shutdown.is_requested:
-                until = time.monotonic() + YIELD_SECONDS
-                while time.monotonic() < until:
+                until = time.monotonic() + (YIELD_SECONDS if _others_wait() else _ALONE_SECONDS)
+                while time.monotonic() < until and not self._shutdown.is_requested:
                     self._service.turn(until)
                 hub.sleep(0)
             self._service.close()
@@ -141,6 +141,12 @@ class Replica(RyuApp):  # type: ignore[misc]
             log.exception("the replica cannot go on safely")
         logging.shutdown()
         os._exit(code)
+
+
+def _others_wait() -> bool:
+    """Whether any green thread waits for a timer or a socket."""
+    loop = hubs.get_hub()
+    return bool(loop.get_timers_count() or loop.get_readers() or loop.get_writers())
 
 
 def _service_for(bundle: Bundle) -> type[ReplicaService]:

@@ -171,7 +171,8 @@ MEMBER_SECONDS_PER_TURN = 0.005
 MEMBER_SHARE_OF_TIME = 1 / 3
 # A member whose messages are of no use more often than this is not read for a while.
 WASTED_MESSAGES_PER_SECOND = 1024
-MUTED_SECONDS, MUTED_AGAIN_SECONDS = 4.0, 16.0
+# Each time that one which is no replica goes straight on, its pause is so many times as long.
+MUTED_SECONDS, MUTED_GROWTH, LONGEST_MUTED_SECONDS = 4.0, 4, 64.0
 CONNECTIONS_PER_CLIENT = 256
 CONNECTIONS = 4096
 HANDSHAKES = 256

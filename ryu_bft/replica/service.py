@@ -25,6 +25,7 @@ from ryu_bft.replica.transport import OpenFlowSide, Transport
 
 log = logging.getLogger(__name__)
 
+_LOG_PEERS_SECONDS = 0.1
 _WORTH_LOGGING = {
     "convicted": (logging.WARNING, "%s is convicted; `ryu-bft evidence` shows the proof"),
     "state_fetched": (logging.INFO, "fetched the state at epoch %s from peers"),
@@ -83,6 +84,7 @@ class ReplicaService:
             hosting.log = str(self._child.log)
         self._alarm = 0.0
         self._budget = 1
+        self._log_peers_at = 0.0
         self._was_removed = False
         self._silent: set[str] = set()
         self._slow: set[str] = set()
@@ -110,6 +112,9 @@ class ReplicaService:
         if ready.records:
             self._store.append(ready.records, self.node.machine.level)
         self._log(ready)
+        if reactor.now >= self._log_peers_at:
+            self._log_peers_at = reactor.now + _LOG_PEERS_SECONDS
+            self._log_peers()
         if self._child:
             self._child.obey(ready.orders)
         self._send(ready)
@@ -128,7 +133,7 @@ class ReplicaService:
 
     def _fit_budget(self, ready: Ready, seconds: float) -> None:
         """However slow the application, a turn ends in time for heartbeats and votes."""
-        if executed := sum(event == "executed" for event, _ in ready.events):
+        if executed := [event for event, _ in ready.events].count("executed"):
             fitting = int(limits.EXECUTION_SECONDS_PER_TURN * executed / seconds)
             if executed >= self._budget or seconds > limits.EXECUTION_SECONDS_PER_TURN:
                 self._budget = max(1, min(fitting, 2 * self._budget, limits.EXECUTIONS_PER_TURN))
@@ -140,6 +145,8 @@ class ReplicaService:
             elif self._child and event in _ABOUT_THE_APP:
                 level, text = _ABOUT_THE_APP[event]
                 log.log(level, text.format(subject=subject, log=self._child.log))
+
+    def _log_peers(self) -> None:
         if self.node.is_removed and not self._was_removed:
             self._was_removed = True
             log.warning("%s was removed; it now only shows members the way", self.node.name)

@@ -46,7 +46,10 @@ _DIALECTS = {
 }
 _STRANGER_FRAMING = length_prefixed(2 * limits.RUN_BYTES)
 _REPLICA_ROLES = ("replica", "learner")
+_SENT_EVERYTHING = ("guard", *_REPLICA_ROLES)
 _LOOK_SECONDS = 1.0
+# Made once: a union in a call of `isinstance` is built anew each time.
+_TO_A_REQUEST, _TO_A_QUERY, _FETCHING = (Answer, Busy), (Rows, Standing), (Fetch, Want)
 
 
 class OpenFlowSide(Protocol):
@@ -69,7 +72,7 @@ class Transport:
         self.links: dict[str, list[SocketLink]] = {}
         self.refused = 0
         # Running totals of messages sent, by the role of their recipient.
-        self.sent: Counter[str] = Counter()
+        self.sent: defaultdict[str, int] = defaultdict(int)
         self._node = node
         self._openflow = openflow
         self._deliver = deliver
@@ -171,13 +174,12 @@ class Transport:
                 self._deliver(link.name, codec.from_stranger(raw))
         elif role in _DIALECTS:
             message = _DIALECTS[role][0](raw)
-            body = message.body if isinstance(message, Request) else None
-            if role == "reassigner" and body and not isinstance(body, Assignment):
-                raise codec.MalformedError("the REASSIGNER may only assign")
-            if isinstance(message, Request | Query):
-                self._remember(
-                    link, message.nonce if isinstance(message, Query) else message.counter
-                )
+            if isinstance(message, Request):
+                if role == "reassigner" and not isinstance(message.body, Assignment):
+                    raise codec.MalformedError("the REASSIGNER may only assign")
+                self._remember(link, message.counter)
+            elif isinstance(message, Query):
+                self._remember(link, message.nonce)
             self._deliver(link.name, message)
 
     def closed(self, link: SocketLink, reason: str) -> None:
@@ -204,7 +206,7 @@ class Transport:
         ) is None:
             return
         # If the last answer is still on its way, the peer asks again when it must.
-        if not (isinstance(message, Fetch | Want) and link.queued > limits.FETCH_BACKLOG_BYTES):
+        if not (isinstance(message, _FETCHING) and link.queued > limits.FETCH_BACKLOG_BYTES):
             self._deliver(link.name, message)
 
     def _follow_level(self) -> None:
@@ -229,15 +231,16 @@ class Transport:
 
     def _links_for(self, name: str, message: Message) -> Iterable[SocketLink]:
         links = self.links.get(name, ())
-        if not links or self._roles[name] == "guard":
+        if not links or self._roles[name] in _SENT_EVERYTHING:
             return links
-        if isinstance(message, Answer | Busy):
+        if isinstance(message, _TO_A_REQUEST):
             link = self._asked_on[name].pop(message.counter, None)
-        elif isinstance(message, Rows | Standing):
+        elif isinstance(message, _TO_A_QUERY):
             link = self._asked_on[name].pop(message.nonce, None)
         else:
             return links
-        if link and sum(each.queued for each in links) > limits.REQUESTER_SEND_QUEUE_BYTES:
+        queued = links[0].queued if len(links) == 1 else sum([each.queued for each in links])
+        if link and queued > limits.REQUESTER_SEND_QUEUE_BYTES:
             max(links, key=lambda each: each.queued).close("it does not read its answers")
         # If that was its last link, it has no role any more.
         return (link,) if link and link.is_open else ()

@@ -1,8 +1,7 @@
 """Running the application on some requests, one at a time, for one outcome."""
 
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Protocol, cast
 
 from ryu_bft.common import levels, limits
@@ -119,8 +118,7 @@ class Execution:
         try:
             if not is_bounded:
                 return "done", self._run(request)
-            with _deep_stack():
-                return "done", self._run_within_limit(request)
+            return "done", _on_deep_stack(self._run_within_limit, request)
         except Refusal as refusal:
             return "refused", str(refusal).encode(errors="replace")[: limits.ANSWER_BYTES]
         except Exception as error:
@@ -180,11 +178,10 @@ class Execution:
         return payload
 
 
-@contextmanager
-def _deep_stack() -> Iterator[None]:
+def _on_deep_stack(run: Callable[[Request], bytes], request: Request) -> bytes:
     usual = sys.getrecursionlimit()
     sys.setrecursionlimit(max(usual, _FRAMES))
     try:
-        yield
+        return run(request)
     finally:
         sys.setrecursionlimit(usual)

@@ -74,6 +74,7 @@ class Machine:
         self.windows: dict[str, Window] = {}
         self.history = ChangeLog()
         self.level = levels.LOWEST
+        self.roster_number = 0
         self.state_hash = b""
         self.apply(self._first_outcome(level))
 
@@ -98,10 +99,6 @@ class Machine:
     @property
     def only_orders(self) -> bool:
         return isinstance(self.application, Fed) and levels.ONE_ROUND.at(self.level)
-
-    @property
-    def roster_number(self) -> int:
-        return self.version(roster.PARTITION)
 
     @property
     def proposed_charter(self) -> Charter | None:
@@ -225,7 +222,7 @@ class Machine:
     def _read_cluster(self) -> None:
         view = View(self.partitions)
         self.roster.update(roster.read(view))
-        self.level = view.level
+        self.level, self.roster_number = view.level, self.version(roster.PARTITION)
         charter = charters.in_force(view) or with_keys(self._founding, self.roster.values())
         if charter != self.charter:
             self.charter = charter

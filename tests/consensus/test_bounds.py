@@ -133,3 +133,15 @@ def test_only_a_requester_that_floods_again_at_once_is_muted_longer(is_peer, beh
     clock.set(4 + behaves_for)
     assert scores.charge("a", OFFENCE, is_peer)
     assert scores.pauses == [("a", 4), ("a", clock.now + seconds)]
+
+
+@pytest.mark.parametrize(("is_peer", "expected"), [(False, [4, 16, 64, 64, 4]), (True, [4] * 5)])
+def test_a_member_that_floods_on_rests_ever_longer_until_it_has_behaved(is_peer, expected):
+    clock, rests = Clock(), []
+    scores = PeerScores(clock, timeout=0.5)
+    for behaved in (0, 0, 0, 5, 0):
+        assert scores.charge("flooder", OFFENCE, is_peer)
+        rests.append(scores.pauses[-1][1] - clock.now)
+        clock.set(clock.now + rests[-1] + behaved)
+        assert not scores.is_muted("flooder")
+    assert rests == expected

@@ -59,6 +59,7 @@ class PayloadStore:
         self._bytes_of: dict[bytes, int] = {}
         self._wanted_certificates: set[bytes] = set()
         self._stored: set[bytes] = set()
+        self._latest_parts: tuple[Reports, dict[bytes, bytes]] = (), {}
 
     # Reports
 
@@ -155,10 +156,12 @@ class PayloadStore:
         return tuple(filter(None, map(self._votes_for, runs)))
 
     def parts_of(self, listed: Reports) -> dict[bytes, bytes]:
-        """All that is needed to carry out these reports, by digest."""
-        certified, popular = reports.candidates(self.outlines(listed), self._quorums)
-        needed: list[Run | Request] = [*self._all_runs(certified + popular)]
-        return {part.digest: part.raw for part in (*needed, *self._requests_of(listed))}
+        """All that is needed to carry out these reports, by digest. They must be complete."""
+        if listed is not self._latest_parts[0]:
+            certified, popular = reports.candidates(self.outlines(listed), self._quorums)
+            needed = *self._all_runs(certified + popular), *self._requests_of(listed)
+            self._latest_parts = listed, {part.digest: part.raw for part in needed}
+        return self._latest_parts[1].copy()
 
     def store(self, listed: Reports, afresh: bool = False) -> None:
         """With `afresh`, the log has just been wiped."""

@@ -23,6 +23,7 @@ class PeerScores:
         self._clock = clock
         self._timeout = timeout
         self._muted_until: dict[str, float] = {}
+        self._muted_for: dict[str, float] = {}
         self._credits: Counter[str] = Counter()
         self._allowances: dict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(limits.WASTED_MESSAGES_PER_SECOND)
@@ -44,14 +45,17 @@ class PeerScores:
             return False
         del self._allowances[member]
         is_relapse = now < self._muted_until.get(member, -math.inf) + limits.MUTED_SECONDS
-        is_long = is_relapse and not is_peer
-        seconds = limits.MUTED_AGAIN_SECONDS if is_long else limits.MUTED_SECONDS
-        self._muted_until[member] = now + seconds
+        seconds = limits.MUTED_SECONDS
+        if is_relapse and not is_peer:
+            longer = limits.MUTED_GROWTH * self._muted_for[member]
+            seconds = min(longer, limits.LONGEST_MUTED_SECONDS)
+        self._muted_until[member], self._muted_for[member] = now + seconds, seconds
         self.pauses.append((member, self._muted_until[member]))
         return True
 
     def forget(self, member: str) -> None:
         self._muted_until.pop(member, None)
+        self._muted_for.pop(member, None)
         self._allowances.pop(member, None)
 
     def served(self, requester: str) -> None:
