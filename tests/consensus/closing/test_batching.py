@@ -20,7 +20,7 @@ def mean_batch(clients):
         stage.network.at(stage.network.now + delay, client.submit, COMMAND, again(client))
 
     def again(client):
-        return lambda _: ask(client, 0.001 * askers.index(client) / clients)
+        return lambda _: ask(client, 0.003 * askers.index(client) / clients)
 
     stage.delay = lambda message: 0.0002 if hasattr(message, "counter") else 0.001
     for number, client in enumerate(askers):
@@ -32,7 +32,7 @@ def mean_batch(clients):
 def test_those_who_ask_again_at_once_share_the_next_closing(monkeypatch):
     gathered = mean_batch(40)
     monkeypatch.setattr(batching, "_FEWEST_AWAITED", 1000)
-    assert mean_batch(40) < 25 < 30 < gathered
+    assert mean_batch(40) < 30 < 35 < gathered
 
 
 @pytest.mark.parametrize("paper", [False, True])
