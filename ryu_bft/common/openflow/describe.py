@@ -18,14 +18,16 @@ def describe_message(raw: bytes) -> str:
         version, _, _, xid = wire.HEADER.unpack_from(raw)
         kind = wire.type_of(raw)
         body = {Type.FLOW_MOD.value: _flow_mod, Type.PACKET_OUT.value: _packet_out}.get(kind)
-        text = body(raw) if body and version != wire.V1_0 else _hex(raw[8:])
+        is_readable = version != wire.V1_0 or kind == Type.FLOW_MOD
+        text = body(raw) if body and is_readable else _hex(raw[8:])
         return f"{_TYPES.get(kind, f'type {kind}')} {text} (xid {xid:#x})"
     except (struct.error, MalformedError, IndexError, ValueError):
         return _hex(raw)
 
 
 def _flow_mod(raw: bytes) -> str:
-    return f"{_COMMANDS.get(raw[25], raw[25])} {read_flow_mod(raw)}"
+    command = raw[57 if raw[0] == wire.V1_0 else 25]
+    return f"{_COMMANDS.get(command, command)} {read_flow_mod(raw)}"
 
 
 def _packet_out(raw: bytes) -> str:

@@ -93,7 +93,12 @@ def read_dump(data: bytes) -> SwitchTables:
 
 
 def read_flow_mod(raw: bytes) -> SwitchRule:
-    """From OpenFlow 1.2."""
+    if raw[0] == wire.V1_0:
+        cookie, idle, hard, priority = struct.unpack_from("!Q2xHHH", raw, 48)
+        actions = contents.read_actions(raw[72:], wire.V1_0)
+        return SwitchRule(
+            0, priority, contents.read_match_1_0(raw[8:]), actions, cookie, idle, hard
+        )
     cookie, table, idle, hard, priority = struct.unpack_from("!Q8xBxHHH", raw, 8)
     match, rest = _split_match(raw[48:])
     return SwitchRule(table, priority, match, contents.read_instructions(rest), cookie, idle, hard)

@@ -22,7 +22,7 @@ class FrozenShare(Message, frozen=True):
     entries: tuple[tuple[int, bytes], ...]
 
 
-class _Share:
+class _MemberShare:
     """One member's entries of one kind: the latest by their time, as many as fit."""
 
     __slots__ = ("dropped", "entries", "floor", "size")
@@ -59,16 +59,18 @@ class ChangeLog:
     ) -> None:
         """The members that have made changes of a kind share its `room` evenly."""
         self._room, self._least_share = room, least_share
-        self._shares: dict[ChangeKind, dict[str, _Share]] = {}
+        self._shares: dict[ChangeKind, dict[str, _MemberShare]] = {}
         for each in frozen:
-            share = _Share(each.entries)
+            share = _MemberShare(each.entries)
             share.dropped, share.floor = each.dropped.count, each.dropped.until
             self._shares.setdefault(each.dropped.kind, {})[each.dropped.member] = share
 
     def add(self, change: LoggedChange) -> None:
         shares = self._shares.setdefault(change.kind, {})
         is_new = change.member not in shares
-        share = shares.setdefault(change.member, _Share()) if is_new else shares[change.member]
+        share = (
+            shares.setdefault(change.member, _MemberShare()) if is_new else shares[change.member]
+        )
         share.add(change.time, _encoded(change))
         size = max(self._room // len(shares), self._least_share)
         for each in shares.values() if is_new else (share,):
@@ -105,7 +107,7 @@ class ChangeLog:
     def freeze(self) -> tuple[FrozenShare, ...]:
         return tuple(FrozenShare(dropped, tuple(share.entries)) for share, dropped in self._every())
 
-    def _every(self) -> Iterator[tuple[_Share, DroppedChanges]]:
+    def _every(self) -> Iterator[tuple[_MemberShare, DroppedChanges]]:
         for kind in sorted(self._shares):
             for member, share in sorted(self._shares[kind].items()):
                 yield share, DroppedChanges(member, kind, share.dropped, share.floor)
