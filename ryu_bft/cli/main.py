@@ -23,6 +23,7 @@ COMMANDS = {
     "emulate": "trying.emulate:emulate",
     "evidence": "using.status:evidence",
     "exec": "trying.network:exec_",
+    "explain": "using.explain:explain",
     "fault": "trying.network:fault",
     "flows": "using.flows:flows",
     "groups": "using.groups:groups",

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 import threading
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -23,12 +24,14 @@ from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import (
     FLOWS_QUERY,
     HOSTS_QUERY,
+    KEY_PATTERN,
     QUOTAS_QUERY,
     UNKNOWN_COMMAND,
     Pin,
     Quota,
     Release,
     Reserve,
+    ReserveOnce,
     SetQuota,
 )
 from ryu_bft.common.messages.service import ChangeKind, Command
@@ -126,10 +129,7 @@ class Client:
         """Run `Application.on_command`, once. Returns when the switches have confirmed."""
         _check_size(payload)
         with self._lock:
-            answer = self._connection.request(Command(payload))
-        if answer.unconfirmed:
-            raise UnconfirmedError(answer.unconfirmed, answer.payload)
-        return answer.payload
+            return _call(self._connection, payload)
 
     def query(self, payload: bytes) -> list[bytes]:
         """The rows of `Application.on_query` that f + 1 replicas return, each once."""
@@ -175,14 +175,19 @@ class Client:
         *,
         protocol: Literal["tcp", "udp"] | None = None,
         port: int | None = None,
+        idempotency_key: str | None = None,
     ) -> Flow:
-        """Raises `RefusedError`, with the reason, if no path has room."""
-        if port is not None and protocol is None:
-            raise InputError("a port needs a protocol: tcp or udp")
-        return self._route(Reserve(src, dst, parse_bandwidth(bandwidth), protocol, port))
+        """Raises `RefusedError`, with the reason, if no path has room.
+
+        Repeated with the same `idempotency_key`, it returns the flow that it booked at first.
+        """
+        wanted = Reserve(src, dst, parse_bandwidth(bandwidth), protocol, port)
+        with self._lock:
+            return reserve(self._connection, wanted, idempotency_key)
 
     def release(self, flow_id: str) -> Flow:
-        return self._route(Release(flow_id))
+        with self._lock:
+            return release(self._connection, flow_id)
 
     def flows(self) -> list[Flow]:
         return flows_in(all_rows(self._rows, FLOWS_QUERY, self._connection))
@@ -190,8 +195,7 @@ class Client:
     def hosts(self) -> list[KnownHost]:
         rows = all_rows(self._rows, HOSTS_QUERY, self._connection)
         levels.SECOND_ROUTER.require(self._connection.requester.level)
-        hosts = {(host.mac, host.vlan): host for host in map(_public_host, rows)}
-        return sorted(hosts.values(), key=lambda h: (h.switch, h.port, h.mac, h.vlan or 0))
+        return hosts_in(rows)
 
     def pin(self, host: str, pinned: bool = True) -> KnownHost:
         """To the port that it is on now. Only an administrator may."""
@@ -227,12 +231,36 @@ class Client:
                 raise RefusedError(_NEEDS_SECOND_ROUTER) from None
             raise
 
-    def _route(self, command: Reserve | Release) -> Flow:
-        try:
-            return _public(decode_flow(self.call(_encoded(command))))
-        except UnconfirmedError as error:
-            subject = f"the flow {decode_flow(error.answer).id}"
-            raise UnconfirmedError(error.switches, error.answer, subject) from None
+
+def reserve(connection: Connection, wanted: Reserve, key: str | None) -> Flow:
+    if wanted.port is not None and wanted.protocol is None:
+        raise InputError("a port needs a protocol: tcp or udp")
+    payload = _encoded(wanted)
+    if key is not None:
+        if not (isinstance(key, str) and re.fullmatch(KEY_PATTERN, key)):
+            raise InputError("an idempotency key has 1 to 128 ASCII characters, and no spaces")
+        connection.require(levels.IDEMPOTENCY_KEYS)
+        payload = encode(ReserveOnce(key, wanted))
+    return _route(connection, payload)
+
+
+def release(connection: Connection, flow_id: str) -> Flow:
+    return _route(connection, _encoded(Release(flow_id)))
+
+
+def _route(connection: Connection, payload: bytes) -> Flow:
+    try:
+        return _public(decode_flow(_call(connection, payload)))
+    except UnconfirmedError as error:
+        subject = f"the flow {decode_flow(error.answer).id}"
+        raise UnconfirmedError(error.switches, error.answer, subject) from None
+
+
+def _call(connection: Connection, payload: bytes) -> bytes:
+    answer = connection.request(Command(payload))
+    if answer.unconfirmed:
+        raise UnconfirmedError(answer.unconfirmed, answer.payload)
+    return answer.payload
 
 
 def all_rows(
@@ -270,6 +298,11 @@ def _public_host(raw: bytes) -> KnownHost:
     addresses = [str(ipaddress.ip_address(address)) for address in host.addresses]
     place = host.vlan or None, host.switch, host.port
     return KnownHost(host.name, host.mac.hex(":"), *place, addresses, *facts)
+
+
+def hosts_in(rows: list[bytes]) -> list[KnownHost]:
+    hosts = {(host.mac, host.vlan): host for host in map(_public_host, rows)}
+    return sorted(hosts.values(), key=lambda h: (h.switch, h.port, h.mac, h.vlan or 0))
 
 
 def flows_in(rows: list[bytes]) -> list[Flow]:

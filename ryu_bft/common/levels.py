@@ -81,8 +81,10 @@ BOUNDED_RULE_BYTES = Feature(3)
 GATEWAY = Feature(3)
 # A hosted app's memory is kept in snapshots, and new code is tried before it replaces the old.
 APP_SNAPSHOTS = Feature(3)
-# Guards dump their switches' tables for clients.
+# Guards dump their switches' tables for clients, and replicas rehearse packets.
 TABLE_READS = Feature(3)
+# A reservation that is repeated with its idempotency key is booked once.
+IDEMPOTENCY_KEYS = Feature(3)
 # Replicas ping guards and list what they find wrong. It needs builds of this level, not a cluster.
 CHECKUPS = Feature(3)
 # Outside paper mode, a hosted app's inputs are ordered in one round, whatever the protocol.

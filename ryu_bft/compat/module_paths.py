@@ -15,6 +15,7 @@ _GATHERED = {
     "replicas status topology topology_changes upgrade",
     "cli.trying": "demo diagnosis emulate network",
     "cli.running": "deploy processes",
+    "client.web": "http_server origins rest",
     "common.topology.formats": "export from_mininet gml graphml native node_link plain_xml "
     "plain_yaml to_mininet xml_graphs zoo",
     "consensus.recovery": "catchup deferral early history rejoin repairs",

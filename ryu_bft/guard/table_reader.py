@@ -35,10 +35,11 @@ class _Dump:
     data: bytearray = field(default_factory=bytearray)
     raw_size: int = 0
     problem: str = ""
+    is_lost: bool = False
 
     def part(self, offset: int) -> TablePart:
         if self.problem:
-            return TablePart(0, b"", self.problem[: limits.PROBLEM_CHARACTERS])
+            return TablePart(0, b"", self.problem[: limits.PROBLEM_CHARACTERS], self.is_lost)
         return TablePart(
             len(self.data), bytes(self.data[offset : offset + limits.TABLE_PART_BYTES])
         )
@@ -110,10 +111,10 @@ class TableReader:
             return
         dump, link = _Dump(readings), self._link
         if not (link and link.is_open):
-            self._give_up(dump, f"its guard has no link to it: {self._why_no_link()}")
+            self._give_up(dump, f"its guard has no link to it: {self._why_no_link()}", True)
             self._pause()
         elif self._dump:
-            self._give_up(dump, self._dump.problem)
+            self._give_up(dump, self._dump.problem, self._dump.is_lost)
             self._pause()
         else:
             self._dump = dump
@@ -122,11 +123,11 @@ class TableReader:
 
     def _time_out(self, xid: int) -> None:
         if self._dump and self._dump.xid == xid:
-            self._give_up(self._dump, "the switch does not answer its guard")
+            self._give_up(self._dump, "the switch does not answer its guard", True)
 
-    def _give_up(self, dump: _Dump, problem: str) -> None:
+    def _give_up(self, dump: _Dump, problem: str, is_lost: bool = False) -> None:
         if not dump.problem:
-            dump.problem, dump.data = problem, bytearray()
+            dump.problem, dump.is_lost, dump.data = problem, is_lost, bytearray()
             self._publish(dump)
 
     def _publish(self, dump: _Dump) -> None:

@@ -23,6 +23,7 @@ from ryu_bft.state.cables import stray_ports
 from ryu_bft.state.transaction import Refusal, Transaction
 
 _DROP, _FORWARD = Verdict(), Verdict(forward=True)
+_CAUSES = {"<room>": "limit", "<path>": "no_path", "<host>": "host_down"}
 
 
 def existing_route(tx: Transaction, src: HostRecord, dst: HostRecord, tag: int | None) -> Route:
@@ -85,6 +86,7 @@ class Arrival:
             text = f"{place} has its {hosts.per_port} hosts (the option hosts_per_port); {outcome}"
             self._notice = Notice(topic="host_limit", text=text)
             if not gone:
+                tx.note_drop("limit", text)
                 return None
         host = hosts.put_at(tx, frame.src, frame.vlan, *here)
         room.check_rules(tx, self._switch)
@@ -103,6 +105,7 @@ class Arrival:
         return None if frame.dst[0] & 1 and not frame.claim else host
 
     def _show(self, mac: bytes, text: str) -> None:
+        self._tx.note_drop("conflict", text)
         self._notice = disputes.show(self._tx, self._switch, mac, text)
 
     # ARP and neighbour discovery
@@ -172,6 +175,7 @@ class Arrival:
         if holder and holder.mac != src.mac:
             owner = owner or holder
             if entitled and disputes.may_inherit(tx, hosts, src, address):
+                tx.note_drop("conflict", f"{where(owner)} may still have {spelt(address)}")
                 disputes.apply_for(tx, owner, src, address)
             else:
                 text = f"{where(src)} claims {spelt(address)}, which belongs to {where(owner)}"
@@ -199,7 +203,7 @@ class Arrival:
         tx, frame = self._tx, self._frame
         dst = self._hosts.by_mac(tx, frame.dst, frame.vlan)
         if dst and not self._is_elsewhere(dst):
-            return _DROP
+            return self._drop("astray", f"{dst.name} was last seen on the port where it came in")
         if dst and is_present(tx, dst):
             return self._connect(src, dst, bandwidth)
         addresses = sorted(dst.addresses, key=len) if dst else []
@@ -207,7 +211,9 @@ class Arrival:
         for address in [address for address in addresses if is_host_address(address)][:1]:
             probe = frames.probe(address, frame.vlan, arp_sender=self._arp_sender(address))
             tx.inject(self._switch, probe)
-        return _DROP
+        if dst:
+            return self._drop("host_down", f"the port of {where(dst)} is down")
+        return self._drop("unknown_host", f"they have to look for {frame.dst.hex(':')} first")
 
     def _arp_sender(self, address: bytes) -> tuple[bytes, bytes]:
         """Who asks everyone for the address, by MAC and IP address.
@@ -239,13 +245,13 @@ class Arrival:
                 tx.claim(hop.switch)
             return _FORWARD
         if not self._permits(tx, src, dst):
-            return _DROP
+            return self._drop("policy", f"the policy keeps {src.name} from reaching {dst.name}")
         try:
             there = flows.place(self._learned(src, dst, bandwidth))
         except NoWay as no_way:
             if no_way.cause == "<room>":
                 self._notice = Notice(topic="flow_refused", text=str(no_way))
-            return _DROP
+            return self._drop(_CAUSES[no_way.cause], str(no_way))
         back = tuple(Hop(hop.switch, hop.out_port, hop.in_port) for hop in reversed(there.hops))
         if not existing_route(tx, dst, src, tag):
             has_room = flows.fabric.has_room(tx, back, bandwidth, is_reserved=False)
@@ -272,9 +278,13 @@ class Arrival:
             for port in (packet.dst_port or 0, None):
                 hops += lanes.route_of(tx, src.switch, FlowMatch(src.mac, dst.mac, protocol, port))
         if not any((hop.switch, hop.in_port) == (self._switch, self._port) for hop in hops):
-            return _DROP
+            return self._drop("astray", f"no flow of theirs enters {self._switch} by this port")
         tx.claim(self._switch)
         return _FORWARD
+
+    def _drop(self, cause: str, reason: str) -> Verdict:
+        self._tx.note_drop(cause, reason)
+        return _DROP
 
     @property
     def _is_stray(self) -> bool:

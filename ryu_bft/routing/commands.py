@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
+from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.routing import (
     FLOW_QUERY,
@@ -11,6 +12,7 @@ from ryu_bft.common.messages.routing import (
     HANDOVERS_QUERY,
     HOSTS_QUERY,
     LINKS_DOWN_QUERY,
+    NO_SUCH_FLOW,
     QUOTAS_QUERY,
     SHADOWED_QUERY,
     UNKNOWN_COMMAND,
@@ -20,10 +22,11 @@ from ryu_bft.common.messages.routing import (
     Pin,
     Release,
     Reserve,
+    ReserveOnce,
     SetQuota,
     Station,
 )
-from ryu_bft.routing.flows import quotas, registry
+from ryu_bft.routing.flows import idempotency, quotas, registry
 from ryu_bft.routing.flows.placement import Flows, is_shadowed
 from ryu_bft.routing.hosts import disputes
 from ryu_bft.routing.hosts.table import Hosts
@@ -33,7 +36,7 @@ from ryu_bft.state import blueprint
 from ryu_bft.state.rows import selection
 from ryu_bft.state.transaction import Refusal, Transaction, View
 
-decode_command = msgspec.msgpack.Decoder(Reserve | Release | SetQuota | Pin).decode
+decode_command = msgspec.msgpack.Decoder(Reserve | ReserveOnce | Release | SetQuota | Pin).decode
 
 
 def execute(
@@ -46,6 +49,13 @@ def execute(
         raise Refusal(UNKNOWN_COMMAND) from None
     if isinstance(command, Reserve):
         return encode(_reserve(flows, command, permits))
+    if isinstance(command, ReserveOnce):
+        if not levels.IDEMPOTENCY_KEYS.at(tx.level):
+            raise Refusal(UNKNOWN_COMMAND)
+        if (flow := idempotency.booked_before(tx, command)) is None:
+            flow = _reserve(flows, command.wanted, permits)
+            idempotency.remember(tx, command, flow)
+        return encode(flow)
     if isinstance(command, Release):
         return encode(_release(flows, command.id))
     if not tx.caller.is_admin:
@@ -118,9 +128,10 @@ def _release(flows: Flows, flow_id: str) -> FlowRecord:
     tx = flows.tx
     flow = registry.get(tx, flow_id)
     if flow is None:
-        raise Refusal(f"there is no flow {flow_id!r}; `ryu-bft flows` lists them")
+        raise Refusal(f"{NO_SUCH_FLOW} {flow_id!r}; `ryu-bft flows` lists them")
     if flow.owner != tx.caller.name and not tx.caller.is_admin:
         raise Refusal(f"{flow_id} belongs to {flow.owner}; ask it or an administrator")
     quotas.charge(tx, flow, -1)
+    idempotency.on_release(tx, flow)
     flows.remove(flow)
     return flow

@@ -230,6 +230,9 @@ class Transaction(View):
             flow_id.encode()
             self._set(self._flows, flow_id[: limits.FLOW_ID_CHARACTERS], b"")
 
+    def note_drop(self, cause: str, reason: str) -> None:
+        """Say why this packet goes no further. Only `ryu-bft explain` hears it."""
+
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """If the block raises `Refusal`, its writes are undone, so the handler may catch it."""

@@ -25,16 +25,24 @@ from ryu_bft.common.units import format_bandwidth, parse_bandwidth
     help="Only this traffic.",
 )
 @click.option("--port", type=click.IntRange(1, 65535), help="Only this destination port.")
+@click.option("--idempotency-key", "key", help="Repeated with this key, it books only once.")
 @client_options
 @json_option
 def reserve(
-    src: str, dst: str, bandwidth: str, protocol: Any, port: int | None, as_json: bool, **who: Any
+    src: str,
+    dst: str,
+    bandwidth: str,
+    protocol: Any,
+    port: int | None,
+    key: str | None,
+    as_json: bool,
+    **who: Any,
 ) -> None:
     """Reserve bandwidth from one host to another, on the cheapest path that has it."""
     bps = parse_bandwidth(bandwidth)
     with Client(**who) as client:
         try:
-            flow = client.reserve(src, dst, bps, protocol=protocol, port=port)
+            flow = client.reserve(src, dst, bps, protocol=protocol, port=port, idempotency_key=key)
         except RefusedError as refusal:
             if as_json:
                 asked = {"src": src, "dst": dst, "path": [], "bandwidth_bps": bps}

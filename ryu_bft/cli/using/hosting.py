@@ -8,9 +8,10 @@ import click
 
 from ryu_bft.cli.options import client_options, connect, hosted_spec, ryu_options
 from ryu_bft.cli.output import json_option, print_json, progress, warn
-from ryu_bft.client.hosted import need_hosting
+from ryu_bft.client.hosted import is_hosting, need_hosting
 from ryu_bft.client.renewals import renew_app
-from ryu_bft.client.rest import RestServer
+from ryu_bft.client.web.reservations import ReservationServer
+from ryu_bft.client.web.rest import RestServer
 
 AFRESH = "The app is starting afresh. The switches keep their rules, and connect anew."
 
@@ -20,17 +21,18 @@ AFRESH = "The app is starting afresh. The switches keep their rules, and connect
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
 @click.option("--listen", default="127.0.0.1", show_default=True, metavar="ADDRESS")
 def rest(port: int, listen: str, **who: Any) -> None:
-    """Serve a hosted app's HTTP routes. Each response is one that f + 1 replicas gave.
+    """Serve a hosted app's HTTP routes, or the router's reservations, on the word of f + 1.
 
     \b
     ryu-bft rest &
-    curl localhost:8080/stats/switches
+    curl localhost:8080/stats/switches    # with ryu.app.ofctl_rest
+    curl localhost:8080/openapi.json      # with the router
     """
     with connect(**who) as connection:
-        need_hosting(connection.bundle)
         member = connection.survey().roster.get(connection.bundle.name)
     is_admin = member is not None and member.role == "admin"
-    with RestServer(listen, port, is_admin, lambda: connect(**who)) as server:
+    kind = RestServer if is_hosting(connection.bundle) else ReservationServer
+    with kind(listen, port, is_admin, lambda: connect(**who)) as server:
         if not server.address.is_local:
             warn(f"whoever reaches {listen} can now act as {connection.bundle.name}")
         click.echo(f"http://{server.address}/")

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
-from ryu_bft.client.http_server import BoundedServer
+from ryu_bft.client.web.http_server import BoundedServer
 from ryu_bft.common import limits
 from ryu_bft.common.errors import RyuBftError
 

@@ -9,6 +9,7 @@ import msgspec
 
 from ryu_bft.common import packets
 from ryu_bft.common.messages import charter, history, hosting, network, routing, service
+from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.history import ChangeCause, LoggedChange
 from ryu_bft.common.openflow import table, wire
@@ -71,6 +72,8 @@ def _command(payload: bytes) -> str:
         case routing.Reserve(src, dst, bps, protocol, port):
             traffic = f" for {protocol}{f'/{port}' if port else ''}" if protocol else ""
             return f"reserved {format_bandwidth(bps)} from {src} to {dst}{traffic}"
+        case routing.ReserveOnce(key, wanted):
+            return f"{_command(encode(wanted))}, once for the key {key}"
         case routing.SetQuota(client, bps, flows):
             bandwidth = "any" if bps is None else format_bandwidth(bps)
             count = "any" if flows is None else flows

@@ -24,7 +24,9 @@ _PATIENCE_SECONDS = limits.TABLE_DUMP_SECONDS + 3.0
 class UnreadableError(RyuBftError):
     """`culprit` is what keeps the tables from being read."""
 
-    def __init__(self, switch: str, culprit: Literal["guard", "switch"], problem: str) -> None:
+    def __init__(
+        self, switch: str, culprit: Literal["guard", "switch", "dump"], problem: str
+    ) -> None:
         super().__init__(f"the tables of {switch} cannot be read: {problem}")
         self.switch, self.culprit, self.problem = switch, culprit, problem
 
@@ -38,13 +40,13 @@ def read_tables(connection: Connection, switch: str) -> SwitchTables:
         while time.monotonic() < deadline:
             part = _fetch(connection, TableQuery(switch, reading, len(data)))
             if part.problem:
-                raise UnreadableError(switch, "switch", part.problem)
+                raise UnreadableError(switch, "switch" if part.is_lost else "dump", part.problem)
             data += part.data
             if len(data) >= min(part.size, limits.TABLE_DUMP_BYTES):
                 return read_dump(_inflated(data))
     except (MalformedError, zlib.error) as error:
-        raise UnreadableError(switch, "switch", f"the dump makes no sense ({error})") from None
-    raise UnreadableError(switch, "guard", "its guard sends them too slowly")
+        raise UnreadableError(switch, "dump", f"the dump makes no sense ({error})") from None
+    raise UnreadableError(switch, "dump", "its guard sends them too slowly")
 
 
 def _inflated(data: bytes) -> bytes:

@@ -18,8 +18,11 @@ SHADOWED_QUERY = b"shadowed/"
 # Followed by a flow's id.
 FLOW_QUERY = b"flow/"
 UNKNOWN_COMMAND = "that is not a reserve or release command"
+# Refusals that the REST interface tells apart start with these.
+NO_SUCH_FLOW, OTHER_ARGUMENTS = "there is no flow", "that key was used for another reservation"
 
 Transport = Literal["tcp", "udp"]
+KEY_PATTERN = "[!-~]{1,128}"
 Word = Annotated[str, Meta(max_length=200)]
 
 
@@ -33,6 +36,11 @@ class Reserve(_Command, frozen=True):
     bandwidth_bps: Annotated[int, Meta(gt=0, le=10**15)]
     protocol: Transport | None = None
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+
+
+class ReserveOnce(_Command, frozen=True):
+    key: Annotated[str, Meta(pattern=rf"\A{KEY_PATTERN}\Z")]
+    wanted: Reserve
 
 
 class Release(_Command, frozen=True):

@@ -35,6 +35,8 @@ class TablePart(Message, frozen=True):
     size: Natural
     data: Annotated[bytes, Meta(max_length=limits.TABLE_PART_BYTES)]
     problem: Annotated[str, Meta(max_length=limits.PROBLEM_CHARACTERS)] = ""
+    # Whether the problem is that the switch is gone or silent.
+    is_lost: bool = False
 
 
 class TableReply(Message, frozen=True):

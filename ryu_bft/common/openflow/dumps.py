@@ -12,7 +12,9 @@ from ryu_bft.common.openflow.wire import Type
 _RULE_1_0 = struct.Struct("!2xBx40s8xHHH6xQQ8x")
 _RULE = struct.Struct("!2xB9xHHH6xQQ8x")
 _RULE_1_5 = struct.Struct("!4xBxHHH4xQ")
-_PORT_1_0, _PORT = struct.Struct("!2s6x16sII16x"), struct.Struct("!4s12x16sII24x")
+_PORT_1_0, _PORT = struct.Struct("!2s6s16sII16x"), struct.Struct("!4s4x6s2x16sII24x")
+_PORT_DOWN, _NO_RECEIVING, _NO_FLOODING, _NO_FORWARDING = 1, 4, 16, 32
+_LINK_DOWN, _BLOCKED = 1, 2
 _GROUP_KINDS = dict(enumerate(("all", "select", "indirect", "fast_failover")))
 _PACKET_COUNT_1_5, _WATCH_PORT_1_5 = b"\x80\x02\x08\x08", 1
 
@@ -40,15 +42,12 @@ class SwitchRule:
 class SwitchPort:
     number: int
     name: str
-    config: int
-    state: int
-
-    def is_set(self, config: int) -> bool:
-        return bool(self.config & config)
-
-    @property
-    def has_link(self) -> bool:
-        return not self.state & 1
+    mac: str
+    is_off: bool
+    has_link: bool
+    receives: bool
+    sends: bool
+    is_flooded: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,8 +159,18 @@ def _ports(data: bytes, version: int) -> dict[int, SwitchPort]:
     layout, ports = _PORT_1_0 if version == wire.V1_0 else _PORT, {}
     while data:
         size = max(40, int.from_bytes(data[4:6], "big")) if version >= wire.V1_4 else layout.size
-        first, name, config, state = layout.unpack_from(data[:size].ljust(layout.size, b"\0"))
+        first, mac, name, config, state = layout.unpack_from(data[:size].ljust(layout.size, b"\0"))
         number, text = wire.port_at(first, version), name.partition(b"\0")[0]
-        ports[number] = SwitchPort(number, text.decode(errors="replace"), config, state)
+        is_blocked = state & 0x300 == 0x300 if version == wire.V1_0 else state & _BLOCKED
+        ports[number] = SwitchPort(
+            number,
+            text.decode(errors="replace"),
+            mac.hex(":"),
+            is_off=bool(config & _PORT_DOWN),
+            has_link=not state & _LINK_DOWN,
+            receives=not (config & _NO_RECEIVING or is_blocked),
+            sends=not (config & _NO_FORWARDING or is_blocked),
+            is_flooded=not config & _NO_FLOODING,
+        )
         data = data[size:]
     return ports

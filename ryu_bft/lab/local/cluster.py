@@ -16,7 +16,7 @@ from typing import Any
 
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import has_http_routes, read_openflow_versions
-from ryu_bft.client.rest import RestServer
+from ryu_bft.client.web.rest import RestServer
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.openflow import versions
 from ryu_bft.deployment.bundle import Bundle

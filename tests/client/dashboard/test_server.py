@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from ryu_bft.client.dashboard.server import Content, serving
-from ryu_bft.client.http_server import CONNECTIONS
+from ryu_bft.client.web.http_server import CONNECTIONS
 from ryu_bft.common.errors import RyuBftError
 
 

@@ -56,7 +56,7 @@ def test_a_dump_reads_alike_in_every_version(tmp_path):
                 "actions=set:eth_dst=02:00:00:00:00:09,output:2,output:flood",
             }
             assert "table=1 priority=9 eth_type=0x0806 arp_tpa=10.0.0.2" in str(second)
-            ports = [(tables.ports[n].name, tables.ports[n].config & 1) for n in (1, 2, 3)]
+            ports = [(tables.ports[n].name, tables.ports[n].is_off) for n in (1, 2, 3)]
             assert ports == [("near1", 0), ("near2", 0), ("near3", 1)]
             if version != wire.V1_0:
                 [bucket] = tables.groups[7].buckets

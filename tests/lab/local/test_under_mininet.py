@@ -112,6 +112,8 @@ def test_a_script_gets_from_run_what_it_gets_from_ryu_manager_through_a_liar_and
         type_in("sh SUDO_UID=65534 ryu-bft fault c2 kill")
         assert "(12/12 received)" in type_in("pingall")
         assert tables(machine) == expected
+        explained = type_in("sh SUDO_UID=65534 ryu-bft explain h1 10.0.0.4")
+        assert "h1 reaches h4 (ping): it goes by s1 > x43210" in explained
         dpids = json.loads(machine.sh("curl -s 127.0.0.1:8080/stats/switches"))
         assert sorted(dpids) == [1, 0xFEDCBA9876543210]
         assert json.loads(as_the_user("status --json"))["app"]["switches"] == ["s1", "x43210"]

@@ -1,4 +1,4 @@
-"""A local HTTP server that hands each call to the hosted app, under one client's identity."""
+"""A local HTTP server under one client's identity. By default, calls go to the hosted app."""
 
 import queue
 import socket
@@ -11,10 +11,10 @@ from http.server import BaseHTTPRequestHandler
 import h11
 from msgspec.structs import replace
 
-from ryu_bft.client import origins
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import STEP_BYTES, call_http, feed, first_step, next_step
-from ryu_bft.client.http_server import BoundedServer
+from ryu_bft.client.web import origins
+from ryu_bft.client.web.http_server import BoundedServer
 from ryu_bft.common import levels, limits
 from ryu_bft.common.address import Address
 from ryu_bft.common.errors import RefusedError, RyuBftError
@@ -48,6 +48,8 @@ class _Unfit(Exception):
 
 
 class RestServer(BoundedServer):
+    has_websockets = True
+
     def __init__(
         self,
         host: str,
@@ -78,6 +80,9 @@ class RestServer(BoundedServer):
         with self.borrow() as connection:
             return call_http(connection, call)
 
+    def failure(self, status: str, text: str) -> HttpResponse:
+        return HttpResponse(status, (("Content-Type", "text/plain"),), f"{text}\n".encode())
+
     @contextmanager
     def borrow(self) -> Iterator[Connection]:
         connection = self._idle.get()
@@ -98,17 +103,17 @@ class _CallHandler(BaseHTTPRequestHandler):
         try:
             response = self._respond()
         except _Unfit as unfit:
-            self._send(_plain(*unfit.args))
+            self._send(self.server.failure(*unfit.args))
             self._hang_up()
             return
         except RefusedError as refusal:
-            response = _plain("403 Forbidden", str(refusal))
+            response = self.server.failure("403 Forbidden", str(refusal))
         except RyuBftError as error:
-            response = _plain("502 Bad Gateway", str(error))
+            response = self.server.failure("502 Bad Gateway", str(error))
         if response:
             self._send(response)
 
-    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_PATCH = do_OPTIONS = _serve
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_PATCH = do_OPTIONS = do_TRACE = _serve
 
     def _respond(self) -> HttpResponse | None:
         """None after a WebSocket."""
@@ -119,7 +124,7 @@ class _CallHandler(BaseHTTPRequestHandler):
         call = self._read_call()
         if origins.is_of_unknown_origin(self.headers):
             return _ASK_TO_CONFIRM
-        if self.headers.get("Upgrade", "").lower() == "websocket":
+        if self.server.has_websockets and self.headers.get("Upgrade", "").lower() == "websocket":
             return self._serve_websocket(first_step(replace(call, body=b""), "open"))
         return self.server.call(call)
 
@@ -232,7 +237,3 @@ class _CallHandler(BaseHTTPRequestHandler):
 
 def _one_line(text: str) -> str:
     return " ".join(text.encode("latin-1", "replace").decode("latin-1").splitlines())
-
-
-def _plain(status: str, text: str) -> HttpResponse:
-    return HttpResponse(status, (("Content-Type", "text/plain"),), f"{text}\n".encode())
