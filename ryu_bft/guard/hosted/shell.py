@@ -1,5 +1,6 @@
 """The guard of a switch that a hosted app controls. A restart only begins new sessions."""
 
+import math
 import secrets
 import time
 from collections.abc import Mapping, Sequence
@@ -26,6 +27,9 @@ from ryu_bft.guard.hosted.relay import Relay, RelayOrders
 from ryu_bft.guard.orientation import Orientation
 from ryu_bft.guard.shell import GuardShell, network_log
 from ryu_bft.hosting.spec import Spec
+
+# Ryu heeds no packet-in before the switch's features, and a flood would only hold those up.
+_PACKETS_BEFORE_FEATURES = 32
 
 
 class RelayShell(GuardShell):
@@ -120,6 +124,7 @@ class _SessionLink:
         self._inspected: SocketLink | None = None
         self._holdings = Holdings()
         self._tells_time = False
+        self._packets_to_admit: float = 0
         self._reactor = reactor
         self._relay = relay
         self._shell = shell
@@ -184,8 +189,10 @@ class _SessionLink:
         elif link is not self.link:
             return
         elif raw[1] == Type.PACKET_IN:
-            self._on_packet(wire.parse_packet_in(raw)[0], raw)
+            self._on_packet(raw)
         elif raw[1] in (Type.FEATURES_REPLY, Type.ECHO_REPLY):
+            if raw[1] == Type.FEATURES_REPLY:
+                self._packets_to_admit = math.inf
             # The first timestamp shows the copies that this guard tells the time.
             self._relay.on_message(self._timestamp() + raw)
         elif raw[1] != Type.HELLO:
@@ -209,6 +216,7 @@ class _SessionLink:
         hello = versions.hello(version, self._handshake.offered)
         has_versions = levels.OPENFLOW_VERSIONS.at(self._shell.level)
         self._relay.open(1 + secrets.randbits(62), hello if has_versions else b"")
+        self._packets_to_admit = _PACKETS_BEFORE_FEATURES
         self._tells_time = levels.TIMED_PROBES.at(self._shell.level)
 
     def _timestamp(self, number: int = timestamps.HEARD) -> bytes:
@@ -225,9 +233,13 @@ class _SessionLink:
         self.hang_up()
         self._relay.close()
 
-    def _on_packet(self, port: int, raw: bytes) -> None:
-        if port in self._hidden_ports:
+    def _on_packet(self, raw: bytes) -> None:
+        if not self._packets_to_admit:
+            self._shell.count("packet_dropped", "dropping packet-ins until the app has the switch")
             return
+        if (port := wire.parse_packet_in(raw)[0]) in self._hidden_ports:
+            return
+        self._packets_to_admit -= 1
         if self._relay.on_packet(port, self._timestamp() + raw, self._reactor.now):
             self._shell.count("packet_in")
         else:
