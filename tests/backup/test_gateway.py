@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from tests.gateway.rig import spec_of, webhook
-from tests.hosting.rig import app_of
+from tests.hosting.rig import all_running, app_of
 from tests.rig import RYU_BFT, Loopback, eventually, ryu_bft
 
 pytestmark = pytest.mark.long
@@ -67,8 +67,9 @@ def test_the_restored_gateway_repeats_no_call_and_the_app_goes_on_writing(tmp_pa
             start_gateway(old_gateway)
             for name in cluster.names:
                 cluster.start(name)
-            eventually(lambda: "not from this deployment" in cluster.log("gateway"), 60)
-            assert not posts
+            with cluster.client() as client:
+                all_running(client)
+                assert client.status().member_levels["gateway"] is None and not posts
             cluster.processes.kill("gateway")
             start_gateway(directory / "gateway")
             eventually(lambda: len(posts) > 2, 90)
