@@ -48,7 +48,7 @@ from ryu_bft.hosting.failures.recovery import Recovery
 from ryu_bft.hosting.ledger import Head, Sender
 from ryu_bft.hosting.memory import records, renewals
 from ryu_bft.hosting.memory.records import MemoryRecord, Relaunch
-from ryu_bft.hosting.memory.snapshots import SnapshotPolicy
+from ryu_bft.hosting.memory.snapshots import SnapshotPolicy, awaits_open_calls
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.state import charters, roster
 from ryu_bft.state.application import Application, Fed
@@ -102,6 +102,8 @@ class HostingApplication(Fed):
                 raise Refusal("only an administrator may open a WebSocket, or upload")
             if role == "client" and message.method not in _READS:
                 raise Refusal(f"only an administrator may {message.method}; a client may GET")
+            if not isinstance(message, HttpStep) and awaits_open_calls(records.read(tx), head):
+                raise Refusal(BUSY)
             sender = ledger.sender(tx, tx.caller.name)
             self._admit(tx, head, sender, message, len(payload))
         elif isinstance(message, SnapshotPart) and role == "replica":

@@ -17,6 +17,8 @@ from ryu_bft.common.messages.hosting import (
 from ryu_bft.common.openflow import wire
 
 MICROSECONDS = 1_000_000
+# How long a copy waits for a good moment to take a snapshot.
+SNAPSHOT_WAIT = 2 * MICROSECONDS
 
 
 class Started(Message, frozen=True):

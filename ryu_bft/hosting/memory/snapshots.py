@@ -7,7 +7,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.hosting import DetailedPulse, SnapshotOffer, SnapshotPart
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.hosting import ledger
-from ryu_bft.hosting.entries import MICROSECONDS, decode_entry
+from ryu_bft.hosting.entries import MICROSECONDS, SNAPSHOT_WAIT, decode_entry
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.memory import parts
 from ryu_bft.hosting.memory.records import AppSnapshot, MemoryRecord, SnapshotAttempt
@@ -28,6 +28,14 @@ _PATIENCE = 30 * MICROSECONDS
 # However small the journal is meant to be, it grows this far for a snapshot or a slow copy.
 _LEEWAY_BYTES = 16 * limits.MIB
 _DROPS_PER_PULSE = 4096
+# Most snapshots have been offered by then.
+_USUAL_DELAY = 7 * MICROSECONDS // 10
+
+
+def awaits_open_calls(record: MemoryRecord, head: Head) -> bool:
+    """New HTTP calls then wait, or a client could see to it that one is always open."""
+    is_awaited = record.attempt is not None and not record.attempt.agreed
+    return is_awaited and _USUAL_DELAY <= head.now - record.asked_at < SNAPSHOT_WAIT
 
 
 class SnapshotPolicy:

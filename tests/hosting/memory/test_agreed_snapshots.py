@@ -3,7 +3,15 @@
 import pytest
 
 from ryu_bft.common import limits
-from ryu_bft.common.messages.hosting import Reload, Restart, SnapshotPart, Suspect, Traffic
+from ryu_bft.common.messages.hosting import (
+    BUSY,
+    HttpCall,
+    Reload,
+    Restart,
+    SnapshotPart,
+    Suspect,
+    Traffic,
+)
 from ryu_bft.common.messages.network import SetOptions
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import Memory, Resumed, Screened, decode_entry
@@ -117,6 +125,16 @@ def test_what_cannot_be_kept_is_named_on_a_witnesss_word_until_a_snapshot_succee
     net.pass_time(10)
     net.give_snapshot()
     assert net.record.unkept == ()
+
+
+def test_a_client_cannot_keep_a_snapshot_away_by_always_having_a_call_open():
+    net, refusals = Keeping(), []
+    net.await_request()
+    for _ in range(5):
+        refusals.append(net.ask("client", HttpCall("GET", "/slow", (), b"")))
+        net.pass_time(0.5)
+    # Most snapshots are there sooner. After 2 s the copies have given up.
+    assert refusals == [None, None, BUSY, BUSY, None]
 
 
 def test_entries_stay_for_a_copy_that_is_still_replaying_them():

@@ -8,10 +8,8 @@ from ryu_bft.hosting.child.snapshot.errors import RestoreError
 from ryu_bft.hosting.child.snapshot.image import Copy, FirstLoad, Snapshotter
 from ryu_bft.hosting.child.snapshot.packing import unpack
 from ryu_bft.hosting.child.web import Web
-from ryu_bft.hosting.entries import MICROSECONDS, Entry, Memory, Restore, TakeSnapshot
+from ryu_bft.hosting.entries import SNAPSHOT_WAIT, Entry, Memory, Restore, TakeSnapshot
 
-# How long a snapshot waits for a good moment.
-_PATIENCE = 2 * MICROSECONDS
 _LOADING = "the app has not finished loading; let `__init__` and `start` return"
 _CALLS_OPEN = "an HTTP call has been open for over 2 s; let the app answer sooner"
 
@@ -57,14 +55,14 @@ class SnapshotRequests:
         """An app may sleep as it loads. That time has passed long ago."""
         if self._copy.outside.help_it_load():
             return
-        if (due := self._copy.hub.due) is None or due > self._image["clock"][0] + _PATIENCE:  # type: ignore[index]
+        if (due := self._copy.hub.due) is None or due > self._image["clock"][0] + SNAPSHOT_WAIT:  # type: ignore[index]
             raise UnfitError(f"it cannot take the snapshot: {_LOADING}")
         self._copy.hub.pass_time(due)
 
     def if_wanted(self, entry: Entry) -> Memory | None:
         """At the end of each entry."""
         if isinstance(entry.input, TakeSnapshot) and self.deadline is None:
-            self.deadline = entry.time + _PATIENCE
+            self.deadline = entry.time + SNAPSHOT_WAIT
         if self.deadline is None:
             return None
         if self._snapshotter is None:
