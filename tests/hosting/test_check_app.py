@@ -13,7 +13,7 @@ from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.describe import describe_message
 from ryu_bft.hosting.entries import MICROSECONDS, Connected, Entry, Received, Started
 from ryu_bft.hosting.spec import Spec
-from ryu_bft.hosting.starting.trial import Trial
+from ryu_bft.hosting.starting.trial import AppEndedError, Trial
 from tests.hosting.rig import APPS, need_ryu
 from tests.rig import ryu_bft
 
@@ -66,6 +66,12 @@ def test_an_app_that_cannot_be_hosted(tmp_path, arguments, env, remedy):
     done = ryu_bft("init", tmp_path / "new", "--ryu-app", *arguments, check=False, env=env)
     assert done.returncode == 2 and remedy in done.stderr
     assert not (tmp_path / "new").exists()
+
+
+def test_a_replica_that_lacks_the_file_says_so(tmp_path):
+    spec = Spec(apps=(str(tmp_path / "typo.py"),), framework="os_ken")
+    with Trial(spec) as trial, pytest.raises(AppEndedError, match=r"there is no file .*typo\.py"):
+        trial.give(Entry(1, MICROSECONDS, "", Started()))
 
 
 def test_a_guard_cannot_speak_for_another_switch():

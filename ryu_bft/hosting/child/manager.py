@@ -124,6 +124,8 @@ def _check_apps_as_they_load(manager: Any, spec: Spec) -> None:
 
 def _why_not_imported(name: str, error: ImportError, spec: Spec) -> str:
     if name.endswith(".py"):
+        if not os.path.exists(name):
+            return f"there is no file {name}; put it at that path on every replica's machine"
         # The framework hides what went wrong with a file, and then looks for a module.
         sys.path.append(os.path.dirname(name))
         try:
