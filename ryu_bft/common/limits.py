@@ -150,6 +150,8 @@ OPEN_WEBSOCKETS = 32
 WEBSOCKET_POLL_SECONDS, WEBSOCKET_IDLE_SECONDS = 5, 30
 # Through the gateway: sockets, pipes and programs, and what each may have under way in a direction.
 CHANNELS = 256
+# Of those, connections that others have opened.
+CALLERS = 192
 CHANNEL_WINDOW_BYTES = 64 * KIB
 # A Unix socket's may be larger than UDP's, as Snort's alerts are.
 DATAGRAM_BYTES = 128 * KIB

@@ -51,6 +51,9 @@ class OrderExecutor:
         self._channels: dict[int, GatewayChannel] = {}
         # Closed by the app, and still writing.
         self._lingering: list[GatewayChannel] = []
+        # Callers may take only so many channels. Further ones wait with their listeners.
+        self._callers: set[int] = set()
+        self._postponed: dict[int, Accept] = {}
         self._tls_settings: dict[int, TlsSettings] = {}
         self._tls_context = lru_cache(limits.TLS_SETTINGS)(tls_context)
 
@@ -77,6 +80,7 @@ class OrderExecutor:
             self._linger(channel)
         for table in (self._channels, self._digests, self._causes, self._tls_settings):
             table.clear()
+        self._callers, self._postponed = set(), {}
 
     def _report_with_cause(self, report: OnChannel) -> None:
         digest = self._digests.get(report.channel, b"")
@@ -103,6 +107,9 @@ class OrderExecutor:
             del self._channels[order.channel]
             channel.close()
             self._linger(channel)
+            self._callers.discard(order.channel)
+            self._postponed.pop(order.channel, None)
+            self._admit_callers()
         elif channel.is_released:
             return
         elif isinstance(order, StartTls):
@@ -126,10 +133,20 @@ class OrderExecutor:
             self._lingering.pop(0).release()
 
     def _accept(self, order: Accept) -> None:
-        caller = self._add(StreamSocket(self._tools, order.channel, self._make_socket))
-        if not isinstance(listener := self._channels.get(order.listener), StreamSocket):
-            raise os_error(errno.EINVAL)
-        listener.accept_into(caller)
+        self._add(StreamSocket(self._tools, order.channel, self._make_socket))
+        self._postponed[order.channel] = order
+        self._admit_callers()
+
+    def _admit_callers(self) -> None:
+        while self._postponed and len(self._callers) < limits.CALLERS:
+            order = self._postponed.pop(next(iter(self._postponed)))
+            caller, listener = self._channels[order.channel], self._channels.get(order.listener)
+            assert isinstance(caller, StreamSocket)
+            self._callers.add(caller.number)
+            if isinstance(listener, StreamSocket) and listener.is_listening:
+                listener.accept_into(caller)
+            else:
+                caller.fail(os_error(errno.EINVAL))
 
     def _run(self, order: RunProgram) -> None:
         program = self._add(RunningProgram(self._tools, order.channel))

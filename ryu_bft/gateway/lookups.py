@@ -59,7 +59,7 @@ class NameResolver:
         """Returns what is left to do in the main thread."""
         try:
             result = getattr(socket, function)(*arguments)
-        except (OSError, ValueError, TypeError) as error:
+        except (OSError, ValueError, TypeError, OverflowError) as error:
             failure = error if isinstance(error, OSError) else OSError(errno.EINVAL, str(error))
             return partial(channel.fail, failure) if channel else lambda: None
 

@@ -69,9 +69,12 @@ class StreamSocket(StreamEnd):
         else:
             super().obey(order)
 
+    @property
+    def is_listening(self) -> bool:
+        return self._is_listening and not self.is_released
+
     def accept_into(self, caller: "StreamSocket") -> None:
-        if self.is_released or not (self._socket and self._is_listening):
-            raise os_error(errno.EINVAL)
+        assert self._socket
         self._next_caller = caller
         self._tools.reactor.watch(self._socket.fileno(), self, READABLE)
 

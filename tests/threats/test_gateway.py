@@ -111,3 +111,15 @@ def test_no_spelling_gets_past_the_lists():
 def test_a_bad_entry_is_named(entry):
     with pytest.raises(InputError, match=r"member.toml: `gateway.connect`: .* is not HOST:PORT"):
         AllowList(GatewayConfig(connect=(entry,)), Path("member.toml"))
+
+
+def test_a_listed_program_runs_under_no_other_name_and_from_no_other_place(tmp_path, monkeypatch):
+    """One file may be `iptables-save` or `iptables`, by the name that it is given."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tool").touch(0o755)
+    allowed = AllowList(GatewayConfig(programs=("echo", "./tool", "absent")), Path("member.toml"))
+    assert allowed.command("echo", ["sh", "-c", "id"])[1] == ["echo", "-c", "id"]
+    # The app chooses the directory that it starts in.
+    assert allowed.command(f"{tmp_path}/tool", ["tool"])[0] == f"{tmp_path}/tool"
+    with pytest.raises(FileNotFoundError):
+        allowed.command("absent", ["absent"])

@@ -124,9 +124,12 @@ class AllowList:
             with suppress(ValueError, IndexError):
                 words = shlex.split(arguments[2])
                 program, arguments = words[0], words
-        if found := self._find(program):
-            return found, arguments
-        raise self._refusal(f"run {program}", program, "programs")
+        if not (found := self._find(program)):
+            raise self._refusal(f"run {program}", program, "programs")
+        if "/" not in found:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+        # The app chooses the directory, and one file may be many programs, by the name it is given.
+        return os.path.abspath(found), [os.path.basename(found), *arguments[1:]]
 
     def passes_variable(self, name: str) -> bool:
         return not {ANYTHING, name}.isdisjoint(self._config.environment)

@@ -1,6 +1,7 @@
 """Other programs, which the gateway runs: `subprocess`, `os.popen` and `os.system`."""
 
 import ctypes.util
+import errno
 import functools
 import io
 import os
@@ -124,6 +125,8 @@ class AppPrograms:
         return self._internal_poll(popen)
 
     def send_signal(self, popen: Any, number: int) -> None:
+        if not 0 <= number < signal.NSIG:
+            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
         if self._internal_poll(popen) is None:
             self._client.order(SendSignal(popen._channel.number, int(number)))
 
