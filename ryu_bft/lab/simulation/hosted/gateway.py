@@ -1,9 +1,10 @@
-"""A gateway that joins a hosted world, and then crashes and lies.
+"""A gateway that crashes and lies, among a hosted world's other faults.
 
 The simulated app takes its reports for packets, so the checks on a guard hold for it too: each
 order arrives once, in its place, and only if a quorum of copies wrote it.
 """
 
+from collections.abc import Callable
 from random import Random
 
 from ryu_bft.common.messages.base import Message, encode
@@ -15,7 +16,6 @@ from ryu_bft.lab.simulation.hosted.world import HostedWorld
 
 NAME = "gateway"
 _HIGHEST = 2**63 - 1
-_EPISODE_SECONDS = 1.0
 
 
 def add_gateway(world: HostedWorld) -> RelayProcess:
@@ -27,13 +27,12 @@ def add_gateway(world: HostedWorld) -> RelayProcess:
     return gateway
 
 
-def play_gateway(world: HostedWorld, random: Random) -> None:
-    gateway, network = add_gateway(world), world.network
-    deeds = [gateway.packet] * 12 + [gateway.restart] * random.randrange(3)
-    deeds += [lambda: lie(world, gateway, random)] * random.choice((0, 6))
+def schedule_gateway(world: HostedWorld, random: Random, soon: Callable[..., object]) -> None:
+    gateway = world.relays[NAME]
+    deeds = [gateway.packet] * 8 + [gateway.restart] * random.randrange(3)
+    deeds += [lambda: lie(world, gateway, random)] * random.choice((0, 4))
     for deed in deeds:
-        network.at(network.now + random.uniform(0.3, 1.3) * _EPISODE_SECONDS, deed)
-    network.run(1.5 * _EPISODE_SECONDS)
+        soon(deed)
 
 
 def lie(world: HostedWorld, gateway: RelayProcess, random: Random) -> None:

@@ -1,6 +1,7 @@
 """One seed with a hosted app: its faults and a storm; then quiet; then the app must answer."""
 
 from collections.abc import Callable
+from copy import copy
 from random import Random
 
 from ryu_bft.common import levels, limits
@@ -20,7 +21,7 @@ from ryu_bft.lab.simulation.hosted.aftermath import (
     check_waking,
 )
 from ryu_bft.lab.simulation.hosted.checks import CLOCK_ERROR
-from ryu_bft.lab.simulation.hosted.gateway import play_gateway
+from ryu_bft.lab.simulation.hosted.gateway import add_gateway, schedule_gateway
 from ryu_bft.lab.simulation.hosted.processes import HostingReplica
 from ryu_bft.lab.simulation.hosted.theft import KeyTheft
 from ryu_bft.lab.simulation.hosted.world import HostedWorld
@@ -106,12 +107,18 @@ class HostedScenario:
         world.use_real_bytes(only_for_liars=random.random() > 0.1)
         for replica in world.hosting_replicas.values():
             replica.clock_error = random.choice((0, 0, random.uniform(-CLOCK_ERROR, CLOCK_ERROR)))
+        # It draws no number, so a seed without a gateway stays as the tests know it.
+        if self._is_latest and Random(copy(random).random()).random() < 0.3:
+            self.reached.add("gateway")
+            add_gateway(world)
         spare = self._corrupt_replicas()
         while not world.app_history.run.number and network.now < 10:
             network.run(0.05)
         if self._is_tiny:
             self._chat(_WARM_UP_SECONDS)
         self._schedule_inputs()
+        if "gateway" in self.reached:
+            schedule_gateway(world, random, self._soon)
         self._schedule_storm()
         self._schedule_copy_faults(spare)
         if self._is_latest and random.random() < 0.2:
@@ -125,10 +132,6 @@ class HostedScenario:
         check_aftermath(world)
         if self._is_latest and random.random() < 0.1:
             check_lies_about_time(world, *random.sample((0, 10**6, 10**7, 2**64 - 1), 2))
-        if self._is_latest and random.random() < 0.2:
-            self.reached.add("gateway")
-            play_gateway(world, random)
-            check_aftermath(world)
         if self._is_latest and random.random() < 0.15:
             self._idle()
 
