@@ -67,6 +67,10 @@ class RoundTrips:
             (each.probe.departure.expires for each in self._early if each.probe), default=None
         )
 
+    @property
+    def is_told_the_time(self) -> bool:
+        return bool(self._heard)
+
     def end_session(self, switch: str) -> None:
         self._heard.pop(switch, None)
         self._early = [each for each in self._early if each.switch != switch]

@@ -35,6 +35,10 @@ from ryu_bft.hosting.entries import (
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.trial import Trial
 
+GREETER = Path(__file__).with_name("greeter_app.py")
+ALLOW_THE_GREETER = (
+    r"""sed -i -e '/^listen/s/\[]/["0.0.0.0:7000"]/' -e '/^programs/s/\[]/["id"]/'"""
+)
 HEAD = """
 import errno, os, socket, ssl, subprocess, sys, time
 
@@ -118,7 +122,7 @@ class Bench:
     def take_snapshot(self):
         self.give("", TakeSnapshot())
         self.run_until(lambda: self.output.memory)
-        assert self.output.memory.unkept == ()
+        assert self.output.memory.unkept == (), self.output.memory.unkept
         return self.entries[-1], self.output.memory.data
 
     def restore(self, spec, snapshot):

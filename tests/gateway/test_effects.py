@@ -3,7 +3,9 @@
 import socket
 import socketserver
 import ssl
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
@@ -303,3 +305,56 @@ def test_a_lying_gateway_costs_the_app_its_connections_and_no_more(tmp_path):
         bench.connect()
         assert [line for line in bench.until() if "OPEN" not in line] == [*["True"] * 4, "OSError"]
         assert len(bench.executor) <= limits.CHANNELS and "close some" in bench.log
+
+
+@pytest.mark.long
+def test_idle_callers_leave_the_app_room_to_call_out_and_later_ones_wait(tmp_path):
+    source = """
+        def main(app):
+            listener, callers = socket.create_server(("127.0.0.1", PORT)), []
+            listener.settimeout(2)
+            say("LISTENING")
+            say(error_of(lambda: [callers.append(listener.accept()[0]) for _ in range(999)]))
+            say(len(callers), error_of(subprocess.run, ["true"]))
+            callers.pop().close()
+            say(error_of(listener.accept))
+    """
+    [port] = free_ports(1)
+    with Bench(spec_of(tmp_path, source, PORT=port)) as bench, ExitStack() as stack:
+        bench.connect()
+        bench.until("LISTENING")
+        for count in range(limits.CHANNELS):
+            stack.enter_context(socket.create_connection(("127.0.0.1", port), 30))
+            bench.run_until(lambda n=count: len(bench.executor) >= min(n, limits.CALLERS))
+        assert bench.until()[1:] == ["TimeoutError", f"{limits.CALLERS} None", "None"]
+
+
+def test_a_bad_argument_fails_its_call_and_harms_no_other(tmp_path):
+    source = """
+        def main(app):
+            for _ in range(9):
+                assert error_of(socket.getnameinfo, ("127.0.0.1", 2**70), 0)
+            sleeper = subprocess.Popen(["sleep", "60"])
+            say(error_of(sleeper.send_signal, -1), socket.gethostbyname("localhost"))
+    """
+    assert said(spec_of(tmp_path, source)) == ["OSError 127.0.0.1"]
+
+
+def test_a_driver_whose_sockets_are_in_c_fails_with_the_name_of_one_that_works(tmp_path):
+    driver = """
+        import _socket
+        OperationalError = PermissionError
+        def connect(port):
+            _socket.socket().connect(("127.0.0.1", port))
+    """
+    (tmp_path / "psycopg2.py").write_text(textwrap.dedent(driver))
+    source = """
+        def main(app):
+            import psycopg2
+            try:
+                psycopg2.connect(PORT)
+            except psycopg2.OperationalError as error:
+                say(error)
+    """
+    with echo_server() as port:
+        assert said(spec_of(tmp_path, source, PORT=port))[0].endswith("use pg8000")

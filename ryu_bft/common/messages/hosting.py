@@ -61,6 +61,10 @@ class HttpCall(Message, frozen=True):
     body: bytes
 
 
+# Ends the app as Ctrl-C would. Its method is one that only an administrator may use.
+INTERRUPT = HttpCall("INTERRUPT", PROBE_PATH, (), b"")
+
+
 class HttpStep(HttpCall, frozen=True):
     """From `levels.HTTP_STEPS`: one step of an exchange, which the caller has numbered at random.
 

@@ -1,4 +1,4 @@
-"""What the standard library would tell each child differently: time and chance."""
+"""What libraries would tell each child differently: time, chance and its own use."""
 
 import logging
 import os
@@ -12,6 +12,7 @@ from typing import Any
 from eventlet import patcher
 
 from ryu_bft.hosting.child.hub import AgreedClock
+from ryu_bft.hosting.child.imports import after_import
 
 # time-machine sets the others, and those of `datetime`, without replacing a function or a class.
 _CLOCKS = ("monotonic", "process_time", "thread_time")
@@ -66,3 +67,13 @@ def set_dice(seed: str) -> random.Random:
     _replace(uuid, getnode=lambda: node, _generate_time_safe=None)
     random.seed()
     return dice
+
+
+def hide_process_metrics() -> None:
+    """prometheus_client adds those to the app's own, and each copy has other figures."""
+
+    def silence(library: Any) -> None:
+        for collector in (library.ProcessCollector, library.GCCollector, library.PlatformCollector):
+            _replace(collector, collect=lambda _: [])
+
+    after_import("prometheus_client", silence)

@@ -15,6 +15,7 @@ from packaging.version import Version
 from ryu_bft.common.openflow import versions
 from ryu_bft.hosting.child import on_os_ken
 from ryu_bft.hosting.child.address_cache import cache_addresses
+from ryu_bft.hosting.child.ending import Ending
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.hosting.starting.launch import UNFIT
 
@@ -36,6 +37,7 @@ def manage(
     accept: Callable[[], Any],
     adapt: Callable[[Callable[[str], Any]], None],
     on_started: Callable[[Any], None],
+    ending: Ending,
 ) -> None:
     """`accept` waits for the next switch, and gives its socket. `adapt` gets its importer.
 
@@ -63,7 +65,7 @@ def manage(
     _check_apps_as_they_load(module("base.app_manager").AppManager, spec)
     adapt(module)
     _tell_when_started(module("base.app_manager").AppManager, on_started)
-    start()
+    ending.run(start)
     raise UnfitError("the app has ended: it handles no OpenFlow event, and has no thread left")
 
 

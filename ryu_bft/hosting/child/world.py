@@ -5,13 +5,23 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import eventlet
 
 from ryu_bft.common.messages.history import APP_RULES_PATH
-from ryu_bft.common.messages.hosting import VERSIONS_PATH, WHOLE_SENDER, HttpCall, Suspect
+from ryu_bft.common.messages.hosting import (
+    INTERRUPT,
+    VERSIONS_PATH,
+    WHOLE_SENDER,
+    HttpCall,
+    Suspect,
+)
 from ryu_bft.hosting.child import determinism
+from ryu_bft.hosting.child.ending import Ending
 from ryu_bft.hosting.child.hub import AgreedClock, Hub
+from ryu_bft.hosting.child.link_requests import LinkRequests
 from ryu_bft.hosting.child.manager import UnfitError, manage, spoken_versions
 from ryu_bft.hosting.child.outside.install import Outside
 from ryu_bft.hosting.child.parser_loops import ParserLoops
@@ -95,6 +105,8 @@ def run(
             eventlet.spawn_n(tell_versions, entry)
         elif isinstance(news, HttpCall) and (news.method, news.target) == ("POST", APP_RULES_PATH):
             web.tell(entry.sender, entry.index, rules.answer(news.body))
+        elif news == INTERRUPT:
+            ending.interrupt(partial(web.tell, entry.sender, entry.index, b""))
         elif isinstance(news, HttpCall):
             web.call(entry.sender, entry.index, news)
         elif isinstance(news, SkippedCall):
@@ -147,12 +159,17 @@ def run(
         with trips.dealing_with(arrival, clock.now) as clock.shift:
             hub.settle()
         clock.shift = 0
+        link_requests.release_if_crowded()
 
     def on_write(switch: str, raw: bytes) -> bytes:
         rules.on_write(switch, raw)
         return trips.on_write(switch, raw, entry.index, clock.now)
 
-    files, rules = OwnFiles(first), WrittenRules(first)
+    def adapt(module: Callable[[str], Any]) -> None:
+        outside.on_framework(module)
+        link_requests.install(module)
+
+    files, rules, ending = OwnFiles(first), WrittenRules(first), Ending()
     origin, image = beginning(first, seed)
     clock = AgreedClock(origin.time)
     clock.skew = origin.skew
@@ -161,7 +178,10 @@ def run(
     switches, web, loops = Switches(), Web(), ParserLoops()
     loops.install()
     trips, hub.on_write = RoundTrips(), on_write
+    # Copies of earlier releases do not wait, and beside those no guard tells the time.
+    link_requests = LinkRequests(lambda: trips.is_told_the_time)
     determinism.set_clocks(clock)
+    determinism.hide_process_metrics()
     dice = determinism.set_dice(origin.seed)
     outside = Outside(hub, first.input, image["loading"] if image else None)
     outside.serve_wsgi_by(web.serve)
@@ -180,4 +200,4 @@ def run(
         ) from None
     # Last, so that a file of the user's hides no library.
     sys.path.append(spec.directory)
-    manage(spec, switches.arrivals.get, outside.on_framework, snapshots.on_started)
+    manage(spec, switches.arrivals.get, adapt, snapshots.on_started, ending)

@@ -1,6 +1,7 @@
 """Puts the gateway between the app and the world."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, cast
 
 import eventlet.wsgi
@@ -119,15 +120,17 @@ class Outside:
         on_its_port = eventlet.wsgi.server
 
         def server(sock: Any, *arguments: Any, **options: Any) -> None:
-            chosen = on_its_port if sock and self._sockets.channel_of(sock) else serve
-            chosen(sock, *arguments, **options)
+            if sock and self._sockets.channel_of(sock):
+                # No snapshot can be taken of a thread that waits for a further request.
+                on_its_port(sock, *arguments, **options | {"keepalive": False})
+            else:
+                serve(sock, *arguments, **options)
 
         eventlet.wsgi.server = server
 
     def on_framework(self, module: Callable[[str], Any]) -> None:
-        """Its own WSGI server takes no port, as `ryu-bft rest` has that."""
         if server := getattr(module("lib.hub"), "WSGIServer", None):
-            server.__init__ = self._sockets.pretending()(server.__init__)
+            server.__init__ = self._on_its_port_if_allowed(server.__init__)
         manager = module("base.app_manager").AppManager
         instantiate = manager.instantiate_apps
 
@@ -140,6 +143,18 @@ class Outside:
             return threads
 
         manager.instantiate_apps = instantiate_apps
+
+    def _on_its_port_if_allowed(self, initialise: Callable[..., None]) -> Callable[..., None]:
+        """Otherwise `ryu-bft rest` serves it, as it always does the framework's own routes."""
+
+        def initialise_server(server: Any, *arguments: Any, **options: Any) -> None:
+            if not type(server).__module__.endswith(".app.wsgi"):
+                with suppress(PermissionError):
+                    return initialise(server, *arguments, **options)
+            with self._sockets.pretending():
+                return initialise(server, *arguments, **options)
+
+        return initialise_server
 
     def await_loading(self) -> None:
         """An app that calls out as it loads is given further inputs meanwhile."""

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import functools
 import os
 import platform
 import struct
@@ -11,6 +12,8 @@ from importlib.machinery import PathFinder
 from typing import Any
 
 from eventlet import patcher
+
+from ryu_bft.hosting.child.imports import after_import
 
 # What to use in place of each.
 _NATIVE_CLIENTS = {
@@ -26,6 +29,7 @@ _NATIVE_CLIENTS = {
     "zmq": "a plain socket",
     "pyodbc": "a driver in pure Python",
 }
+_DATABASE_DRIVERS = ("psycopg2", "psycopg", "MySQLdb")
 # seccomp's name for the architecture, and the numbers of connect, listen and sendto.
 _CALLS = {"x86_64": (0xC000003E, 42, 50, 44), "aarch64": (0xC00000B7, 203, 201, 206)}
 _LOAD, _IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
@@ -39,18 +43,39 @@ def shut_out_native_code(warn: Callable[[str], None]) -> None:
     class Importer:
         @staticmethod
         def find_spec(name: str, *_: Any) -> None:
-            instead = _NATIVE_CLIENTS.get(name)
-            if instead and (name in sys.builtin_module_names or PathFinder.find_spec(name)):
-                warn(
-                    f"{name} opens its sockets in C, past the gateway, so it will get 'Operation "
-                    f"not permitted' when it connects; use {instead}"
-                )
+            if name in _NATIVE_CLIENTS and (
+                name in sys.builtin_module_names or PathFinder.find_spec(name)
+            ):
+                warn(_advice(name))
 
+    for name in _DATABASE_DRIVERS:
+        after_import(name, _advise_on_failure)
     # Or eventlet would import it, whatever the app uses.
     patcher.already_patched["psycopg"] = True
     sys.meta_path.insert(0, Importer)
     if problem := _forbid_connecting():
         warn(f"C code that opens its own sockets will act once for each copy: {problem}")
+
+
+def _advice(name: str) -> str:
+    return (
+        f"{name} opens its sockets in C, past the gateway, so it gets 'Operation not permitted' "
+        f"when it connects; use {_NATIVE_CLIENTS[name]}"
+    )
+
+
+def _advise_on_failure(driver: Any) -> None:
+    """Its own error blames the server."""
+    original = driver.connect
+
+    @functools.wraps(original)
+    def connect(*arguments: Any, **options: Any) -> Any:
+        try:
+            return original(*arguments, **options)
+        except driver.OperationalError as error:
+            raise driver.OperationalError(_advice(driver.__name__)) from error
+
+    driver.connect = connect
 
 
 def _forbid_connecting() -> str | None:

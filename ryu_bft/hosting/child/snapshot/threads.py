@@ -90,7 +90,13 @@ class Threads:
         """It comes last, as a timer that nothing else holds belongs to its thread's wait."""
         names = {id(thread): name for name, thread in self._first.items()}
         saved: dict[int, SavedThread] = {}
+        first = dict(self._first)
         for thread, stack in self._stacks():
+            is_first_server = id(thread) in names and _is_serving(stack.wait)
+            if is_first_server and not encoder.has(stack.wait.f_locals["self"]):
+                # Nothing else holds its server, so the one that a new copy starts will do.
+                del first[names[id(thread)]]
+                continue
             calls = tuple(self._frames.save(*each, encoder) for each in stack.with_callees())
             function = _waiting_function(stack)
             # A queue has made a `Timeout` of its argument.
@@ -104,7 +110,8 @@ class Threads:
         others = []
         for due, rank, timer in self._hub.pending():
             target = getattr(timer.tpl[0], "__self__", None)
-            if encoder.has(timer) or _is_eventlets_own(target):
+            is_selects = getattr(timer.tpl[0], "__module__", "") == "eventlet.green.select"
+            if encoder.has(timer) or is_selects or _is_eventlets_own(target):
                 continue
             if id(target) in saved:
                 if saved[id(target)].alarm:
@@ -117,7 +124,7 @@ class Threads:
                 thread, start = (encoder.add(each, "a new thread") for each in (target, timer))
                 saved[id(target)] = SavedThread(names.get(id(target)), thread, start=start)
         threads = [tuple(each) for each in saved.values()]
-        return {"first": list(self._first), "threads": threads, "timers": others}
+        return {"first": list(first), "threads": threads, "timers": others}
 
     def end_first(self, saved: dict[str, Any]) -> None:
         """Those that the old copy had too. The others are new, and stay."""
@@ -187,7 +194,10 @@ def _stack_of(thread: greenlet) -> Stack | None:
     handle = getattr(thread, "handle", None)
     while _is_wait(frames[0]) and (
         frames[0].f_code.co_name in _STARTING
-        or (frames[0].f_code.co_name == "run" and not _is_wait(frames[1]))
+        or (
+            frames[0].f_code.co_name == "run"
+            and (_is_serving(frames[1]) or not _is_wait(frames[1]))
+        )
     ):
         if isinstance(owner := frames.pop(0).f_locals.get("self"), threading.Thread):
             handle = owner
@@ -207,7 +217,12 @@ def _module(frame: FrameType) -> str:
 
 def _is_wait(frame: FrameType) -> bool:
     module = _module(frame)
-    return package_of(module) in _WAITING or (module in _HUBS and frame.f_code.co_name != _LAUNCH)
+    is_hubs = module in _HUBS and frame.f_code.co_name != _LAUNCH
+    return package_of(module) in _WAITING or is_hubs or _is_serving(frame)
+
+
+def _is_serving(frame: FrameType) -> bool:
+    return (_module(frame), frame.f_code.co_name) == ("socketserver", "serve_forever")
 
 
 def _waiting_function(stack: Stack) -> Any:
