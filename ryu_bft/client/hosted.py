@@ -17,6 +17,7 @@ from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.hosting import (
     BUSY,
     HEALTH_QUERY,
+    INTERRUPT,
     NO_ROUTES,
     PROBE_PATH,
     RESPONSE_QUERY,
@@ -202,3 +203,8 @@ def read_openflow_versions(connection: Connection) -> frozenset[int]:
 
 def has_http_routes(connection: Connection) -> bool:
     return call_http(connection, HttpCall("HEAD", PROBE_PATH, (), b"")).status != NO_ROUTES
+
+
+def interrupt_app(connection: Connection) -> None:
+    """Returns once the app has closed, which ends its run for good."""
+    call_http(connection, INTERRUPT)

@@ -39,8 +39,9 @@ class Shutdown:
 
     def __init__(self, *more_signals: int) -> None:
         self.is_requested = False
+        self.last_signal = 0
         for number in (signal.SIGTERM, signal.SIGINT, *more_signals):
             signal.signal(number, self._request)
 
-    def _request(self, *_: object) -> None:
-        self.is_requested = True
+    def _request(self, number: int, _: object) -> None:
+        self.is_requested, self.last_signal = True, number

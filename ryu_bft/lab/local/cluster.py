@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ryu_bft.client.connection import Connection
-from ryu_bft.client.hosted import has_http_routes, read_openflow_versions
+from ryu_bft.client.hosted import has_http_routes, interrupt_app, read_openflow_versions
 from ryu_bft.client.web.rest import RestServer
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.openflow import versions
@@ -40,6 +40,7 @@ from ryu_bft.lab.local.terminal import OutputPrinter
 READY = "ready"
 _LOOK_SECONDS = 0.05
 _HTTP_SECONDS = 30.0
+_CLOSING_SECONDS = 5.0
 _HINT_AFTER_SECONDS = 20.0
 _ONLY_LOOPBACK = "switches on other machines need --ofp-listen-host 0.0.0.0"
 _PR_SET_PDEATHSIG = 1
@@ -56,13 +57,14 @@ class LocalCluster:
         self._say = say
         self._is_hosting = plan.application.factory == FACTORY
         self._policy = VersionPolicy(versions.ALL) if self._is_hosting else VersionPolicy()
+        self._is_app_ready = False
         self._wake, self._stop = threading.Event(), threading.Event()
 
     def serve(self, directory: Path | None, faults: Sequence[tuple[str, str]]) -> None:
         """Until SIGINT, SIGTERM or SIGHUP. Without a `directory`, nothing is kept."""
         is_under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
         shutdown = Shutdown() if is_under_nohup else Shutdown(signal.SIGHUP)
-        self._guards = LocalGuards(self._arguments, self._policy, self._wake.set)
+        self._guards = LocalGuards(self._arguments, self._policy, self._wake.set, self._stop)
         with ExitStack() as stack:
             home = stack.enter_context(emulation_directory(directory))
             self._bundles = home / DEPLOYMENT
@@ -94,6 +96,9 @@ class LocalCluster:
                 for job in jobs:
                     if job.done():
                         job.result()
+            # With a `directory` the app's run only pauses.
+            if shutdown.last_signal == signal.SIGINT and self._is_app_ready and directory is None:
+                self._let_app_close(shutdown)
 
     def fault(self, name: str, kind: str) -> None:
         check_fault(self._plan, name, kind)
@@ -127,14 +132,13 @@ class LocalCluster:
             if self._stop.wait(_LOOK_SECONDS):
                 return
         if self._is_hosting:
-            self._learn_versions()
-            self._serve_http()
+            self._meet_app()
         for name, kind in faults:
             self.fault(name, kind)
-        opened, arguments = self._guards.open(), self._arguments
-        while not opened.done():
-            if self._stop.wait(_LOOK_SECONDS / 10):
-                return
+        self._guards.open()
+        if self._stop.is_set():
+            return
+        arguments = self._arguments
         hint = f"; {_ONLY_LOOPBACK}" if arguments.is_loopback_by_default else ""
         self._say(f"listening on {' and '.join(map(str, arguments.listen))}{hint}")
         self._say(READY)
@@ -143,19 +147,35 @@ class LocalCluster:
         if arguments.is_loopback_by_default:
             self._say(f"no switch has connected yet. It listens on loopback only: {_ONLY_LOOPBACK}")
 
-    def _connect(self) -> Connection:
-        return Connection(Bundle(self._bundles / ADMIN), _HTTP_SECONDS)
+    def _connect(self, seconds: float = _HTTP_SECONDS) -> Connection:
+        return Connection(Bundle(self._bundles / ADMIN), seconds)
 
-    def _learn_versions(self) -> None:
-        """Or the first switches would have to connect twice."""
+    def _meet_app(self) -> None:
+        has_routes = True
         with closing(self._connect()) as admin, suppress(RyuBftError):
+            # Or the first switches would have to connect twice.
             self._policy.preferred = read_openflow_versions(admin)
+            has_routes = has_http_routes(admin)
+        self._is_app_ready = True
+        # As `ryu-manager` does, it leaves the port alone otherwise.
+        if has_routes:
+            self._serve_http()
+
+    def _let_app_close(self, shutdown: Shutdown) -> None:
+        """A second signal cuts it short."""
+        shutdown.is_requested = False
+        (thread := threading.Thread(target=self._interrupt_app, daemon=True)).start()
+        while thread.is_alive() and not shutdown.is_requested:
+            self._guards.turn()
+
+    def _interrupt_app(self) -> None:
+        try:
+            with closing(self._connect(_CLOSING_SECONDS)) as admin:
+                interrupt_app(admin)
+        except RyuBftError:
+            self._say(f"the app has not closed within {_CLOSING_SECONDS:g} s, so it is killed")
 
     def _serve_http(self) -> None:
-        """As `ryu-manager` does, it leaves the port alone unless the app has routes."""
-        with closing(self._connect()) as admin, suppress(RyuBftError):
-            if not has_http_routes(admin):
-                return
         host, port = self._arguments.http.host, self._arguments.http.port
         server = RestServer(host, port, True, self._connect, "--wsapi-port")
         threading.Thread(target=server.serve_forever, daemon=True).start()

@@ -3,8 +3,9 @@
 import logging
 import os
 import queue
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -21,20 +22,27 @@ from ryu_bft.lab.local.arguments import ManagerArguments
 
 log = logging.getLogger(__name__)
 
+_LOOK_SECONDS = 0.1
+
 
 class LocalGuards:
     """One thread calls `turn`. Any other may read `connected`, and call `open` and `follow`."""
 
     def __init__(
-        self, arguments: ManagerArguments, policy: VersionPolicy, on_arrival: Callable[[], None]
+        self,
+        arguments: ManagerArguments,
+        policy: VersionPolicy,
+        on_arrival: Callable[[], None],
+        stop: threading.Event,
     ) -> None:
-        """A switch without a guard waits, and causes `on_arrival`."""
+        """A switch without a guard waits, and causes `on_arrival`. After `stop` no turn comes."""
         self.has_met_a_switch = False
         self._reactor = Reactor()
         self._service = GuardService(self._reactor)
         self._connector = Connector(self._find, policy)
         self._arguments = arguments
         self._on_arrival = on_arrival
+        self._stop = stop
         self._throttle = Throttle()
         self._jobs: queue.SimpleQueue[tuple[Callable[[], None], Future[None]]] = queue.SimpleQueue()
         self._wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
@@ -51,19 +59,20 @@ class LocalGuards:
     def turn(self) -> None:
         self._service.turn()
 
-    def open(self) -> "Future[None]":
+    def open(self) -> None:
         """Scripts take an open port for a controller that is ready, so call this only then."""
-        return self._between_turns(self._open)
+        self._between_turns(self._open)
 
-    def follow(self, bundles: Iterable[Path]) -> "Future[None]":
+    def follow(self, bundles: Iterable[Path]) -> None:
         """From then on there is a guard for each of these, and no other."""
-        return self._between_turns(lambda: self._follow({path.name: path for path in bundles}))
+        self._between_turns(lambda: self._follow({path.name: path for path in bundles}))
 
-    def _between_turns(self, job: Callable[[], None]) -> "Future[None]":
+    def _between_turns(self, job: Callable[[], None]) -> None:
         done: Future[None] = Future()
         self._jobs.put((job, done))
         os.eventfd_write(self._wakeup, 1)
-        return done
+        while not (wait([done], _LOOK_SECONDS).done or self._stop.is_set()):
+            pass
 
     def on_events(self, events: int) -> None:
         os.eventfd_read(self._wakeup)

@@ -5,7 +5,6 @@ import shutil
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import wait
 from contextlib import closing
 from pathlib import Path
 
@@ -56,7 +55,7 @@ class Monitor:
             while not stop.is_set():
                 wake.clear()
                 try:
-                    self._follow_network(stop)
+                    self._follow_network()
                     self._report()
                 except RyuBftError as error:
                     is_expected = stop.is_set() or self._blueprint is None
@@ -65,10 +64,10 @@ class Monitor:
                 is_brisk = not self.is_ready or time.monotonic() < self._brisk_until
                 wake.wait(_BRISK_SECONDS if is_brisk else _IDLE_SECONDS)
 
-    def _follow_network(self, stop: threading.Event) -> None:
+    def _follow_network(self) -> None:
         self._blueprint = read_blueprint(self._admin, self._blueprint)
         old = self._blueprint.topology
-        self._start_guards(old, stop)
+        self._start_guards(old)
         connected = self._guards.connected
         new = enrolment.with_switches(old, connected, self._gone(old, connected))
         if not is_hosting(self._admin.bundle):
@@ -83,20 +82,18 @@ class Monitor:
         if replanner.blueprint.topology == old:
             replanner.apply(new, replan_without_waiting)
             self._blueprint = read_blueprint(self._admin, self._blueprint)
-            self._start_guards(self._blueprint.topology, stop)
+            self._start_guards(self._blueprint.topology)
 
     def _gone(self, topology: Topology, connected: frozenset[int]) -> set[int]:
         now, dpids = time.monotonic(), (switch.dpid for switch in topology.switches)
         self._seen_at = {n: now if n in connected else self._seen_at.get(n, now) for n in dpids}
         return {dpid for dpid, at in self._seen_at.items() if now - at > enrolment.GONE_SECONDS}
 
-    def _start_guards(self, topology: Topology, stop: threading.Event) -> None:
+    def _start_guards(self, topology: Topology) -> None:
         names = {switch.name for switch in topology.switches}
         if names == self._guarded:
             return
-        done = self._guards.follow([self._bundles / name for name in names])
-        while not (wait([done], _BRISK_SECONDS).done or stop.is_set()):
-            pass
+        self._guards.follow([self._bundles / name for name in names])
         for name in self._guarded - names:
             shutil.rmtree(self._bundles / name, ignore_errors=True)
         self._guarded = names

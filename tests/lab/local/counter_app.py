@@ -28,3 +28,8 @@ class Counter(app_manager.RyuApp):
         self.calls = 0
         kwargs["wsgi"].register(Routes, {"app": self})
         self.logger.info("the counter is loaded")
+
+    def close(self):
+        with open("calls.csv", "a") as file:
+            print("closed", file=file)
+        print("closed after", self.calls)

@@ -94,12 +94,27 @@ def test_output_files_and_memory_are_right_through_faults_and_a_second_start(tmp
     with running(tmp_path, "counter_app.py", "--dir=moved", "--protocol=sbft") as run:
         eventually(run.is_ready, 90)
         assert run.http("/count", b"") == 4
+        # The run only pauses, so the app is not closed.
+        run.process.send_signal(signal.SIGINT)
+        run.process.wait(60)
     assert run.printed() == "call 4\nadmin - 'POST /count' 200 1\n"
     assert (tmp_path / "calls.csv").read_text().split() == ["1", "2", "3", "4"]
 
     with running(tmp_path, "counter_app.py", "--dir=moved") as run:
         assert run.process.wait(60) == 2
     assert "whose `protocol` is sbft, and not obft" in run.said()
+
+
+def test_ctrl_c_closes_the_app_once(tmp_path):
+    need_ryu()
+    shutil.copy(Path(__file__).with_name("counter_app.py"), tmp_path)
+    with running(tmp_path, "counter_app.py") as run:
+        eventually(run.is_ready, 90)
+        assert run.http("/count", b"") == 1
+        run.process.send_signal(signal.SIGINT)
+        assert run.process.wait(60) == 0
+    assert run.printed().count("closed after 1\n") == 1 and "killed" not in run.said()
+    assert (tmp_path / "calls.csv").read_text().split() == ["1", "closed"]
 
 
 @pytest.mark.long
