@@ -2,7 +2,8 @@
 
 import struct
 from collections.abc import Container
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from ryu_bft.common import levels, packets
 from ryu_bft.common.openflow.rules import ARP, ICMPV6, IPV6
@@ -33,8 +34,7 @@ _OPTIONS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Frame:
+class Frame(Struct, frozen=True, gc=False):
     dst: bytes
     src: bytes
     tag: int | None

@@ -1,5 +1,7 @@
 """How many rules and meters a switch can hold, and handing out its meters."""
 
+from functools import lru_cache
+
 import msgspec
 
 from ryu_bft.common import limits
@@ -9,7 +11,7 @@ from ryu_bft.state.transaction import SwitchFull, Transaction, View
 METERS = 60_000
 
 _CAPACITY, _LAST_METER = "capacity", "last-meter"
-_decode = msgspec.msgpack.Decoder(tuple[int, int]).decode
+_decode = lru_cache(maxsize=256)(msgspec.msgpack.Decoder(tuple[int, int]).decode)
 
 
 class NoMeter(SwitchFull):

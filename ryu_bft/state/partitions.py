@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, insort
 from hashlib import sha256
+from operator import itemgetter
 
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.service import Change, Update
@@ -89,7 +90,7 @@ class Partitions(dict[str, Partition]):
                 name,
                 partition.version,
                 partition.history,
-                tuple(sorted(partition.entries.items())),
+                tuple(sorted(partition.entries.items(), key=itemgetter(0))),
                 partition.table.version,
                 partition.table.contents(),
             )

@@ -97,7 +97,7 @@ class Table:
         return sha256(b"%d %x" % (self.version, self._sum)).digest()
 
     def contents(self) -> tuple[bytes, ...]:
-        return tuple(self.entries[key] for key in sorted(self.entries))
+        return tuple(map(self.entries.__getitem__, sorted(self.entries)))
 
     def storm_meters(self) -> dict[int, int]:
         """For each meter that limits the broadcasts of a port, that port."""

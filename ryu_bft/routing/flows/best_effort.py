@@ -6,7 +6,7 @@ from functools import lru_cache
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.routing import FlowRecord, Hop
-from ryu_bft.common.openflow import rules, table
+from ryu_bft.common.openflow import table
 from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.routing import priorities, room
 from ryu_bft.routing.paths.fabric import Book, book_of
@@ -15,6 +15,9 @@ from ryu_bft.state.transaction import Refusal, Transaction, View
 # In hundredths of a link. Some is left idle, so that its queue drains after a burst; and learned
 # flows get some even when all is reserved.
 HEADROOM, FLOOR = 5, 5
+# In a learned rule's match: the destination, the header of the next field, and the source.
+_ADDRESSES = slice(16, 32)
+_SOURCE_FIELD = Match(eth_src=bytes(6)).encode()[4:8]
 
 
 def best_effort_bps(capacity: int, reserved: int) -> int:
@@ -59,19 +62,28 @@ def learned_rule(view: View, flow: FlowRecord, hop: Hop, idle_seconds: int) -> R
 
 
 def install_learned(tx: Transaction, flow: FlowRecord, idle_seconds: int) -> None:
-    """Installs `learned_rule` for each hop. Only the ports differ, so the rest is encoded once."""
-    match = Match(in_port=1, eth_src=flow.src_mac, eth_dst=flow.dst_mac, vlan=flow.tag).encode()
-    priority = priorities.LEARNED if flow.tag is None else priorities.LEARNED_TAGGED
-    before_port, after_port = match[:8], match[12:]
+    """Installs `learned_rule` for each hop. Flows differ only in their addresses."""
+    addresses = flow.dst_mac + _SOURCE_FIELD + flow.src_mac
     for hop in flow.hops:
-        match = before_port + hop.in_port.to_bytes(4, "big") + after_port
-        meter = meter_for(tx, hop.switch, book_of(tx, hop.switch, hop.out_port)) or 0
-        instructions = _instructions(meter, hop.out_port)
-        raw = rules.flow_mod(rules.FLOW_ADD, priority, match, instructions, idle_seconds)
-        tx.set_encoded(hop.switch, table.rule_key(priority, match), raw, meter)
+        book = book_of(tx, hop.switch, hop.out_port)
+        meter = (book.best_effort_meter and meter_for(tx, hop.switch, book)) or 0
+        key, rule = _templates(flow.tag, hop.in_port, hop.out_port, meter, idle_seconds)
+        tx.set_encoded(hop.switch, addresses.join(key), addresses.join(rule), meter)
         idle_seconds = 0
 
 
 @lru_cache(maxsize=4096)
-def _instructions(meter: int, port: int) -> bytes:
-    return (rules.metering(meter) if meter else b"") + rules.outputting(port)
+def _templates(
+    tag: int | None, in_port: int, out_port: int, meter: int, idle_seconds: int
+) -> tuple[tuple[bytes, bytes], tuple[bytes, bytes]]:
+    """Of a learned rule's key and of its flow-mod: what comes before the addresses, and after."""
+    match = Match(in_port=in_port, eth_src=bytes(6), eth_dst=bytes(6), vlan=tag)
+    priority = priorities.LEARNED if tag is None else priorities.LEARNED_TAGGED
+    key = table.rule_key(priority, match.encode())
+    raw = Rule(priority, match, out_port, meter or None, idle_seconds).add()
+    match_in_key = len(key) - len(table.match_of(key))
+    return _around_addresses(key, match_in_key), _around_addresses(raw, table.MATCH_OFFSET)
+
+
+def _around_addresses(encoded: bytes, match_at: int) -> tuple[bytes, bytes]:
+    return encoded[: match_at + _ADDRESSES.start], encoded[match_at + _ADDRESSES.stop :]

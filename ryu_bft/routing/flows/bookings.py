@@ -126,7 +126,10 @@ class Bookings:
             else:
                 flows = old.learned_flows + sign
                 new = replace(old, learned_bps=old.learned_bps + change, learned_flows=flows)
-            self._settle(hop.switch, hop.out_port, old, new)
+            if flow.reserved or old.reserved_bps or old.best_effort_meter or old.wanted_bps:
+                self._settle(hop.switch, hop.out_port, old, new)
+            else:
+                save_book(self.tx, hop.switch, hop.out_port, new)
 
     def _settle(self, switch: str, port: int, old: Book, new: Book) -> None:
         tx, capacity = self.tx, self.fabric.exits[switch][port].capacity

@@ -11,7 +11,7 @@ from zlib import crc32
 import msgspec
 
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import FlowRecord, Hop
+from ryu_bft.common.messages.routing import FlowRecord
 from ryu_bft.routing.flows.lanes import FlowMatch, traffic_of
 from ryu_bft.state.transaction import Transaction, View
 
@@ -94,13 +94,13 @@ def flow_at(tx: Transaction, key: str) -> FlowRecord | None:
 
 
 def list_crossings(tx: Transaction, flow: FlowRecord) -> None:
-    for hop, key in _crossings(flow):
-        tx.put(hop.switch, key, b"")
+    for switch, key in _crossings(flow):
+        tx.put(switch, key, b"")
 
 
 def unlist(tx: Transaction, flow: FlowRecord) -> None:
-    for hop, key in _crossings(flow):
-        tx.delete(hop.switch, key)
+    for switch, key in _crossings(flow):
+        tx.delete(switch, key)
     for cause in () if flow.hops else _CAUSES:
         tx.delete(STRANDED, _stranded_key(flow, cause))
 
@@ -109,12 +109,12 @@ def list_stranded(tx: Transaction, flow: FlowRecord, cause: Cause) -> None:
     tx.put(STRANDED, _stranded_key(flow, cause), b"")
 
 
-def _crossings(flow: FlowRecord) -> Iterator[tuple[Hop, str]]:
+def _crossings(flow: FlowRecord) -> list[tuple[str, str]]:
     if flow.reserved:
         tail = carrying(traffic_of(flow)) + flow.id
     else:
         tail = f"]l={flow.src_mac.hex()}={flow.dst_mac.hex()} {flow.id}"
-    return ((hop, f"{CROSSING}{hop.in_port}][{hop.out_port}{tail}") for hop in flow.hops)
+    return [(hop.switch, f"{CROSSING}{hop.in_port}][{hop.out_port}{tail}") for hop in flow.hops]
 
 
 def _stranded_key(flow: FlowRecord, cause: Cause) -> str:

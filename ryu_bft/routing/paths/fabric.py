@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import msgspec
 from msgspec import Struct
@@ -12,7 +12,7 @@ from ryu_bft.common.messages.routing import Hop, HostRecord, LinkDown, Route
 from ryu_bft.common.openflow.rules import PORTS
 from ryu_bft.common.topology.model import Link, Topology
 from ryu_bft.common.topology.paths import Exit
-from ryu_bft.routing.paths.finder import PathFinder
+from ryu_bft.routing.paths.finder import PathFinder, Price
 from ryu_bft.state import blueprint
 from ryu_bft.state.transaction import Transaction, View
 
@@ -60,15 +60,16 @@ def _ports(raw: bytes) -> frozenset[int]:
 
 _decode_book = msgspec.msgpack.Decoder(Book).decode
 _EMPTY = Book()
+_book_key = lru_cache(maxsize=1024)("book/{}".format)
 
 
 def book_of(view: View, switch: str, port: int) -> Book:
-    raw = view.peek(switch, f"book/{port}")
+    raw = view.peek(switch, _book_key(port))
     return _decode_book(raw) if raw else _EMPTY
 
 
 def save_book(tx: Transaction, switch: str, port: int, book: Book) -> None:
-    tx.put(switch, f"book/{port}", encode(book))
+    tx.put(switch, _book_key(port), encode(book))
 
 
 def ports_up(view: View, switch: str) -> frozenset[int]:
@@ -110,6 +111,29 @@ def _closed(drains: blueprint.Drains) -> frozenset[str | Port]:
     return frozenset((*drains.switches, *(end for ends in drains.links for end in ends)))
 
 
+def _pricing(view: View, search: Search, closed: Set[str | Port]) -> Price:
+    shunned = {*closed, *search.avoided_switches, *search.avoided_links}
+    peek, credits, is_reserved = view.peek, search.credit, search.is_reserved
+
+    def price(switch: str, link: Exit) -> int | None:
+        port, capacity = link.port, link.capacity
+        if shunned and (switch in shunned or (switch, port) in shunned):
+            return None
+        if port not in _ports(peek(switch, _PORTS)):
+            return None
+        if link.peer_port not in _ports(peek(link.peer, _PORTS)):
+            return None
+        book = book_of(view, switch, port)
+        credit = credits.get((switch, port), 0) if credits else 0
+        needed, load = search.bandwidth - credit, book.reserved_bps + book.learned_bps
+        if needed > 0 and needed > capacity - (book.reserved_bps if is_reserved else load):
+            search.lacking[switch, port] = needed
+            return None
+        return link.cost + link.cost * LOAD_FACTOR * min(load - credit, capacity) // capacity
+
+    return price
+
+
 class Fabric:
     """Knows the topology; everything that changes is read from the state."""
 
@@ -138,8 +162,11 @@ class Fabric:
         return free if is_reserved else free - book.learned_bps
 
     def has_room(self, view: View, route: Route, bandwidth: int, is_reserved: bool) -> bool:
-        links = [(hop.switch, hop.out_port) for hop in route[:-1]]
-        return all(bandwidth <= self.free(book_of(view, *k), *k, is_reserved) for k in links)
+        for hop in route[:-1]:
+            book = book_of(view, hop.switch, hop.out_port)
+            if bandwidth > self.free(book, hop.switch, hop.out_port, is_reserved):
+                return False
+        return True
 
     @staticmethod
     def is_drained(view: View, route: Route) -> bool:
@@ -156,8 +183,7 @@ class Fabric:
             tx.claim(dst.switch)
             return None
         closed = _closed(blueprint.drains(tx)) - {src.switch}
-        price = partial(self._price, tx, search, closed)
-        onward = self._finder.search(src.switch, dst.switch, price)
+        onward = self._finder.search(src.switch, dst.switch, _pricing(tx, search, closed))
         if src.switch in onward:
             return self._trace(onward, src, dst)
         for switch in onward:
@@ -165,25 +191,6 @@ class Fabric:
             for link in self.exits[switch].values():
                 tx.claim(link.peer)
         return None
-
-    def _price(
-        self, view: View, search: Search, closed: Set[str | Port], switch: str, link: Exit
-    ) -> int | None:
-        at = switch, link.port
-        if closed and (switch in closed or at in closed):
-            return None
-        if switch in search.avoided_switches or at in search.avoided_links:
-            return None
-        is_up_here = link.port in ports_up(view, switch)
-        if not (is_up_here and link.peer_port in ports_up(view, link.peer)):
-            return None
-        book, credit = book_of(view, *at), search.credit.get(at, 0)
-        needed = search.bandwidth - credit
-        if needed > 0 and needed > self.free(book, *at, search.is_reserved):
-            search.lacking[at] = needed
-            return None
-        load = min(book.reserved_bps + book.learned_bps - credit, link.capacity)
-        return link.cost + link.cost * LOAD_FACTOR * load // link.capacity
 
     @staticmethod
     def _trace(onward: Mapping[str, Exit | None], src: HostRecord, dst: HostRecord) -> Route:

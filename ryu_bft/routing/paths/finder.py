@@ -9,6 +9,8 @@ from ryu_bft.common.topology.paths import Exit
 
 # The switches whose distances are remembered, at 8 bytes for each other switch.
 _SURVEYS = 1024
+# The rankings that are remembered, at about 150 bytes for each link of one switch.
+_RANKINGS = 512
 _UNREACHABLE = 2**62
 
 # What a switch's exit costs now: no less than `Exit.cost`, or None if it may not be used.
@@ -31,6 +33,7 @@ class PathFinder:
             for name in self._names
         ]
         self._distances = lru_cache(maxsize=_SURVEYS)(self._survey)
+        self._ranked = lru_cache(maxsize=_RANKINGS)(self._rank)
 
     def search(self, source: str, target: str, price: Price) -> dict[str, Exit | None]:
         """For each switch that was reached, `source` if possible, its exit toward `target`.
@@ -40,46 +43,45 @@ class PathFinder:
         furthest, so it follows one of many equal paths and leaves the rest unread.
         """
         names, goal, at = self._names, self._numbers[source], self._numbers[target]
-        least = self._distances(goal)
+        least, entrances = self._distances(goal), self._entrances
         onward: dict[str, Exit | None] = {target: None}
-        # For each switch that was reached: its cost, and its unpriced entrances, the best last.
-        costs: dict[int, int] = {}
-        unpriced: dict[int, list[tuple[int, int, int, int]]] = {}
+        if at == goal or least[at] == _UNREACHABLE:
+            return onward
+        # For each switch that was reached: its cost, and its unpriced entrances, the best first.
+        costs, unpriced = {at: 0}, {at: iter(self._ranked(goal, at))}
         # The least that a whole path can cost; the cost so far, negated; and the link.
         frontier: list[tuple[int, int, int, int, int, bool]] = []
 
         def offer_next(to: int) -> None:
-            if unpriced[to]:
-                heapq.heappush(frontier, (*unpriced[to].pop(), to, False))
+            for whole, so_far, start, index in unpriced[to]:
+                if start not in costs:
+                    cost = costs[to]
+                    heapq.heappush(frontier, (whole + cost, so_far - cost, start, index, to, False))
+                    return
 
-        def reach(to: int, cost: int) -> None:
-            costs[to] = cost
-            unpriced[to] = [
-                (cost + step + least[start], -cost - step, start, index)
-                for index, (step, start) in enumerate(self._neighbours[to])
-                if start not in costs
-            ]
-            unpriced[to].sort(reverse=True)
-            offer_next(to)
-
-        if at != goal:
-            reach(at, 0)
-        while frontier and least[at] < _UNREACHABLE:
+        offer_next(at)
+        while frontier:
             _, so_far, start, index, to, is_priced = heapq.heappop(frontier)
             if not is_priced:
                 offer_next(to)
             if start in costs:
                 continue
-            link = self._entrances[to][index]
+            link = entrances[to][index]
             if is_priced:
                 onward[names[start]] = link
                 if start == goal:
                     break
-                reach(start, -so_far)
+                costs[start], unpriced[start] = -so_far, iter(self._ranked(goal, start))
+                offer_next(start)
             elif (step := price(names[start], link)) is not None:
                 cost = costs[to] + step
                 heapq.heappush(frontier, (cost + least[start], -cost, start, index, to, True))
         return onward
+
+    def _rank(self, source: int, to: int) -> Sequence[tuple[int, int, int, int]]:
+        """The entrances of `to`, in the frontier's order if it had cost nothing to reach."""
+        least, neighbours = self._distances(source), enumerate(self._neighbours[to])
+        return sorted((step + least[start], -step, start, i) for i, (step, start) in neighbours)
 
     def _survey(self, source: int) -> Sequence[int]:
         """Dijkstra's algorithm, on the empty network."""
