@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import time
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -36,8 +37,6 @@ log = logging.getLogger(__name__)
 
 # How often the other apps of this process get to run, and how often it looks if none waits to.
 YIELD_SECONDS, _ALONE_SECONDS = 0.05, 0.5
-# Ryu's parsers trust their input, so they get only the two simplest messages.
-_PARSED_BY_RYU = {Type.FEATURES_REPLY: parser.OFPSwitchFeatures, Type.PACKET_IN: parser.OFPPacketIn}
 
 
 class Datapath:
@@ -82,23 +81,21 @@ class Replica(RyuApp):  # type: ignore[misc]
             link.send(bytes(message.buf))
 
     def switch_said(self, link: SocketLink, raw: bytes) -> None:
-        """Events go straight to their handlers: Ryu's queue would cost a task switch each."""
         datapath = self._datapaths[link]
-        note = channel.note_from_guard(raw)
-        if isinstance(note, channel.PacketSignature):
+        if raw[1] == Type.PACKET_IN:
+            self._raise_event(_packet_in(datapath, raw))
+        elif raw[1] == Type.FEATURES_REPLY:
+            self._raise_event(_features(datapath, raw))
+        elif isinstance(note := channel.note_from_guard(raw), channel.PacketSignature):
             datapath.signature = note.signature
         elif note:
             self._service.deliver(link.name, note)
-        elif raw[1] in _PARSED_BY_RYU:
-            try:
-                message = _PARSED_BY_RYU[Type(raw[1])].parser(
-                    datapath, *wire.HEADER.unpack_from(raw), raw
-                )
-            except Exception as error:
-                raise MalformedError(f"Ryu cannot parse it: {error!r}") from None
-            event = ofp_event.ofp_msg_to_ev(message)
-            for handle in self.get_handlers(event):
-                handle(event)
+
+    def _raise_event(self, message: Any) -> None:
+        """Events go straight to their handlers: Ryu's queue would cost a task switch each."""
+        event = ofp_event.ofp_msg_to_ev(message)
+        for handle in self.get_handlers(event):
+            handle(event)
 
     @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures)  # type: ignore[untyped-decorator]
     def on_features(self, event: Any) -> None:
@@ -112,9 +109,8 @@ class Replica(RyuApp):  # type: ignore[misc]
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn)  # type: ignore[untyped-decorator]
     def on_packet_in(self, event: Any) -> None:
         message, datapath = event.msg, event.msg.datapath
-        port, headers = message.match.get("in_port"), bytes(message.data)
-        is_sound = isinstance(port, int) and 0 <= port <= wire.ANY and message.cookie < 2**63
-        if not is_sound or len(headers) > limits.PACKET_HEADER_BYTES:
+        port, headers = message.match.get("in_port"), message.data
+        if port > wire.ANY or message.cookie >= 2**63 or len(headers) > limits.PACKET_HEADER_BYTES:
             raise MalformedError("a packet-in that no guard sends")
         request = Request(
             message.cookie,
@@ -147,6 +143,27 @@ def _others_wait() -> bool:
     """Whether any green thread waits for a timer or a socket."""
     loop = hubs.get_hub()
     return bool(loop.get_timers_count() or loop.get_readers() or loop.get_writers())
+
+
+def _features(datapath: Datapath, raw: bytes) -> Any:
+    try:
+        return parser.OFPSwitchFeatures.parser(datapath, *wire.HEADER.unpack_from(raw), raw)
+    except Exception as error:
+        raise MalformedError(f"Ryu cannot parse it: {error!r}") from None
+
+
+def _packet_in(datapath: Datapath, raw: bytes) -> Any:
+    """Ryu's parser would take as long as the rest of reading a request."""
+    if raw[0] != wire.VERSION:
+        raise MalformedError("a packet-in of another version of OpenFlow")
+    port, headers = wire.parse_packet_in(raw)
+    cookie = int.from_bytes(raw[16:24], "big")
+    return parser.OFPPacketIn(datapath, cookie=cookie, match=_from_port(port), data=headers)
+
+
+@lru_cache(maxsize=256)
+def _from_port(port: int) -> Any:
+    return parser.OFPMatch(_ordered_fields=[("in_port", port)])
 
 
 def _service_for(bundle: Bundle) -> type[ReplicaService]:
