@@ -95,3 +95,7 @@ PROMPT_OUTPUT = Feature(3)
 DORMANCY = Feature(3)
 # Outcomes say who changed what, the state keeps that, and guards report the drift that they repair.
 HISTORY = Feature(3)
+# Only f + 1 of a group execute, and the others stand by.
+STANDBY = Feature(3)
+# A guard changes its switch while it syncs the version, and confirms once both are done.
+OVERLAPPED_SYNC = Feature(3)

@@ -16,6 +16,7 @@ from ryu_bft.consensus.execution.executor import DecisionListener, Executor
 from ryu_bft.consensus.execution.outcomes import Outcomes
 from ryu_bft.consensus.execution.parts import Wants
 from ryu_bft.consensus.execution.segments import Cut, Segments, cut
+from ryu_bft.consensus.execution.standby import Standby
 from ryu_bft.consensus.machine import StateMachine
 from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.consensus.membership.groups import Groups
@@ -77,7 +78,10 @@ class Context:
             listener.convicted,
         )
         self.intake = Intake(pool, machine, keys, groups, trust, clock)
-        self.executor = Executor(machine, listener, pool, groups, trust, keys, clock, outbox)
+        standby = Standby(machine, self.membership, trust, timers, outbox)
+        self.executor = Executor(
+            machine, listener, pool, groups, standby, trust, keys, clock, outbox
+        )
 
     @property
     def committee(self) -> Committee:

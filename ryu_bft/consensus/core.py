@@ -111,6 +111,7 @@ class Consensus:
                 ctx.timers.hear(sender, message, ctx.clock.now)
                 ctx.suspicion.hear(sender, message, ctx.clock.now)
         elif isinstance(message, Forward):
+            ctx.executor.standby.take_shift()
             ctx.intake.overhear(message.request)
             if waiting := ctx.pool.get(message.request.id):
                 waiting.forwarded = True

@@ -12,6 +12,7 @@ Event = Literal[
     "applied_by_word",
     "executed_in_vain",
     "took_over",
+    "stepped_in",
     "exhausted",
     "decided_fast",
     "decided_by_confirm",

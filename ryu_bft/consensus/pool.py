@@ -22,6 +22,8 @@ class Waiting:
     # Paper mode: rejected, and left alone until the requester asks again.
     parked: bool = False
     forwarded: bool = False
+    # Whether this replica leaves it to others of the group. None until it is known.
+    stands_by: bool | None = None
 
 
 class Pool:

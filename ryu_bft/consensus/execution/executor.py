@@ -9,6 +9,7 @@ from ryu_bft.common.messages.records import Conviction
 from ryu_bft.common.messages.service import Outcome, Request, RequestId
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.consensus.clock import Clock
+from ryu_bft.consensus.execution.standby import Standby
 from ryu_bft.consensus.machine import Effects, ExhaustedError, StateMachine, StepwiseExecution
 from ryu_bft.consensus.membership.groups import Groups
 from ryu_bft.consensus.outbox import Outbox
@@ -58,12 +59,14 @@ class Executor:
         listener: DecisionListener,
         pool: Pool,
         groups: Groups,
+        standby: Standby,
         trust: Trust,
         keys: Keyring,
         clock: Clock,
         outbox: Outbox,
     ) -> None:
         self.backoff = Backoff()
+        self.standby = standby
         # How many more requests may be executed in this step.
         self.budget = 0
         self.executed_at = -math.inf

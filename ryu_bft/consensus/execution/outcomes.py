@@ -46,6 +46,9 @@ class Work:
     next_since: float | None = None
     vouched_since: float | None = None
     retry_at: float = 0.0
+    # Whether this replica leaves it to others of the group, and since when. None until it is known.
+    stands_by: bool | None = None
+    stands_by_since: float = 0.0
 
 
 class Outcomes:
@@ -75,6 +78,7 @@ class Outcomes:
         self._logged: dict[bytes, bytes] = {}
         # For each work, the digest of the outcome that each replica has.
         self._words: dict[bytes, dict[str, bytes]] = {}
+        self._first_word_at: dict[bytes, float] = {}
         self._named: set[bytes] = set()
         self._copies: dict[bytes, Outcome | bytes] = {}
         self._words_from: Counter[str] = Counter()
@@ -100,7 +104,7 @@ class Outcomes:
 
     def is_mine(self, work: Work) -> bool:
         return self._membership.me in work.group and not (
-            self._executor.doubts_itself or self._is_behind()
+            self._executor.doubts_itself or self._is_behind() or self._stands_by(work)
         )
 
     def on_record(self) -> dict[bytes, Outcome]:
@@ -139,6 +143,7 @@ class Outcomes:
             return False
         self._words_from[sender] += 1
         self._words.setdefault(work, {})[sender] = outcome
+        self._first_word_at.setdefault(work, self._clock.now)
         self._named.add(outcome)
         return True
 
@@ -217,9 +222,32 @@ class Outcomes:
             work.execution, work.retry_at = None, self._clock.after(8 * self._timers.timeout)
             return False
 
+    def _stands_by(self, work: Work) -> bool:
+        """Until the others' words differ, or no outcome follows soon after the first of them."""
+        standby = self._executor.standby
+        if work.stands_by is None:
+            work.stands_by = not work.is_announced and standby.begins(work.group, work.requests)
+            work.stands_by_since = self._clock.now
+        if not work.stands_by:
+            return False
+        since, words = work.stands_by_since, self._words.get(work.name, {})
+        if words:
+            first_at = max(since, self._first_word_at[work.name])
+            due = first_at + standby.leeway(first_at - since)
+        else:
+            due = since + self._patience(work) / 2
+        is_at_hand = self._witnessed(work.name) in self._copies
+        is_needed = len(set(words.values())) > 1 or not standby.is_spare(work.group, work.requests)
+        if not is_at_hand and (is_needed or self._clock.passed(due)):
+            work.stands_by = False
+            standby.step_in()
+        return work.stands_by
+
     def _is_my_turn(self, work: Work) -> bool:
         if self.is_mine(work):
             return True
+        if work.stands_by and not (self._executor.doubts_itself or self._is_behind()):
+            return False
         assert work.next_since is not None
         others = [name for name in work.group if name != self._membership.me]
         if work.vouched_since is not None or self._is_behind():
@@ -246,7 +274,11 @@ class Outcomes:
         return self._timers.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
 
     def _announce(self, work: Work, outcome: Outcome) -> None:
-        outsiders = [name for name in self._membership.peers if name not in work.group]
+        group = work.group
+        executors = (
+            group if work.is_announced else self._executor.standby.executors(group, work.requests)
+        )
+        outsiders = [name for name in self._membership.peers if name not in executors]
         if not (outsiders or work.is_announced):
             return
         self._hear(self._membership.me, work.name, outcome.digest)
@@ -256,14 +288,16 @@ class Outcomes:
             Commit(self._epoch, work.name, output, outcome if is_enclosed else None)
         )
         if outsiders and not is_enclosed:
-            self._send_copy(work, outcome, outsiders)
+            self._send_copy(outcome, executors, outsiders)
 
     def _is_small(self, outcome: Outcome) -> bool:
         return outcome.size <= limits.SMALL_OUTCOME_BYTES
 
-    def _send_copy(self, work: Work, outcome: Outcome, outsiders: Sequence[str]) -> None:
+    def _send_copy(
+        self, outcome: Outcome, executors: Sequence[str], outsiders: Sequence[str]
+    ) -> None:
         avoided = self._trust.avoided()
-        senders = [name for name in work.group if name not in avoided]
+        senders = [name for name in executors if name not in avoided]
         if senders and senders[self._epoch % len(senders)] == self._membership.me:
             for message in packed(self._epoch, [outcome.raw]):
                 self._membership.send(outsiders, message)

@@ -25,6 +25,7 @@ REACH = {
     "carried": "run carried by closing",
     "batched": "request batched by closing",
     "applied_by_word": "outcome applied on a witness's word",
+    "stepped_in": "a member that stood by stepping in",
     "took_over": "execution in place of a group",
     "executed_in_vain": "early execution spoilt",
     "parts_fetched": "run fetched by digest",

@@ -51,7 +51,7 @@ def backlog(protocol, commands=(b"a a", b"b b"), outstanding=12, **options):
 def test_under_backlog_two_groups_serve_twice_what_mpbft_does(protocol, paper):
     stage, served, rate = backlog(protocol, paper=paper)
     assert rate > 1.8 * backlog("mpbft", paper=paper)[2]
-    assert stage.count("executed") < 3.4 * served
+    assert stage.count("executed") < (3.4 if paper else 2.4) * served
     assert stage.count("took_over") == stage.count("view_changed") == 0
 
 
@@ -87,11 +87,13 @@ def test_a_large_outcome_is_sent_once_and_fetched_if_that_copy_is_lost():
     stage.regroup(client1=CORRECT)
     for is_lost in (False, True):
         stage.forget()
-        stage.lose = lambda *link, lost=is_lost: lost and stage.sent(Parts) == [link[2]]
+        stage.lose = lambda *link, lost=is_lost: (
+            lost and link[1] == B and stage.sent(Parts, to=B) == [link[2]]
+        )
         for _ in range(30):
             stage.reserve()
         stage.run(TIMEOUT / 2)
-        assert len(stage.sent(Parts)) == 1 + is_lost
+        assert len(stage.sent(Parts, to=B)) == 1 + is_lost
         assert not any(commit.outcome for commit in stage.sent(Commit))
         assert stage.flows(B) == stage.flows()
         assert stage.replicas[B].events["executed"] == 0
@@ -154,15 +156,15 @@ def test_catching_up_executes_nothing(protocol):
 def test_a_replica_that_computed_something_else_repairs_itself(protocol, outstanding):
     stage = Stage(protocol, application=Ledger)
     stage.regroup(client1=(P0, P1, B))
-    stage.replicas[B].slip()
+    stage.replicas[P1].slip()
     stage.keep_asking("client1", outstanding, Command(b"a a"))
     stage.run(0.1)
     stage.finish()
-    events = stage.replicas[B].events
+    events = stage.replicas[P1].events
     assert events["diverged"] == events["repaired"] == 1
-    stage.replicas[B].restart()
+    stage.replicas[P1].restart()
     stage.settle()
-    assert stage.node(B).machine.snapshot() == stage.node(P0).machine.snapshot()
+    assert stage.node(P1).machine.snapshot() == stage.node(P0).machine.snapshot()
 
 
 class Deep(Application):

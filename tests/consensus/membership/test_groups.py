@@ -116,7 +116,7 @@ def test_reassigning_in_the_middle_of_a_run(protocol, milliseconds):
     before = {name: replica.events["executed"] for name, replica in stage.replicas.items()}
     assert is_served(stage)
     busy = [name for name, r in stage.replicas.items() if r.events["executed"] > before[name]]
-    assert busy == spares[:3]
+    assert busy == spares[: 2 if protocol == "obft" else 3]
 
 
 @with_groups

@@ -30,7 +30,9 @@ def rounds_of(protocol, n, group):
 def test_one_request_costs_the_rounds_messages_and_executions_of_the_paper(protocol, n, f, paper):
     stage = Stage(protocol, n, f, paper=paper)
     group = n if protocol == "mpbft" else 2 * f + 1
-    rounds = rounds_of(protocol, n, group)
+    # Outside paper mode, the rest of an OBFT group only stands by.
+    executing = f + 1 if protocol == "obft" and not paper else group
+    rounds = rounds_of(protocol, n, executing)
     version = stage.guards["s1"].version
     request = stage.reserve()
 
@@ -50,8 +52,8 @@ def test_one_request_costs_the_rounds_messages_and_executions_of_the_paper(proto
     assert list(between_replicas.items()) == rounds
     assert len(stage.sent(SealedUpdate, to="s1")) == group
     executors = [name for name, replica in stage.replicas.items() if replica.events["executed"]]
-    assert set(executors) == set(stage.clients["client1"].requester.group)
-    assert stage.count("executed") == group
+    assert set(executors) == set(stage.clients["client1"].requester.group[:executing])
+    assert stage.count("executed") == executing
 
 
 @pytest.mark.parametrize("paper", [False, True])

@@ -26,7 +26,7 @@ def test_the_first_seeds_pass_and_reach_every_path(protocol):
     # These are too rare to count on here. tests/consensus scripts them.
     unreached = {"state_fetched", "repaired", "app_restarted", "gateway"}
     if protocol == "mpbft":
-        unreached |= {"took_over", "executed_in_vain"}  # it has no groups
+        unreached |= {"took_over", "stepped_in", "executed_in_vain"}  # it has no groups
     assert REACH.keys() - reached.keys() <= unreached
 
 
