@@ -1,5 +1,6 @@
 """All of a guard's decisions, without any I/O."""
 
+from collections import deque
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -20,7 +21,6 @@ from ryu_bft.common.messages.service import (
     Update,
 )
 from ryu_bft.common.openflow.actions import avoiding
-from ryu_bft.common.openflow.channel import Unsealed
 from ryu_bft.common.openflow.table import Table, effect_of
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.membership.committee import Cluster
@@ -36,7 +36,6 @@ from ryu_bft.guard.reports import Reports
 Event = (
     Topic
     | Literal[
-        "refused_unsealed",
         "refused_update",
         "convicted",
         "packet_in",
@@ -54,9 +53,14 @@ _REMINDER_TIMEOUTS = 30
 
 @dataclass(slots=True)
 class Orders:
-    """For the shell: apply each update atomically and `confirm` it; then send the packets."""
+    """For the shell: apply each update atomically and `confirm` it; then send the packets.
+
+    The last update's version goes to disk, and `on_synced` says when it is there.
+    """
 
     updates: list[tuple[Update, Installed]] = field(default_factory=list)
+    # Otherwise the switch need not wait for the disk.
+    syncs_first: bool = False
     packet_outs: list[bytes] = field(default_factory=list)
     messages: list[tuple[tuple[str, ...], Message]] = field(default_factory=list)
     events: list[tuple[Event, str, object]] = field(default_factory=list)
@@ -72,7 +76,7 @@ class Guard:
         packet_rate: int = 500,
         near: Surroundings | None = None,
     ) -> None:
-        """`floor` is the version that the switch had reached before a restart.
+        """`floor` is the version on disk.
 
         Told what is `near` the switch, it probes its cables, from level 2.
         """
@@ -83,7 +87,10 @@ class Guard:
         self.reports = Reports(self.requester)
         # None until a witness has sent the whole configuration.
         self.table: Table | None = None
-        self._floor = floor
+        self._floor = self._synced = floor
+        # What the switch has taken, and the disk not yet.
+        self._unsynced: deque[Installed] = deque()
+        self._is_paper = cluster.settings.paper
         self._timeout = cluster.settings.timeout
         self._counter = UpdateCounter(self.requester.evidence_pool.is_witness)
         self._held = HeldPackets(self.requester, self.clock, packet_rate)
@@ -139,8 +146,6 @@ class Guard:
             return
         elif isinstance(message, SealedUpdate):
             self._on_update(replica, message)
-        elif isinstance(message, Unsealed):
-            self._orders.events.append(("refused_unsealed", replica, message.raw))
         elif answer := self.requester.receive(replica, message):
             self._orders.packet_outs += self._held.release(answer)
             if self._prober and (keys := self.reports.keys_in(answer)) is not None:
@@ -200,12 +205,26 @@ class Guard:
     def on_idle(self, keys: Sequence[bytes], serial: int, now: float) -> None:
         """What does not fit now is still idle at the next look."""
         self.clock.now = now
-        size = limits.IDLE_RULES_PER_REQUEST
+        size, reminders = limits.IDLE_RULES_PER_REQUEST, self.table.reminders if self.table else {}
+        # Reporting a reminder confirms the version that brought it.
+        keys = [key for key in keys if reminders.get(key, 0) <= self._synced]
         for start in range(0, len(keys), size):
             if self.requester.has_room:
                 self.requester.submit(RulesIdle(tuple(keys[start : start + size])), serial)
 
     def confirm(self, installed: Installed) -> None:
+        """The switch has taken it. Replicas hear of that once no restart can go back behind it."""
+        if len(self._unsynced) >= limits.UPDATES_AHEAD:
+            self._unsynced.pop()
+        self._unsynced.append(installed)
+        self.on_synced(self._synced)
+
+    def on_synced(self, version: int) -> None:
+        self._synced = max(self._synced, version)
+        while self._unsynced and self._unsynced[0].version <= self._synced:
+            self._tell(self._unsynced.popleft())
+
+    def _tell(self, installed: Installed) -> None:
         self._installed, self._has_news = installed, True
 
     # Stepping
@@ -274,8 +293,7 @@ class Guard:
     def _apply_agreed(self) -> None:
         while update := self._next_agreed():
             try:
-                for raw in update.openflow:
-                    effect_of(raw)
+                effects = list(map(effect_of, update.openflow))
             except MalformedError as error:
                 # More than f replicas lie. The bootstrap rules stay out of their reach even so.
                 self._orders.events.append(("refused_update", self.switch, str(error)))
@@ -291,6 +309,12 @@ class Guard:
             self._stuck_since = None
             installed = Installed(update.version, self.table.digest(), wants_full=False)
             self._orders.updates.append((update, installed))
+            # Rules can be installed again after a power failure, but a packet must go only once.
+            self._orders.syncs_first |= update.full or None in effects or not self._overlaps_sync
+
+    @property
+    def _overlaps_sync(self) -> bool:
+        return levels.OVERLAPPED_SYNC.at(self.requester.level) and not self._is_paper
 
     def _next_agreed(self) -> Update | None:
         step = self._counter.agreed(self.table.version + 1) if self.table else None
@@ -306,4 +330,4 @@ class Guard:
         is_stuck = self._stuck_since is not None and now - self._stuck_since > self._timeout
         wants_full = is_stuck or installed.configuration == _NOTHING_YET
         if wants_full or installed.wants_full:
-            self.confirm(Installed(installed.version, installed.configuration, wants_full))
+            self._tell(Installed(installed.version, installed.configuration, wants_full))

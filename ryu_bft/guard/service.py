@@ -36,7 +36,7 @@ class GuardService:
         self.shells: dict[str, GuardShell] = {}
         self._reactor = reactor
         self._connect = connect
-        self._disk = Syncer()
+        self._disk = Syncer(reactor)
 
     def add(self, bundle: Bundle) -> GuardShell:
         if bundle.name in self.shells:
@@ -46,7 +46,7 @@ class GuardService:
         if bundle.config.application.factory == HOSTING:
             self.shells[bundle.name] = RelayShell(self._reactor, bundle)
         else:
-            self.shells[bundle.name] = TableShell(self._reactor, bundle, self._connect)
+            self.shells[bundle.name] = TableShell(self._reactor, bundle, self._connect, self._disk)
         return self.shells[bundle.name]
 
     def turn(self) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from typing import get_args
 
 from ryu_bft.common.messages.base import Message
@@ -18,7 +19,7 @@ from ryu_bft.deployment.surroundings import recall, remember
 from ryu_bft.guard.core import Event, Guard, Orders
 from ryu_bft.guard.shell import GuardShell, network_log
 from ryu_bft.guard.switch import SwitchConnection, serial
-from ryu_bft.guard.watermarks import Watermarks
+from ryu_bft.guard.watermarks import Syncer, Watermarks
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,13 @@ class TableShell(GuardShell):
     switch: SwitchConnection
 
     def __init__(
-        self, reactor: Reactor, bundle: Bundle, connect: type[SwitchConnection] = SwitchConnection
+        self,
+        reactor: Reactor,
+        bundle: Bundle,
+        connect: type[SwitchConnection] = SwitchConnection,
+        syncer: Syncer | None = None,
     ) -> None:
+        self._syncer = syncer or Syncer(reactor)
         self._watermarks = Watermarks(bundle)
         floor, rate = self._watermarks.version, bundle.member.packet_rate
         self.guard = Guard(bundle.cluster, bundle.name, bundle.seed, floor, rate, recall(bundle))
@@ -41,6 +47,7 @@ class TableShell(GuardShell):
     def close(self) -> None:
         super().close()
         self.switch.stop()
+        self._syncer.cancel(self._watermarks.sync)
         self._watermarks.close()
 
     @property
@@ -62,18 +69,26 @@ class TableShell(GuardShell):
     def decide(self) -> bool:
         self._orders = self.guard.step(serial(), self._reactor.now)
         self.alarm = self.guard.clock.alarm
-        return bool(self._orders.updates)
+        return self._orders.syncs_first
 
     def record(self) -> None:
         orders = self._orders
         version = orders.updates[-1][0].version if orders.updates else self._watermarks.version
-        self._watermarks.keep(version, self.guard.requester.counter)
+        self._watermarks.write(version, self.guard.requester.counter)
+        if orders.syncs_first:
+            self._watermarks.sync()
         if any(event == "topology_changed" for event, _, _ in orders.events):
             remember(self.bundle, self.surroundings)
 
     def carry_out(self) -> None:
         orders = self._orders
         self.switch.apply(orders.updates, orders.packet_outs)
+        if orders.syncs_first:
+            self.guard.on_synced(self._watermarks.version)
+        elif orders.updates:
+            self._syncer.start(
+                self._watermarks.sync, partial(self._on_synced, self._watermarks.version)
+            )
         self._uplinks.send(orders.messages)
         for event, who, detail in orders.events:
             if event == "convicted":
@@ -94,6 +109,10 @@ class TableShell(GuardShell):
             metrics.SWITCH_STRAYS(self.switch.strays, name),
             metrics.CABLES_FAULTY(len(self.guard.faulty_cables), name),
         ]
+
+    def _on_synced(self, version: int) -> None:
+        self.guard.on_synced(version)
+        self.alarm = 0.0
 
     def _on_replica(self, replica: str) -> None:
         self.guard.connected(replica)

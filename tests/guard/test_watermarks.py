@@ -1,15 +1,20 @@
 """What a guard keeps on disk, and when."""
 
 import os
+import threading
+import time
 
 import pytest
+from msgspec.structs import replace
 
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.common.messages.service import Installed, Update
+from ryu_bft.common.messages.evidence import Seal, SealedUpdate
+from ryu_bft.common.messages.service import Installed, RulesIdle, Update
+from ryu_bft.common.openflow import table, wire
+from ryu_bft.common.openflow.rules import Match, Rule
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.guard import watermarks
-from ryu_bft.guard.core import Orders
 from ryu_bft.guard.service import GuardService
 from ryu_bft.guard.table_shell import TableShell
 from tests.rig import free_ports, ryu_bft
@@ -40,14 +45,87 @@ def synced(monkeypatch):
     return disk
 
 
-def shell_with_an_update(bundle):
-    shell = TableShell(Reactor(), bundle)
-    update = Update("s1", 7, True, ()), Installed(7, bytes(32), False)
-    shell.guard.step = lambda *_: Orders(updates=[update])
+RULE = Rule(0, Match(eth_src=b"\xff" * 6), idle_seconds=1).add()
+
+
+def agree(shell, version, *openflow, full=False):
+    update = Update(shell.name, version, full, openflow)
+    for name in ("c1", "c2"):
+        sealed = SealedUpdate(replace(Seal.of(update), signer=name), update)
+        shell.guard.receive(name, sealed, time.monotonic())
+
+
+def shell_with_an_update(bundle, reactor=None):
+    shell = TableShell(reactor or Reactor(), bundle)
+    agree(shell, 7, full=True)
     return shell
 
 
-def test_a_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
+def shell_at_version_7(bundle, reactor):
+    """Its switch takes each update at once. Returns it, and the list of all that it sends."""
+    shell, sent = shell_with_an_update(bundle, reactor), []
+    shell.switch.apply = lambda updates, _: [shell.guard.confirm(each) for _, each in updates]
+    shell._uplinks.send = lambda envelopes: sent.extend(message for _, message in envelopes)
+    shell.step()
+    shell.step()
+    return shell, sent
+
+
+def confirmed(sent):
+    return max(message.version for message in sent if isinstance(message, Installed))
+
+
+def test_rules_go_to_the_switch_during_the_sync_and_are_confirmed_after_it(bundle, monkeypatch):
+    shell, sent = shell_at_version_7(bundle, reactor := Reactor())
+    disk = threading.Event()
+    monkeypatch.setattr(os, "fdatasync", lambda _: disk.wait(60))
+    for version in (8, 9):
+        agree(shell, version, RULE)
+        for _ in range(3):
+            shell.step()
+            reactor.poll(0)
+    shell.guard.on_idle([table.effect_of(RULE)[0]], 1, reactor.now)
+    shell.step()
+    assert shell.guard.table.version == 9
+    assert confirmed(sent) == 7
+    assert not any(isinstance(getattr(message, "body", None), RulesIdle) for message in sent)
+    disk.set()
+    for _ in range(600):
+        reactor.poll(time.monotonic() + 0.1)
+        shell.step()
+        if confirmed(sent) == 9:
+            break
+    assert confirmed(sent) == 9
+
+
+def test_a_sync_that_fails_in_the_background_stops_the_guard(bundle, monkeypatch):
+    def fail(*_):
+        raise OSError(5, "Input/output error")
+
+    def run():
+        for _ in range(600):
+            shell.step()
+            reactor.poll(time.monotonic() + 0.1)
+
+    shell, sent = shell_at_version_7(bundle, reactor := Reactor())
+    monkeypatch.setattr(os, "fdatasync", fail)
+    agree(shell, 8, RULE)
+    with pytest.raises(RyuBftError, match=r"switch\.version: Input/output error"):
+        run()
+    assert confirmed(sent) == 7
+
+
+@pytest.mark.parametrize(("level", "raw"), [(3, wire.packet_out(1, bytes(14))), (2, RULE)])
+def test_a_packet_waits_for_the_disk_and_so_do_rules_at_level_2(bundle, synced, level, raw):
+    (shell, _), then = shell_at_version_7(bundle, Reactor()), {}
+    shell.guard.requester.level = level
+    shell.switch.apply = lambda *_: then.update(synced)
+    agree(shell, 8, raw)
+    shell.step()
+    assert then[str(bundle.state / "switch.version")][1:8] == (8).to_bytes(7, "big")
+
+
+def test_a_whole_configurations_version_is_on_disk_before_the_switch_gets_it(bundle, synced):
     shell, then = shell_with_an_update(bundle), {}
     shell.switch.apply = lambda *_: then.update(synced)
     shell.step()

@@ -139,13 +139,16 @@ class History:
         switch, version = update.switch, update.version
         if version < previous or (not update.full and version != previous + 1):
             raise Violation("causality", f"{switch} went from version {previous} to {version}")
-        self.rollout.append((switch, version))
         if update.full:
             is_decided = update.openflow == self._contents(switch, version)
         else:
             is_decided = update == self._updates.get((switch, version))
         if not is_decided:
             raise Violation("decided updates", f"{switch} took a version {version} nobody decided")
+
+    def synced(self, switch: str, version: int) -> None:
+        """Until then, a restart of its guard may take the switch back."""
+        self.rollout.append((switch, version))
 
     def answered(self, client: str, answer: Answer) -> None:
         if answer.status == "expired":

@@ -9,8 +9,10 @@ from ryu_bft.common import levels
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.charter import Consent, Succession
 from ryu_bft.common.messages.records import Abstention, Checkpoint, Record
-from ryu_bft.common.messages.service import Answer, Body, Change, Outcome, Request
+from ryu_bft.common.messages.service import Answer, Body, Change, Installed, Outcome, Request
 from ryu_bft.common.messages.voting import OptimisticCommit, Prepare, PrePrepare
+from ryu_bft.common.openflow.channel import Unsealed
+from ryu_bft.common.openflow.table import effect_of
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.clock import Clock
 from ryu_bft.consensus.machine import Effects
@@ -238,11 +240,13 @@ class ReplicaProcess(_Traced):
 
 
 class GuardProcess(_Traced):
-    """Its switch applies updates at once."""
+    """Its switch applies updates at once. So does its disk, unless that has stalled."""
 
     def __init__(self, world: Environment, name: str) -> None:
         super().__init__(world, name)
-        self.version = 0
+        # The switch's, the one on disk, and the last that it has confirmed or sent packets for.
+        self.version = self.synced = self._promised = 0
+        self._is_disk_stalled = False
         self.packet_outs: list[bytes] = []
         self.events: Counter[tuple[str, str]] = Counter()
         self.guard = Guard(world.cluster, name, world.seed_of(name))
@@ -254,14 +258,21 @@ class GuardProcess(_Traced):
 
     def restart(self) -> None:
         self.network.log(self.label, "RESTARTS")
+        if self.synced < self._promised:
+            raise Violation("promise", f"{self.name} has forgotten version {self._promised}")
+        self._is_disk_stalled = False
         known = self.requester.charter_history
         self.guard = Guard(
-            self.world.cluster, self.name, self.world.seed_of(self.name), self.version
+            self.world.cluster, self.name, self.world.seed_of(self.name), self.synced
         )
         self.requester.rekey(known.roster_number, members_of(known.first).values())
         for succession in known.successions:
             self.requester.learn(succession)
         self.world.reconnect(self)
+
+    def stall_disk(self) -> None:
+        """Until the next restart, only a sync that the guard waits for gets through."""
+        self._is_disk_stalled = True
 
     def packet(self, port: int, frame: bytes) -> None:
         self.guard.on_packet(port, frame, self.serial(), self.network.now)
@@ -272,15 +283,27 @@ class GuardProcess(_Traced):
         self.wake(self.network.now)
 
     def receive(self, sender: str, message: Message) -> None:
-        self.guard.receive(sender, message, self.network.now)
+        if isinstance(message, Unsealed):
+            self.events["refused_unsealed", sender] += 1
+        else:
+            self.guard.receive(sender, message, self.network.now)
 
     def step(self) -> float:
         orders = self.guard.step(self.serial(), self.network.now)
         for update, installed in orders.updates:
             self.network.log(self.label, f"applies version {update.version}")
-            self.world.history.installed(update, self.version)
+            self.world.history.installed(update, self.synced if update.full else self.version)
             self.version = update.version
             self.guard.confirm(installed)
+            if None in map(effect_of, update.openflow):
+                self._promised = update.version
+        if orders.syncs_first or (orders.updates and not self._is_disk_stalled):
+            self.synced = self.version
+            self.world.history.synced(self.name, self.synced)
+            self.guard.on_synced(self.synced)
+        for _, message in orders.messages:
+            if isinstance(message, Installed):
+                self._promised = max(self._promised, message.version)
         self.packet_outs += orders.packet_outs
         self.events.update((event, who) for event, who, _ in orders.events)
         self.send(orders.messages)

@@ -217,7 +217,9 @@ class Scenario:
             network.at(random.uniform(0, 0.7 * STORM_SECONDS), ambush.spring)
         if random.random() < 0.2:
             guard = random.choice(list(self.world.guards.values()))
-            network.at(random.uniform(0, STORM_SECONDS), guard.restart)
+            restart_at = random.uniform(0, STORM_SECONDS)
+            network.at(restart_at * 0.8, guard.stall_disk)
+            network.at(restart_at, guard.restart)
         if self._is_amended:
             self._schedule_amendments(wiring is not None)
         conspiracy = Conspiracy(self.world, self._plotting) if self._is_conspiring else None

@@ -25,6 +25,7 @@ from ryu_bft.consensus.recovery.catchup import CatchUp
 from ryu_bft.consensus.recovery.repairs import Repairs
 from ryu_bft.consensus.recovery.state_hashes import StateHashes
 from ryu_bft.consensus.requester import Requester
+from ryu_bft.guard.core import Guard
 from ryu_bft.guard.counter import UpdateCounter
 from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.delivery import Delivery
@@ -140,6 +141,10 @@ def convicting_across_different_states(patch):
 
 def never_resending_updates(patch):
     patch.setattr(Delivery, "_resend", lambda delivery, name: delivery._resend_at.pop(name))
+
+
+def confirming_before_the_sync(patch):
+    patch.setattr(Guard, "confirm", Guard._tell)
 
 
 def applying_an_outcome_on_one_replicas_word(patch):

@@ -56,6 +56,7 @@ PLANTED = [
         9,
     ),
     (bugs.convicting_across_different_states, OBFT, "convictions", 6),
+    (bugs.confirming_before_the_sync, replace(OBFT, level=3, paper=False), "promise", 11),
     (bugs.never_resending_updates, SBFT, "liveness", 5),
     (bugs.applying_an_outcome_on_one_replicas_word, against("false-word"), "validity", 1),
     (bugs.keeping_a_spoilt_early_execution, against(), "at most once", 4),

@@ -55,7 +55,7 @@ class _ProbingGuard(GuardProcess):
     def _start(self) -> None:
         world, seed = self.world, self.world.seed_of(self.name)
         near = surroundings(world.topology)[self.name]
-        self.guard = Guard(world.cluster, self.name, seed, self.version, near=near)
+        self.guard = Guard(world.cluster, self.name, seed, self.synced, near=near)
         self.guard.on_ports(self.live_ports)
 
 
