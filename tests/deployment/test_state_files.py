@@ -56,7 +56,7 @@ def readers(guard):
 
 def keep_watermarks(guard, version, counter):
     kept = Watermarks(guard)
-    kept.keep(version, counter)
+    kept.write(version, counter)
     kept.close()
 
 

@@ -103,6 +103,7 @@ def test_a_liars_proposal_and_its_own_vote_make_no_witness():
     stage.hijack(B)
     request, outcome = stage.request(1), Outcome((), ())
     run = Run(0, request, outcome=outcome)
+    stage.history.proposed(run)
     output = stage.sign(B, Output(0, request.digest, bytes(32), outcome.digest))
     stage.tell(B, CORRECT, OptimisticCommit(0, run, output))
     stage.tell(B, CORRECT, PreReply(0, *stage.votes(run, [B])))
