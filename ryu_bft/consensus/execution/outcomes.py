@@ -274,10 +274,7 @@ class Outcomes:
         return self._timers.timeout * (1 + len(work.requests) / _REQUESTS_PER_TIMEOUT)
 
     def _announce(self, work: Work, outcome: Outcome) -> None:
-        group = work.group
-        executors = (
-            group if work.is_announced else self._executor.standby.executors(group, work.requests)
-        )
+        executors = self._executors(work)
         outsiders = [name for name in self._membership.peers if name not in executors]
         if not (outsiders or work.is_announced):
             return
@@ -288,16 +285,20 @@ class Outcomes:
             Commit(self._epoch, work.name, output, outcome if is_enclosed else None)
         )
         if outsiders and not is_enclosed:
-            self._send_copy(outcome, executors, outsiders)
+            self._send_copy(work, outcome, outsiders)
+
+    def _executors(self, work: Work) -> tuple[str, ...]:
+        """The whole group executes a numbered run, as it answers before anyone has vouched."""
+        if work.is_announced:
+            return work.group
+        return self._executor.standby.executors(work.group, work.requests)
 
     def _is_small(self, outcome: Outcome) -> bool:
         return outcome.size <= limits.SMALL_OUTCOME_BYTES
 
-    def _send_copy(
-        self, outcome: Outcome, executors: Sequence[str], outsiders: Sequence[str]
-    ) -> None:
+    def _send_copy(self, work: Work, outcome: Outcome, outsiders: Sequence[str]) -> None:
         avoided = self._trust.avoided()
-        senders = [name for name in executors if name not in avoided]
+        senders = [name for name in self._executors(work) if name not in avoided]
         if senders and senders[self._epoch % len(senders)] == self._membership.me:
             for message in packed(self._epoch, [outcome.raw]):
                 self._membership.send(outsiders, message)
