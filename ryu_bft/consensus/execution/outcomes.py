@@ -240,7 +240,7 @@ class Outcomes:
         is_needed = len(set(words.values())) > 1 or not standby.is_spare(work.group, work.requests)
         if not is_at_hand and (is_needed or self._clock.passed(due)):
             work.stands_by = False
-            standby.step_in()
+            standby.step_in(len(work.requests))
         return work.stands_by
 
     def _is_my_turn(self, work: Work) -> bool:

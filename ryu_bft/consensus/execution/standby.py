@@ -31,7 +31,7 @@ class Standby:
     ) -> None:
         self._gate, self._membership, self._trust = gate, membership, trust
         self._timers, self._outbox = timers, outbox
-        # For how many pieces of work it executes at once after stepping in, and how many are left.
+        # For how many requests it executes at once after stepping in, and how many are left.
         self._shift = self._shift_left = 0
 
     @property
@@ -56,20 +56,22 @@ class Standby:
         if not self.is_spare(group, requests):
             return False
         if self._shift_left:
-            self._shift_left -= 1
+            size = len(requests)
+            self._shift_left = max(0, min(self._shift_left, _LONGEST_SHIFT * size) - size)
             return False
-        self._shift = max(0, self._shift - 1)
+        self._shift = 3 * self._shift // 4
         return True
 
     def leeway(self, quickest: float = 0.0) -> float:
         """It is all the delay that a liar among the executors can cause unnoticed."""
         return _OF_GRACE * self._timers.grace + _OF_QUICKEST * quickest
 
-    def step_in(self) -> None:
+    def step_in(self, requests: int = 1) -> None:
         self._outbox.note("stepped_in")
-        self.take_shift()
+        self.take_shift(requests)
 
-    def take_shift(self) -> None:
+    def take_shift(self, requests: int = 1) -> None:
         """Shifts grow faster than they shrink, so a liar gains little by helping now and then."""
         if not self._shift_left:
-            self._shift = self._shift_left = min(2 * self._shift + 2, _LONGEST_SHIFT)
+            self._shift = min(3 * self._shift + 2 * requests, _LONGEST_SHIFT * requests)
+            self._shift_left = self._shift
