@@ -260,6 +260,8 @@ class Guard:
     def _serve_packets(self, serial: int) -> None:
         held, events = self._held, self._orders.events
         held.advance(serial)
+        if not (held.submitted or held.dropped or held.notices):
+            return
         events += [("packet_in", self.switch, port) for port in held.submitted]
         events += [("packet_dropped", self.switch, port) for port in held.dropped]
         events += [(topic, self.switch, text) for topic, text in held.notices]

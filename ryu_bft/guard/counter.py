@@ -20,6 +20,8 @@ class UpdateCounter:
             return
         offers = self._offers[replica]
         offers[update.full, update.version] = update
+        if len(offers) == 1:
+            return
         fulls = [key for key in offers if key[0]]
         if len(fulls) > limits.FULL_UPDATES_PER_REPLICA:
             del offers[fulls[0]]

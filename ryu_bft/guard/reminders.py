@@ -24,6 +24,8 @@ class Reminders:
         self._unanswered: list[int] = []
 
     def send(self, table: Table, installed: int, serial: int) -> None:
+        if not (table.reminders or self._last):
+            return
         requester, clock = self._requester, self._clock
         held = [key for key, version in table.reminders.items() if version <= installed]
         self._last = {key: self._last.get(key, (clock.now, None)) for key in held}

@@ -137,9 +137,9 @@ class GuardShell(ABC):
     # Towards the replicas
 
     def greet(self, link: SocketLink) -> None:
-        link.framing = wire.take_message
+        reader = self._readers[link.name] = channel.ReplicaReader(link.name, self.name)
+        link.framing = reader.take
         link.send(wire.message(Type.HELLO))
-        self._readers[link.name] = channel.ReplicaReader(link.name, self.name)
         self._on_replica(link.name)
         self._tell(link)
         self.alarm = 0.0

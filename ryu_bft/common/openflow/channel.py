@@ -132,13 +132,24 @@ class ReplicaReader:
         self._parts: list[bytes] = []
         self._bytes = 0
 
+    def take(self, buffer: bytearray) -> bytes | None:
+        """A link's framing. It keeps all but the last message of an update, to save their trip."""
+        if self._header is None:
+            return wire.take_message(buffer)
+        while (raw := wire.take_message(buffer)) and len(self._parts) + 1 < self._header.count:
+            self._add(raw)
+        return raw
+
+    def _add(self, raw: bytes) -> None:
+        self._parts.append(raw)
+        self._bytes += len(raw) + _PART_OVERHEAD
+        if self._bytes > limits.UPDATE_BYTES:
+            raise MalformedError(f"an update of more than {limits.UPDATE_BYTES} bytes")
+
     def read(self, raw: bytes) -> Message | None:
         """None while an update is incomplete."""
         if self._header:
-            self._parts.append(raw)
-            self._bytes += len(raw) + _PART_OVERHEAD
-            if self._bytes > limits.UPDATE_BYTES:
-                raise MalformedError(f"an update of more than {limits.UPDATE_BYTES} bytes")
+            self._add(raw)
         elif not _is_note(raw):
             return Unsealed(raw)
         elif isinstance(note := _from_replica(raw[_NOTE_START:]), UpdateHeader):

@@ -187,7 +187,7 @@ def _in_port(match: bytes) -> int | None:
 
 def match_at(raw: bytes, offset: int) -> bytes:
     """The `ofp_match` that starts at `offset`, without its padding."""
-    length = int.from_bytes(raw[offset + 2 : offset + 4], "big")
+    length = raw[offset + 2] << 8 | raw[offset + 3] if len(raw) >= offset + 4 else 0
     if length < 4 or offset + length > len(raw):
         raise MalformedError("a match that overruns its message")
     return raw[offset : offset + length]

@@ -186,6 +186,18 @@ def test_an_update_survives_the_channel():
     assert read == [None, None, SealedUpdate(seal, update)]
 
 
+@pytest.mark.parametrize("piece", [1, 7, 100, 10_000])
+def test_a_link_gives_the_same_updates_however_its_bytes_are_cut(piece):
+    updates = [Update("s1", n, False, (Rule(n, Match()).add(),) * n) for n in (3, 0, 1, 2)]
+    stream = b"".join(map(channel.to_openflow, updates))
+    reader, buffer, read = channel.ReplicaReader("c1", "s1"), bytearray(), []
+    for start in range(0, len(stream), piece):
+        buffer += stream[start : start + piece]
+        while raw := reader.take(buffer):
+            read.append(reader.read(raw))
+    assert list(filter(None, read)) == updates
+
+
 def test_an_endless_update_of_tiny_messages_is_bounded_by_the_memory_it_takes(monkeypatch):
     monkeypatch.setattr(limits, "UPDATE_BYTES", 6400)
     reader = channel.ReplicaReader("c1", "s1")
