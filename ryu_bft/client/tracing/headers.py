@@ -82,7 +82,7 @@ def answer(owner: TracedHost, own: IpAddress, asker: TracedHost, asked_by: IpAdd
 def sought_address(headers: Headers) -> int | None:
     """The IP address that a host must have, to take the packet."""
     if headers.get("icmpv6_type") == packets.SOLICITATION:
-        return headers["ipv6_nd_target"]
+        return headers.get("ipv6_nd_target")
     return headers.get("arp_tpa" if "arp_op" in headers else f"ipv{ip_version(headers)}_dst")
 
 

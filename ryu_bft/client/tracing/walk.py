@@ -1,12 +1,13 @@
 """Follows one packet, and its copies, from a host through the switches."""
 
 import heapq
+import struct
 from dataclasses import dataclass, replace
 from itertools import count
 
 from ryu_bft.client.tracing import causes
 from ryu_bft.client.tracing.endpoints import TracedHost
-from ryu_bft.client.tracing.headers import Headers, frame_of, sought_address
+from ryu_bft.client.tracing.headers import EVERYONE, Headers, frame_of, sought_address
 from ryu_bft.client.tracing.pipeline import Passage, pass_through
 from ryu_bft.client.tracing.report import TraceEnd, TraceOutcome, TraceStep
 from ryu_bft.client.tracing.sources import TraceSources
@@ -123,7 +124,8 @@ class Walk:
 
     def _visit(self, visit: _Visit) -> None:
         (switch, port), sources = visit.at, self._sources
-        if fault := causes.port_fault(sources, self._wiring, visit.at, is_out=False):
+        fault = causes.port_fault(sources, self._wiring, visit.at, is_out=False)
+        if fault and port != wire.PORT_CONTROLLER:
             self._keep(visit, fault)
             return
         if isinstance(real := sources.real(switch), SwitchTables):
@@ -189,7 +191,7 @@ class Walk:
     def _rehearse(self, visit: _Visit) -> Rehearsed | None:
         try:
             frame = frame_of(visit.headers)
-        except KeyError:
+        except (KeyError, struct.error):
             return None
         return None if self._sources.is_hosting else self._sources.rehearse(*visit.at, frame)
 
@@ -259,7 +261,7 @@ class Walk:
 def _objection(host: TracedHost, headers: Headers) -> str:
     mac, tag = headers.get("eth_dst", host.mac), headers.get("vlan_vid", 0) & ~VLAN_PRESENT
     if mac and host.mac and mac != host.mac and not mac & _GROUP_BIT:
-        return f"it is for the MAC address {mac.to_bytes(8, 'big')[2:].hex(':')}"
+        return f"it is for the MAC address {(mac & EVERYONE).to_bytes(6, 'big').hex(':')}"
     if tag != host.vlan:
         return f"it is in VLAN {tag}" if tag else "it has no VLAN tag"
     if headers["eth_type"] not in (ARP, IPV4, IPV6):
