@@ -11,7 +11,6 @@ from ryu_bft.common.units import MAX_BANDWIDTH_BPS
 
 COLLECTION, KEY_HEADER = "/reservations", "Idempotency-Key"
 
-_Host = Annotated[Word, Meta(description="A name, IP or MAC address", examples=["h1", "h2"])]
 _ANY_CALL = {
     403: "The call comes from a page of another origin",
     502: "The replicas did not answer. A change may still take effect",
@@ -23,8 +22,8 @@ _MISSING = {404: "There is no such reservation"}
 class ReservationBody(Struct, forbid_unknown_fields=True):
     """Bandwidth from one host to another, in that direction only. A port needs a protocol."""
 
-    src: _Host
-    dst: _Host
+    src: Annotated[Word, Meta(description="A name, IP or MAC address", examples=["h1"])]
+    dst: Annotated[Word, Meta(description="Likewise", examples=["h2"])]
     bandwidth: (
         Annotated[int, Meta(ge=1, le=MAX_BANDWIDTH_BPS, description="In bit/s")]
         | Annotated[str, Meta(examples=["500k", "10M", "1.5 Gbit/s"])]

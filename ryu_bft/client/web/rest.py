@@ -113,7 +113,8 @@ class _CallHandler(BaseHTTPRequestHandler):
         if response:
             self._send(response)
 
-    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_PATCH = do_OPTIONS = do_TRACE = _serve
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_PATCH = do_OPTIONS = _serve
+    do_TRACE = do_QUERY = _serve
 
     def _respond(self) -> HttpResponse | None:
         """None after a WebSocket."""
