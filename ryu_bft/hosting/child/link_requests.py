@@ -49,10 +49,10 @@ class LinkRequests:
 
 def _seconds_to_wait(switches: Any) -> float:
     """Until the first probe of each new port has had its time."""
-    now = time.time()
+    now, linked = time.time(), {link.src for link in switches.links}
     ages = (
         max(0.0, now - (probes.timestamp or now))
         for port, probes in switches.ports.items()
-        if probes.sent <= 1 and not (probes.is_down or switches.links.get_peer(port))
+        if probes.sent <= 1 and not (probes.is_down or port in linked)
     )
     return _PROBE_SECONDS - min(ages, default=_PROBE_SECONDS)
