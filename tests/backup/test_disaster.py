@@ -83,7 +83,8 @@ class Site:
         for name in GUARDS:
             self.sh(step("br0.old").replace("br0", name))
         self.start_all()
-        assert self.sh(step("--dir restored/admin")).count(" active ") == 4
+        # One that has started late and kept the others waiting is suspected for up to 25 s.
+        eventually(lambda: self.sh(step("--dir restored/admin")).count(" active ") == 4)
         return said
 
 

@@ -32,8 +32,8 @@ def test_without_snapshots_a_replica_past_the_bound_only_votes(tmp_path, protoco
             assert http("/count") == calls + 1 and app_of(client).run == 1
 
             cluster.processes.kill("c2")
-            with rest(cluster.directory, "--timeout", "1") as impatient:
-                assert impatient.raw("/count")[0] == 502
+            # Two copies still answer, but no quorum vouches for them, so they stall.
+            assert http("/count") == calls + 2
             eventually(lambda: app_of(client).run == 2, 60)
             assert app_of(client).cause == "forgotten" and http("/count") == 1
 
