@@ -69,7 +69,8 @@ class Emulated:
     def __exit__(self, *_):
         self.client.close()
         self.process.communicate(timeout=60 * SLOWNESS)
-        for log in (self.directory / "logs").glob("*.log"):
+        # An app's log is a link into its replica's state, which may have been wiped.
+        for log in filter(Path.exists, (self.directory / "logs").glob("*.log")):
             assert "Traceback" not in log.read_text(errors="replace"), log.read_text()
 
     def cli(self, *arguments, check=True):

@@ -23,6 +23,8 @@ T = TypeVar("T")
 WINDOW = limits.PROBE_WINDOW_SECONDS * MICROSECONDS
 # A switch may pad a packet, or hand over only so much of it.
 _COMPARED_BYTES = 128
+_ECHOES = {bytes([Type.ECHO_REQUEST])}
+_PROBES = {bytes([Type.PACKET_OUT]), *_ECHOES}
 
 
 @dataclass(slots=True)
@@ -40,7 +42,7 @@ class _SentProbe:
     departure: _Departure
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class HeardMessage:
     switch: str
     raw: bytes
@@ -77,8 +79,9 @@ class RoundTrips:
 
     def on_write(self, switch: str, raw: bytes, index: int, now: int) -> bytes:
         """Returns what to write before it. `index` is the journal entry's."""
-        key = _key_of_probe(switch, raw) if switch in self._heard else None
-        if key is None or (self._is_forwarding and raw[1] == Type.PACKET_OUT):
+        kinds = _ECHOES if self._is_forwarding else _PROBES
+        key = _key_of_probe(switch, raw) if raw[1:2] in kinds and switch in self._heard else None
+        if key is None:
             return b""
         number, question = 1 + index % (2**32 - 1), b""
         if (departure := self._departures.get((switch, number))) is None:
@@ -161,7 +164,7 @@ def _key_of_probe(switch: str, raw: bytes) -> Hashable:
     if raw[1] == Type.ECHO_REQUEST:
         return switch, wire.xid_of(raw)
     with suppress(MalformedError):
-        return _key_of_packet(wire.split_packet_out(raw)[2]) if raw[1] == Type.PACKET_OUT else None
+        return _key_of_packet(wire.split_packet_out(raw)[2])
     return None
 
 

@@ -207,8 +207,9 @@ class Hub(BaseHub):  # type: ignore[misc]
         for done in range(_BUSY_ROUNDS if self._is_busy else _ROUNDS_PER_INPUT):
             self.before_round()
             self._poll_descriptors()
-            is_quiet = min(done, self._quiet_rounds) >= _QUIET_ROUNDS
-            if not self._ready or (self._is_busy and is_quiet):
+            if not self._ready or (
+                self._is_busy and min(done, self._quiet_rounds) >= _QUIET_ROUNDS
+            ):
                 break
             self._quiet_rounds += 1
             for _ in range(len(self._ready)):
@@ -222,7 +223,7 @@ class Hub(BaseHub):  # type: ignore[misc]
         self._is_busy = bool(self._ready)
 
     def _poll_descriptors(self) -> None:
-        for listeners in self.listeners.values():
+        for listeners in filter(None, self.listeners.values()):
             for listener in filter(_is_ready, listeners.values()):
                 self.schedule_call_global(0, self._wake, listener)
 

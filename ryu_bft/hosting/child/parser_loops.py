@@ -73,6 +73,8 @@ class ParserLoops:
         return of_host >= LOOPS_PER_HOST or of_port >= LOOPS_PER_PORT
 
     def has_silenced_switch(self, sender: str) -> bool:
+        if not self._loops:
+            return False
         loops = self._loops[sender, WHOLE_SENDER]
         return loops >= LOOPS_PER_SWITCH or self._bytes[sender] > _BYTES_PER_SWITCH
 

@@ -109,8 +109,9 @@ class Socket:
     def sendall(self, data: bytes) -> None:
         if self._is_closed:
             raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
-        get_hub().note_traffic()
-        self._unsent += get_hub().on_write(self.switch, data) + data
+        hub = get_hub()
+        hub.note_traffic()
+        self._unsent += hub.on_write(self.switch, data) + data
         self._touched[self] = None
         if len(self._unsent) > limits.APP_OUTPUT_BYTES:
             log.warning("disconnecting %s, as the app wrote too much at once", self.switch)
