@@ -13,7 +13,6 @@ from typing import Literal
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.health import GuardReport, Ping
-from ryu_bft.common.messages.service import Member
 from ryu_bft.common.openflow import channel
 from ryu_bft.deployment.net.link import SocketLink, frame
 from ryu_bft.deployment.net.reactor import Reactor
@@ -52,11 +51,11 @@ class Presence:
         contact = self._contact(name)
         return self._reactor.now - contact.link.heard_at if contact else math.inf
 
-    def check(self, member: Member) -> Liveness:
+    def check(self, name: str, is_guard: bool) -> Liveness:
         """Pings a guard or the gateway, if it has been quiet."""
-        contact, now = self._contact(member.name), self._reactor.now
+        contact, now = self._contact(name), self._reactor.now
         if contact is None:
-            last = self._contacts.get(member.name)
+            last = self._contacts.get(name)
             return "cut_off" if last and last.link.why_closed in _UNREACHABLE else "dead"
         link = contact.link
         if not levels.CHECKUPS.at(link.level):
@@ -64,7 +63,6 @@ class Presence:
         quiet = now - link.heard_at
         if contact.pinged_at <= link.heard_at and quiet > QUIET_SECONDS:
             contact.pinged_at = now
-            is_guard = member.role == "guard"
             link.send(channel.to_openflow(Ping()) if is_guard else frame(encode(Ping())))
         if contact.pinged_at > link.heard_at and now - contact.pinged_at > ANSWER_SECONDS:
             # The kernel acknowledges for a process that is stopped.

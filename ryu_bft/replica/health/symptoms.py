@@ -1,6 +1,7 @@
 """All that one replica finds wrong. `status`, the dashboard and the metrics all start from this."""
 
 from collections.abc import Iterator, Mapping, Set
+from itertools import groupby
 
 from ryu_bft.common import levels
 from ryu_bft.common.messages.health import MOST_SYMPTOMS, Checkup, GuardReport, Symptom, as_line
@@ -23,6 +24,8 @@ from ryu_bft.state.transaction import View
 _STALL_SECONDS = 5.0
 # The REASSIGNER asks often, except while it solves.
 _REASSIGNER_SECONDS = 8.0
+# A guard can make up ports, and must not crowd out what is said of others.
+_PORTS_NAMED_PER_SWITCH = 16
 _GONE = "frozen", "cut_off", "dead"
 
 
@@ -31,15 +34,15 @@ def check_up(
 ) -> Checkup:
     """`solving_seconds` are the REASSIGNER's. `why_stuck` is about the copy of a hosted app."""
     machine, vitals = node.machine, node.vitals()
+    gateways = [member.name for member in machine.roster.values() if member.role == "gateway"]
     liveness = {
-        member.name: presence.check(member)
-        for member in machine.roster.values()
-        if member.name in machine.switches or member.role == "gateway"
+        name: presence.check(name, is_guard=name in machine.switches)
+        for name in (*sorted(machine.switches), *gateways)
     }
     reports = {
         name: report
-        for name, state in liveness.items()
-        if state not in _GONE and (report := presence.report_of(name))
+        for name in sorted(machine.switches)
+        if liveness[name] not in _GONE and (report := presence.report_of(name))
     }
     lost = {name for name in vitals.replicas if name in node.silent or name in vitals.convicted}
     symptoms = [
@@ -47,8 +50,8 @@ def check_up(
         *(_of_the_app(node.name, node.hosting, lost, why_stuck) if node.hosting else ()),
         *_of_the_reassigner(machine, presence, solving_seconds),
         *_of_guards(machine, liveness, reports, set(vitals.replicas) - lost),
-        *_of_cables(machine, liveness, reports),
         *_of_flows(machine),
+        *_of_cables(machine, liveness, reports),
     ]
     lines = (Symptom(each.kind, each.name, as_line(each.detail)) for each in symptoms)
     is_complete = all(
@@ -111,11 +114,11 @@ def _of_guards(
         yield Symptom("no_switches")
     for name, state in liveness.items():
         if state in _GONE:
-            yield Symptom(f"{machine.roster[name].role}_{state}", name)
+            yield Symptom(f"{'guard' if name in machine.switches else 'gateway'}_{state}", name)
         elif state == "old":
             yield Symptom("guard_old", name)
     for name, report in reports.items():
-        if report.trouble and name in machine.switches:
+        if report.trouble:
             yield Symptom(report.trouble, name, report.detail)
         if unreached := [each for each in report.unreached if each in sound_replicas]:
             yield Symptom("guard_half_linked", name, some_of(unreached))
@@ -146,9 +149,12 @@ def _of_cables(
         if found and out.isdisjoint(switch for switch, _ in ends):
             yield Symptom("cable_faulty", link_name(ends), found[0])
     hosts = {(host.switch, host.port): f" - {host.name}" for host in topology.hosts}
-    for (name, port), fault in sorted(faults.items()):
-        if name not in out:
-            yield Symptom("cable_faulty", f"{name}:{port}{hosts.get((name, port), '')}", fault)
+    for name, its in groupby(sorted(faults), lambda end: end[0]):
+        places = [] if name in out else list(its)
+        for end in places[:_PORTS_NAMED_PER_SWITCH]:
+            yield Symptom("cable_faulty", f"{name}:{end[1]}{hosts.get(end, '')}", faults[end])
+        if (more := len(places) - _PORTS_NAMED_PER_SWITCH) > 0:
+            yield Symptom("cable_faulty", f"at {more} more ports of {name}")
 
 
 def _of_flows(machine: Machine) -> Iterator[Symptom]:
