@@ -34,7 +34,7 @@ class Patient:
     def serves_new_traffic(self, wait=10):
         address = add_host(self.net, "h1", next(self._strangers))
         ping = "ping", "-n", "-c1", f"-w{wait}", "-I", address, self.net.ips["h3"]
-        return " 1 received" in self.net.on("h1", *ping)
+        return "bytes from" in self.net.on("h1", *ping)
 
     def await_verdict(self, state, problems=(), seconds=PROMISED_SECONDS):
         started = time.monotonic()
