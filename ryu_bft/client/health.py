@@ -118,7 +118,11 @@ def _ask(connection: Connection, expected: set[str]) -> dict[str, Checkup]:
                 if isinstance(reply, Rows):
                     checkups[name] = msgspec.msgpack.decode(reply.rows[0], type=Checkup)
         complete = {name for name, checkup in checkups.items() if checkup.is_complete}
-        is_enough = len(complete) >= connection.quorums.reports or expected <= complete
+        # Since the survey, a witness may have given up on those that do not answer.
+        said = {name: checkup.symptoms for name, checkup in checkups.items()}
+        found = believed(said, connection.requester.evidence_pool.is_witness)
+        awaited = expected - {each.name for each in found if each.kind == "replica_silent"}
+        is_enough = len(complete) >= connection.quorums.reports or awaited <= complete
         if is_enough or time.monotonic() > deadline:
             return checkups
         connection.wait(lambda: False, pause)
