@@ -26,6 +26,10 @@ Headers = tuple[tuple[str, str], ...]
 QUERY = b"\0app/"
 HEALTH_QUERY = QUERY + b"health"
 RESPONSE_QUERY = QUERY + b"response/"
+# A `MessageCounts` for each switch.
+COUNTS_QUERY = QUERY + b"counts"
+# One row, with the end of the app's log. It may hold secrets, so only an administrator gets it.
+LOG_QUERY = QUERY + b"log"
 
 # The two reasons for which a guard's traffic is refused: try again, and start over.
 BUSY, NO_SESSION = "the app is busy", "there is no such session"
@@ -260,6 +264,17 @@ class Health(Message, frozen=True):
     dissenters: Annotated[tuple[Name, ...], Meta(max_length=limits.REPLICAS)]
     difference: Difference | None
     log: Annotated[str, Meta(max_length=4096)]
+
+
+class MessageCounts(Message, frozen=True):
+    """The OpenFlow messages between a copy and one switch, since its replica started."""
+
+    switch: Name
+    received: Natural
+    packet_ins: Natural
+    sent: Natural
+    flow_mods: Natural
+    packet_outs: Natural
 
 
 class Renewal(Message, frozen=True):

@@ -15,7 +15,7 @@ from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.link import SocketLink, frame, length_prefixed
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.hosting.entries import decode_output
+from ryu_bft.hosting.entries import decode_entry, decode_output
 from ryu_bft.hosting.failures.explain import TROUBLES
 from ryu_bft.hosting.files import places
 from ryu_bft.hosting.starting import launch
@@ -45,7 +45,7 @@ class Child:
         # How many entries the copy has yet to answer, and since when it has owed the next.
         self._owed, self._owed_since = 0, 0.0
         self._trial: TrialChild | None = None
-        self._bound_log()
+        self._tend_log()
 
     def why_stuck(self) -> str | None:
         """The core takes such a copy to be running."""
@@ -61,6 +61,7 @@ class Child:
         for order in orders:
             if isinstance(order, GiveEntry):
                 self._unsent.append(order.entry)
+                self._hosting.activity.on_input(decode_entry(order.entry))
             elif isinstance(order, StartCopy):
                 self._start(order)
             elif isinstance(order, StopCopy):
@@ -95,6 +96,7 @@ class Child:
         except msgspec.DecodeError as error:
             raise MalformedError(str(error)) from None
         self._owed, self._owed_since = self._owed - 1, self._reactor.now
+        self._hosting.activity.on_output(output)
         self._hosting.on_output(output)
 
     def closed(self, link: SocketLink, reason: str) -> None:
@@ -148,12 +150,16 @@ class Child:
         except OSError as error:
             report(f"it cannot be started: {error}")
 
-    def _bound_log(self) -> None:
+    def _tend_log(self) -> None:
         """A child appends to it, so it is emptied in place. Its end stays in a second file."""
         with suppress(OSError):
-            if self.log.stat().st_size > limits.APP_LOG_BYTES:
+            with self.log.open("rb") as tail:
+                size = tail.seek(0, os.SEEK_END)
+                tail.seek(max(0, size - limits.APP_LOG_TAIL_BYTES))
+                self._hosting.activity.log_tail = tail.read(limits.APP_LOG_TAIL_BYTES)
+            if size > limits.APP_LOG_BYTES:
                 with self.log.open("r+b") as file:
                     file.seek(-limits.APP_LOG_BYTES // 4, os.SEEK_END)
                     self.log.with_suffix(".log.1").write_bytes(file.read())
                     file.truncate(0)
-        self._reactor.later(_LOG_CHECK_SECONDS, self._bound_log)
+        self._reactor.later(_LOG_CHECK_SECONDS, self._tend_log)

@@ -13,7 +13,9 @@ from ryu_bft.applications import Journal
 from ryu_bft.common import levels, limits
 from ryu_bft.common.messages.base import Message, encode
 from ryu_bft.common.messages.hosting import (
+    COUNTS_QUERY,
     HEALTH_QUERY,
+    LOG_QUERY,
     QUERY,
     RESPONSE_QUERY,
     CopyCondition,
@@ -43,6 +45,7 @@ from ryu_bft.hosting.output.sender import OutputSender
 from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.replica.hosted.activity import CopyActivity
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.replica.hosted.memory import Trials, memory_health
@@ -77,6 +80,7 @@ class Hosting:
         """`linked` holds the members that have a link. `submit` takes the replica's own request."""
         # Where the shell keeps the copy's log, for `status` to name.
         self.log = ""
+        self.activity = CopyActivity()
         self._ctx, self._consensus, self._machine, self._charter_history = (
             ctx,
             consensus,
@@ -340,17 +344,24 @@ class Hosting:
         rate, payload = self._query_rates[client], query.payload or b""
         if not rate.take(self._ctx.clock.now):
             return Busy(query.nonce, "too many queries")
-        if payload == HEALTH_QUERY:
-            rows: list[Message] = [self.health()]
-            if levels.APP_SNAPSHOTS.at(self._machine.level):
-                rows.append(self.memory_health())
-            reply = Rows(query.nonce, tuple(map(encode, rows)))
-            rate.spend(len(self._machine.roster) / 4 + 5 * cost_of(reply))
-            return reply
         call = payload.removeprefix(RESPONSE_QUERY)
         if call.isdigit() and len(call) < 20:
             return self._responses.ask(client, int(call), query.nonce)
-        return Rows(query.nonce, ())
+        reply = Rows(query.nonce, self._rows(client, payload))
+        rate.spend(len(self._machine.roster) / 4 + 5 * cost_of(reply))
+        return reply
+
+    def _rows(self, client: str, payload: bytes) -> tuple[bytes, ...]:
+        machine = self._machine
+        if payload == HEALTH_QUERY:
+            rows: list[Message] = [self.health()]
+            if levels.APP_SNAPSHOTS.at(machine.level):
+                rows.append(self.memory_health())
+            return tuple(map(encode, rows))
+        if payload == COUNTS_QUERY:
+            return tuple(map(encode, self.activity.counts(machine.switches)))
+        is_admin = client in machine.roster and machine.roster[client].role == "admin"
+        return (self.activity.log_tail,) if payload == LOG_QUERY and is_admin else ()
 
     # Once in each round of slots
 
