@@ -1,5 +1,6 @@
 """A session that blocks until it has an answer that can be believed."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -107,9 +108,9 @@ class Connection:
         reply = session.replies[replica]
         return reply.rows if isinstance(reply, Rows) else ()
 
-    def survey(self) -> Survey:
+    def survey(self, seconds: float = math.inf) -> Survey:
         """Makes do with a witness, since it is needed most when the cluster is in trouble."""
-        replies = self._ask(None, least=1)
+        replies = self._ask(None, 1, seconds)
         standings = {name: reply for name, reply in replies.items() if isinstance(reply, Standing)}
         return Survey(standings, self.requester)
 
@@ -127,13 +128,16 @@ class Connection:
                 f"fewer than {self.quorums.witness} replicas answer:\n{uplinks.problems()}"
             )
 
-    def _ask(self, payload: bytes | None, least: int | None) -> dict[str, Rows | Standing]:
+    def _ask(
+        self, payload: bytes | None, least: int | None, seconds: float = math.inf
+    ) -> dict[str, Rows | Standing]:
         """With `reports` replies, f + 1 are correct, so a liar cannot make a row disappear."""
         self._connect()
         session = self.session
         patience = self.bundle.cluster.settings.timeout
         session.ask(payload)
-        deadline = time.monotonic() + self.timeout
+        seconds = min(seconds, self.timeout)
+        deadline = time.monotonic() + seconds
         while not self.wait(self._has_enough_replies, patience):
             needed = max(least, self.quorums.witness) if least else self.quorums.reports
             will_do = len(session.replies) >= needed or self._are_alike(session.replies)
@@ -141,7 +145,7 @@ class Connection:
                 break
             if time.monotonic() >= deadline:
                 raise RyuBftError(
-                    f"only {len(session.replies)} replicas answered within {self.timeout:g} s, "
+                    f"only {len(session.replies)} replicas answered within {seconds:g} s, "
                     f"and {needed} are needed\n{session.uplinks.problems()}".rstrip()
                 )
             session.ask_again()

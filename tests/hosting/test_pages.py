@@ -12,8 +12,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from ryu_bft.common import limits
-from tests.client.dashboard.test_page import texts
-from tests.client.dashboard.viewer import chromium
+from tests.client.dashboard.viewer import chromium, texts
 from tests.hosting.rig import APPS, need_ryu, rest
 from tests.lab.local.test_run import running
 from tests.rig import eventually, ryu_bft

@@ -1,16 +1,15 @@
 """`ryu-bft dashboard`."""
 
 import signal
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 import click
 
 from ryu_bft.cli.options import client_options, connect
 from ryu_bft.cli.output import progress
-from ryu_bft.client.dashboard.poller import Poller
+from ryu_bft.client.dashboard.following import Dashboard
 from ryu_bft.client.dashboard.server import USUAL_PORT, serving
-from ryu_bft.client.dashboard.site import Site
 
 
 @click.command()
@@ -21,11 +20,13 @@ from ryu_bft.client.dashboard.site import Site
 )
 @client_options
 def dashboard(port: int | None, **who: Any) -> None:
-    """Serve a live, read-only page about the network, the replicas and their faults."""
+    """Serve a live, read-only page about the network, its health and its replicas."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), connect(**who) as connection:
-        poller = Poller(connection)
-        with serving(Site(connection.bundle, poller).get, port) as url:
-            click.echo(url)
-            progress("Open that in a browser. Ctrl-C stops the dashboard.")
-            poller.run()
+    with (
+        suppress(KeyboardInterrupt),
+        closing(Dashboard(lambda: connect(**who))) as board,
+        serving(board.get, port) as url,
+    ):
+        click.echo(url)
+        progress("Open that in a browser. Ctrl-C stops the dashboard.")
+        board.run()

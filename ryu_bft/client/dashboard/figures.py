@@ -10,6 +10,8 @@ from ryu_bft.common.messages.evidence import Standing
 
 WINDOW_SECONDS = 60
 HISTORY_POINTS = 300
+# A rate is taken over so many readings, which smooths single requests.
+RATE_READINGS = 5
 _DECIDED = ("decided_fast", "decided_by_confirm", "decided_by_word")
 
 
@@ -32,6 +34,8 @@ class RequestCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Acceptance:
+    """A request that an epoch's closing executed, in a batch, was accepted too."""
+
     share: float
     decided: int
     rejected: int
@@ -84,10 +88,9 @@ class Figures:
         self.history.append(Point(now, p50, p95, acceptance, self._rate(now, served), served))
 
     def _rate(self, now: float, served: int) -> float | None:
-        """Over the last few readings, which smooths single requests."""
         if not self.history:
             return None
-        earlier = self.history[-min(5, len(self.history))]
+        earlier = self.history[-min(RATE_READINGS, len(self.history))]
         return (
             max(0, served - earlier.served) / (now - earlier.time) if now > earlier.time else None
         )
@@ -95,7 +98,7 @@ class Figures:
 
 def _acceptance(tallies: list[RequestCounts], liars: int, is_recent: bool) -> Acceptance | None:
     busy = [tally for tally in tallies if sum(tally)]
-    share = middle((tally.decided / sum(tally) for tally in busy), liars)
+    share = middle((1 - tally.rejected / sum(tally) for tally in busy), liars)
     if share is None:
         return None
     decided, rejected, batched = (round(median(counts)) for counts in zip(*busy, strict=True))

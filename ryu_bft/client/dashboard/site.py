@@ -1,4 +1,4 @@
-"""What is at each path: the page's own files, and three JSON documents."""
+"""What is at each path: the page's own files, and the JSON that it asks for."""
 
 import time
 from collections.abc import Mapping
@@ -10,8 +10,10 @@ from pathlib import PurePath
 import msgspec
 
 from ryu_bft.client.dashboard.layout import lay_out
-from ryu_bft.client.dashboard.poller import Poller, has_flows
+from ryu_bft.client.dashboard.poller import Poller, Reading, has_flows
+from ryu_bft.client.dashboard.rules import RulePage, RuleReader
 from ryu_bft.client.dashboard.server import Content
+from ryu_bft.client.hosted import is_hosting
 from ryu_bft.client.survey import Status
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.quorums import Quorums
@@ -23,8 +25,10 @@ _Places = tuple[tuple[str, str | None], ...]
 
 
 class Site:
-    def __init__(self, deployment: Deployment, poller: Poller) -> None:
-        self._poller = poller
+    def __init__(
+        self, deployment: Deployment, poller: Poller, rules: RuleReader | None = None
+    ) -> None:
+        self._poller, self._rules = poller, rules
         self._fixed = {
             f"/{file.name}": Content(kind, file.read_bytes())
             for file in (resources.files("ryu_bft.client.dashboard") / "page").iterdir()
@@ -36,18 +40,35 @@ class Site:
         self._map = lru_cache(maxsize=1)(self._draw_map)
 
     def get(self, path: str, query: Mapping[str, str]) -> Content | None:
-        if path in ("/api/reading", "/api/network"):
-            topology, reading = self._poller.latest
-            edition, network = self._map(topology, *self._members(reading.status))
-            if path == "/api/network":
-                return network
+        if not path.startswith("/api/"):
+            return self._fixed.get(path)
+        topology, reading, traffic, logs = self._poller.latest
+        edition, network = self._map(topology, *self._members(reading.status))
+        wanted = query.get("filter", "")
+        if path == "/api/network":
+            return network
+        if path == "/api/reading":
             about = {"deployment": self._deployment.config.deployment, "edition": edition}
             return _json({**about, "now": time.time(), "reading": reading})
         if path == "/api/flows":
-            start = int(query.get("start", 0))
-            traffic = self._poller.traffic
-            return _json(traffic.page(query.get("filter", ""), start, query.get("chosen", "")))
-        return self._fixed.get(path)
+            page = traffic.page(wanted, int(query.get("start", 0)), query.get("chosen", ""))
+            return _json({**vars(page), "edition": edition})
+        if path == "/api/rules" and self._rules:
+            switch = _among(query.get("switch", ""), [each.name for each in topology.switches])
+            return _json(self._rules.page(switch, wanted) if switch else RulePage(switch))
+        if path == "/api/log":
+            return _json(self._log(query.get("replica", ""), reading, logs))
+        return None
+
+    def _log(self, asked: str, reading: Reading, logs: Mapping[str, list[str]]) -> object:
+        """Unless the viewer has chosen, that of a replica with no known fault."""
+        conditions = reading.conditions.replicas
+        replica = _among(asked, sorted(conditions, key=lambda name: conditions[name].state != "up"))
+        problem = ""
+        if replica not in logs:
+            problem = f"Not known: {replica or 'the cluster'} has not given it."
+            problem += "" if logs else " Only an administrator's bundle may read it."
+        return {"replica": replica, "lines": logs.get(replica, []), "problem": problem}
 
     def _members(self, status: Status | None) -> tuple[_Places, int]:
         if status is None:
@@ -58,9 +79,10 @@ class Site:
         return places, Quorums(len(places), status.max_byzantine, status.max_crashed).quorum
 
     def _draw_map(self, topology: Topology, replicas: _Places, quorum: int) -> tuple[str, Content]:
-        """With its edition. A page that holds another one loads itself again."""
+        """With its edition. A page that holds another one asks for this again."""
         config, layout = self._deployment.config, lay_out(topology)
-        edition = sha256(msgspec.json.encode((topology, replicas, quorum))).hexdigest()[:16]
+        essence = config.deployment, topology, replicas, quorum
+        edition = sha256(msgspec.json.encode(essence)).hexdigest()[:16]
         document = {
             "deployment": config.deployment,
             "edition": edition,
@@ -72,8 +94,14 @@ class Site:
             "quorum": quorum,
             "application": config.application.factory,
             "has_flows": self._has_flows,
+            "is_hosting": is_hosting(self._deployment),
         }
         return edition, _json(document)
+
+
+def _among(name: str, names: list[str]) -> str:
+    """Or else the first."""
+    return name if name in names else next(iter(names), "")
 
 
 def _json(document: object) -> Content:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal
 
+from ryu_bft.client.dashboard.conditions import Diagnosis
 from ryu_bft.client.proofs import describe
 from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
@@ -13,9 +14,8 @@ from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Seal
 from ryu_bft.common.messages.voting import Output
 from ryu_bft.common.topology.differences import TopologyDifference
-from ryu_bft.common.topology.model import Link
 from ryu_bft.common.topology.reporting import some_of
-from ryu_bft.hosting.failures.explain import TROUBLES
+from ryu_bft.deployment.observe.problems import HealthProblem
 from ryu_bft.hosting.status import AppStatus
 
 ENTRIES = 200
@@ -53,6 +53,19 @@ class Fault:
     ended: str
 
 
+def faults(
+    status: Status, proofs: Mapping[str, Proof], diagnosis: Diagnosis
+) -> dict[Hashable, Fault]:
+    """By the part that has each. A drain that has failed is thus never called drained."""
+    found: dict[Hashable, Fault] = {
+        ("drain", name): drained(name, diagnosis.drain(name) == "done") for name in status.drained
+    }
+    # The newest entry is shown first, and so the worst is added last.
+    problems = reversed(status.health.problems if status.health else [])
+    found |= {(problem.part, problem.name): trouble(problem) for problem in problems}
+    return found | {("replica", name): conviction(proof) for name, proof in proofs.items()}
+
+
 def conviction(proof: Proof) -> Fault:
     charge = describe(proof)
     evidence = tuple(
@@ -65,9 +78,12 @@ def conviction(proof: Proof) -> Fault:
     return Fault(begun, f"{charge.replica} has a new key")
 
 
-def suspicion(replica: str, witnesses: Iterable[str]) -> Fault:
-    detail = f"Silent or behind, say {', '.join(sorted(witnesses))}."
-    return Fault(TimelineEntry("warning", f"{replica} suspected", detail), f"{replica} is back")
+def trouble(problem: HealthProblem) -> Fault:
+    tone: Tone = "warning" if problem.severity == "risk" else "bad"
+    # What is in brackets changes as more is learned, and makes it no other fault.
+    title, _, finding = problem.summary.removesuffix(".").partition(" (")
+    detail = f"{finding[:-1]}. {problem.effect}" if finding else problem.effect
+    return Fault(TimelineEntry(tone, title, detail), f"Resolved: {title}")
 
 
 def amended(status: Status) -> TimelineEntry:
@@ -77,16 +93,11 @@ def amended(status: Status) -> TimelineEntry:
     return TimelineEntry("note", "Cluster changed", f"{rules}, on {names}.{joining}")
 
 
-def link_down(link: Link) -> Fault:
-    name = f"Link {link.a} \N{EN DASH} {link.b}"
-    detail = f"From port {link.a_port} of {link.a} to port {link.b_port} of {link.b}."
-    return Fault(TimelineEntry("warning", f"{name} down", detail), f"{name} up")
-
-
-def drained(name: str) -> Fault:
-    return Fault(
-        TimelineEntry("note", f"{name} drained", "It takes no new flows."), f"{name} not drained"
-    )
+def drained(name: str, is_done: bool) -> Fault:
+    begun = TimelineEntry("note", f"{name} drained", "No flow passes through it.")
+    if not is_done:
+        begun = TimelineEntry("warning", f"{name} is to be drained", "Flows may still use it.")
+    return Fault(begun, f"{name} is in use again")
 
 
 def replanned(author: str, changes: Sequence[TopologyDifference]) -> TimelineEntry:
@@ -94,31 +105,9 @@ def replanned(author: str, changes: Sequence[TopologyDifference]) -> TimelineEnt
     return TimelineEntry("note", "Topology changed", f"By {author}: {listed}.")
 
 
-def switch_behind(switch: str) -> Fault:
-    begun = TimelineEntry(
-        "warning", f"{switch} is behind", "It has not confirmed its latest rules."
-    )
-    return Fault(begun, f"{switch} has caught up")
-
-
 def app_started(app: AppStatus) -> TimelineEntry:
     tone: Tone = "note" if app.cause == "asked" else "warning"
     return TimelineEntry(tone, f"Run {app.run} of the app", f"It was {app.summary}.")
-
-
-def app_faults(app: AppStatus | None) -> dict[Hashable, Fault]:
-    return {
-        ("app", child.name): Fault(
-            TimelineEntry(
-                "warning",
-                f"{child.name} does not run the app",
-                f"It says: {TROUBLES[child.state]}.",
-            ),
-            f"{child.name} runs the app again",
-        )
-        for child in (app.replicas if app else ())
-        if child.state in TROUBLES
-    }
 
 
 def _says(statement: Output | Seal | Report) -> str:

@@ -1,16 +1,19 @@
 """What the page is told: figures, flows and the timeline."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
-from ryu_bft.client.client import Flow
+from ryu_bft.client.client import Flow, KnownHost
 from ryu_bft.client.dashboard import timeline
 from ryu_bft.client.dashboard.figures import HISTORY_POINTS, WINDOW_SECONDS, Figures
 from ryu_bft.client.dashboard.traffic import PAGE_FLOWS, FlowIndex
 from ryu_bft.common.messages.evidence import Proof, Seal
+from ryu_bft.common.messages.health import Symptom
 from ryu_bft.common.messages.routing import LinkDown
 from ryu_bft.common.topology.model import Host, Link, Switch, Topology
+from ryu_bft.deployment.observe.problems import judge
 
 PAIR = Topology(
     "pair",
@@ -40,7 +43,7 @@ def flow(name, bps=1, path=("s1", "s2"), ports=(1, 9), src="h1"):
     "lie", [said([10**9] * 64, rejected=10**15), said([0], decided_fast=10**15)]
 )
 def test_a_liar_cannot_move_a_figure_beyond_the_honest_ones(lie):
-    honest = said([4], decided_fast=8, batched=2), said([6], decided_by_word=9, rejected=1)
+    honest = said([4], decided_fast=8, rejected=2), said([6], decided_by_word=9, rejected=1)
     point = read(Figures(), 0, lie, *honest)
     assert 4 <= point.latency_ms <= 6 and 4 <= point.latency_p95_ms <= 6
     assert 0.8 <= point.acceptance.share <= 0.9
@@ -55,9 +58,15 @@ def test_no_figure_is_given_when_a_liar_could_be_half_of_it():
 def test_acceptance_is_of_the_last_minute_unless_that_was_idle():
     figures = Figures()
     read(figures, 0, said(decided_fast=90), liars=0)
-    busy = read(figures, 1, said(decided_fast=91, batched=9), liars=0).acceptance
-    idle = read(figures, 2 + WINDOW_SECONDS, said(decided_fast=91, batched=9), liars=0).acceptance
-    assert (busy.share, busy.is_recent, idle.share, idle.is_recent) == (0.1, True, 0.91, False)
+    busy = read(figures, 1, said(decided_fast=91, rejected=9), liars=0).acceptance
+    idle = read(figures, 2 + WINDOW_SECONDS, said(decided_fast=91, rejected=9), liars=0).acceptance
+    assert (busy.share, busy.is_recent, idle.share, idle.is_recent) == pytest.approx(
+        (0.1, True, 0.91, False)
+    )
+
+
+def test_requests_that_a_closing_executed_were_accepted():
+    assert read(Figures(), 0, *[said(batched=5)] * 3).acceptance.share == 1
 
 
 def test_a_restart_does_not_make_counts_negative():
@@ -98,6 +107,36 @@ def test_ten_thousand_flows_are_paged_and_filtered():
     assert traffic.page("nothing", start=-5, chosen_id="f-00007").chosen.id == "f-00007"
 
 
+@pytest.mark.parametrize(
+    ("words", "found"),
+    [
+        ("tcp/443", "a"),
+        ("TCP/44", ""),
+        ("443", "a"),
+        ("tcp", "ab"),
+        ("10.0.0.1", "a"),
+        ("10.0.0.", "abc"),
+        ("10.0.0.12 udp", "c"),
+        ("02-00-00-00-00-0C", "bc"),
+        ("00:0c", "bc"),
+        ("FD00:0:0::C", "bc"),
+        ("10.0.0.99", ""),
+    ],
+)
+def test_what_is_complete_matches_whole(words, found):
+    flows = [
+        replace(flow("a"), protocol="tcp", port=443),
+        replace(flow("b", src="h12"), protocol="tcp", port=4430),
+        replace(flow("c", src="h12"), protocol="udp", port=1443),
+    ]
+    hosts = [
+        KnownHost(f"h{n}", f"02:00:00:00:00:{n:02x}", None, "s1", n, addresses, True, False, None)
+        for n in (1, 12)
+        for addresses in [[f"10.0.0.{n}", f"fd00::{n:x}"]]
+    ]
+    assert "".join(each.id for each in FlowIndex(PAIR, flows, (), hosts).page(words).flows) == found
+
+
 def test_stranded_flows_come_first_and_then_the_newest():
     old = [flow("small", 1), flow("large", 9), flow("lost", 1, (), ())]
     traffic = FlowIndex(PAIR, [*old, flow("new")], earlier=FlowIndex(PAIR, old))
@@ -110,8 +149,9 @@ def test_a_flapping_link_does_not_push_out_a_conviction():
 
     proof = Proof(seal("c2", b"\xbb"), (seal("c1", b"\xaa"), seal("c3", b"\xaa")))
     convicted, line = {"c2": timeline.conviction(proof)}, timeline.Timeline()
+    [cut] = judge([Symptom("cable_faulty", "s1:1 - s2:2")]).problems
     for now in range(timeline.ENTRIES + 11):
-        line.compare(convicted | ({0: timeline.link_down(PAIR.links[0])} if now % 2 else {}), now)
+        line.compare(convicted | ({0: timeline.trouble(cut)} if now % 2 else {}), now)
     newest, *_, oldest = entries = line.newest_first()
     assert len(entries) == timeline.ENTRIES + 1
     assert (newest.tone, newest.time) == ("good", timeline.ENTRIES + 10)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from selenium import webdriver
 
 from tests.conftest import need
-from tests.rig import RYU_BFT
+from tests.rig import RYU_BFT, eventually
 
 FLAGS = (
     "--headless",
@@ -50,3 +50,44 @@ def chromium(profile):
     if os.geteuid() == 0:
         options.add_argument("--no-sandbox")
     return webdriver.Chrome(options, webdriver.ChromeService(driver))
+
+
+def texts(browser, selector):
+    """Of what is visible, read in one step, since the page redraws itself."""
+    script = """return [...document.querySelectorAll(arguments[0])]
+        .filter((each) => each.checkVisibility()).map((each) => each.textContent)"""
+    return browser.execute_script(script, selector)
+
+
+def sees(browser, selector, *words):
+    return eventually(
+        lambda: [text for text in texts(browser, selector) if all(word in text for word in words)]
+    )
+
+
+def drawn_as_up(browser):
+    return texts(browser, "#map .up, #map .good, #health.good, :is(.figures, tbody) .sign.good")
+
+
+def clipped(browser, selector):
+    """The texts that do not fit their boxes, or the window."""
+    script = """return [...document.querySelectorAll(arguments[0])]
+        .filter((each) => each.scrollWidth > each.clientWidth + 1
+            || each.getBoundingClientRect().right > innerWidth)
+        .map((each) => each.textContent)"""
+    return browser.execute_script(script, selector)
+
+
+@contextmanager
+def window(browser, width, height=900):
+    size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    try:
+        yield
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def prefer(browser, scheme):
+    wish = {"name": "prefers-color-scheme", "value": scheme}
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": [wish]})

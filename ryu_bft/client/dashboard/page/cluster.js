@@ -1,22 +1,19 @@
 // The replicas, their groups, and the timeline of faults.
 
-import { TONES, byId, clock, counted, html, show, sign } from "./dom.js";
+import { NONE, UNKNOWN, byId, clock, condition, counted, entry, html, show, sign } from "./dom.js";
 
-export function showReplicas(status, network) {
+export function showReplicas(status, network, conditions) {
   const labels = new Map(network.topology.switches.map((each) => [each.name, each.label]));
-  const children = (status.app?.replicas ?? []).filter((each) => each.state !== "running");
-  const notes = Object.fromEntries(children.map((each) => [each.name, `; app: ${each.state}`]));
-  show(byId("replicas"), [status.replicas, notes], ([replicas]) =>
-    replicas.map((replica) => {
-      const place = labels.get(network.locations[replica.name]) ?? "–";
-      const state = replica.is_slow ? "slow" : replica.state;
+  show(byId("replicas"), [status.replicas, conditions, network.edition], () =>
+    status.replicas.map((replica) => {
+      const place = labels.get(replica.location) ?? NONE;
       return html(
         "tr",
-        {},
+        { "data-key": replica.name },
         html("th", { scope: "row" }, replica.name),
-        html("td", {}, sign(TONES[state]), state, Object.hasOwn(notes, replica.name) && notes[replica.name]),
+        html("td", {}, condition(entry(conditions, replica.name) ?? UNKNOWN)),
         html("td", { class: "place", title: place }, place),
-        html("td", { class: "number" }, replica.epoch ?? "–"),
+        html("td", { class: "number" }, replica.epoch ?? NONE),
         html(
           "td",
           { class: "muted" },
@@ -35,16 +32,14 @@ function showGroups(groups) {
     if (!served.has(key)) served.set(key, []);
     served.get(key).push(requester);
   }
-  const parent = byId("groups");
-  const open = [...parent.querySelectorAll("[open] summary")].map((each) => each.dataset.key);
-  show(parent, [...served], (rows) =>
+  show(byId("groups"), [...served], (rows) =>
     rows.map(([key, requesters]) =>
       html(
         "details",
-        open.includes(key) ? { open: "" } : {},
+        { "data-key": key },
         html(
           "summary",
-          { "data-key": key },
+          {},
           key.split(" ").map((name) => html("span", { class: "chip" }, name)),
           html("span", { class: "muted" }, ` serve ${counted(requesters.length, "requester")}`),
         ),
@@ -57,10 +52,10 @@ function showGroups(groups) {
 export function showTimeline(entries) {
   byId("no-faults").hidden = entries.length > 0;
   show(byId("timeline"), entries, () =>
-    entries.map(({ tone, title, time, detail, evidence }) =>
+    entries.map(({ tone, title, time, detail, evidence, number }) =>
       html(
         "li",
-        {},
+        { "data-key": number },
         sign(tone),
         html("strong", {}, title),
         html("span", { class: "muted" }, time === null ? "earlier" : clock(time)),

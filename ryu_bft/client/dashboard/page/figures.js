@@ -1,9 +1,9 @@
-// The four headline figures.
+// The headline figures. A hosted app has others than the router.
 
-import { byId, counted, html, percent, rounded, show, sign, svg, whole } from "./dom.js";
+import { NONE, byId, counted, html, percent, rate, rounded } from "./dom.js";
+import { show, sign, svg, whole } from "./dom.js";
 
 const CHART = { width: 120, height: 36 };
-const NONE = "–";
 
 function figure(id, value, unit, note, picture) {
   return [
@@ -35,7 +35,8 @@ function sparkline(history, pick, least = 0) {
   );
 }
 
-function budget({ max_byzantine, max_crashed, faults_left, byzantine_left }) {
+function budget({ status }) {
+  const { max_byzantine, max_crashed, faults_left, byzantine_left } = status;
   const total = max_byzantine + max_crashed;
   const note = faults_left
     ? `${counted(faults_left, "more replica")} may fail, ${byzantine_left} by lying`
@@ -50,7 +51,7 @@ function budget({ max_byzantine, max_crashed, faults_left, byzantine_left }) {
   );
 }
 
-function latency(history) {
+function latency({ history }) {
   const { latency_ms: median, latency_p95_ms: p95 } = history.at(-1);
   if (median === null) return figure("latency", NONE, "", "Too few replicas have timed a request");
   return figure(
@@ -62,35 +63,65 @@ function latency(history) {
   );
 }
 
-function acceptance(history) {
+function acceptance({ history }) {
   const now = history.at(-1).acceptance;
   if (!now) return figure("acceptance", NONE, "", "Too few replicas have decided a request");
-  const counts = ["decided", "rejected", "batched"].map(
-    (kind) => `${whole(now[kind])}\u00a0${kind}`,
-  );
   return figure(
     "acceptance",
     percent(now.share),
     now.is_recent ? " last minute" : " since start",
-    counts.join(", "),
+    `${whole(now.decided + now.batched)}\u00a0accepted, ${whole(now.rejected)}\u00a0tried again`,
     sparkline(history, (point) => point.acceptance?.share, 1),
   );
 }
 
-function requests(history) {
-  const { requests_per_second: rate, served } = history.at(-1);
+function requests({ history }) {
+  const { requests_per_second, served } = history.at(-1);
   return figure(
     "requests",
-    rate === null ? NONE : rounded(+rate.toFixed(1)),
+    rate(requests_per_second),
     " a second",
     `${whole(served)} served in all`,
     sparkline(history, (point) => point.requests_per_second),
   );
 }
 
-export function showFigures({ status, history }) {
-  show(byId("budget"), status, budget);
-  for (const [id, build] of Object.entries({ latency, acceptance, requests })) {
-    show(byId(id), history.at(-1), () => build(history));
+function connected({ status }, { topology }) {
+  const names = topology.switches.map((each) => each.name);
+  const missing = names.filter((name) => !status.app.switches.includes(name));
+  return figure(
+    "connected",
+    names.length - missing.length,
+    ` of ${names.length} connected`,
+    missing.length ? `Not connected: ${missing.join(", ")}` : "None is missing",
+    names.length > 0 && html("p", { class: "pips" }, sign(missing.length ? "bad" : "good")),
+  );
+}
+
+function messages(id, history, note) {
+  const { total } = history.at(-1);
+  if (!total) return figure(id, NONE, "", "Too few replicas have counted");
+  const picture = sparkline(history, (point) => point.total?.[id]);
+  return figure(id, rate(total[id]), " a second", note(total), picture);
+}
+
+const received = ({ message_history }) =>
+  messages("received", message_history, (now) => `${rate(now.packet_ins)}\u00a0packet-ins`);
+
+const sent = ({ message_history }) =>
+  messages(
+    "sent",
+    message_history,
+    (now) => `${rate(now.flow_mods)}\u00a0flow-mods, ${rate(now.packet_outs)}\u00a0packet-outs`,
+  );
+
+export function showFigures(reading, network, isLive) {
+  const chosen = network.is_hosting
+    ? { budget, connected, received, sent }
+    : { budget, latency, acceptance, requests };
+  for (const [id, build] of Object.entries(chosen)) {
+    show(byId(id), isLive && reading.time, () =>
+      isLive ? build(reading, network) : figure(id, NONE, "", "Not known"),
+    );
   }
 }

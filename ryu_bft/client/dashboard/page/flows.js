@@ -1,24 +1,20 @@
 // The list of flows. The server filters and pages it, so its length does not matter here.
 
 import { bandwidth, byId, html, percent, show, showText, sign, whole } from "./dom.js";
+import { choosable, onChoice } from "./rows.js";
 
 const BUSIEST = 3;
 
 export class FlowList {
   // `onChange` is called when the viewer wants other flows, or has chosen one.
-  constructor(network, onChange) {
-    Object.assign(this, { network, onChange, page: null });
-    this.query = { filter: "", start: 0, chosen: "" };
+  constructor(onChange) {
+    Object.assign(this, { onChange, page: null });
+    this.query = { filter: byId("filter").value, start: 0, chosen: "" };
     const turn = (pages) => this.want({ start: this.page.start + pages * this.page.size });
-    byId("filter").disabled = !network.has_flows;
     byId("filter").addEventListener("input", (event) => this.filter(event.target.value));
     byId("previous").addEventListener("click", () => turn(-1));
     byId("next").addEventListener("click", () => turn(1));
-    byId("flows").addEventListener("click", (event) => {
-      const id = event.target.closest("tr")?.querySelector("button").dataset.key;
-      if (id) this.want({ chosen: id === this.query.chosen ? "" : id });
-    });
-    byId("flows").addEventListener("keydown", (event) => this.step(event));
+    onChoice(byId("flows"), (id) => this.want({ chosen: id === this.query.chosen ? "" : id }));
     document.addEventListener("keydown", (event) => {
       if (event.key === "Escape") this.want({ chosen: "" });
     });
@@ -34,68 +30,47 @@ export class FlowList {
     this.want({ filter: text, start: 0 });
   }
 
-  step(event) {
-    const sibling = { ArrowDown: "nextElementSibling", ArrowUp: "previousElementSibling" }[
-      event.key
-    ];
-    const button = sibling && event.target.closest("tr")[sibling]?.querySelector("button");
-    if (!button) return;
-    event.preventDefault();
-    button.focus();
-    this.want({ chosen: button.dataset.key });
-  }
-
-  show(page, isKnown) {
+  show(page, network, isKnown) {
     this.page = page;
+    byId("filter").disabled = !network.has_flows;
     const { total, matching, start, size, flows, chosen } = page;
     const range = matching > size ? `${whole(start + 1)}–${whole(start + flows.length)} of ` : "";
     const whence = matching < total ? ` matching, of ${whole(total)}` : "";
     showText(byId("flow-count"), total ? `${range}${whole(matching)}${whence}` : "");
     byId("pager").hidden = matching <= size;
     byId("no-flows").hidden = flows.length > 0;
-    showText(byId("no-flows"), this.whyEmpty(total, isKnown));
-    // The list is one stop for the Tab key; the arrow keys move within it.
+    showText(byId("no-flows"), whyEmpty(network, total, isKnown));
     const stop = flows.find((flow) => flow.id === chosen?.id) ?? flows[0];
     show(byId("flows"), [flows, chosen?.id], () =>
       flows.map((flow) => row(flow, flow.id === chosen?.id, flow === stop)),
     );
   }
+}
 
-  whyEmpty(total, isKnown) {
-    const { has_flows, application } = this.network;
-    if (!has_flows) return `The application, ${application}, has no flows to show.`;
-    if (!isKnown) return "Not known yet.";
-    return total
-      ? "No flow matches."
-      : "No flows yet. Make one with ryu-bft reserve, or send a ping.";
-  }
+function whyEmpty({ has_flows, application }, total, isKnown) {
+  if (!has_flows) return `The application, ${application}, has no flows to show.`;
+  if (!isKnown) return "Not known yet.";
+  return total
+    ? "No flow matches."
+    : "No flows yet. Make one with ryu-bft reserve, or send a ping.";
 }
 
 function row(flow, isChosen, isTabStop) {
-  const traffic = [flow.protocol, flow.port].filter(Boolean).join("/");
-  const button = { type: "button", "data-key": flow.id, "aria-pressed": isChosen };
-  return html(
-    "tr",
-    isChosen ? { class: "is-chosen" } : {},
-    html(
-      "td",
-      {},
-      html("button", { ...button, tabindex: isTabStop ? 0 : -1 }, `${flow.src} → ${flow.dst}`),
-    ),
+  const service = [flow.protocol, flow.port].filter(Boolean).join("/");
+  const path = flow.path.length ? flow.path.join(" › ") : `stranded: ${flow.reason}`;
+  return choosable(
+    { key: flow.id, isChosen, isTabStop },
+    [`${flow.src} → ${flow.dst}`, service && html("span", { class: "aside" }, ` ${service}`)],
     html("td", { class: "number" }, bandwidth(flow.bandwidth_bps)),
-    html(
-      "td",
-      { class: "path" },
-      flow.path.length ? flow.path.join(" › ") : [sign("warning"), `stranded: ${flow.reason}`],
-    ),
-    html("td", { class: "optional muted" }, `${flow.kind} ${traffic}`),
-    html("td", { class: "optional muted" }, html("code", {}, flow.id)),
+    html("td", { class: "path", title: path }, !flow.path.length && sign("warning"), path),
+    html("td", { class: "muted" }, flow.kind),
+    html("td", { class: "muted" }, html("code", { class: "id" }, flow.id)),
   );
 }
 
 // Under the map, in words: the chosen flow's path, or else the busiest links.
 export function showCaption({ topology }, booked, { chosen, chosen_ways: ways }) {
-  const share = ([n, way]) => (booked[n]?.[way] ?? 0) / topology.links[n].capacity_bps;
+  const share = ([n, way]) => booked[n][way] / topology.links[n].capacity_bps;
   const labels = new Map(topology.switches.map((each) => [each.name, each.label]));
   let words = ["", ""];
   if (chosen) {

@@ -1,14 +1,23 @@
 // Asks the dashboard's server what it last read, once a second, and shows it.
 
+import { AppLog, showApp } from "./app.js";
 import { showReplicas, showTimeline } from "./cluster.js";
-import { byId, clock, counted, html, show, showText, sign } from "./dom.js";
+import { byId, counted, showText } from "./dom.js";
 import { showFigures } from "./figures.js";
 import { FlowList, showCaption } from "./flows.js";
+import { showDoubt, showHealth } from "./health.js";
 import { NetworkMap } from "./map.js";
+import { SwitchList } from "./switches.js";
 
 const REFRESH_MS = 1000;
-const PATIENCE_MS = 10000;
-const STALE_SECONDS = 12;
+const PATIENCE_MS = 6000;
+const STALE_SECONDS = 8;
+const NOTHING_KNOWN = { replicas: {}, copies: {}, switches: {}, links: [] };
+const STOPPED = {
+  title: "Dashboard stopped",
+  detail: "ryu-bft dashboard does not answer. Start it again.",
+};
+const HIDDEN = { title: "Paused while hidden" };
 
 async function get(path, query = {}) {
   const signal = AbortSignal.timeout(PATIENCE_MS);
@@ -17,86 +26,80 @@ async function get(path, query = {}) {
   return response.json();
 }
 
-// The page's verdict: its tone, its words, and what is wrong if the page is out of date.
-function health({ status, problem, time }, now, quorum) {
-  if (problem) return ["bad", "Cluster unreachable", problem];
-  if (!status) return ["note", "Connecting"];
+// Why the reading is not the present state, if it is not.
+function doubtAbout({ now, reading: { status, problem, time } }) {
+  if (problem) return { title: "Cluster unreachable", detail: problem, hasVerdict: true };
+  if (!status) return { title: "Connecting" };
   if (now - time > STALE_SECONDS)
-    return ["bad", "Cluster not answering", "Still waiting for the replicas."];
-  const answering = status.replicas.filter((each) => each.state_hash).length;
-  if (answering < quorum) {
-    return [
-      "bad",
-      `Only ${answering} of ${status.replicas.length} replicas answer; deciding takes ${quorum}`,
-    ];
-  }
-  if (status.app && !status.app.is_running) return ["bad", "The hosted app is not running"];
-  const faulty = status.replicas.filter((each) => each.state !== "active");
-  const words = faulty.map((each) => `${each.name} ${each.state}`).join(", ");
-  if (faulty.length > status.max_byzantine + status.max_crashed) {
-    return ["bad", `More faults than the budget: ${words}`];
-  }
-  if (faulty.length) return ["warning", `Live, with ${words}`];
-  return ["good", `Live, ${answering} of ${status.replicas.length} replicas answering`];
-}
-
-function showHealth([tone, words, problem], time) {
-  show(byId("health"), [tone, words], () => [sign(tone), words]);
-  document.body.classList.toggle("stale", Boolean(problem));
-  byId("problem").hidden = !problem;
-  show(
-    byId("problem"),
-    [words, problem ?? "", problem && time],
-    () =>
-      problem && [
-        html("strong", {}, `${words}. `),
-        time ? `What follows is from ${clock(time)}. Trying again.` : "Trying again.",
-        html("pre", {}, problem),
-      ],
-  );
+    return { title: "Cluster not answering", detail: "Still waiting for the replicas." };
+  return null;
 }
 
 class Page {
-  constructor(network) {
-    Object.assign(this, { network, reading: null, asked: 0 });
-    this.flows = new FlowList(network, () => this.refresh());
-    this.map = new NetworkMap(byId("map"), network, (name) => this.flows.filter(name));
-    byId("legend").hidden = !network.has_flows;
-    document.title = `${network.topology.name} · ryu-bft`;
+  constructor() {
+    Object.assign(this, { known: null, asked: 0, shown: 0 });
+    const refresh = () => this.refresh();
+    this.flows = new FlowList(refresh);
+    this.switches = new SwitchList(refresh);
+    this.log = new AppLog(refresh);
+    this.map = new NetworkMap(byId("map"), (name) =>
+      this.known.network.is_hosting
+        ? this.switches.want({ switch: name })
+        : this.flows.filter(name),
+    );
   }
 
   async refresh() {
+    if (document.hidden) return this.show(HIDDEN);
     const turn = ++this.asked;
-    const answers = await Promise.all([get("reading"), get("flows", this.flows.query)]).catch(
-      () => null,
-    );
-    if (turn !== this.asked) return;
-    if (answers) this.show(...answers);
-    else showStopped(this.reading?.time);
+    const answers = await this.ask(this.known?.network).catch(() => null);
+    if (turn < this.shown) return;
+    this.shown = turn;
+    this.known = answers ?? this.known;
+    this.show(answers ? doubtAbout(answers) : STOPPED);
   }
 
-  show({ deployment, edition, now, reading }, page) {
-    const { network } = this;
-    // Another cluster's dashboard has taken over the port, or the network has changed.
-    if (deployment !== network.deployment || edition !== network.edition) return location.reload();
-    this.reading = reading;
+  async ask(network) {
+    network ??= await get("network");
+    const [latest, flows, rules, log] = await Promise.all([
+      get("reading"),
+      get("flows", this.flows.query),
+      network.is_hosting && get("rules", this.switches.query),
+      network.is_hosting && get("log", this.log.query),
+    ]);
+    // The network has changed, or another cluster has taken this one's place.
+    if ([latest, flows].some((each) => each.edition !== network.edition)) return this.ask();
+    return { ...latest, network, flows, rules, log };
+  }
+
+  // In doubt, what was last read stays on the page, but nothing is drawn as up.
+  show(doubt) {
+    const hasVerdict = !doubt || doubt.hasVerdict;
+    const verdict = showHealth(hasVerdict ? this.known.reading.health : null, doubt);
+    showDoubt(doubt, this.known?.reading.time);
+    if (!this.known) return;
+    const { network, reading, flows, rules, log } = this.known;
     const { status } = reading;
-    showHealth(health(reading, now, network.quorum), reading.time);
+    const conditions = doubt ? NOTHING_KNOWN : reading.conditions;
+    document.title = `${verdict} · ${network.topology.name} · ryu-bft`;
+    document.body.classList.toggle("is-hosting", network.is_hosting);
+    document.body.classList.toggle("has-flows", network.has_flows);
     showText(byId("subject"), subject(network.topology, status));
-    if (status) {
-      showFigures(reading);
-      showReplicas(status, network);
-    }
+    showFigures(reading, network, !doubt);
+    showReplicas(status ?? { replicas: [], groups: {} }, network, conditions.replicas);
     showTimeline(reading.timeline);
-    this.flows.show(page, Boolean(status));
-    showCaption(network, reading.booked_bps, page);
-    this.map.draw({
+    this.flows.show(flows, network, Boolean(status));
+    showCaption(network, reading.booked_bps, flows);
+    if (network.is_hosting) {
+      showApp(status?.app, conditions.copies);
+      this.switches.show(network.topology, conditions.switches, doubt ? {} : reading.rates, rules);
+      this.log.show(log, network.replicas);
+    }
+    this.map.draw(network, {
       booked: reading.booked_bps,
-      down: reading.links_down,
-      drained: [...reading.links_drained, ...reading.switches_drained],
-      states: status?.replicas.map((each) => [each.name, each.state]) ?? [],
-      path: page.chosen?.path ?? [],
-      ways: page.chosen_ways,
+      conditions,
+      path: network.is_hosting ? [rules.switch] : (flows.chosen?.path ?? []),
+      ways: flows.chosen_ways,
     });
   }
 }
@@ -118,24 +121,15 @@ function subject({ name, switches, links, hosts }, status) {
   return parts.join(" · ");
 }
 
-const showStopped = (time) =>
-  showHealth(
-    ["bad", "Dashboard stopped", "ryu-bft dashboard does not answer. Start it again."],
-    time,
-  );
-
-let page = null;
+const page = new Page();
 
 async function tick() {
   try {
-    page ??= await get("network").then(
-      (network) => new Page(network),
-      () => showStopped(),
-    );
-    if (!document.hidden) await page?.refresh();
+    await page.refresh();
   } finally {
     setTimeout(tick, REFRESH_MS);
   }
 }
 
+document.addEventListener("visibilitychange", () => page.refresh());
 tick();

@@ -1,6 +1,6 @@
 // The network, drawn at the size it is shown, so that its text never shrinks.
 
-import { SIGNS, TONES, bandwidth, percent, show, svg } from "./dom.js";
+import { SIGNS, TONES, UNKNOWN, bandwidth, entry, percent, show, svg } from "./dom.js";
 import { Room, linesOf, widthOf } from "./labels.js";
 
 const MARGIN = { x: 50, y: 38 };
@@ -49,43 +49,57 @@ class Wire {
 }
 
 export class NetworkMap {
-  constructor(element, network, onSwitch) {
-    Object.assign(this, { element, network, onSwitch, scene: null, size: null });
+  constructor(element, onSwitch) {
+    Object.assign(this, { element, scene: null });
+    element.addEventListener("click", (event) => {
+      const clicked = event.target.closest(".switch");
+      if (clicked) onSwitch(clicked.dataset.key);
+    });
+    new ResizeObserver(() => this.scene && this.draw(this.network, this.scene)).observe(element);
+  }
+
+  adopt(network) {
+    Object.assign(this, { network, size: null });
     this.points = new Map(Object.entries(network.points));
     this.isLayered = network.layout === "layers";
     this.hasShortNames = [...this.points.keys()].every((name) => name.length <= 3);
     const rows = new Map();
     for (const [, y] of this.points.values()) rows.set(y, (rows.get(y) ?? 0) + 1);
     this.longestRow = Math.max(...rows.values());
-    new ResizeObserver(() => this.scene && this.draw(this.scene)).observe(element);
   }
 
-  // scene: { booked, down, drained, states, path, ways }
-  draw(scene) {
+  // scene: { booked, conditions, path, ways }
+  draw(network, scene) {
+    if (network !== this.network) this.adopt(network);
     const isNewPath = `${scene.path}` !== `${this.scene?.path}`;
     this.scene = scene;
     const size = this.measure();
     if (`${size}` !== `${this.size}`) this.arrange(size);
     const [width, height] = size;
     const { links, switches } = this.network.topology;
-    show(this.element, [size, scene], () => {
-      const down = new Set(scene.down);
-      // Links go by their numbers, and switches by their names.
-      const marked = (key, element) => {
-        element.classList.toggle("drained", scene.drained.includes(key));
-        return element;
-      };
-      const drawLink = (n) =>
-        marked(n, this.link(links[n], this.wires[n], scene.booked[n] ?? [0, 0], down.has(n)));
+    show(this.element, [network.edition, size, scene], () => {
+      const { conditions } = scene;
+      const drawn = links.map((link, n) =>
+        this.link(link, this.wires[n], scene.booked[n] ?? [0, 0], conditions.links[n] ?? UNKNOWN),
+      );
+      const chosen = scene.ways.map(([n]) =>
+        svg("path", { class: "chosen", d: this.wires[n].path() }),
+      );
+      const isAlarming = (element) => element.matches(".down, .not-drained");
       return svg(
         "svg",
         { width, height, role: "img", "aria-label": "Switches and their links" },
-        scene.ways.map(([n]) => svg("path", { class: "chosen", d: this.wires[n].path() })),
-        [...links.keys()].filter((n) => !down.has(n)).map(drawLink),
-        scene.down.map(drawLink),
-        switches.map((each) => marked(each.name, this.switch(each, scene.path.includes(each.name)))),
-        this.labels.map(label),
-        this.badges.map((each) => badge(each, new Map(scene.states).get(each.name))),
+        svg("g", {}, chosen),
+        svg("g", {}, drawn.sort((a, b) => isAlarming(a) - isAlarming(b))),
+        svg("g", {}, this.labels.map(label)),
+        switches.map((each) =>
+          this.switch(
+            each,
+            entry(conditions.switches, each.name) ?? UNKNOWN,
+            scene.path.includes(each.name),
+          ),
+        ),
+        this.badges.map((each) => badge(each, entry(conditions.replicas, each.name) ?? UNKNOWN)),
       );
     });
     const midway = isNewPath && this.nodes.get(scene.path[scene.path.length >> 1]);
@@ -184,7 +198,8 @@ export class NetworkMap {
   }
 
   // Each direction keeps to its right, as on a road.
-  link(link, wire, booked, isDown) {
+  link(link, wire, booked, condition) {
+    const isDown = condition.state === "down";
     const ways = [
       [link.a, link.b, wire],
       [link.b, link.a, wire.reversed()],
@@ -209,35 +224,78 @@ export class NetworkMap {
     const about = `${bandwidth(link.capacity_bps)}, ${+link.delay_ms.toFixed(2)} ms`;
     return svg(
       "g",
-      { class: isDown ? "link down" : "link" },
-      svg("title", {}, [isDown ? `Down (${about})` : about, ...lines].join("\n")),
+      { class: classes("link", condition) },
+      svg(
+        "title",
+        {},
+        told(`${link.a}:${link.a_port} – ${link.b}:${link.b_port}`, condition),
+        ["", about, ...(this.network.has_flows ? lines : [])].join("\n"),
+      ),
       svg("path", { class: "target", d: wire.path() }),
       (isDown || !strands.every(Boolean)) && svg("path", { class: "wire", d: wire.path() }),
       strands,
       isDown &&
         svg("path", { class: "cross", d: "M-5 -5L5 5M-5 5L5 -5", transform: wire.frame(0.5) }),
+      drainBadge(condition, wire.at(0.5)),
     );
   }
 
-  switch({ name, label: text }, isOnPath) {
+  switch({ name, label: text }, condition, isOnPath) {
     const { x, y, radius } = this.nodes.get(name);
     const hosts = this.network.topology.hosts.filter((host) => host.switch === name);
-    const element = svg(
+    const tone = TONES[condition.state];
+    const corner = { x: x + 0.9 * radius, y: y - 0.9 * radius };
+    return svg(
       "g",
-      { class: isOnPath ? "switch on-path" : "switch" },
+      { class: classes(isOnPath ? "switch on-path" : "switch", condition), "data-key": name },
       svg(
         "title",
         {},
-        text === name ? name : `${name}: ${text}`,
+        told(text === name ? name : `${name} (${text})`, condition),
         hosts.length > 0 && `\nHosts: ${hosts.map((host) => host.name).join(", ")}`,
       ),
-      svg("circle", { cx: x, cy: y, r: radius }),
+      condition.drain && svg("circle", { class: "halo", cx: x, cy: y, r: radius + 6 }),
+      svg("circle", { class: "body", cx: x, cy: y, r: radius }),
       this.hasShortNames && svg("text", { x, y }, name),
+      tone !== "good" &&
+        svg(
+          "g",
+          { class: `mark ${tone}` },
+          svg("circle", { cx: corner.x, cy: corner.y, r: 6 }),
+          svg("text", corner, SIGNS[tone]),
+        ),
+      drainBadge(condition, { x, y: y - radius - 16 }),
     );
-    element.addEventListener("click", () => this.onSwitch(name));
-    return element;
   }
 }
+
+// For a drain that is not done: what it is called, and its tone.
+const DRAINS = {
+  failed: ["drain failed", "bad"],
+  unfinished: ["still draining", "warning"],
+  unchecked: ["drain not known", "unknown"],
+};
+
+const classes = (kind, { state, drain }) =>
+  [kind, state, drain && (drain === "done" ? "drained" : "not-drained")].filter(Boolean).join(" ");
+
+const told = (name, { words, why, drain }) =>
+  `${name}: ${words}${drain === "done" ? ", drained" : ""}${why && `\n${why}`}`;
+
+function drainBadge({ drain }, { x, y }) {
+  if (!DRAINS[drain]) return null;
+  const [words, tone] = DRAINS[drain];
+  return plate({ x, y, width: widthOf(words, "600 11px") + 12, height: 18 }, tone, words);
+}
+
+const plate = ({ x, y, width, height }, tone, words, title) =>
+  svg(
+    "g",
+    { class: `badge ${tone}` },
+    title && svg("title", {}, title),
+    svg("rect", { x: x - width / 2, y: y - height / 2, width, height, rx: 4 }),
+    svg("text", { x, y }, words),
+  );
 
 const label = ({ lines, box }) =>
   svg(
@@ -248,13 +306,7 @@ const label = ({ lines, box }) =>
     ),
   );
 
-function badge({ name, box: { x, y, width, height } }, state) {
-  const tone = TONES[state] ?? "note";
-  return svg(
-    "g",
-    { class: `badge ${tone}` },
-    svg("title", {}, `Replica ${name}: ${state ?? "state unknown"}`),
-    svg("rect", { x: x - width / 2, y: y - height / 2, width, height, rx: 4 }),
-    svg("text", { x, y }, `${SIGNS[tone]} ${name}`),
-  );
+function badge({ name, box }, condition) {
+  const tone = TONES[condition.state];
+  return plate(box, tone, `${SIGNS[tone]} ${name}`, told(`Replica ${name}`, condition));
 }
