@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 import click
 import msgspec
 
+from ryu_bft.common.text import printable
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 
 
@@ -25,8 +27,3 @@ def progress(message: str) -> None:
 
 def warn(message: str) -> None:
     click.echo(f"warning: {printable(message)}", err=True)
-
-
-def printable(value: object) -> str:
-    """Labels come from users' files, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))

@@ -5,11 +5,12 @@ from typing import Any
 import click
 
 from ryu_bft.cli.options import client_options, connect
-from ryu_bft.cli.output import json_option, print_json, printable
+from ryu_bft.cli.output import json_option, print_json
 from ryu_bft.client.tracing import explain as tracing
 from ryu_bft.client.tracing.headers import TracedTraffic
 from ryu_bft.client.tracing.report import Explanation
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.text import printable
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.lab.local.wiring import local_wiring
 

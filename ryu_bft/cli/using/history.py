@@ -10,9 +10,10 @@ import click
 import msgspec
 
 from ryu_bft.cli.options import client_options
-from ryu_bft.cli.output import json_option, print_table, printable, warn
+from ryu_bft.cli.output import json_option, print_table, warn
 from ryu_bft.client.client import Client
 from ryu_bft.client.history.reading import KINDS, HistoryEntry, HistoryGap, HistoryListing
+from ryu_bft.common.text import printable
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 _KINDS = {"admin": "changes to the cluster", "command": "calls", "input": "inputs"}

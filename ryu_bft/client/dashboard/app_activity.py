@@ -13,6 +13,7 @@ from ryu_bft.client.connection import Connection
 from ryu_bft.client.dashboard.figures import HISTORY_POINTS, RATE_READINGS, middle
 from ryu_bft.common import limits
 from ryu_bft.common.messages.hosting import COUNTS_QUERY, LOG_QUERY, MessageCounts
+from ryu_bft.common.text import printable
 from ryu_bft.hosting.starting.launch import INPUT_MARK
 
 LOG_LINES = 200
@@ -92,11 +93,4 @@ def lines_of(tail: bytes) -> list[str]:
     lines = text.expandtabs().splitlines()
     if len(tail) >= limits.APP_LOG_TAIL_BYTES and lines:
         lines[0] = f"\N{HORIZONTAL ELLIPSIS}{lines[0]}"
-    return [_visible(line) for line in lines[-LOG_LINES:]]
-
-
-def _visible(line: str) -> str:
-    """No control character may hide or reorder the text around it."""
-    if line.isprintable():
-        return line
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
+    return [printable(line) for line in lines[-LOG_LINES:]]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NoReturn
 
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.dashboard.changes import ChangeReader
 from ryu_bft.client.dashboard.poller import Poller
 from ryu_bft.client.dashboard.rules import RuleReader
 from ryu_bft.client.dashboard.server import Content
@@ -37,12 +38,13 @@ class Dashboard:
 
     def close(self) -> None:
         self._rules.close()
+        self._changes.close()
         self._connection.close()
 
     def _watch(self, connection: Connection) -> None:
         self._connection, self._poller = connection, Poller(connection)
-        self._rules = RuleReader(connection)
-        self._site = Site(connection.bundle, self._poller, self._rules)
+        self._rules, self._changes = RuleReader(connection), ChangeReader(connection)
+        self._site = Site(connection.bundle, self._poller, self._rules, self._changes)
 
     def _follow_successor(self) -> None:
         try:

@@ -3,7 +3,9 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 from ryu_bft.client.connection import Connection
@@ -31,7 +33,7 @@ class OnDemandReader(Generic[T]):
     def __init__(
         self, beside: Connection, read: Callable[[Connection, str], T], pause_seconds: float
     ) -> None:
-        self._bundle, self._timeout = beside.bundle, beside.timeout
+        self._connect = partial(Connection, beside.bundle, beside.timeout)
         self._read, self._pause_seconds = read, pause_seconds
         self._changed = threading.Condition()
         # When each key was last asked for, the latest last.
@@ -55,28 +57,34 @@ class OnDemandReader(Generic[T]):
             return self._sightings.get(key, Sighting())
 
     def _run(self) -> None:
-        connection = None
-        while (keys := self._await_turn()) is not None:
-            for key in keys:
-                found, problem = None, ""
-                try:
-                    connection = connection or Connection(self._bundle, self._timeout)
-                    found = self._read(connection, key)
-                except RyuBftError as error:
-                    problem = str(error)
-                with self._changed:
-                    self._sightings[key] = Sighting(time.time(), found, problem)
-        if connection:
-            connection.close()
+        while not self._is_closed:
+            if keys := self._await_turn():
+                self._watch(keys)
 
-    def _await_turn(self) -> list[str] | None:
-        """The keys to read now. None once it is closed."""
+    def _watch(self, keys: list[str]) -> None:
+        """Until nobody looks any more."""
+        with ExitStack() as stack:
+            connection = None
+            while keys:
+                for key in keys:
+                    found, problem = None, ""
+                    try:
+                        connection = connection or stack.enter_context(self._connect())
+                        found = self._read(connection, key)
+                    except RyuBftError as error:
+                        problem = str(error)
+                    with self._changed:
+                        self._sightings[key] = Sighting(time.time(), found, problem)
+                keys = self._await_turn()
+
+    def _await_turn(self) -> list[str]:
+        """The keys to read now."""
         with self._changed:
             self._changed.wait_for(lambda: self._is_closed or self._unread(), self._pause_seconds)
             since = time.monotonic() - WATCH_SECONDS
             self._asked = {key: at for key, at in self._asked.items() if at > since}
             self._sightings = {k: it for k, it in self._sightings.items() if k in self._asked}
-            return None if self._is_closed else self._unread() or list(self._asked)
+            return [] if self._is_closed else self._unread() or list(self._asked)
 
     def _unread(self) -> list[str]:
         return [key for key in self._asked if key not in self._sightings]

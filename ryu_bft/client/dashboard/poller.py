@@ -17,7 +17,7 @@ from ryu_bft.client.dashboard.app_activity import (
     read_counts,
     read_logs,
 )
-from ryu_bft.client.dashboard.conditions import Conditions, Diagnosis
+from ryu_bft.client.dashboard.conditions import PartConditions, PartLookup
 from ryu_bft.client.dashboard.figures import Figures, Point
 from ryu_bft.client.dashboard.timeline import Timeline, TimelineEntry
 from ryu_bft.client.dashboard.traffic import FlowIndex
@@ -27,7 +27,6 @@ from ryu_bft.client.survey import Status, Survey
 from ryu_bft.common import levels
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.messages.routing import FLOWS_QUERY, HOSTS_QUERY, LINKS_DOWN_QUERY, LinkDown
-from ryu_bft.common.topology.differences import differences
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.deployment.bundle import Deployment, load_factory
@@ -50,7 +49,7 @@ class Reading:
     problem: str | None = None
     health: ClusterHealth | None = None
     status: Status | None = None
-    conditions: Conditions = field(default_factory=Conditions)
+    conditions: PartConditions = field(default_factory=PartConditions)
     booked_bps: list[list[int]] = field(default_factory=list)
     links_down: list[int] = field(default_factory=list)
     links_drained: list[int] = field(default_factory=list)
@@ -120,15 +119,15 @@ class Poller:
         assert status.health
         logs = read_logs(connection) if status.app else {}
         self._measure(survey, status)
-        now, diagnosis = time.time(), Diagnosis(status, status.health)
+        now, parts = time.time(), PartLookup(status, status.health)
         self._note_changes(status, now)
-        self._timeline.compare(timeline.faults(status, survey.proofs, diagnosis), now)
+        self._timeline.compare(timeline.faults(status, survey.proofs, parts), now)
         topology, drains = self._blueprint.topology, self._blueprint.drains
         reading = Reading(
             time=now,
             health=status.health,
             status=status,
-            conditions=diagnosis.conditions(topology, self._traffic.down),
+            conditions=parts.conditions(topology, self._traffic.down),
             booked_bps=self._traffic.booked_bps,
             links_down=self._traffic.down,
             links_drained=[n for n, k in enumerate(topology.links) if ends_of(k) in drains.links],
@@ -145,9 +144,6 @@ class Poller:
         new = self._blueprint = read_blueprint(self._connection, old)
         if new.topology != old.topology:
             self._traffic, self._traffic_state = FlowIndex(new.topology), []
-            if self.reading.status:
-                changes = differences(old.topology, new.topology)
-                self._timeline.add(timeline.replanned(new.revision.author, changes), time.time())
 
     def _read_traffic(self, survey: Survey) -> None:
         """Flows can be many, so they are seldom read while the replicated state stays the same."""

@@ -9,6 +9,7 @@ from pathlib import PurePath
 
 import msgspec
 
+from ryu_bft.client.dashboard.changes import ChangeReader
 from ryu_bft.client.dashboard.layout import lay_out
 from ryu_bft.client.dashboard.poller import Poller, Reading, has_flows
 from ryu_bft.client.dashboard.rules import RulePage, RuleReader
@@ -26,9 +27,13 @@ _Places = tuple[tuple[str, str | None], ...]
 
 class Site:
     def __init__(
-        self, deployment: Deployment, poller: Poller, rules: RuleReader | None = None
+        self,
+        deployment: Deployment,
+        poller: Poller,
+        rules: RuleReader | None = None,
+        changes: ChangeReader | None = None,
     ) -> None:
-        self._poller, self._rules = poller, rules
+        self._poller, self._rules, self._changes = poller, rules, changes
         self._fixed = {
             f"/{file.name}": Content(kind, file.read_bytes())
             for file in (resources.files("ryu_bft.client.dashboard") / "page").iterdir()
@@ -56,6 +61,8 @@ class Site:
         if path == "/api/rules" and self._rules:
             switch = _among(query.get("switch", ""), [each.name for each in topology.switches])
             return _json(self._rules.page(switch, wanted) if switch else RulePage(switch))
+        if path == "/api/changes" and self._changes:
+            return _json(self._changes.latest())
         if path == "/api/log":
             return _json(self._log(query.get("replica", ""), reading, logs))
         return None

@@ -1,20 +1,18 @@
 """Faults and recoveries, found by comparing each reading of the cluster with the one before."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal
 
-from ryu_bft.client.dashboard.conditions import Diagnosis
+from ryu_bft.client.dashboard.conditions import PartLookup
 from ryu_bft.client.proofs import describe
 from ryu_bft.client.survey import Status
 from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Seal
 from ryu_bft.common.messages.voting import Output
-from ryu_bft.common.topology.differences import TopologyDifference
-from ryu_bft.common.topology.reporting import some_of
 from ryu_bft.deployment.observe.problems import HealthProblem
 from ryu_bft.hosting.status import AppStatus
 
@@ -53,12 +51,10 @@ class Fault:
     ended: str
 
 
-def faults(
-    status: Status, proofs: Mapping[str, Proof], diagnosis: Diagnosis
-) -> dict[Hashable, Fault]:
+def faults(status: Status, proofs: Mapping[str, Proof], parts: PartLookup) -> dict[Hashable, Fault]:
     """By the part that has each. A drain that has failed is thus never called drained."""
     found: dict[Hashable, Fault] = {
-        ("drain", name): drained(name, diagnosis.drain(name) == "done") for name in status.drained
+        ("drain", name): drained(name, parts.drain(name) == "done") for name in status.drained
     }
     # The newest entry is shown first, and so the worst is added last.
     problems = reversed(status.health.problems if status.health else [])
@@ -98,11 +94,6 @@ def drained(name: str, is_done: bool) -> Fault:
     if not is_done:
         begun = TimelineEntry("warning", f"{name} is to be drained", "Flows may still use it.")
     return Fault(begun, f"{name} is in use again")
-
-
-def replanned(author: str, changes: Sequence[TopologyDifference]) -> TimelineEntry:
-    listed = some_of([f"{each.action} {each.kind} {each.name}" for each in changes])
-    return TimelineEntry("note", "Topology changed", f"By {author}: {listed}.")
 
 
 def app_started(app: AppStatus) -> TimelineEntry:

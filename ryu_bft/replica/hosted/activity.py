@@ -5,13 +5,16 @@ from collections.abc import Iterable
 
 from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.hosting import MessageCounts
-from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow import timestamps, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.hosting.entries import AppOutput, Connected, Entry, Received, Screened
 
 
 class CopyActivity:
-    """The shell keeps it up to date. An entry that is replayed is not counted again."""
+    """The shell keeps it up to date. An entry that is replayed is not counted again.
+
+    Timestamps are between the guard and the host of the app, and are not counted at all.
+    """
 
     def __init__(self) -> None:
         self.log_tail = b""
@@ -33,7 +36,8 @@ class CopyActivity:
             arriving += entry.input.data
             try:
                 while raw := wire.take_message(arriving):
-                    self._received[entry.sender][raw[1]] += 1
+                    if not timestamps.parse(raw):
+                        self._received[entry.sender][raw[1]] += 1
             except MalformedError:
                 arriving.clear()
 
@@ -41,7 +45,8 @@ class CopyActivity:
         if output.index > self._last_output:
             self._last_output = output.index
             for written in output.written:
-                self._sent[written.switch].update(raw[1] for raw in written.messages)
+                own = (raw for raw in written.messages if not timestamps.is_question(raw))
+                self._sent[written.switch].update(raw[1] for raw in own)
 
     def counts(self, switches: Iterable[str]) -> list[MessageCounts]:
         """The three types that it names have the same numbers in all versions of OpenFlow."""

@@ -5,7 +5,7 @@ import pytest
 from ryu_bft.client.dashboard.app_activity import LOG_LINES, MessageRates, Rates, lines_of
 from ryu_bft.common import limits
 from ryu_bft.common.messages.hosting import Continuation, MessageCounts
-from ryu_bft.common.openflow import wire
+from ryu_bft.common.openflow import timestamps, wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.hosting.entries import AppOutput, Entry, Screened, Written
 from ryu_bft.replica.hosted.activity import CopyActivity
@@ -13,6 +13,7 @@ from ryu_bft.replica.hosted.activity import CopyActivity
 
 def test_a_message_counts_once_though_it_is_split_and_replayed():
     stream = wire.message(Type.PACKET_IN, bytes(40)) * 2 + wire.message(Type.PORT_STATUS)
+    stream += timestamps.timestamp(timestamps.HEARD, 1, wire.VERSION)
     sent = tuple(map(wire.message, (Type.FLOW_MOD, Type.PACKET_OUT, Type.PACKET_OUT)))
     activity = CopyActivity()
     for index, data in [(1, stream[:51]), (2, stream[51:]), (3, bytes(8))] * 2:

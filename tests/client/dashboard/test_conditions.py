@@ -5,11 +5,12 @@ from dataclasses import replace
 import pytest
 
 from ryu_bft.client.dashboard import timeline
-from ryu_bft.client.dashboard.conditions import Diagnosis
+from ryu_bft.client.dashboard.conditions import PartLookup
 from ryu_bft.client.survey import Status
 from ryu_bft.common.messages.health import Symptom
 from ryu_bft.common.topology.model import Link, Switch, Topology
 from ryu_bft.deployment.observe.problems import KINDS, judge
+from ryu_bft.hosting.status import AppStatus, ChildStatus
 
 LINK = "s1:1 - s2:2"
 PAIR = Topology(
@@ -19,7 +20,7 @@ STATUS = Status("obft", [], {}, 1, 0, 1, 1, 0, [], drained=[LINK])
 
 
 def drawn(*symptoms):
-    return Diagnosis(STATUS, judge(symptoms)).conditions(PAIR, ())
+    return PartLookup(STATUS, judge(symptoms)).conditions(PAIR, ())
 
 
 @pytest.mark.parametrize("kind", [k for k, it in KINDS.items() if it.part in ("guard", "switch")])
@@ -43,5 +44,14 @@ def test_nothing_is_up_or_drained_if_problems_may_go_unreported(kind):
 @pytest.mark.parametrize("kind", ["drain_failed", "drain_unfinished", "old_replicas", None])
 def test_only_a_finished_drain_is_logged_as_drained(kind):
     health = judge([Symptom(kind, LINK)] if kind else [])
-    faults = timeline.faults(replace(STATUS, health=health), {}, Diagnosis(STATUS, health))
+    faults = timeline.faults(replace(STATUS, health=health), {}, PartLookup(STATUS, health))
     assert (faults["drain", LINK].begun.title == f"{LINK} drained") == (kind is None)
+
+
+def test_a_copy_is_not_up_if_it_is_stuck_or_only_a_liar_says_so():
+    copies = [ChildStatus(f"c{n}", "running", 0, [], None, None) for n in (1, 2, 3)]
+    app = AppStatus(["app"], True, 1, 0, "first", "", True, ["s1"], [], copies)
+    health = judge([Symptom("copy_stopped", "c2"), Symptom("replica_convicted", "c3")])
+    found = PartLookup(replace(STATUS, app=app), health).conditions(PAIR, ())
+    assert [each.state for each in found.copies.values()] == ["up", "down", "unknown"]
+    assert [each.state for each in found.switches.values()] == ["up", "impaired"]

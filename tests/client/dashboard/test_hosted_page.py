@@ -76,7 +76,7 @@ def its_rules_are_those_of_the_switch(browser, net):
 
 
 def its_log_is_text_and_for_administrators(browser, net):
-    with Connection(Bundle(net.directory / "deployment/client1"), 10) as client:
+    with Connection(Bundle(net.directory / "deployment/client"), 10) as client:
         assert read_logs(client) == {}
     sees(browser, "#log", "packet in")
     browser.find_element("id", "log-source").send_keys("c3")

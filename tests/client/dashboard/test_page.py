@@ -10,6 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 from selenium.webdriver import ActionChains, Keys
 
+from ryu_bft import Client
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.dashboard.poller import Poller
 from ryu_bft.deployment.bundle import Bundle
@@ -160,6 +161,12 @@ class TestTheRouter:
         sees(browser, "#health", "OK")
         sees(browser, "#timeline li", "Resolved: The guard of s1")
 
+    def test_changes_are_listed_with_who_signed_them(self, browser, net):
+        with Client(net.directory, identity="client") as client:
+            client.reserve("h2", "h1", "7M")
+        sees(browser, "#changes tr:first-child", "client", "reserved 7", "from h2 to h1")
+        sees(browser, "#changes tr", "admin", "drain s2", "FAILED")
+
     def test_a_slow_replica_and_a_conviction_with_its_proof(self, browser, net):
         def under_load():
             """Lateness is forgiven with time, so it shows only while it goes on."""
@@ -241,7 +248,7 @@ def test_the_map_follows_the_topology_and_shows_what_is_drained(browser, tmp_pat
         assert sees(browser, "#subject", "3 switches, 2 links", "OBFT")
         net.cli("topology", "apply", "ring:4")
         assert sees(browser, "#subject", "4 switches, 4 links")
-        assert sees(browser, "body", "Topology changed", "add switch s4")
+        assert sees(browser, "#changes tr", "admin", "changed the topology", "s4")
         net.cli("drain", "s1", "s2")
         net.cli("drain", "s3")
         assert sees(browser, ".link.drained", "s1 → s2")

@@ -1,6 +1,7 @@
 // Asks the dashboard's server what it last read, once a second, and shows it.
 
 import { AppLog, showApp } from "./app.js";
+import { showChanges } from "./changes.js";
 import { showReplicas, showTimeline } from "./cluster.js";
 import { byId, counted, showText } from "./dom.js";
 import { showFigures } from "./figures.js";
@@ -61,15 +62,16 @@ class Page {
 
   async ask(network) {
     network ??= await get("network");
-    const [latest, flows, rules, log] = await Promise.all([
+    const [latest, changes, flows, rules, log] = await Promise.all([
       get("reading"),
+      get("changes"),
       get("flows", this.flows.query),
       network.is_hosting && get("rules", this.switches.query),
       network.is_hosting && get("log", this.log.query),
     ]);
     // The network has changed, or another cluster has taken this one's place.
     if ([latest, flows].some((each) => each.edition !== network.edition)) return this.ask();
-    return { ...latest, network, flows, rules, log };
+    return { ...latest, network, changes, flows, rules, log };
   }
 
   // In doubt, what was last read stays on the page, but nothing is drawn as up.
@@ -78,7 +80,7 @@ class Page {
     const verdict = showHealth(hasVerdict ? this.known.reading.health : null, doubt);
     showDoubt(doubt, this.known?.reading.time);
     if (!this.known) return;
-    const { network, reading, flows, rules, log } = this.known;
+    const { network, reading, changes, flows, rules, log } = this.known;
     const { status } = reading;
     const conditions = doubt ? NOTHING_KNOWN : reading.conditions;
     document.title = `${verdict} · ${network.topology.name} · ryu-bft`;
@@ -88,6 +90,7 @@ class Page {
     showFigures(reading, network, !doubt);
     showReplicas(status ?? { replicas: [], groups: {} }, network, conditions.replicas);
     showTimeline(reading.timeline);
+    showChanges(changes);
     this.flows.show(flows, network, Boolean(status));
     showCaption(network, reading.booked_bps, flows);
     if (network.is_hosting) {

@@ -92,6 +92,7 @@ export class NetworkMap {
         svg("g", {}, chosen),
         svg("g", {}, drawn.sort((a, b) => isAlarming(a) - isAlarming(b))),
         svg("g", {}, this.labels.map(label)),
+        this.badges.map((each) => badge(each, entry(conditions.replicas, each.name) ?? UNKNOWN)),
         switches.map((each) =>
           this.switch(
             each,
@@ -99,7 +100,6 @@ export class NetworkMap {
             scene.path.includes(each.name),
           ),
         ),
-        this.badges.map((each) => badge(each, entry(conditions.replicas, each.name) ?? UNKNOWN)),
       );
     });
     const midway = isNewPath && this.nodes.get(scene.path[scene.path.length >> 1]);
