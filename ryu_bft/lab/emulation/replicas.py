@@ -29,9 +29,9 @@ def start(
 ) -> None:
     manager = sys.executable, "-m", "ryu_bft.replica.manager", "ryu_bft.app"
     processes.start(bundle.name, (*manager, "--config-file", str(bundle / RYU_FILE)), node, env)
+    link = processes.log_path(f"{bundle.name}-app")
+    link.unlink(missing_ok=True)
     if is_hosting:
-        link = processes.log_path(f"{bundle.name}-app")
-        link.unlink(missing_ok=True)
         link.symlink_to(Path("..", bundle.parent.name, bundle.name, "state", APP_LOG))
 
 
