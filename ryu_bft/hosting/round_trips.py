@@ -80,7 +80,8 @@ class RoundTrips:
     def on_write(self, switch: str, raw: bytes, index: int, now: int) -> bytes:
         """Returns what to write before it. `index` is the journal entry's."""
         kinds = _ECHOES if self._is_forwarding else _PROBES
-        key = _key_of_probe(switch, raw) if raw[1:2] in kinds and switch in self._heard else None
+        may_be_probe = bytes(raw[1:2]) in kinds and switch in self._heard
+        key = _key_of_probe(switch, raw) if may_be_probe else None
         if key is None:
             return b""
         number, question = 1 + index % (2**32 - 1), b""
