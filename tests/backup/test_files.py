@@ -168,6 +168,7 @@ def test_the_history_goes_on_and_tells_of_the_restore(restored):
     )
     assert [(each.member, each.summary[:24]) for each in entries if each.kind == "admin"] == [
         ("admin", "set protocol=sbft"),
+        ("admin", "asked for a backup"),
         (None, "the cluster was restored"),
     ]
 

@@ -50,7 +50,6 @@ def test_with_the_router(tmp_path):
         restart_all(net)
         assert eventually(net.client.history).entries[: len(before)] == before
         assert net.json("history", "--flow", flow.id)["entries"][0]["member"] == "admin"
-        print(net.cli("history", "--rules").stdout)
 
 
 @pytest.mark.parametrize("with_restarts", [False, pytest.param(True, marks=pytest.mark.long)])

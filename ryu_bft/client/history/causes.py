@@ -137,6 +137,8 @@ def _cluster_change(cause: ChangeCause) -> str:
             return f"added the replica {replica.name} at {replica.address}"
         case charter.RemoveReplica(_, name):
             return f"removed the replica {name}"
+        case charter.Configure(_, None, None, None, ()):
+            return "asked for a backup"
         case charter.Configure(_, protocol, f, a, figures):
             given = ("protocol", protocol), ("max_byzantine", f), ("max_crashed", a)
             settings = [f"{name}={value}" for name, value in given if value is not None]
