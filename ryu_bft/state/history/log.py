@@ -67,10 +67,9 @@ class ChangeLog:
 
     def add(self, change: LoggedChange) -> None:
         shares = self._shares.setdefault(change.kind, {})
-        is_new = change.member not in shares
-        share = (
-            shares.setdefault(change.member, _MemberShare()) if is_new else shares[change.member]
-        )
+        if is_new := change.member not in shares:
+            shares[change.member] = _MemberShare()
+        share = shares[change.member]
         share.add(change.time, _encoded(change))
         size = max(self._room // len(shares), self._least_share)
         for each in shares.values() if is_new else (share,):
@@ -85,12 +84,8 @@ class ChangeLog:
                 end = len(sent)
                 rules = tuple([sent[at] for at in it.positions if at < end])
                 has_room = len(it.payload) <= limits.HISTORY_ANSWER_BYTES or it.kind == "admin"
-                answer = it.payload if has_room else b""
-                self.add(
-                    LoggedChange(
-                        it.requester, it.kind, it.counter, it.cause, answer, it.flows, rules
-                    )
-                )
+                request = it.requester, it.kind, it.counter, it.cause
+                self.add(LoggedChange(*request, it.payload if has_room else b"", it.flows, rules))
 
     def rows(self, wanted: HistorySelection) -> Iterator[bytes]:
         for share, dropped in self._every():
