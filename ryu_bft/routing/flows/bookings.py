@@ -126,6 +126,7 @@ class Bookings:
             else:
                 flows = old.learned_flows + sign
                 new = replace(old, learned_bps=old.learned_bps + change, learned_flows=flows)
+            # Only reservations call for a meter, or wait for room.
             if flow.reserved or old.reserved_bps or old.best_effort_meter or old.wanted_bps:
                 self._settle(hop.switch, hop.out_port, old, new)
             else:
