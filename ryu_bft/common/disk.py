@@ -26,7 +26,9 @@ def sync_directory(directory: Path) -> None:
         os.fsync(descriptor)
 
 
-def replace_file(path: Path, data: bytes, mode: int = 0o666, draft: Path | None = None) -> None:
+def replace_file(
+    path: Path, data: bytes | list[bytes], mode: int = 0o666, draft: Path | None = None
+) -> None:
     """Afterwards it holds the old bytes or the new ones, whatever happens.
 
     A file with a single writer can name its `draft`, so that crashes leave at most one behind.
@@ -34,7 +36,7 @@ def replace_file(path: Path, data: bytes, mode: int = 0o666, draft: Path | None 
     draft = draft or path.with_suffix(f".{os.getpid()}-{get_ident()}")
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
-            file.write(data)
+            file.writelines(data if isinstance(data, list) else [data])
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

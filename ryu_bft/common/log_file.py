@@ -73,8 +73,8 @@ class LogFile:
         self.close()
         pieces = _framed(entries)
         end = _PREFIX.size + sum(map(len, pieces))
-        data = b"".join([_prefix(end), *pieces])
-        disk.replace_file(self.path, data, 0o600, draft=self.path.with_suffix(".draft"))
+        draft = self.path.with_suffix(".draft")
+        disk.replace_file(self.path, [_prefix(end), *pieces], 0o600, draft)
         self._end = self._room_end = end
 
     def close(self) -> None:
