@@ -22,13 +22,12 @@ def docker(*arguments, check=True):
 
 
 class Stack:
-    def __init__(self):
-        self.project = f"ryu-bft-test-{os.getpid()}"
+    # No flow may expire, or a later test could not tell new rules from old.
+    def __init__(self, name="test", options="--topology ring:6 --option idle_seconds=3600"):
+        self.project = f"ryu-bft-{name}-{os.getpid()}"
         self.network = f"{self.project}_control"
         has_plugin = docker("compose", "version", check=False).returncode == 0
         self._compose = "docker compose" if has_plugin else "docker-compose"
-        # No flow may expire, or a later test could not tell new rules from old.
-        options = "--topology ring:6 --option idle_seconds=3600"
         self._env = {**os.environ, "COMPOSE_PROJECT_NAME": self.project, "RYU_BFT_INIT": options}
 
     def sh(self, script):

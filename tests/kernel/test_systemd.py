@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.gateway.rig import ALLOW_THE_GREETER, GREETER
 from tests.guard.test_existing_bridge import GUARDS, MEMBERS, OLD_BRIDGES, prepare
 from tests.guide import block
 from tests.rig import eventually
@@ -133,3 +134,21 @@ def test_the_units_run_a_network_and_mend_it_by_themselves(sh):
     journal = sh("journalctl")
     assert "c1 has stopped" in journal
     assert "Traceback" not in journal
+
+
+def test_a_hosted_app_listens_and_runs_a_program_through_the_gateways_unit(sh):
+    """One replica will do, and starts soonest."""
+    units = "ryu-bft-replica@c1 ryu-bft-gateway"
+    sh(f"rm -rf deployment /var/lib/ryu-bft; cp {GREETER} /opt/ryu-bft/greeter.py")
+    alone = "--topology linear:1 --host 10.20.0.1 --max-byzantine 0"
+    sh(f'here=$PWD; cd /opt/ryu-bft; ryu-bft init "$here/deployment" {alone} --ryu-app greeter.py')
+    sh(f"{ALLOW_THE_GREETER} deployment/gateway/member.toml")
+    for name in ("c1", "gateway"):
+        sh(block("useradd").replace("c1", name))
+    sh(f"cp /opt/ryu-bft/docker/systemd/*.service /etc/systemd/system; systemctl start {units}")
+    greeting = sh("curl -sS --retry 150 --retry-delay 1 --retry-all-errors telnet://10.20.0.1:7000")
+    assert greeting == "ryu-bft\n"
+    process = f"/proc/{sh('systemctl show --value -p MainPID ryu-bft-gateway').strip()}"
+    assert sh(f"ls {process}/root/var/lib/ryu-bft") == "gateway\n"
+    sh(f"systemctl stop {units}")
+    assert "the gateway has stopped" in sh("journalctl") and "Traceback" not in sh("journalctl")
