@@ -18,6 +18,7 @@ from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.records import Checkpoint
 from ryu_bft.common.messages.service import Role
 from ryu_bft.common.topology.surroundings import surroundings
+from ryu_bft.consensus.membership.committee import Committee
 from ryu_bft.deployment.bundle import MEMBER_FILE, Bundle, Deployment
 from ryu_bft.deployment.config import ClusterConfig, MemberConfig, read_config
 from ryu_bft.deployment.create import AUTHORITY, Founding, create_deployment
@@ -101,12 +102,7 @@ def _cluster_config(
     return replace(
         old,
         version=machine.level,
-        consensus=replace(
-            old.consensus,
-            protocol=charter.protocol,
-            max_byzantine=charter.max_byzantine,
-            max_crashed=charter.max_crashed,
-        ),
+        consensus=Committee(charter, old.consensus).under(charter).settings,
         addresses={name: str(address) for name, address in addresses.items()},
         assignment=replace(
             plan,

@@ -103,13 +103,30 @@ ryu_options = _all(
     click.option("--observe-links", is_flag=True, help="Short for --ryu-args=--observe-links."),
 )
 
+
+class _ProtocolChoice(click.Choice[str]):
+    """Also takes a plug-in's name, which is left for the lab to load."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if str(value).endswith(".py"):
+            self.fail(f"add the name of the class, as in {value}:MyProtocol", param, ctx)
+        return str(value) if ":" in str(value) else super().convert(value, param, ctx)
+
+
+protocol_option = click.option(
+    "--protocol",
+    type=_ProtocolChoice(PROTOCOL_NAMES, case_sensitive=False),
+    default=Settings().protocol,
+    show_default=True,
+    help="In the lab also a plug-in, as FILE.py:CLASS.",
+)
+
+policy_option = click.option(
+    "--policy", metavar="ilp|FILE.py:CLASS", help="What chooses the groups: the ILP, or a plug-in."
+)
+
 agreement_options = _all(
-    click.option(
-        "--protocol",
-        type=click.Choice(PROTOCOL_NAMES, case_sensitive=False),
-        default=Settings().protocol,
-        show_default=True,
-    ),
+    protocol_option,
     click.option("--replicas", type=int, help="Default: 3F + 2A + 1."),
     click.option(
         "--max-byzantine", type=click.IntRange(0), default=1, metavar="F", show_default=True

@@ -37,7 +37,7 @@ def read_configuration(connection: Connection) -> Configuration:
     survey, bundle = connection.survey(), connection.bundle
     charter, plan = survey.committee.charter, survey.plan(bundle)
     options = bundle.config.application.options | network.read_blueprint(connection).options
-    settings: dict[str, Any] = {"protocol": charter.protocol}
+    settings: dict[str, Any] = {"protocol": survey.committee.settings.protocol}
     settings |= {key: getattr(charter, field) for key, field in _FAULTS.items()}
     settings |= {key: getattr(plan, key) for key in GENERAL}
     for kind in PER_MEMBER:
@@ -90,6 +90,8 @@ def _request(changes: Mapping[str, Any], founding: Settings) -> Configure:
             figures.append((key, _text(value)))
         else:
             raise InputError(_unknown(key))
+    if founding.is_plug_in and fields.get("protocol") == founding.protocol:
+        raise InputError("only a new cluster can take up a plug-in; name a built-in protocol")
     request = Configure(0, figures=tuple(figures), **fields)
     try:
         return msgspec.msgpack.decode(encode(request), type=Configure)

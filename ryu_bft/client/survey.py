@@ -219,7 +219,7 @@ class Survey:
 
     def groups(self, deployment: Deployment) -> dict[str, list[str]]:
         committee = self.committee
-        if committee.settings.protocol == "mpbft":
+        if not committee.settings.has_groups:
             # Its one group is everyone who is still listened to.
             active = [name for name in committee.replicas if self.state_of(name) == "active"]
             return dict.fromkeys(self.requesters(), active)

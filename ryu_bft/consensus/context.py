@@ -33,7 +33,6 @@ from ryu_bft.consensus.protocols.obft import Obft
 from ryu_bft.consensus.protocols.one_round import OneRound
 from ryu_bft.consensus.protocols.protocol import Protocol
 from ryu_bft.consensus.protocols.sbft import Sbft
-from ryu_bft.consensus.protocols.voting import Voting
 from ryu_bft.consensus.timers import AdaptiveTimers
 
 PROTOCOLS: dict[str, type[Protocol]] = {"mpbft": Mpbft, "sbft": Sbft, "obft": Obft}
@@ -59,7 +58,9 @@ class Context:
         clock: Clock,
         timers: AdaptiveTimers,
         outbox: Outbox,
+        plug_in: type[Protocol] | None = None,
     ) -> None:
+        self._plug_in = plug_in
         self.machine, self.listener = machine, listener
         self.keys, self.clock, self.timers, self.outbox = keys, clock, timers, outbox
         self.membership = LocalMembership(committee, keys, outbox)
@@ -113,25 +114,26 @@ class Context:
         groups, trust = self.groups, self.trust
         keys, clock, timers, outbox = self.keys, self.clock, self.timers, self.outbox
         intake, executor, quorums = self.intake, self.executor, committee.quorums
-        is_one_round = self.machine.only_orders and not committee.settings.paper
-        kind = OneRound if is_one_round else PROTOCOLS[committee.settings.protocol]
-        groups.are_merged = issubclass(kind, Mpbft)
+        kind = self._protocol()
+        groups.are_merged = not kind.has_groups
         audience = partial(kind.audience, groups)
         wants = partial(Wants, number, membership, clock, timers)
-        voting = Voting(
+        voting = kind.voting_type(
             number, audience, intake.gate, membership, trust, keys, clock, timers, outbox
         )
         outcomes = rules.outcomes(
             number, is_behind, wants(), executor, membership, trust, clock, timers, outbox
         )
+        certifying = kind.certifying(quorums)
         payload_store = rules.payload_store(
-            number, quorums, voting.ledger, wants(), intake, trust, keys, clock, outbox
+            number, certifying, voting.ledger, wants(), intake, trust, keys, clock, outbox
         )
+        parts = voting, outcomes, intake, executor, groups, membership, trust
         return Epoch(
             self.machine.level,
             batching,
             committee,
-            kind(voting, outcomes, intake, executor, groups, membership, trust, clock, outbox),
+            kind(*parts, benched, clock, timers, outbox),
             payload_store,
             Complainers(voting, membership, keys, outbox),
             Closing(number, payload_store, benched, membership, trust, keys, clock, timers, outbox),
@@ -141,3 +143,10 @@ class Context:
             timers,
             outbox,
         )
+
+    def _protocol(self) -> type[Protocol]:
+        settings = self.committee.settings
+        if self._plug_in and settings.is_plug_in:
+            return self._plug_in
+        is_one_round = self.machine.only_orders and not settings.paper
+        return OneRound if is_one_round else PROTOCOLS[settings.protocol]

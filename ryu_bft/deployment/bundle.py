@@ -105,6 +105,7 @@ class Deployment:
             [(s.name, s.dpid) for s in topology.switches],
             [(k.a, k.b, k.a_port, k.b_port, k.capacity_bps, k.delay_ms) for k in topology.links],
             [(h.name, h.switch, h.port, h.mac, h.ip, h.ip6) for h in topology.hosts],
+            *filter(None, [self.config.plug_in_sha256]),
             *([self.config.version] if self.config.version > levels.LOWEST else []),
             *(
                 (h.name, h.prefix, h.pinned, h.part_of)
@@ -240,7 +241,7 @@ class Bundle(Deployment):
 
 def load_factory(spec: str) -> Callable[..., Application]:
     source, _, name = spec.rpartition(":")
-    load = _import_file if source.endswith(".py") else importlib.import_module
+    load = import_file if source.endswith(".py") else importlib.import_module
     try:
         factory: Callable[..., Application] = getattr(load(source), name)
     except Exception as error:
@@ -259,8 +260,8 @@ def anchor_factory(spec: str) -> str:
     return f"{os.path.abspath(source)}:{name}" if source.endswith(".py") else spec
 
 
-def _import_file(path: str) -> ModuleType:
-    name = f"application_{sha256(os.fsencode(os.path.abspath(path))).hexdigest()[:12]}"
+def import_file(path: str, version: str = "") -> ModuleType:
+    name = f"application_{sha256(os.fsencode(os.path.abspath(path))).hexdigest()[:12]}{version}"
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None

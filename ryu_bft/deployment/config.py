@@ -63,6 +63,8 @@ class ClusterConfig(_Section, frozen=True):
     version: int = levels.HIGHEST
     deployment: str = ""
     consensus: Settings = field(default_factory=Settings)
+    # Of the file that `consensus.protocol` names, if that is a plug-in.
+    plug_in_sha256: str | None = None
     addresses: dict[str, str] = {}
     application: ApplicationConfig = field(default_factory=ApplicationConfig)
     assignment: AssignmentConfig = field(default_factory=AssignmentConfig)
@@ -171,6 +173,8 @@ def _explain(problem: str) -> str:
         close = difflib.get_close_matches(unknown[1], set(known) - {unknown[1]}, n=1)
         remedy = f"did you mean `{close[0]}`?" if close else "remove it, or move it to its section"
         return f"{problem}; {remedy}"
+    if "; use one of" in problem:
+        return problem
     if choice := re.fullmatch(r"Invalid enum value .*[`.](\w+)`", problem, re.DOTALL):
         for section in sections:
             if values := get_args(section.__annotations__.get(choice[1])):

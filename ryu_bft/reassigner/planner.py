@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import msgspec
@@ -12,8 +13,8 @@ from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.topology.model import Topology
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.deployment.bundle import Deployment
-from ryu_bft.reassigner.problem import Problem
-from ryu_bft.reassigner.solve import nearest, solve
+from ryu_bft.reassigner.problem import Groups, Problem
+from ryu_bft.reassigner.solve import Solution, nearest, solve
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,9 @@ DRIFT_SHARE, DRIFT_RATE = 0.25, 5.0
 PROBATION_SECONDS = 1.5
 # Stands for the delay across a gap in the network.
 _UNREACHABLE_MS = 1e6
+
+# From a problem and the present groups.
+Policy = Callable[[Problem, Groups], Solution]
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,10 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, deployment: Deployment) -> None:
+    def __init__(self, deployment: Deployment, policy: Policy | None = None) -> None:
+        """The lab may give a `policy`, to take the place of the ILP."""
         self.plan: Plan | None = None
+        self._policy = policy
         self._deployment = deployment
         self._config = deployment.config.assignment
         self._delays = delays_ms(deployment.topology)
@@ -60,7 +66,7 @@ class Planner:
         size = committee.quorums.group
         if committee.settings.shrink:
             size = committee.quorums.shrunk_group(len(survey.proofs), len(survey.suspected))
-        if committee.settings.protocol == "mpbft":
+        if not committee.settings.has_groups:
             size = len(active)
         if not (active and loads):
             return None
@@ -113,13 +119,8 @@ class Planner:
         current: dict[str, list[str]],
         reason: str,
     ) -> Plan:
-        started, limit = time.monotonic(), self._config.time_limit
-        problem, is_feasible = self._problem(replicas, size, loads), True
-        try:
-            solution = solve(problem, time_limit=limit, current=current)
-        except RyuBftError as cause:
-            log.warning("no assignment fits, so the nearest one is used: %s", cause)
-            solution, is_feasible = nearest(problem, current, limit), False
+        started = time.monotonic()
+        solution, is_feasible = self._choose(self._problem(replicas, size, loads), current)
         seconds = time.monotonic() - started
         log.info(
             "new groups of %d (%s): objective %d, by %s in %.0f ms",
@@ -127,6 +128,18 @@ class Planner:
         )
         groups = {name: list(group) for name, group in solution.groups.items()}
         return Plan(groups, loads, replicas, size, is_feasible, solution.objective, seconds)
+
+    def _choose(self, problem: Problem, current: Groups) -> tuple[Solution, bool]:
+        """The groups, and whether they meet every constraint."""
+        if self._policy:
+            solution = self._policy(problem, current)
+            return solution, problem.allows(solution.groups)
+        limit = self._config.time_limit
+        try:
+            return solve(problem, time_limit=limit, current=current), True
+        except RyuBftError as cause:
+            log.warning("no assignment fits, so the nearest one is used: %s", cause)
+            return nearest(problem, current, limit), False
 
     def _problem(self, replicas: list[str], size: int, loads: dict[str, float]) -> Problem:
         config = self._config

@@ -18,7 +18,7 @@ from ryu_bft.deployment.observe.http import serve_metrics
 from ryu_bft.deployment.observe.lifecycle import Shutdown
 from ryu_bft.deployment.observe.logs import Throttle
 from ryu_bft.deployment.observe.metrics import Sample
-from ryu_bft.reassigner.planner import Planner
+from ryu_bft.reassigner.planner import Planner, Policy
 from ryu_bft.state.blueprint import Blueprint, Revision
 
 log = logging.getLogger(__name__)
@@ -27,9 +27,9 @@ POLL_SECONDS, TOPOLOGY_SECONDS = 0.25, 2.0
 
 
 class Reassigner:
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, bundle: Bundle, policy: Policy | None = None) -> None:
         self._bundle = bundle
-        self._planner = Planner(bundle)
+        self._planner = Planner(bundle, policy)
         self._connection = Connection(bundle, timeout=1.0)
         self._wanted: Assignment | None = None
         self._level1 = Level1Publisher(self._connection.requester)

@@ -36,6 +36,7 @@ from ryu_bft.consensus.membership.committee import Cluster, members_of
 from ryu_bft.consensus.membership.groups import REQUESTER_ROLES
 from ryu_bft.consensus.outbox import Event, Outbox
 from ryu_bft.consensus.peers.scoring import CHECK, WASTE
+from ryu_bft.consensus.protocols.protocol import Protocol
 from ryu_bft.consensus.timers import AdaptiveTimers
 from ryu_bft.replica.announcer import CharterAnnouncer
 from ryu_bft.replica.backups import BackupServer
@@ -55,7 +56,19 @@ _ASKING_ROLES = (*REQUESTER_ROLES, "reassigner")
 class Node:
     """Give it messages with `receive`, then call `step`; and call `step` again by `alarm`."""
 
-    def __init__(self, cluster: Cluster, name: str, seed: bytes, machine: Machine, nonce: int):
+    def __init__(
+        self,
+        cluster: Cluster,
+        name: str,
+        seed: bytes,
+        machine: Machine,
+        nonce: int,
+        plug_in: type[Protocol] | None = None,
+    ) -> None:
+        """Only the lab loads a `plug_in`, so nothing that a replica is told can make it do so."""
+        if plug_in is None:
+            cluster.settings.refuse_plug_in()
+        self.own_messages = plug_in.messages if plug_in else ()
         self.name = name
         self.machine = machine
         keys = cluster.keyring(name, seed, machine.roster)
@@ -65,7 +78,7 @@ class Node:
         self.charter_history = CharterHistory(cluster)
         self._announcer = CharterAnnouncer(self.charter_history, clock, timers, outbox)
         self.delivery = Delivery(machine, keys, clock, timers, outbox)
-        self.ctx = Context(committee, machine, self.delivery, keys, clock, timers, outbox)
+        self.ctx = Context(committee, machine, self.delivery, keys, clock, timers, outbox, plug_in)
         self._level1 = Level1Replica(machine, self.ctx.groups, self.ctx.membership, keys, outbox)
         self.consensus = Consensus(self.ctx, self.charter_history, nonce, self._level1)
         self._backups = BackupServer(machine, keys, clock)

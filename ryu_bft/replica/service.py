@@ -7,6 +7,8 @@ import time
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.health import Checkup, GuardReport
+from ryu_bft.consensus.protocols.protocol import Protocol
+from ryu_bft.consensus.settings import title_of
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.deployment.observe import metrics
@@ -67,12 +69,18 @@ _ABOUT_THE_APP = {
 
 
 class ReplicaService:
-    def __init__(self, bundle: Bundle, reactor: Reactor, openflow: OpenFlowSide) -> None:
+    def __init__(
+        self,
+        bundle: Bundle,
+        reactor: Reactor,
+        openflow: OpenFlowSide,
+        plug_in: type[Protocol] | None = None,
+    ) -> None:
         self._reactor = reactor
         self._store = Store(bundle.state)
         records = self._store.load(bundle.name, bundle.fingerprint)
-        machine = bundle.machine()
-        self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, secrets.randbits(62))
+        machine, nonce = bundle.machine(), secrets.randbits(62)
+        self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, nonce, plug_in)
         self.node.restore(records, time.monotonic())
         self._transport = Transport(reactor, bundle, self.node, openflow, self.deliver)
         self._presence = Presence(reactor, self._transport.links)
@@ -90,7 +98,7 @@ class ReplicaService:
         self._slow: set[str] = set()
         serve_metrics(reactor, bundle, self._samples, self.node.why_not_ready)
         vitals = self.node.vitals()
-        protocol = vitals.protocol.upper()
+        protocol = title_of(vitals.protocol)
         log.info("%s starts in epoch %d, running %s", bundle.name, vitals.epoch, protocol)
         if vitals.is_rejoining:
             log.warning("%s had no store: it votes only once its peers have moved on", bundle.name)

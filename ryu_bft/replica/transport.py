@@ -201,9 +201,8 @@ class Transport:
             log.warning("lost %s: %s", link.name, reason)
 
     def _from_peer(self, link: SocketLink, raw: bytes) -> None:
-        if (
-            message := codec.read_peer(raw, self._node.ctx.committee.quorums.n, self._level)
-        ) is None:
+        replicas, own = self._node.ctx.committee.quorums.n, self._node.own_messages
+        if (message := codec.read_peer(raw, replicas, self._level, own)) is None:
             return
         # If the last answer is still on its way, the peer asks again when it must.
         if not (isinstance(message, _FETCHING) and link.queued > limits.FETCH_BACKLOG_BYTES):

@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
+from ryu_bft.cli.options import policy_option, protocol_option
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.common.errors import InputError
 from ryu_bft.consensus.quorums import Quorums
-from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.deployment.bundle import load_factory
 from ryu_bft.lab.simulation.campaign import REACH, Summary, run_seeds
 from ryu_bft.lab.simulation.options import Options
@@ -23,7 +23,7 @@ _BY_SEED = "By default each seed chooses."
 
 
 @click.command()
-@click.option("--protocol", type=click.Choice(PROTOCOL_NAMES), default="obft", show_default=True)
+@protocol_option
 @click.option(
     "--replicas",
     type=click.IntRange(min=1),
@@ -46,6 +46,14 @@ _BY_SEED = "By default each seed chooses."
 @click.option(
     "--hosted/--no-hosted", default=None, help="Host an app. By default, in every fourth seed."
 )
+@click.option(
+    "--fault",
+    "liars",
+    multiple=True,
+    metavar="KIND|FILE.py:CLASS",
+    help=f"One replica lies so. It can be repeated. {_BY_SEED}",
+)
+@policy_option
 @json_option
 def simulate(
     seeds: str, jobs: int | None, trace: bool, application: str | None, as_json: bool, **fixed: Any
@@ -54,13 +62,19 @@ def simulate(
 
     Needs no root and no switches. Exits with 1 if any seed shows a violation.
     """
+    fixed["liars"] = liars = fixed["liars"] or None
+    if liars and liars[1:] and fixed["max_byzantine"] is None:
+        fixed["max_byzantine"] = len(liars)
     chosen, options = _parse_seeds(seeds), Options(**fixed)
+    options.check_names()
     if trace and chosen[1:]:
         raise InputError(f"--trace follows one seed: add --seeds {chosen.start}")
     if options.hosted and application:
         raise InputError("--hosted runs an app of its own: leave out either it or --application")
     f, a = options.max_byzantine or 0, options.max_crashed or 0
     Quorums(options.replicas or 3 * f + 2 * a + 1, f, a)
+    if liars and options.max_byzantine is not None and len(liars) > f:
+        raise InputError(f"--fault makes more than {f} replicas lie; raise --max-byzantine")
     if application:
         options = replace(options, application=load_factory(application))
 
@@ -104,9 +118,11 @@ def _replay_command(options: Options, application: str | None, seed: int) -> str
         "--max-byzantine": options.max_byzantine,
         "--max-crashed": options.max_crashed,
         "--application": application,
+        "--policy": options.policy,
         "--seeds": seed,
     }
     words = [str(word) for pair in flags.items() if pair[1] is not None for word in pair]
+    words += [word for kind in options.liars or () for word in ("--fault", kind)]
     if options.paper is not None:
         words.append("--paper" if options.paper else "--no-paper")
     if options.hosted is not None:

@@ -73,6 +73,7 @@ def init(
     directory = directory or named or Path("deployment")
     cluster["replicas"] = cluster["replicas"] or len(hosts) or None
     choices, network = ClusterChoices(cluster), load_topology(topology, warn)
+    choices.settings.refuse_plug_in()
     replicas = replica_names(choices.replicas)
     addresses = replica_addresses(replicas, hosts or ("127.0.0.1",) * len(replicas))
     roles: list[tuple[str, Role]] = [(name, "replica") for name in replicas]

@@ -15,14 +15,17 @@ from ryu_bft.cli.options import (
     fault_option,
     pairs,
     parse_fault,
+    policy_option,
     topology_option,
 )
 from ryu_bft.cli.output import progress, warn
 from ryu_bft.common.topology.load import load_for_emulation
+from ryu_bft.consensus.settings import title_of
 from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
+from ryu_bft.lab.plug_ins.loading import ILP
 
 _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 
@@ -32,6 +35,7 @@ _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 @click.option("--mac", is_flag=True, help="As in Mininet: h1 is 00:00:00:00:00:01, and so on.")
 @click.option("--arp", is_flag=True, help="As in Mininet: hosts know each other without ARP.")
 @cluster_options
+@policy_option
 @fault_option
 @click.option(
     "--speed",
@@ -58,6 +62,7 @@ def emulate(
     topology: str,
     mac: bool,
     arp: bool,
+    policy: str | None,
     faults: tuple[str, ...],
     speeds: tuple[str, ...],
     control: str,
@@ -86,6 +91,7 @@ def emulate(
         speeds=convert("--speed", pairs("--speed", speeds), _Speeds),
         is_verbose=verbose,
         conditions=conditions,
+        policy=policy or ILP,
     )
     planned_faults = [parse_fault(text) for text in faults]
     for replica, kind in planned_faults:
@@ -96,7 +102,7 @@ def emulate(
     with Emulation(plan, directory, progress) as emulation:
         for replica, kind in planned_faults:
             emulation.fault(replica, kind)
-        network, protocol = emulation.network, plan.settings.protocol.upper()
+        network, protocol = emulation.network, title_of(plan.settings.protocol)
         progress(
             f"ready: {protocol}, {plan.replica_count} replicas, {control} control, "
             f"{network.datapath} datapath; link delay: {network.delay_method}"

@@ -7,6 +7,7 @@ import click
 
 from ryu_bft.client.connection import Connection
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.deployment.bundle import anchor_factory
 from ryu_bft.deployment.emulations import find_emulation
 from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.lab.emulation.access import exec_in_node
@@ -74,21 +75,30 @@ def fault(directory: Path | None, replica: str, kind: str) -> None:
     """Make a replica fail, lie, or recover.
 
     \b
-    kill, restart    SIGKILL; then start it again, as a correct replica
-    freeze, thaw     SIGSTOP; SIGCONT
-    wipe             restart it without its disk
-    silent, slow     it sends nothing, or sends everything late
-    wrong-path       it points every flow at the wrong port
-    rogue-flow       unasked, it sends a drop-all rule, a table wipe and a packet-out
-    equivocate       it votes for everything, and tells peers different things
-    replay           it sends old messages again
-    bad-coordinator  it rigs the closing of the epochs that it coordinates
-    false-state      it offers a forged state to peers that catch up
-    none             it stops misbehaving; a conviction stays
+    kill, restart     SIGKILL; then start it again, as a correct replica
+    freeze, thaw      SIGSTOP; SIGCONT
+    wipe              restart it without its disk
+    silent, slow      it sends nothing, or sends everything late
+    wrong-path        it points every flow at the wrong port
+    rogue-flow        unasked, it sends a drop-all rule, a wipe and a packet
+    equivocate        it votes for everything, and tells peers different things
+    replay            it sends old messages again
+    garble            it changes one field of each message, and signs that
+    withhold          it never votes, and keeps its outcomes to itself
+    spoil-vote        it votes to one peer only, with a bad signature
+    bad-coordinator   it rigs the closing of the epochs that it coordinates
+    mute-coordinator  it proposes nothing when it is to coordinate
+    cunning           it withholds, but behaves for as long as it is avoided
+    phantom           its reports name runs and requests that it never supplies
+    false-word        it vouches for a false outcome, before anyone else
+    false-state       it offers a forged state to peers that catch up
+    echo              it offers another's checkpoint, and never serves it
+    FILE.py:CLASS     your own attack; see docs/plug-ins.md
+    none              it stops misbehaving; a conviction stays
 
     The first four also take `reassigner`, `gateway`, or a switch's name for its guard.
     """
-    call(find_emulation(directory), "fault", replica, kind)
+    call(find_emulation(directory), "fault", replica, anchor_factory(kind))
     click.echo(f"{replica}: {kind}")
 
 

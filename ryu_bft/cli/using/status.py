@@ -15,6 +15,7 @@ from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.proofs import describe, verify_proof, write_proof
 from ryu_bft.client.survey import ReplicaStatus, Status
 from ryu_bft.common.errors import RyuBftError
+from ryu_bft.consensus.settings import title_of
 from ryu_bft.deployment.locate import find_deployment
 from ryu_bft.deployment.observe.problems import ClusterHealth
 from ryu_bft.hosting.failures.explain import TROUBLES
@@ -54,7 +55,7 @@ def _print_status(found: Status) -> None:
     assert found.health is not None
     _print_health(found.health)
     click.echo(
-        f"{found.protocol.upper()} with n = {len(found.replicas)}, f = {found.max_byzantine}, "
+        f"{title_of(found.protocol)} with n = {len(found.replicas)}, f = {found.max_byzantine}, "
         f"a = {found.max_crashed}, at level {found.level}. Further faults that it can bear: "
         f"{found.faults_left}, of which Byzantine: {found.byzantine_left}.\n"
     )

@@ -13,6 +13,7 @@ from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Report
 from ryu_bft.common.messages.evidence import Proof, Seal
 from ryu_bft.common.messages.voting import Output
+from ryu_bft.consensus.settings import title_of
 from ryu_bft.deployment.observe.problems import HealthProblem
 from ryu_bft.hosting.status import AppStatus
 
@@ -84,7 +85,7 @@ def trouble(problem: HealthProblem) -> Fault:
 
 def amended(status: Status) -> TimelineEntry:
     names = ", ".join(replica.name for replica in status.replicas)
-    rules = f"{status.protocol.upper()} with f = {status.max_byzantine}, a = {status.max_crashed}"
+    rules = f"{title_of(status.protocol)} with f = {status.max_byzantine}, a = {status.max_crashed}"
     joining = f" Catching up: {', '.join(status.learners)}." if status.learners else ""
     return TimelineEntry("note", "Cluster changed", f"{rules}, on {names}.{joining}")
 

@@ -17,6 +17,8 @@ from ryu_bft.common.messages.base import (
 )
 
 ProtocolName = Literal["mpbft", "sbft", "obft"]
+# A charter never names a file. This stands for the plug-in that a lab's cluster was founded with.
+CharteredProtocol = Literal[ProtocolName, "plug-in"]
 _Faults = Annotated[int, Meta(ge=0, le=limits.REPLICAS)]
 _Word = Annotated[str, Meta(max_length=96, pattern=r"\A[!-~]+\Z")]
 # One of the REASSIGNER's inputs, such as ("capacity.c1", "800").
@@ -34,7 +36,7 @@ class Charter(Digested, frozen=True):
     """The replicas, and the faults that they bear. The founders' is number 0."""
 
     number: Natural
-    protocol: ProtocolName
+    protocol: CharteredProtocol
     max_byzantine: _Faults
     max_crashed: _Faults
     replicas: Annotated[tuple[ListedReplica, ...], Meta(max_length=limits.REPLICAS)]

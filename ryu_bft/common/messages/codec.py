@@ -1,6 +1,7 @@
 """Turns bytes into messages. Each kind of link has its own decoder, so a role cannot even
 express what is not its job."""
 
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -31,6 +32,7 @@ class MalformedError(Exception):
 
 class Decoder:
     def __init__(self, *kinds: Any) -> None:
+        self.kinds = kinds
         union = kinds[0]
         for kind in kinds[1:]:
             union |= kind
@@ -84,6 +86,12 @@ from_stranger = Decoder(Succession, Knows)
 from_store = Decoder(Record)
 
 
+@cache
+def from_peer_with(own: tuple[type[Message], ...]) -> Decoder:
+    """For a protocol that has messages of its `own`."""
+    return Decoder(*from_peer.kinds, *own)
+
+
 def peer_frame(replicas: int, level: int) -> int:
     """How long any message from a peer may be."""
     reports = 0 if levels.DIGEST_REPORTS.at(level) else (replicas + 2) * limits.REPORT_BYTES
@@ -109,10 +117,12 @@ def peer_limit(raw: bytes, replicas: int, level: int) -> int:
     return limits.REQUEST_BYTES + limits.KIB if kind == b"Forward" else 2 * limits.RUN_BYTES
 
 
-def read_peer(raw: bytes, replicas: int, level: int) -> Message | None:
+def read_peer(
+    raw: bytes, replicas: int, level: int, own: tuple[type[Message], ...] = ()
+) -> Message | None:
     """None for what only an earlier level allows: its sender may not have caught up yet."""
     if len(raw) <= peer_limit(raw, replicas, level):
-        return from_peer(raw)
+        return from_peer_with(own)(raw) if own else from_peer(raw)
     if len(raw) <= peer_limit(raw, replicas, levels.LOWEST):
         return None
     raise MalformedError(f"{len(raw)} bytes are too many for a message of its type")

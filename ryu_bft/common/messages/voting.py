@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Digest, Digested, Message, Natural, Signed, once
@@ -67,6 +68,16 @@ class InEpoch(Message, frozen=True):
     """A message between replicas that means something in one epoch only."""
 
     epoch: Natural
+
+
+class ProtocolMessage(InEpoch, frozen=True, kw_only=True, tag=lambda name: f"+{name}"):
+    """A plug-in's own. It may have a built-in one's name, and gets its epoch when it is sent."""
+
+    epoch: Natural = 0
+
+    def ballots(self) -> dict[str, Vote | Confirm]:
+        """By the name of their field."""
+        return {name: x for name, x in asdict(self).items() if isinstance(x, Vote | Confirm)}
 
 
 class PrePrepare(InEpoch, frozen=True):

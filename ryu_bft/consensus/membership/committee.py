@@ -24,7 +24,7 @@ class Committee:
     def under(self, charter: Charter) -> "Committee":
         settings = replace(
             self.settings,
-            protocol=charter.protocol,
+            protocol=self.settings.protocol if charter.protocol == "plug-in" else charter.protocol,
             max_byzantine=charter.max_byzantine,
             max_crashed=charter.max_crashed,
         )
@@ -51,7 +51,8 @@ def founding_charter(settings: Settings, founders: Iterable[Member]) -> Charter:
     replicas = tuple(
         ListedReplica(each.name, each.key) for each in founders if each.role == "replica"
     )
-    return Charter(0, settings.protocol, settings.max_byzantine, settings.max_crashed, replicas)
+    faults = settings.max_byzantine, settings.max_crashed
+    return Charter(0, settings.chartered_protocol, *faults, replicas)
 
 
 def with_keys(charter: Charter, members: Iterable[Member]) -> Charter:

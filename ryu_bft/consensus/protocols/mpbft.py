@@ -12,6 +12,8 @@ from ryu_bft.consensus.protocols.sequencer import Sequenced
 
 
 class Mpbft(Sequenced):
+    has_groups = False
+
     def receive(self, sender: str, message: Message) -> None:
         if isinstance(message, Prepare):
             if message.run and self.voting.hear(message.run, sender):

@@ -1,7 +1,7 @@
 """What a protocol adds to the shared voting: how runs come about, and how they are applied."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import ClassVar
 
 from ryu_bft.common.messages.base import Message
@@ -17,6 +17,8 @@ from ryu_bft.consensus.peers.trust import Trust
 from ryu_bft.consensus.pool import Waiting
 from ryu_bft.consensus.protocols.intake import Intake
 from ryu_bft.consensus.protocols.voting import Voting
+from ryu_bft.consensus.quorums import Quorums
+from ryu_bft.consensus.timers import AdaptiveTimers
 
 
 class Protocol(ABC):
@@ -24,6 +26,11 @@ class Protocol(ABC):
 
     # The kinds of record that nothing rests on, so that they need no sync of their own.
     deferred_records: ClassVar[tuple[type, ...]] = (Decision,)
+    # Otherwise the one group is everyone.
+    has_groups: ClassVar[bool] = True
+    # A plug-in has messages of its own, and counts the votes itself.
+    messages: ClassVar[tuple[type[Message], ...]] = ()
+    voting_type: ClassVar[type[Voting]] = Voting
 
     def __init__(
         self,
@@ -34,10 +41,13 @@ class Protocol(ABC):
         groups: Groups,
         membership: LocalMembership,
         trust: Trust,
+        benched: Collection[str],
         clock: Clock,
+        timers: AdaptiveTimers,
         outbox: Outbox,
     ) -> None:
         self.epoch = voting.epoch
+        self.benched, self.timers = benched, timers
         self.outcomes = outcomes
         self.voting = voting
         self.ledger = self.voting.ledger
@@ -71,6 +81,11 @@ class Protocol(ABC):
     def audience(groups: Groups, entry: RunState) -> Iterable[str]:
         """Who counts the votes for this run."""
         return groups.everyone
+
+    @classmethod
+    def certifying(cls, quorums: Quorums) -> Quorums:
+        """The thresholds by which a closing judges the certificates in its reports."""
+        return quorums
 
     def is_proposed_by_group(self, entry: RunState) -> bool:
         """Groups only propose, so a witness will do, and a silent member costs no stall."""

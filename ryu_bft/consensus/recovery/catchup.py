@@ -98,7 +98,7 @@ class CatchUp:
         ahead = [peer for peer in ahead if peer in self.progress and peer in self._membership.peers]
         helpful = [peer for peer in ahead if self._has_log(peer, mine.epoch)]
         if (
-            self._membership.committee.settings.protocol == "mpbft"
+            not self._membership.committee.settings.has_groups
             and self._clock.now < executed_at + self._timers.timeout / 2
         ):
             # It is only slow, and everyone is to execute.

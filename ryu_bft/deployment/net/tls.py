@@ -86,9 +86,10 @@ class Tls:
         elif raw != member.key:
             link.close(f"{name} uses a key that is not its current one")
         elif speaks is None:
+            plug_in = "protocol plug-in, " if self._bundle.config.consensus.is_plug_in else ""
             link.close(
-                f"{name} has another topology or cluster.toml, or a build that does not speak "
-                f"level {level}"
+                f"{name} has another {plug_in}topology or cluster.toml, or a build that does not "
+                f"speak level {level}"
             )
         elif speaks < level:
             link.close(too_old(name, speaks, level))

@@ -12,7 +12,7 @@ from ryu_bft.client.cables import read_cables
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.hosted import read_app
 from ryu_bft.common.errors import InputError, RyuBftError
-from ryu_bft.deployment.bundle import Bundle
+from ryu_bft.deployment.bundle import Bundle, anchor_factory
 from ryu_bft.deployment.create import ADMIN, AUTHORITY, REASSIGNER
 from ryu_bft.deployment.locate import DEPLOYMENT
 from ryu_bft.hosting.spec import FACTORY
@@ -21,6 +21,7 @@ from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.lab.emulation.sandbox import outside_network
+from ryu_bft.lab.plug_ins.loading import ILP
 
 READY_SECONDS = 120.0
 # Nobody knows when a hosted app has set its switches up, so it gets this long.
@@ -111,7 +112,13 @@ class ControlPlane:
             places = self.bundles / plan.gateway, outside_network(), *pids
             self._start(plan.gateway, (*module, *map(str, places)))
         if plan.with_reassigner:
-            self._start(REASSIGNER, (*_RYU_BFT, "reassigner", str(self.bundles / REASSIGNER)))
+            self._start(REASSIGNER, self._reassigner_command())
+
+    def _reassigner_command(self) -> Sequence[str]:
+        bundle, policy = str(self.bundles / REASSIGNER), anchor_factory(self.plan.policy)
+        if policy == ILP:
+            return *_RYU_BFT, "reassigner", bundle
+        return sys.executable, "-m", "ryu_bft.lab.emulation.reassigner", bundle, policy
 
     def _start(self, name: str, argv: Sequence[str], node: str | None = None) -> None:
         self.processes.start(name, argv, node if self.plan.in_band else None)

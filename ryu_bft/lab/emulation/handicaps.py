@@ -1,6 +1,7 @@
 """What an emulation can do to a real replica: make it faulty, and make it slow."""
 
 import logging
+import os
 import time
 from contextlib import suppress
 from random import Random
@@ -10,7 +11,7 @@ from ryu_bft.common.rate import TokenBucket
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
 from ryu_bft.lab.faults.base import Fault
-from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.plug_ins.loading import load_fault, load_pinned_protocol
 from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.service import ReplicaService
 from ryu_bft.replica.transport import OpenFlowSide
@@ -24,7 +25,7 @@ _LOOK_EVERY = 0.04
 
 class HandicappedService(ReplicaService):
     def __init__(self, bundle: Bundle, reactor: Reactor, openflow: OpenFlowSide) -> None:
-        super().__init__(bundle, reactor, openflow)
+        super().__init__(bundle, reactor, openflow, load_pinned_protocol(bundle))
         self.fault = Fault(self.node, Random())
         self._order = bundle.state / ORDER_FILE
         self._look_at = 0.0
@@ -53,7 +54,7 @@ class HandicappedService(ReplicaService):
 
     def _take_order(self) -> None:
         with suppress(FileNotFoundError):
-            kind = self._order.read_text()
-            self.fault = FAULTS[kind](self.node, Random())
+            kind = os.fsdecode(self._order.read_bytes())
+            self.fault = load_fault(kind)(self.node, Random())
             log.warning("emulated fault: %s", kind)
             self._order.unlink()

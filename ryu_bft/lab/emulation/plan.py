@@ -41,6 +41,7 @@ from ryu_bft.deployment.create import (
 from ryu_bft.hosting.spec import FACTORY, Spec
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.replicas import check_fault
+from ryu_bft.lab.plug_ins.loading import ILP, load_policy, load_protocol, pin_protocol
 
 # Out of band, one process of this name holds every guard.
 GUARDS = "guards"
@@ -63,6 +64,8 @@ class Plan:
     with_reassigner: bool = True
     is_verbose: bool = False
     conditions: Conditions = field(default_factory=Conditions)
+    # The REASSIGNER's.
+    policy: str = ILP
 
     def __post_init__(self) -> None:
         quorums = Quorums(
@@ -73,6 +76,8 @@ class Plan:
                 raise InputError(
                     f"there is no replica {name!r}; they are c1 to {self.replicas[-1]}"
                 )
+        load_protocol(self.settings.protocol)
+        load_policy(self.policy)
         check_application(self.application.factory, self.application.options, self.topology)
         if self.in_band and self.openflow_version != wire.VERSION:
             raise InputError(versions.why_not_in_band([self.openflow_version]))
@@ -191,5 +196,5 @@ def write_bundles(directory: Path, plan: Plan, network: Network) -> None:
         application=plan.application,
         assignment=assignment,
     )
-    create_deployment(directory, config, topology, members)
+    create_deployment(directory, pin_protocol(config), topology, members)
     (directory / AUTHORITY / plan.MARKER).touch()

@@ -9,11 +9,12 @@ from tempfile import TemporaryDirectory
 
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError, RyuBftError
-from ryu_bft.deployment.bundle import RYU_FILE
+from ryu_bft.deployment.bundle import RYU_FILE, anchor_factory
 from ryu_bft.hosting.starting.launch import LOG_FILE as APP_LOG
 from ryu_bft.lab.emulation.handicaps import ORDER_FILE
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.plug_ins.loading import load_fault
 
 _SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
 PROCESS_FAULTS = ("kill", "restart", *_SIGNALS)
@@ -52,8 +53,13 @@ def check_fault(
             f"there is no replica {name!r}; choose from {', '.join([*replicas, *others])}"
             + (", or name a switch for its guard" if switches else "")
         )
-    if kind not in kinds:
-        raise InputError(f"{name} has no fault {kind!r}; choose from {', '.join(kinds)}")
+    if name in replicas and ":" in kind:
+        load_fault(kind)
+    elif kind not in kinds:
+        raise InputError(
+            f"{name} has no fault {kind!r}; choose from {', '.join(kinds)}"
+            + (", or give FILE.py:Class" if name in replicas else "")
+        )
 
 
 def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None = None) -> None:
@@ -81,5 +87,5 @@ def inflict(processes: Supervisor, bundle: Path, kind: str, process: str | None 
 
 def _order(processes: Supervisor, bundle: Path, kind: str) -> None:
     order = bundle / "state" / ORDER_FILE
-    replace_file(order, kind.encode())
+    replace_file(order, os.fsencode(anchor_factory(kind)))
     processes.wait_for(bundle.name, lambda: not order.exists(), "does not react")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from random import Random
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import CheckpointId, Chunk, FetchChunk, Progress, TellEpoch
@@ -26,6 +26,8 @@ from ryu_bft.common.messages.voting import (
     Prepare,
     PrePrepare,
     PreReply,
+    ProtocolMessage,
+    Run,
     Vote,
 )
 from ryu_bft.consensus.protocols.obft import Obft
@@ -42,6 +44,8 @@ class Equivocate(Fault):
         super().__init__(node, random)
         self._epoch = 0
         self._backed: set[bytes] = set()
+        # The latest of each of a plug-in's kinds of message, to be said of other runs too.
+        self._patterns: dict[type, ProtocolMessage] = {}
 
     def rewrite(self, recipients: tuple[str, ...], message: Message) -> Iterable[Envelope]:
         sign = self.ctx.keys.sign
@@ -51,6 +55,11 @@ class Equivocate(Fault):
         if isinstance(message, PrePrepare):
             run = replace(message.run, sequence=message.run.sequence + 1)
             return (some, message), (others, replace(message, run=run))
+        if isinstance(message, ProtocolMessage):
+            self._patterns[type(message)] = message
+            runs = [each for each in asdict(message).values() if isinstance(each, Run)]
+            rivals = [(others, self._recast(message, self._rival_of(run))) for run in runs]
+            return (some, message), *rivals
         if isinstance(message, Handover):
             change = message.view_change
             forgetful = sign(ViewChange(change.epoch, change.view, None)) if change else None
@@ -78,8 +87,28 @@ class Equivocate(Fault):
                 ballot(epoch.number, vote),
                 Confirming(epoch.number, sign(Confirm(epoch.number, digest))),
                 Decision(epoch.number, entry.run, (vote,) * self.ctx.committee.quorums.n),
+                *(self._recast(pattern, entry.run) for pattern in self._patterns.values()),
             ):
                 yield self.halves(self.ctx.membership.peers)[0], message
+
+    def _rival_of(self, run: Run) -> Run:
+        """Another request at its number, or else its request at the next."""
+        others = (each.request for each in self.ctx.pool if each.request != run.request)
+        request = next(others, None)
+        rival = (
+            replace(run, request=request) if request else replace(run, sequence=run.sequence + 1)
+        )
+        # So that it is backed like any other.
+        self.node.consensus.epoch.ledger.enter(rival, self.ctx.clock.now)
+        return rival
+
+    def _recast(self, message: ProtocolMessage, run: Run) -> ProtocolMessage:
+        runs = {name: run for name, each in asdict(message).items() if isinstance(each, Run)}
+        ballots = {
+            name: self.ctx.keys.sign(type(ballot)(run.epoch, run.digest))
+            for name, ballot in message.ballots().items()
+        }
+        return replace(message, epoch=run.epoch, **runs, **ballots)
 
 
 class BadCoordinator(Fault):

@@ -74,7 +74,7 @@ class WrongPath(Fault):
             message = replace(
                 message, outcome=outcome, output=self._attest(message.output, outcome)
             )
-        elif isinstance(message, Commit) and self.ctx.committee.settings.protocol != "mpbft":
+        elif isinstance(message, Commit) and self.ctx.committee.settings.has_groups:
             # Too large to be enclosed, so only its digest can be falsified.
             output = replace(message.output, outcome=digest_of(message.output.outcome))
             message = replace(message, output=self.ctx.keys.sign(output))

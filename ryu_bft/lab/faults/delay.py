@@ -9,12 +9,19 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Chunk, Parts, Progress
 from ryu_bft.common.messages.closing import Outline, Proposal
 from ryu_bft.common.messages.service import Answer
-from ryu_bft.common.messages.voting import Commit, Confirming, Decision, Prepare, PreReply
+from ryu_bft.common.messages.voting import (
+    Commit,
+    Confirming,
+    Decision,
+    Prepare,
+    PreReply,
+    ProtocolMessage,
+)
 from ryu_bft.lab.faults.base import Envelope, Fault, update_in
 from ryu_bft.replica.node import Node
 
 _VOTES = Prepare | PreReply
-_AFTER_VOTES = Confirming | Commit | Decision | Parts
+_AFTER_VOTES = Confirming | Commit | Decision | Parts | ProtocolMessage
 
 
 class Withhold(Fault):
@@ -31,6 +38,11 @@ class SpoilVote(Fault):
         if isinstance(message, _VOTES):
             spoilt = replace(message.vote, signature=bytes(64))
             return ((recipients[:1], replace(message, vote=spoilt)),)
+        if isinstance(message, ProtocolMessage):
+            spoilt_ballots = {
+                k: replace(b, signature=bytes(64)) for k, b in message.ballots().items()
+            }
+            return ((recipients[:1], replace(message, **spoilt_ballots)),)
         is_of_help = isinstance(message, _AFTER_VOTES | Answer) or update_in(message)
         return () if is_of_help else ((recipients, message),)
 

@@ -29,6 +29,7 @@ from ryu_bft.deployment.create import (
     suit_timers,
 )
 from ryu_bft.hosting.spec import FACTORY
+from ryu_bft.lab.plug_ins.loading import pin_protocol
 
 _MARKER = "local"
 _NO_SWITCHES = Topology("local", (), (), ())
@@ -53,6 +54,7 @@ def prepare_bundles(directory: Path, plan: LocalPlan) -> None:
         addresses={name: f"unix:{directory / name / 'replica.sock'}" for name in plan.replicas},
         application=plan.application,
     )
+    config = pin_protocol(config)
     if directory.exists():
         _take_up(directory, config)
         return
@@ -98,4 +100,5 @@ def _choices(config: ClusterConfig) -> dict[str, object]:
         # A tuple comes back from the file as a list.
         **{name: list(value) if isinstance(value, tuple) else value for name, value in options},
         **asdict(config.consensus),
+        "plug_in_sha256": config.plug_in_sha256,
     }

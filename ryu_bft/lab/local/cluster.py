@@ -19,6 +19,7 @@ from ryu_bft.client.hosted import has_http_routes, interrupt_app, read_openflow_
 from ryu_bft.client.web.rest import RestServer
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.openflow import versions
+from ryu_bft.consensus.settings import title_of
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import ADMIN, GATEWAY, REASSIGNER
 from ryu_bft.deployment.emulations import emulation_directory
@@ -107,8 +108,8 @@ class LocalCluster:
     def _announce(self) -> None:
         plan = self._plan
         self._say(
-            f"{plan.settings.protocol.upper()} with {plan.replica_count} replicas. All are on this "
-            "machine, which shows the behaviour and does not give the protection."
+            f"{title_of(plan.settings.protocol)} with {plan.replica_count} replicas. All are on "
+            "this machine, which shows the behaviour and does not give the protection."
         )
 
     def _start_processes(self) -> None:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.closing import Closed, Endorsement, Handover
-from ryu_bft.common.messages.records import Record
+from ryu_bft.common.messages.records import Record, Voted
 from ryu_bft.common.messages.service import (
     Answer,
     Change,
@@ -15,7 +15,16 @@ from ryu_bft.common.messages.service import (
     Result,
     Update,
 )
-from ryu_bft.common.messages.voting import Confirming, Decision, Prepare, PreReply, Run, Vote
+from ryu_bft.common.messages.voting import (
+    Confirm,
+    Confirming,
+    Decision,
+    Prepare,
+    PreReply,
+    ProtocolMessage,
+    Run,
+    Vote,
+)
 from ryu_bft.common.openflow.table import Table
 from ryu_bft.consensus.machine import Effects
 from ryu_bft.lab.simulation.network import Envelope
@@ -86,6 +95,8 @@ class History:
             for claim in sorted(record.run.claims):
                 detail = f"{replica} decided a second run for {claim} in epoch {record.epoch}"
                 _once(self._decided, (record.epoch, claim), record.run.digest, "agreement", detail)
+        elif isinstance(record, Voted):
+            self.proposed(record.run)
         elif isinstance(record, Closed):
             detail = f"{replica} closed epoch {record.epoch} with other reports"
             _once(self._closings, record.epoch, record.value.digest, "agreement", detail)
@@ -100,14 +111,23 @@ class History:
             elif isinstance(message, Endorsement):
                 key = replica, message.epoch, message.view
                 _once(words, key, message.value, "promise", f"{replica} endorsed two values")
-            elif isinstance(message, Prepare | PreReply | Confirming):
-                ballot = message.confirm if isinstance(message, Confirming) else message.vote
-                is_new = (replica, ballot.digest) not in words
-                words[replica, ballot.digest] = b""
-                if is_new and (replica, message.epoch) in words:
-                    raise Violation("promise", f"{replica} voted in an epoch that it had reported")
-                if is_new and isinstance(ballot, Vote):
-                    self._voted(replica, self._runs[ballot.run])
+            elif isinstance(message, Prepare | PreReply):
+                self._cast(replica, message.vote)
+            elif isinstance(message, Confirming):
+                self._cast(replica, message.confirm)
+            elif isinstance(message, ProtocolMessage):
+                for ballot in message.ballots().values():
+                    if ballot.signer == replica:
+                        self._cast(replica, ballot)
+
+    def _cast(self, replica: str, ballot: Vote | Confirm) -> None:
+        if (replica, ballot.digest) in self._final_words:
+            return
+        self._final_words[replica, ballot.digest] = b""
+        if (replica, ballot.epoch) in self._final_words:
+            raise Violation("promise", f"{replica} voted in an epoch that it had reported")
+        if isinstance(ballot, Vote):
+            self._voted(replica, self._runs[ballot.run])
 
     def _voted(self, replica: str, run: Run) -> None:
         """A claim is free again only once some other run has taken one of its holder's claims."""

@@ -7,7 +7,7 @@ from functools import cache
 from ryu_bft.applications import Router
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.consensus.settings import ProtocolName
+from ryu_bft.lab.plug_ins.loading import load_fault, load_policy, load_protocol
 from ryu_bft.state.application import Application
 
 
@@ -20,7 +20,8 @@ def ring(switches: int) -> Topology:
 class Options:
     """What is left as None is chosen by each seed."""
 
-    protocol: ProtocolName
+    # This, the liars and the policy are built-in names, or FILE.py:Class.
+    protocol: str
     replicas: int | None = None
     max_byzantine: int | None = None
     max_crashed: int | None = None
@@ -38,3 +39,14 @@ class Options:
     conspiring: bool | None = None
     # A hosted app in place of the router.
     hosted: bool | None = None
+    # It chooses the groups, which are otherwise drawn at random.
+    policy: str | None = None
+
+    def check_names(self) -> None:
+        """Raises `InputError`, where a seed would only report a crash."""
+        load_protocol(self.protocol)
+        for kind in self.liars or ():
+            if kind not in ("twins", "slip"):
+                load_fault(kind)
+        if self.policy:
+            load_policy(self.policy)

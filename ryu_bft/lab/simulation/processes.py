@@ -20,6 +20,7 @@ from ryu_bft.consensus.membership.committee import Cluster, members_of
 from ryu_bft.consensus.requester import Requester
 from ryu_bft.guard.core import Guard
 from ryu_bft.lab.faults.base import Fault
+from ryu_bft.lab.plug_ins.loading import load_protocol
 from ryu_bft.lab.simulation.history import History, Violation
 from ryu_bft.lab.simulation.network import Envelope, Network, Process
 from ryu_bft.lab.simulation.trace import describe
@@ -124,6 +125,7 @@ class ReplicaProcess(_Traced):
         """`charters` are those that came with its bundle."""
         super().__init__(world, name)
         self.disk: list[Record] = []
+        self._plug_in = load_protocol(world.cluster.settings.protocol)
         self._issued = self._charters = charters
         self.events: Counter[str] = Counter()
         # It is at fault, but only for having computed one outcome wrongly.
@@ -141,7 +143,8 @@ class ReplicaProcess(_Traced):
         machine.on_execute, machine.on_apply = self._computed, self._applied
         machine.failures, machine.owner = world.history.failures, self.name
         nonce = self.network.random.getrandbits(62)
-        self.node = Node(world.cluster, self.name, world.seed_of(self.name), machine, nonce)
+        seed = world.seed_of(self.name)
+        self.node = Node(world.cluster, self.name, seed, machine, nonce, self._plug_in)
         self._is_restoring = True
         self.node.restore(self.disk, self.network.now)
         self._is_restoring = False

@@ -13,6 +13,7 @@ from ryu_bft.common.messages.service import Command, Upgrade
 from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.plug_ins.loading import load_fault, load_policy
 from ryu_bft.lab.simulation.actors.ambush import Ambush
 from ryu_bft.lab.simulation.actors.amendments import Amendments
 from ryu_bft.lab.simulation.actors.conspiracy import Conspiracy
@@ -117,6 +118,8 @@ class Scenario:
         level = options.level or (
             levels.HIGHEST if self._is_calm else _founding_level(random.random())
         )
+        if Settings(options.protocol).is_plug_in:
+            level = levels.HIGHEST
         is_amended = self._amending.random() < AMENDED_SHARE and options.liars is None
         self._is_amended = is_amended if options.amended is None else options.amended
         self._is_amended &= not self._is_calm
@@ -141,7 +144,9 @@ class Scenario:
         )
         self._network = self.world.network
         self._network.log("", f"n = {n}, level {level}, {settings}")
-        self._storm = Storm(self.world, random)
+        self._storm = Storm(
+            self.world, random, load_policy(options.policy) if options.policy else None
+        )
         self._liars = options.liars
         # Those that may be lost to the cluster without lying.
         self._unreliable: set[str] = set()
@@ -194,6 +199,8 @@ class Scenario:
             network.at(cabling.uniform(0, STORM_SECONDS), Wiring.mishap, wiring, cabling)
         self.world.use_real_bytes(only_for_liars=random.random() > 0.2)
         self._corrupt_replicas()
+        if self._storm.policy:
+            self._storm.reassign()
         if self._is_calm:
             self._endure()
             return
@@ -271,7 +278,7 @@ class Scenario:
         elif kind == "slip":
             replica.slip()
         else:
-            replica.turn(FAULTS[kind])
+            replica.turn(load_fault(kind))
 
     def _endure(self) -> None:
         network = self._network

@@ -53,7 +53,8 @@ class Wire:
             return channel.note_from_guard(note) if note else codec.from_client(raw), len(raw)
         if role == "replica":
             node = target.node
-            return codec.read_peer(raw, node.ctx.committee.quorums.n, node.machine.level), len(raw)
+            replicas, level = node.ctx.committee.quorums.n, node.machine.level
+            return codec.read_peer(raw, replicas, level, node.own_messages), len(raw)
         decode, limit = codec.from_client, limits.CLIENT_FRAME_BYTES
         if role == "reassigner":
             decode, limit = codec.from_reassigner, limits.REASSIGNER_FRAME_BYTES

@@ -18,8 +18,11 @@ from ryu_bft.common.messages.service import (
     Role,
 )
 from ryu_bft.common.topology.model import Topology
+from ryu_bft.common.topology.paths import delays_ms
+from ryu_bft.common.topology.placement import place_replicas
 from ryu_bft.consensus.membership.committee import Cluster, Committee
 from ryu_bft.consensus.settings import Settings
+from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.lab.simulation.history import History
 from ryu_bft.lab.simulation.network import Network, Process
 from ryu_bft.lab.simulation.processes import (
@@ -31,6 +34,8 @@ from ryu_bft.lab.simulation.processes import (
 )
 from ryu_bft.lab.simulation.signatures import HashSignatures
 from ryu_bft.lab.simulation.wire import Wire
+from ryu_bft.reassigner.planner import Policy
+from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
 
@@ -157,6 +162,22 @@ class World:
                     replica.node.connected(name)
                     replica.wake(self.network.now)
         process.wake(self.network.now)
+
+    def assign_by(self, policy: Policy, loads: Mapping[str, float]) -> None:
+        """As the REASSIGNER would, with the replicas placed as in an emulation."""
+        committee, delays = self.committee, delays_ms(self.topology)
+        switches = place_replicas(self.topology, len(committee.replicas))
+        places = dict(zip(committee.replicas, switches, strict=True))
+        spec = ReplicaSpec(AssignmentConfig().default_capacity)
+        requesters = {
+            name: RequesterSpec(
+                load, {c: delays.get(name, {}).get(at, 0.0) for c, at in places.items()}
+            )
+            for name, load in loads.items()
+        }
+        problem = Problem(committee.quorums.group, dict.fromkeys(places, spec), requesters)
+        groups = self.correct_replicas()[0].node.ctx.groups
+        self.assign(policy(problem, {name: groups.of(name) for name in loads}).groups)
 
     def assign(self, groups: Mapping[str, Sequence[str]], told: Iterable[str] = ()) -> None:
         self._assignments += 1

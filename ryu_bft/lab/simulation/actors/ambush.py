@@ -7,24 +7,21 @@ from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.closing import Closed, Endorsement, Ratification
 from ryu_bft.common.messages.voting import Commit, Confirming, Decision, Prepare, PreReply
 from ryu_bft.lab.simulation.network import Network, Process
+from ryu_bft.lab.simulation.processes import ReplicaProcess
 
-_ROUNDS: tuple[tuple[type, ...], ...] = (
-    (Prepare, PreReply),
-    (Confirming,),
-    (Endorsement,),
-    (Ratification,),
-    (Ratification,),
-)
+_VOTING_ROUNDS: list[tuple[type, ...]] = [(Prepare, PreReply), (Confirming,)]
+_CLOSING_ROUNDS: list[tuple[type, ...]] = [(Endorsement,), (Ratification,), (Ratification,)]
 _NEWS = Decision, Commit, Closed
 
 
 class Ambush:
     """For a while, one round reaches only the favourite, and nobody hears what came of it."""
 
-    def __init__(self, network: Network, random: Random, favourite: Process) -> None:
+    def __init__(self, network: Network, random: Random, favourite: ReplicaProcess) -> None:
         self._network = network
         self._favourite = favourite
-        self._round = random.choice(_ROUNDS)
+        own = [(kind,) for kind in favourite.node.own_messages]
+        self._round = random.choice([*(own or _VOTING_ROUNDS), *_CLOSING_ROUNDS])
         self._seconds = random.choice((0.1, 0.3, 0.5))
 
     def spring(self) -> None:

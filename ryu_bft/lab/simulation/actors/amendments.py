@@ -115,9 +115,12 @@ class Amendments:
                 yield from [RemoveReplica(charter.number, name)] * (3 if is_liar else 1)
 
     def _configurations(self, charter: Charter) -> Iterator[_Change]:
-        for protocol in PROTOCOL_NAMES:
+        # A cluster that has left its plug-in would no longer put that to the test.
+        for protocol in (None,) if charter.protocol == "plug-in" else PROTOCOL_NAMES:
             for f, a in ((f, a) for f in (1, 2) for a in (0, 1)):
-                wanted = replace(charter, protocol=protocol, max_byzantine=f, max_crashed=a)
+                wanted = replace(
+                    charter, protocol=protocol or charter.protocol, max_byzantine=f, max_crashed=a
+                )
                 if wanted != charter and self._is_sound(wanted):
                     yield Configure(charter.number, protocol, f, a, (("default_load", "7"),))
 

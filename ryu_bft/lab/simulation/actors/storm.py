@@ -5,12 +5,14 @@ from random import Random
 from ryu_bft.lab.simulation.network import Weather
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.world import World
+from ryu_bft.reassigner.planner import Policy
 
 CALM = Weather(jitter=0.001)
 
 
 class Storm:
-    def __init__(self, world: World, random: Random) -> None:
+    def __init__(self, world: World, random: Random, policy: Policy | None = None) -> None:
+        self.policy = policy
         self._world, self._network, self._random = world, world.network, random
         # The correct replicas that may crash and restart; and the second copies of twins.
         self.mortal: list[ReplicaProcess] = []
@@ -55,8 +57,12 @@ class Storm:
             self._network.at(self._network.now + self._random.uniform(0, 0.05), replica.restart)
 
     def reassign(self) -> None:
-        """Honest, shrunk or lying: any groups at all, told to any replicas."""
+        """Honest, shrunk or lying: any groups at all, told to any replicas. Or the policy's."""
         random, world = self._random, self._world
+        if self.policy:
+            loads = {name: random.choice((1, 10, 100)) for name in (*world.clients, *world.guards)}
+            world.assign_by(self.policy, loads)
+            return
         replicas, full = world.committee.replicas, world.committee.quorums.group
         size = random.choice((full, full, max(1, full - 2), random.randint(1, len(replicas))))
         groups = {name: random.sample(replicas, size) for name in (*world.clients, *world.guards)}

@@ -13,6 +13,7 @@ from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.hosting import choose_tactics, hosting_liar
 from ryu_bft.lab.faults.kinds import FAULTS
+from ryu_bft.lab.plug_ins.loading import load_fault
 from ryu_bft.lab.simulation.actors.ambush import Ambush
 from ryu_bft.lab.simulation.actors.storm import CALM, Storm
 from ryu_bft.lab.simulation.hosted.aftermath import (
@@ -48,6 +49,7 @@ class HostedScenario:
         self.reached = {"hosted"}
         n, settings = self._choose_cluster(options)
         level = options.level or (levels.HOSTING.since if random.random() < 0.1 else levels.HIGHEST)
+        level = levels.HIGHEST if settings.is_plug_in else level
         # Without snapshots it takes so many inputs to cut the journal that few seeds can afford to.
         self._is_flooded = random.random() < 0.01
         self._is_tiny = self._is_flooded or random.random() < 0.5
@@ -169,7 +171,7 @@ class HostedScenario:
             if each == "twins":
                 self._storm.twins.append(world.twin(replica.name))
             else:
-                replica.turn(hosting_liar(tactics, FAULTS.get(each, Fault)))
+                replica.turn(hosting_liar(tactics, Fault if each == "slip" else load_fault(each)))
         doomed = [replicas.pop() for _ in range(random.randint(0, quorums.a))]
         for replica in doomed:
             world.app_history.lost(replica.name)

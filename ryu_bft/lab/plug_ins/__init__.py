@@ -1,0 +1,1 @@
+"""Researchers' own protocols, faults and assignment policies. `ryu_bft.plug_ins` exports them."""
