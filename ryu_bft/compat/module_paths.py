@@ -7,7 +7,7 @@ from types import ModuleType
 
 _COMMON = "errors keys limits messages openflow packets rate textfile topology units"
 _BENCHES = "hosting routing speed targets"
-_LAB = "bench demo emulation faults simulation"
+_LAB = "bench demo emulation faults simulation testing"
 # The modules that went down into each of these folders.
 _GATHERED = {
     "cli.research": "assign bench bench_paper simulate",

@@ -12,7 +12,7 @@ import msgspec
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.lab.bench import consensus_only
 from ryu_bft.lab.bench.consensus_only import ConsensusFigures
@@ -85,7 +85,7 @@ def run(progress: Callable[[str], None], on_stand_ins: bool = False) -> Overhead
     """Call it inside the sandbox."""
     default = Settings().protocol
     others = [name for name in PROTOCOL_NAMES if name != default]
-    turns: list[ProtocolName | None] = [None, default, others[0], None, others[1], default, None]
+    turns: list[str | None] = [None, default, others[0], None, others[1], default, None]
     samples: dict[str, _Samples] = {}
     with emulation_directory() as directory:
         with testbed(load_topology("fat-tree"), directory, on_stand_ins) as (network, traffic):
@@ -124,7 +124,7 @@ def testbed(
 
 @contextmanager
 def controlled(
-    network: Network, traffic: Traffic, protocol: ProtocolName | None
+    network: Network, traffic: Traffic, protocol: str | None
 ) -> Iterator[dict[str, int]]:
     """By the cluster, or for None by the baseline. Gives the ids of their processes."""
     with ExitStack() as stack:
@@ -136,9 +136,7 @@ def controlled(
         yield pids
 
 
-def _take_turn(
-    network: Network, traffic: Traffic, protocol: ProtocolName | None, samples: _Samples
-) -> None:
+def _take_turn(network: Network, traffic: Traffic, protocol: str | None, samples: _Samples) -> None:
     with controlled(network, traffic, protocol) as pids:
         traffic.one_at_a_time(IDLE_FLOWS // 6, 0)
         idle = traffic.one_at_a_time(IDLE_FLOWS, IDLE_PAUSE_SECONDS)
@@ -155,7 +153,7 @@ def _take_turn(
 
 
 @contextmanager
-def _cluster(network: Network, protocol: ProtocolName) -> Iterator[dict[str, int]]:
+def _cluster(network: Network, protocol: str) -> Iterator[dict[str, int]]:
     with _TimedControlPlane(Plan(network.topology, Settings(protocol)), network) as control:
         yield {name: control.processes.pid(name) for name in control.names}
 

@@ -120,8 +120,8 @@ def failover() -> Iterator[Row]:
     for kind in ("kill", "silent", "wrong-path"):
         with _loaded("fat-tree", replicas=7) as (emulation, clients):
             seconds = _time_to_remove(emulation, clients, kind)
-        protocol = emulation.plan.settings.protocol
-        yield {"failure": f"replica: {kind}", "protocol": protocol, "worst_seconds": seconds}
+        default = emulation.plan.settings.protocol
+        yield {"failure": f"replica: {kind}", "protocol": default, "worst_seconds": seconds}
 
 
 def _gap_after_cut(emulation: Emulation) -> float:
