@@ -47,7 +47,18 @@ class Fault:
 
     def corrupt(self, outgoing: Iterable[Envelope], now: float) -> list[Envelope]:
         rewritten = [envelope for each in outgoing for envelope in self.rewrite(*each)]
-        return [*rewritten, *self.invent(now)]
+        return self._as_taken([*rewritten, *self.invent(now)])
+
+    def _as_taken(self, envelopes: Iterable[Envelope]) -> list[Envelope]:
+        """The gateway takes an update and its seal only one by one."""
+        taken: list[Envelope] = []
+        for recipients, message in envelopes:
+            member = self.node.machine.roster.get(recipients[0]) if recipients else None
+            if isinstance(message, SealedUpdate) and member and member.role == "gateway":
+                taken += (recipients, message.update), (recipients, message.seal)
+            else:
+                taken.append((recipients, message))
+        return taken
 
     def is_due(self, now: float, every: float) -> bool:
         if math.isfinite(self.alarm) and now < self.alarm:
