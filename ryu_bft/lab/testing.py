@@ -41,7 +41,7 @@ from ryu_bft.common.openflow import table, wire
 from ryu_bft.common.openflow.rules import CONTROLLER, Rule
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import End, Host, Topology
-from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
+from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.state.application import Application
 from ryu_bft.state.machine import Machine
@@ -231,7 +231,7 @@ def check_determinism(
 def simulate(
     application: type[Application],
     commands: Sequence[bytes] = (),
-    protocols: Iterable[ProtocolName] = PROTOCOL_NAMES,
+    protocols: Iterable[str] = PROTOCOL_NAMES,
     seeds: Iterable[int] = range(10),
     **options: Any,
 ) -> Counter[str]:

@@ -78,9 +78,9 @@ class ReplicaService:
     ) -> None:
         self._reactor = reactor
         self._store = Store(bundle.state)
-        records = self._store.load(bundle.name, bundle.fingerprint)
         machine, nonce = bundle.machine(), secrets.randbits(62)
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, nonce, plug_in)
+        records = self._store.load(bundle.name, bundle.fingerprint)
         self.node.restore(records, time.monotonic())
         self._transport = Transport(reactor, bundle, self.node, openflow, self.deliver)
         self._presence = Presence(reactor, self._transport.links)

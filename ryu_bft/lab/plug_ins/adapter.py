@@ -109,8 +109,6 @@ class Adapter(Sequenced):
     def propose(self, waiting: Waiting) -> None:
         request = waiting.request
         if not any(entry.voted for entry in self.ledger.claimants(("request", *request.id))):
-            # An epoch that was made while the log was read has no true start.
-            self._started = self._started or self.clock.now
             self._hooks.on_waiting(request, max(waiting.since, self._started))
 
     def consider(self, entry: RunState) -> None:
@@ -126,6 +124,13 @@ class Adapter(Sequenced):
             self.membership.send(recipients, replace(message, epoch=self.epoch))
 
     def hear(self, sender: str, said: Run | Vote | Confirm) -> None:
+        """Only a new run counts as a change, or a hook that hears at each step would never rest."""
+        ledger = self.ledger
+        had_changed, known = ledger.changed, len(ledger.entries)
+        self._tally(sender, said)
+        ledger.changed = had_changed or len(ledger.entries) > known
+
+    def _tally(self, sender: str, said: Run | Vote | Confirm) -> None:
         if isinstance(said, Run):
             if entry := self.voting.hear(said, sender):
                 entry.tally.proposers.add(sender)

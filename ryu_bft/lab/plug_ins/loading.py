@@ -137,7 +137,7 @@ def _check_hooks(name: str, kind: type, base: type) -> None:
         if key.startswith("on_") and key not in hooks:
             known = ", ".join(each for each in hooks if each.startswith("on_")) or "none"
             raise InputError(f"{name}: nothing calls `{key}`; rename it. The hooks are: {known}")
-        if key in hooks:
+        if key in hooks and own is not hooks[key]:
             parameters = list(inspect.signature(hooks[key]).parameters)
             try:
                 inspect.signature(own).bind(*parameters)

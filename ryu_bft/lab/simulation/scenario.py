@@ -13,7 +13,7 @@ from ryu_bft.common.messages.service import Command, Upgrade
 from ryu_bft.consensus.claims import SafetyError
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.kinds import FAULTS
-from ryu_bft.lab.plug_ins.loading import load_fault, load_policy
+from ryu_bft.lab.plug_ins.loading import load_fault
 from ryu_bft.lab.simulation.actors.ambush import Ambush
 from ryu_bft.lab.simulation.actors.amendments import Amendments
 from ryu_bft.lab.simulation.actors.conspiracy import Conspiracy
@@ -144,9 +144,7 @@ class Scenario:
         )
         self._network = self.world.network
         self._network.log("", f"n = {n}, level {level}, {settings}")
-        self._storm = Storm(
-            self.world, random, load_policy(options.policy) if options.policy else None
-        )
+        self._storm = Storm(self.world, random, options.policy)
         self._liars = options.liars
         # Those that may be lost to the cluster without lying.
         self._unreliable: set[str] = set()

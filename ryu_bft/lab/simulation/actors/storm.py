@@ -2,17 +2,17 @@
 
 from random import Random
 
+from ryu_bft.lab.plug_ins.loading import load_policy
 from ryu_bft.lab.simulation.network import Weather
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.world import World
-from ryu_bft.reassigner.planner import Policy
 
 CALM = Weather(jitter=0.001)
 
 
 class Storm:
-    def __init__(self, world: World, random: Random, policy: Policy | None = None) -> None:
-        self.policy = policy
+    def __init__(self, world: World, random: Random, policy: str | None = None) -> None:
+        self.policy = load_policy(policy) if policy else None
         self._world, self._network, self._random = world, world.network, random
         # The correct replicas that may crash and restart; and the second copies of twins.
         self.mortal: list[ReplicaProcess] = []

@@ -70,7 +70,7 @@ class HostedScenario:
             # Its snapshots have several parts.
             world.ballast = random.randbytes(2 * limits.FEED_BYTES)
         self._is_pestered = False
-        self._network, self._storm = world.network, Storm(world, random)
+        self._network, self._storm = world.network, Storm(world, random, options.policy)
         self._network.log("", f"HOSTING, n = {n}, level {level}, {settings}")
         self._liars = options.liars
         self._mortal: list[HostingReplica] = []
