@@ -24,7 +24,12 @@ from ryu_bft.deployment.bundle import (
 from ryu_bft.deployment.charter_files import CHARTERS_FILE, read_charters
 from ryu_bft.deployment.net.allowed import allow_list_of
 from ryu_bft.deployment.net.switch_tls import switch_context
-from ryu_bft.deployment.state_files import read_bootstrap, read_code_hash, read_watermarks
+from ryu_bft.deployment.state_files import (
+    read_bootstrap,
+    read_code_hash,
+    read_misdated,
+    read_watermarks,
+)
 from ryu_bft.deployment.surroundings import recall
 
 _ANYWHERE = ("0.0.0.0", "::")
@@ -56,6 +61,7 @@ def check_bundles(directories: list[Path]) -> list[str]:
             if bundle.role == "replica":
                 bundle.machine()
                 read_code_hash(bundle.state)
+                read_misdated(bundle.state)
             elif bundle.role == "gateway":
                 allow_list_of(bundle)
             elif bundle.role == "guard":

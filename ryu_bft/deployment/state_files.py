@@ -17,6 +17,7 @@ import msgspec
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.codec import MalformedError
+from ryu_bft.common.messages.history import Misdated
 from ryu_bft.common.openflow import wire
 from ryu_bft.common.openflow.wire import Type
 from ryu_bft.common.textfile import MAX_FILE_BYTES, read_text
@@ -24,6 +25,9 @@ from ryu_bft.common.textfile import MAX_FILE_BYTES, read_text
 T = TypeVar("T")
 
 _CODE_FILE = "app.code"
+_MISDATED_FILE = "misdated.json"
+# No note is longer than its entry of the history.
+_MISDATED_BYTES = 2**30
 VERSION_FILE = "switch.version"
 # The switch's version, the guard's counter and a checksum. They fit one sector, which a disk writes
 # whole. Release 1 wrote only the first, and release 2 the first two.
@@ -57,6 +61,15 @@ def read_code_hash(state: Path) -> dict[str, str]:
     if not (found := re.fullmatch(r"([0-9.]+) ([0-9a-f]{64})", _read_line(path, remedy))):
         raise _damaged(path, "it holds no run and hash", remedy)
     return {found[1]: found[2]}
+
+
+def write_misdated(state: Path, notes: list[Misdated]) -> None:
+    write_json(state / _MISDATED_FILE, notes)
+
+
+def read_misdated(state: Path) -> list[Misdated]:
+    path, remedy = state / _MISDATED_FILE, "delete it; the other replicas have their own"
+    return read_json(path, list[Misdated], remedy, _MISDATED_BYTES) if path.exists() else []
 
 
 def _write_line(path: Path, body: str) -> None:

@@ -230,11 +230,11 @@ class Node:
     ) -> Ready:
         """It executes at most `budget` requests, so that a large batch keeps no link waiting.
 
-        `now` never goes back. `wall` is the time of day, which only a hosted app is told.
+        `now` never goes back. `wall` is the time of day, for a hosted app and the history.
         """
         ctx = self.ctx
         ctx.clock.set(now)
-        ctx.executor.budget = budget
+        ctx.executor.budget, self.machine.wall = budget, wall
         self.consensus.advance()
         if self._announcer.is_due():
             self._announcer.announce(self._audience())

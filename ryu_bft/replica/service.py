@@ -21,6 +21,7 @@ from ryu_bft.replica.health.presence import Presence
 from ryu_bft.replica.health.symptoms import check_up
 from ryu_bft.replica.hosted.child import Child
 from ryu_bft.replica.hosted.core import Hosting
+from ryu_bft.replica.misdated import MisdatedFile
 from ryu_bft.replica.node import Node
 from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.transport import OpenFlowSide, Transport
@@ -82,6 +83,7 @@ class ReplicaService:
         self.node = Node(bundle.cluster, bundle.name, bundle.seed, machine, nonce, plug_in)
         records = self._store.load(bundle.name, bundle.fingerprint)
         self.node.restore(records, time.monotonic())
+        self._misdated = MisdatedFile(bundle.state, machine)
         self._transport = Transport(reactor, bundle, self.node, openflow, self.deliver)
         self._presence = Presence(reactor, self._transport.links)
         self._solving_seconds = bundle.config.assignment.time_limit
@@ -123,6 +125,7 @@ class ReplicaService:
         if reactor.now >= self._log_peers_at:
             self._log_peers_at = reactor.now + _LOG_PEERS_SECONDS
             self._log_peers()
+            self._misdated.save_if_due(reactor.now)
         if self._child:
             self._child.obey(ready.orders)
         self._send(ready)
@@ -132,6 +135,7 @@ class ReplicaService:
     def close(self) -> None:
         if self._child:
             self._child.stop()
+        self._misdated.save()
         self._store.close()
         log.info("%s has stopped", self.node.name)
 

@@ -73,6 +73,8 @@ class Machine:
         )
         self.windows: dict[str, Window] = {}
         self.history = ChangeLog()
+        # The time of day, for the history's notes alone. No outcome may depend on it.
+        self.wall = 0.0
         self.level = levels.LOWEST
         self.roster_number = 0
         self.state_hash = b""
@@ -202,7 +204,7 @@ class Machine:
 
     def apply(self, outcome: Outcome) -> Effects:
         updates = tuple(filter(None, map(self.partitions.apply, outcome.changes)))
-        self.history.add_outcome(outcome.results, updates)
+        self.history.add_outcome(outcome.results, updates, int(self.wall * 1e9))
         for result in outcome.results:
             awaits = tuple([(switch, self.table(switch).version) for switch in result.switches])
             if result.requester not in self.windows:
@@ -250,6 +252,7 @@ class Machine:
         frozen = msgspec.msgpack.decode(snapshot, type=Snapshot)
         self.partitions, self.state_hash = Partitions(frozen.partitions), frozen.state_hash
         self.windows = {window.requester: Window(window) for window in frozen.windows}
-        self.history = ChangeLog(frozen.history)
+        notes, self.history = self.history.misdated(), ChangeLog(frozen.history)
+        self.history.recall(notes)
         self._read_cluster()
         self._read_network()

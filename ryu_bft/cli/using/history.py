@@ -112,6 +112,8 @@ def _rows(entry: HistoryEntry, with_rules: bool) -> Iterator[tuple[str, str, str
     is_listed = with_rules or entry.kind == "repair"
     if count and not is_listed:
         facts.append(f"{count} rule{'s' * (count > 1)}")
+    if entry.signed_time != entry.time:
+        facts.append(f"signed as of {_local(entry.signed_time)}")
     summary = f"{entry.summary} [{', '.join(facts)}]" if facts else entry.summary
     yield _local(entry.time), entry.member or "-", summary
     for each in entry.rules if is_listed else ():

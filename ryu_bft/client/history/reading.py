@@ -1,6 +1,6 @@
 """The history as operators get it: selected, in order and in words."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 from typing import get_args
@@ -10,7 +10,7 @@ import msgspec
 from ryu_bft.client.connection import Connection
 from ryu_bft.client.history.causes import decode_cause, describe_cause, switches_named
 from ryu_bft.client.history.patterns import RulePattern
-from ryu_bft.client.history.rows import agreed_rows, app_rows
+from ryu_bft.client.history.rows import EntryKey, agreed_rows, app_rows
 from ryu_bft.client.hosted import is_hosting
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError
@@ -46,6 +46,8 @@ class HistoryEntry:
     # Those that were asked for. An entry keeps only so many, and counts the rest.
     rules: list[RuleChange]
     rules_omitted: int
+    # If this is far out, `time` is that at which the replicas applied the entry.
+    signed_time: datetime
 
 
 @dataclass(frozen=True)
@@ -101,16 +103,23 @@ def read_history(
     gaps += (
         HistoryGap(it.member or None, it.kind, it.count, _date(it.until)) for it in rows.dropped
     )
-    entries, earlier = select(changes, wanted)
+    entries, earlier = select(changes, wanted, rows.seen)
     return HistoryListing(entries, earlier, gaps, warnings)
 
 
 def select(
-    changes: Iterable[LoggedChange], wanted: HistoryFilter
+    changes: Iterable[LoggedChange],
+    wanted: HistoryFilter,
+    seen: Mapping[EntryKey, int] | None = None,
 ) -> tuple[list[HistoryEntry], int]:
     """The newest that match, and how many others do."""
-    pattern = RulePattern(wanted.rule) if wanted.rule else None
-    ordered = sorted(changes, key=lambda change: (change.time, change.member))
+
+    def time_of(change: LoggedChange) -> int:
+        return (seen or {}).get((change.member, change.kind, change.time), change.time)
+
+    pattern, covers = RulePattern(wanted.rule) if wanted.rule else None, _selection(wanted).covers
+    timely = (change for change in changes if covers(change.time) or covers(time_of(change)))
+    ordered = sorted(timely, key=lambda change: (time_of(change), change.member))
     if wanted.switch:
         ordered = _by_version(ordered, wanted.switch)
     entries: list[HistoryEntry] = []
@@ -128,7 +137,8 @@ def select(
         if is_full:
             earlier += 1
         else:
-            entries.append(replace(_entry(change, cause, wanted.switch), rules=rules))
+            entry = _entry(change, cause, wanted.switch)
+            entries.append(replace(entry, time=_date(time_of(change)), rules=rules))
     return entries[::-1], earlier
 
 
@@ -203,6 +213,7 @@ def _entry(change: LoggedChange, cause: ChangeCause, switch: str | None) -> Hist
         switches=sorted(_switches(change, cause)),
         rules=[],
         rules_omitted=sum(count for name, count in change.omitted if switch in (None, name)),
+        signed_time=_date(change.time),
     )
 
 

@@ -1,8 +1,9 @@
 """Asking for the history's rows, so that a liar can neither add one nor take one away."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import msgspec
 
@@ -19,6 +20,7 @@ from ryu_bft.common.messages.history import (
     HistoryRow,
     HistorySelection,
     LoggedChange,
+    Misdated,
 )
 from ryu_bft.common.messages.hosting import HttpCall
 from ryu_bft.state.rows import TOO_LONG
@@ -28,6 +30,9 @@ _APP_SECONDS = 5.0
 _decode_row = msgspec.msgpack.Decoder(HistoryRow).decode
 
 IsWitness = Callable[[Collection[str]], bool]
+# An entry's member, kind and signed time.
+EntryKey = tuple[str, str, int]
+Row = TypeVar("Row", DroppedChanges, Misdated)
 
 
 @dataclass
@@ -35,6 +40,8 @@ class HistoryRows:
     changes: list[LoggedChange] = field(default_factory=list)
     dropped: list[DroppedChanges] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # When the replicas applied the entries that are misdated.
+    seen: dict[EntryKey, int] = field(default_factory=dict)
 
 
 def agreed_rows(connection: Connection, wanted: HistorySelection) -> HistoryRows:
@@ -49,7 +56,7 @@ def agreed_rows(connection: Connection, wanted: HistorySelection) -> HistoryRows
         first = first if first is not None else {row for rows in said.values() for row in rows}
         agreed = believed(said, is_witness)
         dropped = _agreed_drops(said, is_witness)
-        doubted = _not_about_drops(first.difference(agreed), dropped)
+        doubted = _doubted(first.difference(agreed), dropped, wanted)
         is_heard = len(said) >= connection.quorums.reports
         if (is_heard and not doubted) or not remaining:
             break
@@ -57,7 +64,7 @@ def agreed_rows(connection: Connection, wanted: HistorySelection) -> HistoryRows
     if TOO_LONG in agreed:
         raise RyuBftError("too much of the history matches; narrow it by member, switch or time")
     changes = [row for row in map(_decode_row, agreed) if isinstance(row, LoggedChange)]
-    found = HistoryRows(changes, dropped)
+    found = HistoryRows(changes, dropped, seen=_agreed_times(said, is_witness))
     if not is_heard:
         found.warnings.append(f"only {len(said)} replicas answered, so entries may be missing")
     if alone := sorted(name for name, rows in said.items() if not doubted.isdisjoint(rows)):
@@ -77,30 +84,34 @@ def app_rows(connection: Connection, wanted: HistorySelection) -> tuple[HistoryR
     except (RyuBftError, msgspec.DecodeError) as error:
         return HistoryRows(warnings=[f"the app's rules are missing, as {error}"]), None
     changes = [row for row in map(_decode_row, answer.rows) if isinstance(row, LoggedChange)]
-    return HistoryRows(changes, _drops_in(answer.rows)), answer.time if answer.start > 1 else None
+    dropped = list(_rows_of(DroppedChanges, answer.rows))
+    return HistoryRows(changes, dropped), answer.time if answer.start > 1 else None
 
 
-def _not_about_drops(rows: set[bytes], dropped: list[DroppedChanges]) -> set[bytes]:
-    """Correct replicas that are busy differ on what has just been dropped."""
+def _doubted(
+    rows: set[bytes], dropped: list[DroppedChanges], wanted: HistorySelection
+) -> set[bytes]:
+    """Correct replicas differ on what has just been dropped, and on what they find misdated."""
     floors = {(each.member, each.kind): each.until for each in dropped}
 
-    def is_about_drops(raw: bytes) -> bool:
+    def is_doubted(raw: bytes) -> bool:
         try:
             row = _decode_row(raw)
         except (msgspec.DecodeError, UnicodeDecodeError):
+            return True
+        if not isinstance(row, LoggedChange):
             return False
-        return isinstance(row, DroppedChanges) or row.time <= floors.get((row.member, row.kind), -1)
+        return wanted.covers(row.time) and row.time > floors.get((row.member, row.kind), -1)
 
-    return {raw for raw in rows if not is_about_drops(raw)}
+    return set(filter(is_doubted, rows))
 
 
-def _drops_in(rows: Collection[bytes]) -> list[DroppedChanges]:
-    drops = []
+def _rows_of(kind: type[Row], rows: Iterable[bytes]) -> Iterator[Row]:
+    tag = kind.__name__.encode()
     for raw in rows:
-        if b"DroppedChanges" in raw[:16]:
+        if tag in raw[:16]:
             with suppress(msgspec.DecodeError, UnicodeDecodeError):
-                drops.append(msgspec.msgpack.decode(raw, type=DroppedChanges))
-    return drops
+                yield msgspec.msgpack.decode(raw, type=kind)
 
 
 def _agreed_drops(
@@ -109,7 +120,7 @@ def _agreed_drops(
     """Busy replicas differ on these, so it takes the highest figures that a witness reaches."""
     claims: dict[tuple[str, str], list[tuple[str, DroppedChanges]]] = {}
     for name, rows in said.items():
-        for drop in _drops_in(rows):
+        for drop in _rows_of(DroppedChanges, rows):
             claims.setdefault((drop.member, drop.kind), []).append((name, drop))
     drops = []
     for _, each in sorted(claims.items()):
@@ -118,6 +129,20 @@ def _agreed_drops(
         if count:
             drops.append(DroppedChanges(each[0][1].member, each[0][1].kind, count, until))
     return drops
+
+
+def _agreed_times(said: dict[str, dict[bytes, None]], is_witness: IsWitness) -> dict[EntryKey, int]:
+    """An entry is moved as far as a witness says, and so no further than a correct replica does."""
+    claims: dict[tuple[EntryKey, int], list[tuple[int, str]]] = {}
+    for name, rows in said.items():
+        for note in _rows_of(Misdated, rows):
+            key, way = (note.member, note.kind, note.time), 1 if note.seen > note.time else -1
+            claims.setdefault((key, way), []).append((abs(note.seen - note.time), name))
+    return {
+        key: key[2] + way * error
+        for (key, way), errors in claims.items()
+        if (error := _reached(errors, is_witness))
+    }
 
 
 def _reached(figures: list[tuple[int, str]], is_witness: IsWitness) -> int:

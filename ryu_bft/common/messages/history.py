@@ -26,6 +26,9 @@ class HistorySelection(Struct, frozen=True, array_like=True):
     # None stands for all.
     kinds: Annotated[tuple[ChangeKind, ...], Meta(max_length=4)] | None = None
 
+    def covers(self, time: int) -> bool:
+        return self.since <= time <= self.until
+
 
 class LoggedChange(Message, frozen=True, gc=False):
     member: str
@@ -49,6 +52,15 @@ class DroppedChanges(Message, frozen=True):
     kind: ChangeKind
     count: int
     until: int
+
+
+class Misdated(Message, frozen=True):
+    """One replica's own word: it applied the entry that is dated `time` at `seen`."""
+
+    member: str
+    kind: ChangeKind
+    time: int
+    seen: Natural
 
 
 class AppRules(Message, frozen=True):
@@ -95,6 +107,6 @@ class AppEvent(Message, frozen=True):
 ChangeCause = (
     Body | Restart | Reload | LongRequest | RestoredFromBackup | AppCall | AppMessage | AppEvent
 )
-HistoryRow = LoggedChange | DroppedChanges
+HistoryRow = LoggedChange | DroppedChanges | Misdated
 
 decode_selection = msgspec.msgpack.Decoder(HistorySelection).decode
