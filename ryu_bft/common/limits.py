@@ -44,7 +44,8 @@ PLAIN_RULE_BYTES, BULKY_RULE_BYTES_PER_SWITCH = 200, 16 * MIB
 
 # The history. The members share the room of each kind of change, but each gets the second size.
 HISTORY_BYTES_PER_KIND, HISTORY_BYTES_PER_MEMBER = 2 * MIB, 64 * KIB
-APP_HISTORY_BYTES_PER_KIND = 512 * KIB
+# These are in each of the app's snapshots, compressed.
+APP_HISTORY_BYTES_PER_KIND = 192 * KIB
 # A replica notes when it applied an entry, if its signer's time is further out than this.
 HISTORY_SKEW_SECONDS = 30
 # What one entry keeps.

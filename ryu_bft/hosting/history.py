@@ -4,10 +4,14 @@ Calls to the app are requests, so the replicated state keeps them. Its rules are
 so each copy keeps those in its memory: a replay or a snapshot brings them back with the rest.
 """
 
+import struct
+from contextlib import suppress
+
 import msgspec
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message, encode
+from ryu_bft.common.messages.codec import MalformedError
 from ryu_bft.common.messages.history import (
     APP_RULES_PATH,
     AppCall,
@@ -29,8 +33,9 @@ _MODS = {Type.FLOW_MOD.value, Type.GROUP_MOD.value, Type.METER_MOD.value}
 _BUNDLE_ADD, _BUNDLED_AT = 34, 16
 _ONF_BUNDLE_ADD, _ONF_BUNDLED_AT = bytes.fromhex("4f4e4600000008fd"), 24
 _EXPERIMENTER = Type.EXPERIMENTER.value
-# A packet-in's own fields, and its packet's headers.
-_MESSAGE_BYTES = 192
+# Of a packet: up to its ports, or to the address that it asks for, even behind a VLAN tag.
+_HEADER_BYTES, _IPV6_HEADER_BYTES = 46, 82
+_IPV6 = b"\x86\xdd"
 _CALL_BYTES = 1024
 # More go into further entries, so that a small share loses only the oldest of them.
 _RULES_PER_ENTRY = 32
@@ -48,7 +53,8 @@ def change_in(payload: bytes) -> tuple[ChangeKind, Message] | None:
     if isinstance(message, HttpStep):
         is_change = message.step in ("last", "open", "send")
     else:
-        is_change = message.method not in ("GET", "HEAD") and message.target != APP_RULES_PATH
+        is_for_history = (message.method, message.target) == ("POST", APP_RULES_PATH)
+        is_change = message.method not in ("GET", "HEAD") and not is_for_history
     return ("command", _call(message)) if is_change else None
 
 
@@ -61,8 +67,23 @@ def _call(call: HttpCall) -> AppCall | AppEvent:
 
 def _cause(news: Message | bytes) -> Message:
     if isinstance(news, bytes):
-        return AppMessage(news[:_MESSAGE_BYTES])
+        return AppMessage(_head_of(news))
     return _call(news) if isinstance(news, HttpCall) else AppEvent(type(news).__name__)
+
+
+def _head_of(raw: bytes) -> bytes:
+    """Only what is shown. The rest is users' data, and does not compress."""
+    with suppress(MalformedError, struct.error, IndexError):
+        if wire.type_of(raw) == Type.PACKET_IN:
+            frame = wire.parse_packet_in(raw)[1]
+            is_ipv6 = _IPV6 in (frame[12:14], frame[16:18])
+            kept = len(raw) - len(frame) + (_IPV6_HEADER_BYTES if is_ipv6 else _HEADER_BYTES)
+            return raw[: min(kept, _CALL_BYTES)]
+    return _without_xid(raw[: wire.HEADER.size])
+
+
+def _without_xid(raw: bytes) -> bytes:
+    return b"%s\0\0\0\0%s" % (raw[:4], raw[8 : limits.HISTORY_CAUSE_BYTES])
 
 
 def _log_of(frozen: list[FrozenShare]) -> ChangeLog:
@@ -97,9 +118,7 @@ class WrittenRules:
         elif raw[1] == _EXPERIMENTER and raw[8:16] == _ONF_BUNDLE_ADD:
             raw = raw[_ONF_BUNDLED_AT:]
         if len(raw) >= wire.HEADER.size and wire.type_of(raw) in _MODS:
-            self._rules.append(
-                (switch, self._entry.index, bytes(raw[: limits.HISTORY_CAUSE_BYTES]))
-            )
+            self._rules.append((switch, self._entry.index, _without_xid(raw)))
             if len(self._rules) == _RULES_PER_ENTRY:
                 self.flush()
 

@@ -1,8 +1,14 @@
 """A copy's record of the rules that its app wrote, and why."""
 
-import msgspec
+import importlib
+import random
 
-from ryu_bft.client.history.reading import HistoryFilter, select
+import msgspec
+from msgspec.structs import replace
+
+from ryu_bft import Match, Rule
+from ryu_bft.client.history.reading import HistoryFilter, _joined, select
+from ryu_bft.client.hosted import first_step, next_step
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.history import (
@@ -13,7 +19,9 @@ from ryu_bft.common.messages.history import (
     LoggedChange,
 )
 from ryu_bft.common.messages.hosting import HttpCall
-from ryu_bft.hosting.entries import Screened
+from ryu_bft.hosting.child.snapshot.packing import pack
+from ryu_bft.hosting.entries import Entry, Screened, Tick
+from ryu_bft.hosting.history import WrittenRules, change_in
 from ryu_bft.lab.app_check import network
 from tests.hosting.rig import need_ryu
 from tests.hosting.snapshots.rig import Copy, write_app
@@ -67,3 +75,50 @@ def test_each_rule_has_its_own_cause_and_a_snapshot_keeps_them(tmp_path):
         old.snapshot()
         with old.restored() as new:
             assert rows_of(new) == rows
+
+
+def test_a_full_record_adds_little_to_a_snapshot_and_holds_no_payload():
+    dice, rules = random.Random(1), WrittenRules(Entry(1, 0, "", Tick()))
+    host, other, *_ = network.HOSTS
+    *_, (_, packet_in) = network.conversation(host, other, 4)
+    for index in range(2, 5000):
+        entry, mac = Entry(index, 1000 * index, f"s{index % 8}", Tick()), dice.randbytes(6)
+        call = HttpCall("POST", "/stats/flowentry/add", (), b'{"eth_dst": "%a"}' % mac.hex(":"))
+        message = packet_in + b"secret" + dice.randbytes(200)
+        rules.on_input(entry, entry.sender, message if index % 2 else call)
+        mod = Rule(1, Match(in_port=1, eth_dst=mac), output=2).add()
+        rules.on_write(entry.sender, mod[:4] + dice.randbytes(4) + mod[8:])
+    assert len(pack({"rules": rules.state()})) < 80 * limits.KIB
+    assert b"secret" not in rules.state()
+
+
+def test_uploads_websockets_and_bundles_are_told_like_any_call():
+    need_ryu()
+    switch = importlib.import_module("ryu.ofproto.ofproto_protocol").ProtocolDesc
+    upload = replace(first_step(HttpCall("PUT", "/big", (), b""), "last"), offset=70_000)
+    opening = first_step(HttpCall("GET", "/ws", (), b""), "open")
+    calls = [upload, opening, next_step(opening, "send", b"secret")]
+    quiet = [next_step(upload, "part", b"x"), next_step(opening, "receive")]
+    assert not any(change_in(encode(step)) for step in quiet)
+    assert change_in(encode(HttpCall("PUT", APP_RULES_PATH, (), b"")))
+
+    rules, requests = WrittenRules(Entry(1, 0, "", Tick())), []
+    for index, (call, version) in enumerate(zip(calls, (4, 5, 6), strict=True), 2):
+        kind, cause = change_in(encode(call))
+        requests.append(LoggedChange("admin", kind, index, encode(cause), b"%d" % index))
+        parser = (datapath := switch(version)).ofproto_parser
+        wrap = parser.ONFBundleAddMsg if version == 4 else parser.OFPBundleAddMsg
+        bundled = wrap(datapath, 7, 0, parser.OFPFlowMod(datapath, priority=version), [])
+        bundled.set_xid(9)
+        bundled.serialize()
+        rules.on_input(Entry(index, 0, "admin", call), "admin", call)
+        rules.on_write("s1", bytes(bundled.buf))
+    rules.flush()
+    rows = msgspec.msgpack.decode(rules.answer(encode(HistorySelection())), type=AppRules).rows
+    written = [msgspec.msgpack.decode(raw, type=LoggedChange) for raw in rows]
+    entries, _ = select(_joined(requests, written), HistoryFilter())
+    assert [(each.summary, [it.rule for it in each.rules]) for each in entries] == [
+        ("PUT /big ... (70000 bytes)", ["table=0 priority=4 actions=drop"]),
+        ("GET /ws", ["table=0 priority=5 actions=drop"]),
+        ("sent data on a WebSocket", ["table=0 priority=6 actions=drop"]),
+    ]
