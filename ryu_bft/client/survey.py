@@ -16,6 +16,7 @@ from ryu_bft.consensus.requester import Requester
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.deployment.observe.problems import ClusterHealth
+from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.status import AppStatus
 from ryu_bft.state import figures
 
@@ -217,9 +218,18 @@ class Survey:
             learners=[learner.name for learner in committee.charter.learners],
         )
 
+    def has_groups(self, deployment: Deployment) -> bool:
+        """Not if every replica orders all of a hosted app's inputs."""
+        settings, is_hosting = (
+            self.committee.settings,
+            deployment.config.application.factory == FACTORY,
+        )
+        is_one_round = is_hosting and levels.ONE_ROUND.at(self.level) and not settings.paper
+        return settings.has_groups and not is_one_round
+
     def groups(self, deployment: Deployment) -> dict[str, list[str]]:
         committee = self.committee
-        if not committee.settings.has_groups:
+        if not self.has_groups(deployment):
             # Its one group is everyone who is still listened to.
             active = [name for name in committee.replicas if self.state_of(name) == "active"]
             return dict.fromkeys(self.requesters(), active)

@@ -66,7 +66,7 @@ class Planner:
         size = committee.quorums.group
         if committee.settings.shrink:
             size = committee.quorums.shrunk_group(len(survey.proofs), len(survey.suspected))
-        if not committee.settings.has_groups:
+        if not survey.has_groups(self._deployment):
             size = len(active)
         if not (active and loads):
             return None

@@ -58,6 +58,7 @@ def test_with_a_hosted_app(tmp_path, with_restarts):
     apps = "--ryu-app", "ryu.app.simple_switch_13", "--ryu-app", "ryu.app.ofctl_rest"
     with Emulated(tmp_path, "--topology", "linear:2", *apps) as net:
         assert net.ping("h1", "h2") == 1
+        assert set(map(tuple, net.client.status().groups.values())) == {REPLICAS}
         rule = {"dpid": 2, "priority": 77, "match": {"in_port": 9}, "note": "\x1b[2J"}
         with rest(net.directory) as http:
             http("/stats/switches")
