@@ -9,6 +9,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_address, ip_inte
 from ryu_bft.client.client import KnownHost
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.topology.model import End, Topology
+from ryu_bft.common.topology.reporting import some_of, suggestion
 
 IpAddress = IPv4Address | IPv6Address
 _MAC = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", re.IGNORECASE)
@@ -79,12 +80,25 @@ def find_endpoint(text: str, hosts: Sequence[TracedHost]) -> tuple[TracedHost, I
             typed, address = replace(typed, name=word, addresses=(parsed,)), parsed
             found = [host for host in found if address in host.addresses]
         elif not (found := [host for host in found if word in (host.name, host.machine)]):
-            raise InputError(
-                f"there is no host {word!r}; give a host's name, IP or MAC address. If the cluster "
-                f"does not know it, {HOW_TO_PLACE}"
-            )
+            where = f" in VLAN {typed.vlan}" if typed.vlan else ""
+            raise InputError(f"there is no host {word!r}{where}; {_remedy(word, hosts)}")
     host = found[0] if found else typed
     return (replace(host, at=(switch, int(port or 0))) if switch else host), address
+
+
+def _remedy(word: str, hosts: Sequence[TracedHost]) -> str:
+    names = [host.name for host in hosts]
+    if re.fullmatch(r"[^:]+:\d+|\[.+\]:\d+", word):
+        return "give a TCP or UDP port with --port"
+    if prefix := re.search(r"/\d+$", word):
+        return f"give the address without its {prefix[0]}"
+    if word not in names and (close := suggestion(word, names)):
+        return close
+    examples = f", such as {some_of(names)}" if names else ""
+    return (
+        f"give an IP or MAC address, or a host's name{examples}. If the cluster does not know it, "
+        f"{HOW_TO_PLACE}"
+    )
 
 
 def _as_address(word: str) -> IpAddress | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
 
 from ryu_bft.client.connection import Connection
+from ryu_bft.client.hosted import is_hosting
 from ryu_bft.client.tracing import causes, endpoints
 from ryu_bft.client.tracing import headers as packets
 from ryu_bft.client.tracing.endpoints import HOW_TO_PLACE, IpAddress, TracedHost, find_endpoint
@@ -35,6 +36,8 @@ def explain(
 
     `look_around` may know of cables and hosts that the topology lacks.
     """
+    if bandwidth_bps and is_hosting(connection.bundle):
+        raise InputError("only the router takes reservations; leave out the bandwidth")
     suspect = None
     for _ in range(_LOOKS):
         found = _look(TraceSources(connection), src, dst, traffic, bandwidth_bps, look_around)
@@ -69,7 +72,8 @@ def _look(
     notes = [*exchange.notes, *_stranded(sources, one, other)]
     if sources.is_hosting and end.outcome == "reaches":
         notes.append("Under a hosted app, cables are not probed: one that is up is taken to work.")
-    summary = f"{one.name} {_VERBS[end.outcome]} {other.name} ({traffic}): {end.reason}."
+    verb = _VERBS["reaches" if end.cause == "reservation" else end.outcome]
+    summary = f"{one.name} {verb} {other.name} ({traffic}): {end.reason}."
     return Explanation(end.outcome, summary, end.cause, end.switch, end.rule, exchange.legs, notes)
 
 
@@ -98,8 +102,6 @@ def _check(
 def _reservation(
     sources: TraceSources, src: str, dst: str, bps: int, traffic: TracedTraffic
 ) -> TraceEnd | None:
-    if sources.is_hosting:
-        raise InputError("only the router takes reservations; leave out the bandwidth")
     wanted = Reserve(src, dst, bps)
     if traffic.protocol != "icmp":
         wanted = Reserve(src, dst, bps, traffic.protocol, traffic.port)

@@ -71,7 +71,8 @@ class Walk:
         seen: set[object] = set()
         while self._queue:
             visit = heapq.heappop(self._queue)[2]
-            key = visit.at, frozenset(visit.headers.items()), visit.is_released
+            # A loop that lowers the time to live is a loop all the same.
+            key = visit.at, frozenset((visit.headers | {"ip_ttl": 0}).items()), visit.is_released
             if len(seen) >= MOST_VISITS:
                 reason = f"it has more than {MOST_VISITS} copies"
                 return Trail(TraceEnd("unknown", "loop", reason), visit.steps, visit.headers)
@@ -79,7 +80,8 @@ class Walk:
                 seen.add(key)
                 self._visit(visit)
             else:
-                self._end(visit, "stops", "loop", f"it comes to {visit.at[0]} again, in a loop")
+                reason = f"it is sent to {visit.at[0]} again, in a loop"
+                self._keep(visit, TraceEnd("stops", "loop", reason, visit.steps[-1].switch))
             if arrived := next((t for t in self._trails if t.end.outcome == "reaches"), None):
                 unread = arrived.visit and arrived.visit.unread
                 return replace(arrived, end=causes.unreadable(unread)) if unread else arrived

@@ -12,6 +12,7 @@ from ryu_bft.client.tracing.headers import TracedTraffic
 from tests.hosting.rig import add_host, need_ryu, rest
 from tests.rig import Emulated, eventually
 from tests.system.checks import all_rules
+from tests.system.test_health import HOSTED, Patient
 
 pytestmark = [pytest.mark.switches, pytest.mark.timeout(900)]
 
@@ -66,6 +67,17 @@ def down(net, *parts):
         net.order(*part.split(), "up")
 
 
+def drifted(net, command):
+    """Each audit undoes the command, so it is given to s2 again and again."""
+    (writing := net.directory / "writing").touch()
+    write = f"ovs-ofctl -O OpenFlow13 {command}"
+    with net.start_on("s2", "sh", "-c", f"while [ -e {writing} ]; do {write}; sleep 0.1; done"):
+        try:
+            return eventually(lambda: (it := ask(net, "h1", "h2")).cause in DRIFT and it)
+        finally:
+            writing.unlink()
+
+
 def test_with_the_router_and_a_liar(tmp_path):
     with Emulated(tmp_path, "--topology=ring:4", FIREWALL, "--fault=c4:equivocate") as net:
         before = all_rules(net)
@@ -94,15 +106,13 @@ def test_with_the_router_and_a_liar(tmp_path):
             stops(net, "h1", "h3", "cable", "s1:2 - s2:2", "s3:3 - s4:", seconds=10)
         reaches(net, "h1", "h2")
 
-        # Each audit undoes this, so it is written again and again.
-        (writing := tmp_path / "writing").touch()
-        write = f"ovs-ofctl -O OpenFlow13 add-flow s2 {FOREIGN}"
-        with net.start_on("s2", "sh", "-c", f"while [ -e {writing} ]; do {write}; sleep 0.1; done"):
-            try:
-                found = eventually(lambda: (it := ask(net, "h1", "h2")).cause and it)
-            finally:
-                writing.unlink()
+        found = drifted(net, f"add-flow s2 {FOREIGN}")
         assert (found.cause, found.switch) == ("foreign_rule", "s2") and "=65535" in found.rule
+        reaches(net, "h1", "h2")
+        net.client.reserve("h1", "h2", "1k")
+        found = drifted(net, "del-flows s2 table=0,in_port=2")
+        assert (found.cause, found.switch) == ("missing_rule", "s2") and "in_port=2" in found.rule
+        reaches(net, "h1", "h2")
         net.order("fault", "guards", "kill")
         net.ofctl("s2", "add-flow", FOREIGN)
         assert not passes(net, "h1", "h2", wait=1)
@@ -181,6 +191,29 @@ def test_under_a_hosted_firewall(tmp_path):
         behind_its_back("write_actions(group:1)")
         reaches(net, "h1", "h2")
 
+        # Real packets would go round for ever, unless they lose time to live.
+        back = "priority=100,icmp,in_port=2,nw_dst=10.0.0.2,actions={}in_port"
+        for switch in net.switches:
+            net.ofctl(switch, "add-flow", back.format(""))
+        assert ask(net, "h1", "h2").cause == "loop"
+        net.ofctl("s1", "add-flow", back.format("dec_ttl,"))
+        stops(net, "h1", "h2", "loop", "in a loop", "dec_ttl")
+        for switch in net.switches:
+            net.ofctl(switch, "del-flows", "icmp,in_port=2,nw_dst=10.0.0.2")
+        reaches(net, "h1", "h2")
+
         with down(net, "link s1 s2"):
             stops(net, "h1", "h2", "cable", "s1:2 - s2:2", seconds=10)
         assert "\x1b" not in net.cli("explain", "h1", "h\x1b[2J", check=False).stderr
+
+
+@pytest.mark.long
+def test_an_app_that_is_down(tmp_path):
+    need_ryu()
+    with Emulated(tmp_path, "--topology=linear:2", HOSTED) as net:
+        eventually(lambda: net.client.status().health.state == "ok")
+        assert (found := ask(net, "h1", "h2")).outcome == "unknown" and found.cause == "app"
+        with Patient(net).frozen_copies("c1", "c2", "c3", "c4"):
+            assert not passes(net, "h1", "h2", wait=1)
+            stops(net, "h1", "h2", "app_down", "Too few copies", seconds=15)
+        eventually(lambda: passes(net, "h1", "h2"), 60)

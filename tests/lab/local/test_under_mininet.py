@@ -114,6 +114,14 @@ def test_a_script_gets_from_run_what_it_gets_from_ryu_manager_through_a_liar_and
         assert tables(machine) == expected
         explained = type_in("sh SUDO_UID=65534 ryu-bft explain h1 10.0.0.4")
         assert "h1 reaches h4 (ping): it goes by s1 > x43210" in explained
+        type_in("py h4.defaultIntf().ifconfig('down')")
+        explained = type_in("sh SUDO_UID=65534 ryu-bft explain h1 h4")
+        assert re.search("h1 does not reach h4 .*the link of h4, .* is down", explained), explained
+        type_in("py h4.defaultIntf().ifconfig('up')")
+        machine.sh("ovs-ofctl -O OpenFlow13 add-flow core priority=9,icmp,actions=drop")
+        explained = type_in("sh SUDO_UID=65534 ryu-bft explain h1 h4")
+        assert "a rule in x43210 drops it" in explained and "priority=9 " in explained, explained
+        assert "(0/2 received)" in type_in("py net.ping([h1, h4], timeout='1')")
         dpids = json.loads(machine.sh("curl -s 127.0.0.1:8080/stats/switches"))
         assert sorted(dpids) == [1, 0xFEDCBA9876543210]
         assert json.loads(as_the_user("status --json"))["app"]["switches"] == ["s1", "x43210"]
