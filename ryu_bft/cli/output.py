@@ -1,5 +1,6 @@
 """What commands print: results on standard output, everything else on standard error."""
 
+import json
 from collections.abc import Iterable, Sequence
 
 import click
@@ -11,7 +12,10 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 
 
 def print_json(document: object) -> None:
-    click.echo(msgspec.json.format(msgspec.json.encode(document), indent=2).decode())
+    """JSON lets some controls pass that would steer a terminal, so those are escaped too."""
+    text = msgspec.json.format(msgspec.json.encode(document), indent=2).decode()
+    controls = (each for each in set(text) if not each.isprintable() and each != "\n")
+    click.echo(text.translate({ord(each): json.dumps(each)[1:-1] for each in controls}))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

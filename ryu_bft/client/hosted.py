@@ -33,6 +33,7 @@ from ryu_bft.common.messages.hosting import (
     Step,
 )
 from ryu_bft.common.messages.service import Feed, Rows
+from ryu_bft.common.text import printable
 from ryu_bft.deployment.bundle import Deployment
 from ryu_bft.hosting.entries import MICROSECONDS
 from ryu_bft.hosting.failures.explain import describe_difference, describe_restore, describe_run
@@ -108,26 +109,22 @@ def _with_memory(
         restore_summary=describe_restore(cause) if restores else "",
         snapshot_time=taken / MICROSECONDS or None,
         snapshot_bytes=size,
-        unkept=list(map(_printable, agreed(lambda it: it.unkept, tuple(status.unkept)))),
+        unkept=list(map(printable, agreed(lambda it: it.unkept, tuple(status.unkept)))),
         refusal=problem_of(renewal) if renewal else "",
     )
 
 
 def problem_of(renewal: Renewal) -> str:
-    return "\n".join(map(_printable, renewal.problem.splitlines()))
+    return "\n".join(map(printable, renewal.problem.splitlines()))
 
 
 def _child(name: str, health: Health | None, run: AppRun) -> ChildStatus:
     if health is None:
         return ChildStatus(name, "unknown", None, [], None, None)
-    difference = _printable(describe_difference(health.difference)) if health.difference else None
+    difference = printable(describe_difference(health.difference)) if health.difference else None
     state = health.state if health.run.number >= run.number else "starting"
-    dissenters = [_printable(each) for each in health.dissenters]
-    return ChildStatus(name, state, health.behind, dissenters, difference, _printable(health.log))
-
-
-def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() else "?" for each in text)
+    dissenters = [printable(each) for each in health.dissenters]
+    return ChildStatus(name, state, health.behind, dissenters, difference, printable(health.log))
 
 
 def feed(connection: Connection, message: Message) -> int:

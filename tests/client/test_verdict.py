@@ -45,7 +45,7 @@ def test_the_liar_cannot_side_with_a_milder_opinion():
 
 def test_a_replica_is_believed_of_its_own_copy_and_cannot_steer_a_terminal():
     [problem] = verdict(c1=[Symptom("copy_stopped", "c1", "\x1b[2J{name}")], c2=[]).problems
-    assert problem.summary == "c1 does not run its copy of the app (?[2J{name})."
+    assert problem.summary == r"c1 does not run its copy of the app (\x1b[2J{name})."
 
 
 @pytest.mark.slow

@@ -1,21 +1,23 @@
 """`ryu-bft history`."""
 
-import json
 import re
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
 import click
-import msgspec
 
 from ryu_bft.cli.options import client_options
-from ryu_bft.cli.output import json_option, print_table, warn
+from ryu_bft.cli.output import json_option, print_json, print_table, warn
 from ryu_bft.client.client import Client
 from ryu_bft.client.history.reading import KINDS, HistoryEntry, HistoryGap, HistoryListing
 from ryu_bft.common.text import printable
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+_AGO = re.compile(
+    r"(\d+(?:\.\d+)?) ?(S(?:EC(?:OND)?S?)?|M(?:IN(?:UTE)?S?)?|H(?:OURS?)?|D(?:AYS?)?|W(?:EEKS?)?)"
+    r"(?: AGO)?"
+)
 _KINDS = {"admin": "changes to the cluster", "command": "calls", "input": "inputs"}
 _FLOWS_SHOWN, _GAPS_SHOWN = 2, 5
 
@@ -25,10 +27,11 @@ def _moment(ctx: click.Context, option: click.Parameter, text: str | None) -> da
         return None
     text = text.strip().upper().replace("Z", "+00:00")
     try:
-        if ago := re.fullmatch(r"(\d+(?:\.\d+)?) ?([SMHDW])", text):
+        if ago := _AGO.fullmatch(text):
             return datetime.now().astimezone() - timedelta(
-                **{_UNITS[ago[2].lower()]: float(ago[1])}
+                **{_UNITS[ago[2][0].lower()]: float(ago[1])}
             )
+        text = re.sub(r"(^|[ T])(\d:)", r"\g<1>0\2", text)
         if re.match(r"\d\d:", text):
             moment = datetime.combine(date.today(), time.fromisoformat(text))
         else:
@@ -59,7 +62,7 @@ def _moment(ctx: click.Context, option: click.Parameter, text: str | None) -> da
     multiple=True,
     help="Changes to the cluster or network; calls to the application; switches' inputs; or drift.",
 )
-@click.option("--since", metavar="TIME", callback=_moment, help="10m ago, 14:30 today, or a date.")
+@click.option("--since", metavar="TIME", callback=_moment, help="10m, 14:30 or 2026-05-01T14:30.")
 @click.option("--until", metavar="TIME", callback=_moment, help="Likewise.")
 @click.option(
     "--limit", type=click.IntRange(0), default=50, help="The newest so many (50). 0 is all."
@@ -73,8 +76,7 @@ def history(with_rules: bool, as_json: bool, limit: int, **options: Any) -> None
     with Client(**who) as client:
         listing = client.history(limit=limit or None, **options)
     if as_json:
-        # In ASCII, as some controls that JSON lets pass would steer a terminal.
-        click.echo(json.dumps(msgspec.to_builtins(listing), indent=2))
+        print_json(listing)
     else:
         print_listing(listing, with_rules or bool(options["switch"] or options["rule"]))
     for warning in listing.warnings:

@@ -1,6 +1,6 @@
 """The history as operators get it: selected, in order and in words."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 from typing import get_args
@@ -15,8 +15,9 @@ from ryu_bft.client.hosted import is_hosting
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.history import ChangeCause, HistorySelection, LoggedChange
-from ryu_bft.common.messages.service import ChangeKind, Repaired
+from ryu_bft.common.messages.service import ChangeKind, Member, Repaired
 from ryu_bft.common.openflow.describe import describe_mod
+from ryu_bft.common.topology.reporting import suggestion
 
 KINDS = get_args(ChangeKind)
 _EPOCH = datetime.fromtimestamp(0, timezone.utc)
@@ -91,7 +92,9 @@ def read_history(
         raise InputError("a hosted app's flows have no ids; find a rule by its fields, with --rule")
     rows = agreed_rows(connection, selection)
     changes, gaps, warnings = rows.changes, [], rows.warnings
-    if not _is_admin(connection):
+    roster = connection.survey().roster
+    warnings += _misspellings(wanted, roster)
+    if not (bundle.name in roster and roster[bundle.name].role == "admin"):
         warnings.append(f"{bundle.name} is no administrator, and is shown only its own changes")
     elif with_app_rules and is_hosting(bundle):
         written, afresh = app_rows(connection, selection)
@@ -126,7 +129,7 @@ def select(
     earlier = 0
     for change in reversed(ordered):
         cause = decode_cause(change.cause)
-        if wanted.flow not in (None, *change.flows):
+        if wanted.member not in (None, change.member) or wanted.flow not in (None, *change.flows):
             continue
         if wanted.switch not in (None, *_switches(change, cause)):
             continue
@@ -159,9 +162,13 @@ def _selection(wanted: HistoryFilter) -> HistorySelection:
     return HistorySelection(wanted.member, since, until, fragments, kinds)
 
 
-def _is_admin(connection: Connection) -> bool:
-    roster = connection.survey().roster
-    return connection.bundle.name in roster and roster[connection.bundle.name].role == "admin"
+def _misspellings(wanted: HistoryFilter, roster: Mapping[str, Member]) -> Iterator[str]:
+    """Whoever has left stays on the roster, as revoked."""
+    switches = [name for name, member in roster.items() if member.role in ("guard", "revoked")]
+    for what, name, known in ("switch", wanted.switch, switches), ("member", wanted.member, roster):
+        if name and name not in known:
+            hint = suggestion(name, known) or "`ryu-bft status` lists them"
+            yield f"no {what} is called {name!r}; {hint}"
 
 
 def _joined(requests: list[LoggedChange], written: list[LoggedChange]) -> list[LoggedChange]:

@@ -26,6 +26,7 @@ from ryu_bft.common.units import parse_bandwidth
 _Handler = Callable[[], HttpResponse]
 _REFUSALS = {NO_SUCH_FLOW: 404, OTHER_ARGUMENTS: 422}
 _LONGEST_ID = 200
+_EXAMPLE = '{"src": "h1", "dst": "h2", "bandwidth": "10M", "protocol": "tcp", "port": 443}'
 
 
 class ReservationServer(RestServer):
@@ -80,9 +81,10 @@ class ReservationServer(RestServer):
 
     def _reserve(self, call: HttpCall) -> HttpResponse:
         try:
-            body = msgspec.json.decode(call.body, type=ReservationBody)
+            body = msgspec.json.decode(call.body.decode("utf-8-sig"), type=ReservationBody)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            raise InputError(f"the body is no reservation: {error}; see /openapi.json") from None
+            problem = f"the body is no reservation: {error}"
+            raise InputError(f"{problem}; send JSON like {_EXAMPLE}") from None
         keys = [value.strip() for name, value in call.headers if name.lower() == KEY_HEADER.lower()]
         if len(keys) > 1:
             raise InputError(f"give one {KEY_HEADER}")

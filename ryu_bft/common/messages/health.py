@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.service import Port, Replicas
+from ryu_bft.common.text import printable
 
 # It is answered with one row: a `Checkup`.
 CHECKUP_QUERY = b"#checkup"
@@ -47,4 +48,4 @@ class Checkup(Message, frozen=True):
 
 def as_line(text: str) -> str:
     """It fits a `Line`, and cannot steer a terminal."""
-    return "".join(each if each.isprintable() else "?" for each in text[:_LINE_LENGTH])
+    return printable(text)[:_LINE_LENGTH]

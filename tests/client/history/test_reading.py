@@ -13,7 +13,7 @@ from ryu_bft.client.history.patterns import RulePattern
 from ryu_bft.client.history.reading import HistoryFilter, read_history
 from ryu_bft.common import levels
 from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.history import DroppedChanges, LoggedChange
+from ryu_bft.common.messages.history import QUERY, DroppedChanges, HistorySelection, LoggedChange
 from ryu_bft.common.messages.network import Drain
 from ryu_bft.common.messages.routing import SetQuota
 from ryu_bft.common.messages.service import BarReassigner, Command, Enrol, Member, Upgrade
@@ -114,8 +114,25 @@ def test_a_drain_that_leaves_a_flow_has_failed():
 
 
 def test_a_client_is_shown_only_its_own_changes(stage):
-    listing = Asker(stage, "client1").read(member="admin")
+    asker = Asker(stage, "client1")
+    listing = asker.read()
     assert [entry.member for entry in listing.entries] == ["client1"] * 2 and listing.warnings
+    assert asker.told(member="admin") == []
+    rows = asker.rows_of_each(QUERY + encode(HistorySelection("admin")))
+    assert rows == asker.rows_of_each(QUERY + encode(HistorySelection("client1")))
+
+
+@pytest.mark.parametrize(
+    ("wanted", "words"),
+    [
+        ({"switch": "S1"}, "no switch is called 'S1'; did you mean 's1'?"),
+        ({"switch": "admin"}, "no switch is called 'admin'"),
+        ({"member": "clinet1"}, "no member is called 'clinet1'; did you mean 'client1'?"),
+    ],
+)
+def test_a_misspelt_name_is_not_taken_for_one_that_changed_nothing(stage, wanted, words):
+    [warning] = Asker(stage).read(**wanted).warnings
+    assert warning.startswith(words)
 
 
 def test_a_liar_can_neither_forge_an_entry_nor_hide_one(stage):
@@ -202,6 +219,11 @@ def test_users_text_stays_text_and_drops_are_told(monkeypatch):
     ("arguments", "words"),
     [
         (("--since", "10m"), "no entries"),
+        (("--since", "10m ago"), "no entries"),
+        (("--since", "10 min"), "no entries"),
+        (("--since", "2 Hours ago"), "no entries"),
+        (("--since", "9:30"), "no entries"),
+        (("--since", "3 months"), "write how long ago"),
         (("--since", "00:00"), "no entries"),
         (("--until", "1970-01-02"), "released"),
         (("--since", "1970-01-01T00:00:00Z", "--rules"), "s1: add meter="),

@@ -30,10 +30,12 @@ def test_a_key_books_once_whoever_restarts(tmp_path):
                 (WANTED | {"bandwidth": "3M"}, 422, "used for another reservation: 2 Mbit/s"),
                 (WANTED | {"colour": 1}, 422, "colour"),
                 (WANTED | {"bandwidth": "3 MB"}, 422, "bytes or bits"),
-                (b"{", 422, "no reservation"),
+                (b"src=h1", 422, 'like {"src": '),
             ]:
                 status, answer = call(http, body=body, Idempotency_Key="order-1")
                 assert (status, words in answer["error"]) == (code, True)
+            as_notepad_saves_it = json.dumps(WANTED).encode("utf-8-sig")
+            assert call(http, body=as_notepad_saves_it, Idempotency_Key="order-1") == (201, flow)
             assert call(http, body=WANTED | {"dst": "h9"})[0] == 409
             for foreign in ({"Origin": "http://localhost:1"}, {"Host": "pages.test"}):
                 assert call(http, body=WANTED, **foreign)[0] == 403
