@@ -38,9 +38,8 @@ def test_the_factories_that_deployments_have_stored_load():
 def test_an_old_path_gives_the_same_classes_as_the_new():
     from ryu_bft.errors import InputError
     from ryu_bft.routing.records import HostRecord
-    from ryu_bft.topology.model import Topology
-
     from ryu_bft.testing import Testbed
+    from ryu_bft.topology.model import Topology
 
     assert (InputError, HostRecord) == (ryu_bft.InputError, ryu_bft.HostRecord)
     assert (Testbed, Topology) == (ryu_bft.Testbed, ryu_bft.Topology)

@@ -19,6 +19,12 @@ from tests.system.checks import all_rules, replicas_agree
 from tests.system.load import SteadyRequests
 
 pytestmark = pytest.mark.slow
+# What the verdict says once each process has been replaced.
+STILL_OLD = {
+    **dict.fromkeys(("c1", "c2"), frozenset({"old_replicas"})),
+    **dict.fromkeys(("c3", "c4", "reassigner"), frozenset({"guard_old"})),
+    "guards": frozenset(),
+}
 
 REPLICAS = ("c1", "c2", "c3", "c4")
 # Commands with `--json`, by the release that brought them.
@@ -87,6 +93,10 @@ def upgrade(net, level):
     assert f"now at level {HIGHEST}" in net.cli("upgrade").stdout
 
 
+def problems(net):
+    return {problem.kind for problem in net.client.status().health.problems}
+
+
 def nobody_differs(net):
     assert "convicted" not in net.states().values()
     assert not any("differs from a witness" in net.log(name) for name in REPLICAS)
@@ -130,7 +140,14 @@ def test_a_running_release_is_replaced_and_upgraded_without_loss(
             losing_no_ping(net, ("h1", "h3"), ("h2", "h4")),
             SteadyRequests(net, clients=3, pause=0.15) as load,
         ):
-            replace_one_by_one(net, installation, lambda _: load.wait_for_more())
+
+            def after(process):
+                load.wait_for_more()
+                eventually(lambda: problems(net) == STILL_OLD[process])
+
+            replace_one_by_one(net, installation, after)
+            for command in ("history", "explain h1 h2"):
+                assert "needs level 3" in net.cli(*command.split(), check=False).stderr
             if release == 1:
                 for command in ("groups reset", "quota client --flows 1", "hosts"):
                     assert "needs level 2" in net.cli(*command.split(), check=False).stderr
