@@ -46,14 +46,14 @@ def test_an_input_that_only_some_copies_finish_in_time_is_skipped_by_all(n, slow
     world.relays["s1"].packet("costly", port=9)
     world.network.run(0.05)
     world.relays["s2"].packet()
-    world.network.run(5)
+    world.network.run(3)
     healths = [each.hosting.health() for each in world.hosting_replicas.values()]
     assert {(each.state, each.behind) for each in healths} == {("running", 0)}
     check_aftermath(world)
     assert world.app_history.run.number == 1
 
 
-def test_a_switch_whose_messages_a_skip_has_cost_connects_anew():
+def test_a_skip_costs_another_switch_neither_its_answer_nor_its_session():
     """Nothing further is written to it, and the liar does not help."""
     world = started()
     world.network.fate = lambda source, target, message: (
@@ -64,9 +64,11 @@ def test_a_switch_whose_messages_a_skip_has_cost_connects_anew():
         make_slow(world.hosting_replicas[name])
     world.relays["s1"].packet("costly", port=9)
     world.network.run(0.05)
-    world.relays["s2"].packet()
+    serial = world.relays["s2"].packet()
     world.network.run(8)
-    assert world.relays["s2"].endings == ["some of the app's messages are lost"]
+    assert serial in world.relays["s2"].answered
+    check_aftermath(world)
+    assert not world.relays["s2"].endings
 
 
 def test_an_input_that_is_skipped_after_its_output_reached_the_switch_convicts_nobody():
@@ -128,6 +130,10 @@ def test_a_liar_that_always_has_only_replayed_cannot_keep_the_app_down():
     """With a copy lost, it is needed for the quorum. A restore brings that copy back."""
     world = started(lies=("only-replayed",))
     lose_copy(world, "c3")
+    for _ in range(15):
+        serial = world.relays["s1"].packet()
+        world.network.run(6)
+        assert serial in world.relays["s1"].answered
     check_aftermath(world)
     assert (world.app_history.run.number, world.app_history.generation) == (1, 1)
 

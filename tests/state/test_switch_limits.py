@@ -89,5 +89,5 @@ def test_a_guard_can_read_the_whole_of_any_configuration_that_the_state_admits()
     plain = bytes(limits.PLAIN_RULE_BYTES)
     reader = channel.ReplicaReader("c1", "s1")
     parts = (*bulky, *[plain] * (limits.RULES_PER_SWITCH - len(bulky)))
-    reader.read(channel.to_openflow(channel.UpdateHeader(1, True, len(parts), b"")))
+    reader.read(channel.to_openflow(channel.UpdateHeader(1, True, len(parts), bytes(64))))
     assert [reader.read(raw) for raw in parts][-1].update.openflow == parts

@@ -64,7 +64,9 @@ class Recovery:
                 return self._on_failure(entry, suspect, troubled)
         # The others may be about to fail on the same input.
         patience = int(self._spec.hang_seconds * MICROSECONDS) + self._replay_allowance
-        if suspects and head.waits(patience):
+        stopped = sum(each.trouble != "stalled" for each in troubled)
+        running = ledger.quorums(self._tx, self._f).n - stopped
+        if suspects and max(suspects.values()) + running > self._f and head.waits(patience):
             return None
         is_any_edited = any(each.trouble == "changed" for each in troubled)
         if is_any_edited and len(troubled) < ledger.quorums(self._tx, self._f).quorum:

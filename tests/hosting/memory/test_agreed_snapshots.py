@@ -295,3 +295,13 @@ def test_options_that_do_not_load_never_apply():
     assert net.request("admin", SetOptions(b'{"apps": ["b"]}')) is None
     net.end_trial()
     assert (running_apps(), net.life) == (("b",), (2, 0))
+
+
+def test_a_liars_blame_delays_no_restore_when_no_other_copy_is_left_to_share_it():
+    net = Keeping()
+    net.cut()
+    net.hang(Suspect(net.say(), 0, HOST), "c4")
+    net.pulse("c1", "c2", trouble="forgotten")
+    assert net.life == (1, 0)
+    net.pulse("c3", trouble="forgotten")
+    assert net.life == (1, 1)

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from ryu.lib.packet import arp, ethernet, icmpv6, ipv6, packet, vlan
 
 from ryu_bft import CONTROLLER, Verdict
+from ryu_bft.common import limits
 from ryu_bft.common.messages.service import PacketIn, PortsUp, Request
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.routing.hosts.table import ADDRESSES_PER_HOST
@@ -221,7 +222,7 @@ def test_what_one_guards_request_costs_is_bounded_whatever_ports_it_reports():
         return outcome.size
 
     counters = count(1)
-    assert cost(PortsUp(tuple(range(1, 1025)))) < 20_000
+    assert cost(PortsUp(tuple(range(1, 1025)))) < 20_000 + limits.HISTORY_CAUSE_BYTES
     for n in range(3):
         assert cost(PacketIn(1, who_has(f"10.9.0.{n}", mac(1), "10.0.0.1"))) < 500
         assert cost(PacketIn(9, who_has("10.9.1.1", mac(50 + n), f"10.9.2.{n}"))) < 2000
