@@ -29,6 +29,12 @@ if TYPE_CHECKING:
     from ryu_bft.common.packets import Packet as Packet
     from ryu_bft.common.packets import parse_packet as parse_packet
     from ryu_bft.common.topology.model import Topology as Topology
+    from ryu_bft.lab.experiments.description import Experiment as Experiment
+    from ryu_bft.lab.experiments.description import FirstPackets as FirstPackets
+    from ryu_bft.lab.experiments.description import Reservations as Reservations
+    from ryu_bft.lab.experiments.description import TimedFault as TimedFault
+    from ryu_bft.lab.experiments.rows import RequestRow as RequestRow
+    from ryu_bft.lab.experiments.sweep import run_experiments as run_experiments
     from ryu_bft.lab.local.mininet_controller import RyuBft as RyuBft
     from ryu_bft.lab.testing import Testbed as Testbed
     from ryu_bft.lab.testing import check_determinism as check_determinism
@@ -50,6 +56,9 @@ _EXPORTS = {
     "common.messages.routing": ("HostRecord",),
     "applications": ("Router",),
     "state.transaction": ("Refusal", "Transaction", "View"),
+    "lab.experiments.description": ("Experiment", "FirstPackets", "Reservations", "TimedFault"),
+    "lab.experiments.rows": ("RequestRow",),
+    "lab.experiments.sweep": ("run_experiments",),
     "lab.local.mininet_controller": ("RyuBft",),
     "lab.testing": ("Testbed", "check_determinism", "simulate"),
     "common.topology.model": ("Topology",),

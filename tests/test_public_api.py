@@ -20,6 +20,14 @@ ERRORS = {
     "Refusal": "Exception",
 }
 FIELDS = {
+    "Experiment": "topology workload seconds faults source seed name protocol replicas "
+    "max_byzantine max_crashed paper application options placement in_band speeds groups",
+    "Reservations": "per_second pairs bandwidth outstanding",
+    "FirstPackets": "per_second pairs",
+    "TimedFault": "at target kind",
+    "RequestRow": "experiment name source topology protocol replicas seed kind src dst sent_s fate "
+    "reason received_ms decided_ms executed_ms installed_ms finished_ms replica_messages "
+    "switch_messages executions retried batched",
     "Flow": "id status src dst path bandwidth_bps kind owner protocol port out_ports reason",
     "HostRecord": "name mac switch port addresses",
     "Match": "in_port eth_dst eth_src unicast untagged eth_type ip_proto ipv4_src ipv4_dst "
@@ -91,6 +99,7 @@ Testbed.expire(switch)
 Testbed.rules(switch)
 check_determinism(application, script, topology='ring:4', **options)
 simulate(application, commands=(), protocols=('mpbft', 'sbft', 'obft'), seeds=range(0, 10), **options)
+run_experiments(experiments, out='results.csv', *, quiet=False)
 """.strip().splitlines()  # noqa: E501
 CALLABLES = [line.partition("(")[0] for line in SIGNATURES]
 
@@ -123,7 +132,8 @@ def test_the_signatures():
 
 
 def test_the_manual_and_the_type_checker_know_every_name():
-    manual = (Path(__file__).parents[1] / "docs" / "applications.md").read_text()
+    docs = Path(__file__).parents[1] / "docs"
+    manual = (docs / "applications.md").read_text() + (docs / "experiments.md").read_text()
     names = {*ryu_bft.__all__, *(name.rpartition(".")[2] for name in CALLABLES)}
     assert [name for name in names if f"`{name}" not in manual] == []
     assert [n for n in ryu_bft.__all__ if f"{n} as {n}" not in inspect.getsource(ryu_bft)] == []

@@ -18,13 +18,13 @@ def main() -> None:
         import eventlet.wsgi
 
     if framework.package() == "ryu":
-        _supply_what_ryu_misses(eventlet.wsgi)
+        supply_what_ryu_misses(eventlet.wsgi)
         framework.module("cmd.manager").main(prog="ryu-manager")
     else:
         _run_os_ken()
 
 
-def _supply_what_ryu_misses(wsgi: ModuleType) -> None:
+def supply_what_ryu_misses(wsgi: ModuleType) -> None:
     """Ryu 4.34 imports two names that are gone. Only its REST and Zebra servers use them."""
     vars(wsgi).setdefault("ALREADY_HANDLED", object())
     # Where setuptools still stands in for distutils, it is a third of a replica's start-up.

@@ -93,16 +93,19 @@ class ControlPlane:
         if shared := [name for name, process in self.guards.items() if process == GUARDS]:
             self._start(GUARDS, (*self.guard_command, *(str(self.bundles / n) for n in shared)))
 
-    def _start_processes(self) -> None:
-        plan = self.plan
-        for name in plan.replicas:
-            self.start_replica(name, name)
-        for switch in plan.topology.switches:
-            if plan.in_band:
+    def _start_guards(self) -> None:
+        for switch in self.plan.topology.switches:
+            if self.plan.in_band:
                 self.start_guard(switch.name)
             else:
                 self.guards[switch.name] = GUARDS
         self._start_shared_guards()
+
+    def _start_processes(self) -> None:
+        plan = self.plan
+        for name in plan.replicas:
+            self.start_replica(name, name)
+        self._start_guards()
         if plan.gateway:
             pids = [
                 os.getpid(),

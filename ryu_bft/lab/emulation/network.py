@@ -23,7 +23,7 @@ from ryu_bft.lab.emulation.console.mininet_parts import Net, interface_name
 from ryu_bft.lab.emulation.console.prompt import Prompt
 from ryu_bft.lab.emulation.devices import cables, interfaces
 from ryu_bft.lab.emulation.devices.cables import Cable, End
-from ryu_bft.lab.emulation.devices.namespaces import ip
+from ryu_bft.lab.emulation.devices.namespaces import ip, set_device
 from ryu_bft.lab.emulation.devices.ovs import Bridge, find_datapath
 from ryu_bft.lab.emulation.processes import Supervisor
 
@@ -319,10 +319,10 @@ class Network:
         """Hosts only lose carrier, as with a pulled cable, and so keep their addresses."""
         for link in links:
             failed = any(end.node.name in self._failed_switches for end in _ends(link))
-            state = "down" if failed or link in self._cut_links else "up"
+            is_up = not failed and link not in self._cut_links
             for end in _ends(link):
                 if end.node.name in self._bridges:
-                    ip(end.node.pid, [f"link set dev {end.name} {state}"])
+                    set_device(end.node.pid, end.name, is_up)
 
     def _links(self, node: str) -> list[Any]:
         return [own.link for own in self._node(node).intfList() if own.link]

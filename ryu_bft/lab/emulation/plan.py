@@ -66,6 +66,8 @@ class Plan:
     conditions: Conditions = field(default_factory=Conditions)
     # The REASSIGNER's.
     policy: str = ILP
+    # The switch of each replica, if that is not to be chosen.
+    places: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         quorums = Quorums(
@@ -95,7 +97,7 @@ class Plan:
 
     @cached_property
     def placement(self) -> dict[str, str]:
-        switches = place_replicas(self.topology, self.replica_count)
+        switches = self.places or place_replicas(self.topology, self.replica_count)
         return dict(zip(self.replicas, switches, strict=True))
 
     @property

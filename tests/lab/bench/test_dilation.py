@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from ryu_bft.deployment.net.reactor import Reactor
-from ryu_bft.lab.bench.paper.dilation import slow_clock, slow_processor
+from ryu_bft.lab.experiments.dilation import slow_clock, slow_processor
 
 
 def test_waiting_and_computing_take_longer_and_the_clock_scales_them_back(monkeypatch):

@@ -8,16 +8,19 @@ import pytest
 from msgspec.structs import replace
 
 from ryu_bft.common.errors import InputError
+from ryu_bft.common.messages.service import Assignment
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SHORT, Design, Point, Setup
 from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.groups import assignment_of, problem_of
-from ryu_bft.lab.bench.paper.journal import Journal
 from ryu_bft.lab.bench.paper.report import Report, as_markdown
 from ryu_bft.lab.bench.paper.results import Results, load_results
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window, cut_into_windows
+from ryu_bft.lab.experiments.journal import Journal
+from ryu_bft.lab.experiments.rows import observations
+from ryu_bft.lab.experiments.workload import Arrival, Load
 
 DESIGN, RUN = Design(), range(1, 2)
 POINT = Point(Setup("fat-tree", 4, 1, "obft"), 16.0)
@@ -40,13 +43,17 @@ def test_intervals_hold_the_truth_95_times_in_100():
     assert 0.935 < sum(each.low < 10 < each.high for each in means) / 1500 < 0.965
 
 
+def trial_of(point=POINT, run=RUN):
+    return workload.trial_of("real", point, run, Assignment(1, ()), Design(seconds=299))
+
+
 def test_arrivals_are_exponential_and_the_same_for_every_protocol():
-    arrivals = workload.arrivals(POINT, RUN, 0, 300)
+    arrivals = Load(trial_of()).arrivals
     gaps = [b.at - a.at for a, b in pairwise(arrivals)]
     assert len(arrivals) == pytest.approx(16 * 300, rel=0.05)
     assert sum(gap > 1 / 16 for gap in gaps) / len(gaps) == pytest.approx(0.368, abs=0.03)
-    assert arrivals == workload.arrivals(Point(Setup("fat-tree", 7, 2, "sbft"), 16.0), RUN, 0, 300)
-    assert arrivals != workload.arrivals(POINT, range(2, 3), 0, 300)
+    assert arrivals == Load(trial_of(Point(Setup("fat-tree", 7, 2, "sbft"), 16.0))).arrivals
+    assert arrivals != Load(trial_of(run=range(2, 3))).arrivals
 
 
 def test_groups_differ_and_those_of_the_example_share_one_replica():
@@ -68,8 +75,11 @@ def test_groups_keep_to_unequal_capacities_and_a_delay_bound():
 
 
 def test_a_window_times_accepting_runs_to_the_last_confirmation():
-    def arrival(counter, at, answered_at, was_resent=False):
-        return workload.Arrival(at, "client1", None, counter, answered_at, was_resent)
+    trial = trial_of()
+
+    def arrival(counter, at, ended_at, was_resent=False):
+        src, dst = trial.topology.hosts[:2]
+        return Arrival(at, src, dst, None, None, counter, ended_at, None, was_resent)
 
     arrivals = [
         arrival(1, 0.5, None),  # in the warm-up, and lost
@@ -86,16 +96,17 @@ def test_a_window_times_accepting_runs_to_the_last_confirmation():
             (1.5, "heartbeat", 7),
         ],
         confirmations=[(1.0, "s1", 1), (1.11, "s1", 2), (1.13, "s2", 3), (1.8, "s2", 3)],
-        answers=[("client1", 2, (("s1", 2), ("s2", 2)))],
-        setbacks=[
-            ("rejected", "client1", 2),
-            ("batched", "client1", 3),
-            ("rejected", "client1", 4),
+        answers=[(("client1", 2), (("s1", 2), ("s2", 2)))],
+        events=[
+            (1.2, "rejected", ("client1", 2)),
+            (1.6, "batched", ("client1", 3)),
+            (1.4, "rejected", ("client1", 4)),
         ],
     )
     journal.confirmations.append((1.7, "s1", 3))
-    journal.answers += [("client1", counter, (("s1", 3),)) for counter in (3, 4)]
-    (window,) = cut_into_windows("real", POINT, RUN, [1, 2], arrivals, journal, [0.5])
+    journal.answers += [(("client1", counter), (("s1", 3),)) for counter in (3, 4)]
+    observed = observations(trial, arrivals, journal, 0, [0.5])
+    (window,) = cut_into_windows("real", POINT, RUN, [1, 2], observed)
     assert (window.requests, window.accepted, window.unserved) == (4, 1, 2)
     assert (window.retried, window.batched) == (0.25, 0.25)
     assert (window.response_ms, window.any_response_ms) == (30, 400)

@@ -7,10 +7,11 @@ import sys
 import msgspec
 import pytest
 
+from ryu_bft.lab.bench.paper.costs import Costs
 from ryu_bft.lab.bench.paper.design import Design, Point, Setup
 from ryu_bft.lab.bench.paper.groups import assignment_of
+from ryu_bft.lab.bench.paper.points import simulate
 from ryu_bft.lab.bench.paper.results import Results
-from ryu_bft.lab.bench.paper.simulated import Costs, simulate
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window
 from tests.rig import ryu_bft
@@ -87,18 +88,20 @@ def test_two_designs_at_once_are_refused(tmp_path):
 
 _REAL_POINT = """
 import msgspec
-from ryu_bft.lab.bench.paper import real
 from ryu_bft.lab.bench.paper.design import Design, Point, Setup
 from ryu_bft.lab.bench.paper.groups import assignment_of
+from ryu_bft.lab.bench.paper.points import measure
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
+from ryu_bft.lab.experiments.real import Emulator
 
 enter_sandbox()
 setup = Setup("linear:3", 4, 1, "sbft")
 design = Design(seconds=1, warm_up=0.5, dilation=1.5)
-with real.network_for(setup, design.dilation) as network:
-    points, groups = [Point(setup, 8.0)], assignment_of(setup)
-    for windows in real.measure(network, points, design, range(2), groups):
-        print(msgspec.json.encode(windows).decode())
+emulator = Emulator()
+point, groups = Point(setup, 8.0), assignment_of(setup)
+windows = measure("real", emulator.observe, point, range(2), groups, design)
+emulator.close()
+print(msgspec.json.encode(windows).decode())
 """
 
 

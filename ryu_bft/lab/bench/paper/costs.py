@@ -9,6 +9,9 @@ from pathlib import Path
 from random import Random
 from statistics import median
 
+from msgspec import Struct
+from msgspec.structs import asdict
+
 from ryu_bft.applications import Router
 from ryu_bft.common import levels, limits
 from ryu_bft.common.errors import RyuBftError
@@ -16,8 +19,10 @@ from ryu_bft.common.keys import ED25519
 from ryu_bft.common.messages import codec
 from ryu_bft.common.messages.base import encode
 from ryu_bft.common.messages.records import Voted
-from ryu_bft.common.messages.service import Member, Request
+from ryu_bft.common.messages.routing import Reserve
+from ryu_bft.common.messages.service import Command, Member, Request
 from ryu_bft.common.messages.voting import Prepare, Run, Vote
+from ryu_bft.common.topology.model import Host
 from ryu_bft.consensus.settings import PROTOCOL_NAMES
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.config import ClusterConfig
@@ -29,18 +34,35 @@ from ryu_bft.deployment.store import Store
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import FAT_TREE, RATE, Design, Point, Setup
 from ryu_bft.lab.bench.paper.groups import assignment_of
-from ryu_bft.lab.bench.paper.simulated import Costs, Simulation, free_of_cost
+from ryu_bft.lab.experiments.processors import Charges
+from ryu_bft.lab.experiments.simulated import Simulation
 from ryu_bft.state.machine import Machine
 
 _SAMPLES = 200
 _EXECUTIONS = 15
+FREE = Charges(0, 0, 0, 0, 0, 0, 0)
+
+
+class Costs(Struct, frozen=True, forbid_unknown_fields=True):
+    """The simulator's `Charges`, with an execution's for each topology."""
+
+    send: float
+    receive: float
+    handle: float
+    sign: float
+    verify: float
+    sync: float
+    execute: dict[str, float]
+
+    def on(self, topology: str) -> Charges:
+        return Charges(**asdict(self) | {"execute": self.execute[topology]})
 
 
 def measure_costs(topologies: Iterable[str]) -> Costs:
     public, secret = ED25519.keypair(bytes(32))
     digest = bytes(32)
     signature = ED25519.sign(secret, digest)
-    command = workload.reservation(*workload.topology_named(FAT_TREE).hosts[:2])
+    command = _reservation(*workload.topology_named(FAT_TREE).hosts[:2])
     run = Run(0, Request(1, command, signer="client1", signature=signature), sequence=1)
     vote = Prepare(0, Vote(0, run.digest, signer="c1", signature=signature), run)
     with tempfile.TemporaryDirectory() as scratch:
@@ -61,6 +83,10 @@ def measure_costs(topologies: Iterable[str]) -> Costs:
     )
 
 
+def _reservation(src: Host, dst: Host) -> Command:
+    return Command(encode(Reserve(src.name, dst.name, workload.BANDWIDTH_BPS)))
+
+
 def _seconds(action: Callable[[], object], clock: Callable[[], float] = time.thread_time) -> float:
     """Processor time by default, which other work on the machine does not lengthen."""
     started = clock()
@@ -78,7 +104,7 @@ def _execution_cost(name: str) -> float:
     machine = Machine(Router(topology), [*members, Member("client", "client", bytes(32))])
 
     def seconds() -> float:
-        command = workload.reservation(*random.sample(topology.hosts, 2))
+        command = _reservation(*random.sample(topology.hosts, 2))
         execute = partial(machine.execute, [Request(1, command, signer="client")])
         # Only the first flow from a switch pays for a survey of the network.
         execute()
@@ -92,10 +118,13 @@ def _handling_cost() -> float:
     seconds = messages = 0.0
     for protocol in PROTOCOL_NAMES:
         point = Point(Setup(FAT_TREE, 4, 1, protocol), RATE)
-        simulation = Simulation(point, free_of_cost(point))
-        simulation.measure(Design(seconds=2), range(1), assignment_of(point.setup))
-        seconds += sum(replica.core_seconds for replica in simulation.replicas)
-        messages += sum(replica.messages_handled for replica in simulation.replicas)
+        groups, design = assignment_of(point.setup), Design(seconds=2)
+        simulation = Simulation(
+            workload.trial_of("simulated", point, range(1), groups, design), FREE
+        )
+        simulation.observe()
+        seconds += sum(replica.core_seconds for replica in simulation.replicas.values())
+        messages += sum(replica.messages_handled for replica in simulation.replicas.values())
     return seconds / messages
 
 

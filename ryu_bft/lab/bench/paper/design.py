@@ -1,12 +1,11 @@
 """Which points each experiment needs. A point that several need is measured once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
 
-from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, title_of
+from ryu_bft.lab.experiments.description import Source as Source
 
-Source = Literal["real", "simulated"]
 SOURCES: tuple[Source, ...] = ("real", "simulated")
 EXPERIMENTS = (1, 2, 3, 4, 5)
 FAT_TREE, INTERNET2 = "fat-tree", "internet2"
@@ -29,14 +28,14 @@ class Setup:
     topology: str
     replicas: int
     f: int
-    protocol: ProtocolName
+    protocol: str
 
     @property
     def is_example(self) -> bool:
         return self.topology == EXAMPLE_TOPOLOGY
 
     def __str__(self) -> str:
-        return f"{self.protocol.upper()} on {self.topology}, n = {self.replicas}, f = {self.f}"
+        return f"{title_of(self.protocol)} on {self.topology}, n = {self.replicas}, f = {self.f}"
 
 
 @dataclass(frozen=True, order=True)
@@ -69,6 +68,8 @@ class Design:
     # Simulated only: more replicas on the paper's fat tree, then larger trees under the most.
     projected_sizes: tuple[int, ...] = (19, 31)
     projected_trees: tuple[str, ...] = ("fat-tree:14", "fat-tree:28")
+    # Plug-in protocols that run beside the paper's three. No verdict rests on them.
+    baselines: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         windows = "independent runs" if self.restarts else "successive windows"
@@ -76,6 +77,10 @@ class Design:
             f"{self.form} form, {self.repeats} {windows} of {self.seconds:g} s "
             f"after {self.warm_up:g} s of warm-up, with time slowed {self.dilation:g} times"
         )
+
+    @property
+    def protocols(self) -> tuple[str, ...]:
+        return (*PROTOCOL_NAMES, *self.baselines)
 
     def dilation_of(self, setup: Setup) -> float:
         """The worked example slows its replicas itself, and so leaves the cores idle."""
@@ -95,12 +100,12 @@ class Design:
             4: [(FAT_TREE, n, 1, RATE) for n in self.sizes],
             5: [(EXAMPLE_TOPOLOGY, len(EXAMPLE_SPEEDS), 1, EXAMPLE_RATE)],
         }
-        return list(_under_each_protocol(shapes[experiment]))
+        return self._under_each_protocol(shapes[experiment])
 
     def projection(self) -> list[Point]:
         shapes = [(FAT_TREE, n, 1, RATE) for n in self.projected_sizes]
         shapes += [(t, self.projected_sizes[-1], 1, RATE) for t in self.projected_trees]
-        return list(_under_each_protocol(shapes))
+        return self._under_each_protocol(shapes)
 
     def wanted(self, experiments: Iterable[int], source: Source) -> list[Point]:
         """The projection extends experiment 4, and runs with it."""
@@ -109,6 +114,13 @@ class Design:
         if source == "simulated" and 4 in experiments:
             points.update(self.projection())
         return sorted(points)
+
+    def _under_each_protocol(self, shapes: Iterable[tuple[str, int, int, float]]) -> list[Point]:
+        return [
+            Point(Setup(topology, replicas, f, protocol), rate)
+            for topology, replicas, f, rate in shapes
+            for protocol in self.protocols
+        ]
 
 
 # Every claim on both networks, in independent runs, at two values of whatever it varies.
@@ -138,9 +150,3 @@ QUICK = Design(
     projected_sizes=(13,),
     projected_trees=("fat-tree:8",),
 )
-
-
-def _under_each_protocol(shapes: Iterable[tuple[str, int, int, float]]) -> Iterator[Point]:
-    for topology, replicas, f, rate in shapes:
-        for protocol in PROTOCOL_NAMES:
-            yield Point(Setup(topology, replicas, f, protocol), rate)

@@ -11,7 +11,8 @@ from ryu_bft.common.messages.service import Assignment
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import EXAMPLE_SPEEDS, Setup
-from ryu_bft.lab.bench.paper.results import read_saved, write_whole
+from ryu_bft.lab.bench.paper.results import read_saved
+from ryu_bft.lab.experiments.files import write_whole
 from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.solve import solve
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from ryu_bft.lab.bench.paper import workload
+from ryu_bft.lab.bench.paper.costs import Costs
 from ryu_bft.lab.bench.paper.design import SOURCES, Design
 from ryu_bft.lab.bench.paper.realism import comparisons, cpu_factor
 from ryu_bft.lab.bench.paper.results import SATURATED, Results
-from ryu_bft.lab.bench.paper.simulated import Costs
 from ryu_bft.lab.bench.paper.verdicts import CLAIMS, EQUAL, SUSTAINED, Verdict
 from ryu_bft.lab.bench.paper.windows import TIMELY_MS
 

@@ -4,19 +4,19 @@ import csv
 import io
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 from msgspec.structs import astuple
 
-from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.textfile import read_text
 from ryu_bft.lab.bench.paper.design import Point, Source
 from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.windows import Window
+from ryu_bft.lab.experiments.files import as_text, write_csv
 
 T = TypeVar("T")
 WINDOWS_FILE, SUMMARY_FILE = "windows.csv", "summary.csv"
@@ -68,10 +68,10 @@ class Results:
 
     def save(self, directory: Path, settings: str) -> None:
         rows = [(*astuple(each), settings) for key in self.points() for each in self._windows[key]]
-        _write_csv(directory / WINDOWS_FILE, _COLUMNS, rows)
+        write_csv(directory / WINDOWS_FILE, _COLUMNS, rows)
         header = [*_COLUMNS[: _COLUMNS.index("window")], "requests", "unserved", "saturated"]
         header += [name for figure in _FIGURES for name in (figure, f"{figure}_ci95")]
-        _write_csv(directory / SUMMARY_FILE, header, (self._summary(*key) for key in self.points()))
+        write_csv(directory / SUMMARY_FILE, header, (self._summary(*key) for key in self.points()))
 
     def _summary(self, source: Source, point: Point) -> list[object]:
         setup = point.setup
@@ -97,7 +97,7 @@ def load_results(directory: Path, settings: str) -> Results:
             if len(cells) != len(_COLUMNS):
                 raise csv.Error(f"it has {len(cells)} fields, and needs {len(_COLUMNS)}")
             *figures, written = cells
-            if written != _as_text(settings):
+            if written != as_text(settings):
                 raise InputError(
                     f"{path} was measured with other settings ({written!r}, and now "
                     f"{settings!r}); repeat its options to resume, {_REMEDY}"
@@ -110,27 +110,8 @@ def load_results(directory: Path, settings: str) -> Results:
     return Results(windows)
 
 
-def write_whole(path: Path, text: str) -> None:
-    try:
-        replace_file(path, text.encode())
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; use another --out") from None
-
-
 def read_saved(path: Path, kind: type[T]) -> T | None:
     try:
         return msgspec.json.decode(read_text(path), type=kind) if path.exists() else None
     except msgspec.DecodeError as error:
         raise InputError(f"{path} is damaged ({error}); use another --out") from None
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    text = io.StringIO()
-    csv.writer(text).writerows([header, *(map(_as_text, row) for row in rows)])
-    write_whole(path, text.getvalue())
-
-
-def _as_text(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell

@@ -6,30 +6,32 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
-from itertools import groupby, product
+from itertools import product
 from pathlib import Path
 
 import msgspec
 
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.messages.service import Assignment
-from ryu_bft.lab.bench.paper.costs import measure_costs
+from ryu_bft.lab.bench.paper.costs import Costs, measure_costs
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, SOURCES, Design, Point, Source
 from ryu_bft.lab.bench.paper.groups import kept_assignment
 from ryu_bft.lab.bench.paper.plots import draw_all
+from ryu_bft.lab.bench.paper.points import measure, simulate
 from ryu_bft.lab.bench.paper.report import VERDICTS_FILE, Report, as_markdown
 from ryu_bft.lab.bench.paper.results import (
     SUMMARY_FILE,
     WINDOWS_FILE,
     load_results,
     read_saved,
-    write_whole,
 )
-from ryu_bft.lab.bench.paper.simulated import Costs, simulate, with_link_times
 from ryu_bft.lab.bench.paper.verdicts import judge
 from ryu_bft.lab.bench.paper.windows import Window
-from ryu_bft.lab.bench.tools.figures import hardware
+from ryu_bft.lab.experiments.environment import hardware
+from ryu_bft.lab.experiments.files import write_whole
+from ryu_bft.lab.experiments.real import Emulator
 
 COSTS_FILE = "costs.json"
 # A point, and the numbers of the windows that one start of its cluster gives.
@@ -63,10 +65,9 @@ class Evaluation:
         self._progress(f"{self._due} runs to make; {self._directory} has some of {kept} points")
         if due["simulated"]:
             self._simulate(due["simulated"])
-        for (run, *_), same_network in groupby(
-            due["real"], lambda task: (task[1], task[0].setup.topology, task[0].setup.replicas)
-        ):
-            self._emulate([point for point, _ in same_network], run)
+        with closing(Emulator()) as emulator:
+            for point, run in due["real"]:
+                self._emulate(emulator, point, run)
 
     def report(self) -> Report:
         """On all that the directory holds, from this run or an earlier one."""
@@ -103,20 +104,14 @@ class Evaluation:
             for windows in pool.imap_unordered(work, jobs):
                 self._keep(windows)
 
-    def _emulate(self, points: Sequence[Point], run: range) -> None:
-        """A cluster that fails costs only its own points, which are tried again on resuming."""
-        from ryu_bft.lab.bench.paper import real
-
-        design, first = self._design, points[0].setup
-        with real.network_for(first, design.dilation_of(first)) as network:
-            for setup, together in groupby(points, lambda point: point.setup):
-                assignment = kept_assignment(setup, self._directory)
-                try:
-                    for windows in real.measure(network, list(together), design, run, assignment):
-                        self._keep(with_link_times(windows, run, assignment, design))
-                except RyuBftError as error:
-                    self._failures.append(f"real {setup} failed: {error}")
-                    self._progress(self._failures[-1])
+    def _emulate(self, emulator: Emulator, point: Point, run: range) -> None:
+        """A cluster that fails costs only its own point, which is tried again on resuming."""
+        assignment = kept_assignment(point.setup, self._directory)
+        try:
+            self._keep(measure("real", emulator.observe, point, run, assignment, self._design))
+        except RyuBftError as error:
+            self._failures.append(f"real {point.setup} failed: {error}")
+            self._progress(self._failures[-1])
 
     def _keep(self, windows: list[Window]) -> None:
         results, key = self._results, (windows[0].source, windows[0].point)

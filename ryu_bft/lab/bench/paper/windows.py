@@ -1,16 +1,14 @@
-"""From what was observed at one point to one row of figures for each window of time."""
+"""From the requests of one point to one row of figures for each window of time."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from statistics import fmean, median
 
 from msgspec import Struct
 
-from ryu_bft.consensus.settings import ProtocolName
 from ryu_bft.lab.bench.paper.design import Point, Setup, Source
-from ryu_bft.lab.bench.paper.journal import Journal
-from ryu_bft.lab.bench.paper.workload import Arrival
+from ryu_bft.lab.experiments.rows import Observations, RequestRow
 
 # Long enough for one retransmission. A growing queue soon passes it.
 TIMELY_MS = 1000
@@ -23,7 +21,7 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True):
     topology: str
     replicas: int
     f: int
-    protocol: ProtocolName
+    protocol: str
     rate: float
     window: int
     # Of the requests that arrived in the window.
@@ -59,64 +57,26 @@ class Window(Struct, frozen=True, forbid_unknown_fields=True):
         return Point(Setup(self.topology, self.replicas, self.f, self.protocol), self.rate)
 
 
-class _Fates:
-    def __init__(self, journal: Journal) -> None:
-        self._awaits = {(client, counter): due for client, counter, due in journal.answers}
-        self._setbacks = set(journal.setbacks)
-        # A guard repeats itself to every replica; only the first hearing of a version counts.
-        self._confirmed: dict[str, dict[int, float]] = defaultdict(dict)
-        for at, switch, version in sorted(journal.confirmations):
-            self._confirmed[switch].setdefault(version, at)
-
-    def response_ms(self, arrival: Arrival) -> float | None:
-        """Until a replica first hears the last switch's confirmation. None if not served."""
-        if arrival.answered_at is None or arrival.counter is None:
-            return None
-        times = [
-            next((at for got, at in self._confirmed[switch].items() if got >= version), None)
-            for switch, version in self._awaits.get((arrival.client, arrival.counter), ())
-        ]
-        if not times or None in times:
-            return None
-        return 1000 * (max(at for at in times if at is not None) - arrival.at)
-
-    def is_accepting(self, arrival: Arrival) -> bool:
-        return not (self.is_retried(arrival) or self.is_batched(arrival))
-
-    def is_retried(self, arrival: Arrival) -> bool:
-        """A rejection alone may be of a run that lost to another of the same request."""
-        is_rejected = ("rejected", arrival.client, arrival.counter) in self._setbacks
-        return arrival.was_resent and is_rejected
-
-    def is_batched(self, arrival: Arrival) -> bool:
-        return ("batched", arrival.client, arrival.counter) in self._setbacks
-
-
 def cut_into_windows(
-    source: Source,
-    point: Point,
-    run: range,
-    edges: Sequence[float],
-    arrivals: Sequence[Arrival],
-    journal: Journal,
-    cpu: Sequence[float],
+    source: Source, point: Point, run: range, edges: Sequence[float], observed: Observations
 ) -> list[Window]:
-    fates, setup, windows = _Fates(journal), point.setup, []
+    setup, rows, windows = point.setup, observed.rows, []
+    answered = [row.sent_s + row.finished_ms / 1000 for row in rows if row.finished_ms is not None]
     for number, (start, end) in enumerate(pairwise(edges)):
-        arrived = [each for each in arrivals if start <= each.at < end]
-        warming = [each for each in arrivals if each.at < start and number == 0]
-        served = [(each, ms) for each in arrived if (ms := fates.response_ms(each)) is not None]
-        accepting = [ms for each, ms in served if fates.is_accepting(each)]
-        asked = Counter(each.client for each in arrived)
-        timely = Counter(each.client for each, ms in served if ms <= TIMELY_MS)
-        done = sum(start <= each.answered_at < end for each in arrivals if each.answered_at)
-        counts = _totals(journal.counts, start, end)
+        arrived = [row for row in rows if start <= row.sent_s < end]
+        warming = [row for row in rows if row.sent_s < start and number == 0]
+        served = [(row, ms) for row in arrived if (ms := _response_ms(row)) is not None]
+        accepting = [ms for row, ms in served if not (row.retried or row.batched)]
+        asked = Counter(row.src for row in arrived)
+        timely = Counter(row.src for row, ms in served if ms <= TIMELY_MS)
+        done = sum(start <= at < end for at in answered)
+        counts = _totals(observed.counts, start, end)
         window = Window(
             *(source, setup.topology, setup.replicas, setup.f, setup.protocol, point.rate),
             window=run[number],
             requests=len(arrived),
             accepted=len(accepting),
-            unserved=sum(fates.response_ms(each) is None for each in (*warming, *arrived)),
+            unserved=sum(_response_ms(row) is None for row in (*warming, *arrived)),
             acceptance=_ratio(len(accepting), len(arrived)),
             response_ms=round(median(accepting), 3) if accepting else None,
             mean_response_ms=round(fmean(accepting), 3) if accepting else None,
@@ -127,13 +87,18 @@ def cut_into_windows(
             switch_messages=_ratio(counts["guard"], done),
             executions=_ratio(counts["executed"], done),
             heartbeats_per_second=round(counts["heartbeat"] / (end - start), 1),
-            cpu=round(cpu[number], 3),
-            retried=_ratio(sum(map(fates.is_retried, arrived)), len(arrived)),
-            batched=_ratio(sum(map(fates.is_batched, arrived)), len(arrived)),
+            cpu=round(observed.cpu[number], 3),
+            retried=_ratio(sum(row.retried for row in arrived), len(arrived)),
+            batched=_ratio(sum(row.batched for row in arrived), len(arrived)),
             replica_cpu_ms=_ratio(counts["cpu_us"], 1000 * done),
         )
         windows.append(window)
     return windows
+
+
+def _response_ms(row: RequestRow) -> float | None:
+    """Until a replica first hears the last switch's confirmation. None if not served."""
+    return None if row.finished_ms is None else row.installed_ms
 
 
 def _totals(counts: Iterable[tuple[float, str, int]], start: float, end: float) -> Counter[str]:

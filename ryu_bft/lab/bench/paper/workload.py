@@ -1,18 +1,14 @@
-"""Who asks for what and when. Real and simulated runs share all of it."""
+"""Each point of the design as an experiment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from random import Random
 
-from msgspec.structs import replace
+import msgspec
 
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Reserve
-from ryu_bft.common.messages.service import Command
+from ryu_bft.common.messages.service import Assignment
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Host, Topology
 from ryu_bft.common.topology.placement import place_replicas
-from ryu_bft.consensus.settings import Settings
 from ryu_bft.deployment.create import replica_names
 from ryu_bft.lab.bench.paper.design import (
     EXAMPLE_LOADS,
@@ -20,33 +16,53 @@ from ryu_bft.lab.bench.paper.design import (
     Design,
     Point,
     Setup,
+    Source,
 )
+from ryu_bft.lab.experiments.description import Experiment, Reservations
+from ryu_bft.lab.experiments.trial import Trial, prepare
 
 # Reservations are never released, so they are narrow enough never to fill a link.
 BANDWIDTH_BPS = 100_000
 # As many as on Internet2. Larger networks share the same load among this many of their hosts.
 MOST_CLIENTS = 34
-# How long the last answers are waited for. What is still unanswered then counts as unserved.
-DRAIN_SECONDS = 40.0
 
 
 @dataclass(frozen=True)
 class Client:
     name: str
     host: Host
-    destinations: tuple[Host, ...]
     weight: float = 1.0
 
 
-@dataclass
-class Arrival:
-    at: float
-    client: str
-    command: Command
-    # The rest is filled in as it happens.
-    counter: int | None = None
-    answered_at: float | None = None
-    was_resent: bool = False
+def trial_of(
+    source: Source, point: Point, run: range, assignment: Assignment, design: Design
+) -> Trial:
+    """Its edges are those of the windows. All protocols and sizes meet the same arrivals."""
+    setup, pairs = point.setup, None
+    hosts = {client.name: client.host.name for client in clients_of(setup)}
+    if setup.is_example:
+        # The example is about capacity, so the two clients' paths share no switch.
+        first, second = map(round, EXAMPLE_LOADS)
+        pairs = [("h1", "h2")] * first + [("h3", "h4")] * second
+    # A slowed replica has a second's work in hand, and an overload takes a while to show.
+    warm_up = design.warm_up + (7 if setup.is_example else 0)
+    edges = [warm_up + i * design.seconds for i in range(len(run) + 1)]
+    experiment = Experiment(
+        topology=topology_named(setup.topology),
+        workload=[Reservations(point.rate, pairs, BANDWIDTH_BPS)],
+        seconds=edges[-1],
+        source=source,
+        seed=f"{setup.topology} {point.rate:g} {run.start}",
+        protocol=setup.protocol,
+        replicas=setup.replicas,
+        max_byzantine=setup.f,
+        paper=True,
+        placement=list(placement(setup.topology, setup.replicas).values()),
+        in_band=True,
+        speeds=speeds_of(setup),
+        groups={hosts[client]: group for client, group in assignment.groups},
+    )
+    return replace(prepare(experiment), edges=edges, dilation=design.dilation_of(setup))
 
 
 @cache
@@ -54,11 +70,8 @@ def topology_named(name: str) -> Topology:
     """With only the hosts that have a client."""
     topology = load_topology(name)
     hosts, count = topology.hosts, min(len(topology.hosts), MOST_CLIENTS)
-    return replace(topology, hosts=tuple(hosts[i * len(hosts) // count] for i in range(count)))
-
-
-def settings_of(setup: Setup) -> Settings:
-    return Settings(protocol=setup.protocol, max_byzantine=setup.f, paper=True)
+    kept = tuple(hosts[i * len(hosts) // count] for i in range(count))
+    return msgspec.structs.replace(topology, hosts=kept)
 
 
 def speeds_of(setup: Setup) -> dict[str, float]:
@@ -68,38 +81,8 @@ def speeds_of(setup: Setup) -> dict[str, float]:
 def clients_of(setup: Setup) -> list[Client]:
     hosts = topology_named(setup.topology).hosts
     if setup.is_example:
-        # The example is about capacity, so the two clients' paths share no switch.
-        return [
-            Client(f"client{i + 1}", hosts[2 * i], (hosts[2 * i + 1],), load)
-            for i, load in enumerate(EXAMPLE_LOADS)
-        ]
-    return [
-        Client(f"client{i}", host, tuple(other for other in hosts if other is not host))
-        for i, host in enumerate(hosts, 1)
-    ]
-
-
-def reservation(source: Host, destination: Host) -> Command:
-    return Command(encode(Reserve(source.name, destination.name, BANDWIDTH_BPS)))
-
-
-def window_edges(setup: Setup, design: Design, run: range, start: float) -> list[float]:
-    # A slowed replica has a second's work in hand, and an overload takes a while to show.
-    warm_up = design.warm_up + (7 if setup.is_example else 0)
-    return [start + warm_up + i * design.seconds for i in range(len(run) + 1)]
-
-
-def arrivals(point: Point, run: range, start: float, end: float) -> list[Arrival]:
-    """A Poisson process. Every protocol and cluster size meets the same one in one run."""
-    random = Random(f"{point.setup.topology} {point.rate:g} {run.start}")
-    clients = clients_of(point.setup)
-    weights = [client.weight for client in clients]
-    due, at = [], start
-    while (at := at + random.expovariate(point.rate)) < end:
-        (client,) = random.choices(clients, weights)
-        command = reservation(client.host, random.choice(client.destinations))
-        due.append(Arrival(at, client.name, command))
-    return due
+        return [Client(f"client{i + 1}", hosts[2 * i], w) for i, w in enumerate(EXAMPLE_LOADS)]
+    return [Client(f"client{i}", host) for i, host in enumerate(hosts, 1)]
 
 
 @cache

@@ -1,9 +1,10 @@
 """Measuring processes, and summing up samples."""
 
 import os
-import platform
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+from ryu_bft.lab.experiments.environment import hardware as hardware
 
 
 def percentile(samples: Sequence[float], share: float) -> float:
@@ -24,11 +25,3 @@ def resident_mb(pid: int) -> float:
 
 def disk_mb(directory: Path) -> float:
     return round(sum(path.stat().st_size for path in directory.iterdir()) / 1e6, 1)
-
-
-def hardware() -> str:
-    lines = Path("/proc/cpuinfo").read_text().splitlines()
-    model = next((line.split(":")[1].strip() for line in lines if "model name" in line), "")
-    return (
-        f"{os.cpu_count()} cores, {model or platform.machine()}, Python {platform.python_version()}"
-    )

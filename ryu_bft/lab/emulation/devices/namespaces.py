@@ -1,7 +1,10 @@
 """Doing things in another process's namespaces."""
 
 import ctypes
+import fcntl
 import os
+import socket
+import struct
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +13,8 @@ from pathlib import Path
 from ryu_bft.common.errors import RyuBftError
 
 _libc = ctypes.CDLL(None, use_errno=True)
+_GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 1
+_FLAGS_REQUEST = struct.Struct("16sH22x")
 
 
 def join(namespace: str) -> None:
@@ -52,6 +57,18 @@ def run(pid: int, *argv: str, stdin: str = "") -> str:
 def ip(pid: int, commands: Iterable[str]) -> None:
     if script := "".join(f"{command}\n" for command in commands):
         run(pid, "ip", "-batch", "-", stdin=script)
+
+
+def set_device(pid: int, device: str, up: bool) -> None:
+    """As `ip link set` does, but with no process to wait for."""
+    name = device.encode()
+    try:
+        with network_of(pid), socket.socket() as sock:
+            said = fcntl.ioctl(sock, _GET_FLAGS, _FLAGS_REQUEST.pack(name, 0))
+            flags = _FLAGS_REQUEST.unpack(said)[1] & ~_UP | up * _UP
+            fcntl.ioctl(sock, _SET_FLAGS, _FLAGS_REQUEST.pack(name, flags))
+    except OSError as error:
+        raise RyuBftError(f"cannot set {device} up or down: {error.strerror}") from None
 
 
 def _setns(descriptor: int) -> None:

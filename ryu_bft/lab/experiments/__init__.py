@@ -1,0 +1,1 @@
+"""Experiments: from a description to a row for each request, on real switches or simulated."""
