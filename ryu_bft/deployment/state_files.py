@@ -14,6 +14,7 @@ from zlib import crc32
 
 import msgspec
 
+from ryu_bft.common import limits
 from ryu_bft.common.disk import replace_file
 from ryu_bft.common.errors import InputError
 from ryu_bft.common.messages.codec import MalformedError
@@ -25,9 +26,7 @@ from ryu_bft.common.textfile import MAX_FILE_BYTES, read_text
 T = TypeVar("T")
 
 _CODE_FILE = "app.code"
-_MISDATED_FILE = "misdated.json"
-# No note is longer than its entry of the history.
-_MISDATED_BYTES = 2**30
+_MISDATED_FILE, _MISDATED_BYTES = "misdated.json", 64 * limits.MIB
 VERSION_FILE = "switch.version"
 # The switch's version, the guard's counter and a checksum. They fit one sector, which a disk writes
 # whole. Release 1 wrote only the first, and release 2 the first two.
