@@ -1,8 +1,9 @@
 """An append-only file of byte strings, which costs one write and one `fdatasync` for each batch.
 
 It is filled with zeros ahead of its end, so that a sync seldom has to write the file's size too.
-Each entry has a checksum, and the first that fails it is where a crash cut a write short. The
-header says how far the file is known to be synced: a failure before there is damage.
+Each entry has a checksum, and the first that fails it is where a crash cut a write short. An empty
+entry ends each batch, which counts whole or not at all. The header says how far the file is known
+to be synced: a failure before there is damage.
 """
 
 import os
@@ -24,7 +25,7 @@ class DamagedLogError(Exception):
 
 
 class LogFile:
-    """Call `read` or `replace` before `append`."""
+    """Call `read` or `replace` before `append`. No entry may be empty."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -38,13 +39,16 @@ class LogFile:
             synced = int.from_bytes(header[:8], "big")
             if header != _prefix(synced):
                 raise DamagedLogError("the checksum of its header is wrong")
-            end = _PREFIX.size
+            end, batch = _PREFIX.size, list[bytes]()
             while prefix := file.read(_PREFIX.size):
                 length = int.from_bytes(prefix[:8], "big")
                 if length > size or prefix != _prefix(length, entry := file.read(length)):
                     break
-                end += _PREFIX.size + length
-                yield entry
+                if entry:
+                    batch.append(entry)
+                else:
+                    yield from batch
+                    end, batch = file.tell(), []
             if end < synced:
                 raise DamagedLogError(f"it is altered or cut short after byte {end}")
             # The last process may have ended between a write and its sync.
@@ -91,7 +95,7 @@ def _prefix(length: int, entry: bytes = b"") -> bytes:
 
 
 def _framed(entries: Iterable[bytes]) -> list[bytes]:
-    return [piece for entry in entries for piece in (_prefix(len(entry), entry), entry)]
+    return [piece for entry in (*entries, b"") for piece in (_prefix(len(entry), entry), entry)]
 
 
 def _write(file: int, data: bytes, offset: int) -> None:

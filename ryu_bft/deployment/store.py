@@ -28,7 +28,7 @@ MARK_FILE = "replica.mark"
 
 # SQLite's words for FULL, IOERR, READONLY, CANTOPEN and PERM. Python 3.10 does not give the codes.
 _NOT_THE_FILES_FAULT = ("is full", "I/O error", "readonly", "unable to open", "permission denied")
-_DISK_ERRORS = (errno.EIO, errno.EDQUOT, errno.EFBIG, errno.ENOSPC)
+_DISK_ERRORS = (errno.EIO, errno.EDQUOT, errno.EFBIG)
 
 # A store's format is the highest level that it has records of.
 _SCHEMA = """
@@ -91,7 +91,7 @@ class Store:
         return records
 
     def append(self, records: Sequence[Record], level: int = levels.LOWEST) -> None:
-        """One sync for them all. They are on disk when this returns.
+        """One sync for them all. They are on disk when this returns, and a crash keeps all or none.
 
         Until `level` rises, an earlier release can still open the store.
         """
@@ -200,9 +200,10 @@ class Store:
 
     def _out_of_reach(self, verb: str, error: Exception) -> StoreError:
         remedy = "check its owner and mode, and that its disk is mounted for writing"
-        if "is full" in str(error) or disk.is_full(self.path):
+        code = getattr(error, "errno", None)
+        if code == errno.ENOSPC or "is full" in str(error) or disk.is_full(self.path):
             remedy = "the disk is full, so free some space"
-        elif "I/O" in str(error) or getattr(error, "errno", None) in _DISK_ERRORS:
+        elif "I/O" in str(error) or code in _DISK_ERRORS:
             remedy = "check the disk (see dmesg), and any quota or limit on the size of files"
         return StoreError(
             f"cannot {verb} {self.path}: {error}; {remedy}. Keep every file in its directory, "

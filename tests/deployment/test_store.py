@@ -195,12 +195,12 @@ def test_half_a_store_is_not_taken_for_one_that_never_voted(crashed, lost):
         load(crashed)
 
 
-@pytest.mark.parametrize("hole", [0, 11, 30])
-def test_a_torn_write_is_dropped_and_never_comes_back(crashed, hole):
+@pytest.mark.parametrize("hole", [0, 11, 30, 100, -1])
+def test_a_torn_write_is_dropped_whole_and_never_comes_back(crashed, hole):
     path, torn = crashed / LOG_FILE, [Abstention(1000), Abstention(1001)]
     before, mark = path.read_bytes().rstrip(b"\0"), (crashed / MARK_FILE).read_bytes()
     append(crashed, torn)
-    tail = bytearray(path.read_bytes()[len(before) :])
+    tail = bytearray(path.read_bytes()[len(before) :].rstrip(b"\0"))
     tail[hole] ^= 0xFF
     path.write_bytes(before + tail)
     (crashed / MARK_FILE).write_bytes(mark)
@@ -227,6 +227,6 @@ def test_a_write_that_fails_is_named_and_loses_nothing_before_it(crashed, monkey
         return written
 
     monkeypatch.setattr(os, "pwrite", fill_up)
-    with pytest.raises(StoreError, match=r"cannot write.*No space"):
+    with pytest.raises(StoreError, match=r"cannot write.*No space.*the disk is full"):
         append(crashed, RECORDS[:1])
     assert load(crashed) == RECORDS
