@@ -233,8 +233,10 @@ class HostingApplication(Fed):
             return
         if run.number and head.run == run:
             self._close_sessions(tx, head, current, 2 * f + 1)
-            is_due = sum(each.due is not None and each.due <= head.now for each in current) > f
-            if is_due and head.now > before:
+            if head.now == before:
+                # Nor may a dormancy begin: its time names it, so no two may have the same.
+                return
+            if sum(each.due is not None and each.due <= head.now for each in current) > f:
                 self._append(tx, head, "", Tick())
             elif levels.DORMANCY.at(tx.level) and not dormant:
                 self._sleep_if_idle(tx, head, current, f)

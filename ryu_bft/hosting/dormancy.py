@@ -80,15 +80,14 @@ def try_to_end(
     tx: Transaction, head: Head, dormancy: Dormancy, pulses: dict[str, DetailedPulse], f: int
 ) -> bool:
     """On a pulse, which `head.now` has followed already."""
-    times = sorted(each.time for each in pulses.values() if each.dormant_since == dormancy.since)
-    if not _tell_the_present(times, f):
-        if times:
+    waking = [each for each in pulses.values() if each.dormant_since == dormancy.since]
+    if not _tell_the_present(sorted(each.time for each in waking if not each.is_clock_new), f):
+        if waking:
             _keep(tx, replace(dormancy, is_waking=True))
         return False
     tx.delete(PARTITION, "dormancy")
     for name, pulse in pulses.items():
-        if pulse.dormant_since != dormancy.since:
-            pulses[name] = _carried_over(pulse, head.now - dormancy.since, head.now)
+        pulses[name] = _carried_over(pulse, dormancy, head.now)
     ledger.keep_pulses(tx, pulses)
     return True
 
@@ -110,10 +109,12 @@ def _tell_the_present(times: list[int], f: int) -> bool:
     return len(times) > 2 * f or any(span <= _CLOSE for span in spans)
 
 
-def _carried_over(pulse: DetailedPulse, leap: int, now: int) -> DetailedPulse:
-    """A pulse does not age while none is due."""
-    leap = max(0, min(leap, now - pulse.time))
-    return replace(pulse, time=pulse.time + leap, wall=min(pulse.wall + leap, _HIGHEST))
+def _carried_over(pulse: DetailedPulse, dormancy: Dormancy, now: int) -> DetailedPulse:
+    """A pulse does not age while none is due. One from a new clock has the right date already."""
+    leap = max(0, now - max(dormancy.since, pulse.time))
+    if pulse.dormant_since != dormancy.since:
+        return replace(pulse, time=pulse.time + leap, wall=min(pulse.wall + leap, _HIGHEST))
+    return replace(pulse, time=pulse.time + leap) if pulse.is_clock_new else pulse
 
 
 def _keep(tx: Transaction, dormancy: Dormancy) -> None:

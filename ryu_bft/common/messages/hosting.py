@@ -152,6 +152,8 @@ class DetailedPulse(Pulse, frozen=True):
     trial: TrialResult | None = None
     # If it was made while the journal was dormant, the agreed time as that began.
     dormant_since: Natural = 0
+    # With that: the replica has just started, and cannot know how long the journal has slept.
+    is_clock_new: bool = False
 
 
 class SnapshotPart(Message, frozen=True):

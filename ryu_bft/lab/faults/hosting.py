@@ -26,6 +26,7 @@ from ryu_bft.common.messages.hosting import (
 )
 from ryu_bft.common.messages.service import Rows, Update
 from ryu_bft.common.openflow import channel, wire
+from ryu_bft.hosting import dormancy
 from ryu_bft.hosting.entries import AppOutput, Memory
 from ryu_bft.hosting.memory import records
 from ryu_bft.lab.faults.base import Envelope, Fault, update_in
@@ -81,8 +82,8 @@ class HostingLiar(Fault):
         self._planned: list[Envelope] = []
         self._said: deque[Envelope] = deque(maxlen=16)
         self._following: dict[str, Following] = {}
-        send = node.hosting.pulses.send
-        vars(node.hosting.pulses)["send"] = lambda pulse, wall: send(self._on_pulse(pulse), wall)
+        self.send_pulse = node.hosting.pulses.send
+        vars(node.hosting.pulses)["send"] = self._send_false_pulse
         send_part, on_output = node.hosting.pulses.send_part, node.hosting.on_output
         vars(node.hosting.pulses)["send_part"] = lambda it, wall: send_part(self._on_part(it), wall)
         vars(node.hosting)["on_output"] = lambda output: on_output(self._on_output(output))
@@ -172,6 +173,14 @@ class HostingLiar(Fault):
     def _on_part(self, part: SnapshotPart) -> SnapshotPart:
         is_forged = "forge-parts" in self.tactics and part.number
         return replace(part, data=part.data[::-1]) if is_forged else part
+
+    def _send_false_pulse(self, pulse: Pulse, wall: float) -> None:
+        dormant = dormancy.read(View(self.node.machine.partitions))
+        if not (dormant and "old-time" in self.tactics):
+            self.send_pulse(self._on_pulse(pulse), wall)
+        elif dormant.is_waking:
+            # Its other lies would be news, and it wants the journal to sleep for long.
+            self.send_pulse(replace(self._on_pulse(pulse), time=dormant.since), wall)
 
     def _on_pulse(self, pulse: Pulse) -> Pulse:
         for switch, following in self._following.items():

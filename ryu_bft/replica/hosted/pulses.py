@@ -18,6 +18,8 @@ from ryu_bft.state.machine import Machine
 # The replicas take turns to tell the time, one in each slot, so that their requests do not collide.
 SLOT_SECONDS = 0.1
 _IN_FLIGHT = 2
+# After a start, how long the others have to wake the journal and so set this replica's clock.
+_NEW_CLOCK_SECONDS = 1.0
 
 
 class PulseSender:
@@ -28,7 +30,8 @@ class PulseSender:
         self._slot_at = 0.0
         self._in_flight: list[Request] = []
         self._part: Request | None = None
-        self._counter = 0
+        self._counter = self._first_counter = 0
+        self._clock_is_new_until = math.inf
         # The dormancy in which it last sent one, and when the journal last got nearer to waking.
         self._sent_in = 0
         self._waking: tuple[JournalState, float] | None = None
@@ -45,29 +48,38 @@ class PulseSender:
             self._waking = journal, ctx.clock.now
         pulses = ledger.pulses(journal.view)
         done = {name for name, each in pulses.items() if each.dormant_since == dormancy.since}
-        ahead = set(ctx.committee.replicas[: self.turn]).difference(done, ctx.trust.avoided())
+        ahead = set(self._replicas[: self.turn]).difference(done, ctx.trust.avoided())
         return ctx.clock.passed(self._waking[1] + len(ahead) * ctx.timers.grace)
 
     def offer(self, pulse: Pulse, journal: JournalState, wall: float) -> None:
         """A dormant journal gets it only if there is a reason to wake that."""
         self._await_next_slot(wall)
-        dormancy = journal.dormancy
+        dormancy, is_clock_new = journal.dormancy, self._is_clock_new()
         if dormancy is None:
             self.send(pulse, wall)
         elif isinstance(pulse, DetailedPulse) and (
-            dormancy.is_waking or self._is_news(pulse, journal) or self._is_time(pulse, journal)
+            dormancy.is_waking
+            or is_clock_new
+            or self._is_news(pulse, journal)
+            or self._is_time(pulse, journal)
         ):
             self._sent_in = dormancy.since
-            self.send(replace(pulse, dormant_since=dormancy.since), wall)
+            self.send(replace(pulse, dormant_since=dormancy.since, is_clock_new=is_clock_new), wall)
+
+    def _is_clock_new(self) -> bool:
+        """Until a while after its first pulse is ordered, as only then is its state up to date."""
+        now = self._ctx.clock.now
+        if self._clock_is_new_until == math.inf and 0 < self._first_counter <= self._spent:
+            self._clock_is_new_until = now + _NEW_CLOCK_SECONDS + self._slot * len(self._replicas)
+        return now < self._clock_is_new_until
 
     def _is_news(self, pulse: DetailedPulse, journal: JournalState) -> bool:
-        """A restart always is, since its clock then has to learn how much time has elapsed."""
         last = ledger.pulses(journal.view).get(self._name)
-        if last is None or not self._counter:
+        if last is None or not ledger.is_fresh(last, journal.head):
             return True
         has_stepped = abs(pulse.wall - pulse.time - (last.wall - last.time)) > MICROSECONDS
-        repeated = replace(last, time=pulse.time, wall=pulse.wall, dormant_since=0)
-        return has_stepped or pulse != repeated
+        same = replace(last, time=pulse.time, wall=pulse.wall, dormant_since=0, is_clock_new=False)
+        return has_stepped or pulse != same
 
     def _is_time(self, pulse: DetailedPulse, journal: JournalState) -> bool:
         """For a timer or a snapshot, before its next slot."""
@@ -94,8 +106,21 @@ class PulseSender:
 
     @property
     def turn(self) -> int:
-        replicas = self._ctx.committee.replicas
-        return replicas.index(self._name) if self._name in replicas else 0
+        return self._replicas.index(self._name) if self._name in self._replicas else 0
+
+    @property
+    def _replicas(self) -> tuple[str, ...]:
+        return self._ctx.committee.replicas
+
+    @property
+    def _slot(self) -> float:
+        return self.slot_seconds * self._ctx.timers.stretch
+
+    @property
+    def _spent(self) -> int:
+        """Its highest counter that has been ordered."""
+        window = self._machine.windows.get(self._name)
+        return max(window.receipts, default=0) if window else 0
 
     def _is_waiting(self, request: Request | None) -> bool:
         return request is not None and bool(self._ctx.pool.get(request.id))
@@ -103,10 +128,9 @@ class PulseSender:
     def _feed(self, message: Message, wall: float) -> Request | None:
         if not self._ctx.membership.has_sound_state:
             return None
-        window = self._machine.windows.get(self._name)
-        spent = max(window.receipts, default=0) if window else 0
         # The next counter is for the replica's other requests.
-        self._counter = max(self._counter + 2, spent + 2, int(wall * 1e9))
+        self._counter = max(self._counter + 2, self._spent + 2, int(wall * 1e9))
+        self._first_counter = self._first_counter or self._counter
         request = self._ctx.keys.sign(Request(self._counter, Feed(encode(message))))
         if not self._machine.permits(request):
             return None
@@ -120,8 +144,6 @@ class PulseSender:
         self._ctx.clock.hurry()
 
     def _await_next_slot(self, wall: float) -> None:
-        ctx, replicas = self._ctx, self._ctx.committee.replicas
-        turn = self.turn
-        slot, count = self.slot_seconds * ctx.timers.stretch, len(replicas)
+        turn, slot, count = self.turn, self._slot, len(self._replicas)
         rounds = math.floor((wall / slot - turn + 0.5) / count) + 1
-        self._slot_at = ctx.clock.now + (rounds * count + turn) * slot - wall
+        self._slot_at = self._ctx.clock.now + (rounds * count + turn) * slot - wall
