@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ryu_bft.common.messages.base import Message, digest_of
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request, Update
-from ryu_bft.common.messages.voting import Commit, OptimisticCommit, Output
+from ryu_bft.common.messages.voting import Commit, OptimisticCommit, PreReply, Vote, Output
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow.channel import Unsealed, continuation_of
 from ryu_bft.common.openflow.rules import Match, Rule
@@ -69,7 +69,9 @@ class WrongPath(Fault):
             outcome = _misdirect_outcome(message.run.outcome)
             run = replace(message.run, outcome=outcome)
             message = replace(message, run=run, output=self._attest(message.output, outcome))
-        elif isinstance(message, Commit) and message.outcome:
+            vote = self.ctx.keys.sign(Vote(run.epoch, run.digest))
+            return (recipients, message), (recipients, PreReply(run.epoch, vote))
+        if isinstance(message, Commit) and message.outcome:
             outcome = _misdirect_outcome(message.outcome)
             message = replace(
                 message, outcome=outcome, output=self._attest(message.output, outcome)

@@ -128,6 +128,14 @@ def taking_one_proposer_for_the_group(patch):
     patch.setattr(Obft, "is_proposed_by_group", lambda obft, entry: True)
 
 
+def counting_a_proposers_vote_as_another_proposal(patch):
+    def is_proposed(obft, entry):
+        said = len(entry.tally.proposers) + len(entry.tally.votes)
+        return said >= obft._membership.committee.quorums.witness
+
+    patch.setattr(Obft, "is_proposed_by_group", is_proposed)
+
+
 def counting_one_report_twice(patch):
     patch.setattr(PayloadStore, "is_valid_set", lambda payload_store, value, sender: True)
 

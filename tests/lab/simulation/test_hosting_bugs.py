@@ -6,6 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from ryu_bft.common.messages.hosting import WHOLE_SENDER
+from ryu_bft.common.messages.records import Voted
+from ryu_bft.consensus.protocols.one_round import OneRound
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.guard.hosted.relay import Relay
 from ryu_bft.hosting import application, dormancy, ledger, round_trips
@@ -18,6 +20,7 @@ from ryu_bft.hosting.output.sender import OutputSender
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
+from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.node import Node
 from tests.lab.simulation.bugs import wrap
 from tests.lab.simulation.test_planted_bugs import first_seed_to_violate
@@ -115,6 +118,14 @@ def waking_on_any_f_plus_one_pulses(patch):
     patch.setattr(dormancy, "_tell_the_present", lambda times, f: len(times) > f)
 
 
+def believing_a_restarted_clock(patch):
+    patch.setattr(PulseSender, "_is_clock_new", lambda pulses: False)
+
+
+def deferring_a_vote(patch):
+    patch.setattr(OneRound, "deferred_records", (*OneRound.deferred_records, Voted))
+
+
 def sleeping_through_an_input(patch):
     patch.setattr(dormancy, "wake_if_needed", lambda *_: None)
 
@@ -196,9 +207,11 @@ PLANTED = [
     (believing_a_guards_clock, FOUR, "app time", 17),
     (signing_without_a_quorum, FOUR, "convictions", 11),
     (passing_on_one_replicas_output, FOUR, "app output", 0),
-    (vouching_for_what_is_not_stored, FOUR, "vouches", 0),
+    (vouching_for_what_is_not_stored, FOUR, "vouches", 17),
     (keeping_the_time_of_before_the_dormancy, FOUR, "app time", 10),
-    (waking_on_any_f_plus_one_pulses, FOUR, "app time", 0),
+    (waking_on_any_f_plus_one_pulses, FOUR, "app time", 1),
+    (believing_a_restarted_clock, FOUR, "app time", 1),
+    (deferring_a_vote, FOUR, "promise", 0),
     (sleeping_through_an_input, FOUR, "liveness", 10),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),

@@ -26,6 +26,8 @@ def changing(replicas, **options):
 
 
 CONSPIRING = replace(OBFT, calm=False, amended=False, conspiring=True)
+LATEST = replace(OBFT, level=3, paper=False)
+WRONG_PATH = replace(LATEST, liars=("wrong-path",))
 
 # The bug, a cluster, the checker that must catch it, and a seed that does so.
 PLANTED = [
@@ -56,7 +58,8 @@ PLANTED = [
         9,
     ),
     (bugs.convicting_across_different_states, OBFT, "convictions", 6),
-    (bugs.confirming_before_the_sync, replace(OBFT, level=3, paper=False), "promise", 11),
+    (bugs.confirming_before_the_sync, LATEST, "promise", 11),
+    (bugs.counting_a_proposers_vote_as_another_proposal, WRONG_PATH, "validity", 2),
     (bugs.never_resending_updates, SBFT, "liveness", 5),
     (bugs.applying_an_outcome_on_one_replicas_word, against("false-word"), "validity", 1),
     (bugs.keeping_a_spoilt_early_execution, against(), "at most once", 4),

@@ -46,16 +46,18 @@ def check_lies_about_time(world: HostedWorld, left: int, heard: int) -> None:
 
 
 def check_waking(world: HostedWorld, seconds: float, verb: str) -> None:
-    """However long nothing has happened, the next input must get the present date."""
+    """However long nothing has happened, the next input must get the present time and date."""
+    time = _live_replicas(world)[0].hosting.head.now / MICROSECONDS + seconds
     world.network.run(seconds)
     before = _live_replicas(world)[0].hosting.head.last
-    earliest = min(each.wall for each in _live_replicas(world)) - _DATE_TOLERANCE
+    date = min(each.wall for each in _live_replicas(world))
     _await(world, "liveness", _Probes(world, verb).what_is_unanswered)
     for replica in _live_replicas(world):
         view, head = View(replica.node.machine.partitions), replica.hosting.head
         timed = range(before + 1, (dormancy.read(view) or head).last + 1)
         for entry in map(decode_entry, filter(None, (ledger.entry(view, each) for each in timed))):
-            if entry.sender and (behind := earliest - entry.wall / MICROSECONDS) > 0:
+            behind = max(time - entry.time / MICROSECONDS, date - entry.wall / MICROSECONDS)
+            if entry.sender and behind > _DATE_TOLERANCE:
                 raise Violation("app time", f"entry {entry.index} is {behind:.0f} s too early")
 
 

@@ -44,7 +44,7 @@ class AppHistory:
         self._is_restore_needed = False
         self._needless_restores: deque[float] = deque(maxlen=_NEEDLESS_RESTORES)
         self._responses: set[tuple[str, int, bytes]] = set()
-        self._vouched: dict[tuple[str, int], bytes] = {}
+        self.vouched: dict[tuple[str, int], bytes] = {}
 
     # Faults
 
@@ -142,7 +142,7 @@ class AppHistory:
         for vouch in (each for _, each in envelopes if isinstance(each, Vouch)):
             for output_hash in (each for each in vouch.output_hashes if each.index > vouch.since):
                 if (
-                    self._vouched.setdefault((replica, output_hash.index), output_hash.chain)
+                    self.vouched.setdefault((replica, output_hash.index), output_hash.chain)
                     != output_hash.chain
                 ):
                     raise Violation(

@@ -11,7 +11,7 @@ from ryu_bft.common.messages.hosting import HttpCall, Pulse, Reload, Restart, Tr
 from ryu_bft.common.messages.service import Feed, Request, Upgrade
 from ryu_bft.consensus.settings import Settings
 from ryu_bft.lab.faults.base import Fault
-from ryu_bft.lab.faults.hosting import choose_tactics, hosting_liar
+from ryu_bft.lab.faults.hosting import HostingLiar, choose_tactics, hosting_liar
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.plug_ins.loading import load_fault
 from ryu_bft.lab.simulation.actors.ambush import Ambush
@@ -136,14 +136,38 @@ class HostedScenario:
             check_lies_about_time(world, *random.sample((0, 10**6, 10**7, 2**64 - 1), 2))
         if self._is_latest and random.random() < 0.15:
             self._idle()
+        if self._is_latest and random.random() < 0.1:
+            self._cut_power_behind_a_vouch()
 
     def _idle(self) -> None:
         """Long enough for the journal to be dormant, and its time to be stale."""
-        random, world = self._random, self.world
-        if random.random() < 0.3:
-            self._network.at(self._network.now + 6, random.choice(self._mortal).restart)
-        check_waking(world, _IDLE_SECONDS, random.choice(("echo", "later")))
+        random, world, network = self._random, self.world, self._network
+        verb, restart_after = random.choice(("echo", "later")), random.choice((6, _IDLE_SECONDS))
+        if random.random() < 0.5:
+            network.at(network.now + restart_after - 0.001, random.choice(self._mortal).restart)
+        for replica in world.hosting_replicas.values() if random.random() < 0.7 else ():
+            # Most lies keep the journal awake.
+            if replica.is_up and isinstance(replica.fault, HostingLiar):
+                replica.turn(hosting_liar(["old-time"]))
+                replica.restart()
+        check_waking(world, _IDLE_SECONDS, verb)
         check_aftermath(world)
+
+    def _cut_power_behind_a_vouch(self) -> None:
+        """That covers an input whose record could wait. The next copies write something else."""
+        guard, vouched = (
+            self._random.choice(list(self.world.relays.values())),
+            self.world.app_history.vouched,
+        )
+        self._network.run(_CHAT_SECONDS)
+        before = len(vouched)
+        for _ in range(10):
+            if len(vouched) == before:
+                guard.packet()
+                self._network.run(0.04)
+        self._restart_all(b"edited again")
+        self._network.run(0.1)
+        check_aftermath(self.world)
 
     def _chat(self, seconds: float) -> None:
         """So that snapshots are taken, and the journal is cut."""
