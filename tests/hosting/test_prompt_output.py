@@ -54,6 +54,19 @@ def test_one_copy_that_differs_reaches_no_switch_and_is_not_convicted():
     assert not guard.requester.evidence_pool.convictions
 
 
+def test_f_plus_one_copies_that_differ_alike_are_heard_until_they_are_compared():
+    world, guard, _ = started(Settings(max_byzantine=1), replicas=7)
+    world.hosting_replicas["c1"].spoil_copy()
+    world.hosting_replicas["c2"].spoil_copy()
+    for name in ("c3", "c4", "c5", "c6", "c7"):
+        world.hosting_replicas[name].delay_copy(0.05)
+    assert is_answered(world, guard, 0.02)
+    world.network.run(0.3)
+    states = [each.hosting.health().state for each in world.hosting_replicas.values()]
+    assert states == 2 * ["differs"] + 5 * ["running"]
+    assert is_answered(world, guard, 0.02) and not guard.requester.evidence_pool.convictions
+
+
 @pytest.mark.parametrize(
     ("tactic", "convicted"), [("alter-outputs", ["c1"]), ("alter-unsigned", [])]
 )
