@@ -155,19 +155,18 @@ class HostedScenario:
 
     def _cut_power_behind_a_vouch(self) -> None:
         """That covers an input whose record could wait. The next copies write something else."""
-        guard, vouched = (
-            self._random.choice(list(self.world.relays.values())),
-            self.world.app_history.vouched,
-        )
-        self._network.run(_CHAT_SECONDS)
-        before = len(vouched)
-        for _ in range(10):
-            if len(vouched) == before:
-                guard.packet()
-                self._network.run(0.04)
-        self._restart_all(b"edited again")
-        self._network.run(0.1)
-        check_aftermath(self.world)
+        world, network = self.world, self._network
+        guard = self._random.choice(list(world.relays.values()))
+        network.run(_CHAT_SECONDS)
+        vouches, deadline = len(world.app_history.vouched), network.now + 0.4
+        while len(world.app_history.vouched) == vouches and network.now < deadline:
+            guard.packet()
+            network.run(0.04)
+        for replica in world.hosting_replicas.values():
+            replica.data_file = b"edited again"
+        self._storm.cut_power()
+        network.run(0.1)
+        check_aftermath(world)
 
     def _chat(self, seconds: float) -> None:
         """So that snapshots are taken, and the journal is cut."""
