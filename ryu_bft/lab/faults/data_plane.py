@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ryu_bft.common.messages.base import Message, digest_of
 from ryu_bft.common.messages.evidence import Proof
 from ryu_bft.common.messages.service import Outcome, Request, Update
-from ryu_bft.common.messages.voting import Commit, OptimisticCommit, PreReply, Vote, Output
+from ryu_bft.common.messages.voting import Commit, OptimisticCommit, Output, PreReply, Vote
 from ryu_bft.common.openflow import rules, wire
 from ryu_bft.common.openflow.channel import Unsealed, continuation_of
 from ryu_bft.common.openflow.rules import Match, Rule
