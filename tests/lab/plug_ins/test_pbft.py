@@ -134,6 +134,21 @@ def test_a_charter_can_leave_it_but_cannot_name_a_file():
     assert stage.answer(request).status == "done" and not stage.sent(ProtocolMessage)
 
 
+def test_a_protocol_may_decide_on_votes_alone(tmp_path):
+    old = "        if confirm := self.confirm(run):\n"
+    new = "        if len(self.voters(run)) == self.n:\n            self.decide(run)\n"
+    stage = led_by_b(protocol=edited(tmp_path, old, new + old.replace("if", "elif", 1)))
+    stage.lose = lambda _, target, message: target == P0 and isinstance(message, ProtocolMessage)
+    stage.reserve()
+    stage.settle()
+    assert stage.count("decided_by_confirm") == 3 and stage.count("decided_by_word") == 1
+    stage.heal()
+    stage.forget()
+    stage.reserve()
+    stage.settle()
+    assert stage.count("decided_fast") == 4
+
+
 def test_a_hook_may_hear_the_same_at_each_step(tmp_path):
     hook = "    def on_open(self, run: Run) -> None:\n"
     stage = led_by_b(protocol=edited(tmp_path, hook, hook + "        self.hear(self.me, run)\n"))

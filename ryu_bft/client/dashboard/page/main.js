@@ -118,7 +118,8 @@ function subject({ name, switches, links, hosts }, status) {
   ];
   if (status) {
     const { protocol, replicas, max_byzantine: f, max_crashed: a } = status;
-    parts.push(`${protocol.toUpperCase()}, n = ${replicas.length}, f = ${f}, a = ${a}`);
+    const title = protocol.includes(":") ? protocol.split(":").pop() : protocol.toUpperCase();
+    parts.push(`${title}, n = ${replicas.length}, f = ${f}, a = ${a}`);
     if (status.app) parts.push(`hosting ${status.app.apps.join(", ")}`);
   }
   return parts.join(" · ");

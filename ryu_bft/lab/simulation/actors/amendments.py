@@ -98,6 +98,8 @@ class Amendments:
             if kind != "add" and (bodies := list(options[kind](charter))):
                 self._submit(random.choice(bodies))
                 return
+        if charter.protocol == "plug-in":
+            self._submit(Configure(charter.number, random.choice(PROTOCOL_NAMES)))
 
     def _add(self, charter: Charter) -> None:
         world = self._world
@@ -115,7 +117,7 @@ class Amendments:
                 yield from [RemoveReplica(charter.number, name)] * (3 if is_liar else 1)
 
     def _configurations(self, charter: Charter) -> Iterator[_Change]:
-        # A cluster that has left its plug-in would no longer put that to the test.
+        # A plug-in is left only when no other change is possible, as that ends its test.
         for protocol in (None,) if charter.protocol == "plug-in" else PROTOCOL_NAMES:
             for f, a in ((f, a) for f in (1, 2) for a in (0, 1)):
                 wanted = replace(
