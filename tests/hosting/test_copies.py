@@ -163,8 +163,8 @@ def test_a_question_under_a_replaced_key_diverts_no_response():
     cluster.clients["admin"].submit(Enrol(Member("client2", "client", b"new".ljust(32))))
     cluster.run(1)
     response = Responded("client2", call, HttpResponse("200 OK", (), b""))
-    assert hosting._responses.add(response) is None
-    assert hosting._responses.ask("client2", call, nonce=1).nonce == 1
+    assert hosting._outputs.responses.add(response) is None
+    assert hosting._outputs.responses.ask("client2", call, nonce=1).nonce == 1
 
 
 @hosting_levels

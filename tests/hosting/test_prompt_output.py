@@ -85,6 +85,16 @@ def test_a_liar_is_outvoted_and_named_and_convicted_if_it_signs(tactic, convicte
     assert (outvoted, list(guard.requester.evidence_pool.convictions)) == ({"c1"}, convicted)
 
 
+def test_a_liar_among_the_first_copies_costs_only_the_others_short_wait():
+    world, guard, _ = started()
+    assert is_answered(world, guard, 0.0015)
+    world.network.run(0.01)
+    world.replicas["c1"].turn(hosting_liar(["withhold-outputs"]))
+    assert not is_answered(world, guard, 0.0015)
+    world.network.run(0.01)
+    assert is_answered(world, guard, 0.0035)
+
+
 def test_a_seal_speaks_only_for_its_sender():
     """Or a liar's forgery would take the place of a correct replica's seal, and spoil the proof."""
     world, guard, _ = started()

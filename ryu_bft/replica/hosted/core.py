@@ -20,7 +20,6 @@ from ryu_bft.common.messages.hosting import (
     RESPONSE_QUERY,
     CopyCondition,
     Following,
-    Hangup,
     Health,
     MemoryHealth,
     Pulse,
@@ -36,19 +35,17 @@ from ryu_bft.consensus.membership.charter_history import CharterHistory
 from ryu_bft.hosting import ledger
 from ryu_bft.hosting.entries import MICROSECONDS, AppOutput
 from ryu_bft.hosting.failures import bars
-from ryu_bft.hosting.failures.explain import TROUBLES, describe_difference, describe_origin
+from ryu_bft.hosting.failures.explain import TROUBLES, describe_origin
 from ryu_bft.hosting.ledger import Head
 from ryu_bft.hosting.memory import records
 from ryu_bft.hosting.memory.records import MemoryRecord
-from ryu_bft.hosting.output.responses import Responses
 from ryu_bft.hosting.output.sender import OutputSender
-from ryu_bft.hosting.output.streams import Streams
-from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.hosting.spec import Spec
 from ryu_bft.replica.hosted.activity import CopyActivity
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.replica.hosted.memory import Trials, memory_health
+from ryu_bft.replica.hosted.outputs import CopyOutputs
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.hosted.stalls import StallWatch, is_replay_awaited
 from ryu_bft.replica.hosted.supervisor import Exit, Supervisor
@@ -59,11 +56,6 @@ from ryu_bft.state.transaction import View
 
 # A guard that has no link for this long is missed. It dials at most 2 s apart.
 _ABSENT_SECONDS = 5.0
-# Not stretched like the slots, since a peer whose timers are not may be about to stall.
-_REPEAT_SECONDS = 1.0
-# Comparing takes a sync and a round of messages, so it is done for many outputs at once.
-_COMPARISON_SECONDS = 0.1
-_DISSENT_NOTED_EVERY = 5.0
 
 
 class Hosting:
@@ -81,30 +73,20 @@ class Hosting:
         # Where the shell keeps the copy's log, for `status` to name.
         self.log = ""
         self.activity = CopyActivity()
-        self._ctx, self._consensus, self._machine, self._charter_history = (
-            ctx,
-            consensus,
-            machine,
-            charter_history,
-        )
-        self._linked = linked
-        self._vouching = Vouching(floor=0)
+        self._ctx, self._machine = ctx, machine
+        self._charter_history, self._linked = charter_history, linked
+        self._outputs = CopyOutputs(ctx, consensus, machine, level2_sender)
+        self._vouching = self._outputs.vouching
         self._supervisor = Supervisor(self._vouching, ctx.outbox)
-        self._streams = Streams(ctx.clock)
-        self._responses = Responses()
-        self._sender = self._new_sender(OutputSender if self._is_prompt else level2_sender)
+        self._feed_at: float | None = None
         self._latest = JournalState(machine)
         self.pulses = PulseSender(ctx, machine, submit)
         self._elapsed = ElapsedClock()
-        self._could_vouch = False
-        self._roster, self._roster_number = dict(machine.roster), machine.roster_number
         self._unlinked_since: dict[str, float] = {}
         self._stalls = StallWatch()
         self._trials = Trials()
         self._code = b""
         self._gone: set[str] = set()
-        self._named: set[str] = set()
-        self._note_dissent_at = self._repeat_at = 0.0
         self._query_rates: dict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(5 * limits.QUERIES_PER_SECOND)
         )
@@ -129,7 +111,7 @@ class Hosting:
         if isinstance(message, Vouch):
             self._vouching.hear(sender, message)
         elif isinstance(message, Following):
-            self._streams.on_following(sender, message)
+            self._outputs.streams.on_following(sender, message)
         elif isinstance(message, Query) and (message.payload or b"").startswith(QUERY):
             if answer := self._answer(sender, message):
                 self._ctx.outbox.send((sender,), answer)
@@ -141,16 +123,18 @@ class Hosting:
         """After consensus has advanced. `wall` is the time of day, in seconds."""
         ctx, supervisor, journal = self._ctx, self._supervisor, self._journal
         view, head, record, trials = journal.view, journal.head, journal.record, []
-        self._raise_floor(head)
-        self._follow_roster()
-        self._follow_level()
-        if ctx.membership.has_sound_state and not supervisor.is_level_with(journal):
-            supervisor.follow(journal, self._spec)
-            trials = self._trials.follow(view, head, record, self._spec)
+        self._outputs.follow(head)
+        if ctx.membership.has_sound_state:
+            if not supervisor.is_level_with(journal):
+                supervisor.follow(journal, self._spec)
+                trials = self._trials.follow(view, head, record, self._spec)
+            if supervisor.can_feed(journal) and self._is_feeding_due():
+                supervisor.feed(journal)
+                self._feed_at = None
         for output in supervisor.outputs():
-            self._take(output)
+            self._outputs.take(output)
         is_my_slot = self.pulses.is_due()
-        self._vouch(is_my_slot)
+        self._outputs.vouch(repeat=is_my_slot and not journal.dormancy)
         if is_my_slot or self._vouching.has_news:
             self._compare()
         if supervisor.held and self.pulses.has_room_for_part:
@@ -158,7 +142,7 @@ class Hosting:
             if part := supervisor.held.missing_part(view, record, share):
                 self.pulses.send_part(part, wall)
         if is_my_slot:
-            self._tend_sessions(view, head)
+            self._outputs.tend_sessions(journal, self._linked)
             self._look_for_stall(view, head, record)
         if is_my_slot or self.pulses.is_next_to_wake(journal):
             self.pulses.offer(self._pulse(view, head, record, wall), journal, wall)
@@ -242,102 +226,23 @@ class Hosting:
         return self._latest
 
     @property
-    def _is_prompt(self) -> bool:
-        return levels.PROMPT_OUTPUT.at(self._machine.level)
-
-    @property
     def _trouble(self) -> Trouble | None:
         return self._supervisor.trouble or ("stalled" if self._stalls.is_stalled else None)
 
-    def _raise_floor(self, head: Head) -> None:
-        """What a witness is long past needs no word of ours. Nor may we give one twice.
-
-        An earlier life may have vouched for all that the journal holds once this one may vote. That
-        is known only after a step, which applies what was stored of the open epoch.
-        """
-        may_vouch = self._ctx.membership.may_vote_in(self._consensus.epoch.number)
-        is_past = head.settled - limits.ENTRIES_FOR_STRAGGLERS
-        floor = is_past if may_vouch and self._could_vouch else head.last
-        self._vouching.floor, self._could_vouch = max(self._vouching.floor, floor), may_vouch
-
-    def _follow_roster(self) -> None:
-        machine = self._machine
-        if machine.roster_number != self._roster_number:
-            for name, member in self._roster.items():
-                if machine.roster.get(name) != member:
-                    self._responses.forget_questions(name)
-            self._roster, self._roster_number = dict(machine.roster), machine.roster_number
-
-    def _new_sender(self, kind: type[OutputSender]) -> OutputSender:
-        ctx = self._ctx
-        return kind(self._streams, self._responses, ctx.keys, ctx.outbox, self._has_sessions)
-
-    def _follow_level(self) -> None:
-        if type(self._sender) is not OutputSender and self._is_prompt:
-            self._sender = self._new_sender(OutputSender)
-            for output in self._vouching.pending:
-                self._sender.on_written(output)
-
-    def _take(self, output: AppOutput) -> None:
-        vouching = self._vouching
-        if vouching.is_retracing:
-            replayed = vouching.retrace(output)
-        elif vouching.add(output, self._ctx.clock.now):
-            self._sender.on_written(output)
-            return
-        else:
-            replayed = [(output.index, written) for written in output.written]
-        for index, written in replayed:
-            self._streams.note(index, written.switch, written.continuation)
-
-    def _vouch(self, is_my_slot: bool) -> None:
-        ctx, since = self._ctx, self._vouching.unsent_since
-        if since is None:
-            is_due = ctx.clock.now >= self._repeat_at or (is_my_slot and not self._journal.dormancy)
-        else:
-            is_due = ctx.clock.passed(since + _COMPARISON_SECONDS * self._is_prompt)
-        for vouch in self._vouching.vouches(repeat=True) if is_due else ():
-            # It may vouch once for each entry, so no restart may find the journal shorter.
-            if since is not None:
-                ctx.outbox.records += self._consensus.deferral.release()
-            self._repeat_at = ctx.clock.now + _REPEAT_SECONDS
-            ctx.outbox.send(ctx.membership.peers, vouch)
+    def _is_feeding_due(self) -> bool:
+        """A witness of copies is all that a guard waits for, and the others may share its cores."""
+        ctx, standby = self._ctx, self._ctx.executor.standby
+        if self._feed_at is None:
+            first = ctx.committee.replicas[: ctx.committee.quorums.witness]
+            is_spare = ctx.keys.name not in first and ctx.trust.can_vouch(set(first) - self._gone)
+            may_wait = is_spare and standby.is_allowed and self._supervisor.is_idle
+            self._feed_at = ctx.clock.now + standby.leeway() * may_wait
+        return ctx.clock.passed(self._feed_at)
 
     def _compare(self) -> None:
-        ctx, vouching = self._ctx, self._vouching
         replicas = self._charter_history.latest.everyone
-        vouching.follow_keys({name: replica.key for name, replica in replicas.items()})
-        decided = vouching.decided(
-            ctx.membership.peers, ctx.committee.quorums, ctx.clock.now, self._gone
-        )
-        for output, is_vouched in decided:
-            self._sender.on_compared(output, is_vouched)
-        if vouching.dissenters.keys() != self._named or self._is_outvoted():
-            self._named = set(vouching.dissenters)
-            self._on_dissent()
-
-    def _has_sessions(self, name: str) -> bool:
-        member = self._machine.roster.get(name)
-        return name in self._machine.switches or (member is not None and member.role == "gateway")
-
-    def _is_outvoted(self) -> bool:
-        """Only when the copies that do not differ from this one are too few for a quorum."""
-        quorums, peers = self._ctx.committee.quorums, self._ctx.membership.peers
-        dissenters = sum(name in peers for name in self._vouching.dissenters)
-        return self._supervisor.copy is not None and quorums.n - dissenters < quorums.quorum
-
-    def _on_dissent(self) -> None:
-        ctx, dissenters, difference = (
-            self._ctx,
-            self._vouching.dissenters,
-            self._vouching.difference,
-        )
-        is_outvoted = self._is_outvoted()
-        if dissenters and (is_outvoted or ctx.clock.now >= self._note_dissent_at):
-            self._note_dissent_at = ctx.clock.now + _DISSENT_NOTED_EVERY
-            ours = describe_difference(difference) if difference else "is not kept"
-            ctx.outbox.note("copies_differ", f"{', '.join(dissenters)}; this replica's side {ours}")
-        if is_outvoted:
+        self._outputs.compare({name: each.key for name, each in replicas.items()}, self._gone)
+        if self._supervisor.copy and self._outputs.is_outvoted:
             self._supervisor.give_up("differs")
 
     def _answer(self, client: str, query: Query) -> Message | None:
@@ -346,7 +251,7 @@ class Hosting:
             return Busy(query.nonce, "too many queries")
         call = payload.removeprefix(RESPONSE_QUERY)
         if call.isdigit() and len(call) < 20:
-            return self._responses.ask(client, int(call), query.nonce)
+            return self._outputs.responses.ask(client, int(call), query.nonce)
         reply = Rows(query.nonce, self._rows(client, payload))
         rate.spend(len(self._machine.roster) / 4 + 5 * cost_of(reply))
         return reply
@@ -364,16 +269,6 @@ class Hosting:
         return (self.activity.log_tail,) if payload == LOG_QUERY and is_admin else ()
 
     # Once in each round of slots
-
-    def _tend_sessions(self, view: View, head: Head) -> None:
-        ctx = self._ctx
-        for name, message in self._streams.overdue(2 * ctx.timers.timeout):
-            if name in self._linked:
-                ctx.outbox.send((name,), message)
-        for name, session in self._streams.sessions():
-            sender = ledger.sender(view, name)
-            if session and sender.session == session and not sender.is_open_in(head.run):
-                ctx.outbox.send((name,), Hangup(session))
 
     def _look_for_stall(self, view: View, head: Head, record: MemoryRecord) -> None:
         ctx, vouching, pulses = self._ctx, self._vouching, ledger.pulses(view)

@@ -73,9 +73,11 @@ class Supervisor:
 
     def is_level_with(self, journal: JournalState) -> bool:
         """Whether `follow` would have nothing to do."""
-        copy = self.copy
-        is_fed = copy is None or (copy.exit is None and copy.wanted > journal.last_timed)
-        return journal is self._followed and is_fed
+        return journal is self._followed and not (self.copy and self.copy.exit)
+
+    @property
+    def is_idle(self) -> bool:
+        return bool(self.copy and self.copy.has_loaded and self.copy.current == self.copy.wanted)
 
     def on_output(self, output: AppOutput) -> None:
         assert self.copy
@@ -112,8 +114,13 @@ class Supervisor:
             self._rebuild(view, head, record, spec)
         if self.held and not (record.attempt and record.asked <= self.held.offer.index):
             self.held = None
-        while (copy := self.copy) and copy.has_room and copy.wanted <= journal.last_timed:
-            if entry := ledger.entry(view, copy.wanted):
+
+    def can_feed(self, journal: JournalState) -> bool:
+        return bool(self.copy and self.copy.has_room and self.copy.wanted <= journal.last_timed)
+
+    def feed(self, journal: JournalState) -> None:
+        while (copy := self.copy) and self.can_feed(journal):
+            if entry := ledger.entry(journal.view, copy.wanted):
                 self._orders.append(GiveEntry(entry))
                 copy.wanted += 1
             else:

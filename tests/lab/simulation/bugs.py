@@ -38,7 +38,7 @@ from ryu_bft.state.receipts import Window
 
 def wrap(patch, owner, name, wrapper):
     original = getattr(owner, name)
-    patch.setattr(owner, name, lambda *arguments: wrapper(original, *arguments))
+    patch.setattr(owner, name, lambda *arguments, **named: wrapper(original, *arguments, **named))
 
 
 def never_store(patch, kind):

@@ -20,6 +20,7 @@ from ryu_bft.hosting.output.sender import OutputSender
 from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.replica.hosted.core import Hosting
 from ryu_bft.replica.hosted.elapsed import ElapsedClock
+from ryu_bft.replica.hosted.outputs import CopyOutputs
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.node import Node
 from tests.lab.simulation.bugs import wrap
@@ -33,7 +34,8 @@ FOUR, SEVEN = Options("obft", 4, hosted=True), Options("obft", 7, 1, hosted=True
 def taking_the_floor_before_the_open_epoch_is_applied(patch):
     def restore(original, node, *arguments):
         original(node, *arguments)
-        node.hosting._vouching.floor, node.hosting._could_vouch = node.hosting.head.last, True
+        outputs = node.hosting._outputs
+        outputs.vouching.floor, outputs._could_vouch = node.hosting.head.last, True
 
     wrap(patch, Node, "restore", restore)
 
@@ -94,13 +96,13 @@ def passing_on_one_replicas_output(patch):
 
 
 def vouching_for_what_is_not_stored(patch):
-    def vouch(original, hosting, is_my_slot):
-        deferral = hosting._consensus.deferral
+    def vouch(original, outputs, repeat):
+        deferral = outputs._consensus.deferral
         held, deferral.held = deferral.held, []
-        original(hosting, is_my_slot)
+        original(outputs, repeat)
         deferral.held = held
 
-    wrap(patch, Hosting, "_vouch", vouch)
+    wrap(patch, CopyOutputs, "vouch", vouch)
 
 
 def leaving_out_a_message(patch):
