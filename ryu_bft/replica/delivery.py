@@ -1,7 +1,7 @@
 """The REPLY round: updates to guards until they confirm, and then answers to requesters."""
 
 from collections import OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from ryu_bft.common import limits
@@ -58,6 +58,7 @@ class Delivery:
     ) -> None:
         self.latencies: deque[float] = deque(maxlen=64)
         self._keys, self._clock, self._timers, self._outbox = keys, clock, timers, outbox
+        self.send_answer: Callable[[str, Answer], None] = lambda to, it: outbox.send((to,), it)
         self._machine = machine
         self._switches = {name: self._new_switch() for name in sorted(machine.switches)}
         # Switches that are behind, and when to send them their updates again.
@@ -280,6 +281,6 @@ class Delivery:
 
     def _answer(self, request: RequestId, receipt: Receipt, late: tuple[str, ...] = ()) -> None:
         answer = Answer(receipt.counter, receipt.request, receipt.status, receipt.payload, late)
-        self._outbox.send(request[:1], answer)
+        self.send_answer(request[0], answer)
         if (asked_at := self._asked_at.pop(request, None)) is not None:
             self.latencies.append(self._clock.now - asked_at)

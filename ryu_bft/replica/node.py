@@ -108,6 +108,7 @@ class Node:
                 self._submit_own,
                 Level2OutputSender,
             )
+            self.delivery.send_answer = self.hosting.answers.send
 
     @property
     def alarm(self) -> float:

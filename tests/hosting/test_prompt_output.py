@@ -4,7 +4,7 @@ import pytest
 
 from ryu_bft.common.messages.evidence import Seal, SealedUpdate
 from ryu_bft.common.messages.hosting import Vouch
-from ryu_bft.common.messages.service import Upgrade
+from ryu_bft.common.messages.service import Request, Upgrade
 from ryu_bft.common.messages.voting import Commit, OptimisticCommit, PrePrepare
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import Settings
@@ -93,6 +93,18 @@ def test_a_liar_among_the_first_copies_costs_only_the_others_short_wait():
     assert not is_answered(world, guard, 0.0015)
     world.network.run(0.01)
     assert is_answered(world, guard, 0.0035)
+
+
+def test_while_the_copies_are_busy_a_guard_gathers_its_packets_but_is_not_kept_waiting_long():
+    world, guard, sent = started()
+    for replica in world.hosting_replicas.values():
+        replica.delay_copy(1)
+    for _ in range(100):
+        serial = guard.packet()
+        world.network.run(0.005)
+    assert 4 <= len({each.id for each in sent if isinstance(each, Request)}) <= 6
+    world.network.run(1)
+    assert serial in guard.answered
 
 
 def test_a_seal_speaks_only_for_its_sender():

@@ -4,6 +4,7 @@ It has no clock and does no I/O. The shell runs the copy as the orders in `Ready
 back through `on_code`, `on_output`, `on_exit` and `on_trial`.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Container
 
@@ -46,6 +47,7 @@ from ryu_bft.replica.hosted.elapsed import ElapsedClock
 from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.replica.hosted.memory import Trials, memory_health
 from ryu_bft.replica.hosted.outputs import CopyOutputs
+from ryu_bft.replica.hosted.pacing import AnswerPacer
 from ryu_bft.replica.hosted.pulses import PulseSender
 from ryu_bft.replica.hosted.stalls import StallWatch, is_replay_awaited
 from ryu_bft.replica.hosted.supervisor import Exit, Supervisor
@@ -81,6 +83,7 @@ class Hosting:
         self._feed_at: float | None = None
         self._latest = JournalState(machine)
         self.pulses = PulseSender(ctx, machine, submit)
+        self.answers = AnswerPacer(ctx)
         self._elapsed = ElapsedClock()
         self._unlinked_since: dict[str, float] = {}
         self._stalls = StallWatch()
@@ -133,6 +136,7 @@ class Hosting:
                 self._feed_at = None
         for output in supervisor.outputs():
             self._outputs.take(output)
+        self.answers.release(self._position if supervisor.copy else math.inf)
         is_my_slot = self.pulses.is_due()
         self._outputs.vouch(repeat=is_my_slot and not journal.dormancy)
         if is_my_slot or self._vouching.has_news:
