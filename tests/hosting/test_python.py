@@ -206,6 +206,7 @@ def test_addresses_are_converted_as_without_the_cache(app, framework):
 
         def main(app):
             texts = "0:1:2:A:b:C", "10.0.0.1", "10.0.0.0/8", "fe80::1", "junk", 1, True, 1.0, []
+            texts += "0a:01:02:03:04:ff", "0a:01:02:03:04:ff\\n"
             raws = bytes(range(4)), bytes(range(6)), bytearray(6), bytes(16), b"", None
             for each in (addrconv.mac, addrconv.ipv4, addrconv.ipv6) * 2:
                 for name, cases in (("text_to_bin", texts), ("bin_to_text", raws)):
