@@ -14,7 +14,7 @@ ROUTED = {
     "obft": ((27, 59, 22, 0, 9, 2), (4, 0, 0, 0, 4, 0)),
 }
 
-HOSTED = (21, 28, 5, 0, 4, 4), (9, 13, 4, 0, 4, 0)
+HOSTED = (21, 28, 5, 0, 4, 4), (14, 13, 4, 0, 4, 0)
 
 
 @pytest.mark.parametrize("protocol", ROUTED)
