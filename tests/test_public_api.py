@@ -22,7 +22,7 @@ ERRORS = {
 FIELDS = {
     "Experiment": "topology workload seconds faults source seed name protocol replicas "
     "max_byzantine max_crashed paper application options placement in_band speeds groups",
-    "Reservations": "per_second pairs bandwidth outstanding",
+    "Reservations": "per_second pairs bandwidth outstanding client",
     "FirstPackets": "per_second pairs",
     "TimedFault": "at target kind",
     "RequestRow": "experiment name source topology protocol replicas seed kind src dst sent_s fate "

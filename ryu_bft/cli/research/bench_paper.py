@@ -10,6 +10,7 @@ from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.lab.bench.paper.design import EXPERIMENTS, QUICK, SHORT, SOURCES, Design
 from ryu_bft.lab.emulation.sandbox import enter_sandbox, missing_parts
+from ryu_bft.lab.plug_ins.loading import load_protocol
 
 
 def _defaults(field: str) -> str:
@@ -51,6 +52,13 @@ def _defaults(field: str) -> str:
     help="Slow real time down by this factor, so that the cores stay under half busy.  "
     + _defaults("dilation"),
 )
+@click.option(
+    "--baseline",
+    "baselines",
+    multiple=True,
+    metavar="FILE.py:Class",
+    help="Also measure this plug-in protocol, such as examples/pbft.py:Pbft; may be repeated.",
+)
 @json_option
 def paper(
     out: Path,
@@ -61,6 +69,7 @@ def paper(
     repeats: int | None,
     seconds: float | None,
     dilation: int | None,
+    baselines: tuple[str, ...],
     as_json: bool,
 ) -> None:
     """Run the paper's five experiments, on real switches and simulated, and judge its claims."""
@@ -71,6 +80,7 @@ def paper(
     design = QUICK if quick else SHORT if short else Design()
     design = replace(design, repeats=repeats or design.repeats, seconds=seconds or design.seconds)
     design = replace(design, dilation=dilation or design.dilation)
+    design = replace(design, baselines=tuple(dict.fromkeys(filter(load_protocol, baselines))))
     if not simulated_only:
         if missing := missing_parts():
             raise RyuBftError(f"real switches need {', '.join(missing)}; or add --simulated-only")

@@ -20,7 +20,7 @@ class _Described(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Reservations(_Described, frozen=True, tag=True):
-    """Asked for by a client beside the source, and never released.
+    """Asked for by a client beside the source, or beside the host `client`; never released.
 
     They come at random, `per_second` in all; or else each source keeps some `outstanding`.
     """
@@ -29,6 +29,7 @@ class Reservations(_Described, frozen=True, tag=True):
     pairs: Pairs | None = None
     bandwidth: int | float | str = "100k"
     outstanding: Annotated[int, Meta(ge=1, le=limits.REQUESTS_IN_FLIGHT)] | None = None
+    client: str | None = None
 
 
 class FirstPackets(_Described, frozen=True, tag=True):

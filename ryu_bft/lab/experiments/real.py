@@ -43,6 +43,7 @@ def plan_of(trial: Trial) -> Plan:
         given.replicas,
         given.in_band,
         ApplicationConfig(anchor_factory(given.application), dict(given.options)),
+        trial.declared,
         speeds=given.speeds,
         clients=trial.client_switches,
         with_reassigner=isinstance(given.groups, str),
@@ -74,13 +75,14 @@ class Emulator:
             closing(Requesters(trial, load, control.bundles, network)) as requesters,
         ):
             requesters.get_ready()
+            groups = requesters.groups()
             start = time.monotonic() + (_NOTICE_SECONDS if trial.faults else 0)
             with control.faults_from(start):
                 cpu = requesters.offer(start)
             journal = control.journal()
         if all(isinstance(fault.target, str) for _, fault in trial.faults):
             self._kept = kept
-        return observations(trial, load.arrivals, journal, start, cpu)
+        return observations(trial, load.arrivals, journal, start, cpu, groups)
 
     def _network_for(self, plan: Plan, dilation: float) -> Network:
         topology = with_slow_links(plan.topology, dilation)

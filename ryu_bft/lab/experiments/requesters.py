@@ -98,6 +98,9 @@ class Requesters:
         if announcements:
             self._run_until(lambda: False, workload.SETTLING_SECONDS)
 
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        return {host: each.requester.group or () for host, each in self._sessions.items()}
+
     def offer(self, start: float) -> list[float]:
         """Returns how busy the machine was between each edge and the next."""
         self._start, edges = start, self._trial.edges
@@ -125,7 +128,7 @@ class Requesters:
 
         if arrival.frame:
             self._interfaces[arrival.src.name].send(arrival.frame)
-        elif (session := self._sessions[arrival.src.name]).requester.has_room:
+        elif (session := self._sessions[arrival.asker]).requester.has_room:
             arrival.counter = session.submit(arrival.command, on_answer).counter
             pending = session.requester.pending[arrival.counter]
         else:

@@ -55,16 +55,37 @@ class Observations:
     cpu: list[float]
     # When, what and how many: messages by kind, executions, and replicas' processor time.
     counts: list[tuple[float, str, int]]
+    # That of each host's client, at the start.
+    groups: dict[str, tuple[str, ...]]
 
 
 def observations(
-    trial: Trial, arrivals: Iterable[Arrival], journal: Journal, start: float, cpu: list[float]
+    trial: Trial,
+    arrivals: Iterable[Arrival],
+    journal: Journal,
+    start: float,
+    cpu: list[float],
+    groups: dict[str, tuple[str, ...]],
 ) -> Observations:
     requests = _Requests(trial, journal, start)
     rows = [requests.row(each) for each in sorted(arrivals, key=lambda each: each.at)]
     landed = {number: round(at - start, 6) for at, number in sorted(journal.faults, reverse=True)}
     counts = [(at - start, kind, count) for at, kind, count in journal.counts]
-    return Observations(rows, list(map(landed.get, range(len(trial.faults)))), cpu, counts)
+    return Observations(rows, list(map(landed.get, range(len(trial.faults)))), cpu, counts, groups)
+
+
+def finishing_times(rows: Iterable[RequestRow]) -> list[float]:
+    return sorted(
+        row.sent_s + row.finished_ms / 1000 for row in rows if row.finished_ms is not None
+    )
+
+
+def steady_rate(rows: Iterable[RequestRow], start: float, end: float) -> float:
+    """From one answer to another, since slow replicas answer in clumps that are far apart."""
+    times = [at for at in finishing_times(rows) if at < end]
+    first = max((at for at in times if at < start), default=0.0)
+    later = [at for at in times if at > first]
+    return len(later) / (later[-1] - first) if later else 0.0
 
 
 class _Requests:
@@ -120,7 +141,7 @@ class _Requests:
     def _request_of(self, arrival: Arrival) -> RequestId | None:
         if arrival.frame:
             return self._packet_ins.get((arrival.frame[:FLOW_BYTES], arrival.src.switch))
-        client = self._trial.clients[arrival.src.name]
+        client = self._trial.clients[arrival.asker]
         return None if arrival.counter is None else (client, arrival.counter)
 
     def _last_confirmation(self, awaits: Sequence[tuple[str, int]]) -> float | None:

@@ -20,7 +20,6 @@ from ryu_bft.common.topology.model import End, Host
 from ryu_bft.common.topology.paths import delays_ms
 from ryu_bft.consensus.membership.committee import Cluster
 from ryu_bft.deployment.bundle import load_factory
-from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.deployment.create import REASSIGNER, suit_timers
 from ryu_bft.lab.experiments import workload
 from ryu_bft.lab.experiments.description import TimedFault
@@ -99,6 +98,8 @@ class Simulation:
         network, trial, load, journal = self._network, self._trial, self._load, self._journal
         self._get_ready()
         start = self._start = network.now
+        serving = self.replicas[trial.replicas[0]].node.ctx.groups
+        groups = {host: serving.of(client) for host, client in trial.clients.items()}
         for client in self._clients.values():
             client.start = start
         for number, fault in trial.faults:
@@ -119,7 +120,7 @@ class Simulation:
             journal.counts.append((start + (edge + end) / 2, "cpu_us", round(1e6 * sum(spent))))
         for replica in self.replicas.values():
             journal.extend(replica.journal)
-        return observations(trial, load.arrivals, journal, start, cpu)
+        return observations(trial, load.arrivals, journal, start, cpu, groups)
 
     def _get_ready(self) -> None:
         """Until the groups hold, and every switch has its first rules."""
@@ -143,13 +144,13 @@ class Simulation:
 
     def _chosen_groups(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         """Once, as the REASSIGNER would at its start."""
-        trial, config = self._trial, AssignmentConfig()
+        trial, config = self._trial, self._trial.declared
         if not trial.settings.has_groups:
             return ()
         speeds, policy = trial.experiment.speeds, str(trial.experiment.groups)
         replicas = {c: ReplicaSpec(speeds.get(c, config.default_capacity)) for c in trial.replicas}
         requesters = {
-            name: RequesterSpec(config.default_load, self._delays_from(name))
+            name: RequesterSpec(config.load.get(name, config.default_load), self._delays_from(name))
             for name in (*self._guards, *trial.client_switches)
         }
         problem = Problem(self._cluster.committee.quorums.group, replicas, requesters)
@@ -182,7 +183,7 @@ class Simulation:
         if arrival.frame:
             self._network.at(at, self._enter, (src.switch, src.port), arrival.frame)
         else:
-            self._network.at(at, self._clients[src.name].submit, arrival)
+            self._network.at(at, self._clients[arrival.asker].submit, arrival)
 
     # Faults
 

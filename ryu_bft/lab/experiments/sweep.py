@@ -146,6 +146,7 @@ def _run(trial: Trial, emulator: SandboxedEmulator) -> _Finished:
         msgspec.structs.asdict(fault) | {"landed": at}
         for fault, at in zip(given.faults, observed.landed, strict=True)
     ]
+    about["groups"] = observed.groups
     about["cpu_busy"] = round(observed.cpu[0], 3)
     about["messages"] = {
         "rounds": totals["round"],

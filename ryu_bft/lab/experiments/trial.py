@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import msgspec
@@ -18,6 +18,7 @@ from ryu_bft.common.topology.reporting import located, some_of, suggestion
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
+from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.deployment.create import check_application, replica_names
 from ryu_bft.lab.emulation.replicas import check_fault
 from ryu_bft.lab.experiments.description import Experiment, FirstPackets, Reservations, TimedFault
@@ -40,6 +41,8 @@ class Trial:
     edges: Sequence[float]
     # On real switches it takes this many times as long as its clocks say.
     dilation: float = 1.0
+    # What the policy is told of loads and capacities.
+    declared: AssignmentConfig = field(default_factory=AssignmentConfig)
 
     @cached_property
     def settings(self) -> Settings:
@@ -65,7 +68,8 @@ class Trial:
         asking: set[str] = set()
         for stream in self.experiment.workload:
             if isinstance(stream, Reservations):
-                asking.update(dict(stream.pairs) if stream.pairs else self.hosts)
+                sources = dict(stream.pairs) if stream.pairs else self.hosts
+                asking.update(sources if stream.client is None else [stream.client])
         taken = {each.name.lower() for each in self.topology.switches}
         numbers = range(1, len(asking) + len(taken) + 1)
         names = (name for number in numbers if (name := f"client{number}") not in taken)
@@ -128,9 +132,9 @@ def _typed(experiment: Experiment) -> Experiment:
     try:
         return msgspec.json.decode(msgspec.json.encode(experiment, enc_hook=plain), type=Experiment)
     except (msgspec.MsgspecError, UnicodeError, TypeError) as error:
-        problem, _, field = str(error).partition(" - at `$.")
+        problem, _, path = str(error).partition(" - at `$.")
         problem = problem.replace("`array`", "a list").replace("`null`", "None, NaN or infinity")
-        place = f"{field.rstrip('`')}: " if field else ""
+        place = f"{path.rstrip('`')}: " if path else ""
         remedy = 'use "real" or "simulated"' if place == "source: " else "see docs/experiments.md"
         raise InputError(f"{place}{problem}; {remedy}") from None
 
@@ -153,10 +157,14 @@ def _check_stream(trial: Trial, stream: Reservations | FirstPackets) -> None:
         raise InputError(f"that is over {MOST_REQUESTS:,} requests; lower per_second or seconds")
     if isinstance(stream, Reservations):
         parse_bandwidth(stream.bandwidth)
+        if stream.client is not None:
+            _require(stream.client, trial.hosts, "host")
         if (stream.per_second is None) == (stream.outstanding is None):
             raise InputError("give either per_second or outstanding")
         if len(trial.clients) > MOST_CLIENTS:
-            raise InputError(f"at most {MOST_CLIENTS} hosts can reserve; name some in `pairs`")
+            raise InputError(
+                f"at most {MOST_CLIENTS} hosts can reserve; give `pairs`, or one `client`"
+            )
 
 
 def _check_replicas(trial: Trial) -> None:

@@ -48,6 +48,12 @@ class Arrival:
     was_resent: bool = False
 
     @property
+    def asker(self) -> str:
+        """The host whose client asks for the reservation."""
+        assert isinstance(self.stream, Reservations)
+        return self.stream.client or self.src.name
+
+    @property
     def command(self) -> Command:
         assert isinstance(self.stream, Reservations)
         bandwidth = parse_bandwidth(self.stream.bandwidth)

@@ -105,7 +105,7 @@ def test_a_window_times_accepting_runs_to_the_last_confirmation():
     )
     journal.confirmations.append((1.7, "s1", 3))
     journal.answers += [(("client1", counter), (("s1", 3),)) for counter in (3, 4)]
-    observed = observations(trial, arrivals, journal, 0, [0.5])
+    observed = observations(trial, arrivals, journal, 0, [0.5], {})
     (window,) = cut_into_windows("real", POINT, RUN, [1, 2], observed)
     assert (window.requests, window.accepted, window.unserved) == (4, 1, 2)
     assert (window.retried, window.batched) == (0.25, 0.25)

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -72,6 +73,13 @@ def test_the_command_resumes_and_refuses_other_settings(tmp_path):
     path.write_text("".join(whole.splitlines(keepends=True)[:-4]))
     assert "2 runs to make" in ryu_bft(*command, "--seconds", 0.5).stderr
     assert path.read_text() == whole
+
+    pbft = f"{Path(__file__).parents[3]}/examples/pbft.py:Pbft"
+    second = ryu_bft(*command, "--seconds", 0.5, "--json", "--baseline", pbft)
+    assert "2 runs to make" in second.stderr
+    assert json.loads(second.stdout)["verdicts"] == json.loads(first.stdout)["verdicts"]
+    assert "| simulated | Pbft on fat-tree, n = 4" in (tmp_path / "verdicts.md").read_text()
+    whole = path.read_text()
 
     refused = ryu_bft(*command, "--seconds", 1, check=False)
     assert refused.returncode == 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from ryu_bft.consensus.settings import PROTOCOL_NAMES
+from ryu_bft.consensus.settings import title_of
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.design import FAT_TREE, INTERNET2, SOURCES, Design, Point, Source
 from ryu_bft.lab.bench.paper.results import Results
@@ -18,6 +19,7 @@ from ryu_bft.lab.bench.paper.verdicts import SUSTAINED
 
 # From Okabe and Ito's palette, which the colour-blind can tell apart.
 _LOOKS = {"mpbft": ("#D55E00", "s"), "sbft": ("#0072B2", "^"), "obft": ("#009E73", "o")}
+_BASELINE_LOOKS = ("#CC79A7", "D"), ("#E69F00", "v"), ("#56B4E9", "P")
 _NETWORKS = {FAT_TREE: "fat tree", INTERNET2: "Internet2"}
 _RESPONSE = "median response time, ms"
 _X: dict[str, Callable[[Point], float]] = {
@@ -25,9 +27,9 @@ _X: dict[str, Callable[[Point], float]] = {
     "replicas, n": lambda point: point.setup.replicas,
     "requests a second": lambda point: point.rate,
     "switches": lambda point: len(workload.topology_named(point.setup.topology).switches),
-    "protocol": lambda point: PROTOCOL_NAMES.index(point.setup.protocol),
 }
-_F, _N, _RATE, _SWITCHES, _PROTOCOL = _X
+_F, _N, _RATE, _SWITCHES = _X
+_PROTOCOL = "protocol"
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,16 @@ class _Panel:
     x: str
     figure: str
     y: str
+
+    @property
+    def looks(self) -> dict[str, tuple[str, str]]:
+        baselines = {p.setup.protocol: None for p in self.points if p.setup.protocol not in _LOOKS}
+        return _LOOKS | dict(zip(baselines, cycle(_BASELINE_LOOKS)))
+
+    def place(self, point: Point) -> float:
+        if self.x == _PROTOCOL:
+            return list(self.looks).index(point.setup.protocol)
+        return _X[self.x](point)
 
 
 def draw_all(directory: Path, design: Design, results: Results) -> list[Path]:
@@ -123,25 +135,25 @@ def _draw(
                 axes, replace(panel, title=f"{source.capitalize()}: {panel.title}"), source, results
             )
     handles = [
-        Line2D([], [], color=colour, marker=marker, label=name.upper())
-        for name, (colour, marker) in _LOOKS.items()
+        Line2D([], [], color=colour, marker=marker, label=title_of(name))
+        for name, (colour, marker) in panels[0].looks.items()
     ]
     hollow = Line2D([], [], color="0.3", marker="o", markerfacecolor="white", linestyle="")
     hollow.set_label("processors too busy")
     bar = Line2D([], [], color="0.3", marker="|", markersize=12, linestyle="", label="95% interval")
     figure.legend(
-        handles=[*handles, hollow, bar], loc="outside lower center", ncols=5, frameon=False
+        handles=[*handles, hollow, bar], loc="outside lower center", ncols=6, frameon=False
     )
     return figure
 
 
 def _fill(axes: Axes, panel: _Panel, source: Source, results: Results) -> None:
-    place = _X[panel.x]
+    place, looks = panel.place, panel.looks
     ticks, means = sorted({place(point) for point in panel.points}), []
     span = ticks[-1] - ticks[0] or 1
-    for turn, (protocol, (colour, marker)) in enumerate(_LOOKS.items()):
+    for turn, (protocol, (colour, marker)) in enumerate(looks.items()):
         # Side by side, so that no interval hides another.
-        shift = 0 if panel.x == _PROTOCOL else (turn - 1) * 0.015 * span
+        shift = 0 if panel.x == _PROTOCOL else (turn - (len(looks) - 1) / 2) * 0.015 * span
         line = []
         for point in sorted(panel.points, key=place):
             estimate = results.estimate(source, point, panel.figure)
@@ -157,7 +169,7 @@ def _fill(axes: Axes, panel: _Panel, source: Source, results: Results) -> None:
             *zip(*line, strict=True), color=colour, linestyle=":" if source != "real" else "-"
         )
         means += [mean for _, mean in line]
-    names = [name.upper() for name in PROTOCOL_NAMES] if panel.x == _PROTOCOL else None
+    names = list(map(title_of, looks)) if panel.x == _PROTOCOL else None
     axes.set_xticks(ticks, names)
     edge = span * (0.25 if names else 0.08 if len(ticks) > 1 else 0.2)
     axes.set(xlim=(ticks[0] - edge, ticks[-1] + edge), title=panel.title, ylabel=panel.y)

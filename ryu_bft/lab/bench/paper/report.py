@@ -1,14 +1,15 @@
 """verdicts.md, and the same as data."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ryu_bft.consensus.settings import PROTOCOL_NAMES, title_of
 from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.costs import Costs
 from ryu_bft.lab.bench.paper.design import SOURCES, Design
 from ryu_bft.lab.bench.paper.realism import comparisons, cpu_factor
 from ryu_bft.lab.bench.paper.results import SATURATED, Results
-from ryu_bft.lab.bench.paper.verdicts import CLAIMS, EQUAL, SUSTAINED, Verdict
+from ryu_bft.lab.bench.paper.verdicts import CLAIMS, EQUAL, SUSTAINED, Verdict, difference, shown
 from ryu_bft.lab.bench.paper.windows import TIMELY_MS
 
 VERDICTS_FILE = "verdicts.md"
@@ -33,6 +34,9 @@ heartbeats. Growth is named by the nearest whole power of n. A client is sustain
 "Saturated" means that the machine was over {SATURATED["real"]:.0%} busy or, if simulated, the
 busiest replica over {SATURATED["simulated"]:.0%}. Times then say more about the machine than
 about the protocol."""
+_BASELINES = """\
+No verdict rests on these. Response times here are over all requests that were served, so that a
+protocol gains nothing by rejecting or batching the slow ones."""
 _CORRECTION = """\
 At the highest load, real replicas used {factor:.2f} times the CPU that the simulator charges.
 "Corrected" is the simulated time with all that is not on links multiplied by that."""
@@ -67,6 +71,7 @@ def as_markdown(report: Report, design: Design, results: Results) -> str:
                 for c in verdict.checks
             )
             lines += _table(("Comparison", "Outcome", "Figures", "Cause", "Saturated"), rows)
+    lines += _baselines(results)
     lines += _real_against_simulated(design, results)
     if projected := list(_projection(design, results)):
         lines += ["## Projection (simulated)", ""]
@@ -80,6 +85,23 @@ def as_markdown(report: Report, design: Design, results: Results) -> str:
         lines += ["## Measured costs that the simulator charges", ""]
         lines += _table(("Step", "µs"), ((name, round(1e6 * s)) for name, s in named.items()))
     return "\n".join(lines)
+
+
+def _baselines(results: Results) -> list[str]:
+    """All that the directory holds, each beside the paper's protocols at the same point."""
+    rows = []
+    for source, point in results.points():
+        if point.setup.protocol in PROTOCOL_NAMES:
+            continue
+        own = results.series(source, point, "any_response_ms")
+        others = (replace(point, setup=replace(point.setup, protocol=p)) for p in PROTOCOL_NAMES)
+        gaps = (difference(results.series(source, p, "any_response_ms"), own) for p in others)
+        figures = (results.series(source, point, f) for f in ("acceptance", "replica_messages"))
+        place = f"{point.setup}, {point.rate:g}/s"
+        rows.append((source, place, *map(shown, (own, *gaps, *figures))))
+    header = "Source", "Point", "Response, ms", *(f"{p.upper()} less it" for p in PROTOCOL_NAMES)
+    table = _table((*header, "Accepted", "Messages"), rows)
+    return ["## Baselines", "", _BASELINES, "", *table] if rows else []
 
 
 def _real_against_simulated(design: Design, results: Results) -> list[str]:
@@ -112,7 +134,7 @@ def _projection(design: Design, results: Results) -> Iterator[Sequence[object]]:
             estimates = (
                 results.estimate("simulated", point, name) or "no data" for name in figures
             )
-            yield switches, point.setup.replicas, point.setup.protocol.upper(), *estimates
+            yield switches, point.setup.replicas, title_of(point.setup.protocol), *estimates
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:

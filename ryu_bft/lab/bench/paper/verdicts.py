@@ -72,14 +72,14 @@ def _all_of(outcomes: Iterable[Outcome]) -> Outcome:
     return "reproduced" if seen == {"reproduced"} else "inconclusive"
 
 
-def _difference(first: Series, second: Series, factor: float = 1) -> Series:
+def difference(first: Series, second: Series, factor: float = 1) -> Series:
     """Windows with the same number met the same arrivals, so this cancels much of their noise."""
     return {number: factor * first[number] - second[number] for number in first.keys() & second}
 
 
 def _below(less: Series, more: Series, factor: float = 1) -> Outcome:
     """Whether `less` is below `factor` times `more`."""
-    if not (gaps := _difference(more, less, factor)):
+    if not (gaps := difference(more, less, factor)):
         return "inconclusive"
     gap = Estimate.of(list(gaps.values()))
     if gap.low > 0:
@@ -89,7 +89,7 @@ def _below(less: Series, more: Series, factor: float = 1) -> Outcome:
 
 
 def _are_equal(first: Series, second: Series) -> bool:
-    if not (gaps := _difference(first, second)):
+    if not (gaps := difference(first, second)):
         return False
     gap = Estimate.of(list(gaps.values()))
     return abs(gap.mean) + gap.margin <= EQUAL * fmean(second.values())
@@ -99,7 +99,7 @@ def _under(point: Point, protocol: ProtocolName) -> Point:
     return replace(point, setup=replace(point.setup, protocol=protocol))
 
 
-def _shown(series: Series) -> str:
+def shown(series: Series) -> str:
     return str(Estimate.of(list(series.values()))) if series else "no data"
 
 
@@ -156,12 +156,12 @@ class _Judge:
             else:
                 statement, outcome = "sustains both clients", _below(bar, timely)
             figures = (
-                f"share served in time {_shown(timely)}, "
-                f"median ms {_shown(self._get(point, 'any_response_ms'))}"
+                f"share served in time {shown(timely)}, "
+                f"median ms {shown(self._get(point, 'any_response_ms'))}"
             )
             cause = (
-                f"{_shown(self._get(point, 'executions'))} executions a request, "
-                f"{_shown(self._get(point, 'batched'))} batched"
+                f"{shown(self._get(point, 'executions'))} executions a request, "
+                f"{shown(self._get(point, 'batched'))} batched"
             )
             yield self._check(f"{protocol.upper()} {statement}", outcome, figures, [point], cause)
 
@@ -185,13 +185,13 @@ class _Judge:
             for a, b in pairs
             if a < b or (b, a) not in pairs
         )
-        figures = ", ".join(f"{name.upper()} {_shown(value)}" for name, value in values.items())
+        figures = ", ".join(f"{name.upper()} {shown(value)}" for name, value in values.items())
         unit = {"response_ms": "ms", "acceptance": "share", "replica_messages": "per request"}
         return self._check(statement, outcome, f"{unit[figure]}: {figures}", points.values(), cause)
 
     def _explain(self, first: Point, second: Point, figure: str) -> str:
         def gap(name: str) -> str:
-            return _shown(_difference(self._get(first, name), self._get(second, name)))
+            return shown(difference(self._get(first, name), self._get(second, name)))
 
         is_equal = _are_equal(self._get(first, figure), self._get(second, figure))
         equal = f", equal within {EQUAL:.0%}" if is_equal else ""
@@ -205,10 +205,10 @@ class _Judge:
         for place in (on_internet2, on_tree):
             points += [_under(place, "sbft"), _under(place, "obft")]
             sbft, obft = (self._get(point, "response_ms") for point in points[-2:])
-            gap = _difference(sbft, obft)
-            gaps.append(gap if sum(gap.values()) >= 0 else _difference(obft, sbft))
+            gap = difference(sbft, obft)
+            gaps.append(gap if sum(gap.values()) >= 0 else difference(obft, sbft))
         statement = f"n = {on_tree.setup.replicas}: the SBFT-OBFT gap is smaller on Internet2"
-        figures = f"ms: Internet2 {_shown(gaps[0])}, fat tree {_shown(gaps[1])}"
+        figures = f"ms: Internet2 {shown(gaps[0])}, fat tree {shown(gaps[1])}"
         cause = self._explain(points[0], points[1], "response_ms") + " on Internet2"
         return self._check(statement, _below(gaps[0], gaps[1]), figures, points, cause)
 
@@ -219,13 +219,13 @@ class _Judge:
         is_enough = _below(small, large, ratio ** (0.5 - power))
         outcome = _all_of([is_enough, _below(large, small, ratio ** (power + 0.5))])
         figures = (
-            f"per request: {_shown(small)} at n = {first.setup.replicas}, "
-            f"{_shown(large)} at n = {last.setup.replicas}"
+            f"per request: {shown(small)} at n = {first.setup.replicas}, "
+            f"{shown(large)} at n = {last.setup.replicas}"
         )
         statement = f"{first.setup.protocol.upper()}'s messages {where} are {shape} in n"
         both = [n for n in small.keys() & large if small[n] and large[n]]
         powers = {n: math.log(large[n] / small[n], ratio) for n in both}
-        cause = f"they grow as n to the power {_shown(powers)}"
+        cause = f"they grow as n to the power {shown(powers)}"
         return self._check(statement, outcome, figures, [first, last], cause)
 
     def _get(self, point: Point, figure: str) -> Series:

@@ -8,7 +8,7 @@ from statistics import fmean, median
 from msgspec import Struct
 
 from ryu_bft.lab.bench.paper.design import Point, Setup, Source
-from ryu_bft.lab.experiments.rows import Observations, RequestRow
+from ryu_bft.lab.experiments.rows import Observations, RequestRow, finishing_times
 
 # Long enough for one retransmission. A growing queue soon passes it.
 TIMELY_MS = 1000
@@ -61,7 +61,7 @@ def cut_into_windows(
     source: Source, point: Point, run: range, edges: Sequence[float], observed: Observations
 ) -> list[Window]:
     setup, rows, windows = point.setup, observed.rows, []
-    answered = [row.sent_s + row.finished_ms / 1000 for row in rows if row.finished_ms is not None]
+    answered = finishing_times(rows)
     for number, (start, end) in enumerate(pairwise(edges)):
         arrived = [row for row in rows if start <= row.sent_s < end]
         warming = [row for row in rows if row.sent_s < start and number == 0]

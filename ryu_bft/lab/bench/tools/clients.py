@@ -31,13 +31,6 @@ class Run:
     def rate(self, start: float, end: float) -> float:
         return sum(start <= at < end for at, _ in self.answers) / (end - start)
 
-    def steady_rate(self, start: float, end: float) -> float:
-        """From one answer to another, since slow replicas answer in clumps that are far apart."""
-        times = [at for at, _ in self.answers if at < end]
-        first = max((at for at in times if at < start), default=0.0)
-        later = [at for at in times if at > first]
-        return len(later) / (later[-1] - first) if later else 0.0
-
     def latencies(self, start: float = 0.0) -> list[float]:
         return [took for at, took in self.answers if at >= start]
 
