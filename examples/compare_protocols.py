@@ -42,7 +42,7 @@ def draw(rows):
     sources = sorted({row.source for row in rows}, reverse=True)
     figure = Figure(figsize=(11, 0.6 + 3.4 * len(sources)), layout="constrained")
     figure.suptitle("Setting up flows on Internet2 with four replicas", fontweight="bold")
-    grid = figure.subplots(len(sources), 2, squeeze=False, sharex="col", sharey="col")
+    grid = figure.subplots(len(sources), 2, squeeze=False, sharey="col")
     for source, (timeline, spread) in zip(sources, grid, strict=True):
         for protocol, colour in COLOURS.items():
             own = [row for row in rows if (row.source, row.protocol) == (source, protocol)]

@@ -260,8 +260,17 @@ def anchor_factory(spec: str) -> str:
     return f"{os.path.abspath(source)}:{name}" if source.endswith(".py") else spec
 
 
+def forget_file(path: str) -> None:
+    """It is read again when it is next imported."""
+    sys.modules.pop(_module_name(path), None)
+
+
+def _module_name(path: str) -> str:
+    return f"application_{sha256(os.fsencode(os.path.abspath(path))).hexdigest()[:12]}"
+
+
 def import_file(path: str, version: str = "") -> ModuleType:
-    name = f"application_{sha256(os.fsencode(os.path.abspath(path))).hexdigest()[:12]}{version}"
+    name = _module_name(path) + version
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None

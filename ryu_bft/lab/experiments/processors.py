@@ -149,6 +149,7 @@ class ReplicaProcessor(Processor):
             self._store(self.node.step(self.network.now).records)
         else:
             self._fault = load_fault(kind)(self.node, self.network.random)
+            self.is_correct = False
         self.wake(self.network.now)
 
     def _start(self, nonce: int) -> None:

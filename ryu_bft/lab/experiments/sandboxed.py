@@ -52,15 +52,15 @@ class SandboxedEmulator:
 def _serve() -> None:
     enter_sandbox()
     # Whatever an application or a plug-in prints must not get into the pipe.
-    with open(os.dup(1), "wb", buffering=0) as pipe, closing(Emulator()) as emulator:
+    with suppress(BrokenPipeError), open(os.dup(1), "wb") as pipe, closing(Emulator()) as emulator:
         os.dup2(2, 1)
         while sys.stdin.buffer.peek():  # type: ignore[union-attr]
             try:
                 observed: object = emulator.observe(pickle.load(sys.stdin.buffer))
             except RyuBftError as error:
                 observed = RyuBftError(str(error))
-            with suppress(BrokenPipeError):
-                pipe.write(pickle.dumps(observed))
+            pickle.dump(observed, pipe)
+            pipe.flush()
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ from ryu_bft.lab.experiments.workload import Arrival, Load
 from ryu_bft.lab.plug_ins.loading import ILP, load_policy
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.network import Network, Process
+from ryu_bft.lab.simulation.wire import Wire
 from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from ryu_bft.reassigner.solve import nearest
 
@@ -63,6 +64,7 @@ class Simulation:
         roles |= dict.fromkeys(trial.replicas, "replica")
         roles |= dict.fromkeys(switches, "guard")
         roles |= dict.fromkeys(trial.client_switches, "client")
+        network.codec = Wire(roles, only_for_liars=True)
         founders = tuple(Member(name, role, seed_of(name)) for name, role in roles.items())
         has_delays = any(link.delay_ms for link in topology.links)
         self._delays = delays_ms(topology) if has_delays else None
@@ -134,7 +136,7 @@ class Simulation:
         network.run(_TICK)
         while any(node.delivery.switches_behind() or not node.ctx.groups.number for node in nodes):
             if network.now > _READY_SECONDS:
-                raise RyuBftError("the cluster does not get ready; is the network in one piece?")
+                raise RyuBftError(f"the cluster has decided nothing in {_READY_SECONDS:g} s")
             network.run(_TICK)
         for alias, frame in (announcements := self._load.announcements()):
             self._enter((alias.switch, alias.port), frame)

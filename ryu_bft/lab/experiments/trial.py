@@ -18,6 +18,7 @@ from ryu_bft.common.topology.reporting import located, some_of, suggestion
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
+from ryu_bft.deployment.bundle import forget_file
 from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.deployment.create import check_application, replica_names
 from ryu_bft.lab.emulation.replicas import check_fault
@@ -106,6 +107,8 @@ def prepare(experiment: Experiment, load: Loader = read_topology) -> Trial:
     Quorums(experiment.replicas, experiment.max_byzantine, experiment.max_crashed)
     with located("protocol"):
         load_protocol(experiment.protocol)
+    # A notebook outlives edits to the application.
+    forget_file(experiment.application.rpartition(":")[0])
     check_application(experiment.application, experiment.options, topology)
     for number, stream in enumerate(experiment.workload):
         with located(f"workload[{number}]"):

@@ -10,7 +10,7 @@ from ryu_bft.common.messages.service import Request
 from ryu_bft.common.openflow import channel, wire
 from ryu_bft.lab.simulation.history import Violation
 from ryu_bft.lab.simulation.network import Process
-from ryu_bft.lab.simulation.processes import ReplicaProcess
+from ryu_bft.replica.node import Node
 
 
 class Wire:
@@ -38,13 +38,13 @@ class Wire:
         return arrived, size
 
     def _carry(self, source: Process, target: Process, sent: Message) -> tuple[Message | None, int]:
-        is_replica = isinstance(target, ReplicaProcess)
-        if not is_replica and self._roles.get(target.name, "guard") == "guard":
+        node: Node | None = getattr(target, "node", None)
+        if not node and self._roles.get(target.name, "guard") == "guard":
             return _to_guard(source.name, target.name, sent)
         raw = encode(sent)
         role = self._roles.get(source.name, "guard")
-        role = "replica" if isinstance(source, ReplicaProcess) else role
-        if not isinstance(target, ReplicaProcess):
+        role = "replica" if hasattr(source, "node") else role
+        if not node:
             is_gateway = self._roles[target.name] == "gateway"
             return (codec.to_gateway if is_gateway else codec.to_client)(raw), len(raw)
         if role == "guard":
@@ -52,7 +52,6 @@ class Wire:
             note = None if isinstance(sent, Request) else channel.to_openflow(sent)
             return channel.note_from_guard(note) if note else codec.from_client(raw), len(raw)
         if role == "replica":
-            node = target.node
             replicas, level = node.ctx.committee.quorums.n, node.machine.level
             return codec.read_peer(raw, replicas, level, node.own_messages), len(raw)
         decode, limit = codec.from_client, limits.CLIENT_FRAME_BYTES

@@ -98,7 +98,7 @@ def test_the_cluster_bears_every_fault_and_a_wiped_replica(tmp_path):
         Experiment(
             topology="ring:3", workload=BOTH, seconds=1, faults=[TimedFault(0.2, "c1", kind)]
         )
-        for kind in (*FAULTS, "wipe")
+        for kind in (*FAULTS, "wipe", f"{EXAMPLES}/attack.py:Blackhole")
     ]
     assert {row.fate for row in run_experiments(experiments, tmp_path / "out.csv")} == {"done"}
 

@@ -123,11 +123,12 @@ def test_an_edited_file_is_run_again(tmp_path, capsys):
         (topology, "", 1),
         (topology, "# a comment\n", 0),
         (topology, "defaults: {delay: 1ms}\n", 1),
-        (application, "LIMIT = 1\n", 1),
+        (application, "class Router(Router):\n    permits = lambda *_: False\n", 1),
     ):
         file.write_text(file.read_text() + more)
-        run_experiments(experiment, tmp_path / "out.csv")
+        rows = run_experiments(experiment, tmp_path / "out.csv")
         assert f"{due} to run" in capsys.readouterr().err
+        assert {row.fate for row in rows} == {"refused" if file == application else "done"}
 
 
 def test_files_that_cannot_be_used_are_named(tmp_path):
