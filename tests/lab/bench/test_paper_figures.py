@@ -79,7 +79,9 @@ def test_a_window_times_accepting_runs_to_the_last_confirmation():
 
     def arrival(counter, at, ended_at, was_resent=False):
         src, dst = trial.topology.hosts[:2]
-        return Arrival(at, src, dst, None, None, counter, ended_at, None, was_resent)
+        return Arrival(
+            at, src, dst, trial.experiment.workload[0], None, counter, ended_at, None, was_resent
+        )
 
     arrivals = [
         arrival(1, 0.5, None),  # in the warm-up, and lost
