@@ -1,4 +1,4 @@
-"""Every bound on a queue, message or table of the running system. docs/security.md lists them."""
+"""Every bound on a queue, message or table of the running system."""
 
 KIB = 1024
 MIB = 1024 * KIB

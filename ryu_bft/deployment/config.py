@@ -179,7 +179,7 @@ def _explain(problem: str) -> str:
         for section in sections:
             if values := get_args(section.__annotations__.get(choice[1])):
                 return f"{problem}; use one of: {', '.join(sorted(values))}"
-    return f"{problem}; correct it as described in docs/configuration.md"
+    return f"{problem}; correct it as described in docs/reference.md"
 
 
 def _without_none(value: Any) -> Any:

@@ -76,7 +76,7 @@ def _read(path: Path, wrapper: str, kind: type[T]) -> T:
         return msgspec.convert(document, kind)
     except (ValueError, msgspec.ValidationError, RecursionError) as error:
         problem = str(error).replace("`$.", "`")
-        raise InputError(f"{path}: {problem}; docs/assignment.md shows the format") from None
+        raise InputError(f"{path}: {problem}; docs/reference.md shows the format") from None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

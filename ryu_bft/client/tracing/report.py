@@ -8,7 +8,7 @@ TraceOutcome = Literal["reaches", "stops", "unknown"]
 
 @dataclass(frozen=True)
 class TraceEnd:
-    """docs/operations.md lists the causes."""
+    """docs/reference.md lists the causes."""
 
     outcome: TraceOutcome
     cause: str | None

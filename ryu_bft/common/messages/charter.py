@@ -1,4 +1,4 @@
-"""Who the replicas are, and changing that. docs/changing-the-cluster.md tells the whole story."""
+"""Who the replicas are, and changing that. docs/protocols.md describes how."""
 
 from typing import Annotated, ClassVar, Literal
 

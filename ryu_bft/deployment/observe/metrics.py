@@ -1,4 +1,4 @@
-"""Every metric of every process. docs/operations.md lists them for operators."""
+"""Every metric of every process."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,5 +1,5 @@
 /*
- * Voting, CONFIRM and epoch closing over two epochs. docs/model.md says what is abstracted.
+ * Voting, CONFIRM and epoch closing over two epochs. docs/simulation.md says what is abstracted.
  *
  * There are no channels. What a replica has signed is a bit mask of runs that only grows, and
  * anyone may act on a signature at any later time, or never. The F Byzantine replicas have

@@ -1,6 +1,6 @@
 /*
  * Applying a closing's segments: executing early, a witness's word, the log, and restarts.
- * docs/model.md says what is abstracted.
+ * docs/simulation.md says what is abstracted.
  *
  * Each segment reads one key, and writes one more than it read to a key. The number written is
  * its outcome. The F Byzantine replicas have vouched for every outcome, so they add F to each count.
