@@ -74,6 +74,13 @@ def test_an_edited_file_is_read_anew(write):
     assert load_fault(write("class Another(Attack): pass", "Another")).__name__ == "Another"
 
 
+def test_a_module_will_do_and_so_will_a_file_from_windows(tmp_path):
+    assert load_protocol("examples.pbft:Pbft").__name__ == "Pbft"
+    text = (ROOT / "examples" / "attack.py").read_text()
+    (tmp_path / "a.py").write_text(text, encoding="utf-8-sig", newline="\r\n")
+    assert load_fault(f"{tmp_path}/a.py:Blackhole").__name__ == "Blackhole"
+
+
 def test_the_example_policy_sets_the_groups():
     stage = Stage("obft", topology="internet2")
     stage.run(0.5)
