@@ -156,8 +156,8 @@ def test_one_replica_that_differs_is_outvoted_and_not_convicted(net, http):
 
 
 def test_an_app_that_is_not_deterministic_starts_afresh(net, http):
-    with rest(net.directory, "--timeout", "1") as impatient:
-        assert impatient.raw("/cookie_by_pid")[0] == 502
+    """The copies' responses are alike, and only their rules differ."""
+    assert http("/cookie_by_pid") is None
     app = next_run(net, 1)
     assert app.cause == "differs"
     assert sum("FLOW_MOD add table=5" in (each.difference or "") for each in app.replicas) >= 2
