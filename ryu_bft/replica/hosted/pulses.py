@@ -123,7 +123,9 @@ class PulseSender:
         return max(window.receipts, default=0) if window else 0
 
     def _is_waiting(self, request: Request | None) -> bool:
-        return request is not None and bool(self._ctx.pool.get(request.id))
+        """Paper mode parks one that was rejected, and a new one then has to take its place."""
+        waiting = self._ctx.pool.get(request.id) if request else None
+        return waiting is not None and not waiting.parked
 
     def _feed(self, message: Message, wall: float) -> Request | None:
         if not self._ctx.membership.has_sound_state:

@@ -217,7 +217,7 @@ PLANTED = [
     (sleeping_through_an_input, FOUR, "liveness", 16),
     (leaving_out_a_message, FOUR, "app output", 0),
     (sending_the_switchs_bytes_twice, FOUR, "app input", 0),
-    (believing_the_first_offer, FOUR, "snapshots", 247),
+    (believing_the_first_offer, FOUR, "snapshots", 408),
     (storing_parts_unchecked, FOUR, "snapshots", 20),
     (waiting_for_every_replicas_offer, FOUR, "snapshots", 3),
     (restoring_whenever_a_replica_asks, FOUR, "restores", 164),

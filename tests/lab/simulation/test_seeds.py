@@ -67,3 +67,7 @@ def test_an_edit_keeps_a_restarted_replica_from_being_restored_and_the_others_go
 
 def test_timers_that_fire_later_in_a_restored_copy_reach_the_switch_once():
     passing(Options("sbft"), [8687])
+
+
+def test_a_replica_whose_pulses_were_rejected_in_paper_mode_sends_new_ones():
+    passing(Options("obft"), [9599])
