@@ -1,5 +1,6 @@
 """The topology changes under real switches, with requests and pings going on."""
 
+import fcntl
 import json
 import os
 import re
@@ -19,6 +20,7 @@ from ryu_bft.client.dashboard.poller import Poller
 from ryu_bft.client.dashboard.site import Site
 from ryu_bft.client.network import read_blueprint
 from ryu_bft.client.replanning import Replanner
+from ryu_bft.common.disk import opened
 from ryu_bft.common.topology.edit import ends_of
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Link, Switch
@@ -220,12 +222,16 @@ def test_whatever_is_killed_in_a_change_the_network_is_the_old_or_the_new(tmp_pa
             spec = "linear:3" if turn % 2 else "ring:4"
             old, before = net.json("topology", "show"), revision(net)
             argv = [*RYU_BFT, "topology", "apply", spec]
-            command = subprocess.Popen(argv, env=env, stdout=subprocess.PIPE, text=True)
-            # The difference is printed just before the change is asked for.
-            assert command.stdout.readline().startswith("change")
-            time.sleep(random.choice((0, 0.01, 0.03, 0.1, 0.5)))
-            for name in killed:
-                command.kill() if name == "command" else net.order("fault", name, "kill")
+            with opened(net.directory / "deployment") as bundles:
+                if turn == 0:
+                    # The command waits for this lock, so one kill surely comes before its request.
+                    fcntl.flock(bundles, fcntl.LOCK_EX)
+                command = subprocess.Popen(argv, env=env, stdout=subprocess.PIPE, text=True)
+                # The difference is printed just before the change is asked for.
+                assert command.stdout.readline().startswith("change")
+                time.sleep(random.choice((0, 0.01, 0.03, 0.1, 0.5)))
+                for name in killed:
+                    command.kill() if name == "command" else net.order("fault", name, "kill")
             for name in set(killed) - {"command"}:
                 net.order("fault", name, "restart")
             command.communicate(timeout=100)
