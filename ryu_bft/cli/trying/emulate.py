@@ -25,7 +25,7 @@ from ryu_bft.deployment.emulations import DIRECTORY_VARIABLE
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.plan import Plan
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
-from ryu_bft.lab.plug_ins.loading import ILP
+from ryu_bft.lab.plug_ins.policy_loading import ILP
 
 _Speeds = dict[str, Annotated[float, Meta(gt=0, le=1e9)]]
 

@@ -21,7 +21,7 @@ from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import GUARDS, Plan, write_bundles
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.lab.emulation.sandbox import outside_network
-from ryu_bft.lab.plug_ins.loading import ILP
+from ryu_bft.lab.plug_ins.policy_loading import ILP
 
 READY_SECONDS = 120.0
 # Nobody knows when a hosted app has set its switches up, so it gets this long.

@@ -41,7 +41,8 @@ from ryu_bft.deployment.create import (
 from ryu_bft.hosting.spec import FACTORY, Spec
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.replicas import check_fault
-from ryu_bft.lab.plug_ins.loading import ILP, load_policy, load_protocol, pin_protocol
+from ryu_bft.lab.plug_ins.loading import load_protocol, pin_protocol
+from ryu_bft.lab.plug_ins.policy_loading import ILP, load_policy
 
 # Out of band, one process of this name holds every guard.
 GUARDS = "guards"

@@ -6,7 +6,7 @@ from pathlib import Path
 from ryu_bft.common.errors import InputError
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.observe.logs import configure_logging
-from ryu_bft.lab.plug_ins.loading import load_policy
+from ryu_bft.lab.plug_ins.policy_loading import load_policy
 from ryu_bft.reassigner.service import Reassigner
 
 

@@ -26,7 +26,7 @@ from ryu_bft.lab.experiments.requesters import Requesters
 from ryu_bft.lab.experiments.rows import Observations, observations
 from ryu_bft.lab.experiments.trial import RESTARTS, Trial
 from ryu_bft.lab.experiments.workload import Load
-from ryu_bft.lab.plug_ins.loading import ILP
+from ryu_bft.lab.plug_ins.policy_loading import ILP
 
 # Replicas have this long to learn when the workload starts.
 _NOTICE_SECONDS = 10 * launcher.LOOK_SECONDS

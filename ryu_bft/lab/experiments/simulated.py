@@ -36,7 +36,7 @@ from ryu_bft.lab.experiments.processors import (
 from ryu_bft.lab.experiments.rows import Observations, observations
 from ryu_bft.lab.experiments.trial import RESTARTS, Trial
 from ryu_bft.lab.experiments.workload import Arrival, Load
-from ryu_bft.lab.plug_ins.loading import ILP, load_policy
+from ryu_bft.lab.plug_ins.policy_loading import ILP, load_policy
 from ryu_bft.lab.simulation import pipeline
 from ryu_bft.lab.simulation.network import Network, Process
 from ryu_bft.lab.simulation.wire import Wire

@@ -23,7 +23,8 @@ from ryu_bft.deployment.config import AssignmentConfig
 from ryu_bft.deployment.create import check_application, replica_names
 from ryu_bft.lab.emulation.replicas import check_fault
 from ryu_bft.lab.experiments.description import Experiment, FirstPackets, Reservations, TimedFault
-from ryu_bft.lab.plug_ins.loading import load_policy, load_protocol
+from ryu_bft.lab.plug_ins.loading import load_protocol
+from ryu_bft.lab.plug_ins.policy_loading import load_policy
 
 MOST_CLIENTS, MOST_REQUESTS = 500, 1_000_000
 RESTARTS = ("restart", "wipe")

@@ -1,11 +1,11 @@
-"""Turns a built-in name, FILE.py:Class or MODULE:Class into a protocol, a fault or a policy."""
+"""Turns a built-in name, FILE.py:Class or MODULE:Class into a protocol or a fault."""
 
 import importlib
 import inspect
 import os
 import traceback
 from collections.abc import Callable, Iterable
-from functools import cache, partial
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from types import ModuleType
@@ -24,19 +24,14 @@ from ryu_bft.lab.faults.attack import Attack, Attacker
 from ryu_bft.lab.faults.base import Fault
 from ryu_bft.lab.faults.kinds import FAULTS
 from ryu_bft.lab.plug_ins.adapter import Adapter
-from ryu_bft.lab.plug_ins.policy import AssignmentPolicy, ask
 from ryu_bft.lab.plug_ins.protocol import OrderingProtocol
-from ryu_bft.reassigner.planner import Policy
-from ryu_bft.reassigner.solve import solve
-
-ILP = "ilp"
 
 
 def load_protocol(name: str) -> type[Protocol] | None:
     """None for a built-in one, which the charter chooses."""
     if name in PROTOCOL_NAMES:
         return None
-    kind = _load(name, OrderingProtocol, "protocol", PROTOCOL_NAMES)
+    kind = load_class(name, OrderingProtocol, "protocol", PROTOCOL_NAMES)
     try:
         return _adapt(kind)
     except TypeError as error:
@@ -46,18 +41,8 @@ def load_protocol(name: str) -> type[Protocol] | None:
 def load_fault(name: str) -> type[Fault]:
     if name in FAULTS:
         return FAULTS[name]
-    kind = _load(name, Attack, "fault", FAULTS)
+    kind = load_class(name, Attack, "fault", FAULTS)
     return type(kind.__name__, (Attacker,), {"attack_type": kind})
-
-
-def load_policy(name: str) -> Policy:
-    if name == ILP:
-        return lambda problem, current: solve(problem, current=current)
-    kind = _load(name, AssignmentPolicy, "policy", [ILP])
-    try:
-        return partial(ask, name, kind())
-    except Exception as error:
-        raise InputError(f"{name}: {kind.__name__}() raised {_describe(error)}") from None
 
 
 def pin_protocol(config: ClusterConfig) -> ClusterConfig:
@@ -103,7 +88,7 @@ def _adapt(kind: type[OrderingProtocol]) -> type[Adapter]:
     return type(kind.__name__, (Adapter,), attributes)
 
 
-def _load(name: str, base: type, what: str, built_in: Iterable[str]) -> Any:
+def load_class(name: str, base: type, what: str, built_in: Iterable[str]) -> Any:
     source, _, class_name = name.rpartition(":")
     if not (source and class_name):
         raise InputError(
@@ -154,10 +139,10 @@ def _import(source: str, failure: str) -> ModuleType:
             return import_file(source, sha256(Path(source).read_bytes()).hexdigest()[:12])
         return importlib.import_module(source)
     except (Exception, SystemExit) as error:
-        raise InputError(f"{failure}: {_describe(error, source)}; mend that") from None
+        raise InputError(f"{failure}: {describe_error(error, source)}; mend that") from None
 
 
-def _describe(error: BaseException, source: str = "") -> str:
+def describe_error(error: BaseException, source: str = "") -> str:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [f" in line {f.lineno}" for f in frames if f.filename == os.path.abspath(source)]
     return f"{type(error).__name__}: {error}{''.join(lines[-1:])}"

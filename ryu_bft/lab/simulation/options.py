@@ -7,7 +7,8 @@ from functools import cache
 from ryu_bft.applications import Router
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.lab.plug_ins.loading import load_fault, load_policy, load_protocol
+from ryu_bft.lab.plug_ins.loading import load_fault, load_protocol
+from ryu_bft.lab.plug_ins.policy_loading import load_policy
 from ryu_bft.state.application import Application
 
 

@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,8 @@ from ryu_bft.cli.main import cli
 from ryu_bft.common.messages.evidence import SealedUpdate
 from ryu_bft.common.messages.service import Answer
 from ryu_bft.lab.emulation.replicas import REPLICA_FAULTS
-from ryu_bft.lab.plug_ins.loading import load_fault, load_policy, load_protocol
+from ryu_bft.lab.plug_ins.loading import load_fault, load_protocol
+from ryu_bft.lab.plug_ins.policy_loading import load_policy
 from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from tests.consensus.harness import CORRECT, B, Stage
 from tests.guide import DOCS, block
@@ -193,3 +196,10 @@ def test_the_manual_has_every_name():
     bases = plug_ins.Attack, plug_ins.AssignmentPolicy, plug_ins.OrderingProtocol
     members = {name for base in bases for name in vars(base) if not name.startswith("_")}
     assert [name for name in {*plug_ins.__all__, *members} if f"`{name}" not in MANUAL] == []
+
+
+def test_a_replica_with_plug_ins_does_not_load_the_solvers():
+    code = "import sys, ryu_bft.plug_ins, ryu_bft.lab.emulation.handicaps; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "ryu_bft.replica.service" in loaded
+    assert not {"numpy", "highspy"} & set(loaded)

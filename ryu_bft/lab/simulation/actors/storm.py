@@ -2,7 +2,7 @@
 
 from random import Random
 
-from ryu_bft.lab.plug_ins.loading import load_policy
+from ryu_bft.lab.plug_ins.policy_loading import load_policy
 from ryu_bft.lab.simulation.network import Weather
 from ryu_bft.lab.simulation.processes import ReplicaProcess
 from ryu_bft.lab.simulation.world import World
