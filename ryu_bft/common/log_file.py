@@ -6,6 +6,7 @@ entry ends each batch, which counts whole or not at all. The header says how far
 to be synced: a failure before there is damage.
 """
 
+import mmap
 import os
 import struct
 from collections.abc import Iterable, Iterator
@@ -80,6 +81,13 @@ class LogFile:
         draft = self.path.with_suffix(".draft")
         disk.replace_file(self.path, [_prefix(end), *pieces], 0o600, draft)
         self._end = self._room_end = end
+
+    def map_first_entry(self) -> memoryview:
+        """It takes memory only where it is read, and stays valid after `replace` and `close`."""
+        with self.path.open("rb") as file:
+            mapped = memoryview(mmap.mmap(file.fileno(), self._end, access=mmap.ACCESS_READ))
+        length, _ = _PREFIX.unpack_from(mapped, _PREFIX.size)
+        return mapped[2 * _PREFIX.size :][:length]
 
     def close(self) -> None:
         file, self._file = self._file, None

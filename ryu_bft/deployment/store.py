@@ -107,6 +107,16 @@ class Store:
         except (sqlite3.Error, OSError) as error:
             raise self._out_of_reach("write", error) from None
 
+    def map_snapshot(self, checkpoint: Checkpoint) -> bytes | memoryview:
+        """Of the checkpoint that was appended last. It is the end of the log's first record."""
+        if not self._is_in_file:
+            return checkpoint.snapshot
+        try:
+            entry = self._log.map_first_entry()
+        except OSError as error:
+            raise self._out_of_reach("read", error) from None
+        return entry[len(entry) - len(checkpoint.snapshot) :]
+
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.path.parent.glob("replica.*"))
 

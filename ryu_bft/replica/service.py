@@ -3,10 +3,12 @@
 import logging
 import secrets
 import time
+from collections.abc import Sequence
 
 from ryu_bft.common import limits
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.health import Checkup, GuardReport
+from ryu_bft.common.messages.records import Checkpoint, Record
 from ryu_bft.consensus.protocols.protocol import Protocol
 from ryu_bft.consensus.settings import title_of
 from ryu_bft.deployment.bundle import Bundle
@@ -120,7 +122,7 @@ class ReplicaService:
         self._alarm = self.node.alarm
         # Nothing that rests on a record may leave before the record is safe.
         if ready.records:
-            self._store.append(ready.records, self.node.machine.level)
+            self._write(ready.records)
         self._log(ready)
         if reactor.now >= self._log_peers_at:
             self._log_peers_at = reactor.now + _LOG_PEERS_SECONDS
@@ -138,6 +140,12 @@ class ReplicaService:
         self._misdated.save()
         self._store.close()
         log.info("%s has stopped", self.node.name)
+
+    def _write(self, records: Sequence[Record]) -> None:
+        self._store.append(records, self.node.machine.level)
+        if checkpoints := [record for record in records if isinstance(record, Checkpoint)]:
+            stored = self._store.map_snapshot(checkpoints[-1])
+            self.node.consensus.history.on_stored(checkpoints[-1], stored)
 
     def _send(self, ready: Ready) -> None:
         self._transport.send(ready.messages)

@@ -58,6 +58,20 @@ def test_a_checkpoint_replaces_what_came_before(directory, level):
     assert load(directory) == [Checkpoint(7, b"state"), Abstention(2), Abstention(3)]
 
 
+@pytest.mark.parametrize("level", [levels.LOWEST, levels.HIGHEST])
+def test_a_mapped_snapshot_outlasts_later_records_and_checkpoints(directory, level):
+    store = Store(directory)
+    store.load("c1", "f")
+    checkpoints = [Checkpoint(n, b"%d" % n * size) for n, size in enumerate((70_000, 0, 300, 9))]
+    mapped = []
+    for checkpoint in checkpoints:
+        store.append([Checkpoint(0, b"older"), checkpoint, Abstention(2)], level)
+        mapped.append(store.map_snapshot(checkpoint))
+        store.append([Abstention(3)], level)
+    store.close()
+    assert [bytes(each) for each in mapped] == [each.snapshot for each in checkpoints]
+
+
 def test_a_missing_store_means_a_lost_disk_even_after_another_restart(tmp_path):
     assert load(tmp_path / "gone") == load(tmp_path / "gone") == [Abstention(None)]
 

@@ -16,7 +16,7 @@ _FIRST_QUESTION, _NEXT_QUESTION = 2, 2 << limits.CHUNK_TIMEOUT_DOUBLINGS
 
 class _Kept(NamedTuple):
     checkpoint: CheckpointId | None
-    snapshot: bytes
+    snapshot: bytes | memoryview
     until: float = 0.0
 
 
@@ -29,11 +29,11 @@ class ChunkServer:
         self._wanted: dict[str, FetchChunk] = {}
         self._next_at: defaultdict[str, float] = defaultdict(float)
 
-    def offer(self, checkpoint: CheckpointId | None, snapshot: bytes) -> bool:
+    def offer(self, checkpoint: CheckpointId | None, snapshot: bytes | memoryview) -> bool:
         """Returns whether it is new."""
         if is_new := checkpoint != self._latest.checkpoint:
             self._replaced.append(self._for(_FIRST_QUESTION, self._latest))
-            self._latest = _Kept(checkpoint, snapshot)
+        self._latest = _Kept(checkpoint, snapshot)
         return is_new
 
     def on_fetch(self, sender: str, fetch: FetchChunk) -> None:
@@ -57,7 +57,7 @@ class ChunkServer:
         self._next_at[peer] = self._clock.now + self._membership.committee.settings.timeout / 20
         end = fetch.offset + limits.SNAPSHOT_CHUNK_BYTES
         self._in_transfer[peer] = self._for(_NEXT_QUESTION if end < len(kept.snapshot) else 0, kept)
-        chunk = Chunk(fetch.checkpoint, fetch.offset, kept.snapshot[fetch.offset : end])
+        chunk = Chunk(fetch.checkpoint, fetch.offset, bytes(kept.snapshot[fetch.offset : end]))
         self._membership.send((peer,), chunk)
 
     def _for(self, timeouts: int, kept: _Kept) -> _Kept:

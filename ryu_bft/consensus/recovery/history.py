@@ -48,7 +48,7 @@ class ClosedEpoch:
 class History:
     def __init__(self, checkpoint_bytes: int) -> None:
         self.checkpoint: CheckpointId | None = None
-        self.snapshot = b""
+        self.snapshot: bytes | memoryview = b""
         self._checkpoint_bytes = checkpoint_bytes
         self._closed_epochs: deque[ClosedEpoch] = deque()
         self._bytes_since_checkpoint = 0
@@ -92,6 +92,11 @@ class History:
             > limits.FETCH_BYTES // 2
         ):
             self._closed_epochs.popleft()
+
+    def on_stored(self, checkpoint: Checkpoint, stored: bytes | memoryview) -> None:
+        """The store has the same bytes, so they need not take memory too."""
+        if checkpoint.snapshot is self.snapshot:
+            self.snapshot = stored
 
     def forget_epochs(self) -> None:
         self._closed_epochs.clear()
