@@ -18,12 +18,20 @@ from ryu_bft.common.messages.hosting import (
     Trouble,
 )
 from ryu_bft.hosting import ledger
-from ryu_bft.hosting.entries import MICROSECONDS, Entry, Screened, SkippedCall, decode_entry
+from ryu_bft.hosting.entries import (
+    MICROSECONDS,
+    Disconnected,
+    Entry,
+    Screened,
+    SkippedCall,
+    decode_entry,
+)
 from ryu_bft.hosting.failures import bars
 from ryu_bft.hosting.ledger import Head, Skip
 from ryu_bft.hosting.memory import renewals
 from ryu_bft.hosting.memory.records import MemoryRecord, Relaunch
 from ryu_bft.hosting.spec import Spec
+from ryu_bft.state import roster
 from ryu_bft.state.transaction import Transaction
 
 # The pause doubles with every short run, up to the second figure.
@@ -153,7 +161,12 @@ class Recovery:
         head.undecided_since = 0
         skip = Skip(self._skip.number + 1, head.now, entry.sender, suspect, is_replaying=True)
         ledger.keep_skip(self._tx, skip)
-        return None if can_replay else Relaunch(cause, keeps_memory=True)
+        if not can_replay:
+            return Relaunch(cause, keeps_memory=True)
+        for name, member in roster.read(self._tx).items():
+            if member.role == "gateway":
+                self._reset_gateway(name, entry.index)
+        return None
 
     @staticmethod
     def _can_skip(entry: Entry, suspect: Suspect) -> bool:
@@ -176,6 +189,21 @@ class Recovery:
             elif isinstance(news, HttpCall):
                 news = SkippedCall()
             ledger.keep_entry(tx, head, replace(entry, input=news))
+
+    def _reset_gateway(self, name: str, skipped: int) -> None:
+        """It may have obeyed copies that got past the input, whose channels the replay numbers anew.
+
+        So its reports since then are dropped, and its session ends. Restored copies do that alone.
+        """
+        tx, head = self._tx, self._head
+        for entry in filter(None, map(self._unsettled, range(skipped + 1, head.last + 1))):
+            if entry.sender == name and isinstance(entry.input, Screened):
+                ledger.keep_entry(tx, head, replace(entry, input=Screened(b"")))
+        if (sender := ledger.sender(tx, name)).is_open_in(head.run):
+            sender.run = 0
+            ledger.keep_sender(tx, name, sender)
+            head.last += 1
+            ledger.keep_entry(tx, head, ledger.timed(tx, head, head.last, name, Disconnected()))
 
 
 def has_paused(head: Head, started: int) -> bool:

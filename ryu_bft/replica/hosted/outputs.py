@@ -16,6 +16,7 @@ from ryu_bft.hosting.output.streams import Streams
 from ryu_bft.hosting.output.vouching import Vouching
 from ryu_bft.replica.hosted.journal import JournalState
 from ryu_bft.state.machine import Machine
+from ryu_bft.state.transaction import View
 
 # Comparing takes a sync and a round of messages, so it is done for many outputs at once.
 _COMPARISON_SECONDS = 0.1
@@ -133,8 +134,13 @@ class CopyOutputs:
         return kind(self.streams, self.responses, ctx.keys, ctx.outbox, self._has_sessions)
 
     def _has_sessions(self, name: str) -> bool:
-        member = self._machine.roster.get(name)
-        return name in self._machine.switches or (member is not None and member.role == "gateway")
+        machine = self._machine
+        member = machine.roster.get(name)
+        if member is None or member.role != "gateway":
+            return name in machine.switches
+        # After a skip, the replay's orders must not follow those of the copies before it.
+        view = View(machine.partitions)
+        return ledger.sender(view, name).is_open_in(ledger.head(view).run)
 
     def _note_dissent(self) -> None:
         ctx, dissenters = self._ctx, self.vouching.dissenters
