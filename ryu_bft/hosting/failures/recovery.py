@@ -191,7 +191,7 @@ class Recovery:
             ledger.keep_entry(tx, head, replace(entry, input=news))
 
     def _reset_gateway(self, name: str, skipped: int) -> None:
-        """It may have obeyed copies that got past the input, whose channels the replay numbers anew.
+        """It may have obeyed copies that got past the input, and the replay reuses their channels.
 
         So its reports since then are dropped, and its session ends. Restored copies do that alone.
         """
