@@ -20,6 +20,10 @@ class Routes(ControllerBase):
         answers = self.app.note(request.body.decode())
         return Response(content_type="application/json", body=json.dumps(answers))
 
+    @route("caller", "/crash", methods=["GET"])
+    def crash(self, request):
+        os._exit(1)
+
 
 class Caller(app_manager.RyuApp):
     _CONTEXTS = {"wsgi": WSGIApplication}  # noqa: RUF012

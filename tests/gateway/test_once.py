@@ -11,7 +11,7 @@ import redis
 
 from tests.conftest import need
 from tests.gateway.rig import identity_in, webhook
-from tests.hosting.rig import need_ryu
+from tests.hosting.rig import need_ryu, rest
 from tests.lab.local.test_run import running
 from tests.rig import eventually, free_ports, ryu_bft
 
@@ -79,6 +79,18 @@ def test_through_a_rolling_restart_and_restored_snapshots(tmp_path, caller):
     with running(tmp_path, "caller_app.py", "--dir=state") as run:
         eventually(run.is_ready, 90)
         caller(run, "started-again")
+
+
+@pytest.mark.long
+def test_through_a_skipped_call(tmp_path, caller):
+    state = tmp_path / "state"
+    with running(tmp_path, "caller_app.py", "--dir=state") as run:
+        eventually(run.is_ready, 90)
+        caller(run, "before")
+        with rest(state, "--as", "client") as as_client:
+            assert as_client.raw("/crash")[0] == 500
+        eventually(lambda: (state / "logs/gateway.log").read_text().count("can reach the") == 2)
+        caller(run, "after")
 
 
 @pytest.mark.slow
