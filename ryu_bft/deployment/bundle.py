@@ -250,7 +250,9 @@ def load_factory(spec: str) -> Callable[..., Application]:
             "file.py:Class, or as module:Class with the module installed or on PYTHONPATH"
         ) from None
     if not (isinstance(factory, type) and issubclass(factory, Application)):
-        raise InputError(f"{spec!r} is not a subclass of ryu_bft.Application")
+        raise InputError(
+            f"{spec!r} is not a subclass of ryu_bft.Application; a Ryu app is named without a class"
+        )
     return factory
 
 

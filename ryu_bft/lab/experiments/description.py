@@ -40,7 +40,10 @@ class FirstPackets(_Described, frozen=True, tag=True):
 
 
 class TimedFault(_Described, frozen=True):
-    """`at` is in seconds from the start of the workload. A pair of names is a link."""
+    """`at` is in seconds from the start of the workload. A pair of names is a link.
+
+    A switch goes "down" and "up"; any other fault by its name is its guard's.
+    """
 
     at: Annotated[float, Meta(ge=0)]
     target: str | tuple[str, str]
@@ -60,6 +63,7 @@ class Experiment(_Described, frozen=True, kw_only=True):
     max_byzantine: int = 1
     max_crashed: int = 0
     paper: bool = False
+    # FILE.py:Class; or without a class, a Ryu app to host.
     application: str = ROUTER
     options: Mapping[str, Any] = {}
     # The switch of each replica.

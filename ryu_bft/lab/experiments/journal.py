@@ -1,12 +1,14 @@
 """What replicas are seen to do. The same observer sits on real and on simulated ones."""
 
+import re
+
 from msgspec import Struct
 from msgspec.structs import astuple
 
 from ryu_bft.common.messages.base import Message
 from ryu_bft.common.messages.catchup import Progress
 from ryu_bft.common.messages.evidence import SealedUpdate
-from ryu_bft.common.messages.service import Answer, Installed, PacketIn, Request, RequestId
+from ryu_bft.common.messages.service import Answer, Feed, Installed, PacketIn, Request, RequestId
 from ryu_bft.common.messages.voting import (
     Commit,
     Confirm,
@@ -24,6 +26,8 @@ from ryu_bft.state.machine import Machine
 _ROUNDS = (PrePrepare, Prepare, Commit, OptimisticCommit, PreReply, ProtocolMessage)
 DECISIONS = ("decided_fast", "decided_by_confirm", "decided_by_word", "carried", "batched")
 _EVENTS = (*DECISIONS, "executed", "rejected")
+# The MAC addresses of IPv4 frames, among a switch's bytes in any version of OpenFlow.
+_ADDRESSES = re.compile(rb"(?<=(.{12}))\x08\x00\x45", re.DOTALL)
 
 
 class Journal(Struct):
@@ -58,6 +62,8 @@ class Journal(Struct):
             self.events.append((now, "received", message.id))
             if isinstance(message.body, PacketIn):
                 self.packets.append((message.body.headers, message.id))
+            elif isinstance(message.body, Feed):
+                self.packets += [(m, message.id) for m in _ADDRESSES.findall(message.body.payload)]
 
     def note_step(self, machine: Machine, ready: Ready, now: float) -> None:
         """With the messages as they leave, after any fault has had its way."""

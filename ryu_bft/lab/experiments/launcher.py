@@ -35,8 +35,10 @@ from ryu_bft.replica import framework, manager
 from ryu_bft.replica.ready import Ready
 from ryu_bft.replica.transport import OpenFlowSide
 
-# In a replica's bundle. The first has a line for each page of its journal, with the time.
-JOURNAL_FILE, START_FILE = "journal", "start"
+# In a replica's bundle: a line for each page of its journal, with the time.
+JOURNAL_FILE = "journal"
+# Beside the bundles: a symbolic link whose text is when the workload starts.
+START_LINK = ".start"
 LOOK_SECONDS = 0.02
 _SAVE_SECONDS = 0.1
 # After the last two, whoever runs the experiment starts it again.
@@ -54,7 +56,7 @@ class _ObservedService(handicaps.HandicappedService):
         self._journal = Journal()
         self._file = (bundle.directory / JOURNAL_FILE).open("ab")
         self._save_at = self._cpu = 0.0
-        self._start_file = bundle.directory / START_FILE
+        self._start_link = bundle.directory.parent / START_LINK
         self._due: deque[tuple[float, str, int]] | None = None if self.schedule else deque()
         self._kinds = {k: load_fault(k) for _, k, _ in self.schedule if k not in _SIGNALS}
 
@@ -82,9 +84,9 @@ class _ObservedService(handicaps.HandicappedService):
     def _land_faults(self) -> float:
         """Returns when to call it again."""
         if self._due is None:
-            if not self._start_file.exists():
+            if not self._start_link.is_symlink():
                 return time.monotonic() + LOOK_SECONDS
-            self._due = self._still_due(float(self._start_file.read_text()))
+            self._due = self._still_due(float(os.readlink(self._start_link)))
             # A restart leaves an order to be correct, which must not undo what lands now.
             self._take_order()
         while self._due and self._due[0][0] <= (now := time.monotonic()):

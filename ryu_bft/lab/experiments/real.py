@@ -1,5 +1,6 @@
 """Experiments on real replicas, guards and switches. Needs the sandbox."""
 
+import gc
 import os
 import signal
 import sys
@@ -10,21 +11,21 @@ from contextlib import ExitStack, closing, contextmanager
 from threading import Event
 
 import msgspec
+from msgspec.structs import replace
 
-from ryu_bft.common.disk import replace_file
-from ryu_bft.deployment.bundle import anchor_factory
-from ryu_bft.deployment.config import ApplicationConfig
+from ryu_bft.deployment.bundle import MEMBER_FILE, Bundle, anchor_factory
+from ryu_bft.deployment.config import write_config
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.lab.emulation.control_plane import READY_SECONDS, ControlPlane
 from ryu_bft.lab.emulation.network import Network
-from ryu_bft.lab.emulation.plan import Plan
+from ryu_bft.lab.emulation.plan import GUARDS, Plan
 from ryu_bft.lab.experiments import launcher
 from ryu_bft.lab.experiments.description import TimedFault
 from ryu_bft.lab.experiments.dilation import slow_clock, with_slow_links
 from ryu_bft.lab.experiments.journal import Journal
 from ryu_bft.lab.experiments.requesters import Requesters
 from ryu_bft.lab.experiments.rows import Observations, observations
-from ryu_bft.lab.experiments.trial import RESTARTS, Trial
+from ryu_bft.lab.experiments.trial import RESTARTS, STATES, Trial
 from ryu_bft.lab.experiments.workload import Load
 from ryu_bft.lab.plug_ins.policy_loading import ILP
 
@@ -42,7 +43,7 @@ def plan_of(trial: Trial) -> Plan:
         trial.settings,
         given.replicas,
         given.in_band,
-        ApplicationConfig(anchor_factory(given.application), dict(given.options)),
+        trial.application,
         trial.declared,
         speeds=given.speeds,
         clients=trial.client_switches,
@@ -66,6 +67,9 @@ class Emulator:
 
     def observe(self, trial: Trial) -> Observations:
         load, plan = Load(trial), plan_of(trial)
+        # A Ryu app finds, and leaves, whatever rules the switches have.
+        if trial.is_hosting:
+            self.close()
         network = self._network_for(plan, trial.dilation)
         kept, self._kept = self._kept, None
         control = _ObservedControlPlane(trial, plan, network)
@@ -80,7 +84,7 @@ class Emulator:
             with control.faults_from(start):
                 cpu = requesters.offer(start)
             journal = control.journal()
-        if all(isinstance(fault.target, str) for _, fault in trial.faults):
+        if not (trial.is_hosting or any(fault.kind in STATES for _, fault in trial.faults)):
             self._kept = kept
         return observations(trial, load.arrivals, journal, start, cpu, groups)
 
@@ -90,9 +94,27 @@ class Emulator:
         if not self._kept or self._kept[0] != (topology, placement, plan.conditions):
             self.close()
             directory = self._stack.enter_context(emulation_directory())
-            network = Network(topology, directory, placement, plan.conditions)
+            network = Network(
+                topology, directory, placement, plan.conditions, plan.openflow_version
+            )
             self._kept = (topology, placement, plan.conditions), self._stack.enter_context(network)
         return self._kept[1]
+
+
+@contextmanager
+def _prompt_threads() -> Iterator[None]:
+    """A fault's thread needs the interpreter's lock after each system call.
+
+    A busy workload would keep that for 5 ms at a time, and a full garbage collection for 100 ms.
+    """
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(usual)
 
 
 class _ObservedControlPlane(ControlPlane):
@@ -114,15 +136,26 @@ class _ObservedControlPlane(ControlPlane):
     def _start_guards(self) -> None:
         """They come second, or their redialling would take the processors from the replicas."""
         self._wait_for_journals(self.replicas)
+        targets = {fault.target for _, fault in self._trial.faults if fault.kind not in STATES}
+        for switch in self._trial.switches:
+            if switch in targets:
+                # It gets a process to itself, which cannot share the others' port for metrics.
+                member = Bundle(self.bundles / switch).member
+                write_config(self.bundles / switch / MEMBER_FILE, replace(member, metrics=None))
+                self.start_guard(switch)
+            else:
+                self.guards[switch] = GUARDS
         if not self.plan.in_band:
-            super()._start_guards()
+            self._start_shared_guards()
             return
-        places = (
+        places = [
             str(each)
-            for switch in self.plan.topology.switches
-            for each in (self._network.locate(switch.name)["pid"], self.bundles / switch.name)
-        )
-        self._start("guards", self._launcher("guards", *places))
+            for switch in self._trial.switches
+            if switch not in targets
+            for each in (self._network.locate(switch)["pid"], self.bundles / switch)
+        ]
+        if places:
+            self._start(GUARDS, self._launcher("guards", *places))
 
     def _launcher(self, role: str, *arguments: str) -> list[str]:
         return [
@@ -138,20 +171,20 @@ class _ObservedControlPlane(ControlPlane):
     def faults_from(self, start: float) -> Iterator[None]:
         """Replicas land their own. Here are those that they cannot, in turn for each target."""
         ours: dict[object, list[tuple[int, TimedFault]]] = {}
+        # A link appears whole, and unlike `replace_file` waits for no disk while the clock runs.
+        (self.bundles / launcher.START_LINK).symlink_to(repr(start))
         for number, fault in self._trial.faults:
-            if isinstance(fault.target, str):
-                replace_file(self.bundles / fault.target / launcher.START_FILE, b"%r" % start)
-            if fault.kind in (*RESTARTS, "thaw", "down", "up"):
+            if fault.target not in self.replicas or fault.kind in (*RESTARTS, "thaw"):
                 target = fault.target if isinstance(fault.target, str) else frozenset(fault.target)
                 ours.setdefault(target, []).append((number, fault))
-        is_abandoned = Event()
+        is_abandoned, dilation = Event(), self._trial.dilation
 
         def land(faults: list[tuple[int, TimedFault]]) -> None:
             for number, fault in faults:
-                if not is_abandoned.wait(start + fault.at - time.monotonic()):
+                if not is_abandoned.wait((start + fault.at - time.monotonic()) * dilation):
                     self._land(fault, number)
 
-        with ThreadPoolExecutor(len(ours) or 1) as pool:
+        with _prompt_threads(), ThreadPoolExecutor(len(ours) or 1) as pool:
             try:
                 landing = pool.map(land, ours.values())
                 yield
@@ -163,6 +196,9 @@ class _ObservedControlPlane(ControlPlane):
         if not isinstance(name := fault.target, str):
             self._network.set_link(*name, up=fault.kind == "up")
             self._own.faults.append((time.monotonic(), number))
+        elif name not in self.replicas:
+            self._own.faults.append((time.monotonic(), number))
+            (self._network.set_switch if fault.kind in STATES else self.fault)(name, fault.kind)
         elif fault.kind == "thaw":
             # It may be late to freeze, and would then miss the signal.
             pid = self.processes.pid(name)
@@ -178,8 +214,12 @@ class _ObservedControlPlane(ControlPlane):
 
     def journal(self) -> Journal:
         """Of all replicas, once each that runs has saved it up to this moment."""
-        last = {fault.target: fault.kind for _, fault in self._trial.faults}
-        stopped = {name for name in self.replicas if last.get(name) in ("kill", "freeze")}
+        last = {f.target: f.kind for _, f in self._trial.faults if f.kind not in STATES}
+        stopped = {
+            self.guards.get(name, name)
+            for name in (*self.replicas, *self.guards)
+            if last.get(name) in ("kill", "freeze")
+        }
         self.names = [name for name in self.names if name not in stopped]
         self._wait_for_journals([name for name in self.replicas if name not in stopped])
         for name in self.replicas:

@@ -128,7 +128,8 @@ class _Requests:
             *_fate(arrival),
             received_ms=first("received"),
             decided_ms=first(*DECISIONS),
-            executed_ms=first("executed"),
+            # Consensus only puts a Ryu app's inputs in order.
+            executed_ms=None if self._trial.is_hosting else first("executed"),
             installed_ms=since_sent(self._last_confirmation(awaits)),
             finished_ms=since_sent(arrival.ended_at, start=0),
             replica_messages=self._messages[request] if request else 0,

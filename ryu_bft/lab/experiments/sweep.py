@@ -22,6 +22,7 @@ from ryu_bft.common.errors import InputError, RyuBftError
 from ryu_bft.common.text import printable
 from ryu_bft.common.topology.reporting import located
 from ryu_bft.consensus.settings import title_of
+from ryu_bft.hosting.starting.choose import source_of
 from ryu_bft.lab.emulation.sandbox import missing_parts
 from ryu_bft.lab.experiments import environment
 from ryu_bft.lab.experiments.description import Experiment
@@ -58,15 +59,16 @@ def run_experiments(
         if not quiet:
             print(printable(line), file=sys.stderr, flush=True)
 
-    path, trials = Path(out), _prepare_all(experiments)
-    if path.suffix.lower() != ".csv" or path.is_dir():
-        raise InputError(f"`out` is {str(path)!r}; name a file that ends in .csv")
+    path = Path(out if isinstance(out, os.PathLike) else os.path.expanduser(str(out)))
+    if path.suffix.lower() != ".csv" or os.path.isdir(path):
+        raise InputError(f"`out` is {str(out)!r:.200}; name a file that ends in .csv")
+    trials = _prepare_all(experiments)
     files = [path.with_suffix(".runs") / f"{_identity(trial)}.json" for trial in trials]
     for file, count in Counter(files).items():
         if count > 1:
             number = files.index(file) + 1
             raise InputError(f"experiment {number} is there {count} times; give each its own seed")
-    finished = {number: _read(file) for number, file in enumerate(files, 1) if file.exists()}
+    finished = {number: _read(file) for number, file in enumerate(files, 1) if os.path.exists(file)}
     due = {number: trial for number, trial in enumerate(trials, 1) if number not in finished}
     if any(each.experiment.source == "real" for each in due.values()) and (lack := missing_parts()):
         raise RyuBftError(f'real switches need {", ".join(lack)}; or use source="simulated"')
@@ -116,11 +118,14 @@ def _identity(trial: Trial) -> str:
     given = trial.experiment
     described = given, trial.topology, repr(trial.conditions)
     digest = sha256(msgspec.json.encode(described, order="sorted"))
-    for name in given.application, given.protocol, given.groups, *(f.kind for f in given.faults):
-        if isinstance(name, str) and (source := name.rpartition(":")[0]):
+    names = given.application, given.protocol, given.groups, *(f.kind for f in given.faults)
+    sources = [name.rpartition(":")[0] for name in names if isinstance(name, str)]
+    if trial.is_hosting:
+        sources += (str(source_of(name) or "") for name in given.application.split(","))
+    for source in filter(None, sources):
+        with suppress(OSError):
             spec = None if source.endswith(".py") else find_spec(source)
-            with suppress(OSError):
-                digest.update(Path(str(spec.origin) if spec else source).read_bytes())
+            digest.update(Path(str(spec.origin) if spec else source).read_bytes())
     return digest.hexdigest()[:16]
 
 

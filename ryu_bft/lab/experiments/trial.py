@@ -18,17 +18,21 @@ from ryu_bft.common.topology.reporting import located, some_of, suggestion
 from ryu_bft.common.units import parse_bandwidth
 from ryu_bft.consensus.quorums import Quorums
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.deployment.bundle import forget_file
-from ryu_bft.deployment.config import AssignmentConfig
+from ryu_bft.deployment.bundle import anchor_factory, forget_file
+from ryu_bft.deployment.config import ApplicationConfig, AssignmentConfig
 from ryu_bft.deployment.create import check_application, replica_names
-from ryu_bft.lab.emulation.replicas import check_fault
+from ryu_bft.hosting.spec import FACTORY
+from ryu_bft.hosting.starting.choose import choose
+from ryu_bft.lab.emulation.replicas import PROCESS_FAULTS, check_fault
 from ryu_bft.lab.experiments.description import Experiment, FirstPackets, Reservations, TimedFault
 from ryu_bft.lab.plug_ins.loading import load_protocol
 from ryu_bft.lab.plug_ins.policy_loading import load_policy
 
 MOST_CLIENTS, MOST_REQUESTS = 500, 1_000_000
 RESTARTS = ("restart", "wipe")
-# What can follow each fault that stops a replica.
+# Of a link or a switch.
+STATES = ("down", "up")
+# What can follow each fault that stops a process.
 _REVIVALS = {"kill": RESTARTS, "freeze": ("thaw",)}
 
 Loader = Callable[[str], tuple[Topology, Conditions]]
@@ -51,6 +55,23 @@ class Trial:
         given = self.experiment
         return Settings(given.protocol, given.max_byzantine, given.max_crashed, given.paper)
 
+    @property
+    def is_hosting(self) -> bool:
+        return ":" not in self.experiment.application
+
+    @cached_property
+    def application(self) -> ApplicationConfig:
+        given = self.experiment
+        if not self.is_hosting:
+            return ApplicationConfig(anchor_factory(given.application), dict(given.options))
+        options = {**given.options, "max_byzantine": given.max_byzantine}
+        spec = choose([given.application], (), options)
+        return ApplicationConfig(FACTORY, msgspec.to_builtins(spec))
+
+    @cached_property
+    def switches(self) -> list[str]:
+        return [each.name for each in self.topology.switches]
+
     @cached_property
     def replicas(self) -> list[str]:
         return replica_names(self.experiment.replicas)
@@ -72,7 +93,7 @@ class Trial:
             if isinstance(stream, Reservations):
                 sources = dict(stream.pairs) if stream.pairs else self.hosts
                 asking.update(sources if stream.client is None else [stream.client])
-        taken = {each.name.lower() for each in self.topology.switches}
+        taken = {name.lower() for name in self.switches}
         numbers = range(1, len(asking) + len(taken) + 1)
         names = (name for number in numbers if (name := f"client{number}") not in taken)
         return {host: next(names) for host in self.hosts if host in asking}
@@ -108,9 +129,8 @@ def prepare(experiment: Experiment, load: Loader = read_topology) -> Trial:
     Quorums(experiment.replicas, experiment.max_byzantine, experiment.max_crashed)
     with located("protocol"):
         load_protocol(experiment.protocol)
-    # A notebook outlives edits to the application.
-    forget_file(experiment.application.rpartition(":")[0])
-    check_application(experiment.application, experiment.options, topology)
+    with located("application"):
+        _check_application(trial)
     for number, stream in enumerate(experiment.workload):
         with located(f"workload[{number}]"):
             _check_stream(trial, stream)
@@ -149,6 +169,20 @@ def _require(name: str, known: Collection[str], kind: str) -> None:
         raise InputError(f"there is no {kind} {name!r}; {remedy}")
 
 
+def _check_application(trial: Trial) -> None:
+    given = trial.experiment
+    if trial.is_hosting and given.source != "real":
+        raise InputError(
+            f'the simulator hosts no Ryu app; use source="real", or if {given.application!r} '
+            "has a ryu_bft.Application, add its class, as in FILE.py:Class"
+        )
+    if trial.is_hosting and any(isinstance(each, Reservations) for each in given.workload):
+        raise InputError("a Ryu app takes no Reservations; use only FirstPackets")
+    # A notebook outlives edits to the application.
+    forget_file(given.application.rpartition(":")[0])
+    check_application(trial.application.factory, trial.application.options, trial.topology)
+
+
 def _check_stream(trial: Trial, stream: Reservations | FirstPackets) -> None:
     if len(trial.topology.machines()) < 2:
         raise InputError("it needs two hosts; add some to the topology")
@@ -181,14 +215,14 @@ def _check_replicas(trial: Trial) -> None:
         if len(switches) != len(trial.replicas):
             raise InputError(f"name a switch for each of the {len(trial.replicas)} replicas")
         for name in switches:
-            _require(name, [each.name for each in trial.topology.switches], "switch")
+            _require(name, trial.switches, "switch")
 
 
 def _check_groups(trial: Trial) -> None:
     if isinstance(groups := trial.experiment.groups, str):
         load_policy(groups)
         return
-    requesters = [*trial.clients, *(each.name for each in trial.topology.switches)]
+    requesters = [*trial.clients, *trial.switches]
     witness = trial.experiment.max_byzantine + 1
     for requester, group in groups.items():
         _require(requester, requesters, "switch or reserving host")
@@ -208,8 +242,15 @@ def _check_faults(trial: Trial) -> None:
                 _check_link(trial.topology, *fault.target, fault.kind)
                 continue
             name, kind = fault.target, fault.kind
-            _require(name, trial.replicas, "replica")
-            check_fault(name, kind, trial.replicas, ())
+            _require(name, [*trial.replicas, *trial.switches], "replica or switch")
+            if name in trial.replicas:
+                check_fault(name, kind, trial.replicas, ())
+            elif trial.experiment.source != "real":
+                raise InputError('the simulator fails no switch or guard; use source="real"')
+            elif kind in STATES:
+                continue
+            else:
+                _require(kind, (*STATES, *PROCESS_FAULTS), "fault of a switch or its guard")
             if (how := stopped.pop(name, None)) and kind not in _REVIVALS[how]:
                 raise InputError(f"{name} is stopped by then; first give it {_REVIVALS[how][0]!r}")
             if kind == "thaw" and not how:
@@ -224,5 +265,5 @@ def _check_link(topology: Topology, a: str, b: str, state: str) -> None:
     ends += [(far, near) for near, far in ends]
     _require(a, dict(ends), "switch or host")
     _require(b, dict.fromkeys(far for near, far in ends if near == a), f"link from {a} to")
-    if state not in ("down", "up"):
+    if state not in STATES:
         raise InputError(f"a link goes 'down' or 'up', not {state!r}")

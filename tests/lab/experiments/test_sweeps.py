@@ -17,6 +17,8 @@ from ryu_bft import (
 )
 from ryu_bft.lab.experiments import sweep
 
+REAL = {"source": "real"}
+
 
 def small(**fields):
     usual = {"topology": "linear:2", "workload": [Reservations(20)], "seconds": 0.3}
@@ -52,7 +54,14 @@ def faults(*each):
         ({"groups": "best"}, "no policy 'best'"),
         (faults((5, "c1", "kill")), r"faults\[0\]: 5 s is after the end"),
         (faults((0, "c1", "lie")), "no fault 'lie'; choose from .*kill.*silent"),
-        (faults((0, "s1", "kill")), "no replica 's1'"),
+        (faults((0, "h1", "kill")), "no replica or switch 'h1'"),
+        (faults((0, "s1", "kill")), 'no switch or guard; use source="real"'),
+        (faults((0, "s1", "slow")) | REAL, "its guard 'slow'; choose from down, up, kill"),
+        (faults((0, "s1", "kill"), (0.1, "s1", "freeze")) | REAL, "first give it 'restart'"),
+        ({"application": "ryu.app.simple_switch_13"}, 'no Ryu app; use source="real"'),
+        ({"application": "ryu.app.simple_switch_13"} | REAL, "use only FirstPackets"),
+        ({"application": "no.py", "workload": [FirstPackets(5)]} | REAL, "'no.py' is no file"),
+        ({"application": "pathlib:Path"}, "a Ryu app is named without a class"),
         (faults((0.2, "c1", "slow"), (0, "c1", "kill")), r"faults\[0\].*first give it 'restart'"),
         (faults((0, "c1", "thaw")), "not frozen"),
         (faults((0, ("s1", "h2"), "down")), "no link from s1 to 'h2'"),
@@ -132,11 +141,13 @@ def test_an_edited_file_is_run_again(tmp_path, capsys):
 
 
 def test_files_that_cannot_be_used_are_named(tmp_path):
-    with pytest.raises(InputError, match=r"ends in \.csv"):
-        run_experiments(small(), tmp_path)
+    for out in tmp_path, None, "":
+        with pytest.raises(InputError, match=r"ends in \.csv"):
+            run_experiments(small(), out)
     run_experiments(small(), tmp_path / "out.csv")
-    with pytest.raises(InputError, match="cannot write"):
-        run_experiments(small(), tmp_path / "out.csv" / "below.csv")
+    for out in tmp_path / "out.csv" / "below.csv", tmp_path / f"{'long' * 80}.csv":
+        with pytest.raises(InputError, match="cannot write"):
+            run_experiments(small(), out)
     next((tmp_path / "out.runs").glob("*.json")).write_text("{")
     with pytest.raises(InputError, match="delete it"):
         run_experiments(small(), tmp_path / "out.csv")
