@@ -8,18 +8,21 @@ import click
 from ryu_bft.cli.output import json_option, print_json, print_table, progress
 from ryu_bft.cli.research.bench_paper import paper
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, ProtocolName, Settings
-from ryu_bft.lab.bench import app_memory, targets
+from ryu_bft.lab.bench import app_memory
 from ryu_bft.lab.bench import assignment as ilp
 from ryu_bft.lab.bench import example as worked_example
 from ryu_bft.lab.bench import floods as flooding
 from ryu_bft.lab.bench import groups as disjoint_groups
+from ryu_bft.lab.bench import load as many_requests
+from ryu_bft.lab.bench.failover import run as run_failover
+from ryu_bft.lab.bench.faults import run as run_faults
 from ryu_bft.lab.bench.guarantee import run as run_guarantee
 from ryu_bft.lab.bench.hosting import run as run_hosting
-from ryu_bft.lab.bench.overhead import BASELINE
 from ryu_bft.lab.bench.overhead import run as run_overhead
 from ryu_bft.lab.bench.reroute import run as run_reroute
 from ryu_bft.lab.bench.size import run as run_size
 from ryu_bft.lab.bench.tools.counts import FlowCounts
+from ryu_bft.lab.bench.tools.testbed import BASELINE
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
 from ryu_bft.lab.faults.kinds import FAULTS
 
@@ -83,7 +86,7 @@ def example(as_json: bool) -> None:
 def faults(kinds: tuple[str, ...], as_json: bool) -> None:
     """Throughput and latency with one faulty replica."""
     enter_sandbox()
-    _report(targets.faults(kinds or list(FAULTS)), as_json)
+    _report(run_faults(kinds or list(FAULTS)), as_json)
 
 
 @bench.command()
@@ -112,7 +115,7 @@ def groups(sizes: tuple[int, ...], seconds: float, as_json: bool) -> None:
 def load(as_json: bool) -> None:
     """Steady requests on both topologies, and then ever more of them at once."""
     enter_sandbox()
-    _report(targets.load(), as_json)
+    _report(many_requests.overload(), as_json)
 
 
 @bench.command()
@@ -120,7 +123,7 @@ def load(as_json: bool) -> None:
 def scale(as_json: bool) -> None:
     """Cost and memory with 1,000 and with 10,000 standing flows."""
     enter_sandbox()
-    _report(targets.scale(), as_json)
+    _report(many_requests.scale(), as_json)
 
 
 @bench.command()
@@ -129,7 +132,7 @@ def scale(as_json: bool) -> None:
 def soak(pairs: int, as_json: bool) -> None:
     """Reserve and release for a long time, watching memory and disk."""
     enter_sandbox()
-    _report(targets.soak(pairs), as_json)
+    _report(many_requests.soak(pairs), as_json)
 
 
 @bench.command()
@@ -137,7 +140,7 @@ def soak(pairs: int, as_json: bool) -> None:
 def failover(as_json: bool) -> None:
     """How soon traffic is back after a link is cut, and a faulty replica is out of the groups."""
     enter_sandbox()
-    _report(targets.failover(), as_json)
+    _report(run_failover(), as_json)
 
 
 @bench.command()

@@ -9,21 +9,15 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median_low
 
-import msgspec
-
 from ryu_bft.client.client import Client
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.consensus.settings import Settings
-from ryu_bft.deployment.config import ApplicationConfig
 from ryu_bft.deployment.emulations import emulation_directory
-from ryu_bft.hosting.spec import FACTORY
-from ryu_bft.hosting.starting.choose import choose
 from ryu_bft.hosting.status import AppStatus
-from ryu_bft.lab.bench.hosting import NewSources, line
-from ryu_bft.lab.bench.overhead import testbed
-from ryu_bft.lab.bench.tools.figures import disk_mb, resident_mb
+from ryu_bft.lab.bench.hosting import NewSources, plan_for
+from ryu_bft.lab.bench.tools.figures import Row, disk_mb, resident_mb
+from ryu_bft.lab.bench.tools.testbed import testbed
 from ryu_bft.lab.emulation.control_plane import ControlPlane
-from ryu_bft.lab.emulation.plan import Plan
 
 APP = Path(__file__).with_name("tools") / "counting_app.py"
 # As the app has it, which cannot be imported here.
@@ -35,8 +29,6 @@ _AGING_SECONDS, _TIMING_SECONDS = 0.2, 2.0
 _WORST_PHASE = 0.85
 # While a snapshot is timed, so few packets are under way that none waits for the others.
 _LIGHT_WINDOW, _LARGE_SNAPSHOT_BYTES = 8, 100_000
-
-Row = dict[str, object]
 
 
 class _Bench:
@@ -103,10 +95,10 @@ class _Bench:
 
     def _feed(self, window: int, seconds: float = _TIMING_SECONDS) -> tuple[int, float]:
         """Returns how many packets came through, and the longest that one took."""
-        spans = self._traffic.closed_loop(window, seconds).spans
-        if not spans:
+        latencies = self._traffic.closed_loop(window, seconds).latencies()
+        if not latencies:
             raise RyuBftError("no packet arrived")
-        return len(spans), max(arrived - sent for sent, arrived in spans)
+        return len(latencies), max(latencies)
 
     def _restart(self, names: list[str]) -> float:
         """From SIGKILL until every copy runs."""
@@ -148,15 +140,14 @@ class _Bench:
 
 def run(progress: Callable[[str], None], inputs: int) -> Iterator[Row]:
     """Rows for a tenth of the inputs and for all, and then one for the snapshot."""
-    topology, spec = line(1), msgspec.to_builtins(choose([str(APP)], [], {}))
-    plan = Plan(topology, Settings(), application=ApplicationConfig(factory=FACTORY, options=spec))
+    plan = plan_for(str(APP), 1, Settings())
     with ExitStack() as stack:
         directory = stack.enter_context(emulation_directory())
-        network, traffic = stack.enter_context(testbed(topology, directory, on_stand_ins=True))
+        network, traffic = stack.enter_context(testbed(plan.topology, directory, on_stand_ins=True))
         with traffic.hosts.unattended():
             plane = stack.enter_context(ControlPlane(plan, network))
         client = stack.enter_context(Client(plane.bundles, timeout=2))
-        bench = _Bench(plane, NewSources(topology, traffic), client)
+        bench = _Bench(plane, NewSources(plan.topology, traffic), client)
         for goal in (inputs // 10, inputs):
             progress(f"feeding up to {goal:,} inputs")
             yield bench.age(goal)

@@ -4,7 +4,6 @@ import sys
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.consensus.settings import Settings
@@ -17,7 +16,7 @@ from ryu_bft.deployment.create import (
     replica_names,
 )
 from ryu_bft.lab.bench.tools.clients import Clients, for_seconds
-from ryu_bft.lab.bench.tools.figures import cpu_seconds, percentile
+from ryu_bft.lab.bench.tools.figures import cpu_seconds, median_ms, p99_ms
 from ryu_bft.lab.emulation.processes import Supervisor
 from ryu_bft.state.application import Application
 from ryu_bft.state.transaction import Transaction
@@ -65,9 +64,9 @@ def measure(directory: Path, settings: Settings, seconds: float) -> ConsensusFig
             cpu = cpu_seconds(pids) - cpu
     latencies = alone.latencies(WARM_UP_SECONDS)
     return ConsensusFigures(
-        one_client_median_ms=round(1000 * median(latencies), 2),
-        one_client_p99_ms=round(1000 * percentile(latencies, 0.99), 2),
+        one_client_median_ms=median_ms(latencies),
+        one_client_p99_ms=p99_ms(latencies),
         clients=CLIENTS,
         requests_per_second=round(crowd.rate(WARM_UP_SECONDS, end)),
-        replica_cpu_ms_per_request=round(1000 * cpu / len(crowd.answers), 3),
+        replica_cpu_ms_per_request=round(1000 * cpu / len(crowd.spans), 3),
     )

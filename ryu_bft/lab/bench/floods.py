@@ -5,16 +5,19 @@ from collections.abc import Iterator
 from contextlib import closing
 from statistics import median
 
+from ryu_bft.common.messages.base import encode
+from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.lab.bench.tools import flooder
-from ryu_bft.lab.bench.tools.clients import Clients, Run, reserving
-from ryu_bft.lab.bench.tools.figures import resident_mb
+from ryu_bft.lab.bench.tools.clients import Clients
+from ryu_bft.lab.bench.tools.figures import Timings, resident_mb
 from ryu_bft.lab.emulation.cluster import Emulation
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.plan import GUARDS, Plan
 
 OFFERED_PER_SECOND = 40
 _STEP_SECONDS = 3.0
+_RESERVATION = encode(Reserve("h1", "h2", 1000))
 
 
 def run(seconds: float) -> Iterator[dict[str, object]]:
@@ -52,15 +55,15 @@ def run(seconds: float) -> Iterator[dict[str, object]]:
         }
 
 
-def _ask(honest: Clients) -> Run:
-    return honest.open_loop(reserving("h1", "h2"), OFFERED_PER_SECOND, _STEP_SECONDS)
+def _ask(honest: Clients) -> Timings:
+    return honest.open_loop(lambda _: _RESERVATION, OFFERED_PER_SECOND, _STEP_SECONDS)
 
 
-def _latency(runs: list[Run]) -> float:
+def _latency(runs: list[Timings]) -> float:
     return median(took for each in runs for took in each.latencies())
 
 
-def _rate(runs: list[Run]) -> float:
+def _rate(runs: list[Timings]) -> float:
     return sum(each.rate(0, _STEP_SECONDS) for each in runs) / len(runs)
 
 

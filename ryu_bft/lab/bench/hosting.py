@@ -9,12 +9,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count, pairwise
-from statistics import mean, median
+from statistics import mean
 
 import msgspec
 from msgspec.structs import replace
 
-from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.packets import tcp_frame
 from ryu_bft.common.topology.model import Host, Link, Switch, Topology
 from ryu_bft.consensus.settings import ProtocolName, Settings
@@ -22,17 +21,18 @@ from ryu_bft.deployment.config import ApplicationConfig
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.hosting.spec import FACTORY
 from ryu_bft.hosting.starting.choose import choose
-from ryu_bft.lab.bench.overhead import plain_manager, testbed
 from ryu_bft.lab.bench.tools import counts
-from ryu_bft.lab.bench.tools.figures import hardware, percentile
+from ryu_bft.lab.bench.tools.figures import median_ms, p99_ms
+from ryu_bft.lab.bench.tools.testbed import Turns, plain_manager, testbed
 from ryu_bft.lab.bench.tools.traffic import Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.plan import Plan
+from ryu_bft.lab.experiments.environment import hardware
 
 APP = "ryu.app.simple_switch_13"
-IDLE_PACKETS, IDLE_PAUSE_SECONDS = 150, 0.01
+IDLE_PACKETS, LOAD_SECONDS = 150, 2.5
 # No more than the socket of a real switch holds.
-WINDOW_PER_SWITCH, WARM_UP_SECONDS, LOAD_SECONDS = 96, 0.5, 2.5
+WINDOW_PER_SWITCH = 96
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,6 @@ class Comparison:
     hosted: Side
     counts: counts.FlowCounts
     hardware: str
-
-
-@dataclass(frozen=True)
-class _Turn:
-    latencies: list[float]
-    rate: float
-    lost: int
 
 
 class NewSources(Traffic):
@@ -80,12 +73,8 @@ def run(
     progress: Callable[[str], None], switches: int, protocol: ProtocolName, on_stand_ins: bool
 ) -> Comparison:
     """Call it inside the sandbox."""
-    topology = line(switches)
-    application = ApplicationConfig(
-        factory=FACTORY, options=msgspec.to_builtins(choose([APP], [], {}))
-    )
-    plan = Plan(topology, Settings(protocol), application=application)
-    turns: dict[bool, list[_Turn]] = {False: [], True: []}
+    plan, turns = plan_for(APP, switches, Settings(protocol)), {False: Turns(), True: Turns()}
+    topology, window = plan.topology, WINDOW_PER_SWITCH * switches
     for number, is_hosted in enumerate((False, True, True, False), 1):
         progress(f"[{number}/4] {'hosted' if is_hosted else 'plain'}")
         # New switches each time, as the app never removes a rule.
@@ -98,7 +87,9 @@ def run(
                 else:
                     stack.enter_context(plain_manager(network, APP))
                     time.sleep(0.5)
-            turns[is_hosted].append(_measure(NewSources(topology, traffic), switches))
+            sources = NewSources(topology, traffic)
+            sources.introduce()
+            turns[is_hosted].take(sources, IDLE_PACKETS, window, LOAD_SECONDS)
     plain, hosted = _side(turns[False]), _side(turns[True])
     return Comparison(
         latency_ratio=round(hosted.latency_ms / plain.latency_ms, 2),
@@ -110,27 +101,14 @@ def run(
     )
 
 
-def _measure(traffic: Traffic, switches: int) -> _Turn:
-    traffic.introduce()
-    traffic.one_at_a_time(IDLE_PACKETS // 6, 0)
-    idle = traffic.one_at_a_time(IDLE_PACKETS, IDLE_PAUSE_SECONDS)
-    end = WARM_UP_SECONDS + LOAD_SECONDS
-    busy = traffic.closed_loop(WINDOW_PER_SWITCH * switches, end)
-    if not (idle.spans and busy.spans):
-        raise RyuBftError("no packet arrived")
-    lost = idle.sent - len(idle.spans) + busy.sent - len(busy.spans)
-    latencies = [arrived - sent for sent, arrived in idle.spans]
-    return _Turn(latencies, busy.rate(WARM_UP_SECONDS, end), lost)
+def _side(turns: Turns) -> Side:
+    latencies = turns.first_packets
+    return Side(median_ms(latencies), p99_ms(latencies), round(mean(turns.rates)), turns.lost)
 
 
-def _side(turns: list[_Turn]) -> Side:
-    latencies = [seconds for turn in turns for seconds in turn.latencies]
-    return Side(
-        latency_ms=round(1000 * median(latencies), 2),
-        latency_p99_ms=round(1000 * percentile(latencies, 0.99), 2),
-        packet_ins_per_second=round(mean(turn.rate for turn in turns)),
-        lost=sum(turn.lost for turn in turns),
-    )
+def plan_for(app: str, switches: int, settings: Settings) -> Plan:
+    spec = msgspec.to_builtins(choose([app], [], {}))
+    return Plan(line(switches), settings, application=ApplicationConfig(FACTORY, spec))
 
 
 def line(size: int) -> Topology:

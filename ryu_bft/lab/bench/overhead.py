@@ -2,33 +2,28 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from statistics import mean, median
+from statistics import mean
 
 import msgspec
 
-from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.topology.load import load_topology
-from ryu_bft.common.topology.model import Topology
 from ryu_bft.consensus.settings import PROTOCOL_NAMES, Settings
 from ryu_bft.deployment.emulations import emulation_directory
 from ryu_bft.lab.bench import consensus_only
 from ryu_bft.lab.bench.consensus_only import ConsensusFigures
 from ryu_bft.lab.bench.tools import counts
-from ryu_bft.lab.bench.tools.figures import cpu_seconds, hardware, percentile, resident_mb
-from ryu_bft.lab.bench.tools.stand_ins import StandIns
+from ryu_bft.lab.bench.tools.figures import median_ms, p99_ms, resident_mb
 from ryu_bft.lab.bench.tools.stopwatch import setup_times
-from ryu_bft.lab.bench.tools.traffic import Interfaces, Traffic
+from ryu_bft.lab.bench.tools.testbed import BASELINE, Turns, plain_manager, testbed
+from ryu_bft.lab.bench.tools.traffic import Traffic
 from ryu_bft.lab.emulation.control_plane import ControlPlane
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.emulation.plan import Plan
-from ryu_bft.lab.emulation.processes import Supervisor
+from ryu_bft.lab.experiments.environment import hardware
 
-BASELINE = "baseline"
-IDLE_FLOWS, IDLE_PAUSE_SECONDS = 120, 0.01
-WINDOW, WARM_UP_SECONDS, LOAD_SECONDS = 256, 0.5, 3.0
+IDLE_FLOWS, WINDOW, LOAD_SECONDS = 120, 256, 3.0
 
 
 @dataclass(frozen=True)
@@ -57,19 +52,15 @@ class Overhead:
 
 
 @dataclass
-class _Samples:
+class _Samples(Turns):
     latencies: list[float] = field(default_factory=list)
-    first_packets: list[float] = field(default_factory=list)
-    rates: list[float] = field(default_factory=list)
-    cpu_per_flow: list[float] = field(default_factory=list)
-    lost: int = 0
     memory: dict[str, float] = field(default_factory=dict)
 
     def figures(self) -> Figures:
         return Figures(
-            latency_ms=round(1000 * median(self.latencies), 2),
-            latency_p99_ms=round(1000 * percentile(self.latencies, 0.99), 2),
-            first_packet_ms=round(1000 * median(self.first_packets), 2),
+            latency_ms=median_ms(self.latencies),
+            latency_p99_ms=p99_ms(self.latencies),
+            first_packet_ms=median_ms(self.first_packets),
             flows_per_second=round(mean(self.rates)),
             flows_lost=self.lost,
             cpu_ms_per_flow=round(1000 * mean(self.cpu_per_flow), 2),
@@ -111,18 +102,6 @@ def run(progress: Callable[[str], None], on_stand_ins: bool = False) -> Overhead
 
 
 @contextmanager
-def testbed(
-    topology: Topology, directory: Path, on_stand_ins: bool
-) -> Iterator[tuple[Network, Traffic]]:
-    if on_stand_ins:
-        with StandIns(topology, directory) as stand_ins:
-            yield stand_ins, Traffic(topology, stand_ins)
-    else:
-        with Network(topology, directory) as network, closing(Interfaces(network)) as hosts:
-            yield network, Traffic(topology, hosts)
-
-
-@contextmanager
 def controlled(
     network: Network, traffic: Traffic, protocol: str | None
 ) -> Iterator[dict[str, int]]:
@@ -138,18 +117,9 @@ def controlled(
 
 def _take_turn(network: Network, traffic: Traffic, protocol: str | None, samples: _Samples) -> None:
     with controlled(network, traffic, protocol) as pids:
-        traffic.one_at_a_time(IDLE_FLOWS // 6, 0)
-        idle = traffic.one_at_a_time(IDLE_FLOWS, IDLE_PAUSE_SECONDS)
-        cpu, end = cpu_seconds(pids.values()), WARM_UP_SECONDS + LOAD_SECONDS
-        busy = traffic.closed_loop(WINDOW, end)
-        if not (idle.spans and busy.spans):
-            raise RyuBftError(f"{protocol or BASELINE} set up no flows")
-        samples.cpu_per_flow.append((cpu_seconds(pids.values()) - cpu) / len(busy.spans))
+        idle = samples.take(traffic, IDLE_FLOWS, WINDOW, LOAD_SECONDS, pids.values())
         samples.memory = {name: resident_mb(pid) for name, pid in pids.items()}
     samples.latencies += setup_times(network.directory, idle.spans)
-    samples.first_packets += [arrived - sent for sent, arrived in idle.spans]
-    samples.rates.append(busy.rate(WARM_UP_SECONDS, end))
-    samples.lost += idle.sent - len(idle.spans) + busy.sent - len(busy.spans)
 
 
 @contextmanager
@@ -163,18 +133,3 @@ def _baseline(network: Network) -> Iterator[dict[str, int]]:
     (network.directory / "baseline.json").write_bytes(msgspec.json.encode(network.topology))
     with plain_manager(network, "ryu_bft.lab.bench.tools.baseline", says="ready") as pid:
         yield {BASELINE: pid}
-
-
-@contextmanager
-def plain_manager(network: Network, app: str, says: str = "connected") -> Iterator[int]:
-    """Gives its process's id, once it has printed `says` for every switch."""
-    sockets = [str(network.openflow_socket(switch.name)) for switch in network.topology.switches]
-    argv = [sys.executable, "-m", "ryu_bft.replica.manager", app, "ryu_bft.lab.bench.dialler"]
-    env = {"RYU_BFT_SOCKETS": "\n".join(sockets), "RYU_BFT_BASELINE": str(network.directory)}
-    with Supervisor(network.directory) as processes:
-        processes.start(BASELINE, argv, env=env)
-        said = processes.log_path(BASELINE).read_text
-        processes.wait_for(
-            BASELINE, lambda: said().split().count(says) >= len(sockets), "did not start"
-        )
-        yield processes.pid(BASELINE)

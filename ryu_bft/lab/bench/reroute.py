@@ -61,8 +61,8 @@ def _reserve(emulation: Emulation, reservations: int) -> None:
 
     with closing(Clients([emulation.bundles / "admin"])) as clients:
         asked = clients.closed_loop([script] * WINDOW, until_sent(reservations))
-    if asked.refused or len(asked.answers) < reservations:
-        raise RyuBftError(f"only {len(asked.answers) - asked.refused} reservations were accepted")
+    if asked.refused or len(asked.spans) < reservations:
+        raise RyuBftError(f"only {len(asked.spans) - asked.refused} reservations were accepted")
 
 
 def _ping(emulation: Emulation) -> float:

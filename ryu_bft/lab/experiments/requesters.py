@@ -1,6 +1,5 @@
 """The clients and the hosts of a real experiment, all in this process."""
 
-import socket
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
@@ -12,12 +11,12 @@ from typing import Any, cast
 from ryu_bft.client.session import Session
 from ryu_bft.common.errors import RyuBftError
 from ryu_bft.common.messages.service import Answer
-from ryu_bft.common.openflow.rules import IPV4
 from ryu_bft.common.topology.model import Host
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.create import REASSIGNER
 from ryu_bft.deployment.net.reactor import READABLE, Reactor
 from ryu_bft.lab.emulation.control_plane import READY_SECONDS
+from ryu_bft.lab.emulation.devices.interfaces import ipv4_socket
 from ryu_bft.lab.emulation.devices.namespaces import network_of
 from ryu_bft.lab.emulation.network import Network
 from ryu_bft.lab.experiments import workload
@@ -50,12 +49,8 @@ class _Beside:
 class _Interface:
     def __init__(self, host: Host, pid: int, on_frame: Callable[[bytes], None]) -> None:
         self._on_frame = on_frame
-        with network_of(pid):
-            self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-            for _, name in socket.if_nameindex():
-                self.socket.bind((name, IPV4))
-                if self.socket.getsockname()[-1].hex(":") == host.mac:
-                    break
+        self.socket = ipv4_socket(pid, host.mac)
+        self.socket.setblocking(False)
 
     def send(self, frame: bytes) -> None:
         """On a cable that is cut, it is lost."""

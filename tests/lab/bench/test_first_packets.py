@@ -11,7 +11,8 @@ _BURST = """
 import sys
 from ryu_bft.common.topology.load import load_topology
 from ryu_bft.deployment.emulations import emulation_directory
-from ryu_bft.lab.bench.overhead import controlled, testbed
+from ryu_bft.lab.bench.overhead import controlled
+from ryu_bft.lab.bench.tools.testbed import testbed
 from ryu_bft.lab.emulation.sandbox import enter_sandbox
 
 enter_sandbox()

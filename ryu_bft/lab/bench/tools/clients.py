@@ -2,37 +2,20 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
 
 from ryu_bft.client.session import Session
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.common.messages.base import encode
-from ryu_bft.common.messages.routing import Reserve
 from ryu_bft.common.messages.service import Answer, Command
 from ryu_bft.deployment.bundle import Bundle
 from ryu_bft.deployment.net.reactor import Reactor
+from ryu_bft.lab.bench.tools.figures import Timings
 
 DRAIN_SECONDS = 60.0
 
 # Gives a client's next command, knowing the answer to its last.
 Script = Callable[[Answer | None], bytes]
-
-
-@dataclass
-class Run:
-    sent: int = 0
-    # For each answer: when it came, counted from the start, and how long it took.
-    answers: list[tuple[float, float]] = field(default_factory=list)
-    refused: int = 0
-    started: float = field(default_factory=time.monotonic)
-
-    def rate(self, start: float, end: float) -> float:
-        return sum(start <= at < end for at, _ in self.answers) / (end - start)
-
-    def latencies(self, start: float = 0.0) -> list[float]:
-        return [took for at, took in self.answers if at >= start]
 
 
 class Clients:
@@ -53,9 +36,9 @@ class Clients:
             session.close()
         self._reactor.close()
 
-    def closed_loop(self, scripts: Sequence[Script], goes_on: Callable[[Run], bool]) -> Run:
+    def closed_loop(self, scripts: Sequence[Script], goes_on: Callable[[Timings], bool]) -> Timings:
         """Each script sends its next command on getting an answer. They share the clients."""
-        run = Run()
+        run = Timings()
 
         def proceed(session: Session, script: Script, last: Answer | None) -> None:
             if not session.requester.has_room:
@@ -67,29 +50,28 @@ class Clients:
             proceed(self._sessions[number % len(self._sessions)], script, None)
         while goes_on(run):
             self._spin(lambda: not goes_on(run))
-        self._spin(lambda: len(run.answers) == run.sent)
+        self._spin(lambda: not run.lost)
         return run
 
-    def open_loop(self, script: Script, per_second: float, seconds: float, seed: int = 1) -> Run:
+    def open_loop(self, script: Script, per_second: float, seconds: float) -> Timings:
         """Exponential arrivals. A client whose window is full drops the arrival, uncounted."""
-        run, random, due = Run(), Random(seed), 0.0
+        run, random, due = Timings(), Random(1), 0.0
         while due < seconds:
             self._wait_until(run.started + due)
             while run.started + due <= time.monotonic() and due < seconds:
                 if (session := random.choice(self._sessions)).requester.has_room:
                     self._submit(session, script(None), run, lambda _: None)
                 due += random.expovariate(per_second)
-        self._spin(lambda: len(run.answers) == run.sent)
+        self._spin(lambda: not run.lost)
         return run
 
     def _submit(
-        self, session: Session, payload: bytes, run: Run, then: Callable[[Answer], None]
+        self, session: Session, payload: bytes, run: Timings, then: Callable[[Answer], None]
     ) -> None:
         sent_at = time.monotonic()
 
         def on_answer(answer: Answer) -> None:
-            now = time.monotonic()
-            run.answers.append((now - run.started, now - sent_at))
+            run.spans.append((sent_at, time.monotonic()))
             run.refused += answer.status != "done"
             then(answer)
 
@@ -114,14 +96,9 @@ class Clients:
         return True
 
 
-def for_seconds(seconds: float) -> Callable[[Run], bool]:
+def for_seconds(seconds: float) -> Callable[[Timings], bool]:
     return lambda run: time.monotonic() < run.started + seconds
 
 
-def reserving(src: str, dst: str) -> Script:
-    command = encode(Reserve(src, dst, 1000))
-    return lambda _: command
-
-
-def until_sent(requests: int) -> Callable[[Run], bool]:
+def until_sent(requests: int) -> Callable[[Timings], bool]:
     return lambda run: run.sent < requests

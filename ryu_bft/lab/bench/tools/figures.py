@@ -1,15 +1,42 @@
 """Measuring processes, and summing up samples."""
 
 import os
+import time
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 
-from ryu_bft.lab.experiments.environment import hardware as hardware
+Row = dict[str, object]
 
 
-def percentile(samples: Sequence[float], share: float) -> float:
-    ordered = sorted(samples)
-    return ordered[min(len(ordered) - 1, int(share * len(ordered)))]
+@dataclass
+class Timings:
+    """Of requests or of packets. The methods count seconds from `started`."""
+
+    # When each was sent, and when it was answered or arrived.
+    spans: list[tuple[float, float]] = field(default_factory=list)
+    sent: int = 0
+    refused: int = 0
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def lost(self) -> int:
+        return self.sent - len(self.spans)
+
+    def rate(self, start: float, end: float) -> float:
+        return sum(start <= ended - self.started < end for _, ended in self.spans) / (end - start)
+
+    def latencies(self, start: float = 0.0) -> list[float]:
+        return [ended - sent for sent, ended in self.spans if ended - self.started >= start]
+
+
+def median_ms(seconds: Sequence[float], digits: int = 2) -> float:
+    return round(1000 * median(seconds), digits)
+
+
+def p99_ms(seconds: Sequence[float]) -> float:
+    return round(1000 * sorted(seconds)[int(0.99 * len(seconds))], 2)
 
 
 def cpu_seconds(pids: Iterable[int]) -> float:

@@ -4,36 +4,21 @@ import select
 import socket
 import time
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
 from itertools import combinations
 from random import Random
-from typing import Protocol
+from typing import Protocol, cast
 
 from msgspec.structs import replace
 
 from ryu_bft.common.errors import RyuBftError
-from ryu_bft.common.openflow.rules import IPV4
 from ryu_bft.common.packets import gratuitous_arp, tcp_frame
 from ryu_bft.common.topology.model import Topology
-from ryu_bft.lab.emulation.devices.namespaces import network_of
+from ryu_bft.lab.bench.tools.figures import Timings
+from ryu_bft.lab.emulation.devices.interfaces import ipv4_socket
 from ryu_bft.lab.emulation.network import Network
 
 LOST_AFTER_SECONDS = 5.0
 MACHINES_PER_HOST = 15
-
-
-@dataclass
-class Tally:
-    """When each flow's first packet was sent, and when it arrived."""
-
-    spans: list[tuple[float, float]] = field(default_factory=list)
-    sent: int = 0
-    started: float = field(default_factory=time.monotonic)
-
-    def rate(self, start: float, end: float) -> float:
-        """Arrivals a second, between two times counted from the beginning."""
-        arrivals = sum(start <= arrived - self.started < end for _, arrived in self.spans)
-        return arrivals / (end - start)
 
 
 class Hosts(Protocol):
@@ -54,11 +39,7 @@ class Interfaces:
         self._sockets: dict[str, socket.socket] = {}
         self._by_fd: dict[int, socket.socket] = {}
         for host in network.topology.hosts:
-            pid = network.locate(host.name)["pid"]
-            assert isinstance(pid, int)
-            with network_of(pid):
-                sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-                sock.bind((next(name for _, name in socket.if_nameindex() if name != "lo"), IPV4))
+            sock = ipv4_socket(cast(int, network.locate(host.name)["pid"]), host.mac)
             self._sockets[host.name] = self._by_fd[sock.fileno()] = sock
             self._poller.register(sock, select.EPOLLIN)
 
@@ -102,55 +83,55 @@ class Traffic:
         self._pairs = ((a, b) if random.random() < 0.5 else (b, a) for a, b in pairs)
         self._pause(1.0)
 
-    def one_at_a_time(self, flows: int, pause: float) -> Tally:
+    def one_at_a_time(self, flows: int, pause: float) -> Timings:
         """The pause lets the switches finish revalidating, so that each flow finds all idle."""
-        tally = Tally()
+        timings = Timings()
         for _ in range(flows):
-            self._send(tally)
-            self._drain(tally)
+            self._send(timings)
+            self._drain(timings)
             self._pause(pause)
-        return tally
+        return timings
 
-    def closed_loop(self, window: int, seconds: float) -> Tally:
-        tally = Tally()
-        while time.monotonic() < tally.started + seconds:
+    def closed_loop(self, window: int, seconds: float) -> Timings:
+        timings = Timings()
+        while time.monotonic() < timings.started + seconds:
             while len(self._in_flight) < window:
-                self._send(tally)
-            self._receive(tally, 0.1)
-        self._drain(tally)
-        return tally
+                self._send(timings)
+            self._receive(timings, 0.1)
+        self._drain(timings)
+        return timings
 
-    def burst(self, flows: int) -> Tally:
-        tally = Tally()
+    def burst(self, flows: int) -> Timings:
+        timings = Timings()
         for _ in range(flows):
-            self._send(tally)
-        self._drain(tally)
-        return tally
+            self._send(timings)
+        self._drain(timings)
+        return timings
 
-    def _send(self, tally: Tally) -> None:
+    def _send(self, timings: Timings) -> None:
         pair = next(self._pairs, None)
         if pair is None:
             raise RyuBftError("every pair of hosts has a flow; this machine needs a shorter run")
         frame = tcp_frame(*pair, dst_port=9)
         self._in_flight[frame[:12]] = time.monotonic()
         self.hosts.send(pair[0].name, frame)
-        tally.sent += 1
+        timings.sent += 1
 
     def _pause(self, seconds: float) -> None:
         end = time.monotonic() + seconds
         while (left := end - time.monotonic()) > 0:
             self.hosts.receive(left)
 
-    def _drain(self, tally: Tally) -> None:
+    def _drain(self, timings: Timings) -> None:
         while self._in_flight:
-            self._receive(tally, 0.1)
+            self._receive(timings, 0.1)
 
-    def _receive(self, tally: Tally, timeout: float) -> None:
+    def _receive(self, timings: Timings, timeout: float) -> None:
         for frame in self.hosts.receive(timeout):
             if sent := self._in_flight.pop(frame[:12], None):
-                tally.spans.append((sent, time.monotonic()))
+                timings.spans.append((sent, time.monotonic()))
         # A packet that queues behind others is only late.
-        latest = tally.spans[-1][1] if tally.spans else tally.started
+        latest = timings.spans[-1][1] if timings.spans else timings.started
         newest = next(reversed(self._in_flight.values()), latest)
         if time.monotonic() - max(latest, newest) > LOST_AFTER_SECONDS:
             self._in_flight.clear()

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
+from ryu_bft.common.openflow.rules import IPV4
 from ryu_bft.common.packets import gratuitous_arp
 from ryu_bft.common.topology.model import Host
 from ryu_bft.deployment.control_plan import CONTROL_SUBNET, Endpoint
@@ -90,6 +91,17 @@ def announce(end: End, mac_text: str, ip_text: str) -> None:
         raw.sendto(frame, (end.interface, 0))
         time.sleep(0.1)
         raw.sendto(frame, (end.interface, 0))
+
+
+def ipv4_socket(pid: int, mac_text: str) -> socket.socket:
+    """It sends whole frames from the interface with that address, and hears those of IPv4."""
+    with network_of(pid):
+        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+        for _, name in socket.if_nameindex():
+            raw.bind((name, IPV4))
+            if raw.getsockname()[-1].hex(":") == mac_text:
+                break
+    return raw
 
 
 def bring_up(end: End, settings: str = "", commands: Sequence[str] = ()) -> None:
