@@ -1,16 +1,19 @@
-"""The router's priorities in table 0, highest first. docs/routing.md explains them."""
+"""The router's priorities in table 0, highest first."""
 
 # Each of the three kinds of reservation has this many below its own, one for each lane.
 LANES_PER_MATCH = 1000
 
+# Reserved for a protocol and port; the fragments of those; reserved for a protocol.
 PORT = 6000
 FRAGMENTS = 4500
 PROTOCOL = 4000
+# Broadcast and multicast: dropped, passed on to tables 1 and 2, or sent to the replicas.
 NEVER_FLOODED = 2700
 FLOODED = 2600
 # ARP and neighbour discovery never ride on a flow, where nobody would check them.
 VETTED = 2550
 GROUPS = 2500
+# Reserved for all traffic between two hosts.
 ALL_TRAFFIC = 2000
 LEARNED_TAGGED = 110
 INTERIM_RULE_TAGGED = 109
@@ -18,6 +21,7 @@ INTERIM_RULE_TAGGED = 109
 TAGGED = 105
 LEARNED = 100
 INTERIM_RULE = 99
+# All else goes to the replicas, so no packet reaches the two below.
 ANYTHING = 2
 TIMER = 1
 REMINDER = 0
