@@ -6,7 +6,7 @@ import pytest
 
 def stored(name, tmp_path):
     directory = shutil.copytree(Path(__file__).parent / name, tmp_path / name)
-    for key in directory.glob("*/key.pem"):
+    for key in directory.rglob("key.pem"):
         key.chmod(0o600)  # git does not keep this
     return directory
 
@@ -19,3 +19,8 @@ def v1(tmp_path):
 @pytest.fixture
 def v2(tmp_path):
     return stored("v2", tmp_path)
+
+
+@pytest.fixture
+def v3(tmp_path):
+    return stored("v3", tmp_path)

@@ -21,7 +21,7 @@ from tests.routing.harness import Bed, M, line, mac, ring, who_has
 
 
 @pytest.mark.parametrize("name", APPLICATIONS)
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_every_byte_is_that_of_the_release(name, release):
     expected = json.loads((Path(__file__).parent / f"router_v{release}.json").read_text())
     assert digests(name, release) == expected[name]
