@@ -13,6 +13,7 @@ from tests.conftest import need
 pytestmark = pytest.mark.slow
 
 MODEL = Path(__file__).with_name("epochs.pml")
+MODELS = sorted(MODEL.parent.glob("*.pml"))
 SCRIPT = Path(__file__).parents[3] / "scripts" / "model-check"
 
 
@@ -34,7 +35,9 @@ def violated_property(flags, model=""):
     return verdict.partition(": violates ")[2]
 
 
-@pytest.mark.parametrize("arguments", ["4 1 0", "4 1 0 NO_OUTLINES", "segments 4 1 0"])
+@pytest.mark.parametrize(
+    "arguments", ["4 1 0 NO_OUTLINES", *(f"{model.stem} 4 1 0" for model in MODELS)]
+)
 def test_every_property_holds(arguments):
     result = model_check(arguments)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -70,17 +73,34 @@ def test_the_search_reaches(goal):
 
 
 @pytest.mark.parametrize(
-    ("flag", "broken"),
+    ("model", "flag", "broken"),
     [
-        ("BUG_TAKE_F_WORDS", "outcome_is_serial"),
-        ("BUG_KEEP_SPOILT_EXECUTION", "outcome_is_serial"),
-        ("BUG_EXECUTE_ON_RESTART", "outcome_is_serial"),
-        ("REACH_APPLYING_BY_WORD", "not_reached"),
-        ("REACH_EARLY_EXECUTION", "not_reached"),
+        ("segments", "BUG_TAKE_F_WORDS", "outcome_is_serial"),
+        ("segments", "BUG_KEEP_SPOILT_EXECUTION", "outcome_is_serial"),
+        ("segments", "BUG_EXECUTE_ON_RESTART", "outcome_is_serial"),
+        ("segments", "REACH_APPLYING_BY_WORD", "not_reached"),
+        ("segments", "REACH_EARLY_EXECUTION", "not_reached"),
+        ("standby", "BUG_COUNT_A_VOTER_TWICE", "vote_is_for_an_execution"),
+        ("standby", "BUG_NEVER_STEP_IN", "everyone_votes"),
+        ("standby", "BUG_VOTE_IS_NO_PROPOSAL", "everyone_votes"),
+        ("standby", "REACH_STANDING_BY", "not_reached"),
+        ("outputs", "BUG_PASS_ON_F_OUTPUTS", "passed_was_written"),
+        ("outputs", "BUG_SIGN_ON_A_WITNESS", "no_correct_replica_is_convicted"),
+        ("outputs", "BUG_VOUCH_BEFORE_SYNC", "no_correct_replica_is_convicted"),
+        ("outputs", "BUG_VOUCH_FOR_REPLAYED", "no_correct_replica_is_convicted"),
+        ("outputs", "REACH_PASSING_BEFORE_SYNC", "not_reached"),
+        ("outputs", "REACH_SIGNING_ANOTHER_OUTPUT", "not_reached"),
+        ("versions", "BUG_CONFIRM_BEFORE_BARRIER", "confirmed_is_kept"),
+        ("versions", "BUG_CONFIRM_BEFORE_SYNC", "confirmed_is_kept"),
+        ("versions", "BUG_CREDIT_LATER_WRITES", "confirmed_is_kept"),
+        ("versions", "BUG_TAKE_ANY_VERSION_ON_RESTART", "confirmed_is_kept"),
+        ("versions", "BUG_PACKETS_BEFORE_SYNC", "packets_go_once"),
+        ("versions", "REACH_CONFIRMING", "not_reached"),
+        ("versions", "REACH_GOING_BACK", "not_reached"),
     ],
 )
-def test_the_model_of_segments_can_fail(flag, broken):
-    assert violated_property(flag, "segments") == broken
+def test_each_smaller_model_can_fail(model, flag, broken):
+    assert violated_property(flag, model) == broken
 
 
 @pytest.mark.parametrize(("n", "f", "a"), [(4, 1, 0), (5, 1, 0), (6, 1, 1), (7, 2, 0), (10, 1, 2)])
