@@ -155,6 +155,22 @@ def confirming_before_the_sync(patch):
     patch.setattr(Guard, "confirm", Guard._tell)
 
 
+def sending_packets_before_the_sync(patch):
+    def hastily(apply_agreed, guard):
+        apply_agreed(guard)
+        orders = guard._orders
+        orders.syncs_first = any(update.full for update, _ in orders.updates)
+
+    wrap(patch, Guard, "_apply_agreed", hastily)
+
+
+def forgetting_the_synced_version(patch):
+    def afresh(init, guard, cluster, switch, seed, floor=0, **others):
+        init(guard, cluster, switch, seed, **others)
+
+    wrap(patch, Guard, "__init__", afresh)
+
+
 def applying_an_outcome_on_one_replicas_word(patch):
     def anyones(outcomes, work):
         return next(iter(outcomes._words.get(work, {}).values()), None)

@@ -59,6 +59,8 @@ PLANTED = [
     ),
     (bugs.convicting_across_different_states, OBFT, "convictions", 6),
     (bugs.confirming_before_the_sync, LATEST, "promise", 11),
+    (bugs.sending_packets_before_the_sync, replace(LATEST, application=Shouter), "promise", 62),
+    (bugs.forgetting_the_synced_version, LATEST, "causality", 239),
     (bugs.counting_a_proposers_vote_as_another_proposal, WRONG_PATH, "validity", 2),
     (bugs.never_resending_updates, SBFT, "liveness", 5),
     (bugs.applying_an_outcome_on_one_replicas_word, against("false-word"), "validity", 1),
