@@ -4,6 +4,7 @@ import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from random import Random
 
 from ryu_bft.applications import Router
@@ -80,7 +81,9 @@ def run_seed(options: Options, seed: int, trace: Callable[[str], None] | None = 
     except SafetyError as error:
         finding.violation = "agreement", str(error)
     except Exception as error:
-        finding.violation = "crash", f"{type(error).__name__}: {error}"
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(place.filename).name}, line {place.lineno}"
+        finding.violation = "crash", f"{type(error).__name__}: {error} ({where})"
         world.network.log("", traceback.format_exc())
     asked = {r.id for r in world.history.requests.values() if world.is_correct(r.signer)}
     requesters = world.requesters()

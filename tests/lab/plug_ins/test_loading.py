@@ -16,6 +16,7 @@ from ryu_bft.common.messages.service import Answer
 from ryu_bft.lab.emulation.replicas import REPLICA_FAULTS
 from ryu_bft.lab.plug_ins.loading import load_fault, load_protocol
 from ryu_bft.lab.plug_ins.policy_loading import load_policy
+from ryu_bft.lab.simulation.scenario import Options, run_seed
 from ryu_bft.reassigner.problem import Problem, ReplicaSpec, RequesterSpec
 from tests.consensus.harness import CORRECT, B, Stage
 from tests.guide import DOCS, block
@@ -70,6 +71,12 @@ def test_an_attack_can_listen_wait_and_speak_unasked(write):
     stage.run(0.2)
     assert [each.status for each in stage.sent(Answer, B)] == ["done", "refused"]
     assert not stage.count("convicted")
+
+
+def test_the_simulator_names_the_line_at_which_an_attack_fails(write):
+    attack = write("class Mine(Attack):\n    def on_send(self, to, message):\n        message.typo")
+    check, detail = run_seed(Options("obft", liars=(attack,)), 0).violation
+    assert check == "crash" and detail.endswith("'typo' (my plug-in.py, line 4)")
 
 
 def test_an_edited_file_is_read_anew(write):
