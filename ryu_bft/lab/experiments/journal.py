@@ -50,6 +50,8 @@ class Journal(Struct):
     updates: list[tuple[str, int]] = []
     # When a fault landed, and its place in the description.
     faults: list[tuple[float, int]] = []
+    # When, and of whom.
+    convictions: list[tuple[float, str]] = []
 
     def extend(self, other: "Journal") -> None:
         for name in self.__struct_fields__:
@@ -79,10 +81,12 @@ class Journal(Struct):
                     self.answers.append((request, receipt.awaits))
             elif subject := self._subject(message):
                 self.messages.append((subject, len(recipients)))
-        for event, request_id in ready.events:
+        for event, about in ready.events:
             if event in _EVENTS:
-                assert isinstance(request_id, tuple)
-                self.events.append((now, event, request_id))
+                assert isinstance(about, tuple)
+                self.events.append((now, event, about))
+            elif event == "convicted":
+                self.convictions.append((now, str(about)))
             if event == "executed":
                 self.counts.append((now, event, 1))
 

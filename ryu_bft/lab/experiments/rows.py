@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 from ryu_bft.common.messages.service import RequestId
 from ryu_bft.lab.experiments.description import Source
@@ -11,7 +11,11 @@ from ryu_bft.lab.experiments.journal import DECISIONS, Journal
 from ryu_bft.lab.experiments.trial import Trial
 from ryu_bft.lab.experiments.workload import FLOW_BYTES, Arrival
 
+T = TypeVar("T", int, str)
 Fate = Literal["done", "refused", "expired", "unconfirmed", "lost", "dropped"]
+# Above this busy share, times say more about the machine than about the protocol. Real processes
+# then often wait for each other's core; a simulated one has its own.
+SATURATED = {"real": 0.5, "simulated": 0.9}
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Observations:
     rows: list[RequestRow]
     # When each fault of the description landed.
     landed: list[float | None]
+    # When each replica that was convicted first was.
+    convicted: dict[str, float]
     # Between each of the trial's edges and the next: the busy share of the whole machine, or if
     # simulated, of the busiest replica's own core.
     cpu: list[float]
@@ -69,9 +75,14 @@ def observations(
 ) -> Observations:
     requests = _Requests(trial, journal, start)
     rows = [requests.row(each) for each in sorted(arrivals, key=lambda each: each.at)]
-    landed = {number: round(at - start, 6) for at, number in sorted(journal.faults, reverse=True)}
+    faults = _first_times(journal.faults, start)
+    landed = list(map(faults.get, range(len(trial.faults))))
     counts = [(at - start, kind, count) for at, kind, count in journal.counts]
-    return Observations(rows, list(map(landed.get, range(len(trial.faults)))), cpu, counts, groups)
+    return Observations(rows, landed, _first_times(journal.convictions, start), cpu, counts, groups)
+
+
+def _first_times(events: list[tuple[float, T]], start: float) -> dict[T, float]:
+    return {subject: round(at - start, 6) for at, subject in sorted(events, reverse=True)}
 
 
 def finishing_times(rows: Iterable[RequestRow]) -> list[float]:

@@ -29,7 +29,7 @@ from ryu_bft.lab.experiments.description import Experiment
 from ryu_bft.lab.experiments.files import write_csv, write_whole
 from ryu_bft.lab.experiments.processors import Charges
 from ryu_bft.lab.experiments.real import plan_of
-from ryu_bft.lab.experiments.rows import RequestRow
+from ryu_bft.lab.experiments.rows import SATURATED, RequestRow
 from ryu_bft.lab.experiments.sandboxed import SandboxedEmulator
 from ryu_bft.lab.experiments.simulated import Simulation
 from ryu_bft.lab.experiments.trial import Trial, prepare, read_topology
@@ -87,6 +87,9 @@ def run_experiments(
                 else:
                     write_whole(files[number - 1], msgspec.json.encode(finished[number]).decode())
                     outcome = _summary(finished[number].rows)
+                    busy = finished[number].about["cpu_busy"]
+                    if busy > SATURATED[trial.experiment.source]:
+                        outcome += f"; saturated, at {busy:.0%} CPU"
                 left = timedelta(
                     seconds=round((time.monotonic() - started) * (len(due) / turn - 1))
                 )
@@ -151,6 +154,7 @@ def _run(trial: Trial, emulator: SandboxedEmulator) -> _Finished:
         msgspec.structs.asdict(fault) | {"landed": at}
         for fault, at in zip(given.faults, observed.landed, strict=True)
     ]
+    about["convicted"] = observed.convicted
     about["groups"] = observed.groups
     about["cpu_busy"] = round(observed.cpu[0], 3)
     about["messages"] = {

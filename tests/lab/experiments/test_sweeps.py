@@ -97,6 +97,22 @@ def test_pandas_reads_the_rows_and_text_stays_text(tmp_path):
     assert "ryu-bft" in about[0]["versions"] and "cores" in about[0]["machine"]
 
 
+def test_it_says_who_was_convicted(tmp_path):
+    lying = [TimedFault(0.1, "c2", "wrong-path")]
+    load = {"protocol": "mpbft", "workload": [FirstPackets(30)], "seconds": 1}
+    run_experiments([small(**load), small(**load, faults=lying)], tmp_path / "out.csv")
+    honest, attacked = json.loads((tmp_path / "out.meta.json").read_text())
+    assert honest["convicted"] == {} and list(attacked["convicted"]) == ["c2"]
+    assert 0.1 < attacked["convicted"]["c2"] < 1
+
+
+def test_it_warns_of_saturation(tmp_path, capsys):
+    heavy = small(workload=[Reservations(outstanding=8)], seconds=0.1)
+    run_experiments([small(), heavy], tmp_path / "out.csv")
+    *_, first, second = capsys.readouterr().err.splitlines()
+    assert "saturated" not in first and "saturated" in second
+
+
 def test_an_interrupted_sweep_keeps_what_it_has_and_resumes(tmp_path, monkeypatch, capsys):
     out, experiments, run = tmp_path / "out.csv", [small(seed=n) for n in range(3)], sweep._run
     whole = run_experiments(experiments, tmp_path / "whole.csv", quiet=True)

@@ -8,9 +8,10 @@ from ryu_bft.lab.bench.paper import workload
 from ryu_bft.lab.bench.paper.costs import Costs
 from ryu_bft.lab.bench.paper.design import SOURCES, Design
 from ryu_bft.lab.bench.paper.realism import comparisons, cpu_factor
-from ryu_bft.lab.bench.paper.results import SATURATED, Results
+from ryu_bft.lab.bench.paper.results import Results
 from ryu_bft.lab.bench.paper.verdicts import CLAIMS, EQUAL, SUSTAINED, Verdict, difference, shown
 from ryu_bft.lab.bench.paper.windows import TIMELY_MS
+from ryu_bft.lab.experiments.rows import SATURATED
 
 VERDICTS_FILE = "verdicts.md"
 _METHOD = f"""\

@@ -17,12 +17,10 @@ from ryu_bft.lab.bench.paper.design import Point, Source
 from ryu_bft.lab.bench.paper.estimates import Estimate
 from ryu_bft.lab.bench.paper.windows import Window
 from ryu_bft.lab.experiments.files import as_text, write_csv
+from ryu_bft.lab.experiments.rows import SATURATED
 
 T = TypeVar("T")
 WINDOWS_FILE, SUMMARY_FILE = "windows.csv", "summary.csv"
-# Above this busy share, times say more about the machine than about the protocol. Real processes
-# then often wait for each other's core; a simulated one has its own.
-SATURATED = {"real": 0.5, "simulated": 0.9}
 _COLUMNS = (*Window.__struct_fields__, "settings")
 _FIGURES = _COLUMNS[_COLUMNS.index("acceptance") : -1]
 _REMEDY = "delete it to start again, or use another --out"
