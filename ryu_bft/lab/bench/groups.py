@@ -13,8 +13,8 @@ from ryu_bft.lab.experiments.trial import prepare
 
 EXECUTIONS_PER_SECOND = 20
 GROUP = 3
-# A slowed replica saves up a second's worth, which the warm-up uses up.
-WARM_UP_SECONDS = 3.0
+# It takes in the second's worth that a slowed replica saves up, and the guards' first reports.
+WARM_UP_SECONDS = 5.0
 # Requests outstanding for each client, and whether all clients' paths share their switches.
 LOADS = {"idle": (1, False), "backlog": (12, False), "backlog, shared path": (12, True)}
 
