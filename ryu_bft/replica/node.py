@@ -310,8 +310,11 @@ class Node:
             return "it may not vote: it lost its disk and is rejoining, or its key was replaced"
         if len(heard) + 1 < ctx.committee.quorums.quorum:
             return f"it hears {len(heard)} peers, and needs {ctx.committee.quorums.quorum - 1}"
-        if sum(progress.epoch > epoch + 1 for progress in heard) >= ctx.committee.quorums.witness:
+        witness = ctx.committee.quorums.witness
+        if sum(progress.epoch > epoch + 1 for progress in heard) >= witness:
             return "it is catching up"
+        if sum(ctx.membership.me in progress.silent for progress in heard) >= witness:
+            return "its peers still find it silent or behind"
         return self.hosting.why_not_ready() if self.hosting else None
 
     def _on_succession(self, sender: str, succession: Succession) -> None:

@@ -217,3 +217,22 @@ def test_a_request_older_than_the_receipts_expires_and_is_not_run_again(protocol
     stage.settle()
     assert [answer.status for answer in stage.sent(Answer, by=P0)] == ["expired", "expired", "done"]
     assert len(stage.flows()) == 6
+
+
+@pytest.mark.parametrize("start", ["restart", "lose_disk"])
+def test_a_replica_is_ready_only_once_its_peers_count_on_it(start):
+    stage = Stage("sbft")
+    stage.close_epoch()
+    stage.replicas[P0].crash()
+    stage.run(3)
+    getattr(stage.replicas[P0], start)()
+    stage.lose = lambda source, _, message: (
+        source == P0 and isinstance(message, Progress) and not message.abstains
+    )
+    stage.run(5)
+    assert all(P0 in stage.node(name).silent for name in (P1, P2, B))
+    assert stage.node(P0).why_not_ready() == "its peers still find it silent or behind"
+    # One peer's word is not enough, as it may be a liar's.
+    stage.lose = lambda source, target, message: (source, target) == (P0, B)
+    stage.run(1)
+    assert P0 in stage.node(B).silent and stage.node(P0).why_not_ready() is None
