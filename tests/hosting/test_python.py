@@ -328,6 +328,11 @@ def test_loading_may_take_longer_than_an_input(app):
         ("os.kill(os.getpid(), 9)", "killed by SIGKILL"),
         ("os._exit(3)", "exited with status 3"),
         ("{}['colour']", r"exited with status 1 \(KeyError: 'colour'\)"),
+        # The timer that looks for parser loops may fire while no Python code runs.
+        (
+            "import atexit, signal; atexit.register(signal.raise_signal, signal.SIGVTALRM); 1 / 0",
+            r"exited with status 1 \(ZeroDivisionError",
+        ),
     ],
 )
 def test_a_copy_that_dies_says_how(app, deed, words):

@@ -79,7 +79,8 @@ class ParserLoops:
         return loops >= LOOPS_PER_SWITCH or self._bytes[sender] > _BYTES_PER_SWITCH
 
     def _look(self, _: int, innermost: FrameType | None) -> None:
-        if sys.getprofile() is None and (found := _outermost_parser(innermost)):
+        # There is no frame while Python prints the exception that ended the app.
+        if innermost and sys.getprofile() is None and (found := _outermost_parser(innermost)):
             self._count_calls(*found)
 
     def _count_calls(self, parser: FrameType, size: int) -> None:
@@ -103,7 +104,7 @@ class ParserLoops:
         self._bytes[self._sender] += size
 
 
-def _outermost_parser(innermost: FrameType | None) -> tuple[FrameType, int] | None:
+def _outermost_parser(innermost: FrameType) -> tuple[FrameType, int] | None:
     """With the size of what it parses."""
     for frame, _ in reversed(list(traceback.walk_stack(innermost))):
         if str(frame.f_globals.get("__name__")).startswith(_PARSERS):
