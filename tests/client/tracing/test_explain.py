@@ -50,10 +50,11 @@ def stops(net, src, dst, cause, *words, traffic=PING, seconds=0):
     def verdict():
         found = ask(net, src, dst, traffic)
         assert found.cause not in DRIFT, "an update under way was taken for drift"
-        return (found.outcome, found.cause) == ("stops", cause) and found
+        # The switches and the replicas notice a fault one after the other.
+        is_named = all(word in f"{found.summary} {found.rule}" for word in words)
+        return (found.outcome, found.cause) == ("stops", cause) and is_named and found
 
     found = eventually(verdict, seconds)
-    assert all(word in f"{found.summary} {found.rule}" for word in words), found
     assert not passes(net, src, dst, traffic, wait=1)
     return found
 
